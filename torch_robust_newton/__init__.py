@@ -1,0 +1,1 @@
+"""A PyTorch optimizer that finds the right fit when part of the data is wrong."""

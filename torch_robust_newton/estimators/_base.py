@@ -1,0 +1,85 @@
+"""What all estimators share: input checks, non-finite rows, precision and overflow."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+class Estimator(ABC):
+    """A stateless, deterministic estimate of the mean of a tensor's rows."""
+
+    def __call__(self, samples: Tensor) -> Tensor:
+        """Reduce `(n, ...)` to `(...)`, on the same device and in the same dtype.
+
+        Rows that hold a NaN or an infinity are left out. The result is detached from autograd.
+        """
+        check_samples(samples)
+        self._check_shape(samples.shape)
+        return reduce_rows(self._estimate, samples)
+
+    def _check_shape(self, shape: torch.Size) -> None:  # noqa: B027
+        """Refuse a shape that the estimator has no meaning for. Most take any."""
+
+    @abstractmethod
+    def _estimate(self, rows: Tensor) -> Tensor:
+        """Reduce `(n, d)` to `(d,)`. The rows can be summed without overflow, but not squared."""
+
+
+def check_samples(samples: object) -> None:
+    """Require a floating-point tensor with at least one row."""
+    if not isinstance(samples, Tensor):
+        raise TypeError(
+            f"The samples must be a tensor, not {type(samples).__name__}. "
+            "Convert them with torch.as_tensor or torch.stack."
+        )
+    if not samples.is_floating_point():
+        raise TypeError(
+            f"The samples must be real floating-point numbers, not {samples.dtype}. "
+            "Convert them with .float()."
+        )
+    if samples.layout != torch.strided:
+        raise TypeError(
+            f"The samples must be dense, not {samples.layout}. Convert them with .to_dense()."
+        )
+    if samples.ndim == 0:
+        raise ValueError(
+            "The samples must have shape (n, ...), but they are a scalar. "
+            'Pass one row per sample; for a loss, use reduction="none".'
+        )
+    if len(samples) == 0:
+        raise ValueError(
+            f"The samples are empty, with shape {tuple(samples.shape)}. Pass at least one row."
+        )
+
+
+def reduce_rows(estimate: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
+    """Apply a scale-equivariant `estimate` to the finite rows, flat and in float32 or better."""
+    if samples.numel() == 0:
+        return samples.new_empty(samples.shape[1:])
+    dtype = torch.promote_types(samples.dtype, torch.float32)
+    rows, peak = _finite_rows(samples.detach().reshape(len(samples), -1).to(dtype))
+    # A power of two rescales without rounding, and this one leaves room to add up every entry.
+    headroom = 2.0 ** (8 * rows.numel()).bit_length()
+    if peak > torch.finfo(dtype).max / headroom:
+        mean = estimate(rows / headroom) * headroom
+    else:
+        mean = estimate(rows)
+    # A copy, because an estimate can be a view of one of the caller's rows.
+    return mean.to(samples.dtype, copy=True).reshape(samples.shape[1:])
+
+
+def _finite_rows(rows: Tensor) -> tuple[Tensor, float]:
+    """The rows without NaN or infinity, and the largest magnitude in them."""
+    peaks = rows.abs().amax(dim=1)
+    peak = float(peaks.max())
+    if peak < float("inf"):
+        return rows, peak
+    finite = peaks.isfinite()
+    if not finite.any():
+        raise ValueError(
+            f"Each of the {len(rows)} samples holds a NaN or an infinity, so none is left to "
+            "average. Look for a column of missing values, or for parameters that have diverged."
+        )
+    return rows[finite], float(peaks[finite].max())

@@ -1,0 +1,96 @@
+"""The mean of heavy-tailed symmetric matrices, in section 4.3 of Ioannou, Pydi and Loh.
+
+Minsker, "Sub-Gaussian estimators of the mean of a random matrix with heavy-tailed entries",
+Annals of Statistics, 2018.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import check_range
+from .._precision import widen
+from ._base import Estimator
+from ._statistics import clip_rows, magnitude, median, row_norms
+
+# The pilot and the variance clip deviations at this multiple of their upper quartile.
+_CLIP_FACTOR = 3
+# Loose enough for Hessians that were computed in half precision.
+_ASYMMETRY = 0.05
+
+
+@dataclass(frozen=True)
+class MinskerMean(Estimator):
+    """The mean of symmetric matrices `(n, p, p)`, with large eigenvalues shrunk logarithmically.
+
+    It returns `P + Σ ψ(θ (Yᵢ - P)) / (n θ)`, where Catoni's ψ acts on eigenvalues. The pilot P is
+    a clipped mean, θ = √(2 log(2p/δ) / n) / σ, and σ² is a clipped estimate of ‖E (Y - P)²‖.
+
+    It ignores the order of rows, and follows a shift or a rescaling. It is meant for heavy tails,
+    not for contamination: an outlier's pull grows with the logarithm of its size, as long as
+    outliers are fewer than a quarter. The result is symmetric, but need not be definite.
+
+    Args:
+        delta: The failure probability δ, in (0, 1). A smaller one shrinks more.
+    """
+
+    delta: float = 0.01
+
+    def __post_init__(self) -> None:
+        check_range("delta", self.delta, 0, 1, "()")
+
+    def _check_shape(self, shape: torch.Size) -> None:
+        if len(shape) != 3 or shape[1] != shape[2]:
+            raise ValueError(
+                f"MinskerMean averages symmetric matrices of shape (n, p, p), not {tuple(shape)}. "
+                "Pass it as hessian_estimator=, and another estimator for losses and gradients."
+            )
+
+    def _estimate(self, rows: Tensor) -> Tensor:
+        n, p = len(rows), math.isqrt(rows.shape[1])
+        rows = _symmetrize(widen(rows).reshape(n, p, p)).flatten(1)
+        centre = median(rows)
+        pilot = centre + _clip(rows - centre).mean(dim=0)
+        sigma = _spread(_clip(rows - pilot).reshape(n, p, p))
+        if sigma == 0:
+            return pilot
+        width = sigma * math.sqrt(n / (2 * math.log(2 * p / self.delta)))
+        return pilot + _mean_influence((rows - pilot).reshape(n, p, p), width).flatten() * width
+
+
+def _symmetrize(matrices: Tensor) -> Tensor:
+    """Remove asymmetry that is due to rounding, and refuse any more."""
+    sizes = magnitude(matrices, dim=(1, 2))
+    gaps = (matrices - matrices.mT).abs().amax(dim=(1, 2))
+    if (gaps > _ASYMMETRY * (sizes + sizes.median())).any():
+        raise ValueError(
+            "MinskerMean averages symmetric matrices, such as those that hessian_estimator= gets, "
+            "but these are not symmetric. Pass (Y + Y.mT) / 2, or use another estimator."
+        )
+    return (matrices + matrices.mT) / 2
+
+
+def _clip(deviations: Tensor) -> Tensor:
+    norms = row_norms(deviations)
+    quartile = norms.kthvalue(math.ceil(0.75 * len(norms))).values
+    return clip_rows(deviations, norms, _CLIP_FACTOR * quartile)
+
+
+def _spread(deviations: Tensor) -> Tensor:
+    """The root of the spectral norm of the matrices' mean square."""
+    scale = magnitude(deviations)
+    stacked = (deviations / scale).flatten(0, 1)
+    return torch.linalg.eigvalsh(stacked.T @ stacked / len(deviations))[-1].sqrt() * scale
+
+
+def _mean_influence(deviations: Tensor, width: Tensor) -> Tensor:
+    """The mean of ψ(deviation / width), where ψ(x) = sign(x) log(1 + |x| + x²/2)."""
+    sizes = magnitude(deviations, dim=(1, 2))
+    values, vectors = torch.linalg.eigh(deviations / sizes[:, None, None])
+    x = (values.abs() * sizes[:, None] / width).clamp_max(torch.finfo(values.dtype).max)
+    # Factored so that x is never squared.
+    psi = values.sign() * (x.log1p() + (x / (1 + x) * x / 2).log1p())
+    total = torch.einsum("nik,njk->ij", vectors * psi[:, None, :], vectors)
+    return (total + total.T) / (2 * len(deviations))

@@ -1,0 +1,29 @@
+"""The coordinate-wise trimmed mean."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._checks import check_range
+from ._base import Estimator
+
+
+@dataclass(frozen=True)
+class TrimmedMean(Estimator):
+    """The mean of each coordinate without its extremes, as in `scipy.stats.trim_mean`.
+
+    It ignores the order of rows, and follows a shift or rescaling of any coordinate. Outliers
+    that are mild in every coordinate pass, so its error can grow like the root of the dimension.
+
+    Args:
+        contamination: The share cut from each end, in [0, 0.5). The count is rounded down.
+    """
+
+    contamination: float
+
+    def __post_init__(self) -> None:
+        check_range("contamination", self.contamination, 0, 0.5)
+
+    def _estimate(self, rows: Tensor) -> Tensor:
+        cut = int(self.contamination * len(rows))
+        return rows.sort(dim=0).values[cut : len(rows) - cut].mean(dim=0)

@@ -1,9 +1,36 @@
-"""The dtype for small matrices and long sums."""
+"""Floating-point limits, and the probes and comparisons that check a shortcut."""
 
 import torch
 from torch import Tensor
+
+# A cell this large is a fill value or an overflow, and no measurement.
+ENORMOUS = 1e25
 
 
 def widen(values: Tensor) -> Tensor:
     """`values` in the most precise dtype that their device has: MPS lacks float64."""
     return values.to(torch.float32 if values.device.type == "mps" else torch.float64)
+
+
+def epsilon(values: Tensor) -> float:
+    return torch.finfo(values.dtype).eps
+
+
+def seeded(device: torch.device) -> torch.Generator:
+    """A private generator: results repeat, and the user's random stream is left alone."""
+    return torch.Generator(device).manual_seed(0)
+
+
+def probe(like: Tensor) -> Tensor:
+    """Fixed random numbers in [1, 2), in the shape of `like`."""
+    generator = seeded(like.device)
+    return 1 + torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def agree(found: Tensor, expected: Tensor, size: Tensor) -> bool:
+    """Whether two results differ by no more than rounding in terms of that `size`.
+
+    Entries that are not finite in `expected` belong to bad rows, and prove nothing.
+    """
+    close = (found - expected).abs() <= 64 * epsilon(expected) * size
+    return bool((close | ~expected.isfinite()).all())

@@ -1,0 +1,102 @@
+"""All the rows that a step sees on this rank."""
+
+import torch
+from torch import Tensor
+
+from .._parameters import Parameters
+from .._precision import ENORMOUS
+from .._ranks import Ranks
+from .chunk import Chunk
+from .data import Closure, Data, DataLike
+
+
+class Batch:
+    """The closure and its data, in chunks of at most `chunk_size` rows.
+
+    After `examine`, `usable` marks the user's rows that the chunks cover.
+    """
+
+    def __init__(
+        self, closure: Closure | None, data: DataLike | None, chunk_size: int | None
+    ) -> None:
+        if not callable(closure):
+            raise TypeError(
+                "This optimizer needs a closure that returns one loss per sample, as in "
+                'step(lambda: F.mse_loss(model(X), y, reduction="none")). GradScaler cannot pass '
+                "one on, and is not supported."
+            )
+        if chunk_size is not None and data is None:
+            raise ValueError(
+                "chunk_size needs rows to split: pass data=(X, y) and a closure that takes them."
+            )
+        self.closure, self.chunk_size = closure, chunk_size
+        self.data = None if data is None else Data(data)
+        self.chunks: list[Chunk] = []
+
+    def examine(self, parameters: Parameters) -> None:
+        if self.data is None:
+            self._add(slice(None), parameters)
+            self.usable = torch.ones_like(self.chunks[0].losses, dtype=torch.bool)
+            self.chunks = [chunk for chunk in self.chunks if chunk.count]
+        else:
+            self._cover(self.data.usable(parameters.device), parameters)
+
+    def drop_overflowing_rows(self, parameters: Parameters) -> bool:
+        """Leave out any rows with a non-finite loss, which would spoil every row's gradient."""
+        if not self.chunks:
+            return False
+        finite = torch.cat([chunk.losses for chunk in self.chunks]).abs().sqrt() < ENORMOUS
+        if finite.all():
+            return False
+        if self.data is None:
+            raise bad_cells_error(f"{int((~finite).sum())} losses are NaN, infinite or enormous")
+        self.undo()
+        self.chunks = []
+        self._cover(self.usable.masked_scatter(self.usable, finite), parameters)
+        return True
+
+    def check_some_left(self, ranks: Ranks) -> None:
+        given, usable = map(sum, zip(*ranks.gather([len(self.usable), int(self.usable.sum())])))
+        if not given:
+            raise ValueError("The batch is empty: the closure must return at least one loss.")
+        if not usable:
+            raise ValueError(
+                f"Every one of the {given} rows has a NaN, infinite or enormous cell or loss. Look "
+                "for a column of missing values, or for parameters that are far too large."
+            )
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether the closure draws random numbers or updates buffers."""
+        return any(chunk.replay.has_effects for chunk in self.chunks)
+
+    def commit(self) -> None:
+        """Leave the random stream and the buffers as one pass over the rows would."""
+        if self.has_effects:
+            for chunk in self.chunks:
+                chunk.replay.after.restore()
+
+    def undo(self) -> None:
+        for chunk in reversed(self.chunks):
+            chunk.replay.before.restore()
+
+    def _cover(self, usable: Tensor, parameters: Parameters) -> None:
+        self.usable, count = usable, int(usable.sum())
+        pieces = -(-count // (self.chunk_size or max(count, 1)))
+        index = None if count == len(usable) else usable.nonzero()[:, 0]
+        for piece in range(pieces):
+            # Even pieces: a last one of a single row would be squeezed out of shape.
+            rows = slice(piece * count // pieces, (piece + 1) * count // pieces)
+            self._add(rows if index is None else index[rows], parameters)
+
+    def _add(self, rows: slice | Tensor, parameters: Parameters) -> None:
+        self.chunks.append(Chunk(self.closure, self.data, rows, parameters))
+        self.chunks[-1].examine(parameters)
+
+
+def bad_cells_error(finding: str) -> ValueError:
+    return ValueError(
+        f"{finding}. In a model that is not linear, one such row spoils the derivatives of all. "
+        "Pass the rows as data=(X, y), to a closure that takes them, and rows with bad cells are "
+        "set aside."
+    )

@@ -1,0 +1,65 @@
+"""The tensors passed as `data=`."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from .._precision import ENORMOUS
+
+Closure = Callable[..., Tensor]
+DataLike = Tensor | Sequence[Tensor] | Mapping[str, Tensor]
+
+
+class Data:
+    """Tensors with one row per sample, and the way in which the closure takes them."""
+
+    def __init__(self, data: DataLike) -> None:
+        self.names = list(data) if isinstance(data, Mapping) else None
+        values = list(data.values()) if isinstance(data, Mapping) else data
+        self.tensors = _checked([values] if isinstance(values, Tensor) else values)
+        self.count = len(self.tensors[0])
+
+    def call(self, closure: Closure, tensors: Sequence[Tensor]) -> Tensor:
+        if self.names is None:
+            return closure(*tensors)
+        return closure(**dict(zip(self.names, tensors)))
+
+    def take(self, rows: slice | Tensor, device: torch.device) -> list[Tensor]:
+        return [
+            tensor[rows if isinstance(rows, slice) else rows.to(tensor.device)].to(device)
+            for tensor in self.tensors
+        ]
+
+    def usable(self, device: torch.device) -> Tensor:
+        """Which rows hold no NaN, infinite or enormous cell."""
+        usable = torch.ones(self.count, dtype=torch.bool, device=device)
+        for tensor in self.tensors:
+            if tensor.is_floating_point():
+                usable &= (row_sizes(tensor) < ENORMOUS).to(device)
+        return usable
+
+
+def row_sizes(values: Tensor) -> Tensor:
+    """The norm of each row: NaN or infinite where a cell is, or where its square overflows."""
+    rows = values.detach().unsqueeze(-1).flatten(1)
+    dtype = torch.promote_types(rows.dtype, torch.float32)
+    return torch.linalg.vector_norm(rows, dim=1, dtype=dtype)
+
+
+def _checked(tensors: object) -> list[Tensor]:
+    if not isinstance(tensors, list | tuple) or not tensors:
+        raise TypeError(
+            "data must be a tensor, or a non-empty tuple or dict of tensors, such as data=(X, y). "
+            "To use a DataLoader, loop over it and pass each batch to step()."
+        )
+    for tensor in tensors:
+        if not isinstance(tensor, Tensor) or tensor.ndim == 0 or tensor.layout != torch.strided:
+            raise TypeError(
+                "Each item of data must be a dense tensor with one row per sample. Convert arrays "
+                "with torch.as_tensor, and let the closure capture anything else."
+            )
+    lengths = [len(tensor) for tensor in tensors]
+    if len(set(lengths)) > 1:
+        raise ValueError(f"The tensors in data must have equally many rows, but have {lengths}.")
+    return [tensor.detach() for tensor in tensors]

@@ -1,0 +1,77 @@
+"""Picks out the model's outputs among the tensors that a closure computes.
+
+They are the last tensors, with values per row, into which parameters enter. This is a reading of
+the graph alone, and so a guess: `head.py` checks it against the closure.
+"""
+
+from collections.abc import Collection
+
+from .graph import Graph, before
+from .trace import Site
+
+# Operations that still belong to the model, as in `(X * w).sum(1)` or `linear(X) + embedding(i)`.
+_GATHERING = {"add", "iadd", "sum", "mean", "squeeze", "t", "transpose", "permute", "get"}
+_LINEAR = _GATHERING | {"sub", "rsub", "neg", "mul", "div", "view", "reshape", "getitem", "to"}
+
+
+def find_outputs(graph: Graph, count: int) -> tuple[list[Site], list[Site]]:
+    """The outputs for `count` losses, and the entries: sites where parameters meet the rows."""
+    rows = _row_sites(graph, count, ())
+    outputs, entries = _last_entries(graph, rows, count)
+    if outputs:
+        return outputs, entries
+    # A model without inputs, such as `mean.expand(n)`.
+    return _last_entries(graph, _row_sites(graph, count, ("expand", "repeat")), count)
+
+
+def _row_sites(graph: Graph, count: int, growing: Collection[str]) -> dict[Site, None]:
+    """The sites that hold values per row. The others only rearrange parameters, as `W.T` does."""
+    rows: dict[Site, None] = {}
+    for site in graph.sites:
+        meets_data = any(max(shape, default=0) >= count for shape in site.constants.values())
+        meets_data &= not site.name.endswith("_as")
+        grows = meets_data or site.opaque or site.name.removesuffix("_as") in growing
+        tall = max(site.shape, default=0) >= count
+        if (grows and tall) or any(source in rows for source in site.sources):
+            rows[site] = None
+    return rows
+
+
+def _last_entries(
+    graph: Graph, rows: Collection[Site], count: int
+) -> tuple[list[Site], list[Site]]:
+    entries = [s for s in rows if s.takes_parameter or any(t not in rows for t in s.sources)]
+    outputs: list[Site] = []
+    for entry in reversed(entries):
+        if entry in before(graph.loss, outputs):
+            ends = [site for site in _chain(entry, rows) if site.shape and site.shape[0] >= count]
+            if ends and _feeds_a_loss(ends[-1], graph):
+                outputs.append(ends[-1])
+    return outputs, entries
+
+
+def _chain(entry: Site, rows: Collection[Site]) -> list[Site]:
+    """`entry`, and the sums and transposes that finish the model after it."""
+    chain = [entry]
+    while len(users := [site for site in rows if chain[-1] in site.sources]) == 1:
+        user = users[0]
+        mixes_in = user.constants or user.takes_parameter or set(user.sources) - set(rows)
+        if user.name not in _GATHERING or mixes_in:
+            break
+        chain.append(user)
+    while len(chain) > 1 and chain[-1].name == "squeeze":
+        chain.pop()
+    return chain
+
+
+def _feeds_a_loss(start: Site, graph: Graph) -> bool:
+    """Whether anything but linear operations follows. None does after `losses + penalty`."""
+    followers = {start}
+    for site in graph.sites:
+        if followers.intersection(site.sources):
+            alone = not site.constants and not site.takes_parameter
+            product = site.name in ("mul", "div") and site.operands == 2 and alone
+            if site.name not in _LINEAR or (product and followers.issuperset(site.sources)):
+                return True
+            followers.add(site)
+    return False

@@ -1,0 +1,165 @@
+"""Watches a call of the closure, and can replace what it computes along the way."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# An operation, the count of its calls so far, and a position among its tensor arguments or RESULT.
+Key = tuple[Callable, int, int]
+# A place in the autograd graph: a node and one of its outputs.
+Edge = tuple[Any, int]
+RESULT = -1
+
+
+@dataclass(eq=False)
+class Site:
+    """A differentiable tensor that the closure computed."""
+
+    key: Key
+    shape: torch.Size
+    inputs: list[Tensor]
+    # The shapes of the arguments that do not depend on the parameters, by position.
+    constants: dict[int, torch.Size] = field(default_factory=dict)
+    sources: list["Site"] = field(default_factory=list)
+    takes_parameter: bool = False
+    operands: int = 0
+
+    @property
+    def opaque(self) -> bool:
+        """Made out of sight, as by TorchScript or a custom Function, and met as an argument."""
+        return self.key[2] != RESULT
+
+    @property
+    def name(self) -> str:
+        return "" if self.opaque else getattr(self.key[0], "__name__", "").strip("_")
+
+
+class Counting(TorchFunctionMode):
+    """Names each call by its operation and count, which is stable from one run to the next."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: Counter[Callable] = Counter()
+
+    def __torch_function__(
+        self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
+    ) -> Any:
+        self.counts[func] += 1
+        return self.call(func, self.counts[func], args, kwargs or {})
+
+    def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
+        raise NotImplementedError
+
+
+class Recorder(Counting):
+    """Collects the sites of one run, in order, and refuses what no closure may do."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sites: dict[Edge, Site] = {}
+
+    def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
+        if func in (Tensor.backward, torch.autograd.backward):
+            raise RuntimeError(
+                "The closure calls backward(). Remove that call, and return one loss per sample. "
+                "In Lightning, use manual optimization: self.automatic_optimization = False."
+            )
+        inputs = list(tensors_in((args, kwargs)))
+        for position, tensor in enumerate(inputs):
+            self.note(tensor, (func, count, position), [])
+        result = func(*args, **kwargs)
+        if isinstance(result, Tensor):
+            self.note(result, (func, count, RESULT), inputs)
+        return result
+
+    def note(self, tensor: Tensor, key: Key, inputs: list[Tensor]) -> None:
+        if tensor.grad_fn is None or edge_of(tensor) in self.sites:
+            return
+        if tensor.dtype in (torch.float16, torch.bfloat16):
+            raise TypeError(
+                f"The closure computes in {tensor.dtype}, which is too coarse for second "
+                "derivatives. Remove autocast and half-precision casts from it."
+            )
+        self.sites[edge_of(tensor)] = Site(key, tensor.shape, inputs)
+
+
+class Editor(Counting):
+    """Puts `replacements` in place of the tensors with those keys, skipping their computation."""
+
+    def __init__(self, replacements: Mapping[Key, Tensor]) -> None:
+        super().__init__()
+        self.replacements = replacements
+        self.has_opaque = any(key[2] != RESULT for key in replacements)
+        self.swaps: dict[Tensor, Tensor] = {}
+
+    def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
+        if (func, count, RESULT) in self.replacements:
+            return self.replacements[func, count, RESULT]
+        if self.has_opaque:
+            for position, tensor in enumerate(tensors_in((args, kwargs))):
+                if (func, count, position) in self.replacements:
+                    self.swaps[tensor] = self.replacements[func, count, position]
+            args, kwargs = swapped((args, kwargs), self.swaps)
+        return func(*args, **kwargs)
+
+
+class Captured(BaseException):
+    """Ends a run early. It is no `Exception`, so that the closure's own handlers let it pass."""
+
+
+class Capture(Counting):
+    """Runs the closure as far as `key`, and keeps that tensor."""
+
+    def __init__(self, key: Key) -> None:
+        super().__init__()
+        self.key = key
+        self.value: Tensor | None = None
+
+    def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
+        if (func, count) != self.key[:2]:
+            return func(*args, **kwargs)
+        if self.key[2] == RESULT:
+            self.value = func(*args, **kwargs).detach()
+        else:
+            self.value = list(tensors_in((args, kwargs)))[self.key[2]].detach()
+        raise Captured
+
+
+class Swap(TorchFunctionMode):
+    """Makes the closure a function of other tensors than its parameters, for `torch.func`."""
+
+    def __init__(self, swaps: Mapping[Tensor, Tensor]) -> None:
+        super().__init__()
+        self.swaps = swaps
+
+    def __torch_function__(
+        self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
+    ) -> Any:
+        return func(*swapped(args, self.swaps), **swapped(kwargs or {}, self.swaps))
+
+
+def edge_of(tensor: Tensor) -> Edge:
+    return tensor.grad_fn, tensor.output_nr
+
+
+def tensors_in(value: object) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from tensors_in(item)
+
+
+def swapped(value: Any, swaps: Mapping[Tensor, Tensor]) -> Any:
+    if isinstance(value, Tensor):
+        return swaps.get(value, value)
+    if type(value) in (list, tuple):
+        return type(value)(swapped(item, swaps) for item in value)
+    if type(value) is dict:
+        return {name: swapped(item, swaps) for name, item in value.items()}
+    return value

@@ -1,0 +1,88 @@
+"""The parameters of an optimizer's groups, seen as one flat vector."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import check_range
+
+Group = dict[str, Any]
+
+
+class Parameters:
+    """Reads and writes `tensors` as a vector. `groups[i]` holds the options of `tensors[i]`."""
+
+    def __init__(self, tensors: Sequence[Tensor], groups: Sequence[Group]) -> None:
+        self.tensors, self.groups = list(tensors), list(groups)
+        self.sizes = [tensor.numel() for tensor in tensors]
+        self.size = sum(self.sizes)
+        self.dtype, self.device = tensors[0].dtype, tensors[0].device
+
+    @classmethod
+    def trainable(cls, groups: Iterable[Group]) -> "Parameters":
+        """The parameters that a step may move, checked for what the solvers need."""
+        found = {}
+        for group in groups:
+            check_options(group)
+            found.update({p: group for p in group["params"] if p.requires_grad and p.numel()})
+        # A group at lr=0 stays put, so the others must be solved for with it held fixed.
+        found = {p: group for p, group in found.items() if group["lr"] > 0} or found
+        _check_tensors(list(found))
+        return cls(list(found), list(found.values()))
+
+    def subset(self, keep: Sequence[bool]) -> "Parameters":
+        chosen = [i for i, wanted in enumerate(keep) if wanted]
+        return Parameters([self.tensors[i] for i in chosen], [self.groups[i] for i in chosen])
+
+    def read(self) -> Tensor:
+        return self.join([tensor.detach() for tensor in self.tensors])
+
+    @torch.no_grad()
+    def write(self, theta: Tensor) -> None:
+        for tensor, value in zip(self.tensors, self.split(theta)):
+            tensor.copy_(value)
+
+    def join(self, parts: Iterable[Tensor]) -> Tensor:
+        return torch.cat([part.reshape(-1) for part in parts])
+
+    def split(self, theta: Tensor) -> list[Tensor]:
+        return [part.reshape(t.shape) for part, t in zip(theta.split(self.sizes), self.tensors)]
+
+    def option(self, name: str) -> Tensor:
+        """A group option, repeated for every coordinate."""
+        return self.join(
+            tensor.new_full((tensor.numel(),), float(group[name]))
+            for tensor, group in zip(self.tensors, self.groups)
+        )
+
+    def decay(self) -> Tensor | None:
+        has_decay = any(group["weight_decay"] for group in self.groups)
+        return self.option("weight_decay") if has_decay else None
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+
+def check_options(group: Group) -> None:
+    for name in ("lr", "weight_decay"):
+        value = group[name]
+        check_range(name, value.item() if isinstance(value, Tensor) else value, 0, float("inf"))
+
+
+def _check_tensors(tensors: list[Tensor]) -> None:
+    if not tensors:
+        raise ValueError(
+            "No parameter of this optimizer requires a gradient. Call requires_grad_() on those "
+            "that should be fitted."
+        )
+    dtypes = {tensor.dtype for tensor in tensors}
+    if dtypes not in ({torch.float32}, {torch.float64}):
+        raise TypeError(
+            f"The parameters must be all float32 or all float64, but they are "
+            f"{' and '.join(sorted(map(str, dtypes)))}. Half precision is too coarse for second "
+            "derivatives. Call model.float() or model.double()."
+        )
+    if len({tensor.device for tensor in tensors}) > 1:
+        raise ValueError("The parameters are on several devices. Move them to one with model.to().")

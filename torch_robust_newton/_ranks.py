@@ -1,0 +1,133 @@
+"""The one seam to torch.distributed. A single process is the trivial case."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ._precision import seeded
+
+SAMPLE_SIZE = 5000
+
+
+class RankFailure(RuntimeError):
+    """Raised on the healthy ranks when another one fails."""
+
+
+class Ranks:
+    """The processes that share a data set. All traffic is `all_reduce`, which every backend has."""
+
+    def __init__(self, group: Any, device: torch.device) -> None:
+        self.group, self.device = group, device
+        self.size = 1 if group is None else dist.get_world_size(group)
+        self.rank = 0 if group is None else dist.get_rank(group)
+
+    def sum(self, values: Tensor) -> Tensor:
+        if self.size == 1:
+            return values
+        self._check_health()
+        total = values.detach().clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total, group=self.group)
+        return total
+
+    def first(self, values: Tensor) -> Tensor:
+        """The first rank's `values`."""
+        return self.sum(values if self.rank == 0 else torch.zeros_like(values))
+
+    def gather(self, numbers: Sequence[int]) -> list[list[int]]:
+        """Every rank's `numbers`."""
+        if self.size == 1:
+            return [list(numbers)]
+        table = torch.zeros(self.size, len(numbers), dtype=torch.int64, device=self.device)
+        table[self.rank] = table.new_tensor(numbers)
+        return self.sum(table).tolist()
+
+    def any(self, flag: bool) -> bool:
+        return any(row[0] for row in self.gather([flag]))
+
+    def agree(self, claims: Sequence[Sequence[int]], length: int = 1) -> list[int] | None:
+        """The list that all `claims` on all ranks equal, if any. A rank may have no claims."""
+        distinct = {tuple(claim) for claim in claims}
+        table = self.gather([len(distinct), *next(iter(distinct), [0] * length)])
+        distinct = {tuple(row) for row in table if row[0]}
+        only = distinct.pop() if len(distinct) == 1 else (0,)
+        return list(only[1:]) if only[0] == 1 else None
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Make an exception on one rank an exception on all.
+
+        Each sum starts with a roll call of fixed size. A failed rank answers one more, which
+        meets the others wherever they are, so nobody waits for a sum that will not come.
+        """
+        try:
+            yield
+        except RankFailure:
+            raise
+        except BaseException:
+            self._roll_call(failed=True)
+            raise
+        self._check_health()
+
+    def _check_health(self) -> None:
+        if self._roll_call(failed=False):
+            raise RankFailure(
+                "The step failed on another rank, and was undone on all. That rank's exception "
+                "names the cause."
+            )
+
+    def _roll_call(self, failed: bool) -> bool:
+        if self.size == 1:
+            return failed
+        failures = torch.tensor([int(failed)], device=self.device)
+        dist.all_reduce(failures, group=self.group)
+        return bool(failures)
+
+
+class Rows:
+    """This rank's `count` rows, as a stretch of the `total` rows on all ranks."""
+
+    def __init__(self, count: int, ranks: Ranks) -> None:
+        counts = [row[0] for row in ranks.gather([count])]
+        self.ranks, self.sum = ranks, ranks.sum
+        self.count, self.total, self.offset = count, sum(counts), sum(counts[: ranks.rank])
+        self._samples: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def sample(self, size: int) -> Tensor:
+        """Indices of this rank's part of a fixed sample, the same however the rows are sharded."""
+        return self._draw(size)[0]
+
+    def pool(self, values: Tensor, size: int = SAMPLE_SIZE) -> Tensor:
+        """`values` at the rows of `sample(size)` on all ranks, for medians and other quantiles."""
+        return self.pool_sample(values if self.total <= size else values[self.sample(size)], size)
+
+    def pool_sample(self, values: Tensor, size: int) -> Tensor:
+        """Join `values` that hold just the rows of each rank's `sample(size)`."""
+        if self.ranks.size == 1:
+            return values
+        pooled = values.new_zeros(size, *values.shape[1:])
+        pooled[self._draw(size)[1]] = values
+        return self.sum(pooled)[: self.total]
+
+    def _draw(self, size: int) -> tuple[Tensor, Tensor]:
+        """One random row from each of `size` equal stretches, so sorted data does no harm."""
+        if size not in self._samples:
+            device, taken = self.ranks.device, min(size, self.total)
+            slots = torch.arange(taken, device=device)
+            starts, ends = slots * self.total // taken, (slots + 1) * self.total // taken
+            draws = torch.randint(2**31, (taken,), generator=seeded(device), device=device)
+            local = starts + draws % (ends - starts) - self.offset
+            mine = (local >= 0) & (local < self.count)
+            self._samples[size] = local[mine], slots[mine]
+        return self._samples[size]
+
+
+def check_group(group: object) -> None:
+    if not isinstance(group, dist.ProcessGroup):
+        raise TypeError(
+            "process_group must be a group that this rank belongs to, such as "
+            f"torch.distributed.group.WORLD after init_process_group(), not {group!r}."
+        )

@@ -1,0 +1,1 @@
+"""Losses, gradients and Hessians, summed with weights or row by row."""

@@ -1,0 +1,97 @@
+"""What the later stages may ask of a model, whichever route computes it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from torch import Tensor
+
+from .._parameters import Parameters
+from .._ranks import Rows
+from .profile import Profile
+
+Product = Callable[[Tensor], Tensor]
+
+
+class Model(ABC):
+    """This rank's usable rows, as a function of the parameter vector θ.
+
+    Derivatives come in the model's own coordinates, which may be better conditioned than θ.
+    """
+
+    parameters: Parameters
+    rows: Rows
+    is_linear = False
+
+    @abstractmethod
+    def at(self, theta: Tensor) -> "Point": ...
+
+    @abstractmethod
+    def profile(self, point: "Point") -> Profile:
+        """What the loss of each row looks like, apart from the model."""
+
+    def lift(self, directions: Tensor) -> Tensor:
+        """Turn directions, along the last dimension, from the model's coordinates into θ's."""
+        return directions
+
+    def pull(self, gradients: Tensor) -> Tensor:
+        """Turn gradients from θ's coordinates into the model's: the transpose of `lift`."""
+        return gradients
+
+
+class Point(ABC):
+    """The rows' losses at one θ. Sums run over this rank's rows, with `weights` wᵢ.
+
+    `bend` holds bᵢ and adds Σ bᵢ gᵢ gᵢᵀ to a Hessian, as a nonlinear function of each loss does.
+    """
+
+    model: Model
+    theta: Tensor
+    losses: Tensor
+    # A change in all losses alike that `losses` leaves out, from a penalty added to every row.
+    shift: Tensor | float = 0.0
+
+    @property
+    @abstractmethod
+    def rounding(self) -> Tensor:
+        """The rounding error of each loss."""
+
+    @abstractmethod
+    def gradient(self, weights: Tensor) -> Tensor:
+        """Σ wᵢ gᵢ."""
+
+    @abstractmethod
+    def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
+        """Σ wᵢ Hᵢ."""
+
+    @abstractmethod
+    def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
+        """v ↦ Σ wᵢ Hᵢ v, which holds until another point is evaluated."""
+
+    @abstractmethod
+    def diagonal(self, weights: Tensor) -> Tensor:
+        """A positive stand-in for the Hessian's diagonal."""
+
+    @abstractmethod
+    def row_gradients(self) -> Tensor:
+        """Each gᵢ, in shape (n, p)."""
+
+    @abstractmethod
+    def row_products(self, vector: Tensor) -> Tensor:
+        """Each Hᵢ v, in shape (n, p)."""
+
+    def row_hessians(self) -> Tensor:
+        """Each Hᵢ, in shape (n, p, p)."""
+        basis = self.theta.new_ones(len(self.theta)).diag()
+        hessians = basis.new_empty(len(self.losses), *basis.shape)
+        for index, vector in enumerate(basis):
+            hessians[:, index] = self.row_products(vector)
+        return hessians
+
+    def outer(self, weights: Tensor) -> Tensor:
+        """Σ wᵢ gᵢ gᵢᵀ."""
+        gradients = self.row_gradients()
+        return gradients.T @ (weights[:, None] * gradients)
+
+    def convexified(self) -> "Point":
+        """This point with a curvature that is nowhere flat or negative, where one is known."""
+        return self

@@ -1,0 +1,50 @@
+"""Small additions to autograd."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+# Far below any output that matters, but its square does not underflow in float32.
+NUDGE = 1e-18
+
+
+def vjp(output: Tensor, inputs: Sequence[Tensor], factors: Tensor, again: bool) -> list[Tensor]:
+    """The gradient of `factors · output`: zero for unused inputs, and differentiable `again`."""
+    if not output.requires_grad:
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    parts = torch.autograd.grad(
+        output, inputs, factors, retain_graph=True, create_graph=again, allow_unused=True
+    )
+    return [torch.zeros_like(t) if part is None else part for part, t in zip(parts, inputs)]
+
+
+def slopes_of(losses: Tensor, outputs: Tensor) -> Tensor:
+    """Each loss's gradient with respect to its own row of `outputs`, differentiable again."""
+    return vjp(losses, [outputs], torch.ones_like(losses), again=True)[0]
+
+
+def off_zero(outputs: Tensor) -> Tensor:
+    """A leaf to differentiate at. Losses built on abs() have the wrong derivatives at exactly 0."""
+    return outputs.detach().masked_fill(outputs == 0, NUDGE).requires_grad_()
+
+
+def on_basis(linear: Callable[[Tensor], Tensor], like: Tensor, block: int) -> Tensor:
+    """`linear` at each unit vector of `like`'s length, `block` at a time where vmap can."""
+    positions = torch.arange(len(like), device=like.device)
+
+    def at_unit(position: Tensor) -> Tensor:
+        return linear((positions == position).to(like.dtype))
+
+    try:
+        return quiet_vmap(at_unit, [positions], block)
+    except RuntimeError:
+        return torch.stack([at_unit(position) for position in positions])
+
+
+def quiet_vmap(function: Callable[..., Tensor], rows: Sequence[Tensor], block: int) -> Tensor:
+    with warnings.catch_warnings():
+        # An operation without a batching rule is merely slower.
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        return torch.func.vmap(function, chunk_size=block)(*rows)

@@ -1,0 +1,172 @@
+"""The design matrix of a linear model, never copied whole."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._ranks import SAMPLE_SIZE, Rows
+
+# A tile of this many cells stays in a CPU's cache while it is centred, weighted and multiplied.
+_TILE_CELLS = {"cpu": 2**18}
+_LEAST_TILE_ROWS = 256
+
+Piece = Callable[[], Tensor]
+
+
+def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
+    """`piece()[index]`, which is computed once if there is room to `keep` it."""
+    return cache(lambda: piece()[index]) if keep else lambda: piece()[index]
+
+
+def _nearly_equal(new: Tensor, old: Tensor) -> bool:
+    """If no row's weight moved by a thousandth, neither did the Gram matrix in any direction."""
+    size = old.abs()
+    return bool(((new - old).abs() <= 1e-3 * size + 1e-7 * size.mean()).all())
+
+
+class Design:
+    """Features X in pieces of `counts` rows, each fetched on demand, then ones if `has_bias`.
+
+    An intercept lets the other columns be centred, which is a change of coordinates that keeps
+    a column such as a year from swamping the Hessian. `forward` takes plain coefficients; the
+    other products are in centred coordinates.
+    """
+
+    def __init__(
+        self, pieces: Sequence[Piece], counts: Sequence[int], has_bias: bool, empty: Tensor
+    ) -> None:
+        self.pieces, self.counts, self.has_bias, self.empty = pieces, list(counts), has_bias, empty
+        self.features, self.width = empty.shape[1], empty.shape[1] + has_bias
+        self.anchor: int | None = None
+        self.centre = self.typical = empty.new_zeros(self.width)
+        self.survey = self.medians = empty
+        self._last: tuple[Tensor, Tensor] | None = None
+
+    def look_at(self, rows: Rows, centred: bool) -> None:
+        """Take a sample of the rows on all ranks, and centre on its medians if asked to."""
+        size = max(200, min(SAMPLE_SIZE, 2**19 // self.features))
+        self.survey = rows.pool_sample(self.take(rows.sample(size)), size)
+        self.medians = self.survey.T.contiguous().median(dim=1).values
+        centre = torch.cat([self.medians, self.medians.new_ones(int(self.has_bias))])
+        self.typical = centre.abs()
+        if not centred:
+            return
+        constant = (self.survey == self.medians).all(dim=0) & (self.medians != 0)
+        anchors = [self.features] if self.has_bias else constant.nonzero()[:, 0].tolist()
+        if anchors:
+            self.anchor = anchors[0]
+            self.centre = centre / centre[self.anchor]
+            self.centre[self.anchor] = 0
+
+    def sample(self, index: Tensor) -> "Design":
+        """A few rows, held in memory, in the same coordinates."""
+        features = self.take(index)
+        subset = Design([lambda: features], [len(index)], self.has_bias, self.empty)
+        for name in ("anchor", "centre", "typical", "survey", "medians"):
+            setattr(subset, name, getattr(self, name))
+        return subset
+
+    def on_rows(self, mask: Tensor) -> "Design":
+        masks, keep = mask.split(self.counts), len(self.pieces) == 1
+        pieces = [_selection(piece, part, keep) for piece, part in zip(self.pieces, masks)]
+        return Design(pieces, [int(part.sum()) for part in masks], self.has_bias, self.empty)
+
+    def on_columns(self, mask: Tensor) -> "Design":
+        pieces = [_selection(piece, (..., mask), len(self.pieces) == 1) for piece in self.pieces]
+        return Design(pieces, self.counts, self.has_bias, self.empty[:, mask])
+
+    def take(self, index: Tensor) -> Tensor:
+        """The features of the rows with these ascending indices."""
+        if len(self.pieces) == 1:
+            return self.pieces[0]()[index]
+        parts, start = [self.empty], 0
+        for piece, count in zip(self.pieces, self.counts):
+            parts.append(piece()[index[(index >= start) & (index < start + count)] - start])
+            start += count
+        return torch.cat(parts)
+
+    def lift(self, centred: Tensor) -> Tensor:
+        """Plain coefficients from centred ones, both of shape (..., width)."""
+        if self.anchor is None:
+            return centred
+        plain = centred.clone()
+        plain[..., self.anchor] -= centred @ self.centre
+        return plain
+
+    def pull(self, plain: Tensor) -> Tensor:
+        """The transpose of `lift`, for gradients and rows of the design."""
+        if self.anchor is None:
+            return plain
+        return torch.addcmul(plain, plain[..., self.anchor, None], self.centre, value=-1)
+
+    def forward(self, coefficients: Tensor) -> Tensor:
+        """Outputs (n, k) from coefficients (k, width)."""
+        slopes = coefficients[:, : self.features].T
+        parts = [piece() @ slopes for piece in self.pieces] or [self.empty @ slopes]
+        outputs = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return outputs + coefficients[:, -1] if self.has_bias else outputs
+
+    def backward(self, slopes: Tensor) -> Tensor:
+        """The gradient (k, width) from slopes (n, k) with respect to the outputs."""
+        total = slopes.new_zeros(slopes.shape[1], self.features)
+        for piece, part in zip(self.pieces, slopes.split(self.counts) if self.pieces else []):
+            total += part.T @ piece()
+        if self.has_bias:
+            total = torch.cat([total, slopes.sum(dim=0)[:, None]], dim=1)
+        return self.pull(total)
+
+    def grams(self, weights: Tensor) -> Tensor:
+        """AᵀWA for the centred design A and each column of `weights`: (q, width, width)."""
+        if self._last is None or not _nearly_equal(weights, self._last[0]):
+            self._last = weights, self._grams(weights)
+        return self._last[1]
+
+    def _grams(self, weights: Tensor) -> Tensor:
+        count = weights.shape[1]
+        total = weights.new_zeros(count * self.width, self.width)
+        for rows, tile in self.tiles():
+            step = max(_LEAST_TILE_ROWS, len(tile) // count)
+            for part, factors in zip(tile.split(step), weights[rows].split(step)):
+                total.addmm_((factors[:, :, None] * part[:, None]).flatten(1).T, part)
+        return total.view(count, self.width, self.width)
+
+    def squares(self, weights: Tensor) -> Tensor:
+        """The diagonal of AᵀWA."""
+        total = weights.new_zeros(self.width)
+        for rows, tile in self.tiles():
+            total += weights[rows] @ tile.square()
+        return total
+
+    def dense(self) -> Tensor:
+        return torch.cat([self._centred(self.empty), *(tile for _, tile in self.tiles())])
+
+    def slices(self) -> Iterator[tuple[slice, Tensor]]:
+        """The raw features, a few rows at a time."""
+        cells = _TILE_CELLS.get(self.empty.device.type, 2**24)
+        height, start = max(_LEAST_TILE_ROWS, cells // self.width), 0
+        for piece in self.pieces:
+            for part in piece().split(height):
+                yield slice(start, start + len(part)), part
+                start += len(part)
+
+    def tiles(self) -> Iterator[tuple[slice, Tensor]]:
+        """The centred design, a few rows at a time."""
+        if len(self.pieces) == 1 and self.counts[0] * self.width <= 2**20:
+            yield slice(None), self._whole
+        else:
+            yield from ((rows, self._centred(part)) for rows, part in self.slices())
+
+    @cached_property
+    def _whole(self) -> Tensor:
+        return self._centred(self.pieces[0]())
+
+    def _centred(self, features: Tensor) -> Tensor:
+        if not self.has_bias:
+            return self.pull(features)
+        tile = features.new_empty(len(features), self.width)
+        torch.sub(features, self.centre[:-1], out=tile[:, :-1])
+        tile[:, -1] = 1
+        return tile

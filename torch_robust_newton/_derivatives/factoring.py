@@ -1,0 +1,102 @@
+"""Builds the factored model from a batch whose chunks, on all ranks, are linear in one way."""
+
+from dataclasses import astuple, fields
+
+import torch
+from torch import Tensor
+
+from .._closure.batch import Batch
+from .._closure.data import row_sizes
+from .._closure.head import Head, Tail, joint_tail, restricted
+from .._parameters import Parameters
+from .._precision import ENORMOUS
+from .._ranks import Ranks, Rows
+from .affine import Affine, Layout, find_affine
+from .calculus import off_zero, vjp
+from .design import Design
+from .linear import LinearModel
+from .penalty import adds_common_term, common_penalty, with_penalty_at
+
+# Each row's curvature is a k × k matrix. Beyond this k, their cells are limited.
+_FEW_OUTPUTS, _MOST_CURVATURE_CELLS = 16, 2**26
+
+
+def factor(
+    batch: Batch, found: list[Head | None], parameters: Parameters, ranks: Ranks, centred: bool
+) -> LinearModel | None:
+    """The linear model on the rows without bad cells, if there is one. Changes the parameters."""
+    theta = parameters.read()
+    tried = [_linear_form(head, parameters, theta, keep=len(found) == 1) for head in found]
+    layout = _common_layout(tried, len(batch.usable), ranks)
+    if layout is None:
+        return None
+    heads, forms = [head for head in found if head], [form for form in tried if form]
+    has_penalty, tail = not all(head.is_cut for head in heads), joint_tail(heads)
+    if has_penalty:
+        tail = with_penalty_at(theta, parameters, tail)
+
+    index = layout.index(theta.device)
+    pieces, counts = [form.fetch for form in forms], [len(form.sizes) for form in forms]
+    design = Design(pieces, counts, layout.bias >= 0, parameters.zeros(0, layout.features))
+    offset = torch.cat([parameters.zeros(0, layout.outputs), *(form.offset for form in forms)])
+    origin, steepness = _origin(tail, offset, design, theta[index])
+    sizes = torch.cat([theta[:0], *(form.sizes for form in forms)])
+    usable = (steepness < ENORMOUS) & (sizes < ENORMOUS)
+    penalty = common_penalty(heads, parameters, origin) if has_penalty else None
+
+    if not usable.all():
+        kept, design = usable.nonzero()[:, 0], design.on_rows(usable)
+        tail = restricted(tail, origin, kept)
+        offset, origin, steepness = offset[kept], origin[kept], steepness[kept]
+        batch.usable = batch.usable.masked_scatter(batch.usable, usable)
+    batch.check_some_left(ranks)
+    rows = Rows(len(offset), ranks)
+    design.look_at(rows, centred)
+    slope = float(rows.pool(steepness).median())
+    return LinearModel(parameters, rows, design, index, offset, tail, penalty, origin, slope)
+
+
+def _linear_form(
+    head: Head | None, parameters: Parameters, theta: Tensor, keep: bool
+) -> Affine | None:
+    """The chunk as a linear model, if its tail depends on θ by a common penalty at most."""
+    form = find_affine(head, parameters, keep) if head else None
+    if head is None or form is None:
+        return None
+    if not head.is_cut and not adds_common_term(head, parameters, theta, form.offset):
+        return None
+    head.skip_entries()
+    return form
+
+
+def _common_layout(forms: list[Affine | None], count: int, ranks: Ranks) -> Layout | None:
+    refusal = [0] * len(fields(Layout))
+    agreed = ranks.agree([astuple(f.layout) if f else refusal for f in forms], len(refusal))
+    if agreed is None or agreed == refusal:
+        return None
+    k = Layout(*agreed).outputs
+    is_too_wide = ranks.any(k > _FEW_OUTPUTS and count * k**2 > _MOST_CURVATURE_CELLS)
+    return None if is_too_wide else Layout(*agreed)
+
+
+def _origin(
+    tail: Tail, offset: Tensor, design: Design, coefficients: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Outputs from which to study the loss, and its steepness there.
+
+    They are those at θ = 0, except in rows whose loss is not defined there, as with a logarithm.
+    """
+    steepness = _steepness(tail, offset)
+    is_defined = steepness < ENORMOUS
+    if is_defined.all():
+        return offset, steepness
+    origin = offset.where(is_defined[:, None], offset + design.forward(coefficients))
+    return origin, _steepness(tail, origin)
+
+
+def _steepness(tail: Tail, outputs: Tensor) -> Tensor:
+    """Enormous or NaN for a bad target, which shows in the slope or in the distance it implies."""
+    leaf = off_zero(outputs)
+    losses = tail(leaf)
+    steepness = row_sizes(vjp(losses, [leaf], torch.ones_like(losses), again=False)[0])
+    return steepness.where(losses.detach().abs() / steepness.clamp_min(1) < ENORMOUS, torch.inf)

@@ -1,0 +1,71 @@
+"""Minimizes every row's loss over that row's own outputs, all rows at once."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._closure.head import Tail
+from .._precision import epsilon
+from .calculus import off_zero, slopes_of, vjp
+
+_ROUNDS = 60
+
+
+@dataclass
+class Spot:
+    """Each row's loss at some outputs, and its shape along the steepest descent."""
+
+    outputs: Tensor
+    losses: Tensor
+    downhill: Tensor
+    steepness: Tensor
+    curvature: Tensor
+
+    @classmethod
+    def measure(cls, tail: Tail, outputs: Tensor) -> "Spot":
+        leaf = outputs.detach().requires_grad_()
+        losses = tail(leaf)
+        slopes = slopes_of(losses, leaf)
+        steepness = slopes.detach().norm(dim=1).nan_to_num(0)
+        downhill = (-slopes.detach() / steepness[:, None]).nan_to_num(0, 0, 0)
+        curvature = (vjp(slopes, [leaf], downhill, again=False)[0] * downhill).sum(dim=1)
+        return cls(outputs, losses.detach(), downhill, steepness, curvature.nan_to_num(0))
+
+    @property
+    def newton_length(self) -> Tensor:
+        return torch.where(self.curvature > 0, self.steepness / self.curvature, torch.inf)
+
+    def replaced(self, rows: Tensor, other: "Spot") -> "Spot":
+        pairs = zip(vars(other).values(), vars(self).values())
+        return Spot(*(torch.where(rows if a.ndim == 1 else rows[:, None], a, b) for a, b in pairs))
+
+
+@dataclass
+class Descent:
+    start: Spot
+    end: Spot
+    # Rows that were still on their way down at the end.
+    unfinished: Tensor
+    met_curvature: Tensor
+
+
+def descend_rows(tail: Tail, origin: Tensor) -> Descent:
+    """Newton steps, with a length per row that grows where the minimum keeps receding."""
+    start = spot = Spot.measure(tail, off_zero(origin).detach())
+    length, eps = spot.newton_length.nan_to_num(posinf=1), epsilon(origin)
+    met_curvature = spot.curvature != 0
+    for _ in range(_ROUNDS):
+        promise = spot.steepness * torch.minimum(spot.newton_length, 4 * length)
+        active = promise > eps**0.75 * (start.losses - spot.losses) + eps * spot.losses.abs()
+        if not active.any():
+            break
+        trial = Spot.measure(tail, spot.outputs + (active * length)[:, None] * spot.downhill)
+        lower = active & (trial.losses < spot.losses)
+        onward = (trial.downhill * spot.downhill).sum(dim=1) > 0.5
+        recedes = onward & (trial.newton_length >= spot.newton_length / 4)
+        after = torch.where(recedes, 8 * length, torch.minimum(trial.newton_length, length))
+        length = torch.where(lower, after, length / 4)
+        met_curvature |= trial.curvature != 0
+        spot = spot.replaced(lower, trial)
+    return Descent(start, spot, active, met_curvature)

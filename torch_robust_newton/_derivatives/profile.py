@@ -1,0 +1,127 @@
+"""What kind of loss the closure computes, found by probing it: no loss is known by name."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._closure.head import Tail
+from .._precision import epsilon
+from .._ranks import Rows
+from .floor import Descent, descend_rows
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Facts about each row's loss that do not depend on the parameters.
+
+    Attributes:
+        floor: The least loss that any output could give. The loss above it is the *excess*.
+        depth: The excess where the outputs are zero.
+        target: The slope there, a stand-in for the row's target.
+        one_sided: Whether the floor is only approached at infinity, as for a label or a 0 count.
+        unit: For labels, the loss per nat of surprise: 1 for the usual cross-entropy. None for
+            other targets, whose scale has to be estimated.
+        classes: For labels, how many there are to choose from.
+        is_curved: Whether the loss has a second derivative anywhere.
+    """
+
+    floor: Tensor
+    depth: Tensor
+    target: Tensor
+    one_sided: Tensor
+    unit: Tensor | None = None
+    classes: int = 2
+    is_curved: bool = True
+
+    def excess(self, losses: Tensor) -> Tensor:
+        return (losses - self.floor).nan_to_num(torch.inf, torch.inf, torch.inf)
+
+    def select(self, rows: Tensor) -> "Profile":
+        fields: dict[str, Any] = {k: v[rows] for k, v in vars(self).items() if torch.is_tensor(v)}
+        return replace(self, **fields)
+
+
+def study(tail: Tail, origin: Tensor, rows: Rows) -> tuple[Profile, Tensor] | None:
+    """The profile and the best outputs, or None if most rows' losses have no floor."""
+    descent = descend_rows(tail, origin)
+    start, end = descent.start, descent.end
+    depth = start.losses - end.losses
+    # Such as a label of -1 in a cross-entropy: its loss falls without end.
+    bottomless = ~(depth < 1e9 * (start.steepness * start.newton_length.nan_to_num(posinf=1e9)))
+    bottomless &= depth != 0
+    one_sided = _is_one_sided(tail, descent) & ~bottomless
+    flags = torch.stack([descent.unfinished | bottomless, descent.met_curvature, one_sided])
+    unfinished, curved, open_count = rows.sum(flags.sum(dim=1)).tolist()
+    if unfinished > rows.total / 2:
+        return None
+    floor = end.losses.masked_fill(bottomless, -torch.inf)
+    target = -start.steepness * start.downhill.sum(dim=1)
+    profile = Profile(floor, depth, target, one_sided, is_curved=curved > 0)
+    if _are_labels(descent, one_sided, open_count, rows):
+        profile = _with_units(profile, descent, rows, open_count > 0)
+    return profile, end.outputs
+
+
+def guess(losses: Tensor, rows: Rows) -> Profile:
+    """A stand-in for a loss that could not be studied."""
+    warnings.warn(
+        "The closure shows no model output at which each row's loss has a minimum, so rows are "
+        "judged by how far their loss is above the lowest. That misjudges class labels, and losses "
+        "with a constant per row. Compute the loss from the model's output in plain torch "
+        "operations, or choose an estimator.",
+        stacklevel=2,
+    )
+    zeros = torch.zeros_like(losses)
+    return Profile(zeros + rows.pool(losses.detach()).min(), zeros, zeros, zeros.bool())
+
+
+def _is_one_sided(tail: Tail, descent: Descent) -> Tensor:
+    """Whether the loss stays down when the outputs go as far again."""
+    start, end = descent.start, descent.end
+    rise = tail(2 * end.outputs - start.outputs).detach() - end.losses
+    travelled = (end.outputs - start.outputs).norm(dim=1)
+    rounding = 64 * epsilon(rise) * (end.losses.abs() + start.steepness * travelled)
+    return (start.losses - end.losses > rounding) & ~(rise > rounding)
+
+
+def _are_labels(descent: Descent, one_sided: Tensor, open_count: int, rows: Rows) -> bool:
+    """Labels pull the outputs in several directions without end, or all equally far if smoothed.
+
+    Zero counts are one-sided too, but all pull the same way.
+    """
+    if open_count == rows.total:
+        return True
+    start, mostly_open = descent.start, open_count > rows.total / 2
+    if not mostly_open:
+        depths = rows.pool(start.losses - descent.end.losses)
+        if not depths.min() > 0.99 * depths.max():
+            return False
+    voters = one_sided if mostly_open else torch.ones_like(one_sided)
+    heading = rows.sum(start.downhill[voters].sum(dim=0)).norm()
+    return bool(heading < 0.999 * (open_count if mostly_open else rows.total))
+
+
+def _with_units(profile: Profile, descent: Descent, rows: Rows, has_open: bool) -> Profile:
+    """Read each row's loss as `unit * surprise`, where the surprise is -log(probability).
+
+    For a cross-entropy, slope² / curvature is unit * (exp(surprise) - 1). Its ratio to the excess
+    has no unit, and gives the surprise, whatever class weights or offsets the loss carries.
+    """
+    start = descent.start
+    ratio = (
+        (start.steepness * start.newton_length / profile.depth).nan_to_num(1, 1).clamp(1.01, 1e9)
+    )
+    surprise = 2 * ratio.log()
+    for _ in range(4):  # Newton's method on surprise = log(1 + ratio * surprise), from above
+        grown = 1 + ratio * surprise
+        surprise = surprise - (surprise - grown.log()) / (1 - ratio / grown)
+    unit = profile.depth / surprise
+    known = profile.one_sided if has_open else torch.ones_like(profile.one_sided)
+    pooled = rows.pool(torch.stack([unit, surprise], dim=1).where(known[:, None], torch.nan))
+    typical_unit, typical_surprise = pooled.nanmedian(dim=0).values
+    classes = max(2, round(math.exp(typical_surprise)))
+    return replace(profile, unit=unit.where(known, typical_unit), classes=classes)

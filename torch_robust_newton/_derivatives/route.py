@@ -1,0 +1,50 @@
+"""Chooses how a batch is differentiated: factored if the model is linear, otherwise by autograd."""
+
+import torch
+
+from .._closure.batch import Batch, bad_cells_error
+from .._closure.data import row_sizes
+from .._closure.head import Head, find_head
+from .._parameters import Parameters
+from .._precision import ENORMOUS
+from .._ranks import Ranks, Rows
+from .base import Model
+from .factoring import factor
+from .general import GeneralModel
+
+
+def build_model(batch: Batch, parameters: Parameters, ranks: Ranks, centred: bool) -> Model:
+    """Examine the batch. Afterwards `batch.usable` marks the rows that the model covers."""
+    batch.examine(parameters)
+    batch.check_some_left(ranks)
+    used = _used(batch, parameters, ranks)
+    theta, heads = used.read(), [find_head(chunk) for chunk in batch.chunks]
+    model = factor(batch, heads, used, ranks, centred)
+    used.write(theta)
+    if model is not None:
+        return model
+
+    if batch.drop_overflowing_rows(parameters):
+        heads = [find_head(chunk) for chunk in batch.chunks]
+    batch.check_some_left(ranks)
+    if batch.data is None and heads and heads[0]:
+        _check_inputs(heads[0])
+    rows = Rows(sum(chunk.count for chunk in batch.chunks), ranks)
+    return GeneralModel(used, rows, batch.chunks, heads)
+
+
+def _used(batch: Batch, parameters: Parameters, ranks: Ranks) -> Parameters:
+    """Like other optimizers, leave alone the parameters that no loss depends on."""
+    mine = [any(c.graph.used[i] for c in batch.chunks) for i in range(len(parameters.tensors))]
+    return parameters.subset([any(column) for column in zip(*ranks.gather(mine))])
+
+
+def _check_inputs(head: Head) -> None:
+    """A saturating layer can turn a bad cell into a plausible loss."""
+    for entry in head.entries[:1]:
+        for position in entry.constants:
+            cells = head.chunk.capture((*entry.key[:2], position))
+            if cells is None or cells.layout != torch.strided or not cells.is_floating_point():
+                continue
+            if cells.ndim and not (row_sizes(cells) < ENORMOUS).all():
+                raise bad_cells_error("The model's input has NaN, infinite or enormous cells")

@@ -1,0 +1,1 @@
+"""From the derivatives of the rows to one robust loss, gradient and Hessian."""

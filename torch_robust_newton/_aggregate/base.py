@@ -1,0 +1,87 @@
+"""A robust objective around one point: all that a direction and a line search need."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._derivatives.base import Point, Product
+from .._precision import epsilon
+
+
+class Objective(ABC):
+    """An aggregate of the rows' losses on all ranks, plus the weight decay.
+
+    Subclasses aggregate the rows. Derivatives are in the model's coordinates.
+    """
+
+    def __init__(self, point: Point, decay: Tensor | None) -> None:
+        self.point, self.model, self.decay = point, point.model, decay
+
+    def value(self, point: Point) -> Tensor:
+        """The function that the line search lowers."""
+        return self._value(point) + self._penalty(point)
+
+    def loss(self, point: Point) -> Tensor:
+        """The robust loss that the user sees."""
+        return self._loss(point) + self._penalty(point)
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.gradient_at(self.point)
+
+    def gradient_at(self, point: Point) -> Tensor:
+        if self.decay is None:
+            return self._gradient(point)
+        return self._gradient(point) + self.model.pull(self.decay * point.theta)
+
+    def hessian(self) -> Tensor:
+        hessian = self._hessian()
+        if self.decay is None:
+            return hessian
+        return hessian + self.model.pull(self.model.pull(self.decay.diag()).T)
+
+    def product(self) -> Product:
+        product, model, decay = self._product(), self.model, self.decay
+        if decay is None:
+            return product
+        return lambda vector: product(vector) + model.pull(decay * model.lift(vector))
+
+    def diagonal(self) -> Tensor | None:
+        """A positive stand-in for the Hessian's diagonal, if there is a robust one."""
+        return None
+
+    def convexified(self) -> "Objective | None":
+        """The same objective with a safer curvature, for when the true one is not positive."""
+        return None
+
+    @cached_property
+    def rounding(self) -> Tensor:
+        """Changes in the value below this cannot be told from rounding error."""
+        return 4 * (self._rounding() + epsilon(self.point.theta) * self._penalty(self.point))
+
+    @abstractmethod
+    def tolerance(self) -> float:
+        """A predicted decrease that does not matter, if no step can realize it."""
+
+    def _penalty(self, point: Point) -> Tensor | float:
+        return 0.0 if self.decay is None else torch.dot(self.decay * point.theta, point.theta) / 2
+
+    @abstractmethod
+    def _value(self, point: Point) -> Tensor: ...
+
+    def _loss(self, point: Point) -> Tensor:
+        return self._value(point)
+
+    @abstractmethod
+    def _rounding(self) -> Tensor: ...
+
+    @abstractmethod
+    def _gradient(self, point: Point) -> Tensor: ...
+
+    @abstractmethod
+    def _hessian(self) -> Tensor: ...
+
+    @abstractmethod
+    def _product(self) -> Product: ...

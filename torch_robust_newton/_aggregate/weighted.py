@@ -1,0 +1,112 @@
+"""The aggregate with one weight per row, shared by the loss, the gradient and the Hessian."""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._derivatives.base import Point, Product
+from .._precision import epsilon, widen
+from .base import Objective
+from .estimated import Estimate, robust_hessian, robust_product
+
+
+class Weighting(Protocol):
+    """A function ρᵢ of each row's loss. Its derivative is the row's weight."""
+
+    @property
+    def rounding(self) -> float:
+        """The rounding error that ρ adds to a loss's own."""
+
+    def terms(self, losses: Tensor) -> Tensor:
+        """ρᵢ."""
+
+    def weights(self, losses: Tensor) -> tuple[Tensor, Tensor | None]:
+        """ρᵢ′, and ρᵢ″ unless that is zero."""
+
+
+@dataclass
+class FixedWeights:
+    """Weights that do not depend on the losses, which count from `floor`."""
+
+    values: Tensor
+    floor: Tensor | float = 0.0
+    rounding: float = 0.0
+
+    def terms(self, losses: Tensor) -> Tensor:
+        return weighted(losses - self.floor, self.values)
+
+    def weights(self, losses: Tensor) -> tuple[Tensor, None]:
+        return self.values, None
+
+
+class WeightedObjective(Objective):
+    """Σ ρᵢ(lossᵢ) over the total weight at `point`: a weighted mean, to first order."""
+
+    def __init__(
+        self,
+        point: Point,
+        decay: Tensor | None,
+        weighting: Weighting,
+        hessian_estimator: Estimate | None = None,
+    ) -> None:
+        super().__init__(point, decay)
+        self.weighting, self.hessian_estimator = weighting, hessian_estimator
+        self.weights, bend = weighting.weights(point.losses)
+        # Elsewhere the bend would cost per-sample gradients. Without it, steps are just shorter.
+        self.bend = bend if self.model.is_linear else None
+        self.total = self.model.rows.sum(self.weights.sum())
+
+    def diagonal(self) -> Tensor:
+        diagonal = self._mean(self.point.diagonal(self.weights))
+        return diagonal if self.decay is None else diagonal + self.decay
+
+    def convexified(self) -> "WeightedObjective | None":
+        point = self.point.convexified()
+        if point is self.point:
+            return None
+        safer = copy(self)
+        safer.point, safer.bend = point, None
+        return safer
+
+    def tolerance(self) -> float:
+        return float(self.rounding) / epsilon(self.total) ** 0.5
+
+    def _mean(self, local_sum: Tensor) -> Tensor:
+        return self.model.rows.sum(local_sum) / self.total
+
+    def _value(self, point: Point) -> Tensor:
+        terms = self.weighting.terms(point.losses)
+        return self._mean(widen(terms).sum() + point.shift * self.weights.sum())
+
+    def _loss(self, point: Point) -> Tensor:
+        return self._mean(weighted(point.losses + point.shift, self.weights).sum())
+
+    def _rounding(self) -> Tensor:
+        rounding = weighted(self.point.rounding, self.weights).sum()
+        return self._mean(rounding) + self.weighting.rounding
+
+    def _gradient(self, point: Point) -> Tensor:
+        weights = self.weights if point is self.point else self.weighting.weights(point.losses)[0]
+        return self._mean(point.gradient(weights))
+
+    def _hessian(self) -> Tensor:
+        if self.hessian_estimator is None:
+            return self._mean(self.point.hessian(self.weights, self.bend))
+        return robust_hessian(self.hessian_estimator, self.point, self._relative_weights())
+
+    def _product(self) -> Product:
+        if self.hessian_estimator is not None:
+            return robust_product(self.hessian_estimator, self.point, self._relative_weights())
+        product = self.point.product(self.weights, self.bend)
+        return lambda vector: self._mean(product(vector))
+
+    def _relative_weights(self) -> Tensor:
+        return self.weights * (self.model.rows.total / self.total)
+
+
+def weighted(values: Tensor, weights: Tensor) -> Tensor:
+    """`weights * values`, where a zero weight also silences an infinite value."""
+    return torch.where(weights > 0, weights * values, 0)

@@ -1,0 +1,1 @@
+"""From a robust objective to a direction of descent."""

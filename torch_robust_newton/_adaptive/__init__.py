@@ -1,0 +1,1 @@
+"""The default aggregate: weights that are learned from the data. See docs/method.md."""

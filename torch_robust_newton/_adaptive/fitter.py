@@ -1,0 +1,59 @@
+"""Short Newton fits with chosen weights, from which the search for a start is built."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._aggregate.weighted import FixedWeights, WeightedObjective, Weighting
+from .._derivatives.base import Point
+from .._derivatives.linear import LinearModel
+from .._descent import Move, descend
+from .._directions.base import Direction
+from .._line_search import Backtracking
+from .distance import Distances
+
+_LINE_SEARCH = Backtracking()
+
+
+@dataclass
+class Fitter:
+    model: LinearModel
+    distances: Distances
+    decay: Tensor | None
+    find_direction: Direction
+
+    def __post_init__(self) -> None:
+        self.profile, self.rows = self.model.profile(), self.model.rows
+
+    def on_sample(self, size: int) -> "Fitter":
+        if self.rows.total <= size:
+            return self
+        index = self.rows.sample(size)
+        distances = replace(self.distances, values=self.distances.values[index])
+        return replace(self, model=self.model.on_rows(index), distances=distances)
+
+    def excess(self, point: Point) -> Tensor:
+        return self.profile.excess(point.losses)
+
+    def fixed(self, weights: Tensor) -> FixedWeights:
+        floor = self.profile.floor
+        return FixedWeights(torch.where(floor.isfinite(), weights.to(floor.dtype), 0), floor)
+
+    def step(self, point: Point, weighting: Weighting) -> Move:
+        objective = WeightedObjective(point, self.decay, weighting)
+        return descend(objective, self.find_direction, _LINE_SEARCH)
+
+    def fit(self, point: Point, weighting: Weighting, tolerance: float, steps: int = 25) -> Point:
+        """Step until less than `tolerance` of the excess loss is left to gain."""
+        # The loss of separable classes falls for ever, by the same share at each step.
+        least = 0.0 if self.profile.unit is None else self.model.typical_slope / 100
+        for _ in range(steps):
+            move = self.step(point, weighting)
+            point = move.point
+            # What a full step leaves to gain is about the error of its prediction.
+            left = abs(move.achieved - move.predicted) if move.length == 1 else move.predicted
+            enough = tolerance * (move.value - move.achieved + least) + move.rounding
+            if not move.length or left <= enough:
+                break
+        return point

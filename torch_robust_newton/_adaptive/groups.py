@@ -1,0 +1,88 @@
+"""Groups of rows that fail together, so that the few which agree with the fit do so by luck.
+
+Two kinds are tested: rows whose features lie far out, and rows that share a fill value as target.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._derivatives.profile import Profile
+from .._ranks import Rows
+from .distance import Distances
+from .scale import INLIER
+
+# A label disagrees with the fit if that gives it a probability below 5%.
+_UNLIKELY_LABEL = 3.0
+# A group fails if it disagrees this much more often than the rest, with this likelihood ratio.
+_LEAST_GAP, _LEAST_EVIDENCE = 0.1, 10.0
+
+
+def trusted_rows(
+    profile: Profile, distances: Distances | None, radius: float, fill: float
+) -> Tensor:
+    trusted = profile.target != fill
+    return trusted if distances is None else trusted & (distances.values <= radius)
+
+
+def forgiven(surprise: Tensor, distances: Distances, rows: Rows) -> Tensor:
+    """The surprise of far rows, allowing for the error with which the near ones predict them."""
+    uncertainty = distances.values.where(distances.values > 1, 0) * (distances.limit / rows.total)
+    return (surprise / (1 + uncertainty)).nan_to_num(torch.inf, torch.inf)
+
+
+def find_groups(
+    surprise: Tensor, profile: Profile, distances: Distances | None, rows: Rows
+) -> tuple[float, float]:
+    """The distance beyond which rows fail as a group, and the fill value; infinite if none."""
+    is_label = profile.unit is not None
+    distance = torch.zeros_like(surprise) if distances is None else distances.values
+    if distances is not None and not is_label:
+        surprise = forgiven(surprise, distances, rows)
+    columns = [surprise, distance, profile.target, profile.one_sided.to(surprise.dtype)]
+    surprise, distance, target, one_sided = rows.pool(torch.stack(columns, dim=1)).T
+    disagrees = surprise > (_UNLIKELY_LABEL if is_label else INLIER)
+
+    radii = 2 ** torch.arange(0, 12, 0.5, dtype=surprise.dtype, device=surprise.device)
+    evidence, best = _evidence(distance > radii[:, None], disagrees).max(dim=0)
+    radius = float(radii[best].where(evidence > _LEAST_EVIDENCE, torch.inf))
+    if is_label:
+        return radius, math.inf
+    if radius < math.inf and _agreement_is_no_luck(
+        surprise[(distance > radius) & (one_sided == 0)]
+    ):
+        radius = math.inf
+    near = distance <= radius
+    return radius, math.inf if one_sided.any() else _fill_value(target[near], disagrees[near])
+
+
+def _evidence(groups: Tensor, disagrees: Tensor) -> Tensor:
+    """For each group, twice the log-likelihood ratio for a higher rate of disagreement."""
+    size, failures = groups.sum(dim=-1), (groups & disagrees).sum(dim=-1)
+    rest, rest_failures = len(disagrees) - size, disagrees.sum() - failures
+
+    def fit(hits: Tensor, trials: Tensor) -> Tensor:
+        rate = hits / trials.clamp_min(1)
+        return torch.xlogy(hits, rate) + torch.xlogy(trials - hits, 1 - rate)
+
+    apart = fit(failures, size) + fit(rest_failures, rest)
+    ratio = 2 * (apart - fit(failures + rest_failures, size + rest))
+    return ratio.where(failures / size > rest_failures / rest + _LEAST_GAP, 0)
+
+
+def _agreement_is_no_luck(surprise: Tensor) -> bool:
+    """Luck would put as many rows between two and four sigma as within two."""
+    within, beside = (surprise < 2).sum(), ((surprise >= 2) & (surprise < 8)).sum()
+    return bool(within >= 3 * beside + 3)
+
+
+def _fill_value(target: Tensor, disagrees: Tensor) -> float:
+    """A target that is far commoner than any other, and whose rows fail as a group."""
+    values, counts = target.unique(return_counts=True)
+    if len(values) < 2:
+        return math.inf
+    (first, second), (index, _) = counts.topk(2)
+    stands_out = (first > 5 * second) & (first < len(target) / 2)
+    fails = _evidence(target == values[index], disagrees) > _LEAST_EVIDENCE
+    return float(values[index].where(stands_out & fails, torch.inf))

@@ -1,0 +1,64 @@
+"""The scale and cutoff for a loss whose size is unknown, such as a squared error."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._derivatives.base import Point
+from .._derivatives.profile import Profile
+from .._precision import epsilon
+from .bounded import weight_of
+
+# With Gaussian noise, the surprise is half a squared z-score. So these are 4, 3.5, ... 1.7 sigma.
+CUTOFFS = (8.0, 6.0, 4.5, 3.5, 2.5, 1.5)
+# Rows beyond three sigma have no say in the scale. The median surprise of the others is:
+INLIER, MEDIAN_SURPRISE = 4.5, 0.226
+# Counts are skewed, so a narrow cutoff would bias their mean.
+_CUTOFFS_FOR_COUNTS = CUTOFFS[:2]
+
+
+def tune_scale(point: Point, profile: Profile, trusted: Tensor) -> tuple[float, float, bool]:
+    """The scale, the cutoff, and whether the fit is exact up to rounding."""
+    excess = profile.excess(point.losses).clamp_min(0).masked_fill_(~trusted, torch.nan)
+    columns = [excess, profile.one_sided.to(excess.dtype), point.rounding, profile.depth]
+    excess, one_sided, rounding, depth = point.model.rows.pool(torch.stack(columns, dim=1)).T
+    depth = depth.where(depth > 0, torch.nan).nanmedian().nan_to_num(0)
+    least = 30 * rounding.nanmedian() + (30 * epsilon(depth)) ** 2 * depth
+    fitted = len(point.theta) * len(excess) / point.model.rows.total
+    scale = robust_scale(excess, one_sided > 0, fitted, least)
+    cutoffs = _CUTOFFS_FOR_COUNTS if one_sided.any() else CUTOFFS
+    return float(scale), best_cutoff(excess / scale, cutoffs), bool(scale <= 2 * least)
+
+
+def robust_scale(excess: Tensor, one_sided: Tensor, fitted: float, least: Tensor) -> Tensor:
+    """From the median excess of the inliers, given `fitted` parameters. NaN marks absent rows."""
+    least, scale = least.clamp_min(torch.finfo(least.dtype).tiny ** 0.8), least + torch.inf
+    for _ in range(3):
+        inliers = excess.where(excess <= INLIER * scale, torch.nan)
+        count = inliers.isfinite().sum()
+        overfit = count / (count - fitted).clamp_min(count / 4)
+        # A zero count can be fitted ever better, so where zeros abound their excess says little.
+        positives = inliers.masked_fill(one_sided, torch.nan).nanmedian() / 1.2
+        scale = (_median(inliers) * overfit / MEDIAN_SURPRISE).fmax(positives).fmax(least)
+    return scale
+
+
+def best_cutoff(surprise: Tensor, cutoffs: tuple[float, ...]) -> float:
+    """The cutoff with the least estimated variance of the fit, the wider one in a near tie."""
+    surprise = surprise.nan_to_num(1e3, 1e3).clamp_max(1e3)
+    variances = []
+    for cutoff in cutoffs:
+        weights = weight_of(surprise, cutoff)
+        bend = 2 * surprise * (1 - weights / (1 + math.exp(-cutoff)))
+        curvature = (weights * (1 - bend)).sum().clamp_min(0)
+        variances.append((weights.square() * surprise).sum() / curvature.square())
+    best, least = cutoffs[0], math.inf
+    for cutoff, variance in zip(cutoffs, torch.stack(variances).tolist()):
+        if variance < least * math.exp(-5 / len(surprise)):
+            best, least = cutoff, variance
+    return best
+
+
+def _median(values: Tensor) -> Tensor:
+    return (values.nanmedian() - (-values).nanmedian()) / 2

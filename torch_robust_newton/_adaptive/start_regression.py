@@ -1,0 +1,66 @@
+"""The start for a regression: the tightest fit to a majority, from a few unlike half-samples."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._derivatives.base import Point
+from .bounded import weight_of
+from .contest import Contest
+from .fitter import Fitter
+from .groups import forgiven
+from .tuning import Tuning, tune, with_groups
+
+# A batch is a noisy judge, so it must prefer another start by this much to unseat the current one.
+_INCUMBENT_BONUS = 0.3
+
+
+def tightest_fit(fitter: Fitter, plain: Point, near: Tensor, incumbent: Point | None) -> Point:
+    """The winner among fits that grow from the `plain` fit to the `near` rows."""
+    contest = Contest(fitter, near, torch.ones_like(near), 0.5, 0.7)
+    candidates = [contest.concentrate(contest.judge(plain), 2)]
+    candidates += [contest.enter(plain, half, 1) for half in _halves(fitter, plain, near)]
+    best = min(candidates, key=lambda candidate: candidate.looseness)
+    if incumbent is not None:
+        current = contest.concentrate(contest.judge(incumbent), 1)
+        best = current if current.looseness < best.looseness + _INCUMBENT_BONUS else best
+    return contest.concentrate(best, 10).point
+
+
+def _halves(fitter: Fitter, plain: Point, near: Tensor) -> Iterator[Tensor]:
+    """Subsets of the near rows, of which one should be nearly clean whatever the bad rows do."""
+    rows, target, distance = fitter.rows, fitter.profile.target, fitter.distances.values
+
+    def pooled(values: Tensor) -> Tensor:
+        return rows.pool(values.where(near, torch.nan))
+
+    count = float(rows.sum(near.sum()))
+    share = min(1.0, max(0.55, (count + fitter.model.design.width + 1) / (2 * count)))
+    oddness = (target - pooled(target).nanmedian()).abs()
+    # The last two are for a clump of bad rows, which looks central and draws the plain fit to it.
+    for score in (distance, oddness, -distance, -fitter.excess(plain)):
+        yield near & (score <= pooled(score).nanquantile(share, interpolation="higher"))
+
+
+def settle(fitter: Fitter, point: Point, near: Tensor) -> tuple[Point, Tuning]:
+    """Widen a tight fit to all the rows that agree with it, tuning the weights on the way."""
+    profile, distances, rows = fitter.profile, fitter.distances, fitter.rows
+    # A fit to half the rows is tighter than the noise, the more so the fewer they are.
+    tuning, fitted = tune(point, profile, near), fitter.model.design.width
+    widened = tuning.scale * (1 + 2 * fitted / max(rows.total - fitted, fitted))
+    loss = replace(tuning, scale=widened).loss(profile, distances)
+    point = fitter.step(point, replace(loss, trusted=near)).point
+
+    tuning = with_groups(tune(point, profile, near), point, profile, distances)
+    trusted = tuning.loss(profile, distances).trusted
+    surprise = forgiven(fitter.excess(point) / tuning.scale, distances, rows)
+    point = fitter.step(point, fitter.fixed(trusted * weight_of(surprise, tuning.cutoff))).point
+    for _ in range(8):
+        fresh = replace(tune(point, profile, trusted), radius=tuning.radius, fill=tuning.fill)
+        if fresh.is_near(tuning) and fresh.cutoff == tuning.cutoff:
+            return point, fresh
+        tuning = fresh
+        point = fitter.step(point, tuning.loss(profile, distances)).point
+    return point, tuning

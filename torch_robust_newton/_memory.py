@@ -1,0 +1,54 @@
+"""What an optimizer carries from one step to the next, and its form in a checkpoint."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ._adaptive.tuning import Tuning
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Plain numbers only: they pass `torch.load`, and belong to no device.
+
+    Attributes:
+        steps: How many steps were taken.
+        tuning: The adaptive weights' tuning in the last step.
+        damping: How far the Newton steps of a nonlinear model are being shortened.
+        predicted: The decrease that the last step promised.
+        fingerprint: A checksum of the rows and parameters that the last step left, if it was a
+            full step. While both stay the same, there is no need to search again.
+    """
+
+    steps: int = 0
+    tuning: Tuning | None = None
+    damping: float = 0.0
+    predicted: float = math.inf
+    fingerprint: float | None = None
+
+    def save(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "memory": asdict(self)}
+
+    @classmethod
+    def load(cls, checkpoint: dict[str, Any]) -> "Memory":
+        version = checkpoint.get("format_version")
+        if version is None:
+            raise ValueError(
+                "This state_dict has no format_version, so another kind of optimizer saved it. "
+                "Load only the model's state, and start with a new optimizer."
+            )
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"This state_dict has format_version {version!r}, but this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade torch_robust_newton."
+            )
+        try:
+            fields = dict(checkpoint["memory"])
+            tuning = fields.pop("tuning")
+            return cls(**fields, tuning=None if tuning is None else Tuning(**tuning))
+        except (KeyError, TypeError) as error:
+            raise ValueError(
+                f"This state_dict is damaged ({error!r}). Load one that state_dict() returned."
+            ) from error

@@ -1,0 +1,73 @@
+"""The parts that an optimizer is wired from, and which of them go together."""
+
+from dataclasses import dataclass
+
+from ._adaptive.estimator import AdaptiveWeights
+from ._aggregate import estimated
+from ._aggregate.estimated import Estimate
+from ._directions import direct
+from ._directions.base import Direction, steepest_descent
+from ._line_search import Backtracking
+from .estimators import Mean, MinskerMean
+
+
+@dataclass(frozen=True)
+class Method:
+    estimator: Estimate
+    hessian_estimator: Estimate | None
+    find_direction: Direction
+    line_search: Backtracking | None
+
+    def __post_init__(self) -> None:
+        for name, value in self._estimators():
+            if isinstance(value, type) or not callable(value):
+                raise TypeError(
+                    f"{name} must be an instance such as AgnosticMean(0.1), or a function from a "
+                    f"tensor (n, ...) to its mean (...), not {value!r}."
+                )
+        if isinstance(self.estimator, MinskerMean):
+            raise ValueError("MinskerMean averages matrices. Pass it as hessian_estimator=.")
+        if isinstance(self.hessian_estimator, MinskerMean) and not self.is_direct:
+            raise ValueError("MinskerMean needs whole Hessians. Use it with RobustNewton.")
+        if isinstance(self.hessian_estimator, AdaptiveWeights):
+            raise ValueError(
+                "AdaptiveWeights shares its weights between loss, gradient and Hessian. Pass it "
+                "as estimator=, and leave hessian_estimator out."
+            )
+        if not isinstance(self.line_search, Backtracking | None):
+            raise TypeError(f"line_search must be a Backtracking(...), not {self.line_search!r}.")
+
+    @property
+    def is_newton(self) -> bool:
+        return self.find_direction is not steepest_descent
+
+    @property
+    def is_direct(self) -> bool:
+        return self.find_direction is direct.newton_direction
+
+    @property
+    def is_weighted(self) -> bool:
+        return isinstance(self.estimator, AdaptiveWeights | Mean)
+
+    def check_shardable(self) -> None:
+        for _, value in self._estimators():
+            if not isinstance(value, (AdaptiveWeights, *estimated.BY_BLOCKS)):
+                raise ValueError(
+                    f"{value!r} needs every row in one place, so it cannot work with "
+                    "process_group. Use the default estimator, MedianOfMeans or Mean."
+                )
+
+    def check_size(self, rows: int, parameters: int) -> None:
+        """Refuse what would not fit in memory, before any of it is allocated."""
+        first = None if self.is_weighted else self.estimator
+        second = first if self.hessian_estimator is None else self.hessian_estimator
+        if self.is_direct:
+            direct.check_size(parameters)
+            estimated.check_size(second, "Hessians", rows, parameters)
+        for estimator in (first, second):
+            estimated.check_size(estimator, "gradients", rows, parameters)
+
+    def _estimators(self) -> list[tuple[str, Estimate]]:
+        if self.hessian_estimator is None:
+            return [("estimator", self.estimator)]
+        return [("estimator", self.estimator), ("hessian_estimator", self.hessian_estimator)]

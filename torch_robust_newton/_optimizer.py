@@ -1,0 +1,195 @@
+"""The torch.optim.Optimizer face: atomic steps, the loop over them, and checkpoints."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from tqdm.auto import tqdm
+
+from ._checks import check_count
+from ._closure.batch import Batch
+from ._closure.chunk import twice_differentiable
+from ._closure.data import Closure, DataLike
+from ._memory import Memory
+from ._method import Method
+from ._parameters import Parameters, check_options
+from ._problem import Outcome, Problem
+from ._ranks import Ranks, check_group
+from ._report import Report
+from ._standard_errors import standard_errors
+from ._verdict import Verdict
+
+
+@dataclass
+class _Run:
+    """What `minimize` shares between its steps."""
+
+    problem: Problem | None = None
+    outcome: Outcome | None = None
+
+
+class RobustOptimizer(torch.optim.Optimizer):
+    """What the three optimizers share. They differ only in their `Method`."""
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        weight_decay: float,
+        method: Method,
+        chunk_size: int | None,
+        process_group: Any,
+    ) -> None:
+        defaults = {"lr": lr, "weight_decay": weight_decay}
+        check_options(defaults)
+        if process_group is not None:
+            check_group(process_group)
+            method.check_shardable()
+        if chunk_size is not None:
+            check_count("chunk_size", chunk_size)
+        self._method, self._chunk_size, self._group = method, chunk_size, process_group
+        self._memory = Memory()
+        self._run: _Run | None = None
+        self.report: Report | None = None
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if isinstance(param_group, dict):
+            check_options(self.defaults | param_group)
+        super().add_param_group(param_group)
+
+    def step(  # type: ignore[override]
+        self, closure: Closure | None = None, *, data: DataLike | None = None
+    ) -> Tensor:
+        """Take one robust step, and return the robust loss before it.
+
+        If anything is raised, parameters, buffers and state are as they were.
+
+        Args:
+            closure: Returns one loss per sample, in shape (n,) or (n, 1). It is called several
+                times, and must not call `backward`.
+            data: Tensors with one row per sample, which the closure then takes: a tuple as
+                positional arguments, a dict as keywords.
+        """
+        run = self._run or _Run()
+        with self._atomic(closure, data, run.problem) as problem:
+            outcome = problem.step(self._memory, afresh=run is self._run and run.outcome is None)
+            ranks = problem.model.rows.ranks
+            problem.parameters.write(_finite(ranks.first(outcome.theta)))
+            problem.batch.commit()
+            # Dropout masks and buffers move on between steps, and then the batch is a new one.
+            run.problem = None if ranks.any(problem.batch.has_effects) else problem
+            self._memory, self.report, run.outcome = outcome.memory, outcome.report, outcome
+        return outcome.loss
+
+    def minimize(
+        self,
+        closure: Closure,
+        *,
+        data: DataLike | None = None,
+        max_steps: int = 100,
+        progress: bool = False,
+    ) -> Report:
+        """Step on the same rows until converged, and return the report.
+
+        It warns if the classes are separable, or the data look beyond the method's range.
+
+        Args:
+            closure: As for `step`.
+            data: As for `step`.
+            max_steps: The most steps to take.
+            progress: Whether to show a tqdm bar.
+        """
+        check_count("max_steps", max_steps)
+        history: list[float] = []
+        run = self._run = _Run()
+        try:
+            with tqdm(total=max_steps, unit="step", disable=not progress) as bar:
+                while len(history) < max_steps:
+                    self.step(closure, data=data)
+                    assert run.outcome is not None
+                    history += run.outcome.report.history
+                    bar.set_postfix(loss=history[-1], refresh=False)
+                    bar.update()
+                    if run.outcome.verdict is not Verdict.MOVING:
+                        bar.total = len(history)
+                        break
+        finally:
+            self._run = None
+        assert run.outcome is not None
+        self.report = _conclude(run.outcome, history)
+        return self.report
+
+    def standard_errors(self, closure: Closure, *, data: DataLike | None = None) -> list[Tensor]:
+        """Sandwich standard errors of a finished fit, in the order and shapes of the parameters.
+
+        Pass the closure and data of the fit. Frozen and unused parameters get NaN.
+        """
+        with self._atomic(closure, data, None) as problem:
+            theta = problem.parameters.read()
+            errors = problem.parameters.split(standard_errors(problem, self._memory))
+            problem.parameters.write(theta)
+            problem.batch.undo()
+        found = dict(zip(problem.parameters.tensors, errors))
+        tensors = [tensor for group in self.param_groups for tensor in group["params"]]
+        return [found.get(t, torch.full_like(t.detach(), torch.nan)) for t in tensors]
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | self._memory.save()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        memory = Memory.load(state_dict)
+        super().load_state_dict(state_dict)
+        self._memory = memory
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The base class would keep only the groups and the per-parameter state.
+        names = ("_method", "_chunk_size", "_group", "_memory", "report")
+        return (
+            super().__getstate__() | {name: getattr(self, name) for name in names} | {"_run": None}
+        )
+
+    @contextmanager
+    def _atomic(
+        self, closure: Closure | None, data: DataLike | None, problem: Problem | None
+    ) -> Iterator[Problem]:
+        """The problem to work on. If anything is raised, on any rank, all is put back."""
+        parameters = Parameters.trainable(self.param_groups)
+        ranks = Ranks(self._group, parameters.device)
+        theta, memory, report, batch = parameters.read(), self._memory, self.report, None
+        try:
+            with ranks.together(), twice_differentiable(parameters.device):
+                batch = problem.batch if problem else Batch(closure, data, self._chunk_size)
+                if problem is None:
+                    parameters.write(_finite(ranks.first(theta)))
+                yield problem or Problem(batch, parameters, ranks, self._method)
+        except BaseException:
+            parameters.write(theta)
+            self._memory, self.report = memory, report
+            if batch is not None:
+                batch.undo()
+            raise
+
+
+def _finite(theta: Tensor) -> Tensor:
+    if not theta.isfinite().all():
+        raise ValueError(
+            "Some parameters are NaN or infinite, or the step would make them so. Initialize "
+            "them anew, lower lr, or rescale the data."
+        )
+    return theta
+
+
+def _conclude(outcome: Outcome, history: list[float]) -> Report:
+    reason = outcome.report.reason
+    if outcome.verdict is Verdict.MOVING:
+        reason = f"Stopped at max_steps={len(history)}. {reason}"
+    separable = [outcome.verdict.value] if outcome.verdict is Verdict.SEPARABLE else []
+    for message in separable + outcome.doubts:
+        warnings.warn(message, stacklevel=3)
+    return replace(outcome.report, reason=reason, steps=len(history), history=history)

@@ -1,0 +1,147 @@
+"""One batch, examined once, and a step on it: aggregate, direction, line search, report."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._adaptive.doubts import doubts
+from ._adaptive.estimator import AdaptiveWeights
+from ._adaptive.tuning import Tuning
+from ._adaptive.weigher import Weigher
+from ._aggregate.base import Objective
+from ._aggregate.estimated import EstimatedObjective
+from ._aggregate.weighted import FixedWeights, WeightedObjective
+from ._closure.batch import Batch
+from ._derivatives.base import Point
+from ._derivatives.linear import LinearPoint
+from ._derivatives.route import build_model
+from ._descent import Move, descend
+from ._directions.base import no_curvature_error
+from ._directions.damping import next_damping
+from ._memory import Memory
+from ._method import Method
+from ._parameters import Parameters
+from ._ranks import Ranks
+from ._report import Report
+from ._verdict import Verdict, judge
+
+
+@dataclass
+class Outcome:
+    """What a step came to. Nothing of it has taken effect yet."""
+
+    theta: Tensor
+    loss: Tensor
+    memory: Memory
+    verdict: Verdict
+    doubts: list[str]
+    report: Report
+
+
+class Problem:
+    def __init__(self, batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> None:
+        self.batch, self.method = batch, method
+        # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
+        centred = method.is_newton and method.is_weighted
+        self.model = build_model(batch, parameters, ranks, centred)
+        self.parameters, total = self.model.parameters, self.model.rows.total
+        method.check_size(total, self.parameters.size)
+        self.invalid_rows = sum(count for (count,) in ranks.gather([len(batch.usable)])) - total
+        self.weigher = None
+        if isinstance(method.estimator, AdaptiveWeights):
+            self.weigher = Weigher(self.model, method.find_direction if method.is_newton else None)
+        self._point: Point | None = None
+
+    def step(self, memory: Memory, afresh: bool) -> Outcome:
+        """Step from the parameters' values. `afresh` ignores what other rows have taught."""
+        method, before = self.method, self.current_point()
+        start, tuning = self._start(before, memory, afresh)
+        objective = self.objective(start, tuning)
+        loss = objective.loss(before)
+
+        lr = max(float(group["lr"]) for group in self.parameters.groups)
+        is_damped = method.is_newton and not self.model.is_linear
+        damping = memory.damping if is_damped else 0.0
+        move = descend(objective, method.find_direction, method.line_search, lr, damping)
+        verdict = judge(objective, move, lr, memory.predicted)
+        if is_damped:
+            damping, verdict = _redamp(damping, move.length == lr, verdict)
+
+        theta, self._point = self._scaled(before, start, move, lr), move.point
+        arrived = theta is move.point.theta
+        if not arrived and start is not before:
+            verdict = Verdict.MOVING
+        mark = self.weigher.fingerprint(theta) if self.weigher and arrived and lr >= 1 else None
+        memory = Memory(memory.steps + 1, tuning, damping, move.predicted, mark)
+
+        weights, found = self._weights(start, move.point, tuning)
+        reason = " ".join([verdict.value, *found])
+        report = Report(verdict.converged, reason, 1, [float(loss)], weights, self.invalid_rows)
+        return Outcome(theta, loss, memory, verdict, found, report)
+
+    def current_point(self) -> Point:
+        theta = self.parameters.read()
+        if self._point is None or not torch.equal(self._point.theta, theta):
+            self._point = self.model.at(theta)
+            self._check_curvature(self._point)
+        return self._point
+
+    def objective(self, point: Point, tuning: Tuning | None) -> Objective:
+        first, second = self.method.estimator, self.method.hessian_estimator
+        decay = self.parameters.decay()
+        if self.weigher and tuning:
+            return WeightedObjective(point, decay, self.weigher.loss(point, tuning), second)
+        if self.method.is_weighted:
+            return WeightedObjective(
+                point, decay, FixedWeights(torch.ones_like(point.losses)), second
+            )
+        return EstimatedObjective(point, decay, first, first if second is None else second)
+
+    def is_where_left(self, point: Point, memory: Memory) -> bool:
+        """Whether the last step was a full one on these very rows, and ended at `point`."""
+        if self.weigher is None or memory.fingerprint is None:
+            return False
+        return memory.fingerprint == self.weigher.fingerprint(point.theta)
+
+    def _start(self, point: Point, memory: Memory, afresh: bool) -> tuple[Point, Tuning | None]:
+        if self.weigher is None:
+            return point, None
+        if self.is_where_left(point, memory):
+            return point, memory.tuning
+        previous = None if afresh and self.weigher.can_search else memory.tuning
+        return self.weigher.advance(point, self.parameters.decay(), previous, memory.steps)
+
+    def _scaled(self, before: Point, start: Point, move: Move, largest_lr: float) -> Tensor:
+        """The new θ. Each group's `lr` scales its part of the way to `start`, and of the move."""
+        is_uniform = all(group["lr"] == largest_lr for group in self.parameters.groups)
+        if is_uniform and (largest_lr >= 1 or start is before):
+            return move.point.theta
+        lr = self.parameters.option("lr")
+        step = lr * (move.length / (largest_lr or 1)) * move.direction
+        return before.theta + lr.clamp_max(1) * (start.theta - before.theta) + step
+
+    def _weights(
+        self, start: Point, end: Point, tuning: Tuning | None
+    ) -> tuple[Tensor | None, list[str]]:
+        """A weight for each of the user's rows, and any doubts about them."""
+        if tuning is None or self.weigher is None:
+            return None, []
+        loss = self.weigher.loss(start, tuning)
+        weights, usable = loss.weights(end.losses)[0].clamp_max(1), self.batch.usable
+        found = doubts(weights, loss.profile, tuning, self.model.rows)
+        return weights.new_zeros(len(usable)).masked_scatter_(usable, weights), found
+
+    def _check_curvature(self, point: Point) -> None:
+        if self.method.is_newton and isinstance(point, LinearPoint):
+            is_curved = self.model.rows.ranks.any(bool(point.curvatures.any()))
+            if not is_curved and not point.model.profile().is_curved:
+                raise no_curvature_error()
+
+
+def _redamp(damping: float, took_full_step: bool, verdict: Verdict) -> tuple[float, Verdict]:
+    """The next damping. A verdict waits while another damping could overturn it."""
+    if verdict is Verdict.CONVERGED:
+        return 0.0, Verdict.MOVING if damping else verdict
+    raised = next_damping(damping, took_full_step)
+    return raised, Verdict.MOVING if verdict is Verdict.STALLED and raised > damping else verdict

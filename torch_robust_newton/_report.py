@@ -1,0 +1,28 @@
+"""What a step or a fit tells the user."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """The outcome of one call of `step` or `minimize`.
+
+    Attributes:
+        converged: Whether further steps on these rows would gain nothing.
+        reason: Why the call ended, in words, followed by any doubt about the fit.
+        steps: The number of steps that the call took.
+        history: The robust loss before each of those steps.
+        weights: Under `AdaptiveWeights`, a value in [0, 1] for each of this rank's rows, which
+            is below 0.5 if the row was set aside. None with other estimators.
+        invalid_rows: How many rows, on all ranks, were left out for a NaN, infinite or enormous
+            cell. Their weight is 0.
+    """
+
+    converged: bool
+    reason: str
+    steps: int
+    history: list[float] = field(repr=False)
+    weights: Tensor | None = field(repr=False)
+    invalid_rows: int

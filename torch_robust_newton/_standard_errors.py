@@ -1,0 +1,72 @@
+"""The sandwich estimate of an M-estimator's variance, H⁻¹ (Σ wᵢ² gᵢ gᵢᵀ) H⁻¹."""
+
+import torch
+from torch import Tensor
+
+from ._aggregate.weighted import WeightedObjective
+from ._derivatives.linear import LinearModel
+from ._directions import direct
+from ._directions.base import positive_scales
+from ._memory import Memory
+from ._precision import epsilon, widen
+from ._problem import Problem
+
+
+def standard_errors(problem: Problem, memory: Memory) -> Tensor:
+    """One per coordinate of θ: infinite where the data do not determine it."""
+    objective = _fitted_objective(problem, memory)
+    model, hessian = objective.model, objective.hessian()
+    diagonal = objective.diagonal() if model.is_linear else hessian.diagonal()
+    scale = widen(positive_scales(diagonal, 0)).rsqrt()
+    values, axes = torch.linalg.eigh(widen(hessian) * scale * scale[:, None])
+    is_flat, axes = values <= direct.least_eigenvalue(hessian), scale[:, None] * axes
+
+    directions = widen(model.lift(axes.T.to(hessian.dtype)))
+    influence = directions * (1 / values).masked_fill(is_flat, 0)[:, None]
+    variances = (axes.T @ _gradient_covariance(objective) @ axes @ influence * influence).sum(dim=0)
+    # The fit has used up one degree of freedom per direction.
+    variances *= objective.total / (objective.total - (~is_flat).sum()).clamp_min(0)
+
+    flat = _without_common_shift(directions[is_flat], objective)
+    is_free = flat.square().sum(dim=0) > epsilon(hessian) ** 0.5 * directions.square().sum(dim=0)
+    return variances.clamp_min(0).sqrt().masked_fill(is_free, torch.inf).to(hessian.dtype)
+
+
+def _fitted_objective(problem: Problem, memory: Memory) -> WeightedObjective:
+    """The objective at the fit, with its true Hessian."""
+    if not problem.method.is_weighted:
+        raise ValueError("Standard errors are defined for the default estimator and Mean() only.")
+    if not memory.steps:
+        raise ValueError("Standard errors describe a finished fit. Call minimize() first.")
+    if problem.parameters.size > direct.MOST_PARAMETERS:
+        raise ValueError(
+            f"Standard errors need the whole Hessian, which limits them to "
+            f"{direct.MOST_PARAMETERS:,} parameters. Freeze the others."
+        )
+    point, tuning = problem.current_point(), memory.tuning
+    if problem.weigher and not problem.is_where_left(point, memory):
+        tuning = problem.weigher.follow(point, tuning)
+    objective = problem.objective(point, tuning)
+    assert isinstance(objective, WeightedObjective)
+    objective.hessian_estimator = None
+    objective.bend = objective.weighting.weights(point.losses)[1]
+    return objective
+
+
+def _gradient_covariance(objective: WeightedObjective) -> Tensor:
+    """Around the rows' mean gradient, which weight decay keeps from being zero."""
+    point, weights, rows = objective.point, objective.weights, objective.model.rows
+    total, squares = objective.total, weights.square()
+    mean = widen(rows.sum(point.gradient(weights)) / total)
+    cross = torch.outer(widen(rows.sum(point.gradient(squares))), mean)
+    second = widen(rows.sum(point.outer(squares)))
+    return (second - cross - cross.T + rows.sum(squares.sum()) * torch.outer(mean, mean)) / total**2
+
+
+def _without_common_shift(directions: Tensor, objective: WeightedObjective) -> Tensor:
+    """Softmax ignores a shift of all classes. Its errors are those of centred coefficients."""
+    model = objective.model
+    if not isinstance(model, LinearModel) or len(model.index) == 1:
+        return directions
+    coefficients = directions[:, model.index]
+    return model.flatten(coefficients - coefficients.mean(dim=1, keepdim=True))

@@ -1,0 +1,73 @@
+"""Whether a fit has ended, and whether to believe it."""
+
+import math
+from enum import Enum
+
+import torch
+
+from ._aggregate.base import Objective
+from ._aggregate.weighted import WeightedObjective
+from ._derivatives.linear import LinearPoint
+from ._descent import Move
+from ._precision import epsilon
+
+
+class Verdict(Enum):
+    MOVING = "Not converged yet: further steps would lower the robust loss."
+    CONVERGED = "Converged: what is left to gain is below rounding error."
+    LEVEL = "Converged: no step lowers the robust loss, and the gradient is within its noise."
+    STALLED = (
+        "Stalled: no step along the direction lowers the robust loss. The loss may have kinks, or "
+        "the estimator's loss and gradient may disagree; Backtracking(slack=...) forgives that."
+    )
+    SEPARABLE = (
+        "The classes, or the rows of some category, are separable: the loss falls for ever as "
+        "some parameters grow. Set weight_decay for a finite fit."
+    )
+
+    @property
+    def converged(self) -> bool:
+        return self in (Verdict.CONVERGED, Verdict.LEVEL)
+
+
+def judge(objective: Objective, move: Move, first_length: float, last_predicted: float) -> Verdict:
+    if _runs_away(objective, move):
+        return Verdict.SEPARABLE
+    theta = objective.point.theta
+    # Below rounding the value says nothing, but the derivatives are good for a few digits more.
+    rate = move.predicted / last_predicted if 0 < last_predicted < math.inf else None
+    exhausted = move.predicted * (rate or 1) <= move.rounding / 1000 or (rate or 0) >= 1
+    if move.predicted <= move.rounding and (exhausted or not move.length):
+        return Verdict.CONVERGED
+    if not objective.model.is_linear and (
+        move.direction.norm() <= 8 * epsilon(theta) * theta.norm()
+    ):
+        return Verdict.CONVERGED
+    if first_length and not move.length:
+        return Verdict.LEVEL if move.predicted <= objective.tolerance() else Verdict.STALLED
+    return Verdict.MOVING
+
+
+def _runs_away(objective: Objective, move: Move) -> bool:
+    """Whether one-sided losses are being driven to their floor at infinity."""
+    point, end = objective.point, move.point
+    if not isinstance(point, LinearPoint) or not isinstance(objective, WeightedObjective):
+        return False
+    model, rows = point.model, point.model.rows
+    if move.predicted > max(1e-7 * model.typical_slope, move.rounding) or _is_held(objective):
+        return False
+    assert isinstance(end, LinearPoint)
+    kept, steepness = objective.weights >= 0.5, point.slopes.norm(dim=1)
+    moves = (end.outputs - point.outputs).detach() / (move.length or 1)
+    rises = ((moves * point.slopes).sum(dim=1) / steepness).where(kept, 0)
+    tests = [rises < -0.3, rises > 0.003, kept & (steepness > 1e-4 * model.typical_slope)]
+    falling, rising, unfitted = rows.sum(torch.stack(tests).sum(dim=1)).tolist()
+    # Either every row is at its floor, or the step moves some far for nothing and none back.
+    if unfitted and (rising or not falling):
+        return False
+    suspects = tests[0] if unfitted else kept
+    return rows.ranks.any(bool((model.profile().one_sided & suspects).any()))
+
+
+def _is_held(objective: Objective) -> bool:
+    return objective.decay is not None and bool(objective.decay.all())

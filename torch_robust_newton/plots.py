@@ -1,0 +1,85 @@
+"""Two pictures of a fit. See docs/sklearn.md."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ._report import Report
+
+try:
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError(
+        "torch_robust_newton.plots needs matplotlib. Install the `plot` extra: "
+        'pip install "torch_robust_newton[plot]"'
+    ) from error
+
+__all__ = ["plot_convergence", "plot_weights"]
+
+# Beyond this ratio of losses, a linear axis would flatten all steps but the first.
+_WIDE_RANGE = 100
+
+
+def plot_convergence(report: Report, ax: Axes | None = None) -> Axes:
+    """Draw the robust loss before each step of `report`, on `ax` or in a new figure."""
+    if not isinstance(report, Report):
+        raise TypeError(
+            f"plot_convergence needs the Report that minimize() returns, but got "
+            f"{type(report).__name__}."
+        )
+    ax, losses = _or_new(ax), report.history
+    ax.plot(range(1, len(losses) + 1), losses, marker="o", markersize=4)
+    if 0 < _WIDE_RANGE * min(losses) < max(losses):
+        ax.set_yscale("log")
+    outcome = "Converged" if report.converged else "Not converged"
+    title = f"{outcome} after {report.steps} step{'' if report.steps == 1 else 's'}"
+    ax.set(xlabel="step", ylabel="robust loss before the step", title=title)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return ax
+
+
+def plot_weights(weights: Report | Tensor | ArrayLike, ax: Axes | None = None) -> Axes:
+    """Draw each row's weight, marking those below 0.5, on `ax` or in a new figure.
+
+    `weights` is a report, or one value per row, such as a fitted estimator's `weights_`.
+    """
+    values = _as_vector(weights.weights if isinstance(weights, Report) else weights)
+    ax, rows, is_outlier = _or_new(ax), np.arange(len(values)), values < 0.5
+    kinds = [("kept", ~is_outlier, ".", "tab:blue"), ("outliers", is_outlier, "x", "tab:red")]
+    for name, chosen, marker, colour in kinds:
+        label = f"{name} ({chosen.sum():,})"
+        ax.scatter(rows[chosen], values[chosen], s=20, marker=marker, color=colour, label=label)
+    ax.axhline(0.5, color="grey", linestyle=":", linewidth=1)
+    ax.set(xlabel="row", ylabel="weight", ylim=(-0.05, 1.05))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    # Above the frame, where it can hide no row.
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=2, frameon=False)
+    return ax
+
+
+def _as_vector(weights: Tensor | ArrayLike | None) -> np.ndarray:
+    if weights is None:
+        raise ValueError(
+            "There are no weights to plot. They come from a step with the default estimator, "
+            "AdaptiveWeights; the other estimators do not weigh rows."
+        )
+    if isinstance(weights, Tensor):
+        weights = weights.detach().cpu().double().numpy()
+    values = np.asarray(weights)
+    is_vector = values.ndim == 1 and values.dtype.kind in "fiu"
+    if not is_vector or not ((values >= 0) & (values <= 1)).all():
+        raise ValueError(
+            "plot_weights needs a Report, or a vector of one number in [0, 1] per row, such as an "
+            "estimator's weights_."
+        )
+    return values
+
+
+def _or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    # Imported late, so that a program with figures of its own never loads pyplot.
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]

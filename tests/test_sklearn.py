@@ -135,6 +135,12 @@ def test_missing_labels(labels, dtype):
     assert model.score(X, series) > 0.7
 
 
+def test_nan_in_a_list_of_strings_is_no_class():
+    X, y = draw("binary")
+    model = RobustNewtonClassifier().fit(X, [np.nan] + ["ab"[i] for i in y[1:]])
+    assert list(model.classes_) == ["a", "b"]
+
+
 def test_a_guessed_label_comes_with_a_warning():
     model = RobustNewtonClassifier().fit(*draw("binary"))
     with pytest.warns(UserWarning, match="1 of 2 rows"):

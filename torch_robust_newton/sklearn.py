@@ -109,6 +109,8 @@ class _LinearModel(BaseEstimator):
 
     def _complete_rows(self, X: np.ndarray, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """`y` as a vector, and which rows have all their cells."""
+        if isinstance(y, list | tuple) and any(isinstance(label, str) for label in y):
+            y = np.array(y, dtype=object)  # or NumPy would turn a NaN into the label "nan"
         y = column_or_1d(y, warn=True)
         check_consistent_length(X, y)
         complete = np.isfinite(X).all(axis=1) & _is_present(y)

@@ -5,6 +5,7 @@ Prints a Markdown table, and exits with status 1 if a row's coverage is outside 
 
 import argparse
 import sys
+from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
@@ -14,7 +15,10 @@ from torch_robust_newton import RobustNewton
 
 # Five coefficients, then the intercept.
 TRUTH = torch.tensor([1.0, -1.0, 0.5, -0.5, 0.0, 0.3], dtype=torch.float64)
-LOSSES = {"linear": F.mse_loss, "logistic": F.binary_cross_entropy_with_logits}
+LOSSES: dict[str, Callable[..., Tensor]] = {
+    "linear": F.mse_loss,
+    "logistic": F.binary_cross_entropy_with_logits,
+}
 CASES = [
     ("linear", "clean"),
     ("linear", "10% shifted targets"),

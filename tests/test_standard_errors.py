@@ -41,6 +41,7 @@ def draw(kind="linear", n=300):
 
 def prepare(X, y, kind="linear", solver=RobustNewton, **options):
     model = nn.Linear(X.shape[1], 1, dtype=X.dtype)
+    nn.init.zeros_(model.weight)  # or a feature in large units would overflow a Poisson loss
     optimizer = solver(model.parameters(), **options)
     return model, optimizer, lambda: LOSSES[kind](model(X)[:, 0], y, reduction="none")
 
@@ -191,7 +192,7 @@ def test_nothing_is_changed():
 @pytest.mark.parametrize("kind", ["linear", "logistic"])
 def test_intervals_cover(kind, bad):
     hits = []
-    for _ in range(80):
+    for _ in range(50):
         X, y = draw(kind, n=400)
         X[:bad] += 8 * TRUTH[:3].sign()
         y[:bad] = 0

@@ -7,11 +7,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
+
 ROWS, FEATURES = 1000, 10
 # The paper's finite differences, 1e-9 and 1e-10, vanish in float32.
 DTYPE = torch.float64
 
-MakeOptimizer = Callable[[list[Tensor]], torch.optim.Optimizer]
+MakeOptimizer = Callable[[list[Tensor]], RobustNewton | RobustNewtonCG | RobustGradientDescent]
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,10 @@ def trace(problem: Problem, start: Tensor, make: MakeOptimizer, steps: int) -> l
     """The error ‖θ − θ*‖ at the start and after each step."""
     theta = start.clone().requires_grad_()
     optimizer, errors = make([theta]), [problem.error(theta)]
-    for _ in range(steps):
-        optimizer.step(lambda: problem.losses(theta))
-        errors.append(problem.error(theta))
-    return errors
+    optimizer.register_step_post_hook(lambda *_: errors.append(problem.error(theta)))
+    optimizer.minimize(lambda: problem.losses(theta), max_steps=steps)
+    # `minimize` stops once steps no longer move θ, so the last error stands for the rest.
+    return errors + errors[-1:] * (steps + 1 - len(errors))
 
 
 def _draw(seed: int) -> tuple[torch.Generator, Tensor, Tensor, Tensor]:

@@ -24,6 +24,7 @@ class Move:
     predicted: float
     achieved: float
     rounding: float
+    is_sound: bool
 
 
 def descend(
@@ -37,10 +38,10 @@ def descend(
     value, gradient = objective.value(start), objective.gradient
     if not (value + gradient.sum()).isfinite():
         raise non_finite_error("loss or gradient")
-    step = find_direction(objective, damping)
+    step, is_sound = find_direction(objective, damping)
     readings = torch.stack([value, gradient @ step, objective.rounding]).tolist()
     slope, rounding = readings[1:]
-    move = Move(start, model.lift(step), 0.0, readings[0], -slope / 2, 0.0, rounding)
+    move = Move(start, model.lift(step), 0.0, readings[0], -slope / 2, 0.0, rounding, is_sound)
     if not math.isfinite(slope):
         raise non_finite_error("step")
 

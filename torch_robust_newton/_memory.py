@@ -1,7 +1,7 @@
 """What an optimizer carries from one step to the next, and its form in a checkpoint."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 from ._adaptive.tuning import Tuning
@@ -45,10 +45,14 @@ class Memory:
                 f"{FORMAT_VERSION}. Upgrade torch_robust_newton."
             )
         try:
-            fields = dict(checkpoint["memory"])
-            tuning = fields.pop("tuning")
-            return cls(**fields, tuning=None if tuning is None else Tuning(**tuning))
+            memory = _complete(cls, checkpoint["memory"])
+            return replace(memory, tuning=memory.tuning and _complete(Tuning, memory.tuning))
         except (KeyError, TypeError) as error:
             raise ValueError(
                 f"This state_dict is damaged ({error!r}). Load one that state_dict() returned."
             ) from error
+
+
+def _complete(kind: type, saved: Any) -> Any:
+    """An instance from all of its fields: a default must not paper over a missing one."""
+    return kind(**{field.name: saved[field.name] for field in fields(kind)})

@@ -46,6 +46,10 @@ class Method:
         return self.find_direction is direct.newton_direction
 
     @property
+    def needs_second_derivatives(self) -> bool:
+        return self.is_newton and getattr(self.find_direction, "finite_difference", None) is None
+
+    @property
     def is_weighted(self) -> bool:
         return isinstance(self.estimator, AdaptiveWeights | Mean)
 

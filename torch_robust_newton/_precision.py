@@ -30,7 +30,7 @@ def probe(like: Tensor) -> Tensor:
 def agree(found: Tensor, expected: Tensor, size: Tensor) -> bool:
     """Whether two results differ by no more than rounding in terms of that `size`.
 
-    Entries that are not finite in `expected` belong to bad rows, and prove nothing.
+    Entries that are finite in neither belong to bad rows, and prove nothing.
     """
     close = (found - expected).abs() <= 64 * epsilon(expected) * size
-    return bool((close | ~expected.isfinite()).all())
+    return bool((close | ~(expected.isfinite() | found.isfinite())).all())

@@ -14,11 +14,13 @@ from ._aggregate.estimated import EstimatedObjective
 from ._aggregate.weighted import FixedWeights, WeightedObjective
 from ._closure.batch import Batch
 from ._derivatives.base import Point
+from ._derivatives.general import GeneralPoint
 from ._derivatives.linear import LinearPoint
 from ._derivatives.route import build_model
+from ._derivatives.second_order import check_second_derivatives
 from ._descent import Move, descend
 from ._directions.base import no_curvature_error
-from ._directions.damping import next_damping
+from ._directions.damping import CAUTIOUS, next_damping
 from ._memory import Memory
 from ._method import Method
 from ._parameters import Parameters
@@ -55,19 +57,13 @@ class Problem:
 
     def step(self, memory: Memory, afresh: bool) -> Outcome:
         """Step from the parameters' values. `afresh` ignores what other rows have taught."""
-        method, before = self.method, self.current_point()
+        before = self.current_point()
         start, tuning = self._start(before, memory, afresh)
         objective = self.objective(start, tuning)
         loss = objective.loss(before)
 
         lr = max(float(group["lr"]) for group in self.parameters.groups)
-        is_damped = method.is_newton and not self.model.is_linear
-        damping = memory.damping if is_damped else 0.0
-        move = descend(objective, method.find_direction, method.line_search, lr, damping)
-        verdict = judge(objective, move, lr, memory.predicted)
-        if is_damped:
-            damping, verdict = _redamp(damping, move.length == lr, verdict)
-
+        move, verdict, damping = self._move(objective, lr, memory)
         theta, self._point = self._scaled(before, start, move, lr), move.point
         arrived = theta is move.point.theta
         if not arrived and start is not before:
@@ -112,6 +108,20 @@ class Problem:
         previous = None if afresh and self.weigher.can_search else memory.tuning
         return self.weigher.advance(point, self.parameters.decay(), previous, memory.steps)
 
+    def _move(self, objective: Objective, lr: float, memory: Memory) -> tuple[Move, Verdict, float]:
+        """The move, the verdict on it, and the damping for the next one."""
+        method = self.method
+        is_damped = method.is_newton and not self.model.is_linear
+        damping = memory.damping if is_damped else 0.0
+        move = descend(objective, method.find_direction, method.line_search, lr, damping)
+        if is_damped and not memory.steps and not move.is_sound:
+            damping = CAUTIOUS
+            move = descend(objective, method.find_direction, method.line_search, lr, damping)
+        verdict = judge(objective, move, lr, memory.predicted)
+        if is_damped:
+            damping, verdict = _redamp(damping, move.length == lr, verdict)
+        return move, verdict, damping
+
     def _scaled(self, before: Point, start: Point, move: Move, largest_lr: float) -> Tensor:
         """The new θ. Each group's `lr` scales its part of the way to `start`, and of the move."""
         is_uniform = all(group["lr"] == largest_lr for group in self.parameters.groups)
@@ -133,6 +143,8 @@ class Problem:
         return weights.new_zeros(len(usable)).masked_scatter_(usable, weights), found
 
     def _check_curvature(self, point: Point) -> None:
+        if self.method.needs_second_derivatives and isinstance(point, GeneralPoint):
+            check_second_derivatives(point)
         if self.method.is_newton and isinstance(point, LinearPoint):
             is_curved = self.model.rows.ranks.any(bool(point.curvatures.any()))
             if not is_curved and not point.model.profile().is_curved:

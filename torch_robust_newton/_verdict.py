@@ -50,24 +50,22 @@ def judge(objective: Objective, move: Move, first_length: float, last_predicted:
 
 def _runs_away(objective: Objective, move: Move) -> bool:
     """Whether one-sided losses are being driven to their floor at infinity."""
-    point, end = objective.point, move.point
+    point, decay = objective.point, objective.decay
     if not isinstance(point, LinearPoint) or not isinstance(objective, WeightedObjective):
         return False
     model, rows = point.model, point.model.rows
-    if move.predicted > max(1e-7 * model.typical_slope, move.rounding) or _is_held(objective):
+    if move.predicted > max(1e-7 * model.typical_slope, move.rounding):
         return False
-    assert isinstance(end, LinearPoint)
+    # Weight decay holds its coordinates, so only the others can run.
+    moves = model.moves(move.direction if decay is None else move.direction * (decay == 0))
     kept, steepness = objective.weights >= 0.5, point.slopes.norm(dim=1)
-    moves = (end.outputs - point.outputs).detach() / (move.length or 1)
     rises = ((moves * point.slopes).sum(dim=1) / steepness).where(kept, 0)
     tests = [rises < -0.3, rises > 0.003, kept & (steepness > 1e-4 * model.typical_slope)]
     falling, rising, unfitted = rows.sum(torch.stack(tests).sum(dim=1)).tolist()
-    # Either every row is at its floor, or the step moves some far for nothing and none back.
-    if unfitted and (rising or not falling):
+    if not unfitted and decay is None:  # every row is at its floor
+        suspects = kept
+    elif falling and not rising:  # the step moves some rows far for no gain, and none back
+        suspects = tests[0]
+    else:
         return False
-    suspects = tests[0] if unfitted else kept
     return rows.ranks.any(bool((model.profile().one_sided & suspects).any()))
-
-
-def _is_held(objective: Objective) -> bool:
-    return objective.decay is not None and bool(objective.decay.all())

@@ -22,7 +22,7 @@ _LEAST_GAP, _LEAST_EVIDENCE = 0.1, 10.0
 def trusted_rows(
     profile: Profile, distances: Distances | None, radius: float, fill: float
 ) -> Tensor:
-    trusted = profile.target != fill
+    trusted = (profile.target != fill) & profile.floor.isfinite()
     return trusted if distances is None else trusted & (distances.values <= radius)
 
 
@@ -60,7 +60,9 @@ def find_groups(
 def _evidence(groups: Tensor, disagrees: Tensor) -> Tensor:
     """For each group, twice the log-likelihood ratio for a higher rate of disagreement."""
     size, failures = groups.sum(dim=-1), (groups & disagrees).sum(dim=-1)
-    rest, rest_failures = len(disagrees) - size, disagrees.sum() - failures
+    rest = len(disagrees) - size
+    # The rest were fitted, so their record flatters them.
+    rest_failures = (disagrees.sum() - failures).clamp_min(2).minimum(rest)
 
     def fit(hits: Tensor, trials: Tensor) -> Tensor:
         rate = hits / trials.clamp_min(1)

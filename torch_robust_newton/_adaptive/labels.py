@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .._derivatives.base import Point
 from .._derivatives.profile import Profile
-from .._ranks import Rows
+from .._precision import widen
 
 # The shares of random labels that are tried.
-NOISE_LEVELS = (0.004, 0.015, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32, 0.4, 0.5, 0.6)
+NOISE_LEVELS = (0.002, 0.006, 0.015, 0.03, 0.05, 0.07, 0.095, 0.125, 0.16, 0.2, 0.25, 0.32, 0.4, 0.5)
 DOUBTFUL_NOISE = 0.5
 # Twice the log-likelihood ratio that noise must gain at a fixed θ, when it cannot be refitted.
 _LEAST_EVIDENCE = 10.0
@@ -32,19 +32,23 @@ def cutoffs(classes: int, rows: int) -> list[float]:
     return [clean_cutoff(rows), *(cutoff for cutoff in noisy if cutoff < clean_cutoff(rows))]
 
 
-def log_likelihood(surprise: Tensor, cutoff: float, classes: int, rows: Rows) -> Tensor:
-    """Twice the mixture's log-likelihood, for rows with this `surprise` under the model."""
-    background = math.exp(-cutoff)
-    likelihood = (torch.exp(-surprise.clamp(0, 60)) + background) / (1 + classes * background)
-    return 2 * rows.sum(likelihood.log().sum())
+def log_likelihood(point: Point, profile: Profile, trusted: Tensor, cutoffs: list[float]) -> Tensor:
+    """Twice the mixture's log-likelihood of the `trusted` rows, for each cutoff.
 
-
-def tune_cutoff(point: Point, profile: Profile, trusted: Tensor, total: int) -> float:
-    """The most likely level of noise at this point, if it is clearly more likely than none."""
+    Rows count by their units, as class weights ask, and in all by their effective number.
+    """
     assert profile.unit is not None
-    surprise = (profile.excess(point.losses) / profile.unit)[trusted]
-    options = cutoffs(profile.classes, total)
-    rows = point.model.rows
-    scores = torch.stack([log_likelihood(surprise, c, profile.classes, rows) for c in options])
+    surprise = (profile.excess(point.losses) / profile.unit).clamp(0, 60)[trusted]
+    units, background = widen(profile.unit[trusted]), surprise.new_tensor(cutoffs)[:, None].neg().exp()
+    likelihoods = (torch.exp(-surprise) + background) / (1 + profile.classes * background)
+    columns = torch.cat([widen(likelihoods.log()), units[None], torch.ones_like(units)[None]])
+    sums = point.model.rows.sum(columns @ units)
+    return 2 * sums[:-2] * sums[-1] / sums[-2]
+
+
+def tune_cutoff(point: Point, profile: Profile, trusted: Tensor) -> float:
+    """The most likely level of noise at this point, if it is clearly more likely than none."""
+    options = cutoffs(profile.classes, point.model.rows.total)
+    scores = log_likelihood(point, profile, trusted, options)
     scores[0] += _LEAST_EVIDENCE
     return options[int(scores.argmax())]

@@ -14,8 +14,11 @@ from .bounded import weight_of
 CUTOFFS = (8.0, 6.0, 4.5, 3.5, 2.5, 1.5)
 # Rows beyond three sigma have no say in the scale. The median surprise of the others is:
 INLIER, MEDIAN_SURPRISE = 4.5, 0.226
-# Counts are skewed, so a narrow cutoff would bias their mean.
-_CUTOFFS_FOR_COUNTS = CUTOFFS[:2]
+# Among n rows, a narrower cutoff must lower the variance by this share times 1 / n.
+_NEAR_TIE = 15
+# For counts, whose mean a narrow cutoff would bias, and for so few rows per parameter that a fit
+# can make its own residuals look heavy-tailed.
+_WIDE_CUTOFFS = CUTOFFS[:2]
 
 
 def tune_scale(point: Point, profile: Profile, trusted: Tensor) -> tuple[float, float, bool]:
@@ -27,8 +30,8 @@ def tune_scale(point: Point, profile: Profile, trusted: Tensor) -> tuple[float, 
     least = 30 * rounding.nanmedian() + (30 * epsilon(depth)) ** 2 * depth
     fitted = len(point.theta) * len(excess) / point.model.rows.total
     scale = robust_scale(excess, one_sided > 0, fitted, least)
-    cutoffs = _CUTOFFS_FOR_COUNTS if one_sided.any() else CUTOFFS
-    return float(scale), best_cutoff(excess / scale, cutoffs), bool(scale <= 2 * least)
+    cutoffs = _WIDE_CUTOFFS if len(excess) < 5 * fitted or one_sided.any() else CUTOFFS
+    return float(scale), best_cutoff(excess / scale, cutoffs), bool(scale <= 10 * least)
 
 
 def robust_scale(excess: Tensor, one_sided: Tensor, fitted: float, least: Tensor) -> Tensor:
@@ -55,7 +58,7 @@ def best_cutoff(surprise: Tensor, cutoffs: tuple[float, ...]) -> float:
         variances.append((weights.square() * surprise).sum() / curvature.square())
     best, least = cutoffs[0], math.inf
     for cutoff, variance in zip(cutoffs, torch.stack(variances).tolist()):
-        if variance < least * math.exp(-5 / len(surprise)):
+        if variance < least * math.exp(-_NEAR_TIE / len(surprise)):
             best, least = cutoff, variance
     return best
 

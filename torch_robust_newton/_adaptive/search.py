@@ -23,11 +23,10 @@ def search(whole: Fitter, point: Point, previous: Tuning | None) -> tuple[Point,
     fitter = whole.on_sample(max(SAMPLE_SIZE, _ROWS_PER_FEATURE * model.design.width))
     # With under two rows per feature, good rows cannot outvote bad ones.
     is_scarce = total < 2 * model.design.width
-    near = fitter.distances.values <= (3 if is_scarce else 1)
+    near = (fitter.distances.values <= (3 if is_scarce else 1)) | (total <= model.design.width)
 
-    origin = fitter.model.at(torch.zeros_like(point.theta))
-    if whole.rows.ranks.any(not origin.losses.isfinite().all()):
-        origin = fitter.model.at(point.theta)
+    is_undefined_at_zero = whole.rows.ranks.any(not torch.equal(model.origin, model.offset))
+    origin = fitter.model.at(point.theta * is_undefined_at_zero)
     plain = fitter.fit(origin, fitter.fixed(near), tolerance=1e-3)
     if fitter.profile.unit is not None:
         start, tuning = start_for_labels(fitter, plain, total, previous)

@@ -10,8 +10,8 @@ from .fitter import Fitter
 from .labels import cutoffs, log_likelihood
 from .tuning import Tuning, with_groups
 
-# What noise must gain over the plain fit, in twice the penalized log-likelihood.
-_LEAST_GAIN = 3.0
+# What noise must gain over the plain fit, and more noise over less, in twice the log-likelihood.
+_LEAST_GAIN, _FURTHER_GAIN = 3.0, 1.0
 # The penalty per parameter on the information that a fit gives up.
 _PRICE_OF_INFORMATION = 1.5
 _TOLERANCE = 1e-3
@@ -38,7 +38,7 @@ def start_for_labels(
         point = fitter.fit(point, loss, _TOLERANCE / 10)
         score = _score(fitter, point, loss)
         if score > best_score:
-            best, best_score = (point, trial), score
+            best, best_score = (point, trial), score + _FURTHER_GAIN
         if not score > peak - _LEAST_GAIN:
             break
         peak = max(peak, score)
@@ -52,12 +52,11 @@ def _score(fitter: Fitter, point: Point, loss: BoundedLoss) -> float:
     separate the rest. Such a fit has little curvature left.
     """
     assert isinstance(point, LinearPoint)
-    surprise, rows = loss.surprise(point.losses)[loss.trusted], fitter.rows
     weights, bend = loss.weights(point.losses)
     traces = point.curvatures.diagonal(0, 1, 2).sum(dim=1)
     steepness = point.slopes.square().sum(dim=1).nan_to_num(posinf=0)
-    information = float(rows.sum(weights @ traces + bend @ steepness))
+    information = float(fitter.rows.sum(weights @ traces + bend @ steepness))
     if not information > 0:
         return -math.inf
-    likelihood = float(log_likelihood(surprise, loss.cutoff, fitter.profile.classes, rows))
+    likelihood = float(log_likelihood(point, fitter.profile, loss.trusted, [loss.cutoff]))
     return likelihood + _PRICE_OF_INFORMATION * len(point.theta) * math.log(information)

@@ -41,7 +41,9 @@ def _halves(fitter: Fitter, plain: Point, near: Tensor) -> Iterator[Tensor]:
     oddness = (target - pooled(target).nanmedian()).abs()
     # The last two are for a clump of bad rows, which looks central and draws the plain fit to it.
     for score in (distance, oddness, -distance, -fitter.excess(plain)):
-        yield near & (score <= pooled(score).nanquantile(share, interpolation="higher"))
+        limit = pooled(score).nanquantile(share, interpolation="higher")
+        # Counts tie, and rounding must not decide between them.
+        yield near & (score <= limit + 1e-5 * limit.abs())
 
 
 def settle(fitter: Fitter, point: Point, near: Tensor) -> tuple[Point, Tuning]:

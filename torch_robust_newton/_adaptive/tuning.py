@@ -49,13 +49,13 @@ class Tuning:
     def steadied(self, previous: "Tuning | None") -> "Tuning":
         if previous is None or not self.is_near(previous):
             return self
-        return replace(self, scale=previous.scale, cutoff=previous.cutoff)
+        return replace(self, scale=previous.scale)
 
 
 def tune(point: Point, profile: Profile, trusted: Tensor) -> Tuning:
     """The scale and cutoff that the `trusted` rows suggest at this point."""
     if profile.unit is not None:
-        return Tuning(1.0, tune_cutoff(point, profile, trusted, point.model.rows.total))
+        return Tuning(1.0, tune_cutoff(point, profile, trusted))
     scale, cutoff, is_exact = tune_scale(point, profile, trusted)
     return Tuning(scale, cutoff, is_exact=is_exact)
 

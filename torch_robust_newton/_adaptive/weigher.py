@@ -57,7 +57,7 @@ class Weigher:
             tuning = replace(previous, scale=1.0)
         else:
             tuning = tune(point, profile, near_rows(point, self.distances))
-            tuning = tuning if profile.unit is not None else tuning.steadied(previous)
+            tuning = tuning.steadied(previous)
         if previous is not None:
             tuning = replace(tuning, has_rival=previous.has_rival)
         if not self.model.is_linear:

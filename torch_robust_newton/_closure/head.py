@@ -10,25 +10,32 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._parameters import Parameters
 from .._precision import agree, probe
 from .chunk import Chunk
 from .graph import before
-from .outputs import find_outputs
+from .outputs import Outputs, find_outputs
 from .trace import Editor, Key, Site
 
 Tail = Callable[[Tensor], Tensor]
+# For each output, the sites that compute it: `softplus(X @ w) - y * (X @ w)` has one, twice.
+Copies = list[list[Site]]
 
 
 class Head:
     """Some sites of a chunk, whose values side by side are outputs of shape (height, width)."""
 
-    def __init__(self, chunk: Chunk, sites: list[Site], entries: list[Site], height: int) -> None:
-        self.chunk, self.sites, self.height = chunk, sites, height
-        self.entries = [entry for entry in entries if entry in before(sites[0], ())]
+    def __init__(self, chunk: Chunk, copies: Copies, entries: list[Site], height: int) -> None:
+        self.chunk, self.copies, self.height = chunk, copies, height
+        self.sites = sites = [same[0] for same in copies]
+        upstream = before(sites[0], ())
+        self.entries = [entry for entry in entries if entry in upstream]
+        self._replaced = [site for same in copies for site in same]
         self.widths = [site.shape.numel() // height for site in sites]
         self.width = sum(self.widths)
         # Whether the parameters reach the losses through the outputs alone.
-        self.is_cut = not any(site.takes_parameter for site in before(chunk.graph.loss, sites))
+        self._tail_sites = before(chunk.graph.loss, self._replaced)
+        self.is_cut = not any(site.takes_parameter for site in self._tail_sites)
         # The output row behind each loss, if the closure reorders or masks them.
         self.order: Tensor | None = None
         self._stand_ins: dict[Key, Tensor] = {}
@@ -49,8 +56,7 @@ class Head:
 
     def skip_entries(self) -> None:
         """Spare the tail the product in `X @ w + b`, whose result it would not use."""
-        needed = before(self.chunk.graph.loss, self.sites).union(self.sites)
-        for entry in set(self.entries) - needed:
+        for entry in set(self.entries) - self._tail_sites.union(self._replaced):
             self._stand_ins[entry.key] = self.chunk.losses.new_zeros(entry.shape)
 
     def tail(self, outputs: Tensor) -> Tensor:
@@ -71,19 +77,22 @@ class Head:
             outputs = outputs.new_zeros(self.height, self.width).index_copy(0, self.order, outputs)
         parts = outputs.split(self.widths, dim=1) if len(self.sites) > 1 else [outputs]
         # A copy, because the closure may change its tensor in place.
-        values = {s.key: part.reshape(s.shape).clone() for s, part in zip(self.sites, parts)}
+        pairs = zip(self.copies, parts)
+        values = {site.key: part.reshape(site.shape).clone() for same, part in pairs for site in same}
         return self.chunk(Editor(self._stand_ins | values))
 
 
-def find_head(chunk: Chunk) -> Head | None:
+def find_head(chunk: Chunk, parameters: Parameters) -> Head | None:
     """The head of a chunk, checked against the closure, or None if it shows none."""
-    sites, entries = find_outputs(chunk.graph, chunk.count)
+    outputs = find_outputs(chunk.graph, chunk.count)
+    sites = outputs.sites
     if not sites:
         return None
-    # More output rows than losses: either positions folded into the rows, or a mask after them.
-    for height in dict.fromkeys([chunk.count, sites[0].shape[0]]):
+    copies = _find_copies(chunk, outputs, parameters)
+    # More output rows than losses: either a mask after them, or positions folded into the rows.
+    for height in dict.fromkeys([sites[0].shape[0], chunk.count]):
         if all(site.shape[0] % height == 0 for site in sites):
-            head = Head(chunk, sites, entries, height)
+            head = Head(chunk, copies, outputs.entries, height)
             if _reproduces_losses(head) and _is_row_wise(head):
                 return head
     return None
@@ -106,6 +115,28 @@ def joint_tail(heads: Sequence[Head]) -> Tail:
 def restricted(tail: Tail, others: Tensor, rows: Tensor) -> Tail:
     """The tail of some `rows` alone. The remaining ones keep the outputs in `others`."""
     return lambda outputs: tail(others.index_copy(0, rows, outputs)).index_select(0, rows)
+
+
+def _find_copies(chunk: Chunk, outputs: Outputs, parameters: Parameters) -> Copies:
+    """Group the sites that are equal at a random θ."""
+    sites = outputs.sites + outputs.idle
+    if len(sites) == 1:
+        return [sites]
+    theta = parameters.read()
+    parameters.write(theta + probe(theta) / 4)
+    values = {site: chunk.capture(site.key) for site in sites}
+    parameters.write(theta)
+
+    def is_copy(one: Tensor | None, other: Tensor | None) -> bool:
+        if one is None or other is None or one.numel() != other.numel():
+            return False
+        return agree(one.flatten(), other.flatten(), one.abs().flatten())
+
+    groups: dict[Site, list[Site]] = {}
+    for site in sites:
+        first = next((other for other in groups if is_copy(values[site], values[other])), site)
+        groups.setdefault(first, []).append(site)
+    return [same for first, same in groups.items() if first in outputs.sites]
 
 
 def _reproduces_losses(head: Head) -> bool:

@@ -5,6 +5,7 @@ the graph alone, and so a guess: `head.py` checks it against the closure.
 """
 
 from collections.abc import Collection
+from dataclasses import dataclass
 
 from .graph import Graph, before
 from .trace import Site
@@ -14,12 +15,20 @@ _GATHERING = {"add", "iadd", "sum", "mean", "squeeze", "t", "transpose", "permut
 _LINEAR = _GATHERING | {"sub", "rsub", "neg", "mul", "div", "view", "reshape", "getitem", "to"}
 
 
-def find_outputs(graph: Graph, count: int) -> tuple[list[Site], list[Site]]:
-    """The outputs for `count` losses, and the entries: sites where parameters meet the rows."""
-    rows = _row_sites(graph, count, ())
-    outputs, entries = _last_entries(graph, rows, count)
-    if outputs:
-        return outputs, entries
+@dataclass
+class Outputs:
+    """The `sites` that a loss follows, `idle` ones that only linear operations follow, and all
+    the `entries`, where parameters meet the rows."""
+
+    sites: list[Site]
+    idle: list[Site]
+    entries: list[Site]
+
+
+def find_outputs(graph: Graph, count: int) -> Outputs:
+    outputs = _last_entries(graph, _row_sites(graph, count, ()), count)
+    if outputs.sites:
+        return outputs
     # A model without inputs, such as `mean.expand(n)`.
     return _last_entries(graph, _row_sites(graph, count, ("expand", "repeat")), count)
 
@@ -37,17 +46,15 @@ def _row_sites(graph: Graph, count: int, growing: Collection[str]) -> dict[Site,
     return rows
 
 
-def _last_entries(
-    graph: Graph, rows: Collection[Site], count: int
-) -> tuple[list[Site], list[Site]]:
+def _last_entries(graph: Graph, rows: Collection[Site], count: int) -> Outputs:
     entries = [s for s in rows if s.takes_parameter or any(t not in rows for t in s.sources)]
-    outputs: list[Site] = []
+    outputs = Outputs([], [], entries)
     for entry in reversed(entries):
-        if entry in before(graph.loss, outputs):
+        if entry in before(graph.loss, outputs.sites):
             ends = [site for site in _chain(entry, rows) if site.shape and site.shape[0] >= count]
-            if ends and _feeds_a_loss(ends[-1], graph):
-                outputs.append(ends[-1])
-    return outputs, entries
+            if ends:
+                (outputs.sites if _feeds_a_loss(ends[-1], graph) else outputs.idle).append(ends[-1])
+    return outputs
 
 
 def _chain(entry: Site, rows: Collection[Site]) -> list[Site]:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._parameters import Parameters
+
 # Far below any output that matters, but its square does not underflow in float32.
 NUDGE = 1e-18
 
@@ -17,7 +19,14 @@ def vjp(output: Tensor, inputs: Sequence[Tensor], factors: Tensor, again: bool) 
     parts = torch.autograd.grad(
         output, inputs, factors, retain_graph=True, create_graph=again, allow_unused=True
     )
-    return [torch.zeros_like(t) if part is None else part for part, t in zip(parts, inputs)]
+    return [torch.zeros_like(t) if part is None else part.to_dense() for part, t in zip(parts, inputs)]
+
+
+def backward(
+    output: Tensor, parameters: Parameters, factors: Tensor, again: bool = False
+) -> Tensor:
+    """The gradient of `factors · output` with respect to θ."""
+    return parameters.join(vjp(output, parameters.tensors, factors, again))
 
 
 def slopes_of(losses: Tensor, outputs: Tensor) -> Tensor:

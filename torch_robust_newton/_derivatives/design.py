@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._ranks import SAMPLE_SIZE, Rows
+from ..estimators._statistics import median
 
 # A tile of this many cells stays in a CPU's cache while it is centred, weighted and multiplied.
 _TILE_CELLS = {"cpu": 2**18}
@@ -49,7 +50,7 @@ class Design:
         """Take a sample of the rows on all ranks, and centre on its medians if asked to."""
         size = max(200, min(SAMPLE_SIZE, 2**19 // self.features))
         self.survey = rows.pool_sample(self.take(rows.sample(size)), size)
-        self.medians = self.survey.T.contiguous().median(dim=1).values
+        self.medians = median(self.survey)
         centre = torch.cat([self.medians, self.medians.new_ones(int(self.has_bias))])
         self.typical = centre.abs()
         if not centred:

@@ -12,7 +12,7 @@ from .._parameters import Parameters
 from .._precision import ENORMOUS
 from .._ranks import Ranks, Rows
 from .affine import Affine, Layout, find_affine
-from .calculus import off_zero, vjp
+from .calculus import vjp
 from .design import Design
 from .linear import LinearModel
 from .penalty import adds_common_term, common_penalty, with_penalty_at
@@ -52,7 +52,7 @@ def factor(
     batch.check_some_left(ranks)
     rows = Rows(len(offset), ranks)
     design.look_at(rows, centred)
-    slope = float(rows.pool(steepness).median())
+    slope = float(rows.pool(steepness.where(steepness > 0, torch.nan)).nanmedian().nan_to_num(0))
     return LinearModel(parameters, rows, design, index, offset, tail, penalty, origin, slope)
 
 
@@ -95,8 +95,9 @@ def _origin(
 
 
 def _steepness(tail: Tail, outputs: Tensor) -> Tensor:
-    """Enormous or NaN for a bad target, which shows in the slope or in the distance it implies."""
-    leaf = off_zero(outputs)
+    """Enormous for a bad target, which shows in the slope or in the distance it implies."""
+    leaf = outputs.detach().requires_grad_()
     losses = tail(leaf)
-    steepness = row_sizes(vjp(losses, [leaf], torch.ones_like(losses), again=False)[0])
+    slopes = vjp(losses, [leaf], torch.ones_like(losses), again=False)[0]
+    steepness = row_sizes(slopes).nan_to_num(0, torch.inf)  # NaN at a kink, if the loss is not
     return steepness.where(losses.detach().abs() / steepness.clamp_min(1) < ENORMOUS, torch.inf)

@@ -45,7 +45,9 @@ class Spot:
 class Descent:
     start: Spot
     end: Spot
-    # Rows that were still on their way down at the end.
+    # Rows whose loss falls without end, as a cross-entropy's does for a label of -1.
+    bottomless: Tensor
+    # Those rows, and any others that were still well on their way down at the end.
     unfinished: Tensor
     met_curvature: Tensor
 
@@ -55,9 +57,11 @@ def descend_rows(tail: Tail, origin: Tensor) -> Descent:
     start = spot = Spot.measure(tail, off_zero(origin).detach())
     length, eps = spot.newton_length.nan_to_num(posinf=1), epsilon(origin)
     met_curvature = spot.curvature != 0
+    abyss = 1e9 * spot.steepness * spot.newton_length.nan_to_num(posinf=1e9)
     for _ in range(_ROUNDS):
+        gain = start.losses - spot.losses
         promise = spot.steepness * torch.minimum(spot.newton_length, 4 * length)
-        active = promise > eps**0.75 * (start.losses - spot.losses) + eps * spot.losses.abs()
+        active = (promise > eps**0.75 * gain + eps * spot.losses.abs()) & (gain <= abyss)
         if not active.any():
             break
         trial = Spot.measure(tail, spot.outputs + (active * length)[:, None] * spot.downhill)
@@ -68,4 +72,6 @@ def descend_rows(tail: Tail, origin: Tensor) -> Descent:
         length = torch.where(lower, after, length / 4)
         met_curvature |= trial.curvature != 0
         spot = spot.replaced(lower, trial)
-    return Descent(start, spot, active, met_curvature)
+    bottomless = start.losses - spot.losses > abyss
+    unfinished = bottomless | (active & (promise > 1e-4 * gain))
+    return Descent(start, spot, bottomless, unfinished, met_curvature)

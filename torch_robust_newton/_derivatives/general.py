@@ -13,7 +13,7 @@ from .._precision import epsilon, seeded
 from .._ranks import Rows
 from . import per_row
 from .base import Model, Point, Product
-from .calculus import on_basis, vjp
+from .calculus import backward, on_basis
 from .profile import Profile, guess, study
 
 Part = Callable[[], Tensor]
@@ -76,7 +76,7 @@ class GeneralPoint(Point):
         return epsilon(self.losses) * self.losses.abs()
 
     def gradient(self, weights: Tensor) -> Tensor:
-        gradients = (self._backward(losses, part) for losses, part in self._graphs(weights))
+        gradients = (backward(losses, self.parameters, part) for losses, part in self._graphs(weights))
         return sum(gradients, torch.zeros_like(self.theta))
 
     def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
@@ -103,7 +103,7 @@ class GeneralPoint(Point):
         for losses, part in self._graphs(weights.sqrt()):
             for _ in range(_DIAGONAL_PROBES):
                 signs = torch.empty_like(part).bernoulli_(generator=generator) * 2 - 1
-                total += self._backward(losses, signs * part).square()
+                total += backward(losses, self.parameters, signs * part).square()
         rows = self.model.rows
         pooled = rows.pool(self.losses.where(weights > 0, torch.nan))
         spread = (pooled - pooled.nanmedian()).abs().nanmedian()
@@ -126,9 +126,16 @@ class GeneralPoint(Point):
         for part, factors in zip(self.model.parts, weights.split(self.counts or [0])):
             yield part(), factors
 
-    def _backward(self, output: Tensor, factors: Tensor, again: bool = False) -> Tensor:
-        return self.parameters.join(vjp(output, self.parameters.tensors, factors, again))
-
     def _curvature(self, losses: Tensor, weights: Tensor) -> Product:
-        gradient = self._backward(losses, weights, again=True)
-        return lambda vector: self._backward(gradient, vector)
+        gradient = backward(losses, self.parameters, weights, again=True)
+
+        def product(vector: Tensor) -> Tensor:
+            try:
+                return backward(gradient, self.parameters, vector)
+            except NotImplementedError as error:
+                raise RuntimeError(
+                    f"An operation in the closure has no second derivative: {error} Replace it (an "
+                    "Embedding needs sparse=False), or use RobustNewtonCG(finite_difference=...)."
+                ) from error
+
+        return product

@@ -22,7 +22,7 @@ def adds_common_term(head: Head, parameters: Parameters, theta: Tensor, outputs:
         parameters.write(point)
         losses.append(torch.cat([head.tail(sign * probe(outputs)).detach() for sign in (1, -1)]))
     change, size = losses[1] - losses[0], losses[0].abs() + losses[1].abs()
-    return agree(change.nanmedian(), change, size + size.nanmedian())
+    return agree(change.nanmedian() + 0 * change, change, size + size.nanmedian())
 
 
 def with_penalty_at(theta: Tensor, parameters: Parameters, tail: Tail) -> Tail:

@@ -12,10 +12,7 @@ from .._closure.chunk import Chunk
 from .._closure.trace import Swap
 from .._parameters import Parameters
 from .._precision import epsilon, probe
-from .calculus import on_basis, quiet_vmap, vjp
-
-# Maps factors uᵢ to Σ uᵢ aᵢ, where aᵢ is row i's derivative; differentiable in u if asked.
-Combination = Callable[[Tensor, bool], Tensor]
+from .calculus import backward, on_basis, quiet_vmap, vjp
 
 
 def derivatives(
@@ -24,25 +21,23 @@ def derivatives(
     """Each row's gradient, or its Hessian times `vector`, at the parameters' current values."""
     losses = part()
 
-    def combine(factors: Tensor, again: bool = False) -> Tensor:
-        tensors, second = parameters.tensors, vector is not None
-        total = parameters.join(vjp(losses, tensors, factors, again or second))
-        return total if vector is None else parameters.join(vjp(total, tensors, vector, again))
+    def plain(factors: Tensor) -> Tensor:
+        """The rows' derivatives, summed with these factors."""
+        total = backward(losses, parameters, factors, again=vector is not None)
+        return total if vector is None else backward(total, parameters, vector)
 
-    factors = probe(losses)
-    shortcuts: list[Callable[[], Tensor]] = []
+    shortcuts = [lambda: _by_batched_passes(losses, parameters, vector)]
     if isinstance(part, Chunk) and part.data and not part.replay.has_effects:
-        shortcuts.append(lambda: _by_vmap(part, parameters, vector))
-    if parameters.size < len(losses):
-        shortcuts.append(lambda: _by_transposing(combine, factors))
+        shortcuts.insert(0, lambda: _by_vmap(part, parameters, vector))
     for shortcut in shortcuts:
         try:
             rows = shortcut()
         except (RuntimeError, IndexError, ValueError):  # torch.func refuses, or one row is too few
             continue
-        if _adds_up(rows, factors, combine):
+        if _adds_up(rows, plain):
             return rows
-    return on_basis(combine, factors, block(len(losses)))
+    positions = torch.arange(len(losses), device=losses.device)
+    return torch.stack([plain((positions == row).to(losses.dtype)) for row in positions])
 
 
 def block(rows: int) -> int:
@@ -64,17 +59,24 @@ def _by_vmap(chunk: Chunk, parameters: Parameters, vector: Tensor | None) -> Ten
     return quiet_vmap(lambda *row: derivative(theta, *row), chunk.arguments(), 2**12).detach()
 
 
-def _by_transposing(combine: Combination, factors: Tensor) -> Tensor:
-    """The combination is linear in its factors, so one pass per parameter yields all rows."""
-    leaf = factors.clone().requires_grad_()
-    total = combine(leaf, True)
-    columns = on_basis(lambda unit: vjp(total, [leaf], unit, False)[0], total, block(len(leaf)))
-    return columns.T
+def _by_batched_passes(losses: Tensor, parameters: Parameters, vector: Tensor | None) -> Tensor:
+    """One backward pass per row or per parameter, whichever are fewer, under `torch.func.vmap`.
+
+    A backward pass is linear in its factors, so differentiating it by them yields all rows at once.
+    """
+    factors, size = torch.ones_like(losses, requires_grad=True), block(len(losses))
+    if vector is not None:  # Hᵢ v is the gradient of gᵢ · v
+        total = backward(losses, parameters, factors, again=True)
+        losses = vjp(total, [factors], vector, again=True)[0]
+    if len(losses) <= parameters.size:
+        return on_basis(lambda unit: backward(losses, parameters, unit), losses, size)
+    total = backward(losses, parameters, factors, again=True)
+    return on_basis(lambda unit: vjp(total, [factors], unit, again=False)[0], total, size).T
 
 
-def _adds_up(rows: Tensor, factors: Tensor, combine: Combination) -> bool:
+def _adds_up(rows: Tensor, plain: Callable[[Tensor], Tensor]) -> bool:
     # Factors of both signs, so that rows in the wrong order cannot hide in a large common part.
-    factors = factors - 1.5
+    factors = probe(rows[:, 0]) - 1.5
     size = factors.abs() @ rows.abs()
-    gap = (factors @ rows - combine(factors, False)).abs()
+    gap = (factors @ rows - plain(factors)).abs()
     return bool((gap <= epsilon(rows) ** 0.6 * (size + size.mean())).all())

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._closure.head import Tail
 from .._precision import epsilon
 from .._ranks import Rows
+from .calculus import NUDGE
 from .floor import Descent, descend_rows
 
 
@@ -49,16 +50,15 @@ def study(tail: Tail, origin: Tensor, rows: Rows) -> tuple[Profile, Tensor] | No
     """The profile and the best outputs, or None if most rows' losses have no floor."""
     descent = descend_rows(tail, origin)
     start, end = descent.start, descent.end
-    depth = start.losses - end.losses
-    # Such as a label of -1 in a cross-entropy: its loss falls without end.
-    bottomless = ~(depth < 1e9 * (start.steepness * start.newton_length.nan_to_num(posinf=1e9)))
-    bottomless &= depth != 0
-    one_sided = _is_one_sided(tail, descent) & ~bottomless
-    flags = torch.stack([descent.unfinished | bottomless, descent.met_curvature, one_sided])
+    # A row that starts at its floor has no depth, whatever the nudge off zero says.
+    has_moved = (end.outputs - start.outputs).abs().amax(dim=1) > 2 * NUDGE
+    depth = (start.losses - end.losses) * has_moved
+    one_sided = _is_one_sided(tail, descent) & ~descent.bottomless
+    flags = torch.stack([descent.unfinished, descent.met_curvature, one_sided])
     unfinished, curved, open_count = rows.sum(flags.sum(dim=1)).tolist()
     if unfinished > rows.total / 2:
         return None
-    floor = end.losses.masked_fill(bottomless, -torch.inf)
+    floor = end.losses.masked_fill(descent.bottomless, -torch.inf)
     target = -start.steepness * start.downhill.sum(dim=1)
     profile = Profile(floor, depth, target, one_sided, is_curved=curved > 0)
     if _are_labels(descent, one_sided, open_count, rows):

@@ -18,14 +18,14 @@ def build_model(batch: Batch, parameters: Parameters, ranks: Ranks, centred: boo
     batch.examine(parameters)
     batch.check_some_left(ranks)
     used = _used(batch, parameters, ranks)
-    theta, heads = used.read(), [find_head(chunk) for chunk in batch.chunks]
+    theta, heads = used.read(), [find_head(chunk, used) for chunk in batch.chunks]
     model = factor(batch, heads, used, ranks, centred)
     used.write(theta)
     if model is not None:
         return model
 
     if batch.drop_overflowing_rows(parameters):
-        heads = [find_head(chunk) for chunk in batch.chunks]
+        heads = [find_head(chunk, used) for chunk in batch.chunks]
     batch.check_some_left(ranks)
     if batch.data is None and heads and heads[0]:
         _check_inputs(heads[0])

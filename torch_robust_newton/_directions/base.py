@@ -9,12 +9,15 @@ from .._aggregate.base import Objective
 
 
 class Direction(Protocol):
-    def __call__(self, objective: Objective, damping: float) -> Tensor:
-        """A direction of descent in the model's coordinates. `damping` shortens a Newton step."""
+    def __call__(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
+        """A direction of descent in the model's coordinates, and whether the curvature was sound.
+
+        `damping` shortens a Newton step.
+        """
 
 
-def steepest_descent(objective: Objective, damping: float) -> Tensor:
-    return -objective.gradient
+def steepest_descent(objective: Objective, damping: float) -> tuple[Tensor, bool]:
+    return -objective.gradient, True
 
 
 def positive_scales(diagonal: Tensor, damping: float) -> Tensor:

@@ -22,13 +22,13 @@ class ConjugateGradient:
 
     finite_difference: float | None = None
 
-    def __call__(self, objective: Objective, damping: float) -> Tensor:
+    def __call__(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
         solution, is_sound = self._solve(objective, damping)
         if not is_sound and (safer := objective.convexified()) is not None:
             solution, is_sound = ConjugateGradient()._solve(safer, damping)
         if not is_sound and not solution.any():
             raise no_curvature_error()
-        return -solution
+        return -solution, is_sound
 
     def _solve(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
         gradient, diagonal = objective.gradient, objective.diagonal()
@@ -41,13 +41,18 @@ class ConjugateGradient:
             product = _difference(objective, self.finite_difference)
         # An inexact operator gains nothing from more than the p iterations that an exact one needs.
         most = min(_MOST_ITERATIONS, len(gradient) * (1 if diagonal is None else 3))
-        return conjugate_gradient(
+        # At size 1, the iteration's squares neither underflow nor overflow.
+        size, rounding = torch.stack([(gradient * scales.rsqrt()).abs().max(), objective.rounding])
+        if not size:
+            return gradient, True
+        solution, is_sound = conjugate_gradient(
             lambda vector: product(vector) + damping * scales * vector,
-            gradient,
+            gradient / size,
             scales,
             most,
-            float(objective.rounding),
+            float(rounding / size / size),
         )
+        return size * solution, is_sound
 
 
 def conjugate_gradient(

@@ -3,6 +3,8 @@
 A linear model with a convex loss needs none of this. A network does.
 """
 
+# For a first step that meets negative curvature: a leap from there would saturate a network.
+CAUTIOUS = 1.0
 _FIRST, _MOST, _NEGLIGIBLE = 1e-2, 1e3, 1e-8
 
 

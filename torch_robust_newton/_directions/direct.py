@@ -18,7 +18,7 @@ def check_size(parameters: int) -> None:
         )
 
 
-def newton_direction(objective: Objective, damping: float) -> Tensor:
+def newton_direction(objective: Objective, damping: float) -> tuple[Tensor, bool]:
     """Solve with the true Hessian if it is positive, and with a repaired one otherwise."""
     gradient, hessian = objective.gradient, objective.hessian()
     solution, is_sound = _solve(hessian, gradient, damping, objective.rounding)
@@ -27,7 +27,7 @@ def newton_direction(objective: Objective, damping: float) -> Tensor:
         solution, is_sound = _solve(hessian, gradient, damping, objective.rounding)
     if not is_sound and not hessian.any():
         raise no_curvature_error()
-    return -solution
+    return -solution, is_sound
 
 
 def least_eigenvalue(hessian: Tensor) -> float:

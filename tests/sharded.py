@@ -1,0 +1,142 @@
+"""Scenarios that two gloo processes run together, and one process alone for comparison."""
+
+import sys
+from datetime import timedelta
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from support import linear, network, vector
+
+from benchmarks.problems import LOSSES, make
+from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
+from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
+
+OPTIMIZERS = {"newton": RobustNewton, "cg": RobustNewtonCG, "descent": RobustGradientDescent}
+ESTIMATORS = {"default": None, "mean": Mean(), "blocks": MedianOfMeans()}
+# How many of the 600 rows the first rank has. The 120 bad ones come first.
+SPLITS = {"unequal": 450, "first empty": 0, "second empty": 600, "only outliers": 120}
+
+FITS = {
+    **{
+        f"{o}, {e}, {s}": {"optimizer": o, "estimator": e, "split": SPLITS[s]}
+        for o in OPTIMIZERS
+        for e in ESTIMATORS
+        for s in SPLITS
+    },
+    **{
+        f"{name}, {s}": {**options, "split": SPLITS[s]}
+        for s in SPLITS
+        for name, options in {
+            "logistic": {"family": "logistic"},
+            "poisson": {"family": "poisson"},
+            "categories": {"kind": "rare categories"},
+            "network": {"make_model": network, "steps": 4},
+            "chunks": {"chunk_size": 100},
+            "plain closure": {"takes_rows": False},
+            "penalty": {"penalty": 0.01},
+            "NaN rows": {"nan_rows": 120, "takes_rows": False},
+            "NaN rows, network": {"nan_rows": 120, "make_model": network, "steps": 4},
+        }.items()
+    },
+    "more rows than the sample": {"n": 12_000, "split": 2400},
+}
+
+
+def fit(group, split, optimizer="newton", estimator="default", **options):
+    get, rank = options.get, dist.get_rank() if group else 0
+    family = get("family", "linear")
+    problem = make(family, "far rows", 0.2, get("kind", "gaussian"), n=get("n", 600), p=5)
+    order = torch.tensor(~problem.bad).argsort(stable=True)
+    X, y = torch.tensor(problem.X)[order], torch.tensor(problem.y)[order]
+    X[: get("nan_rows", 0)] = torch.nan
+    if group:
+        X, y = (tensor.tensor_split([split])[rank] for tensor in (X, y))
+    torch.manual_seed(rank)  # the ranks start apart
+    model = get("make_model", linear)(5)
+
+    def closure(X=X, y=y):
+        losses = LOSSES[family](model(X)[:, 0], y)
+        return losses + get("penalty") * model.weight.square().sum() if get("penalty") else losses
+
+    solver = OPTIMIZERS[optimizer](
+        model.parameters(),
+        0.01 if optimizer == "descent" else 1.0,
+        estimator=ESTIMATORS[estimator],
+        chunk_size=get("chunk_size"),
+        process_group=group,
+    )
+    data = (X, y) if get("takes_rows", True) else None
+    report = solver.minimize(closure, data=data, max_steps=get("steps", 6))
+    result = {"theta": vector(model), **vars(report)}
+    if estimator == "default" and "make_model" not in options:
+        result["errors"] = torch.cat([e.flatten() for e in solver.standard_errors(closure, data=data)])
+    return result
+
+
+def failures(group):
+    """For each call at which the second rank's closure fails: the error, and whether θ stayed."""
+    X, outcomes = torch.randn(50, 3, dtype=torch.float64), []
+    model = linear()
+    optimizer, before = RobustNewton(model.parameters(), process_group=group), vector(model)
+    for failing_call in range(1000):
+        calls = iter(range(1000))
+
+        def closure(calls=calls, failing_call=failing_call):
+            if next(calls) == failing_call and dist.get_rank() == 1:
+                raise OSError("from the closure")
+            return (model(X)[:, 0] - X[:, 0].sin()) ** 2
+
+        try:
+            optimizer.step(closure)
+        except (OSError, RuntimeError) as error:
+            outcomes.append((str(error), torch.equal(vector(model), before)))
+        else:
+            return outcomes
+    raise AssertionError("the step never succeeded")
+
+
+def refusals(group):
+    model, X, messages = linear(), torch.randn(10, 3, dtype=torch.float64), []
+    wrapped = torch.nn.parallel.DistributedDataParallel(model)
+
+    def step(closure, **options):
+        RobustNewton(model.parameters(), process_group=group, **options).step(closure)
+
+    for attempt in (
+        lambda: step(lambda: wrapped(X) ** 2),
+        lambda: step(lambda: model(X) ** 2, estimator=AgnosticMean(0.1)),
+        lambda: step(lambda: model(X[:0]) ** 2),
+    ):
+        try:
+            attempt()
+        except (TypeError, ValueError) as error:
+            messages.append(str(error))
+    return messages
+
+
+def traffic(group, estimator, n):
+    """The bytes that a second step on new rows sends."""
+    model, sent = linear(), []
+    optimizer = RobustNewton(model.parameters(), estimator=ESTIMATORS[estimator], process_group=group)
+    for _ in range(2):
+        X = torch.randn(n, 3, dtype=torch.float64)
+        y = X.sum(dim=1) + torch.randn(n)
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
+            optimizer.step(lambda X=X, y=y: (model(X)[:, 0] - y) ** 2)
+        sent = [call.args[0].nbytes for call in spy.call_args_list]
+    return sum(sent)
+
+
+if __name__ == "__main__":
+    rank, folder = int(sys.argv[1]), sys.argv[2]
+    torch.set_num_threads(1)
+    dist.init_process_group(
+        "gloo", f"file://{folder}/store", timedelta(seconds=60), world_size=2, rank=rank
+    )
+    world = dist.group.WORLD
+    results = {name: fit(world, **options) for name, options in FITS.items()}
+    results["failures"], results["refusals"] = failures(world), refusals(world)
+    results["traffic"] = {e: [traffic(world, e, n) for n in (500, 50_000)] for e in ESTIMATORS}
+    torch.save(results, f"{folder}/{rank}.pt")
+    dist.destroy_process_group()

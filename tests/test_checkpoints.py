@@ -1,0 +1,113 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from support import assert_close, least_squares, linear, network, regression, squared, vector
+
+from torch_robust_newton import Backtracking, RobustGradientDescent, RobustNewton, RobustNewtonCG
+from torch_robust_newton.estimators import MedianOfMeans
+
+X, y = regression(bad=20)
+OPTIMIZERS = {
+    "newton": RobustNewton,
+    "cg": lambda tensors: RobustNewtonCG(tensors, 0.5, weight_decay=0.01),
+    "descent": lambda tensors: RobustGradientDescent(tensors, 0.05),
+    "blocks": lambda tensors: RobustNewton(
+        tensors, estimator=MedianOfMeans(), line_search=Backtracking(slack=1.0)
+    ),
+}
+
+
+def train(model, optimizer, steps, batches):
+    for step in steps:
+        rows = slice(step % batches, None, batches)
+        optimizer.step(squared(model), data=(X[rows], y[rows]))
+
+
+def through_a_file(model, optimizer, make_model, make_optimizer):
+    file = io.BytesIO()
+    torch.save((model.state_dict(), optimizer.state_dict()), file)
+    file.seek(0)
+    weights, state = torch.load(file)
+    model = make_model()
+    optimizer = make_optimizer(model.parameters())
+    model.load_state_dict(weights)
+    optimizer.load_state_dict(state)
+    return model, optimizer
+
+
+COPIES = {
+    "state_dict": through_a_file,
+    "deepcopy": lambda model, optimizer, *_: copy.deepcopy((model, optimizer)),
+    "pickle": lambda model, optimizer, *_: pickle.loads(pickle.dumps((model, optimizer))),
+}
+
+
+@pytest.mark.parametrize("batches", [1, 3])
+@pytest.mark.parametrize("make", [linear, network])
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_resumed_run_is_the_uninterrupted_one(name, make, batches):
+    model = make()
+    optimizer = OPTIMIZERS[name](model.parameters())
+    train(model, optimizer, range(6), batches)
+    copies = [duplicate(model, optimizer, make, OPTIMIZERS[name]) for duplicate in COPIES.values()]
+    train(model, optimizer, range(6, 10), batches)
+    for twin, resumed in copies:
+        train(twin, resumed, range(6, 10), batches)
+        assert torch.equal(vector(twin), vector(model))
+        assert resumed.state_dict() == optimizer.state_dict()
+
+
+@pytest.mark.parametrize("lr", [1.0, 0.5])
+@pytest.mark.parametrize("make", [linear, network])
+def test_minimize_in_two_parts_is_minimize_in_one(make, lr):
+    model = make()
+    twin, heavy_tailed = copy.deepcopy(model), y + torch.randn_like(y) / torch.randn_like(y) / 10
+
+    def run(model, optimizer, steps):
+        optimizer.minimize(squared(model), data=(X, heavy_tailed), max_steps=steps)
+
+    run(model, RobustNewton(model.parameters(), lr), 2)
+    first = RobustNewton(twin.parameters(), lr)
+    run(twin, first, 1)
+    twin, second = through_a_file(twin, first, make, RobustNewton)
+    run(twin, second, 1)
+    assert torch.equal(vector(twin), vector(model))
+
+
+def test_the_checkpoint_of_format_1_loads_whole_and_trains_on():
+    saved = torch.load(Path(__file__).parent / "fixtures" / "checkpoint_format_1.pt")
+    model = linear()
+    optimizer = RobustNewton(model.parameters())
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert saved["optimizer"]["format_version"] == 1
+    assert optimizer.state_dict() == saved["optimizer"]
+    assert optimizer.param_groups[0]["weight_decay"] == 0.01
+    optimizer.step(squared(model), data=(X, y))
+    assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "spoil, remedy",
+    [
+        (lambda state: state.update(format_version=2), "Upgrade"),
+        (lambda state: state.pop("format_version"), "another kind of optimizer"),
+        (lambda state: state["memory"].pop("tuning"), "damaged"),
+        (lambda state: state["memory"].pop("steps"), "damaged"),
+        (lambda state: state["param_groups"].append({"params": []}), "parameter groups"),
+    ],
+)
+def test_a_foreign_checkpoint_is_refused_and_changes_nothing(spoil, remedy):
+    model = linear()
+    optimizer = RobustNewton(model.parameters())
+    state = RobustNewton(model.parameters(), lr=0.1).state_dict()
+    train(model, optimizer, range(1), 1)
+    before = optimizer.state_dict()
+    spoil(state)
+    with pytest.raises(ValueError, match=remedy):
+        optimizer.load_state_dict(state)
+    assert optimizer.state_dict() == before

@@ -1,0 +1,115 @@
+"""What can be shown of GPU readiness, with or without a GPU."""
+
+import copy
+
+import pytest
+import torch
+from support import assert_close, classification, linear, logistic, network, regression, squared, vector
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
+from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
+
+DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA"))]
+SETTINGS = {
+    "regression": (linear, squared, lambda: regression(6000, bad=900), RobustNewton, {}),
+    "labels": (linear, logistic, classification, RobustNewtonCG, {"weight_decay": 0.01}),
+    "network": (network, squared, regression, RobustNewton, {"chunk_size": 120}),
+    "agnostic": (network, squared, regression, RobustNewton, {"estimator": AgnosticMean(0.1)}),
+    "blocks": (linear, squared, regression, RobustNewtonCG, {"estimator": MedianOfMeans()}),
+    "descent": (linear, squared, regression, RobustGradientDescent, {"lr": 0.1}),
+}
+
+
+class Reads(TorchFunctionMode):
+    """Counts the calls that make a GPU wait for the host, and forbids leaving the device."""
+
+    WAITS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "equal", "nonzero", "unique"}
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name = getattr(func, "__name__", "")
+        assert name not in ("cpu", "numpy", "__array__")
+        by_mask = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
+        self.count += name in self.WAITS or by_mask
+        return func(*args, **(kwargs or {}))
+
+
+class Largest(TorchDispatchMode):
+    """The most cells in any newly allocated tensor."""
+
+    cells = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not func.is_view:
+            self.cells = max(self.cells, result.numel())
+        return result
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_no_tensor_is_made_on_the_default_device_or_moved_to_the_host(name):
+    make, loss, rows, optimizer, options = SETTINGS[name]
+    model, data = make(), rows()
+    data[0][3] = torch.nan
+    twin = copy.deepcopy(model)
+    optimizer(twin.parameters(), **options).minimize(loss(twin), data=data, max_steps=2)
+    with torch.device("meta"), Reads():
+        optimizer(model.parameters(), **options).minimize(loss(model), data=data, max_steps=2)
+    assert torch.equal(vector(model), vector(twin))
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("make", [linear, network])
+def test_data_may_stay_on_the_cpu(device, make):
+    model, data = make().to(device), regression(bad=20)
+    report = RobustNewton(model.parameters(), chunk_size=64).minimize(squared(model), data=data, max_steps=30)
+    assert report.weights.device.type == device
+    assert torch.equal(report.weights.cpu() < 0.5, torch.arange(200) < 20)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("optimizer", [RobustNewton, RobustNewtonCG])
+def test_a_fit_on_each_device(device, optimizer):
+    model, (X, y) = linear().to(device), (t.to(device) for t in regression(bad=20))
+    optimizer(model.parameters()).minimize(lambda: squared(model)(X, y))
+    assert_close(vector(model).cpu(), [1.0, 2.0, 3.0, 0.5], 0.02)
+
+
+@pytest.mark.parametrize("n, p", [(200, 3), (8000, 30)])
+@pytest.mark.parametrize("estimator, first, later", [(None, 200, 15), (Mean(), 30, 12)])
+def test_the_scalar_reads_of_a_step_are_bounded(estimator, first, later, n, p):
+    model, data, reads, counts = linear(p), regression(n, p, bad=n // 10), Reads(), [0]
+    optimizer = RobustNewton(model.parameters(), estimator=estimator)
+    optimizer.register_step_post_hook(lambda *_: counts.append(reads.count))
+    with reads:
+        optimizer.minimize(squared(model), data=data)
+    assert counts[1] <= first
+    assert 0 < max(after - before for before, after in zip(counts[1:], counts[2:])) <= later
+
+
+def test_cg_holds_neither_a_hessian_nor_per_sample_gradients_of_a_network():
+    model = torch.nn.Sequential(torch.nn.Linear(3, 400), torch.nn.Tanh(), torch.nn.Linear(400, 1))
+    with Largest() as largest:
+        RobustNewtonCG(model.parameters()).step(squared(model), data=regression(dtype=torch.float32))
+    assert largest.cells <= 200 * 400  # the activations
+
+
+def test_cg_never_copies_wide_features():
+    model, data = linear(1500), classification(2000, 1500)
+    with Largest() as largest:
+        RobustNewtonCG(model.parameters(), weight_decay=0.1).step(logistic(model), data=data)
+    assert largest.cells < 1500**2 / 4
+
+
+@pytest.mark.parametrize("make", [linear, network])
+def test_chunk_size_bounds_the_rows_that_the_closure_sees(make):
+    model, seen = make(), []
+
+    def closure(X, y):
+        seen.append(len(X))
+        return squared(model)(X, y)
+
+    RobustNewton(model.parameters(), chunk_size=64).step(closure, data=regression())
+    assert max(seen) <= 64

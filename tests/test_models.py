@@ -1,0 +1,154 @@
+"""Every model in the zoo gets the derivatives of plain autograd, and can be trained."""
+
+import pytest
+import torch
+import zoo
+from support import DOUBLE, assert_close, examined, linear, regression, row_derivatives, squared, vector
+from torch import nn
+
+from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
+from torch_robust_newton._closure.chunk import twice_differentiable
+from torch_robust_newton.estimators import Mean
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "error::UserWarning")
+
+
+@pytest.mark.parametrize("takes_rows", [False, True])
+@pytest.mark.parametrize("name", zoo.MODELS)
+def test_derivatives_match_plain_autograd(name, takes_rows):
+    model, X = zoo.build(name)
+    y, loss, weights = torch.randn(len(X), dtype=DOUBLE), squared(model), torch.rand(len(X)).double()
+    closure, data = (loss, (X, y)) if takes_rows else (lambda: loss(X, y), None)
+    with twice_differentiable(X.device):
+        torch.manual_seed(1)
+        point = examined(model.parameters(), closure, data)
+        direction = torch.randn_like(point.theta)
+        torch.manual_seed(1)
+        gradients, products = row_derivatives(loss(X, y), point.model.parameters.tensors, direction)
+
+        assert_close(point.row_gradients(), gradients)
+        assert_close(point.row_products(direction), products)
+        assert_close(point.gradient(weights), weights @ gradients)
+        assert_close(point.product(weights)(direction), weights @ products)
+        assert_close(point.hessian(weights) @ direction, weights @ products)
+
+
+@pytest.mark.parametrize("optimizer", [RobustNewton, RobustNewtonCG])
+@pytest.mark.parametrize("name", zoo.MODELS)
+def test_steps_lower_the_loss_and_set_a_gross_outlier_aside(name, optimizer):
+    model, X = zoo.build(name)
+    y = 0.5 + 0.1 * torch.randn(len(X), dtype=DOUBLE)
+    y[0] = 1000
+    tensors = list(model.parameters())
+    report = optimizer(tensors, weight_decay=1e-3).minimize(squared(model), data=(X, y), max_steps=6)
+    assert squared(model.eval())(X, y)[1:].mean() < 0.05
+    assert report.weights[0] == 0 and report.weights[1:].mean() > 0.9
+    assert all(a is b for a, b in zip(tensors, model.parameters()))
+
+
+@pytest.mark.parametrize("name", ["linear", "frozen", "embedding alone", "torchscript linear"])
+def test_models_that_are_linear_in_their_parameters_take_the_factored_route(name):
+    model, X = zoo.build(name)
+    point = examined(model.parameters(), lambda: squared(model)(X, torch.ones(len(X)).double()))
+    assert point.model.is_linear
+
+
+def test_frozen_and_unused_parameters_stay_put_under_weight_decay():
+    (X, y), model, spare = regression(), linear(), linear()
+    model.bias.requires_grad_(False)
+    before = torch.cat([model.bias, vector(spare)])
+    tensors = [*model.parameters(), *spare.parameters()]
+    RobustNewton(tensors, weight_decay=0.1).minimize(squared(model), data=(X, y))
+    assert torch.equal(torch.cat([model.bias, vector(spare)]), before)
+
+
+def test_dropout_keeps_one_mask_through_a_step_and_draws_another_for_the_next():
+    masks = []
+    (X, y), model = regression(), zoo.mlp().double()
+
+    def closure():
+        masks.append(nn.functional.dropout(torch.ones_like(X)))
+        return squared(model)(X * masks[-1], y)
+
+    optimizer = RobustNewton(model.parameters())
+    optimizer.register_step_post_hook(lambda *_: steps.append([masks.pop() for _ in masks[:]]))
+    steps = []
+    torch.manual_seed(1)
+    optimizer.minimize(closure, max_steps=2)
+    torch.manual_seed(1)
+    for seen in steps:
+        expected = nn.functional.dropout(torch.ones_like(X))
+        assert len(seen) > 2 and all(torch.equal(mask, expected) for mask in seen)
+
+
+class Counting(nn.Linear):
+    def __init__(self):
+        super().__init__(3, 1, dtype=DOUBLE)
+        self.register_buffer("in_place", torch.tensor(0))
+        self.register_buffer("rebound", torch.tensor(0))
+
+    def forward(self, x):
+        self.in_place += 1
+        self.rebound = self.rebound + 1
+        return super().forward(x)
+
+
+def test_buffers_advance_once_per_step_however_many_trials_it_takes():
+    model = Counting()
+    report = RobustNewton(model.parameters()).minimize(squared(model), data=regression())
+    assert model.in_place == model.rebound == report.steps
+
+
+def test_spectral_norm_iterates_once_per_step():
+    def make():
+        torch.manual_seed(0)
+        layer = nn.utils.parametrizations.spectral_norm(nn.Linear(3, 3))
+        layer.parametrizations.weight.original.data += torch.randn(3, 3)
+        return nn.Sequential(layer, nn.Tanh(), nn.Linear(3, 1)).double()
+
+    (X, y), model, twin = regression(), make(), make()
+    RobustNewton(model.parameters()).step(squared(model), data=(X, y))
+    twin(X)
+    assert all(map(torch.equal, model.buffers(), twin.buffers()))
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, torch.jit.script])
+def test_batch_norm_in_training_mode_is_refused_before_its_statistics_move(wrap):
+    model = wrap(zoo.mlp(nn.BatchNorm1d(3)).double())
+    before = [buffer.clone() for buffer in model.buffers()]
+    with pytest.raises(ValueError, match=r"BatchNorm.*\.eval\(\)"):
+        RobustNewton(model.parameters()).step(squared(model), data=regression())
+    assert all(map(torch.equal, model.buffers(), before))
+
+
+class SineWithoutCurvature(zoo.OldStyleSine):
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx, slope):
+        return slope * ctx.saved_tensors[0].cos()
+
+
+class SineThatForgets(torch.autograd.Function):
+    """Its backward pass is right, but looks constant to a second one."""
+
+    @staticmethod
+    def forward(ctx, x):
+        ctx.cosine = x.cos()
+        return x.sin()
+
+    @staticmethod
+    def backward(ctx, slope):
+        return slope * ctx.cosine
+
+
+@pytest.mark.parametrize("function", [SineWithoutCurvature, SineThatForgets])
+def test_a_custom_function_without_a_second_derivative_is_refused_with_a_way_out(function):
+    model, data = zoo.mlp(zoo.Apply(function.apply)).double(), regression()
+    with pytest.raises(RuntimeError, match="autograd.Function.*finite_difference"):
+        RobustNewton(model.parameters()).step(squared(model), data=data)
+    for optimizer in (
+        RobustNewtonCG(model.parameters(), finite_difference=1e-7),
+        RobustGradientDescent(model.parameters(), 0.01, estimator=Mean()),
+    ):
+        history = optimizer.minimize(squared(model), data=data, max_steps=3).history
+        assert history[-1] < history[0]

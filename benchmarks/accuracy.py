@@ -46,7 +46,10 @@ def peer_fits(problem: Problem) -> list[np.ndarray]:
     """Neither library has a robust fit for labels or counts."""
     X, y, fits = problem.X, problem.y, [problem.maximum_likelihood()]
     if problem.family == "linear":
-        for model in (HuberRegressor().fit(X, y), RANSACRegressor(random_state=0).fit(X, y).estimator_):
+        for model in (
+            HuberRegressor().fit(X, y),
+            RANSACRegressor(random_state=0).fit(X, y).estimator_,
+        ):
             fits.append(np.r_[model.coef_, model.intercept_])
         design = sm.add_constant(X, prepend=False)
         fits.append(sm.RLM(y, design, M=sm.robust.norms.TukeyBiweight()).fit().params)
@@ -73,7 +76,9 @@ def main() -> None:
             fits = [problem.fit(dtype=torch.float64, device=args.device)[0], *peer_fits(problem)]
             ratios.append(np.array([problem.error(fit) for fit in fits]) / problem.oracle_error())
         ours, *peers = np.median(ratios, axis=0)
-        cells = [f"{v:.2f}" if v < 10 else f"{v:.0f}" for v in (ours, np.max(ratios, axis=0)[0], *peers)]
+        cells = [
+            f"{v:.2f}" if v < 10 else f"{v:.0f}" for v in (ours, np.max(ratios, axis=0)[0], *peers)
+        ]
         cells += ["–"] * (len(PEERS) - len(peers))
         print(f"| {describe(*case)} |", " | ".join(cells), "|", flush=True)
 

@@ -70,7 +70,9 @@ def fit(group, split, optimizer="newton", estimator="default", **options):
     report = solver.minimize(closure, data=data, max_steps=get("steps", 6))
     result = {"theta": vector(model), **vars(report)}
     if estimator == "default" and "make_model" not in options:
-        result["errors"] = torch.cat([e.flatten() for e in solver.standard_errors(closure, data=data)])
+        result["errors"] = torch.cat(
+            [e.flatten() for e in solver.standard_errors(closure, data=data)]
+        )
     return result
 
 
@@ -118,7 +120,9 @@ def refusals(group):
 def traffic(group, estimator, n):
     """The bytes that a second step on new rows sends."""
     model, sent = linear(), []
-    optimizer = RobustNewton(model.parameters(), estimator=ESTIMATORS[estimator], process_group=group)
+    optimizer = RobustNewton(
+        model.parameters(), estimator=ESTIMATORS[estimator], process_group=group
+    )
     for _ in range(2):
         X = torch.randn(n, 3, dtype=torch.float64)
         y = X.sum(dim=1) + torch.randn(n)

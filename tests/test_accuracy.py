@@ -93,8 +93,12 @@ def test_softmax_with_far_rows_and_a_rare_class(optimizer, smoothing):
     X[:200], y[:200] = 15 * X[:200], (y[:200] + 1) % 4
     model, oracle = linear(4, 4), linear(4, 4)
     for fitted, rows in ((model, slice(None)), (oracle, slice(200, None))):
-        optimizer(fitted.parameters(), estimator=None if fitted is model else lambda v: v.mean(0)).minimize(
-            lambda X, y, f=fitted: F.cross_entropy(f(X), y, reduction="none", label_smoothing=smoothing),
+        optimizer(
+            fitted.parameters(), estimator=None if fitted is model else lambda v: v.mean(0)
+        ).minimize(
+            lambda X, y, f=fitted: F.cross_entropy(
+                f(X), y, reduction="none", label_smoothing=smoothing
+            ),
             data=(X[rows], y[rows]),
         )
     assert (model(X[200:]).softmax(1) - oracle(X[200:]).softmax(1)).abs().mean() < 0.003
@@ -110,7 +114,9 @@ def test_a_logistic_loss_with_weights_or_offsets_is_left_alone_on_clean_data(ext
     else:
         options, offsets = {"pos_weight": torch.tensor(5.0)}, 0
     report = RobustNewton(model.parameters()).minimize(
-        lambda: F.binary_cross_entropy_with_logits(model(X)[:, 0] + offsets, y, reduction="none", **options)
+        lambda: F.binary_cross_entropy_with_logits(
+            model(X)[:, 0] + offsets, y, reduction="none", **options
+        )
     )
     assert report.weights.min() > 0.8
     if extra == "class weights":

@@ -37,7 +37,9 @@ def assert_fit_ignores_three_rows(model, loss, data, cell, takes_rows, make=Robu
     make(twin.parameters()).minimize(loss(twin), data=(X[3:], y[3:]), max_steps=5)
     assert_close(vector(model), vector(twin), 1e-7 if X.dtype == DOUBLE else 1e-3)
     assert report.invalid_rows == 3
-    assert report.weights is None or (len(report.weights) == len(y) and not report.weights[:3].any())
+    assert report.weights is None or (
+        len(report.weights) == len(y) and not report.weights[:3].any()
+    )
 
 
 @pytest.mark.parametrize("cell", CELLS)

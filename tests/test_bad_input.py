@@ -118,7 +118,9 @@ def test_a_bad_option(options, remedy):
         RobustNewtonCG(linear().parameters(), **options)
 
 
-@pytest.mark.parametrize("name, value", [("sufficient_decrease", 0.5), ("shrink", 1), ("slack", -1)])
+@pytest.mark.parametrize(
+    "name, value", [("sufficient_decrease", 0.5), ("shrink", 1), ("slack", -1)]
+)
 def test_a_bad_line_search(name, value):
     with pytest.raises(ValueError, match=f"{name} must be"):
         Backtracking(**{name: value})

@@ -49,7 +49,9 @@ SPELLINGS = {
     "self product": lambda X, y, w, b: (r := X @ w + b - y) * r,
     "norm": lambda X, y, w, b: (X @ w + b - y)[:, None].norm(dim=1) ** 2,
     "distribution": lambda X, y, w, b: -torch.distributions.Normal(X @ w + b, 1.0).log_prob(y),
-    "gaussian nll": lambda X, y, w, b: F.gaussian_nll_loss(X @ w + b, y, y * 0 + 2, reduction="none"),
+    "gaussian nll": lambda X, y, w, b: F.gaussian_nll_loss(
+        X @ w + b, y, y * 0 + 2, reduction="none"
+    ),
     "outputs reordered": lambda X, y, w, b: ((X @ w + b)[ORDER] - y[ORDER]) ** 2,
     "losses reordered": lambda X, y, w, b: ((X @ w + b - y) ** 2)[ORDER],
     "outputs masked": lambda X, y, w, b: ((X @ w + b)[MASK] - y[MASK]) ** 2,
@@ -136,7 +138,9 @@ LOGISTIC = {
     "logaddexp": lambda z, y: torch.logaddexp(z, z.new_zeros(())) - y * z,
     "clamp and abs": lambda z, y: z.clamp(min=0) - y * z + (-z.abs()).exp().log1p(),
     "probabilities": lambda z, y: F.binary_cross_entropy(z.sigmoid(), y, reduction="none"),
-    "logs of probabilities": lambda z, y: -y * z.sigmoid().log() - (1 - y) * (1 - z.sigmoid()).log(),
+    "logs of probabilities": lambda z, y: (
+        -y * z.sigmoid().log() - (1 - y) * (1 - z.sigmoid()).log()
+    ),
     "soft margin": lambda z, y: F.soft_margin_loss(z, 2 * y - 1, reduction="none"),
     "distribution": lambda z, y: -torch.distributions.Bernoulli(logits=z).log_prob(y),
 }
@@ -210,7 +214,9 @@ def test_a_location_model(shape, expands):
 
     def closure():
         if expands:
-            return F.mse_loss(mean.expand_as(samples), samples, reduction="none").view(300, -1).sum(1)
+            return (
+                F.mse_loss(mean.expand_as(samples), samples, reduction="none").view(300, -1).sum(1)
+            )
         return (samples - mean).square().view(300, -1).sum(1)
 
     RobustNewton([mean]).minimize(closure)
@@ -230,7 +236,9 @@ def test_a_loss_that_is_not_defined_at_zero_outputs():
 def test_a_loss_hidden_in_torchscript_is_judged_by_its_value_with_a_warning():
     (X, y), model = regression(bad=20), linear()
     with pytest.warns(Warning):
-        hidden = torch.jit.trace(lambda w, b: (F.linear(X, w, b)[:, 0] - y) ** 2, [*model.parameters()])
+        hidden = torch.jit.trace(
+            lambda w, b: (F.linear(X, w, b)[:, 0] - y) ** 2, [*model.parameters()]
+        )
         with pytest.warns(UserWarning, match="no model output"):
             RobustNewton(model.parameters()).minimize(lambda: hidden(model.weight, model.bias))
     assert_close(vector(model), least_squares(X[20:], y[20:]), 1e-3)
@@ -244,7 +252,10 @@ def test_data_in_any_form_gives_the_fit_of_a_plain_closure(make, form):
     RobustNewton(twin.parameters()).minimize(lambda: squared(twin)(X, y), max_steps=4)
     closure, data = squared(model), {"list": [X, y], "dict": {"y": y, "X": X}}.get(form, (X, y))
     if form == "tensor":
-        closure, data = lambda rows: squared(model)(rows[:, :3], rows[:, 3]), torch.cat([X, y[:, None]], 1)
+        closure, data = (
+            lambda rows: squared(model)(rows[:, :3], rows[:, 3]),
+            torch.cat([X, y[:, None]], 1),
+        )
     optimizer = RobustNewton(model.parameters(), chunk_size=37 if form == "chunks" else None)
     optimizer.minimize(closure, data=data, max_steps=4)
     assert_close(vector(model), vector(twin), 1e-7)

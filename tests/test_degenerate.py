@@ -3,7 +3,17 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from support import DOUBLE, assert_close, classification, least_squares, linear, logistic, regression, squared, vector
+from support import (
+    DOUBLE,
+    assert_close,
+    classification,
+    least_squares,
+    linear,
+    logistic,
+    regression,
+    squared,
+    vector,
+)
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
 from torch_robust_newton.estimators import Mean
@@ -100,7 +110,13 @@ def test_a_loss_without_curvature_is_refused(optimizer, dtype, estimator, weight
         return lambda X, y: loss(model(X)[:, 0], y)
 
     with pytest.raises(ValueError, match="no curvature.*smooth loss"):
-        fit(optimizer, *regression(dtype=dtype), losses, estimator=estimator, weight_decay=weight_decay)
+        fit(
+            optimizer,
+            *regression(dtype=dtype),
+            losses,
+            estimator=estimator,
+            weight_decay=weight_decay,
+        )
 
 
 @BOTH

@@ -4,14 +4,26 @@ import copy
 
 import pytest
 import torch
-from support import assert_close, classification, linear, logistic, network, regression, squared, vector
+from support import (
+    assert_close,
+    classification,
+    linear,
+    logistic,
+    network,
+    regression,
+    squared,
+    vector,
+)
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
 from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
 
-DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA"))]
+DEVICES = [
+    "cpu",
+    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")),
+]
 SETTINGS = {
     "regression": (linear, squared, lambda: regression(6000, bad=900), RobustNewton, {}),
     "labels": (linear, logistic, classification, RobustNewtonCG, {"weight_decay": 0.01}),
@@ -25,7 +37,17 @@ SETTINGS = {
 class Reads(TorchFunctionMode):
     """Counts the calls that make a GPU wait for the host, and forbids leaving the device."""
 
-    WAITS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "equal", "nonzero", "unique"}
+    WAITS = {
+        "item",
+        "tolist",
+        "__bool__",
+        "__float__",
+        "__int__",
+        "__index__",
+        "equal",
+        "nonzero",
+        "unique",
+    }
     count = 0
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
@@ -64,7 +86,9 @@ def test_no_tensor_is_made_on_the_default_device_or_moved_to_the_host(name):
 @pytest.mark.parametrize("make", [linear, network])
 def test_data_may_stay_on_the_cpu(device, make):
     model, data = make().to(device), regression(bad=20)
-    report = RobustNewton(model.parameters(), chunk_size=64).minimize(squared(model), data=data, max_steps=30)
+    report = RobustNewton(model.parameters(), chunk_size=64).minimize(
+        squared(model), data=data, max_steps=30
+    )
     assert report.weights.device.type == device
     assert torch.equal(report.weights.cpu() < 0.5, torch.arange(200) < 20)
 
@@ -92,7 +116,9 @@ def test_the_scalar_reads_of_a_step_are_bounded(estimator, first, later, n, p):
 def test_cg_holds_neither_a_hessian_nor_per_sample_gradients_of_a_network():
     model = torch.nn.Sequential(torch.nn.Linear(3, 400), torch.nn.Tanh(), torch.nn.Linear(400, 1))
     with Largest() as largest:
-        RobustNewtonCG(model.parameters()).step(squared(model), data=regression(dtype=torch.float32))
+        RobustNewtonCG(model.parameters()).step(
+            squared(model), data=regression(dtype=torch.float32)
+        )
     assert largest.cells <= 200 * 400  # the activations
 
 

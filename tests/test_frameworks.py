@@ -32,7 +32,9 @@ def lightning_parts(is_manual, folder, epochs):
             return RobustNewton(self.parameters())
 
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    trainer = lightning.Trainer(accelerator="cpu", max_epochs=epochs, default_root_dir=folder, **quiet)
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=epochs, default_root_dir=folder, **quiet
+    )
     return Regression(), trainer
 
 

@@ -35,7 +35,9 @@ def fit(case, X, y, change=lambda losses: losses, start=0.0, optimizer=RobustNew
     model = linear(5)
     for tensor in model.parameters():
         tensor.data.normal_(0, start)
-    report = optimizer(model.parameters()).minimize(lambda: change(LOSSES[case[0]](model(X)[:, 0], y)))
+    report = optimizer(model.parameters()).minimize(
+        lambda: change(LOSSES[case[0]](model(X)[:, 0], y))
+    )
     return torch.stack([model(X)[:, 0].detach(), report.weights], dim=1)
 
 

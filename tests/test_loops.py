@@ -25,7 +25,9 @@ def one_step(model, make):
 def test_lr_scales_the_step(lr, estimator):
     model = linear()
     full = one_step(model, lambda m: RobustNewton(m.parameters(), estimator=estimator))
-    assert_close(one_step(model, lambda m: RobustNewton(m.parameters(), lr, estimator=estimator)), lr * full)
+    assert_close(
+        one_step(model, lambda m: RobustNewton(m.parameters(), lr, estimator=estimator)), lr * full
+    )
 
 
 def test_each_group_has_its_own_lr():
@@ -34,7 +36,9 @@ def test_each_group_has_its_own_lr():
 
     model = linear()
     full = one_step(model, lambda m: RobustNewton(m.parameters()))
-    assert_close(one_step(model, with_groups), full * torch.tensor([1, 1, 1, 0.1], dtype=full.dtype))
+    assert_close(
+        one_step(model, with_groups), full * torch.tensor([1, 1, 1, 0.1], dtype=full.dtype)
+    )
 
 
 def test_a_group_at_lr_zero_is_held_while_the_others_converge():

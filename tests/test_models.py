@@ -3,7 +3,16 @@
 import pytest
 import torch
 import zoo
-from support import DOUBLE, assert_close, examined, linear, regression, row_derivatives, squared, vector
+from support import (
+    DOUBLE,
+    assert_close,
+    examined,
+    linear,
+    regression,
+    row_derivatives,
+    squared,
+    vector,
+)
 from torch import nn
 
 from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
@@ -17,7 +26,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "error::UserWarnin
 @pytest.mark.parametrize("name", zoo.MODELS)
 def test_derivatives_match_plain_autograd(name, takes_rows):
     model, X = zoo.build(name)
-    y, loss, weights = torch.randn(len(X), dtype=DOUBLE), squared(model), torch.rand(len(X)).double()
+    y, loss, weights = (
+        torch.randn(len(X), dtype=DOUBLE),
+        squared(model),
+        torch.rand(len(X)).double(),
+    )
     closure, data = (loss, (X, y)) if takes_rows else (lambda: loss(X, y), None)
     with twice_differentiable(X.device):
         torch.manual_seed(1)
@@ -40,7 +53,9 @@ def test_steps_lower_the_loss_and_set_a_gross_outlier_aside(name, optimizer):
     y = 0.5 + 0.1 * torch.randn(len(X), dtype=DOUBLE)
     y[0] = 1000
     tensors = list(model.parameters())
-    report = optimizer(tensors, weight_decay=1e-3).minimize(squared(model), data=(X, y), max_steps=6)
+    report = optimizer(tensors, weight_decay=1e-3).minimize(
+        squared(model), data=(X, y), max_steps=6
+    )
     assert squared(model.eval())(X, y)[1:].mean() < 0.05
     assert report.weights[0] == 0 and report.weights[1:].mean() > 0.9
     assert all(a is b for a, b in zip(tensors, model.parameters()))

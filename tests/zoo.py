@@ -103,7 +103,10 @@ MODELS = {
     "dropout": (lambda: mlp(nn.Dropout(0.2)), TABLE),
     "batch norm in eval": (lambda: mlp(nn.BatchNorm1d(3)).eval(), TABLE),
     "custom function": (lambda: mlp(Apply(OldStyleSine.apply)), TABLE),
-    "requires_grad_ inside": (lambda: Apply(lambda x, f: f(x.clone().requires_grad_()), mlp()), TABLE),
+    "requires_grad_ inside": (
+        lambda: Apply(lambda x, f: f(x.clone().requires_grad_()), mlp()),
+        TABLE,
+    ),
     "torchscript": (lambda: torch.jit.script(mlp().double()), TABLE),
     "torchscript linear": (lambda: torch.jit.script(out(3).double()), TABLE),
     "compiled": (lambda: torch.compile(mlp(), backend="aot_eager"), TABLE),

@@ -10,7 +10,22 @@ from .._derivatives.profile import Profile
 from .._precision import widen
 
 # The shares of random labels that are tried.
-NOISE_LEVELS = (0.002, 0.006, 0.015, 0.03, 0.05, 0.07, 0.095, 0.125, 0.16, 0.2, 0.25, 0.32, 0.4, 0.5)
+NOISE_LEVELS = (
+    0.002,
+    0.006,
+    0.015,
+    0.03,
+    0.05,
+    0.07,
+    0.095,
+    0.125,
+    0.16,
+    0.2,
+    0.25,
+    0.32,
+    0.4,
+    0.5,
+)
 DOUBTFUL_NOISE = 0.5
 # Twice the log-likelihood ratio that noise must gain at a fixed θ, when it cannot be refitted.
 _LEAST_EVIDENCE = 10.0
@@ -39,7 +54,10 @@ def log_likelihood(point: Point, profile: Profile, trusted: Tensor, cutoffs: lis
     """
     assert profile.unit is not None
     surprise = (profile.excess(point.losses) / profile.unit).clamp(0, 60)[trusted]
-    units, background = widen(profile.unit[trusted]), surprise.new_tensor(cutoffs)[:, None].neg().exp()
+    units, background = (
+        widen(profile.unit[trusted]),
+        surprise.new_tensor(cutoffs)[:, None].neg().exp(),
+    )
     likelihoods = (torch.exp(-surprise) + background) / (1 + profile.classes * background)
     columns = torch.cat([widen(likelihoods.log()), units[None], torch.ones_like(units)[None]])
     sums = point.model.rows.sum(columns @ units)

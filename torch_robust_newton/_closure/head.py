@@ -78,7 +78,9 @@ class Head:
         parts = outputs.split(self.widths, dim=1) if len(self.sites) > 1 else [outputs]
         # A copy, because the closure may change its tensor in place.
         pairs = zip(self.copies, parts)
-        values = {site.key: part.reshape(site.shape).clone() for same, part in pairs for site in same}
+        values = {
+            site.key: part.reshape(site.shape).clone() for same, part in pairs for site in same
+        }
         return self.chunk(Editor(self._stand_ins | values))
 
 

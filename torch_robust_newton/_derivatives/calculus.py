@@ -19,7 +19,9 @@ def vjp(output: Tensor, inputs: Sequence[Tensor], factors: Tensor, again: bool) 
     parts = torch.autograd.grad(
         output, inputs, factors, retain_graph=True, create_graph=again, allow_unused=True
     )
-    return [torch.zeros_like(t) if part is None else part.to_dense() for part, t in zip(parts, inputs)]
+    return [
+        torch.zeros_like(t) if part is None else part.to_dense() for part, t in zip(parts, inputs)
+    ]
 
 
 def backward(

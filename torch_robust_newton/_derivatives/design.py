@@ -48,7 +48,7 @@ class Design:
 
     def look_at(self, rows: Rows, centred: bool) -> None:
         """Take a sample of the rows on all ranks, and centre on its medians if asked to."""
-        size = max(200, min(SAMPLE_SIZE, 2**19 // self.features))
+        size = max(200, min(SAMPLE_SIZE, 2**19 // self.features) if centred else 0)
         self.survey = rows.pool_sample(self.take(rows.sample(size)), size)
         self.medians = median(self.survey)
         centre = torch.cat([self.medians, self.medians.new_ones(int(self.has_bias))])

@@ -76,7 +76,9 @@ class GeneralPoint(Point):
         return epsilon(self.losses) * self.losses.abs()
 
     def gradient(self, weights: Tensor) -> Tensor:
-        gradients = (backward(losses, self.parameters, part) for losses, part in self._graphs(weights))
+        gradients = (
+            backward(losses, self.parameters, part) for losses, part in self._graphs(weights)
+        )
         return sum(gradients, torch.zeros_like(self.theta))
 
     def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:

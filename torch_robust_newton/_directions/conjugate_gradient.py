@@ -14,6 +14,9 @@ from .base import no_curvature_error, non_finite_error, positive_scales
 _MOST_ITERATIONS = 250
 # The residual's share of the gradient at which the iteration stops, far from the optimum.
 _LOOSEST_FORCING = 0.03
+# A symmetric operator keeps the slope along each search direction equal to the squared residual.
+# Differences of a robust gradient are asymmetric, and end when the two are this far apart.
+_MOST_ASYMMETRY = 0.2
 
 
 @dataclass(frozen=True)
@@ -31,63 +34,64 @@ class ConjugateGradient:
         return -solution, is_sound
 
     def _solve(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
-        gradient, diagonal = objective.gradient, objective.diagonal()
-        scales = (
-            torch.ones_like(gradient) if diagonal is None else positive_scales(diagonal, damping)
+        gradient, diagonal, delta = objective.gradient, objective.diagonal(), self.finite_difference
+        scales = positive_scales(
+            torch.ones_like(gradient) if diagonal is None else diagonal, damping
         )
-        if self.finite_difference is None:
-            product = objective.product()
-        else:
-            product = _difference(objective, self.finite_difference)
-        # An inexact operator gains nothing from more than the p iterations that an exact one needs.
-        most = min(_MOST_ITERATIONS, len(gradient) * (1 if diagonal is None else 3))
+        product = objective.product() if delta is None else _difference(objective, delta)
         # At size 1, the iteration's squares neither underflow nor overflow.
-        size, rounding = torch.stack([(gradient * scales.rsqrt()).abs().max(), objective.rounding])
+        size = (gradient * scales.rsqrt()).abs().max()
         if not size:
             return gradient, True
-        solution, is_sound = conjugate_gradient(
+        solution, is_sound = _iterate(
             lambda vector: product(vector) + damping * scales * vector,
             gradient / size,
             scales,
-            most,
-            float(rounding / size / size),
+            float(objective.rounding / size / size),
+            # Beyond p, iterations only make up for rounding, which needs a linear operator.
+            most=min(_MOST_ITERATIONS, len(gradient) * (1 if diagonal is None else 3)),
+            asymmetry=math.inf if delta is None else _MOST_ASYMMETRY,
         )
         return size * solution, is_sound
 
 
-def conjugate_gradient(
-    product: Product, gradient: Tensor, scales: Tensor, most: int, rounding: float
+def _iterate(
+    product: Product, gradient: Tensor, scales: Tensor, rounding: float, most: int, asymmetry: float
 ) -> tuple[Tensor, bool]:
     """Approximately H⁻¹g, and whether all the curvature on the way was positive."""
     eps = epsilon(gradient)
-    solution, residual = torch.zeros_like(gradient), gradient
-    search = residual / scales
-    size, goal, steepest = residual @ search, 0.0, 0.0
+    solution, residual, search = torch.zeros_like(gradient), gradient, gradient / scales
+    remaining, goal, steepest, descent = float(residual @ search), 0.0, 0.0, 0.0
     for iteration in range(most):
         image = product(search)
-        readings = torch.stack([size, search @ image, search @ (scales * search)])
-        remaining, curvature, length = readings.tolist()
-        if remaining <= goal:
-            break
+        curvature, length, slope = (
+            torch.stack([image, scales * search, gradient]) @ search
+        ).tolist()
         if not math.isfinite(curvature):
             raise non_finite_error("curvature")
         steepest = max(steepest, abs(curvature) / length)
         if abs(curvature) <= 8 * eps * steepest * length:
             return solution, iteration > 0
         step = remaining / abs(curvature)
-        solution = solution + step * search
+        if abs(slope - remaining) > asymmetry * remaining or step * slope < -descent / 2:
+            break
+        solution, descent = solution + step * search, descent + step * slope
         if curvature < 0:  # downhill all the same, and as far as a positive curvature would allow
             return solution, False
-        if iteration == 0:
-            # Tighter as the decrease shrinks against the loss, for superlinear convergence.
-            progress = step * remaining * eps / max(rounding, 1e-300)
-            forcing = min(_LOOSEST_FORCING**2, max(math.sqrt(progress), eps))
-            goal = max(forcing * remaining, eps * rounding / step)
+        goal = goal or _goal(remaining, step, rounding, eps)
         residual = residual - step * image
-        preconditioned = residual / scales
-        size = residual @ preconditioned
-        search = preconditioned + size / remaining * search
+        previous, remaining = remaining, float(residual @ (residual / scales))
+        if remaining <= goal:
+            break
+        search = residual / scales + remaining / previous * search
     return solution, True
+
+
+def _goal(first: float, step: float, rounding: float, eps: float) -> float:
+    """The squared residual to stop at: a smaller share as the decrease shrinks against the loss."""
+    progress = step * first * eps / max(rounding, 1e-300)
+    forcing = min(_LOOSEST_FORCING**2, max(math.sqrt(progress), eps))
+    return max(forcing * first, eps * rounding / step)
 
 
 def _difference(objective: Objective, delta: float) -> Product:

@@ -6,6 +6,7 @@ import resource
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -35,7 +36,7 @@ LARGE = [
     ("logistic", 1_000_000, 50, {}),
     ("logistic", 1_000_000, 50, {"chunk_size": 100_000}),
     ("logistic", 20_000, 5000, {"cg": True}),
-    ("linear", 10_000, 100, {"cg": True, "hidden": 1000}),
+    ("linear", 5000, 100, {"cg": True, "hidden": 1000}),
 ]
 
 
@@ -57,14 +58,19 @@ def race(family: str, n: int, p: int, peer: str, device: str) -> str:
     return f"| {family}, {n:,} × {p} | {ours:.3f} | {peer} | {theirs:.3f} | {ours / theirs:.1f} |"
 
 
-def large_rows(family: str, n: int, p: int, device: str) -> tuple[torch.Tensor, torch.Tensor]:
-    """A tenth are far rows. Built in place, so that the peak memory is the fit's."""
+def large_rows(
+    family: str, n: int, p: int, device: str, far: bool = True
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """A tenth are far rows, or shifted. Built in place, so that the peak memory is the fit's."""
     torch.manual_seed(0)
     X = torch.randn(n, p, dtype=torch.float64, device=device)
     z, bad = X.sum(dim=1) / p**0.5, slice(None, None, 10)
     y = z + 0.3 * torch.randn_like(z) if family == "linear" else (2 * z).sigmoid().bernoulli()
-    X[bad] *= 10
-    y[bad] = 0 if family == "linear" else z[bad] < 0
+    if far:
+        X[bad] *= 10
+        y[bad] = 0 if family == "linear" else z[bad] < 0
+    else:
+        y[bad] += 10
     return X, y
 
 
@@ -95,7 +101,7 @@ def measure_large(family: str, n: int, p: int, options: dict, device: str) -> st
     warnings.simplefilter("ignore")
     fit(family, *large_rows(family, 500, 5, device))  # loads what torch loads lazily
     footprint = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    X, y = large_rows(family, n, p, device)
+    X, y = large_rows(family, n, p, device, far="hidden" not in options)
     seconds = []
     for _ in range(1 if options.get("cg") else 3):
         start = time.perf_counter()
@@ -104,7 +110,8 @@ def measure_large(family: str, n: int, p: int, options: dict, device: str) -> st
     peak = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - footprint)
     name = f"{'tanh network' if options.get('hidden') else family}, {n:,} × {p:,}"
     name += ", CG" if options.get("cg") else ", in chunks" if options else ""
-    return f"| {name} | {outcome} | {np.median(seconds):.2f} | {X.nbytes / 1e6:.0f} | {peak / 1e6:.0f} |"
+    megabytes = f"{X.nbytes / 1e6:.0f} | {peak / 1e6:.0f}"
+    return f"| {name} | {outcome} | {np.median(seconds):.2f} | {megabytes} |"
 
 
 def main() -> None:
@@ -116,8 +123,8 @@ def main() -> None:
     print("| problem | parameters | steps | bad rows found | seconds | data, MB | peak, MB |")
     print("| --- " * 7 + "|")
     for case in LARGE:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print(pool.apply(measure_large, (*case, device)), flush=True)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(pool.submit(measure_large, *case, device).result(), flush=True)
     print("\n| problem | seconds | peer | its seconds | ratio |\n" + "| --- " * 5 + "|")
     for contest in RACES:
         print(race(*contest, device), flush=True)

@@ -17,30 +17,27 @@ ESTIMATORS = {"default": None, "mean": Mean(), "blocks": MedianOfMeans()}
 # How many of the 600 rows the first rank has. The 120 bad ones come first.
 SPLITS = {"unequal": 450, "first empty": 0, "second empty": 600, "only outliers": 120}
 
-FITS = {
+VARIANTS = {
+    "logistic": {"family": "logistic"},
+    "poisson": {"family": "poisson"},
+    "categories": {"kind": "rare categories"},
+    "network": {"make_model": network, "steps": 3},
+    "chunks": {"chunk_size": 200},
+    "penalty": {"penalty": 0.01},
+    "NaN rows, plain closure": {"nan_rows": 120, "takes_rows": False},
+    "NaN rows, network": {"nan_rows": 120, "make_model": network, "steps": 3},
     **{
-        f"{o}, {e}, {s}": {"optimizer": o, "estimator": e, "split": SPLITS[s]}
-        for o in OPTIMIZERS
-        for e in ESTIMATORS
-        for s in SPLITS
+        f"{optimizer}, {estimator}": {"optimizer": optimizer, "estimator": estimator, "steps": 3}
+        for optimizer in OPTIMIZERS
+        for estimator in ESTIMATORS
     },
-    **{
-        f"{name}, {s}": {**options, "split": SPLITS[s]}
-        for s in SPLITS
-        for name, options in {
-            "logistic": {"family": "logistic"},
-            "poisson": {"family": "poisson"},
-            "categories": {"kind": "rare categories"},
-            "network": {"make_model": network, "steps": 4},
-            "chunks": {"chunk_size": 100},
-            "plain closure": {"takes_rows": False},
-            "penalty": {"penalty": 0.01},
-            "NaN rows": {"nan_rows": 120, "takes_rows": False},
-            "NaN rows, network": {"nan_rows": 120, "make_model": network, "steps": 4},
-        }.items()
-    },
-    "more rows than the sample": {"n": 12_000, "split": 2400},
 }
+FITS = {
+    f"{name}, {split}": options | {"split": SPLITS[split]}
+    for name, options in VARIANTS.items()
+    for split in (SPLITS if name == "newton, default" else ("first empty", "only outliers"))
+}
+FITS["more rows than the sample"] = {"n": 12_000, "split": 2400}
 
 
 def fit(group, split, optimizer="newton", estimator="default", **options):

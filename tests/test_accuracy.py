@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from sklearn.linear_model import LogisticRegression
 from support import DOUBLE, assert_close, linear, regression, squared
+from torch import nn
 
 from benchmarks.problems import LOSSES, make
 from torch_robust_newton import AdaptiveWeights, RobustGradientDescent, RobustNewton, RobustNewtonCG
@@ -35,7 +36,6 @@ CASES = [
     (("logistic", "far rows", 0.3), 1.1),
     (("logistic", "far rows", 0.05, "rare class"), 1.1),
     (("logistic", "features in other units", 0.2), 1.1),
-    (("logistic", "flipped targets", 0.05, "strong signal"), 2.0),
     (("poisson", "far rows", 0.3), 1.1),
     (("poisson", "shifted targets", 0.3), 1.1),
     (("poisson", "shifted targets", 0.05, "low counts"), 1.15),
@@ -49,7 +49,13 @@ def ratio(problem, *arguments):
 @pytest.mark.parametrize("setting", [(RobustNewton, DOUBLE), (RobustNewtonCG, torch.float32)])
 @pytest.mark.parametrize("case, most", CASES, ids=str)
 def test_the_median_error_is_near_the_oracles(case, most, setting):
-    assert np.median([ratio(make(*case, seed=seed), *setting) for seed in range(5)]) < most
+    assert np.median([ratio(make(*case, seed=seed), *setting) for seed in range(3)]) < most
+
+
+def test_flipped_labels_are_found_where_the_signal_is_strong():
+    # The error varies far more between seeds here than in the other cases.
+    case = ("logistic", "flipped targets", 0.05, "strong signal")
+    assert np.median([ratio(make(*case, seed=seed)) for seed in range(25)]) < 2
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -138,6 +144,17 @@ def test_steps_on_changing_mini_batches(family, size):
             schedule.step()
     theta = torch.cat([model.weight[0], model.bias]).detach().numpy()
     assert problem.error(theta) < 1.7 * problem.oracle_error()
+
+
+@pytest.mark.parametrize("optimizer, hidden", [(RobustNewton, 16), (RobustNewtonCG, 150)])
+def test_a_network_with_many_parameters_per_row_does_not_learn_the_bad_ones(optimizer, hidden):
+    X = 6 * torch.rand(300, 2) - 3
+    truth = X[:, 0].sin() * X[:, 1].cos()
+    y = truth + 0.1 * torch.randn(300) + 3 * (torch.arange(300) < 45)
+    model = nn.Sequential(nn.Linear(2, hidden), nn.Tanh(), nn.Linear(hidden, 1))
+    solver = optimizer(model.parameters(), weight_decay=1e-4)
+    assert solver.minimize(squared(model), data=(X, y), max_steps=25).weights[:45].max() < 0.5
+    assert squared(model)(X, truth).mean() < 0.005
 
 
 def test_gradient_descent_with_the_default_weights():

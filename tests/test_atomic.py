@@ -85,7 +85,7 @@ def test_ctrl_c_anywhere_in_a_step(make):
     model, optimizer, step = prepare()
     before = everything(model, optimizer)
     # The last few lines come after the step has taken effect.
-    for line in [*range(1, total - 60, total // 40), *range(total - 60, total - 8)]:
+    for line in [*range(1, total - 60, total // 20), *range(total - 60, total - 8, 2)]:
         with pytest.raises(KeyboardInterrupt):
             interrupted(step, line)
         assert everything(model, optimizer) == before

@@ -146,7 +146,8 @@ class Problem:
         if self.method.needs_second_derivatives and isinstance(point, GeneralPoint):
             check_second_derivatives(point)
         if self.method.is_newton and isinstance(point, LinearPoint):
-            is_curved = self.model.rows.ranks.any(bool(point.curvatures.any()))
+            # The profile is costly, but the adaptive weights need it anyway.
+            is_curved = not self.weigher and self.model.rows.ranks.any(bool(point.curvatures.any()))
             if not is_curved and not point.model.profile().is_curved:
                 raise no_curvature_error()
 

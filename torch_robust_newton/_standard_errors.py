@@ -68,5 +68,5 @@ def _without_common_shift(directions: Tensor, objective: WeightedObjective) -> T
     model = objective.model
     if not isinstance(model, LinearModel) or len(model.index) == 1:
         return directions
-    coefficients = directions[:, model.index]
+    coefficients = model.unflatten(directions)
     return model.flatten(coefficients - coefficients.mean(dim=1, keepdim=True))

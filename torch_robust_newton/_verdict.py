@@ -56,8 +56,10 @@ def _runs_away(objective: Objective, move: Move) -> bool:
     model, rows = point.model, point.model.rows
     if move.predicted > max(1e-7 * model.typical_slope, move.rounding):
         return False
-    # Weight decay holds its coordinates, so only the others can run.
-    moves = model.moves(move.direction if decay is None else move.direction * (decay == 0))
+    if decay is None and move.length and isinstance(move.point, LinearPoint):
+        moves = (move.point.outputs - point.outputs).detach() / move.length
+    else:  # weight decay holds its coordinates, so only the others can run
+        moves = model.moves(move.direction if decay is None else move.direction * (decay == 0))
     kept, steepness = objective.weights >= 0.5, point.slopes.norm(dim=1)
     rises = ((moves * point.slopes).sum(dim=1) / steepness).where(kept, 0)
     tests = [rises < -0.3, rises > 0.003, kept & (steepness > 1e-4 * model.typical_slope)]

@@ -46,14 +46,15 @@ def measure_distances(design: Design, rows: Rows) -> Distances:
         shift, whitening = _concentrate(deviations.T * free, ratio)
         centre, metric = centre + shift * spreads.nan_to_num(0), free[:, None] * whitening
 
-    values, extremes = centre.new_empty(2, rows.count)
+    values, extremes = centre.new_zeros(2, rows.count)
     columns = tied.nonzero()[:, 0]
     for part, features in design.slices():
         centred = features - centre
         scaled = centred @ metric if metric.ndim == 2 else centred * metric
         values[part] = torch.linalg.vector_norm(scaled, dim=1).square()
-        beyond = (centred[:, columns] * inverse[columns]).abs() / _TIED_RANGE - 1
-        extremes[part] = beyond.clamp_min(0).square().sum(dim=1)
+        if len(columns):
+            beyond = (centred[:, columns] * inverse[columns]).abs() / _TIED_RANGE - 1
+            extremes[part] = beyond.clamp_min(0).square().sum(dim=1)
     values = values.nan_to_num(torch.inf, torch.inf)
     typical = rows.pool(values).median()
     values = torch.where(typical > 0, values / (ratio * typical), 0) + extremes

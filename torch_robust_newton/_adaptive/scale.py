@@ -8,7 +8,6 @@ from torch import Tensor
 from .._derivatives.base import Point
 from .._derivatives.profile import Profile
 from .._precision import epsilon
-from .bounded import weight_of
 
 # With Gaussian noise, the surprise is half a squared z-score. So these are 4, 3.5, ... 1.7 sigma.
 CUTOFFS = (8.0, 6.0, 4.5, 3.5, 2.5, 1.5)
@@ -28,7 +27,9 @@ def tune_scale(point: Point, profile: Profile, trusted: Tensor) -> tuple[float, 
     excess, one_sided, rounding, depth = point.model.rows.pool(torch.stack(columns, dim=1)).T
     depth = depth.where(depth > 0, torch.nan).nanmedian().nan_to_num(0)
     least = 30 * rounding.nanmedian() + (30 * epsilon(depth)) ** 2 * depth
-    fitted = len(point.theta) * len(excess) / point.model.rows.total
+    # A network uses far fewer degrees of freedom than it has parameters. Allowing for them all
+    # would widen the scale until the bad rows are learned too.
+    fitted = point.model.is_linear * len(point.theta) * len(excess) / point.model.rows.total
     scale = robust_scale(excess, one_sided > 0, fitted, least)
     cutoffs = _WIDE_CUTOFFS if len(excess) < 5 * fitted or one_sided.any() else CUTOFFS
     return float(scale), best_cutoff(excess / scale, cutoffs), bool(scale <= 10 * least)
@@ -49,15 +50,13 @@ def robust_scale(excess: Tensor, one_sided: Tensor, fitted: float, least: Tensor
 
 def best_cutoff(surprise: Tensor, cutoffs: tuple[float, ...]) -> float:
     """The cutoff with the least estimated variance of the fit, the wider one in a near tie."""
-    surprise = surprise.nan_to_num(1e3, 1e3).clamp_max(1e3)
-    variances = []
-    for cutoff in cutoffs:
-        weights = weight_of(surprise, cutoff)
-        bend = 2 * surprise * (1 - weights / (1 + math.exp(-cutoff)))
-        curvature = (weights * (1 - bend)).sum().clamp_min(0)
-        variances.append((weights.square() * surprise).sum() / curvature.square())
+    surprise = surprise.nan_to_num(1e3).clamp_max(1e3)
+    odds = surprise.new_tensor(cutoffs)[:, None] - surprise
+    weights = torch.sigmoid(odds.clamp_min(-40))
+    curvatures = (weights * (1 - 2 * surprise * (1 - weights))).sum(dim=1).clamp_min(0)
+    variances = (weights.square() @ surprise / curvatures.square()).tolist()
     best, least = cutoffs[0], math.inf
-    for cutoff, variance in zip(cutoffs, torch.stack(variances).tolist()):
+    for cutoff, variance in zip(cutoffs, variances):
         if variance < least * math.exp(-_NEAR_TIE / len(surprise)):
             best, least = cutoff, variance
     return best

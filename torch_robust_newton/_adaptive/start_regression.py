@@ -1,6 +1,5 @@
 """The start for a regression: the tightest fit to a majority, from a few unlike half-samples."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -29,21 +28,18 @@ def tightest_fit(fitter: Fitter, plain: Point, near: Tensor, incumbent: Point | 
     return contest.concentrate(best, 10).point
 
 
-def _halves(fitter: Fitter, plain: Point, near: Tensor) -> Iterator[Tensor]:
+def _halves(fitter: Fitter, plain: Point, near: Tensor) -> Tensor:
     """Subsets of the near rows, of which one should be nearly clean whatever the bad rows do."""
     rows, target, distance = fitter.rows, fitter.profile.target, fitter.distances.values
-
-    def pooled(values: Tensor) -> Tensor:
-        return rows.pool(values.where(near, torch.nan))
-
     count = float(rows.sum(near.sum()))
     share = min(1.0, max(0.55, (count + fitter.model.design.width + 1) / (2 * count)))
-    oddness = (target - pooled(target).nanmedian()).abs()
+    oddness = (target - rows.pool(target.where(near, torch.nan)).nanmedian()).abs()
     # The last two are for a clump of bad rows, which looks central and draws the plain fit to it.
-    for score in (distance, oddness, -distance, -fitter.excess(plain)):
-        limit = pooled(score).nanquantile(share, interpolation="higher")
-        # Counts tie, and rounding must not decide between them.
-        yield near & (score <= limit + 1e-5 * limit.abs())
+    scores = torch.stack([distance, oddness, -distance, -fitter.excess(plain)], dim=1)
+    pooled = rows.pool(scores.where(near[:, None], torch.nan))
+    limits = pooled.nanquantile(share, dim=0, interpolation="higher")
+    # Counts tie, and rounding must not decide between them.
+    return near & (scores <= limits + 1e-5 * limits.abs()).T
 
 
 def settle(fitter: Fitter, point: Point, near: Tensor) -> tuple[Point, Tuning]:

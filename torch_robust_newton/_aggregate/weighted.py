@@ -4,7 +4,6 @@ from copy import copy
 from dataclasses import dataclass
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
 from .._derivatives.base import Point, Product
@@ -57,7 +56,8 @@ class WeightedObjective(Objective):
         self.weights, bend = weighting.weights(point.losses)
         # Elsewhere the bend would cost per-sample gradients. Without it, steps are just shorter.
         self.bend = bend if self.model.is_linear else None
-        self.total = self.model.rows.sum(self.weights.sum())
+        self._local_total = self.weights.sum()
+        self.total = self.model.rows.sum(self._local_total)
 
     def diagonal(self) -> Tensor:
         diagonal = self._mean(self.point.diagonal(self.weights))
@@ -79,13 +79,13 @@ class WeightedObjective(Objective):
 
     def _value(self, point: Point) -> Tensor:
         terms = self.weighting.terms(point.losses)
-        return self._mean(widen(terms).sum() + point.shift * self.weights.sum())
+        return self._mean(widen(terms).sum() + point.shift * self._local_total)
 
     def _loss(self, point: Point) -> Tensor:
         return self._mean(weighted(point.losses + point.shift, self.weights).sum())
 
     def _rounding(self) -> Tensor:
-        rounding = weighted(self.point.rounding, self.weights).sum()
+        rounding = self.weights @ self.point.rounding
         return self._mean(rounding) + self.weighting.rounding
 
     def _gradient(self, point: Point) -> Tensor:
@@ -109,4 +109,4 @@ class WeightedObjective(Objective):
 
 def weighted(values: Tensor, weights: Tensor) -> Tensor:
     """`weights * values`, where a zero weight also silences an infinite value."""
-    return torch.where(weights > 0, weights * values, 0)
+    return (weights * values).masked_fill_(weights == 0, 0)

@@ -7,14 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._precision import epsilon
 from .._ranks import SAMPLE_SIZE, Rows
 from ..estimators._statistics import median
 
-# A tile of this many cells stays in a CPU's cache while it is centred, weighted and multiplied.
-_TILE_CELLS = {"cpu": 2**18}
 _LEAST_TILE_ROWS = 256
 
 Piece = Callable[[], Tensor]
+
+
+def _tile_cells(like: Tensor) -> int:
+    """On a CPU, few enough to stay in the cache while they are centred, weighted and multiplied."""
+    return 2**17 if like.device.type == "cpu" else 2**24
 
 
 def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
@@ -23,9 +27,9 @@ def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
 
 
 def _nearly_equal(new: Tensor, old: Tensor) -> bool:
-    """If no row's weight moved by a thousandth, neither did the Gram matrix in any direction."""
+    """If no row's weight moved by 5%, neither did the Gram matrix: good enough for a step."""
     size = old.abs()
-    return bool(((new - old).abs() <= 1e-3 * size + 1e-7 * size.mean()).all())
+    return bool(((new - old).abs() <= 0.05 * size + 1e-7 * size.mean()).all())
 
 
 class Design:
@@ -41,6 +45,7 @@ class Design:
     ) -> None:
         self.pieces, self.counts, self.has_bias, self.empty = pieces, list(counts), has_bias, empty
         self.features, self.width = empty.shape[1], empty.shape[1] + has_bias
+        self._is_small = len(pieces) == 1 and counts[0] * self.width <= 2**20
         self.anchor: int | None = None
         self.centre = self.typical = empty.new_zeros(self.width)
         self.survey = self.medians = empty
@@ -112,15 +117,21 @@ class Design:
 
     def backward(self, slopes: Tensor) -> Tensor:
         """The gradient (k, width) from slopes (n, k) with respect to the outputs."""
-        total = slopes.new_zeros(slopes.shape[1], self.features)
-        for piece, part in zip(self.pieces, slopes.split(self.counts) if self.pieces else []):
-            total += part.T @ piece()
+        parts = zip(self.pieces, slopes.split(self.counts) if len(self.pieces) > 1 else [slopes])
+        sums = [part.T @ piece() for piece, part in parts] or [slopes.T @ self.empty]
+        total = sum(sums[1:], sums[0])
         if self.has_bias:
             total = torch.cat([total, slopes.sum(dim=0)[:, None]], dim=1)
-        return self.pull(total)
+        if self.anchor is None:
+            return total
+        # Centring after the sum leaves rounding, which would pass for a slope in a flat direction.
+        noise, centred = torch.outer(slopes.abs().sum(dim=0), self._blur), self.pull(total)
+        return centred.masked_fill_(centred.abs() < noise, 0)
 
     def grams(self, weights: Tensor) -> Tensor:
         """AᵀWA for the centred design A and each column of `weights`: (q, width, width)."""
+        if self._is_small:
+            return self._grams(weights)
         if self._last is None or not _nearly_equal(weights, self._last[0]):
             self._last = weights, self._grams(weights)
         return self._last[1]
@@ -129,8 +140,9 @@ class Design:
         count = weights.shape[1]
         total = weights.new_zeros(count * self.width, self.width)
         for rows, tile in self.tiles():
-            step = max(_LEAST_TILE_ROWS, len(tile) // count)
-            for part, factors in zip(tile.split(step), weights[rows].split(step)):
+            step = max(_LEAST_TILE_ROWS, _tile_cells(tile) // (count * self.width))
+            for start in range(0, len(tile), step):
+                part, factors = tile[start : start + step], weights[rows][start : start + step]
                 total.addmm_((factors[:, :, None] * part[:, None]).flatten(1).T, part)
         return total.view(count, self.width, self.width)
 
@@ -146,8 +158,7 @@ class Design:
 
     def slices(self) -> Iterator[tuple[slice, Tensor]]:
         """The raw features, a few rows at a time."""
-        cells = _TILE_CELLS.get(self.empty.device.type, 2**24)
-        height, start = max(_LEAST_TILE_ROWS, cells // self.width), 0
+        height, start = max(_LEAST_TILE_ROWS, _tile_cells(self.empty) // self.width), 0
         for piece in self.pieces:
             for part in piece().split(height):
                 yield slice(start, start + len(part)), part
@@ -155,10 +166,15 @@ class Design:
 
     def tiles(self) -> Iterator[tuple[slice, Tensor]]:
         """The centred design, a few rows at a time."""
-        if len(self.pieces) == 1 and self.counts[0] * self.width <= 2**20:
+        if self._is_small:
             yield slice(None), self._whole
         else:
             yield from ((rows, self._centred(part)) for rows, part in self.slices())
+
+    @cached_property
+    def _blur(self) -> Tensor:
+        assert self.anchor is not None
+        return 2 * epsilon(self.centre) * (self.centre * self.typical[self.anchor]).abs()
 
     @cached_property
     def _whole(self) -> Tensor:

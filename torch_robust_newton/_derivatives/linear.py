@@ -40,6 +40,8 @@ class LinearModel(Model):
 
     def __post_init__(self) -> None:
         self.inverse = self.index.flatten().argsort()
+        # As with an nn.Linear of one output, whose coefficients need no reordering.
+        self.is_in_order = torch.equal(self.inverse, self.inverse.sort().values)
         self._profile: Profile | None = None
 
     def at(self, theta: Tensor) -> "LinearPoint":
@@ -79,18 +81,24 @@ class LinearModel(Model):
         return part, positions.flatten()
 
     def lift(self, directions: Tensor) -> Tensor:
-        return self.flatten(self.design.lift(directions[..., self.index]))
+        return self.flatten(self.design.lift(self.unflatten(directions)))
 
     def pull(self, gradients: Tensor) -> Tensor:
-        return self.flatten(self.design.pull(gradients[..., self.index]))
+        return self.flatten(self.design.pull(self.unflatten(gradients)))
 
     def flatten(self, coefficients: Tensor) -> Tensor:
         """From shape (..., k, width) to the order of θ."""
-        return coefficients.flatten(-2)[..., self.inverse]
+        flat = coefficients.flatten(-2)
+        return flat if self.is_in_order else flat[..., self.inverse]
+
+    def unflatten(self, vectors: Tensor) -> Tensor:
+        if self.is_in_order:
+            return vectors.reshape(*vectors.shape[:-1], *self.index.shape)
+        return vectors[..., self.index]
 
     def moves(self, direction: Tensor) -> Tensor:
         """How the outputs change along a direction in θ's coordinates."""
-        return self.design.forward(direction[self.index])
+        return self.design.forward(self.unflatten(direction))
 
 
 class LinearPoint(Point):
@@ -125,7 +133,7 @@ class LinearPoint(Point):
 
     @cached_property
     def rounding(self) -> Tensor:
-        eps, terms = epsilon(self.theta), self.theta[self.model.index].abs()
+        eps, terms = epsilon(self.theta), self.model.unflatten(self.theta).abs()
         blur = eps * (self.outputs.detach().abs() + terms @ self.model.design.typical) + NUDGE
         sensitivity = self.slopes.abs() + self.curvatures.diagonal(0, 1, 2).abs() * blur
         return (eps * self.losses.abs() + (sensitivity * blur).sum(dim=1)).nan_to_num(0, 0, 0)
@@ -210,4 +218,5 @@ class LinearPoint(Point):
             blocks = curvatures.new_empty(k, k, width, width)
             blocks[first, second] = blocks[second, first] = grams
             matrix = blocks.transpose(1, 2).reshape(k * width, k * width)
-        return matrix[self.model.inverse[:, None], self.model.inverse]
+        order = self.model.inverse
+        return matrix if self.model.is_in_order else matrix[order[:, None], order]

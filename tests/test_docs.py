@@ -1,0 +1,71 @@
+"""The manual's snippets and the examples run, and show what they claim."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+from test_distributed import LOOPBACK
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+matplotlib.use("agg")
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
+def test_the_snippets_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for snippet in snippets(page):
+        for library in re.findall(r"^(?:import|from) (lightning|accelerate)", snippet, re.M):
+            pytest.importorskip(library)
+        exec(snippet, names)
+    # Snippets that fit the manual's running example must find its slopes.
+    assert len(names) > 1
+    if "truth" in names:
+        assert (names["model"].weight[0] - names["truth"]).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def run_example(name, monkeypatch, capsys, picture):
+    monkeypatch.setattr(sys, "argv", [name, "--plot", str(picture)])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    assert picture.stat().st_size > 0
+    return [float(number) for number in re.findall(r"[\d.]+", capsys.readouterr().out)]
+
+
+def test_the_logistic_example(monkeypatch, capsys, tmp_path):
+    numbers = run_example("logistic_regression.py", monkeypatch, capsys, tmp_path / "rows.png")
+    plain, robust, clean, found, corrupted, _ = numbers
+    assert plain + 10 < robust and robust > clean - 1.5
+    assert found == corrupted
+
+
+def test_the_network_example(monkeypatch, capsys, tmp_path):
+    plain, robust, clean = run_example("network.py", monkeypatch, capsys, tmp_path / "fits.png")
+    assert 10 * robust < plain and robust < 1.5 * clean
+
+
+def test_the_distributed_example_under_torchrun():
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    output = subprocess.check_output(
+        [sys.executable, *launch, ROOT / "examples" / "distributed.py"],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK},
+        text=True,
+        timeout=120,
+    )
+    first, second = re.findall(r"error ([\d.]+)", output)
+    assert first == second and float(first) < 0.01

@@ -30,6 +30,7 @@ CASES = [
     ("logistic", "far rows", 0.3, "gaussian"),
     ("logistic", "features in other units", 0.2, "gaussian"),
     ("logistic", "-999 for missing cells", 0.15, "gaussian"),
+    ("logistic", "a tight clump", 0.1, "gaussian"),
     ("logistic", "flipped targets", 0.05, "strong signal"),
     ("logistic", "flipped targets", 0.1, "gaussian"),
     ("poisson", "none", 0, "gaussian"),

@@ -144,6 +144,8 @@ def _spoil(
             X[np.arange(k), rng.integers(0, 2, k)] = -999
         case "one row repeated":
             X, y = X[:1], y[:1] + 4
+        case "a tight clump" if family == "logistic":
+            X, y = 2.5 * slopes + 0.1 * rng.normal(size=(k, p)), 0 * y
         case "a tight clump":
             side = rng.normal(size=p)
             side -= slopes * (side @ slopes) / (slopes @ slopes)

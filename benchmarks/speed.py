@@ -61,7 +61,7 @@ def race(family: str, n: int, p: int, peer: str, device: str) -> str:
 def large_rows(
     family: str, n: int, p: int, device: str, far: bool = True
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """A tenth are far rows, or shifted. Built in place, so that the peak memory is the fit's."""
+    """A tenth are bad. Built in place, so that the peak memory is the fit's."""
     torch.manual_seed(0)
     X = torch.randn(n, p, dtype=torch.float64, device=device)
     z, bad = X.sum(dim=1) / p**0.5, slice(None, None, 10)

@@ -36,6 +36,7 @@ CASES = [
     (("logistic", "far rows", 0.3), 1.1),
     (("logistic", "far rows", 0.05, "rare class"), 1.1),
     (("logistic", "features in other units", 0.2), 1.1),
+    (("logistic", "a tight clump", 0.1), 1.3),
     (("poisson", "far rows", 0.3), 1.1),
     (("poisson", "shifted targets", 0.3), 1.1),
     (("poisson", "shifted targets", 0.05, "low counts"), 1.15),
@@ -68,7 +69,7 @@ def test_twenty_rows_are_enough(family, share):
 
 @pytest.mark.parametrize("family", ["linear", "logistic"])
 def test_more_rows_than_the_search_samples_and_sorted_by_badness(family):
-    problem = make(family, "far rows", 0.2, n=12_000)
+    problem = make(family, "far rows", 0.2, n=12_000, p=5)
     order = np.argsort(problem.bad)
     problem.X, problem.y, problem.bad = problem.X[order], problem.y[order], problem.bad[order]
     assert ratio(problem) < 1.05
@@ -155,6 +156,16 @@ def test_a_network_with_many_parameters_per_row_does_not_learn_the_bad_ones(opti
     solver = optimizer(model.parameters(), weight_decay=1e-4)
     assert solver.minimize(squared(model), data=(X, y), max_steps=25).weights[:45].max() < 0.5
     assert squared(model)(X, truth).mean() < 0.005
+
+
+def test_a_network_learns_a_narrow_feature_that_at_first_looks_like_bad_rows():
+    X = 6 * torch.rand(400, 1) - 3
+    truth = 2 * torch.exp(-((3 * X[:, 0]) ** 2))
+    y = truth + 0.1 * torch.randn(400) + 3 * (torch.arange(400) < 60)
+    model = nn.Sequential(nn.Linear(1, 150), nn.Tanh(), nn.Linear(150, 1))
+    solver = RobustNewtonCG(model.parameters(), weight_decay=1e-4)
+    solver.minimize(squared(model), data=(X, y), max_steps=40)
+    assert squared(model)(X, truth).mean() < 0.002
 
 
 def test_gradient_descent_with_the_default_weights():

@@ -235,12 +235,9 @@ def test_a_loss_that_is_not_defined_at_zero_outputs():
 
 def test_a_loss_hidden_in_torchscript_is_judged_by_its_value_with_a_warning():
     (X, y), model = regression(bad=20), linear()
-    with pytest.warns(Warning):
-        hidden = torch.jit.trace(
-            lambda w, b: (F.linear(X, w, b)[:, 0] - y) ** 2, [*model.parameters()]
-        )
-        with pytest.warns(UserWarning, match="no model output"):
-            RobustNewton(model.parameters()).minimize(lambda: hidden(model.weight, model.bias))
+    hidden = torch.jit.trace(lambda w, b: (F.linear(X, w, b)[:, 0] - y) ** 2, [*model.parameters()])
+    with pytest.warns(UserWarning, match="no model output"):
+        RobustNewton(model.parameters()).minimize(lambda: hidden(model.weight, model.bias))
     assert_close(vector(model), least_squares(X[20:], y[20:]), 1e-3)
 
 

@@ -83,5 +83,4 @@ def test_the_start(case, seed, start):
 @given(seeds)
 def test_the_solver(case, seed):
     X, y = rows_of(case, seed)
-    # Inexact steps lead the search to a slightly different scale, and so to other weights.
-    assert_close(fit(case, X, y, optimizer=RobustNewtonCG)[:, 0], fit(case, X, y)[:, 0], 0.02)
+    assert_close(fit(case, X, y, optimizer=RobustNewtonCG), fit(case, X, y), 0.01)

@@ -11,7 +11,7 @@ from ._adaptive.tuning import Tuning
 from ._adaptive.weigher import Weigher
 from ._aggregate.base import Objective
 from ._aggregate.estimated import EstimatedObjective
-from ._aggregate.weighted import FixedWeights, WeightedObjective
+from ._aggregate.weighted import FixedWeights, WeightedObjective, Weighting
 from ._closure.batch import Batch
 from ._derivatives.base import Point
 from ._derivatives.general import GeneralPoint
@@ -60,16 +60,24 @@ class Problem:
         before = self.current_point()
         start, tuning = self._start(before, memory, afresh)
         objective = self.objective(start, tuning)
-        loss = objective.loss(before)
+        loss, patience = objective.loss(before), tuning.patience if tuning else 0.0
+        if patience:
+            objective = self.objective(start, tuning, patience)
 
         lr = max(float(group["lr"]) for group in self.parameters.groups)
         move, verdict, damping = self._move(objective, lr, memory)
         theta, self._point = self._scaled(before, start, move, lr), move.point
         arrived = theta is move.point.theta
-        if not arrived and start is not before:
+        if patience or (not arrived and start is not before):
             verdict = Verdict.MOVING
         mark = self.weigher.fingerprint(theta) if self.weigher and arrived and lr >= 1 else None
-        memory = Memory(memory.steps + 1, tuning, damping, move.predicted, mark)
+        memory = Memory(
+            memory.steps + 1,
+            tuning and tuning.less_patient(move.predicted),
+            damping,
+            move.predicted,
+            mark,
+        )
 
         weights, found = self._weights(start, move.point, tuning)
         reason = " ".join([verdict.value, *found])
@@ -83,16 +91,19 @@ class Problem:
             self._check_curvature(self._point)
         return self._point
 
-    def objective(self, point: Point, tuning: Tuning | None) -> Objective:
+    def objective(self, point: Point, tuning: Tuning | None, patience: float = 0.0) -> Objective:
         first, second = self.method.estimator, self.method.hessian_estimator
         decay = self.parameters.decay()
+        if not self.method.is_weighted:
+            return EstimatedObjective(point, decay, first, first if second is None else second)
+        weighting: Weighting = FixedWeights(torch.ones_like(point.losses))
         if self.weigher and tuning:
-            return WeightedObjective(point, decay, self.weigher.loss(point, tuning), second)
-        if self.method.is_weighted:
-            return WeightedObjective(
-                point, decay, FixedWeights(torch.ones_like(point.losses)), second
-            )
-        return EstimatedObjective(point, decay, first, first if second is None else second)
+            weighting = loss = self.weigher.loss(point, tuning)
+            if patience:
+                weighting = FixedWeights(
+                    loss.patient_weights(point.losses, patience, self.model.rows)
+                )
+        return WeightedObjective(point, decay, weighting, second)
 
     def is_where_left(self, point: Point, memory: Memory) -> bool:
         """Whether the last step was a full one on these very rows, and ended at `point`."""

@@ -9,6 +9,10 @@ from torch import Tensor
 
 from .._derivatives.profile import Profile
 from .._precision import epsilon, widen
+from .._ranks import Rows
+
+# Beyond this surprise, a row's loss would drown the others' in rounding error.
+_HOPELESS = 1e6
 
 
 def weight_of(surprise: Tensor, cutoff: float) -> Tensor:
@@ -51,3 +55,17 @@ class BoundedLoss:
     def weights(self, losses: Tensor) -> tuple[Tensor, Tensor]:
         weights = weight_of(self.surprise(losses), self.cutoff)
         return weights, weights * (weights / (1 + math.exp(-self.cutoff)) - 1) / self.scale
+
+    def patient_weights(self, losses: Tensor, patience: float, rows: Rows) -> Tensor:
+        """Weights with the tail of an L1 loss, so that every row keeps a bounded pull.
+
+        Until a network has learned a narrow feature, the rows on it look bad. With no weight at
+        all, they would never be learned.
+        """
+        surprise = self.surprise(losses).clamp_min(0)
+        # This is alike for all rows, unless a target lies beyond the range of the model's outputs.
+        # Then the row's slope is far steeper than its excess suggests.
+        sharpness = (self.profile.target.abs() / self.profile.depth.sqrt()).nan_to_num(0, 0)
+        is_hopeless = (surprise > _HOPELESS) | (sharpness > 5 * rows.pool(sharpness).median())
+        tail = (patience * (1 + surprise).rsqrt()).masked_fill_(is_hopeless, 0)
+        return weight_of(surprise, self.cutoff).maximum(tail)

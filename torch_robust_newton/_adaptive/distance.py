@@ -14,11 +14,12 @@ _MOST_CORRELATED = 128
 _ROWS_PER_COLUMN = 10
 # A value in a mostly tied column is ordinary up to this multiple of its usual deviation.
 _TIED_RANGE = 5.0
+_Z_OF_95_PERCENT = 1.645
 
 
 @dataclass
 class Distances:
-    """Squared distances `values`, scaled so that 1% of Gaussian rows lie beyond 1.
+    """Squared distances `values`, scaled so that 5% of Gaussian rows lie beyond 1.
 
     Attributes:
         limit: The squared Mahalanobis distance that a value of 1 stands for.
@@ -39,7 +40,8 @@ def measure_distances(design: Design, rows: Rows) -> Distances:
     spreads = deviations.abs().where(deviations != 0, torch.nan).nanmedian(dim=1).values
     inverse = (1 / spreads).nan_to_num(0, 0)
     free, count = inverse * ~tied, int((~tied).sum())
-    limit, ratio = _chi_squared(count, 2.326), _chi_squared(count, 2.326) / _chi_squared(count, 0)
+    limit = _chi_squared(count, _Z_OF_95_PERCENT)
+    ratio = limit / _chi_squared(count, 0)
 
     centre, metric = design.medians, free
     if design.features <= _MOST_CORRELATED and deviations.shape[1] >= _ROWS_PER_COLUMN * count:

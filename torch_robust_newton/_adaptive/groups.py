@@ -13,6 +13,7 @@ from .._ranks import Rows
 from .distance import Distances
 from .scale import INLIER
 
+TWO_SIGMA = 2.0
 # A label disagrees with the fit if that gives it a probability below 5%.
 _UNLIKELY_LABEL = 3.0
 # A group fails if it disagrees this much more often than the rest, with this likelihood ratio.
@@ -32,29 +33,40 @@ def forgiven(surprise: Tensor, distances: Distances, rows: Rows) -> Tensor:
     return (surprise / (1 + uncertainty)).nan_to_num(torch.inf, torch.inf)
 
 
+def suspect_fill(profile: Profile, rows: Rows) -> float:
+    """A target that is far commoner than any other, as a stand-in for missing ones is, or inf."""
+    if profile.unit is not None:
+        return math.inf
+    target, one_sided = rows.pool(torch.stack([profile.target, profile.one_sided], dim=1)).T
+    values, counts = target.unique(return_counts=True)
+    if len(values) < 2:
+        return math.inf
+    (first, second), (index, _) = counts.topk(2)
+    # Zero counts are common by nature. A majority is no group to set aside, but the data.
+    stands_out = (first > 5 * second) & (first < len(target) / 2) & ~one_sided.any()
+    return float(values[index].where(stands_out, torch.inf))
+
+
 def find_groups(
-    surprise: Tensor, profile: Profile, distances: Distances | None, rows: Rows
+    surprise: Tensor, profile: Profile, distances: Distances, rows: Rows
 ) -> tuple[float, float]:
     """The distance beyond which rows fail as a group, and the fill value; infinite if none."""
-    is_label = profile.unit is not None
-    distance = torch.zeros_like(surprise) if distances is None else distances.values
-    if distances is not None and not is_label:
-        surprise = forgiven(surprise, distances, rows)
-    columns = [surprise, distance, profile.target, profile.one_sided.to(surprise.dtype)]
+    is_label, fill = profile.unit is not None, suspect_fill(profile, rows)
+    surprise = surprise if is_label else forgiven(surprise, distances, rows)
+    columns = [surprise, distances.values, profile.target, profile.one_sided]
     surprise, distance, target, one_sided = rows.pool(torch.stack(columns, dim=1)).T
     disagrees = surprise > (_UNLIKELY_LABEL if is_label else INLIER)
 
     radii = 2 ** torch.arange(0, 12, 0.5, dtype=surprise.dtype, device=surprise.device)
     evidence, best = _evidence(distance > radii[:, None], disagrees).max(dim=0)
     radius = float(radii[best].where(evidence > _LEAST_EVIDENCE, torch.inf))
-    if is_label:
-        return radius, math.inf
-    if radius < math.inf and _agreement_is_no_luck(
-        surprise[(distance > radius) & (one_sided == 0)]
-    ):
-        radius = math.inf
-    near = distance <= radius
-    return radius, math.inf if one_sided.any() else _fill_value(target[near], disagrees[near])
+    beyond = distance > radius
+    if not is_label and _agreement_is_no_luck(surprise, beyond & (one_sided == 0)):
+        radius, beyond = math.inf, torch.zeros_like(beyond)
+    if fill == math.inf:
+        return radius, fill
+    fails = _evidence((target == fill)[~beyond], disagrees[~beyond]) > _LEAST_EVIDENCE
+    return radius, fill if fails else math.inf
 
 
 def _evidence(groups: Tensor, disagrees: Tensor) -> Tensor:
@@ -73,18 +85,7 @@ def _evidence(groups: Tensor, disagrees: Tensor) -> Tensor:
     return ratio.where(failures / size > rest_failures / rest + _LEAST_GAP, 0)
 
 
-def _agreement_is_no_luck(surprise: Tensor) -> bool:
+def _agreement_is_no_luck(surprise: Tensor, group: Tensor) -> bool:
     """Luck would put as many rows between two and four sigma as within two."""
-    within, beside = (surprise < 2).sum(), ((surprise >= 2) & (surprise < 8)).sum()
-    return bool(within >= 3 * beside + 3)
-
-
-def _fill_value(target: Tensor, disagrees: Tensor) -> float:
-    """A target that is far commoner than any other, and whose rows fail as a group."""
-    values, counts = target.unique(return_counts=True)
-    if len(values) < 2:
-        return math.inf
-    (first, second), (index, _) = counts.topk(2)
-    stands_out = (first > 5 * second) & (first < len(target) / 2)
-    fails = _evidence(target == values[index], disagrees) > _LEAST_EVIDENCE
-    return float(values[index].where(stands_out & fails, torch.inf))
+    within, wider = ((group & (surprise < limit)).sum() for limit in (TWO_SIGMA, 4 * TWO_SIGMA))
+    return bool(within >= 3 * (wider - within) + 3)

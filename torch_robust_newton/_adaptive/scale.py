@@ -10,7 +10,7 @@ from .._derivatives.profile import Profile
 from .._precision import epsilon
 
 # With Gaussian noise, the surprise is half a squared z-score. So these are 4, 3.5, ... 1.7 sigma.
-CUTOFFS = (8.0, 6.0, 4.5, 3.5, 2.5, 1.5)
+CUTOFFS: tuple[float, ...] = (8.0, 6.0, 4.5, 3.5, 2.5, 1.5)
 # Rows beyond three sigma have no say in the scale. The median surprise of the others is:
 INLIER, MEDIAN_SURPRISE = 4.5, 0.226
 # Among n rows, a narrower cutoff must lower the variance by this share times 1 / n.
@@ -18,6 +18,8 @@ _NEAR_TIE = 15
 # For counts, whose mean a narrow cutoff would bias, and for so few rows per parameter that a fit
 # can make its own residuals look heavy-tailed.
 _WIDE_CUTOFFS = CUTOFFS[:2]
+# A network can do that too, but needs a tighter hold than those give.
+_NETWORK_CUTOFFS = CUTOFFS[:3]
 
 
 def tune_scale(point: Point, profile: Profile, trusted: Tensor) -> tuple[float, float, bool]:
@@ -31,7 +33,9 @@ def tune_scale(point: Point, profile: Profile, trusted: Tensor) -> tuple[float, 
     # would widen the scale until the bad rows are learned too.
     fitted = point.model.is_linear * len(point.theta) * len(excess) / point.model.rows.total
     scale = robust_scale(excess, one_sided > 0, fitted, least)
-    cutoffs = _WIDE_CUTOFFS if len(excess) < 5 * fitted or one_sided.any() else CUTOFFS
+    cutoffs = CUTOFFS if point.model.is_linear else _NETWORK_CUTOFFS
+    if len(excess) < 5 * fitted or one_sided.any():
+        cutoffs = _WIDE_CUTOFFS
     return float(scale), best_cutoff(excess / scale, cutoffs), bool(scale <= 10 * least)
 
 

@@ -1,5 +1,6 @@
 """Finds the basin of the right fit for a linear model, wherever the parameters start."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -8,6 +9,7 @@ from .._derivatives.base import Point
 from .._ranks import SAMPLE_SIZE
 from .categories import rescue_categories
 from .fitter import Fitter
+from .groups import suspect_fill, trusted_rows
 from .rival import has_rival
 from .start_labels import start_for_labels
 from .start_regression import settle, tightest_fit
@@ -23,7 +25,10 @@ def search(whole: Fitter, point: Point, previous: Tuning | None) -> tuple[Point,
     fitter = whole.on_sample(max(SAMPLE_SIZE, _ROWS_PER_FEATURE * model.design.width))
     # With under two rows per feature, good rows cannot outvote bad ones.
     is_scarce = total < 2 * model.design.width
-    near = (fitter.distances.values <= (3 if is_scarce else 1)) | (total <= model.design.width)
+    radius = math.inf if total <= model.design.width else 3 if is_scarce else 1
+    # Suspect groups stay out of the start, and come back if they agree with it.
+    fill = suspect_fill(fitter.profile, fitter.rows)
+    near = trusted_rows(fitter.profile, fitter.distances, radius, fill)
 
     is_undefined_at_zero = whole.rows.ranks.any(not torch.equal(model.origin, model.offset))
     origin = fitter.model.at(point.theta * is_undefined_at_zero)
@@ -33,7 +38,7 @@ def search(whole: Fitter, point: Point, previous: Tuning | None) -> tuple[Point,
         return start if fitter is whole else model.at(start.theta), tuning
 
     incumbent = fitter.model.at(point.theta) if previous else None
-    start = plain if is_scarce else tightest_fit(fitter, plain, near, incumbent)
+    start = plain if is_scarce else tightest_fit(fitter, plain, near, fill, incumbent)
     start, tuning = settle(fitter, start, near)
     tuning = replace(tuning, has_rival=has_rival(fitter, start, tuning))
     start = start if fitter is whole else model.at(start.theta)

@@ -14,6 +14,7 @@ from .tuning import Tuning, with_groups
 _LEAST_GAIN, _FURTHER_GAIN = 3.0, 1.0
 # The penalty per parameter on the information that a fit gives up.
 _PRICE_OF_INFORMATION = 1.5
+_A_BIT_FAR = 4.0
 _TOLERANCE = 1e-3
 
 
@@ -24,11 +25,16 @@ def start_for_labels(
     profile, distances = fitter.profile, fitter.distances
     clean, *noisy = cutoffs(profile.classes, total)
     tuning = with_groups(Tuning(1.0, clean), core, profile, distances)
-    point = fitter.fit(core, tuning.loss(profile, distances), _TOLERANCE)
+    loss = tuning.loss(profile, distances)
+    # A fit to nearly separable rows is too sure of itself to condemn one that is only a bit far.
+    admitted = loss.trusted & (distances.values <= _A_BIT_FAR)
+    if fitter.rows.sum((admitted & (loss.surprise(core.losses) > clean)).sum()) > 0:
+        core = fitter.fit(fitter.model.at(0 * core.theta), fitter.fixed(admitted), _TOLERANCE)
+    point = fitter.fit(core, loss, _TOLERANCE)
     if not fitter.rows.ranks.any(bool(profile.one_sided.any())):
         return point, tuning  # smoothed labels are no likelihood
 
-    peak = _score(fitter, point, tuning.loss(profile, distances))
+    peak = _score(fitter, point, loss)
     # A small batch seldom proves the noise anew, so the burden of proof is on a change.
     was_noisy = previous is not None and previous.cutoff in noisy
     best, best_score = (point, tuning), peak + (-_LEAST_GAIN if was_noisy else _LEAST_GAIN)

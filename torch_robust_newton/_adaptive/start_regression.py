@@ -9,16 +9,18 @@ from .._derivatives.base import Point
 from .bounded import weight_of
 from .contest import Contest
 from .fitter import Fitter
-from .groups import forgiven
+from .groups import TWO_SIGMA, forgiven
 from .tuning import Tuning, tune, with_groups
 
 # A batch is a noisy judge, so it must prefer another start by this much to unseat the current one.
 _INCUMBENT_BONUS = 0.3
 
 
-def tightest_fit(fitter: Fitter, plain: Point, near: Tensor, incumbent: Point | None) -> Point:
+def tightest_fit(
+    fitter: Fitter, plain: Point, near: Tensor, fill: float, incumbent: Point | None
+) -> Point:
     """The winner among fits that grow from the `plain` fit to the `near` rows."""
-    contest = Contest(fitter, near, torch.ones_like(near), 0.5, 0.7)
+    contest = Contest(fitter, near, fitter.profile.target != fill, 0.5, 0.7)
     candidates = [contest.concentrate(contest.judge(plain), 2)]
     candidates += [contest.enter(plain, half, 1) for half in _halves(fitter, plain, near)]
     best = min(candidates, key=lambda candidate: candidate.looseness)
@@ -53,8 +55,10 @@ def settle(fitter: Fitter, point: Point, near: Tensor) -> tuple[Point, Tuning]:
 
     tuning = with_groups(tune(point, profile, near), point, profile, distances)
     trusted = tuning.loss(profile, distances).trusted
-    surprise = forgiven(fitter.excess(point) / tuning.scale, distances, rows)
-    point = fitter.step(point, fitter.fixed(trusted * weight_of(surprise, tuning.cutoff))).point
+    surprise = fitter.excess(point) / tuning.scale
+    is_predicted = forgiven(surprise, distances, rows) < TWO_SIGMA
+    weights = trusted * weight_of(surprise, tuning.cutoff).masked_fill(is_predicted, 1)
+    point = fitter.step(point, fitter.fixed(weights)).point
     for _ in range(8):
         fresh = replace(tune(point, profile, trusted), radius=tuning.radius, fill=tuning.fill)
         if fresh.is_near(tuning) and fresh.cutoff == tuning.cutoff:

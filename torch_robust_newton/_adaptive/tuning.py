@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from .._derivatives.base import Point
@@ -27,6 +26,7 @@ class Tuning:
         cutoff: The surprise at which a row's weight is halved.
         radius: Rows at a greater distance are set aside as a group.
         fill: Rows with this target are set aside as a group.
+        patience: For a nonlinear model, how much say the rows beyond the cutoff still have.
         is_exact: Whether the rows that are kept fit up to rounding.
         has_rival: Whether another θ fits nearly half the rows as well.
     """
@@ -35,6 +35,7 @@ class Tuning:
     cutoff: float
     radius: float = math.inf
     fill: float = math.inf
+    patience: float = 0.0
     is_exact: bool = False
     has_rival: bool = False
 
@@ -42,6 +43,11 @@ class Tuning:
         scale = self.scale if profile.unit is None else profile.unit
         trusted = trusted_rows(profile, distances, self.radius, self.fill)
         return BoundedLoss(profile, scale, self.cutoff, trusted)
+
+    def less_patient(self, predicted: float) -> "Tuning":
+        """After a step that promised this decrease. Patience fades, and fast once progress ends."""
+        patience = self.patience * (0.9 if predicted > 1e-5 * self.scale else 0.3)
+        return replace(self, patience=patience if patience > 0.02 else 0.0)
 
     def is_near(self, other: "Tuning") -> bool:
         return 1 / _STEADY < self.scale / other.scale < _STEADY
@@ -60,18 +66,10 @@ def tune(point: Point, profile: Profile, trusted: Tensor) -> Tuning:
     return Tuning(scale, cutoff, is_exact=is_exact)
 
 
-def with_groups(
-    tuning: Tuning, point: Point, profile: Profile, distances: Distances | None
-) -> Tuning:
+def with_groups(tuning: Tuning, point: Point, profile: Profile, distances: Distances) -> Tuning:
     """`tuning`, with the groups that fail at this point."""
     surprise = profile.excess(point.losses) / (
         tuning.scale if profile.unit is None else profile.unit
     )
     radius, fill = find_groups(surprise, profile, distances, point.model.rows)
     return replace(tuning, radius=radius, fill=fill)
-
-
-def near_rows(point: Point, distances: Distances | None) -> Tensor:
-    if distances is None:
-        return torch.ones_like(point.losses, dtype=torch.bool)
-    return distances.values <= 1

@@ -1,5 +1,6 @@
 """Decides, step by step, whether to search for a start, and with which tuning to go on."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,8 +13,9 @@ from .._precision import probe, widen
 from .bounded import BoundedLoss
 from .distance import Distances, measure_distances
 from .fitter import Fitter
+from .groups import trusted_rows
 from .search import search
-from .tuning import Tuning, near_rows, tune, with_groups
+from .tuning import Tuning, tune, with_groups
 
 # On changing batches the search is repeated this often, if they have this many rows per feature.
 _SEARCH_PERIOD, _LEAST_ROWS_PER_FEATURE = 8, 5
@@ -56,12 +58,11 @@ class Weigher:
             # Only a search changes it: overconfidence from the last batch would pass for noise.
             tuning = replace(previous, scale=1.0)
         else:
-            tuning = tune(point, profile, near_rows(point, self.distances))
-            tuning = tuning.steadied(previous)
-        if previous is not None:
-            tuning = replace(tuning, has_rival=previous.has_rival)
-        if not self.model.is_linear:
-            return tuning
+            near = trusted_rows(profile, self.distances, 1, math.inf)
+            tuning = tune(point, profile, near).steadied(previous)
+        if self.distances is None:
+            return replace(tuning, patience=previous.patience if previous else 1.0)
+        tuning = replace(tuning, has_rival=previous is not None and previous.has_rival)
         return with_groups(tuning, point, profile, self.distances)
 
     def fingerprint(self, theta: Tensor) -> float | None:

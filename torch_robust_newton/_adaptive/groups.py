@@ -17,7 +17,7 @@ TWO_SIGMA = 2.0
 # A label disagrees with the fit if that gives it a probability below 5%.
 _UNLIKELY_LABEL = 3.0
 # A group fails if it disagrees this much more often than the rest, with this likelihood ratio.
-_LEAST_GAP, _LEAST_EVIDENCE = 0.1, 10.0
+_LEAST_GAP, _LEAST_EVIDENCE, _FRINGE_EVIDENCE = 0.1, 10.0, 6.0
 
 
 def trusted_rows(
@@ -57,11 +57,14 @@ def find_groups(
     surprise, distance, target, one_sided = rows.pool(torch.stack(columns, dim=1)).T
     disagrees = surprise > (_UNLIKELY_LABEL if is_label else INLIER)
 
-    radii = 2 ** torch.arange(0, 12, 0.5, dtype=surprise.dtype, device=surprise.device)
-    evidence, best = _evidence(distance > radii[:, None], disagrees).max(dim=0)
-    radius = float(radii[best].where(evidence > _LEAST_EVIDENCE, torch.inf))
+    radii = 2 ** torch.arange(-1, 12, 0.5, dtype=surprise.dtype, device=surprise.device)
+    outer = radii[radii >= 1]
+    evidence, best = _evidence(distance > outer[:, None], disagrees).max(dim=0)
+    radius = float(outer[best].where(evidence > _LEAST_EVIDENCE, torch.inf))
+    if is_label:
+        return _inner_edge(radius, radii, distance, disagrees), fill
     beyond = distance > radius
-    if not is_label and _agreement_is_no_luck(surprise, beyond & (one_sided == 0)):
+    if _agreement_is_no_luck(surprise, beyond & (one_sided == 0)):
         radius, beyond = math.inf, torch.zeros_like(beyond)
     if fill == math.inf:
         return radius, fill
@@ -69,8 +72,26 @@ def find_groups(
     return radius, fill if fails else math.inf
 
 
-def _evidence(groups: Tensor, disagrees: Tensor) -> Tensor:
-    """For each group, twice the log-likelihood ratio for a higher rate of disagreement."""
+def _inner_edge(radius: float, radii: Tensor, distance: Tensor, disagrees: Tensor) -> float:
+    """Follow a failing group inward, on weaker evidence. Its fringe would pass for label noise."""
+    while radius < math.inf:
+        inside = distance <= radius
+        bands = distance[inside] > radii[:, None]
+        evidence = _evidence(bands, disagrees[inside], gap=0, factor=2)
+        most, best = evidence.where(bands.sum(dim=1) < inside.sum() / 4, 0).max(dim=0)
+        if most <= _FRINGE_EVIDENCE:
+            break
+        radius = float(radii[best])
+    return radius
+
+
+def _evidence(
+    groups: Tensor, disagrees: Tensor, gap: float = _LEAST_GAP, factor: float = 1
+) -> Tensor:
+    """For each group, twice the log-likelihood ratio for a higher rate of disagreement.
+
+    It is 0 unless that rate is above `factor` times the other rows' rate, plus `gap`.
+    """
     size, failures = groups.sum(dim=-1), (groups & disagrees).sum(dim=-1)
     rest = len(disagrees) - size
     # The rest were fitted, so their record flatters them.
@@ -82,7 +103,7 @@ def _evidence(groups: Tensor, disagrees: Tensor) -> Tensor:
 
     apart = fit(failures, size) + fit(rest_failures, rest)
     ratio = 2 * (apart - fit(failures + rest_failures, size + rest))
-    return ratio.where(failures / size > rest_failures / rest + _LEAST_GAP, 0)
+    return ratio.where(failures / size > factor * rest_failures / rest + gap, 0)
 
 
 def _agreement_is_no_luck(surprise: Tensor, group: Tensor) -> bool:

@@ -94,8 +94,8 @@ def _features(
             slopes, intercept = slopes / 2, -4.3
         case "strong signal":
             slopes = 3 * slopes
-        case "low counts":
-            intercept = -2.0
+        case "low counts" | "rare counts":
+            intercept = -2.0 if kind == "low counts" else -4.0
         case "gaussian" | "heavy tails" | "overdispersed":
             pass
         case _:

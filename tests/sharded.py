@@ -22,6 +22,7 @@ VARIANTS = {
     "poisson": {"family": "poisson"},
     "categories": {"kind": "rare categories"},
     "network": {"make_model": network, "steps": 3},
+    "network, cg": {"make_model": network, "steps": 2, "optimizer": "cg"},
     "chunks": {"chunk_size": 200},
     "penalty": {"penalty": 0.01},
     "NaN rows, plain closure": {"nan_rows": 120, "takes_rows": False},
@@ -57,7 +58,7 @@ def fit(group, split, optimizer="newton", estimator="default", **options):
         return losses + get("penalty") * model.weight.square().sum() if get("penalty") else losses
 
     solver = OPTIMIZERS[optimizer](
-        model.parameters(),
+        [*model.parameters()][::-1],  # an order that a shard of bad rows cannot guess
         0.01 if optimizer == "descent" else 1.0,
         estimator=ESTIMATORS[estimator],
         chunk_size=get("chunk_size"),
@@ -102,14 +103,20 @@ def refusals(group):
     def step(closure, **options):
         RobustNewton(model.parameters(), process_group=group, **options).step(closure)
 
+    def step_frozen_on_one_rank():
+        model.requires_grad_(dist.get_rank() == 0)
+        step(lambda: model(X) ** 2)
+
     for attempt in (
         lambda: step(lambda: wrapped(X) ** 2),
         lambda: step(lambda: model(X) ** 2, estimator=AgnosticMean(0.1)),
         lambda: step(lambda: model(X[:0]) ** 2),
+        lambda: step(lambda: model(X) ** 2, lr=1 + dist.get_rank()),
+        step_frozen_on_one_rank,
     ):
         try:
             attempt()
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, RuntimeError) as error:
             messages.append(str(error))
     return messages
 

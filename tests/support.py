@@ -6,6 +6,7 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector
 
 from torch_robust_newton._closure.batch import Batch
+from torch_robust_newton._derivatives.base import Needs
 from torch_robust_newton._derivatives.route import build_model
 from torch_robust_newton._parameters import Parameters
 from torch_robust_newton._ranks import Ranks
@@ -62,7 +63,7 @@ def examined(tensors, closure, data=None, chunk_size=None):
     """The package's internal model of a closure, at the current parameters and in their basis."""
     parameters = Parameters.trainable([{"params": list(tensors), "lr": 1, "weight_decay": 0}])
     ranks = Ranks(None, parameters.device)
-    model = build_model(Batch(closure, data, chunk_size), parameters, ranks, centred=False)
+    model = build_model(Batch(closure, data, chunk_size), parameters, ranks, Needs())
     return model.at(model.parameters.read())
 
 

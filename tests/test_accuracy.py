@@ -40,6 +40,7 @@ CASES = [
     (("poisson", "far rows", 0.3), 1.1),
     (("poisson", "shifted targets", 0.3), 1.1),
     (("poisson", "shifted targets", 0.05, "low counts"), 1.15),
+    (("poisson", "shifted targets", 0.2, "low counts"), 1.15),
 ]
 
 
@@ -51,6 +52,10 @@ def ratio(problem, *arguments):
 @pytest.mark.parametrize("case, most", CASES, ids=str)
 def test_the_median_error_is_near_the_oracles(case, most, setting):
     assert np.median([ratio(make(*case, seed=seed), *setting) for seed in range(3)]) < most
+
+
+def test_clean_sparse_counts_are_left_alone_at_every_seed():
+    assert max(ratio(make("poisson", kind="low counts", seed=seed)) for seed in range(10)) < 1.2
 
 
 def test_flipped_labels_are_found_where_the_signal_is_strong():
@@ -179,10 +184,11 @@ def test_gradient_descent_with_the_default_weights():
         (("linear", "shifted targets", 0.5), "Other parameters fit"),
         (("linear", "targets in other units", 0.5), "rows were set aside"),
         (("poisson", "shifted targets", 0.5), "Other parameters fit"),
+        (("poisson", "shifted targets", 0.3, "rare counts"), "Most counts are zero"),
         (("logistic", "far rows", 0.48), "rows were set aside"),
     ],
 )
-def test_half_the_rows_bad_is_reported(case, doubt):
+def test_data_beyond_the_methods_range_is_reported(case, doubt):
     with pytest.warns(UserWarning, match=doubt):
         assert doubt in make(*case).fit()[1].reason
 

@@ -131,3 +131,14 @@ def test_every_row_bad(takes_rows):
     closure, data = (squared(model), (X, y)) if takes_rows else (lambda: squared(model)(X, y), None)
     with pytest.raises(ValueError, match="Every one of the 200 rows"):
         RobustNewton(model.parameters()).step(closure, data=data)
+
+
+def test_rows_that_overflow_only_at_the_start_come_back():
+    x, rate = torch.linspace(0, 100, 200, dtype=DOUBLE), torch.ones(2, dtype=DOUBLE)
+    optimizer, counts = RobustNewton([rate.requires_grad_()], estimator=Mean()), []
+    optimizer.register_step_post_hook(lambda *_: counts.append(optimizer.report.invalid_rows))
+    optimizer.minimize(
+        lambda x: ((rate.prod() * x).exp() - (x / 100).exp()) ** 2, data=x, max_steps=1000
+    )
+    assert counts[0] > 50 and counts[-1] == 0
+    assert_close(rate.prod(), 0.01, 1e-6)

@@ -60,6 +60,20 @@ def test_a_bad_closure(remedy, make):
     assert optimizer.report is None and all(p.grad is None for p in model.parameters())
 
 
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda z: F.binary_cross_entropy_with_logits(z, y.sign(), reduction="none"),
+        lambda z: F.binary_cross_entropy_with_logits(z, 1 + (y > 0).double(), reduction="none"),
+        lambda z: torch.distributions.Normal(z, 1).log_prob(y),
+    ],
+)
+def test_labels_in_another_coding_or_a_missing_minus_sign(loss):
+    model = linear()
+    with pytest.raises(ValueError, match="no minimum.*sign.*labels are 0 and 1"):
+        RobustNewton(model.parameters()).step(lambda: loss(model(X)[:, 0]))
+
+
 def test_outputs_computed_before_the_step():
     model = linear()
     outputs = model(X)[:, 0]

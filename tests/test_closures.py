@@ -127,9 +127,14 @@ def test_no_shortcut_is_taken_where_it_would_be_wrong(name, takes_rows):
     assert_close(found[2] @ direction, weights @ products)
 
 
-def test_a_fitted_variance_is_that_of_the_good_rows():
+def normal_with_fitted_scale(X, y, w, b):
+    return -torch.distributions.Normal(X @ w, (b / 2).exp()).log_prob(y)
+
+
+@pytest.mark.parametrize("loss", [AWKWARD["fitted variance"], normal_with_fitted_scale])
+def test_a_fitted_variance_is_that_of_the_good_rows(loss):
     (X, y), (w, b) = regression(n=500, bad=50), weight_and_bias()
-    RobustNewton([w, b]).minimize(lambda: AWKWARD["fitted variance"](X, y - 0.5, w, b))
+    RobustNewton([w, b]).minimize(lambda: loss(X, y - 0.5, w, b))
     assert_close(w, [1.0, 2.0, 3.0], 0.02)
     assert_close((b / 2).exp(), [0.1], 0.01)
 
@@ -256,3 +261,38 @@ def test_data_in_any_form_gives_the_fit_of_a_plain_closure(make, form):
     optimizer = RobustNewton(model.parameters(), chunk_size=37 if form == "chunks" else None)
     optimizer.minimize(closure, data=data, max_steps=4)
     assert_close(vector(model), vector(twin), 1e-7)
+
+
+@pytest.mark.parametrize("shape", [torch.relu, torch.abs, torch.tanh, lambda w: w.clamp(-1, 1)])
+@pytest.mark.parametrize("p", [1, 2])
+def test_a_model_that_is_linear_only_near_some_parameters_is_not_factored(shape, p):
+    X, y = regression(p=p, dtype=torch.float32)
+    w = torch.full((p,), 0.3, requires_grad=True)
+    assert not examined([w], lambda: (X @ shape(w) - y) ** 2).model.is_linear
+
+
+@pytest.mark.parametrize("make", [linear, network])
+def test_rows_that_the_closure_multiplies_by_zero_are_as_good_as_absent(make):
+    (X, y), model, twin = regression(n=400, bad=40), make(), make()
+    twin.load_state_dict(model.state_dict())
+    live = torch.arange(400) % 5 < 2
+    report = RobustNewton(model.parameters()).minimize(
+        lambda: squared(model)(X, y) * live, max_steps=5
+    )
+    expected = RobustNewton(twin.parameters()).minimize(
+        squared(twin), data=(X[live], y[live]), max_steps=5
+    )
+    assert_close(vector(model), vector(twin), 1e-6)
+    assert_close(report.weights[live], expected.weights, 1e-6)
+    assert report.invalid_rows == 0 and not report.weights[~live].any()
+
+
+def test_ignore_index():
+    (X, y), model, twin = classification(), linear(outputs=2), linear(outputs=2)
+    labels = y.long().masked_fill(torch.arange(300) >= 100, -100)
+    for fitted, rows in ((model, slice(None)), (twin, slice(100))):
+        RobustNewton(fitted.parameters()).minimize(
+            lambda X, y, f=fitted: F.cross_entropy(f(X), y, reduction="none"),
+            data=(X[rows], labels[rows]),
+        )
+    assert_close(vector(model), vector(twin))

@@ -48,11 +48,13 @@ def test_a_closure_that_raises_on_one_rank_raises_on_all_and_changes_nothing(ran
 
 
 def test_what_cannot_be_sharded_is_refused_with_the_reason(ranks):
-    for results in ranks:
-        wrapped, agnostic, empty = results["refusals"]
+    for results, cause in zip(ranks, ("another rank", "requires_grad_")):
+        wrapped, agnostic, empty, unlike, frozen = results["refusals"]
         assert "model.module" in wrapped
         assert "needs every row" in agnostic
         assert "batch is empty" in empty
+        assert "Build them alike" in unlike
+        assert cause in frozen
 
 
 @pytest.mark.parametrize("estimator", sharded.ESTIMATORS)

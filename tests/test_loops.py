@@ -1,6 +1,8 @@
 """The optimizer in the training loops that people already have."""
 
 import copy
+import gc
+import weakref
 
 import pytest
 import torch
@@ -147,3 +149,59 @@ def test_the_report_and_the_progress_bar(capsys):
     assert capsys.readouterr().err == ""
     optimizer.minimize(squared(model), data=DATA, max_steps=2, progress=True)
     assert "2/2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("place", ["option", "closure"])
+def test_a_second_fit_with_less_penalty_is_tuned_anew(place):
+    model, (X, y) = linear(), regression()
+    y[:20] += 3
+    optimizer = RobustNewton(model.parameters())
+    for strength in (10, 1e-9):
+        optimizer.param_groups[0]["weight_decay"] = strength * (place == "option")
+        inner = strength * (place == "closure")
+        optimizer.minimize(lambda c=inner: squared(model)(X, y) + c * model.weight.square().sum())
+    assert_close(vector(model), CLEAN_FIT, 1e-3)
+
+
+def test_a_second_fit_to_other_class_labels_is_that_of_a_new_optimizer():
+    model, twin, X = linear(outputs=3), linear(outputs=3), regression(n=1000)[0]
+    labels = torch.multinomial((5 * X).softmax(dim=1), 1)[:, 0]
+    noisy = torch.cat([torch.randint(3, (200,)), labels[200:]])
+    optimizer = RobustNewton(model.parameters())
+    for solver, fitted, y in [
+        (optimizer, model, labels),
+        (optimizer, model, noisy),
+        (RobustNewton(twin.parameters()), twin, noisy),
+    ]:
+        solver.minimize(
+            lambda f=fitted, y=y: torch.nn.functional.cross_entropy(f(X), y, reduction="none")
+        )
+    assert_close(vector(model), vector(twin))
+
+
+def test_a_batch_is_let_go_without_waiting_for_the_garbage_collector():
+    model, (X, y) = network(), regression()
+    optimizer, batch = RobustNewton(model.parameters()), weakref.ref(X)
+    optimizer.step(squared(model), data=DATA)
+    gc.disable()
+    try:
+        optimizer.step(lambda X=X: squared(model)(X, y))
+        del X
+        assert batch() is None
+    finally:
+        gc.enable()
+
+
+def test_reduced_matmul_precision_is_off_during_a_step_only():
+    model, seen = linear(), set()
+
+    def closure():
+        seen.add(torch.get_float32_matmul_precision())
+        return squared(model)(*DATA)
+
+    torch.set_float32_matmul_precision("high")
+    try:
+        RobustNewton(model.parameters()).step(closure)
+        assert seen == {"highest"} and torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")

@@ -78,3 +78,11 @@ def test_a_poisson_fit_from_far_above_is_reached_by_backtracking_or_said_to_over
     model.bias.data.fill_(1000)
     with pytest.raises(ValueError, match="Start from smaller"):
         RobustNewton(model.parameters(), estimator=Mean()).step(closure)
+
+
+def test_gradient_descent_does_not_take_small_features_for_convergence():
+    X, y = regression(dtype=torch.float32)
+    model = linear(dtype=torch.float32)
+    optimizer = RobustGradientDescent(model.parameters(), 0.3, estimator=Mean())
+    assert not optimizer.minimize(squared(model), data=(1e-5 * X, y)).converged
+    assert optimizer.minimize(squared(model), data=(X, y)).converged

@@ -122,7 +122,8 @@ def test_softmax_errors_are_those_of_centred_coefficients():
     design = sm.add_constant(X.numpy(), prepend=False)
     covariance = sm.MNLogit(y.numpy(), design).fit(disp=False, cov_type="HC0").cov_params()
     centring = np.kron((np.eye(3) - 1 / 3)[:, 1:], np.eye(4))
-    variances = np.diag(centring @ covariance @ centring.T) * 500 / (500 - 8)
+    # Eight free parameters, shared by three outputs.
+    variances = np.diag(centring @ covariance @ centring.T) * 500 / (500 - 3)
     expected = torch.from_numpy(variances**0.5).view(3, 4)
     assert_close(found, flat([expected[:, :3], expected[:, 3]]), rtol=1e-5, atol=0)
 
@@ -200,3 +201,33 @@ def test_intervals_cover(kind, bad):
         errors = fitted_errors(optimizer, closure)
         hits.append((flat(model.parameters()) - TRUTH).abs() <= 1.96 * errors)
     assert 0.92 <= torch.stack(hits).double().mean() <= 0.98
+
+
+def test_each_of_several_outputs_has_the_errors_of_its_own_fit():
+    X, Y = torch.randn(60, 5, dtype=torch.float64), torch.randn(60, 10, dtype=torch.float64)
+    errors = []
+    for targets in (Y, Y[:, :1]):
+        model = torch.nn.Linear(5, targets.shape[1], dtype=torch.float64)
+        optimizer = RobustNewton(model.parameters(), estimator=Mean())
+
+        def closure(model=model, targets=targets):
+            return (model(X) - targets).square().sum(dim=1)
+
+        optimizer.minimize(closure)
+        errors.append(optimizer.standard_errors(closure)[0][0])
+    torch.testing.assert_close(*errors)
+
+
+def test_a_penalty_in_the_closure_gives_the_errors_of_weight_decay():
+    X, errors = torch.randn(200, 3, dtype=torch.float64), []
+    y = X.sum(dim=1) + torch.randn(200)
+    for inside, decay in ((0.5, 0.0), (0.0, 1.0)):
+        w = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+        optimizer = RobustNewton([w], estimator=Mean(), weight_decay=decay)
+
+        def closure(w=w, inside=inside):
+            return (X @ w - y) ** 2 + inside * w.square().sum()
+
+        optimizer.minimize(closure)
+        errors += optimizer.standard_errors(closure)
+    torch.testing.assert_close(*errors)

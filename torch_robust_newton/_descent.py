@@ -39,9 +39,13 @@ def descend(
     if not (value + gradient.sum()).isfinite():
         raise non_finite_error("loss or gradient")
     step, is_sound = find_direction(objective, damping)
-    readings = torch.stack([value, gradient @ step, objective.rounding]).tolist()
+    # Ranks may round differently, and must not come to different decisions.
+    first = model.rows.ranks.first
+    readings = first(torch.stack([value, gradient @ step, objective.rounding])).tolist()
     slope, rounding = readings[1:]
-    move = Move(start, model.lift(step), 0.0, readings[0], -slope / 2, 0.0, rounding, is_sound)
+    move = Move(
+        start, first(model.lift(step)), 0.0, readings[0], -slope / 2, 0.0, rounding, is_sound
+    )
     if not math.isfinite(slope):
         raise non_finite_error("step")
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from ._adaptive.estimator import AdaptiveWeights
 from ._aggregate import estimated
 from ._aggregate.estimated import Estimate
+from ._derivatives.base import Needs
 from ._directions import direct
 from ._directions.base import Direction, steepest_descent
 from ._line_search import Backtracking
@@ -52,6 +53,12 @@ class Method:
     @property
     def is_weighted(self) -> bool:
         return isinstance(self.estimator, AdaptiveWeights | Mean)
+
+    @property
+    def needs(self) -> Needs:
+        # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
+        centred = self.is_newton and self.is_weighted
+        return Needs(centred, unmasked=isinstance(self.estimator, AdaptiveWeights))
 
     def check_shardable(self) -> None:
         for _, value in self._estimators():

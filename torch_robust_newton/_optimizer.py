@@ -1,6 +1,7 @@
 """The torch.optim.Optimizer face: atomic steps, the loop over them, and checkpoints."""
 
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -78,12 +79,12 @@ class RobustOptimizer(torch.optim.Optimizer):
         """
         run = self._run or _Run()
         with self._atomic(closure, data, run.problem) as problem:
-            outcome = problem.step(self._memory, afresh=run is self._run and run.outcome is None)
+            is_all = run is self._run
+            outcome = problem.step(self._memory, is_all, afresh=is_all and run.outcome is None)
             ranks = problem.model.rows.ranks
             problem.parameters.write(_finite(ranks.first(outcome.theta)))
             problem.batch.commit()
-            # Dropout masks and buffers move on between steps, and then the batch is a new one.
-            run.problem = None if ranks.any(problem.batch.has_effects) else problem
+            run.problem = None if ranks.any(not problem.batch.is_reusable) else problem
             self._memory, self.report, run.outcome = outcome.memory, outcome.report, outcome
         return outcome.loss
 
@@ -159,21 +160,36 @@ class RobustOptimizer(torch.optim.Optimizer):
         self, closure: Closure | None, data: DataLike | None, problem: Problem | None
     ) -> Iterator[Problem]:
         """The problem to work on. If anything is raised, on any rank, all is put back."""
-        parameters = Parameters.trainable(self.param_groups)
-        ranks = Ranks(self._group, parameters.device)
-        theta, memory, report, batch = parameters.read(), self._memory, self.report, None
+        tensors = [tensor for group in self.param_groups for tensor in group["params"]]
+        ranks = Ranks(self._group, tensors[0].device if tensors else torch.device("cpu"))
+        memory, report, theta, batch = self._memory, self.report, None, None
         try:
-            with ranks.together(), twice_differentiable(parameters.device):
+            with ranks.together(), twice_differentiable(ranks.device):
+                parameters = Parameters.trainable(self.param_groups)
+                theta = parameters.read()
                 batch = problem.batch if problem else Batch(closure, data, self._chunk_size)
                 if problem is None:
+                    _check_in_step(parameters, memory, ranks)
                     parameters.write(_finite(ranks.first(theta)))
                 yield problem or Problem(batch, parameters, ranks, self._method)
         except BaseException:
-            parameters.write(theta)
+            if theta is not None:
+                parameters.write(theta)
             self._memory, self.report = memory, report
             if batch is not None:
                 batch.undo()
             raise
+
+
+def _check_in_step(parameters: Parameters, memory: Memory, ranks: Ranks) -> None:
+    """Ranks that differ in these would take different paths, and their sums would not meet."""
+    options = [(float(group["lr"]), float(group["weight_decay"])) for group in parameters.groups]
+    summary = repr((memory.steps, options, parameters.sizes, parameters.dtype))
+    if ranks.agree([[zlib.crc32(summary.encode())]]) is None:
+        raise ValueError(
+            "The ranks' optimizers differ in their parameters, options or state. Build them alike, "
+            "and load a checkpoint on every rank."
+        )
 
 
 def _finite(theta: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ from ._method import Method
 from ._parameters import Parameters
 from ._ranks import Ranks
 from ._report import Report
-from ._verdict import Verdict, judge
+from ._verdict import Verdict, is_flat, judge
 
 
 @dataclass
@@ -44,33 +44,40 @@ class Outcome:
 class Problem:
     def __init__(self, batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> None:
         self.batch, self.method = batch, method
-        # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
-        centred = method.is_newton and method.is_weighted
-        self.model = build_model(batch, parameters, ranks, centred)
+        self.model = build_model(batch, parameters, ranks, method.needs)
         self.parameters, total = self.model.parameters, self.model.rows.total
         method.check_size(total, self.parameters.size)
-        self.invalid_rows = sum(count for (count,) in ranks.gather([len(batch.usable)])) - total
+        given = ranks.gather([len(batch.usable) - batch.masked])
+        self.invalid_rows = sum(count for (count,) in given) - total
         self.weigher = None
         if isinstance(method.estimator, AdaptiveWeights):
             self.weigher = Weigher(self.model, method.find_direction if method.is_newton else None)
         self._point: Point | None = None
 
-    def step(self, memory: Memory, afresh: bool) -> Outcome:
-        """Step from the parameters' values. `afresh` ignores what other rows have taught."""
+    def step(self, memory: Memory, is_all: bool, afresh: bool) -> Outcome:
+        """Step from the parameters' values.
+
+        `is_all` says that these rows are the whole data, and `afresh` that what earlier rows have
+        taught is to be ignored.
+        """
         before = self.current_point()
-        start, tuning = self._start(before, memory, afresh)
+        start, tuning = self._start(before, memory, is_all, afresh)
         objective = self.objective(start, tuning)
-        loss, patience = objective.loss(before), tuning.patience if tuning else 0.0
-        if patience:
-            objective = self.objective(start, tuning, patience)
+        loss, is_patient = objective.loss(before), tuning is not None and tuning.patience > 0
+        if is_patient:
+            objective = self.objective(start, tuning, is_patient)
 
         lr = max(float(group["lr"]) for group in self.parameters.groups)
         move, verdict, damping = self._move(objective, lr, memory)
         theta, self._point = self._scaled(before, start, move, lr), move.point
         arrived = theta is move.point.theta
-        if patience or (not arrived and start is not before):
+        if is_patient or (not arrived and start is not before):
             verdict = Verdict.MOVING
-        mark = self.weigher.fingerprint(theta) if self.weigher and arrived and lr >= 1 else None
+        mark = (
+            self.weigher.fingerprint(theta, objective.decay)
+            if self.weigher and arrived and lr >= 1 and not is_patient
+            else None
+        )
         memory = Memory(
             memory.steps + 1,
             tuning and tuning.less_patient(move.predicted),
@@ -91,33 +98,33 @@ class Problem:
             self._check_curvature(self._point)
         return self._point
 
-    def objective(self, point: Point, tuning: Tuning | None, patience: float = 0.0) -> Objective:
+    def objective(self, point: Point, tuning: Tuning | None, is_patient: bool = False) -> Objective:
         first, second = self.method.estimator, self.method.hessian_estimator
         decay = self.parameters.decay()
         if not self.method.is_weighted:
             return EstimatedObjective(point, decay, first, first if second is None else second)
         weighting: Weighting = FixedWeights(torch.ones_like(point.losses))
-        if self.weigher and tuning:
-            weighting = loss = self.weigher.loss(point, tuning)
-            if patience:
-                weighting = FixedWeights(
-                    loss.patient_weights(point.losses, patience, self.model.rows)
-                )
+        if self.weigher and tuning and is_patient:
+            weighting = FixedWeights(self.weigher.patient_weights(point, tuning))
+        elif self.weigher and tuning:
+            weighting = self.weigher.loss(point, tuning)
         return WeightedObjective(point, decay, weighting, second)
 
     def is_where_left(self, point: Point, memory: Memory) -> bool:
         """Whether the last step was a full one on these very rows, and ended at `point`."""
         if self.weigher is None or memory.fingerprint is None:
             return False
-        return memory.fingerprint == self.weigher.fingerprint(point.theta)
+        return memory.fingerprint == self.weigher.fingerprint(point.theta, self.parameters.decay())
 
-    def _start(self, point: Point, memory: Memory, afresh: bool) -> tuple[Point, Tuning | None]:
+    def _start(
+        self, point: Point, memory: Memory, is_all: bool, afresh: bool
+    ) -> tuple[Point, Tuning | None]:
         if self.weigher is None:
             return point, None
         if self.is_where_left(point, memory):
             return point, memory.tuning
         previous = None if afresh and self.weigher.can_search else memory.tuning
-        return self.weigher.advance(point, self.parameters.decay(), previous, memory.steps)
+        return self.weigher.advance(point, self.parameters.decay(), previous, memory.steps, is_all)
 
     def _move(self, objective: Objective, lr: float, memory: Memory) -> tuple[Move, Verdict, float]:
         """The move, the verdict on it, and the damping for the next one."""
@@ -129,6 +136,8 @@ class Problem:
             damping = CAUTIOUS
             move = descend(objective, method.find_direction, method.line_search, lr, damping)
         verdict = judge(objective, move, lr, memory.predicted)
+        if verdict is Verdict.CONVERGED and not method.is_newton and not is_flat(objective):
+            verdict = Verdict.MOVING
         if is_damped:
             damping, verdict = _redamp(damping, move.length == lr, verdict)
         return move, verdict, damping

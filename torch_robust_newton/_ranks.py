@@ -11,6 +11,7 @@ from torch import Tensor
 from ._precision import seeded
 
 SAMPLE_SIZE = 5000
+_PRIME = 2**31 - 1
 
 
 class RankFailure(RuntimeError):
@@ -81,7 +82,7 @@ class Ranks:
 
     def _roll_call(self, failed: bool) -> bool:
         if self.size == 1:
-            return failed
+            return False
         failures = torch.tensor([int(failed)], device=self.device)
         dist.all_reduce(failures, group=self.group)
         return bool(failures)
@@ -111,6 +112,13 @@ class Rows:
         pooled = values.new_zeros(size, *values.shape[1:])
         pooled[self._draw(size)[1]] = values
         return self.sum(pooled)[: self.total]
+
+    def signs(self, columns: int) -> Tensor:
+        """Pseudo-random ±1 for each row, the same however the rows are sharded."""
+        cells = torch.arange(self.count * columns, device=self.ranks.device) + self.offset * columns
+        for _ in range(3):  # squaring modulo a prime scrambles neighbouring numbers
+            cells = (cells % _PRIME + 12_345_678).square() % _PRIME
+        return (1 - 2 * (cells % 2)).view(self.count, columns)
 
     def _draw(self, size: int) -> tuple[Tensor, Tensor]:
         """One random row from each of `size` equal stretches, so sorted data does no harm."""

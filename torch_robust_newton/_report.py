@@ -17,7 +17,7 @@ class Report:
         weights: Under `AdaptiveWeights`, a value in [0, 1] for each of this rank's rows, which
             is below 0.5 if the row was set aside. None with other estimators.
         invalid_rows: How many rows, on all ranks, were left out for a NaN, infinite or enormous
-            cell. Their weight is 0.
+            cell or loss. Their weight is 0.
     """
 
     converged: bool

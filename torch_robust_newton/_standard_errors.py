@@ -24,8 +24,9 @@ def standard_errors(problem: Problem, memory: Memory) -> Tensor:
     directions = widen(model.lift(axes.T.to(hessian.dtype)))
     influence = directions * (1 / values).masked_fill(is_flat, 0)[:, None]
     variances = (axes.T @ _gradient_covariance(objective) @ axes @ influence * influence).sum(dim=0)
-    # The fit has used up one degree of freedom per direction.
-    variances *= objective.total / (objective.total - (~is_flat).sum()).clamp_min(0)
+    # The fit has used up one degree of freedom per direction, of each output.
+    fitted = (~is_flat).sum() / (len(model.index) if isinstance(model, LinearModel) else 1)
+    variances *= objective.total / (objective.total - fitted.ceil()).clamp_min(0)
 
     flat = _without_common_shift(directions[is_flat], objective)
     is_free = flat.square().sum(dim=0) > epsilon(hessian) ** 0.5 * directions.square().sum(dim=0)

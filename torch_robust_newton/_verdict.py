@@ -48,6 +48,15 @@ def judge(objective: Objective, move: Move, first_length: float, last_predicted:
     return Verdict.MOVING
 
 
+def is_flat(objective: Objective) -> bool:
+    """Whether the gradient is negligible for its curvature. Its size alone depends on units."""
+    point, rows = objective.point, objective.model.rows
+    diagonal = objective.diagonal()
+    if diagonal is None:
+        diagonal = rows.sum(point.diagonal(torch.ones_like(point.losses))) / rows.total
+    return bool((objective.gradient.square() / diagonal).nansum() <= 2 * objective.rounding)
+
+
 def _runs_away(objective: Objective, move: Move) -> bool:
     """Whether one-sided losses are being driven to their floor at infinity."""
     point, decay = objective.point, objective.decay

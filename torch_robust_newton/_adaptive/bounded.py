@@ -56,7 +56,7 @@ class BoundedLoss:
         weights = weight_of(self.surprise(losses), self.cutoff)
         return weights, weights * (weights / (1 + math.exp(-self.cutoff)) - 1) / self.scale
 
-    def patient_weights(self, losses: Tensor, patience: float, rows: Rows) -> Tensor:
+    def patient_weights(self, losses: Tensor, patience: Tensor | float, rows: Rows) -> Tensor:
         """Weights with the tail of an L1 loss, so that every row keeps a bounded pull.
 
         Until a network has learned a narrow feature, the rows on it look bad. With no weight at
@@ -65,7 +65,7 @@ class BoundedLoss:
         surprise = self.surprise(losses).clamp_min(0)
         # This is alike for all rows, unless a target lies beyond the range of the model's outputs.
         # Then the row's slope is far steeper than its excess suggests.
-        sharpness = (self.profile.target.abs() / self.profile.depth.sqrt()).nan_to_num(0, 0)
-        is_hopeless = (surprise > _HOPELESS) | (sharpness > 5 * rows.pool(sharpness).median())
+        sharpness = self.profile.target.abs() / self.profile.depth.sqrt()
+        is_hopeless = (surprise > _HOPELESS) | (sharpness > 5 * rows.pool(sharpness).nanmedian())
         tail = (patience * (1 + surprise).rsqrt()).masked_fill_(is_hopeless, 0)
         return weight_of(surprise, self.cutoff).maximum(tail)

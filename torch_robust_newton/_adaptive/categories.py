@@ -8,7 +8,6 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .._aggregate.weighted import WeightedObjective
 from .._derivatives.base import Point
 from .bounded import BoundedLoss
 from .fitter import Fitter
@@ -22,9 +21,7 @@ def rescue_categories(fitter: Fitter, point: Point, tuning: Tuning) -> Point:
     loss = tuning.loss(fitter.profile, fitter.distances)
     trial: Point = fitter.model.at(_refit_categories(fitter, point, loss, tuning.scale))
     point, trial = (fitter.fit(start, loss, 0.0, steps=2) for start in (point, trial))
-    objective = WeightedObjective(point, fitter.decay, loss)
-    gain = (objective.value(point) - objective.value(trial)) * objective.total
-    return trial if gain > tuning.scale else point
+    return trial if fitter.gain(point, trial, tuning) > 1 else point
 
 
 def _refit_categories(fitter: Fitter, point: Point, loss: BoundedLoss, scale: float) -> Tensor:

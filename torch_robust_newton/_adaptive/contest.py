@@ -36,24 +36,27 @@ class Contest:
             leverage = 1 + distance * distances.limit
             votes = votes * (leverage / leverage.median()).clamp_max(1)
         # Zero counts favour ever smaller means, and the other counts larger ones. Both get a say.
-        self.ballots = torch.stack([votes, votes * two_sided, votes * two_sided * eligible])
+        both = torch.stack([votes, votes * two_sided])
+        self.ballots = torch.cat([both, both * eligible])
+        shares = votes.new_tensor([[low, high]] * 2 + [[(3 * low + high) / 4] * 2] * 2)
+        # Among many zeros, a few bad rows can be most of the other counts.
+        shares[1::2] *= two_sided.mean().sqrt()
 
         # Shares count from the rows that any fit can pass through.
         counts = (self.ballots > 0).sum(dim=1, keepdim=True)
         fitted = fitter.model.design.width * len(votes) / fitter.rows.total
         free = (counts - 1).to(votes.dtype).clamp_max(fitted)
-        shares = votes.new_tensor([[low, high], [low, high], [(3 * low + high) / 4] * 2])
-        ranks = (free + shares * (counts - free) + 0.5).floor()
+        ranks = (free + shares * (counts - free) + 0.5).floor().clamp_min(1)
         self.quotas = (ranks - 0.01) * self.ballots.sum(dim=1, keepdim=True) / counts.clamp_min(1)
 
     def judge(self, point: Point) -> Candidate:
         excess, order = self.fitter.rows.pool(self.fitter.excess(point)).sort()
         ranks = torch.searchsorted(self.ballots[:, order].cumsum(dim=1), self.quotas)
-        (a, b), (c, d), (kept, _) = ranks.clamp_max(len(excess) - 1).tolist()
+        (a, b), (c, d), *kept = ranks.clamp_max(len(excess) - 1).tolist()
         limits = torch.finfo(excess.dtype)
         logs = excess.clamp(limits.tiny, limits.max).log()
         looseness = float(logs[a : b + 1].mean() + logs[c : d + 1].mean()) / 2
-        return Candidate(point, looseness, excess[kept])
+        return Candidate(point, looseness, excess[max(kept)[0]])
 
     def kept(self, candidate: Candidate) -> Tensor:
         return self.eligible & (self.fitter.excess(candidate.point) <= candidate.threshold)

@@ -1,6 +1,6 @@
 """How far each row's features lie from the bulk of the rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,6 +9,8 @@ from .._derivatives.design import Design
 from .._precision import widen
 from .._ranks import Rows
 
+# Twice as far out as the 95% point: unusual, but without great leverage.
+A_BIT_FAR = 4.0
 # Beyond this many columns, correlations cost too much to estimate, and each column stands alone.
 _MOST_CORRELATED = 128
 _ROWS_PER_COLUMN = 10
@@ -61,6 +63,15 @@ def measure_distances(design: Design, rows: Rows) -> Distances:
     typical = rows.pool(values).median()
     values = torch.where(typical > 0, values / (ratio * typical), 0) + extremes
     return Distances(values, limit, tied, rows.total >= _ROWS_PER_COLUMN * design.width)
+
+
+def sparing_classes(distances: Distances, label: Tensor, outputs: int, rows: Rows) -> Distances:
+    """Measure a class that lies apart against its own rows, or all of it would be far."""
+    values, pooled_label = rows.pool(torch.stack([distances.values, label], dim=1)).T
+    classes = torch.arange(outputs + 1, device=label.device)[:, None]
+    members = values.where(pooled_label == classes, torch.nan)
+    nearest, middle = members.nanquantile(values.new_tensor([0.1, 0.5]), 1, interpolation="lower")
+    return replace(distances, values=distances.values / (2 * middle).where(nearest > 1, 1)[label])
 
 
 def _concentrate(scaled: Tensor, ratio: float) -> tuple[Tensor, Tensor]:

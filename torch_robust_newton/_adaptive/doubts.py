@@ -1,5 +1,6 @@
 """Signs that the data are beyond what the adaptive weights can handle."""
 
+import torch
 from torch import Tensor
 
 from .._derivatives.profile import Profile
@@ -10,7 +11,9 @@ from .tuning import Tuning
 
 
 def doubts(weights: Tensor, profile: Profile, tuning: Tuning, rows: Rows) -> list[str]:
-    share = float(rows.sum((weights < 0.5).sum())) / rows.total
+    judged = profile.floor.isfinite()
+    set_aside, total = rows.sum(torch.stack([judged & (weights < 0.5), judged]).sum(dim=1)).tolist()
+    share = set_aside / max(total, 1)
     if tuning.is_exact and share > 0.1:
         return [
             f"{1 - share:.0%} of the rows fit exactly, so the others were set aside. If tied "
@@ -25,6 +28,11 @@ def doubts(weights: Tensor, profile: Profile, tuning: Tuning, rows: Rows) -> lis
         return [
             f"Other parameters fit {SHARE:.0%} of the rows as well or better. About half the rows "
             "may be bad, or come from a second population: clean or split the data."
+        ]
+    if 0 < 10 * profile.grain < tuning.scale:
+        return [
+            "Most counts are zero, and the others are far too large to go with them. If those are "
+            "bad rows, they outnumber the good nonzero counts: mark them as NaN."
         ]
     if profile.unit is not None and tuning.cutoff <= cutoff_for(DOUBTFUL_NOISE, profile.classes):
         return ["About half the labels, or more, look random: check how they were recorded."]

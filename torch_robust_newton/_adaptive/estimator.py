@@ -27,7 +27,7 @@ class AdaptiveWeights(Estimator):
         offsets, mean = offsets / unit, torch.zeros_like(offsets[0])
         excess = offsets.square().sum(dim=1)
         least = excess.new_tensor(epsilon(excess))
-        scale = robust_scale(excess, torch.zeros_like(excess, dtype=torch.bool), 1, least)
+        scale = robust_scale(excess, None, 1, least)
         cutoff = best_cutoff(excess / scale, CUTOFFS)
         for _ in range(20):
             weights = weight_of((offsets - mean).square().sum(dim=1) / scale, cutoff)

@@ -12,6 +12,7 @@ from .._descent import Move, descend
 from .._directions.base import Direction
 from .._line_search import Backtracking
 from .distance import Distances
+from .tuning import Tuning
 
 _LINE_SEARCH = Backtracking()
 
@@ -40,6 +41,11 @@ class Fitter:
         floor = self.profile.floor
         return FixedWeights(torch.where(floor.isfinite(), weights.to(floor.dtype), 0), floor)
 
+    def gain(self, old: Point, new: Point, tuning: Tuning) -> float:
+        """How much better `new` is than `old`, in all and in units of surprise."""
+        objective = WeightedObjective(old, self.decay, tuning.loss(self.profile, self.distances))
+        return float((objective.value(old) - objective.value(new)) * objective.total) / tuning.scale
+
     def step(self, point: Point, weighting: Weighting) -> Move:
         objective = WeightedObjective(point, self.decay, weighting)
         return descend(objective, self.find_direction, _LINE_SEARCH)
@@ -57,3 +63,8 @@ class Fitter:
             if not move.length or left <= enough:
                 break
         return point
+
+
+def chance_gain(point: Point) -> float:
+    """Twice the log-likelihood that fitting θ gains by chance alone, at most: the tail of a χ²."""
+    return len(point.theta) + 3 * (2 * len(point.theta)) ** 0.5

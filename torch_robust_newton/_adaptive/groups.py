@@ -52,7 +52,6 @@ def find_groups(
 ) -> tuple[float, float]:
     """The distance beyond which rows fail as a group, and the fill value; infinite if none."""
     is_label, fill = profile.unit is not None, suspect_fill(profile, rows)
-    surprise = surprise if is_label else forgiven(surprise, distances, rows)
     columns = [surprise, distances.values, profile.target, profile.one_sided]
     surprise, distance, target, one_sided = rows.pool(torch.stack(columns, dim=1)).T
     disagrees = surprise > (_UNLIKELY_LABEL if is_label else INLIER)

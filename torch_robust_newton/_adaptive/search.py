@@ -8,6 +8,7 @@ import torch
 from .._derivatives.base import Point
 from .._ranks import SAMPLE_SIZE
 from .categories import rescue_categories
+from .distance import A_BIT_FAR
 from .fitter import Fitter
 from .groups import suspect_fill, trusted_rows
 from .rival import has_rival
@@ -25,7 +26,7 @@ def search(whole: Fitter, point: Point, previous: Tuning | None) -> tuple[Point,
     fitter = whole.on_sample(max(SAMPLE_SIZE, _ROWS_PER_FEATURE * model.design.width))
     # With under two rows per feature, good rows cannot outvote bad ones.
     is_scarce = total < 2 * model.design.width
-    radius = math.inf if total <= model.design.width else 3 if is_scarce else 1
+    radius = math.inf if total <= model.design.width else A_BIT_FAR if is_scarce else 1
     # Suspect groups stay out of the start, and come back if they agree with it.
     fill = suspect_fill(fitter.profile, fitter.rows)
     near = trusted_rows(fitter.profile, fitter.distances, radius, fill)
@@ -40,6 +41,9 @@ def search(whole: Fitter, point: Point, previous: Tuning | None) -> tuple[Point,
     incumbent = fitter.model.at(point.theta) if previous else None
     start = plain if is_scarce else tightest_fit(fitter, plain, near, fill, incumbent)
     start, tuning = settle(fitter, start, near)
+    if fitter.profile.grain and fitter.gain(start, plain, tuning) > 0:
+        # A few nonzero counts can mislead the contest, but the scale is known and can arbitrate.
+        start, tuning = settle(fitter, plain, near)
     tuning = replace(tuning, has_rival=has_rival(fitter, start, tuning))
     start = start if fitter is whole else model.at(start.theta)
     return rescue_categories(whole, start, tuning), tuning.steadied(previous)

@@ -6,6 +6,8 @@ from dataclasses import replace
 from .._derivatives.base import Point
 from .._derivatives.linear import LinearPoint
 from .bounded import BoundedLoss
+from .distance import A_BIT_FAR
+from .extrapolation import reconsider_far_rows
 from .fitter import Fitter
 from .labels import cutoffs, log_likelihood
 from .tuning import Tuning, with_groups
@@ -14,7 +16,6 @@ from .tuning import Tuning, with_groups
 _LEAST_GAIN, _FURTHER_GAIN = 3.0, 1.0
 # The penalty per parameter on the information that a fit gives up.
 _PRICE_OF_INFORMATION = 1.5
-_A_BIT_FAR = 4.0
 _TOLERANCE = 1e-3
 
 
@@ -25,9 +26,10 @@ def start_for_labels(
     profile, distances = fitter.profile, fitter.distances
     clean, *noisy = cutoffs(profile.classes, total)
     tuning = with_groups(Tuning(1.0, clean), core, profile, distances)
+    core, tuning = reconsider_far_rows(fitter, core, tuning)
     loss = tuning.loss(profile, distances)
     # A fit to nearly separable rows is too sure of itself to condemn one that is only a bit far.
-    admitted = loss.trusted & (distances.values <= _A_BIT_FAR)
+    admitted = loss.trusted & (distances.values <= A_BIT_FAR)
     if fitter.rows.sum((admitted & (loss.surprise(core.losses) > clean)).sum()) > 0:
         core = fitter.fit(fitter.model.at(0 * core.theta), fitter.fixed(admitted), _TOLERANCE)
     point = fitter.fit(core, loss, _TOLERANCE)

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._derivatives.base import Point
 from .bounded import weight_of
 from .contest import Contest
+from .extrapolation import reconsider_far_rows
 from .fitter import Fitter
 from .groups import TWO_SIGMA, forgiven
 from .tuning import Tuning, tune, with_groups
@@ -53,12 +54,14 @@ def settle(fitter: Fitter, point: Point, near: Tensor) -> tuple[Point, Tuning]:
     loss = replace(tuning, scale=widened).loss(profile, distances)
     point = fitter.step(point, replace(loss, trusted=near)).point
 
-    tuning = with_groups(tune(point, profile, near), point, profile, distances)
+    tuning = with_groups(tune(point, profile, near), point, profile, distances, forgiving=True)
     trusted = tuning.loss(profile, distances).trusted
     surprise = fitter.excess(point) / tuning.scale
     is_predicted = forgiven(surprise, distances, rows) < TWO_SIGMA
     weights = trusted * weight_of(surprise, tuning.cutoff).masked_fill(is_predicted, 1)
     point = fitter.step(point, fitter.fixed(weights)).point
+    point, tuning = reconsider_far_rows(fitter, point, tuning)
+    trusted = tuning.loss(profile, distances).trusted
     for _ in range(8):
         fresh = replace(tune(point, profile, trusted), radius=tuning.radius, fill=tuning.fill)
         if fresh.is_near(tuning) and fresh.cutoff == tuning.cutoff:

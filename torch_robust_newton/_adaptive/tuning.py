@@ -9,7 +9,7 @@ from .._derivatives.base import Point
 from .._derivatives.profile import Profile
 from .bounded import BoundedLoss
 from .distance import Distances
-from .groups import find_groups, trusted_rows
+from .groups import find_groups, forgiven, trusted_rows
 from .labels import tune_cutoff
 from .scale import tune_scale
 
@@ -26,7 +26,7 @@ class Tuning:
         cutoff: The surprise at which a row's weight is halved.
         radius: Rows at a greater distance are set aside as a group.
         fill: Rows with this target are set aside as a group.
-        patience: For a nonlinear model, how much say the rows beyond the cutoff still have.
+        patience: How much say the rows beyond the cutoff still have, while the fit may be wrong.
         is_exact: Whether the rows that are kept fit up to rounding.
         has_rival: Whether another θ fits nearly half the rows as well.
     """
@@ -39,10 +39,12 @@ class Tuning:
     is_exact: bool = False
     has_rival: bool = False
 
+    def unit(self, profile: Profile) -> Tensor | float:
+        return self.scale if profile.unit is None else profile.unit
+
     def loss(self, profile: Profile, distances: Distances | None) -> BoundedLoss:
-        scale = self.scale if profile.unit is None else profile.unit
         trusted = trusted_rows(profile, distances, self.radius, self.fill)
-        return BoundedLoss(profile, scale, self.cutoff, trusted)
+        return BoundedLoss(profile, self.unit(profile), self.cutoff, trusted)
 
     def less_patient(self, predicted: float) -> "Tuning":
         """After a step that promised this decrease. Patience fades, and fast once progress ends."""
@@ -66,10 +68,11 @@ def tune(point: Point, profile: Profile, trusted: Tensor) -> Tuning:
     return Tuning(scale, cutoff, is_exact=is_exact)
 
 
-def with_groups(tuning: Tuning, point: Point, profile: Profile, distances: Distances) -> Tuning:
-    """`tuning`, with the groups that fail at this point."""
-    surprise = profile.excess(point.losses) / (
-        tuning.scale if profile.unit is None else profile.unit
-    )
-    radius, fill = find_groups(surprise, profile, distances, point.model.rows)
+def with_groups(
+    tuning: Tuning, point: Point, profile: Profile, distances: Distances, forgiving: bool = False
+) -> Tuning:
+    """`tuning`, with the groups that fail at this point. Be `forgiving` if it extrapolates."""
+    surprise, rows = profile.excess(point.losses) / tuning.unit(profile), point.model.rows
+    surprise = forgiven(surprise, distances, rows) if forgiving else surprise
+    radius, fill = find_groups(surprise, profile, distances, rows)
     return replace(tuning, radius=radius, fill=fill)

@@ -57,7 +57,8 @@ class WeightedObjective(Objective):
         # Elsewhere the bend would cost per-sample gradients. Without it, steps are just shorter.
         self.bend = bend if self.model.is_linear else None
         self._local_total = self.weights.sum()
-        self.total = self.model.rows.sum(self._local_total)
+        # A trial in the search may keep no row at all, and then simply does not move.
+        self.total = self.model.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
 
     def diagonal(self) -> Tensor:
         diagonal = self._mean(self.point.diagonal(self.weights))

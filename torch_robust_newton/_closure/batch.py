@@ -13,7 +13,8 @@ from .data import Closure, Data, DataLike
 class Batch:
     """The closure and its data, in chunks of at most `chunk_size` rows.
 
-    After `examine`, `usable` marks the user's rows that the chunks cover.
+    After `examine`, `usable` marks the user's rows that the model covers. Of the others,
+    `masked` were left out by the closure itself, and the rest for bad cells.
     """
 
     def __init__(
@@ -32,6 +33,8 @@ class Batch:
         self.closure, self.chunk_size = closure, chunk_size
         self.data = None if data is None else Data(data)
         self.chunks: list[Chunk] = []
+        self.masked = 0
+        self._dropped_some = False
 
     def examine(self, parameters: Parameters) -> None:
         if self.data is None:
@@ -51,7 +54,7 @@ class Batch:
         if self.data is None:
             raise bad_cells_error(f"{int((~finite).sum())} losses are NaN, infinite or enormous")
         self.undo()
-        self.chunks = []
+        self.chunks, self._dropped_some = [], True
         self._cover(self.usable.masked_scatter(self.usable, finite), parameters)
         return True
 
@@ -61,14 +64,19 @@ class Batch:
             raise ValueError("The batch is empty: the closure must return at least one loss.")
         if not usable:
             raise ValueError(
-                f"Every one of the {given} rows has a NaN, infinite or enormous cell or loss. Look "
-                "for a column of missing values, or for parameters that are far too large."
+                f"Every one of the {given} rows is masked, or has a NaN, infinite or enormous cell "
+                "or loss. Look for a column of missing values, or for far too large parameters."
             )
 
     @property
     def has_effects(self) -> bool:
         """Whether the closure draws random numbers or updates buffers."""
         return any(chunk.replay.has_effects for chunk in self.chunks)
+
+    @property
+    def is_reusable(self) -> bool:
+        """Not if dropout masks or buffers move on, or if rows overflowed that may yet come back."""
+        return not self.has_effects and not self._dropped_some
 
     def commit(self) -> None:
         """Leave the random stream and the buffers as one pass over the rows would."""
@@ -90,7 +98,8 @@ class Batch:
             self._add(rows if index is None else index[rows], parameters)
 
     def _add(self, rows: slice | Tensor, parameters: Parameters) -> None:
-        self.chunks.append(Chunk(self.closure, self.data, rows, parameters))
+        keep = self.chunk_size is None
+        self.chunks.append(Chunk(self.closure, self.data, rows, parameters, keep))
         self.chunks[-1].examine(parameters)
 
 

@@ -16,14 +16,24 @@ from .trace import RESULT, Capture, Captured, Key, Recorder
 
 
 class Chunk:
-    """The closure on some `rows` of `data`, or on whatever it captures if `data` is None."""
+    """The closure on some `rows` of `data`, or on whatever it captures if `data` is None.
+
+    The rows are moved to the parameters' device for each call, or once if there is room to `keep`
+    them.
+    """
 
     def __init__(
-        self, closure: Closure, data: Data | None, rows: slice | Tensor, parameters: Parameters
+        self,
+        closure: Closure,
+        data: Data | None,
+        rows: slice | Tensor,
+        parameters: Parameters,
+        keep: bool,
     ) -> None:
         self.closure, self.data, self.rows = closure, data, rows
         self.dtype, self.device = parameters.dtype, parameters.device
         self.replay = Replay(self.device)
+        self._kept = data.take(rows, self.device) if data and keep else []
 
     def examine(self, parameters: Parameters) -> None:
         """Make the first call. It sets `losses`, `count` and `graph`."""
@@ -59,7 +69,9 @@ class Chunk:
         return mode.value
 
     def arguments(self) -> list[Tensor]:
-        return self.data.take(self.rows, self.device) if self.data else []
+        return (
+            self.data.take(self.rows, self.device) if self.data and not self._kept else self._kept
+        )
 
     def call(self, arguments: list[Tensor]) -> Tensor:
         return self.data.call(self.closure, arguments) if self.data else self.closure()
@@ -94,10 +106,27 @@ def twice_differentiable(device: torch.device) -> Iterator[None]:
         torch.enable_grad(),
         torch.autocast(device.type, enabled=False),
         sdpa_kernel(SDPBackend.MATH),
+        _full_precision_products(),
         torch.backends.cudnn.flags(enabled=False) if device.type == "cuda" else nullcontext(),
         torch.compiler.set_stance("force_eager"),
     ):
         yield
+
+
+@contextmanager
+def _full_precision_products() -> Iterator[None]:
+    try:
+        previous = torch.get_float32_matmul_precision()
+    except RuntimeError:  # set per backend, which this interface must then leave alone
+        previous = "highest"
+    if previous == "highest":
+        yield
+        return
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(previous)
 
 
 def _checked(result: object, rows: int | None) -> Tensor:

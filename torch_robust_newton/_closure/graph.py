@@ -39,7 +39,8 @@ class Graph:
         for source in _upstream(edge[0].next_functions, recorded):
             if source in self._dependent:
                 site.sources.append(self._dependent[source])
-            site.takes_parameter |= getattr(source[0], "variable", None) in self.parameters
+            if (leaf := getattr(source[0], "variable", None)) in self.parameters:
+                site.parameter_size = max(site.parameter_size, leaf.numel())
         site.constants = {
             position: tensor.shape
             for position, tensor in enumerate(site.inputs)

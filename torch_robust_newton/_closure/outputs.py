@@ -5,7 +5,7 @@ the graph alone, and so a guess: `head.py` checks it against the closure.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .graph import Graph, before
 from .trace import Site
@@ -38,8 +38,8 @@ def _row_sites(graph: Graph, count: int, growing: Collection[str]) -> dict[Site,
     rows: dict[Site, None] = {}
     for site in graph.sites:
         meets_data = any(max(shape, default=0) >= count for shape in site.constants.values())
-        meets_data &= not site.name.endswith("_as")
-        grows = meets_data or site.opaque or site.name.removesuffix("_as") in growing
+        meets_data &= not site.is_broadcast
+        grows = meets_data or site.opaque or site.name in growing
         tall = max(site.shape, default=0) >= count
         if (grows and tall) or any(source in rows for source in site.sources):
             rows[site] = None
@@ -54,7 +54,17 @@ def _last_entries(graph: Graph, rows: Collection[Site], count: int) -> Outputs:
             ends = [site for site in _chain(entry, rows) if site.shape and site.shape[0] >= count]
             if ends:
                 (outputs.sites if _feeds_a_loss(ends[-1], graph) else outputs.idle).append(ends[-1])
-    return outputs
+    proper = [site for site in outputs.sites if not _is_nuisance(site, outputs.sites, rows)]
+    return replace(outputs, sites=proper or outputs.sites)
+
+
+def _is_nuisance(site: Site, outputs: list[Site], rows: Collection[Site]) -> bool:
+    """Whether it only brings a scalar, such as a dispersion, to the targets or another output."""
+    sizes = [source.shape.numel() for source in site.sources if source not in rows]
+    if max([site.parameter_size, *sizes]) != 1:
+        return False
+    upstream = before(site, ()) - {site}
+    return not upstream.isdisjoint(outputs) or (site.name == "add" and upstream.isdisjoint(rows))
 
 
 def _chain(entry: Site, rows: Collection[Site]) -> list[Site]:

@@ -26,16 +26,24 @@ class Site:
     # The shapes of the arguments that do not depend on the parameters, by position.
     constants: dict[int, torch.Size] = field(default_factory=dict)
     sources: list["Site"] = field(default_factory=list)
-    takes_parameter: bool = False
+    # The size of the largest parameter among the arguments.
+    parameter_size: int = 0
+    is_broadcast: bool = False
     operands: int = 0
+
+    @property
+    def takes_parameter(self) -> bool:
+        return self.parameter_size > 0
 
     @property
     def opaque(self) -> bool:
         """Made out of sight, as by TorchScript or a custom Function, and met as an argument."""
-        return self.key[2] != RESULT
+        return self.key[2] != RESULT and not self.is_broadcast
 
     @property
     def name(self) -> str:
+        if self.is_broadcast:
+            return "expand"
         return "" if self.opaque else getattr(self.key[0], "__name__", "").strip("_")
 
 
@@ -85,7 +93,8 @@ class Recorder(Counting):
                 f"The closure computes in {tensor.dtype}, which is too coarse for second "
                 "derivatives. Remove autocast and half-precision casts from it."
             )
-        self.sites[edge_of(tensor)] = Site(key, tensor.shape, inputs)
+        is_broadcast = tensor.grad_fn.name().startswith("Expand")
+        self.sites[edge_of(tensor)] = Site(key, tensor.shape, inputs, is_broadcast=is_broadcast)
 
 
 class Editor(Counting):

@@ -15,8 +15,8 @@ from .design import Piece
 
 # Features that no operation shows are measured with one call of the closure per parameter.
 _MOST_MEASURED = 256
-# A long step along each parameter, so that a large offset does not round the features away.
-_MEASURING_STEP = 2.0**20
+# A long step, so that a large offset does not round the features away.
+_FAR = 2.0**20
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,14 @@ def find_affine(head: Head, parameters: Parameters, keep: bool) -> Affine | None
     The features are held in memory if `keep`, and otherwise fetched anew whenever they are used.
     """
     theta = probe(parameters.zeros(parameters.size)) - 1.5
-    offset, outputs = (_outputs_at(head, parameters, t) for t in (0 * theta, theta))
-    if offset is None or outputs is None or len(head.sites) > 1:
+    # Far out on the other side too, where a clamp or an abs() of the parameters would show.
+    offset, outputs, far = (_outputs_at(head, parameters, t * theta) for t in (0, 1, -_FAR))
+    if offset is None or outputs is None or far is None or len(head.sites) > 1:
         return None
-    for layout, fetch in _candidates(head, parameters, theta, offset, outputs):
+    size = 16 * (outputs.abs() + offset.abs() + outputs.abs().nanmedian())
+    if not agree(offset - (far - offset) / _FAR, outputs, size):
+        return None
+    for layout, fetch in _candidates(head, parameters, offset):
         features = fetch()
         if features.layout != torch.strided or features.dtype != theta.dtype:
             continue
@@ -77,7 +81,7 @@ def _outputs_at(head: Head, parameters: Parameters, theta: Tensor) -> Tensor | N
 
 
 def _candidates(
-    head: Head, parameters: Parameters, theta: Tensor, offset: Tensor, outputs: Tensor
+    head: Head, parameters: Parameters, offset: Tensor
 ) -> Iterator[tuple[Layout, Piece]]:
     for entry in head.entries:
         for position, shape in entry.constants.items():
@@ -85,10 +89,7 @@ def _candidates(
                 for layout in _layouts(parameters, head.width, shape.numel() // head.height):
                     yield layout, _argument(head, (*entry.key[:2], position))
     if head.width == 1 and parameters.size <= _MOST_MEASURED:
-        mirrored = _outputs_at(head, parameters, -2 * theta)
-        size = 16 * (outputs.abs() + offset.abs() + outputs.abs().nanmedian())
-        if mirrored is not None and agree(mirrored, 3 * offset - 2 * outputs, size):
-            yield Layout(1, parameters.size, 0, False, -1), _measured(head, parameters, offset)
+        yield Layout(1, parameters.size, 0, False, -1), _measured(head, parameters, offset)
 
 
 def _layouts(parameters: Parameters, k: int, d: int) -> Iterator[Layout]:
@@ -115,9 +116,9 @@ def _measured(head: Head, parameters: Parameters, offset: Tensor) -> Piece:
     def fetch() -> Tensor:
         columns, theta = [], parameters.read()
         for unit in offset.new_ones(parameters.size).diag():
-            outputs = _outputs_at(head, parameters, _MEASURING_STEP * unit)
+            outputs = _outputs_at(head, parameters, _FAR * unit)
             columns.append(offset * torch.nan if outputs is None else outputs - offset)
         parameters.write(theta)
-        return torch.cat(columns, dim=1) / _MEASURING_STEP
+        return torch.cat(columns, dim=1) / _FAR
 
     return fetch

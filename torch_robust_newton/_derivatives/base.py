@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -10,6 +11,19 @@ from .._ranks import Rows
 from .profile import Profile
 
 Product = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a method asks of a linear model.
+
+    Attributes:
+        centred: Coordinates in which the features are centred.
+        unmasked: No rows whose loss is constant, since they would pass for a perfect fit.
+    """
+
+    centred: bool = False
+    unmasked: bool = False
 
 
 class Model(ABC):

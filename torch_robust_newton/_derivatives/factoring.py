@@ -12,8 +12,10 @@ from .._parameters import Parameters
 from .._precision import ENORMOUS
 from .._ranks import Ranks, Rows
 from .affine import Affine, Layout, find_affine
+from .base import Needs
 from .calculus import vjp
 from .design import Design
+from .floor import masked_rows
 from .linear import LinearModel
 from .penalty import adds_common_term, common_penalty, with_penalty_at
 
@@ -22,7 +24,7 @@ _FEW_OUTPUTS, _MOST_CURVATURE_CELLS = 16, 2**26
 
 
 def factor(
-    batch: Batch, found: list[Head | None], parameters: Parameters, ranks: Ranks, centred: bool
+    batch: Batch, found: list[Head | None], parameters: Parameters, ranks: Ranks, needs: Needs
 ) -> LinearModel | None:
     """The linear model on the rows without bad cells, if there is one. Changes the parameters."""
     theta = parameters.read()
@@ -42,6 +44,9 @@ def factor(
     origin, steepness = _origin(tail, offset, design, theta[index])
     sizes = torch.cat([theta[:0], *(form.sizes for form in forms)])
     usable = (steepness < ENORMOUS) & (sizes < ENORMOUS)
+    if needs.unmasked:
+        masked = usable & masked_rows(tail, origin, steepness)
+        usable, batch.masked = usable & ~masked, int(masked.sum())
     penalty = common_penalty(heads, parameters, origin) if has_penalty else None
 
     if not usable.all():
@@ -51,7 +56,7 @@ def factor(
         batch.usable = batch.usable.masked_scatter(batch.usable, usable)
     batch.check_some_left(ranks)
     rows = Rows(len(offset), ranks)
-    design.look_at(rows, centred)
+    design.look_at(rows, needs.centred)
     slope = float(rows.pool(steepness.where(steepness > 0, torch.nan)).nanmedian().nan_to_num(0))
     return LinearModel(parameters, rows, design, index, offset, tail, penalty, origin, slope)
 
@@ -71,7 +76,10 @@ def _linear_form(
 
 def _common_layout(forms: list[Affine | None], count: int, ranks: Ranks) -> Layout | None:
     refusal = [0] * len(fields(Layout))
-    agreed = ranks.agree([astuple(f.layout) if f else refusal for f in forms], len(refusal))
+    # A chunk of bad rows alone fits any layout, so it has a say only if no other has.
+    sound = [form for form in forms if form is None or (form.sizes < ENORMOUS).any()]
+    voters = sound if ranks.any(bool(sound)) else forms
+    agreed = ranks.agree([astuple(f.layout) if f else refusal for f in voters], len(refusal))
     if agreed is None or agreed == refusal:
         return None
     k = Layout(*agreed).outputs

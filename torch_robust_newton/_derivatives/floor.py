@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._closure.head import Tail
-from .._precision import epsilon
+from .._precision import epsilon, probe
 from .calculus import off_zero, slopes_of, vjp
 
 _ROUNDS = 60
@@ -29,7 +29,8 @@ class Spot:
         slopes = slopes_of(losses, leaf)
         steepness = slopes.detach().norm(dim=1).nan_to_num(0)
         downhill = (-slopes.detach() / steepness[:, None]).nan_to_num(0, 0, 0)
-        curvature = (vjp(slopes, [leaf], downhill, again=False)[0] * downhill).sum(dim=1)
+        axis = downhill.masked_fill(steepness[:, None] == 0, leaf.shape[1] ** -0.5)
+        curvature = (vjp(slopes, [leaf], axis, again=False)[0] * axis).sum(dim=1)
         return cls(outputs, losses.detach(), downhill, steepness, curvature.nan_to_num(0))
 
     @property
@@ -75,3 +76,14 @@ def descend_rows(tail: Tail, origin: Tensor) -> Descent:
     bottomless = start.losses - spot.losses > abyss
     unfinished = bottomless | (active & (promise > 1e-4 * gain))
     return Descent(start, spot, bottomless, unfinished, met_curvature)
+
+
+def masked_rows(tail: Tail, origin: Tensor, steepness: Tensor) -> Tensor:
+    """Rows whose loss no output changes, as under `ignore_index` or a factor of zero."""
+    masked = steepness == 0
+    if masked.any():
+        losses = tail(origin)
+        for distance in (1e6, -1e6):
+            # NaN, where a zero factor meets an overflow.
+            masked &= ~((tail(origin + distance * probe(origin)) - losses).abs() > 0)
+    return masked

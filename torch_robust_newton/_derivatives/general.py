@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._closure.head import Head, joint_tail
 from .._parameters import Parameters
-from .._precision import epsilon, seeded
+from .._precision import epsilon
 from .._ranks import Rows
 from . import per_row
 from .base import Model, Point, Product
@@ -28,15 +28,15 @@ class GeneralModel(Model):
     ) -> None:
         self.parameters, self.rows, self.parts, self.heads = parameters, rows, parts, heads
         self._tail = joint_tail([head for head in heads if head])
-        self._latest: tuple[Point, Profile] | None = None
+        self._latest: tuple[Tensor, Profile] | None = None
 
     def at(self, theta: Tensor) -> "GeneralPoint":
         return GeneralPoint(self, theta)
 
     def profile(self, point: Point) -> Profile:
-        if self._latest is None or self._latest[0] is not point:
+        if self._latest is None or self._latest[0] is not point.losses:
             self.parameters.write(point.theta)
-            self._latest = point, self._profile_now(point.losses)
+            self._latest = point.losses, self._profile_now(point.losses)
         return self._latest[1]
 
     def _profile_now(self, losses: Tensor) -> Profile:
@@ -101,12 +101,10 @@ class GeneralPoint(Point):
 
     def diagonal(self, weights: Tensor) -> Tensor:
         """Σ wᵢ gᵢ², from a few sums with random signs, in the units of a curvature."""
-        total, generator = torch.zeros_like(self.theta), seeded(self.theta.device)
-        for losses, part in self._graphs(weights.sqrt()):
-            for _ in range(_DIAGONAL_PROBES):
-                signs = torch.empty_like(part).bernoulli_(generator=generator) * 2 - 1
-                total += backward(losses, self.parameters, signs * part).square()
-        rows = self.model.rows
+        rows, sums = self.model.rows, self.theta.new_zeros(_DIAGONAL_PROBES, len(self.theta))
+        for losses, factors in self._graphs(weights.sqrt()[:, None] * rows.signs(len(sums))):
+            sums += torch.stack([backward(losses, self.parameters, f) for f in factors.T])
+        total = rows.sum(sums).square().sum(dim=0) / rows.ranks.size
         pooled = rows.pool(self.losses.where(weights > 0, torch.nan))
         spread = (pooled - pooled.nanmedian()).abs().nanmedian()
         return (total / (8 * _DIAGONAL_PROBES * spread)).nan_to_num(0, 0, 0)

@@ -152,7 +152,12 @@ class LinearPoint(Point):
         return hessian
 
     def outer(self, weights: Tensor) -> Tensor:
-        return self._sandwich(self._weighted(torch.zeros_like(weights), weights))
+        outer = self._sandwich(self._weighted(torch.zeros_like(weights), weights))
+        if self._penalty:
+            common = self.model.pull(self._penalty.row_gradients()[0])
+            half = self._backward(weights[:, None] * self.slopes) + weights.sum() / 2 * common
+            outer = outer + torch.outer(half, common) + torch.outer(common, half)
+        return outer
 
     def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
         curvatures, model = self._weighted(weights, bend), self.model

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._closure.head import Tail
-from .._precision import epsilon
+from .._precision import epsilon, probe
 from .._ranks import Rows
 from .calculus import NUDGE
-from .floor import Descent, descend_rows
+from .floor import Descent, descend_rows, masked_rows
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,17 @@ class Profile:
 
     Attributes:
         floor: The least loss that any output could give. The loss above it is the *excess*.
+            It is -inf for a row that cannot be judged: a masked one, or one without a minimum.
         depth: The excess where the outputs are zero.
-        target: The slope there, a stand-in for the row's target.
+        target: The slope there along a fixed direction, a stand-in for the row's target.
         one_sided: Whether the floor is only approached at infinity, as for a label or a 0 count.
         unit: For labels, the loss per nat of surprise: 1 for the usual cross-entropy. None for
             other targets, whose scale has to be estimated.
+        label: For labels, which output each row pulls up most, from 1; 0 if it pulls none up.
         classes: For labels, how many there are to choose from.
         is_curved: Whether the loss has a second derivative anywhere.
+        grain: Where most counts are zero, the least curvature at a floor. That is a count of 1,
+            whose curvature is the unit of a Poisson loss.
     """
 
     floor: Tensor
@@ -35,8 +39,10 @@ class Profile:
     target: Tensor
     one_sided: Tensor
     unit: Tensor | None = None
+    label: Tensor | None = None
     classes: int = 2
     is_curved: bool = True
+    grain: float = 0.0
 
     def excess(self, losses: Tensor) -> Tensor:
         return (losses - self.floor).nan_to_num(torch.inf, torch.inf, torch.inf)
@@ -54,15 +60,28 @@ def study(tail: Tail, origin: Tensor, rows: Rows) -> tuple[Profile, Tensor] | No
     has_moved = (end.outputs - start.outputs).abs().amax(dim=1) > 2 * NUDGE
     depth = (start.losses - end.losses) * has_moved
     one_sided = _is_one_sided(tail, descent) & ~descent.bottomless
-    flags = torch.stack([descent.unfinished, descent.met_curvature, one_sided])
-    unfinished, curved, open_count = rows.sum(flags.sum(dim=1)).tolist()
-    if unfinished > rows.total / 2:
+    masked = masked_rows(tail, origin, start.steepness) & ~descent.met_curvature
+    flags = torch.stack(
+        [descent.unfinished, descent.met_curvature, one_sided, ~masked, descent.bottomless]
+    )
+    unfinished, curved, open_count, total, bottomless = rows.sum(flags.sum(dim=1)).tolist()
+    if bottomless > total / 3:
+        raise ValueError(
+            f"The loss of {bottomless} of the {total} rows has no minimum: it falls without end. "
+            "Check its sign (minimize -log_prob), and that labels are 0 and 1, not ±1 or 1 and 2."
+        )
+    if unfinished > total / 2:
         return None
-    floor = end.losses.masked_fill(descent.bottomless, -torch.inf)
-    target = -start.steepness * start.downhill.sum(dim=1)
+    floor = end.losses.masked_fill(descent.bottomless | masked, -torch.inf)
+    target = -start.steepness * (start.downhill * probe(origin.new_empty(origin.shape[1]))).sum(
+        dim=1
+    )
     profile = Profile(floor, depth, target, one_sided, is_curved=curved > 0)
-    if _are_labels(descent, one_sided, open_count, rows):
+    if _are_labels(descent, one_sided, open_count, total, rows):
         profile = _with_units(profile, descent, rows, open_count > 0)
+    elif open_count > total / 2:
+        curvatures = rows.pool(end.curvature.where(~one_sided & floor.isfinite(), torch.inf))
+        profile = replace(profile, grain=float(curvatures.min().nan_to_num(0, 0)))
     return profile, end.outputs
 
 
@@ -71,8 +90,8 @@ def guess(losses: Tensor, rows: Rows) -> Profile:
     warnings.warn(
         "The closure shows no model output at which each row's loss has a minimum, so rows are "
         "judged by how far their loss is above the lowest. That misjudges class labels, and losses "
-        "with a constant per row. Compute the loss from the model's output in plain torch "
-        "operations, or choose an estimator.",
+        "with a constant per row. Call the model once, on all rows, and compute each row's loss "
+        "from its own output in plain torch operations. Or choose an estimator.",
         stacklevel=2,
     )
     zeros = torch.zeros_like(losses)
@@ -88,21 +107,23 @@ def _is_one_sided(tail: Tail, descent: Descent) -> Tensor:
     return (start.losses - end.losses > rounding) & ~(rise > rounding)
 
 
-def _are_labels(descent: Descent, one_sided: Tensor, open_count: int, rows: Rows) -> bool:
+def _are_labels(
+    descent: Descent, one_sided: Tensor, open_count: int, total: int, rows: Rows
+) -> bool:
     """Labels pull the outputs in several directions without end, or all equally far if smoothed.
 
     Zero counts are one-sided too, but all pull the same way.
     """
-    if open_count == rows.total:
+    if open_count == total:
         return True
-    start, mostly_open = descent.start, open_count > rows.total / 2
+    start, mostly_open = descent.start, open_count > total / 2
     if not mostly_open:
         depths = rows.pool(start.losses - descent.end.losses)
         if not depths.min() > 0.99 * depths.max():
             return False
     voters = one_sided if mostly_open else torch.ones_like(one_sided)
     heading = rows.sum(start.downhill[voters].sum(dim=0)).norm()
-    return bool(heading < 0.999 * (open_count if mostly_open else rows.total))
+    return bool(heading < 0.999 * (open_count if mostly_open else total))
 
 
 def _with_units(profile: Profile, descent: Descent, rows: Rows, has_open: bool) -> Profile:
@@ -124,4 +145,5 @@ def _with_units(profile: Profile, descent: Descent, rows: Rows, has_open: bool) 
     pooled = rows.pool(torch.stack([unit, surprise], dim=1).where(known[:, None], torch.nan))
     typical_unit, typical_surprise = pooled.nanmedian(dim=0).values
     classes = max(2, round(math.exp(typical_surprise)))
-    return replace(profile, unit=unit.where(known, typical_unit), classes=classes)
+    label = torch.cat([0 * start.downhill[:, :1], start.downhill], dim=1).argmax(dim=1)
+    return replace(profile, unit=unit.where(known, typical_unit), label=label, classes=classes)

@@ -8,18 +8,18 @@ from .._closure.head import Head, find_head
 from .._parameters import Parameters
 from .._precision import ENORMOUS
 from .._ranks import Ranks, Rows
-from .base import Model
+from .base import Model, Needs
 from .factoring import factor
 from .general import GeneralModel
 
 
-def build_model(batch: Batch, parameters: Parameters, ranks: Ranks, centred: bool) -> Model:
+def build_model(batch: Batch, parameters: Parameters, ranks: Ranks, needs: Needs) -> Model:
     """Examine the batch. Afterwards `batch.usable` marks the rows that the model covers."""
     batch.examine(parameters)
     batch.check_some_left(ranks)
     used = _used(batch, parameters, ranks)
     theta, heads = used.read(), [find_head(chunk, used) for chunk in batch.chunks]
-    model = factor(batch, heads, used, ranks, centred)
+    model = factor(batch, heads, used, ranks, needs)
     used.write(theta)
     if model is not None:
         return model

@@ -36,7 +36,7 @@ def descend(
 ) -> Move:
     start, model = objective.point, objective.model
     value, gradient = objective.value(start), objective.gradient
-    if not (value + gradient.sum()).isfinite():
+    if not math.isfinite(value + gradient.sum()):
         raise non_finite_error("loss or gradient")
     step, is_sound = find_direction(objective, damping)
     # Ranks may round differently, and must not come to different decisions.

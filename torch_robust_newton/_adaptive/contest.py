@@ -51,7 +51,7 @@ class Contest:
 
     def judge(self, point: Point) -> Candidate:
         excess, order = self.fitter.rows.pool(self.fitter.excess(point)).sort()
-        ranks = torch.searchsorted(self.ballots[:, order].cumsum(dim=1), self.quotas)
+        ranks = torch.searchsorted(self.ballots.index_select(1, order).cumsum(dim=1), self.quotas)
         (a, b), (c, d), *kept = ranks.clamp_max(len(excess) - 1).tolist()
         limits = torch.finfo(excess.dtype)
         logs = excess.clamp(limits.tiny, limits.max).log()

@@ -80,7 +80,8 @@ def _concentrate(scaled: Tensor, ratio: float) -> tuple[Tensor, Tensor]:
     ridge = widen(scaled.new_full(scaled.shape[1:], 1e-3)).diag()
     for last in (False, False, True):
         share = distances.kthvalue(int(0.65 * len(distances)) + 1).values
-        central = widen(scaled[distances <= (ratio * distances.median() if last else share)])
+        is_central = distances <= (ratio * distances.median() if last else share)
+        central = widen(scaled.index_select(0, is_central.nonzero()[:, 0]))
         mean = central.mean(dim=0)
         covariance = (central - mean).T @ (central - mean) / len(central)
         factor = torch.linalg.cholesky_ex(covariance + ridge * (1 + 1e-6 * covariance.trace())).L

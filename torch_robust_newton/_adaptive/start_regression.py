@@ -1,6 +1,7 @@
 """The start for a regression: the tightest fit to a majority, from a few unlike half-samples."""
 
 from dataclasses import replace
+from operator import attrgetter
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from .tuning import Tuning, tune, with_groups
 
 # A batch is a noisy judge, so it must prefer another start by this much to unseat the current one.
 _INCUMBENT_BONUS = 0.3
+_LOOSENESS = attrgetter("looseness")
 
 
 def tightest_fit(
@@ -22,9 +24,9 @@ def tightest_fit(
 ) -> Point:
     """The winner among fits that grow from the `plain` fit to the `near` rows."""
     contest = Contest(fitter, near, fitter.profile.target != fill, 0.5, 0.7)
-    candidates = [contest.concentrate(contest.judge(plain), 2)]
-    candidates += [contest.enter(plain, half, 1) for half in _halves(fitter, plain, near)]
-    best = min(candidates, key=lambda candidate: candidate.looseness)
+    subsets = [contest.kept(contest.judge(plain)), *_halves(fitter, plain, near)]
+    candidates = sorted((contest.enter(plain, rows, 0) for rows in subsets), key=_LOOSENESS)
+    best = min((contest.concentrate(leader, 1) for leader in candidates[:2]), key=_LOOSENESS)
     if incumbent is not None:
         current = contest.concentrate(contest.judge(incumbent), 1)
         best = current if current.looseness < best.looseness + _INCUMBENT_BONUS else best

@@ -87,7 +87,7 @@ class Design:
     def take(self, index: Tensor) -> Tensor:
         """The features of the rows with these ascending indices."""
         if len(self.pieces) == 1:
-            return self.pieces[0]()[index]
+            return self.pieces[0]().index_select(0, index)
         parts, start = [self.empty], 0
         for piece, count in zip(self.pieces, self.counts):
             parts.append(piece()[index[(index >= start) & (index < start + count)] - start])
@@ -130,6 +130,8 @@ class Design:
 
     def grams(self, weights: Tensor) -> Tensor:
         """AᵀWA for the centred design A and each column of `weights`: (q, width, width)."""
+        if self._is_small and self.counts[0] * self.width**2 <= 2**18:
+            return (weights.T @ self._outer_products).view(-1, self.width, self.width)
         if self._is_small:
             return self._grams(weights)
         if self._last is None or not _nearly_equal(weights, self._last[0]):
@@ -175,6 +177,11 @@ class Design:
     def _blur(self) -> Tensor:
         assert self.anchor is not None
         return 2 * epsilon(self.centre) * (self.centre * self.typical[self.anchor]).abs()
+
+    @cached_property
+    def _outer_products(self) -> Tensor:
+        """With these, a tiny Gram matrix is one vector product, which wakes no other thread."""
+        return (self._whole[:, :, None] * self._whole[:, None]).flatten(1).nan_to_num_(0, 0, 0)
 
     @cached_property
     def _whole(self) -> Tensor:

@@ -1,5 +1,7 @@
 """The Newton direction from the whole Hessian (Algorithm 3)."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,8 @@ from .._precision import epsilon, widen
 from .base import no_curvature_error, non_finite_error, positive_scales
 
 MOST_PARAMETERS = 10_000
+# Up to this size, eigenvalues are as quick as a Cholesky factor, and wake no other thread.
+_SMALL = 16
 
 
 def check_size(parameters: int) -> None:
@@ -42,16 +46,20 @@ def _solve(
     scale = widen(positive_scales(hessian.diagonal(), damping)).rsqrt()
     matrix, vector = widen(hessian) * scale * scale[:, None], widen(gradient) * scale
     least = least_eigenvalue(hessian)
-    damped = matrix + torch.full_like(vector, damping).diag() if damping else matrix
-    factor, failure = torch.linalg.cholesky_ex(damped)
-    if (failure == 0) & (factor.diagonal().min() ** 2 > max(1e3 * least, damping / 2)):
-        solution = torch.cholesky_solve(vector[:, None], factor)[:, 0]
-        return (scale * solution).to(gradient.dtype), True
+    if len(matrix) > _SMALL:
+        damped = matrix + torch.full_like(vector, damping).diag() if damping else matrix
+        factor, failure = torch.linalg.cholesky_ex(damped)
+        if (failure == 0) & (factor.diagonal().min() ** 2 > max(1e3 * least, damping / 2)):
+            solution = torch.cholesky_solve(vector[:, None], factor)[:, 0]
+            return (scale * solution).to(gradient.dtype), True
 
-    if not matrix.isfinite().all():
+    if not math.isfinite(matrix.sum()):
         raise non_finite_error("Hessian")
     values, axes = torch.linalg.eigh(matrix)
-    components, is_flat = vector @ axes, values.abs() <= least
+    components = vector @ axes
+    if values[0] > least:
+        return (scale * (axes @ (components / (values + damping)))).to(gradient.dtype), True
+    is_flat = values.abs() <= least
     # Duplicate columns leave a flat direction with only rounding in it. Moving there is drift.
     matters = ~is_flat | (components.square() > least * rounding)
     solution = axes @ (matters * components / (values.abs().clamp_min(least) + damping))

@@ -26,12 +26,6 @@ def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
     return cache(lambda: piece()[index]) if keep else lambda: piece()[index]
 
 
-def _nearly_equal(new: Tensor, old: Tensor) -> bool:
-    """If no row's weight moved by 5%, neither did the Gram matrix: good enough for a step."""
-    size = old.abs()
-    return bool(((new - old).abs() <= 0.05 * size + 1e-7 * size.mean()).all())
-
-
 class Design:
     """Features X in pieces of `counts` rows, each fetched on demand, then ones if `has_bias`.
 
@@ -45,11 +39,10 @@ class Design:
     ) -> None:
         self.pieces, self.counts, self.has_bias, self.empty = pieces, list(counts), has_bias, empty
         self.features, self.width = empty.shape[1], empty.shape[1] + has_bias
-        self._is_small = len(pieces) == 1 and counts[0] * self.width <= 2**20
+        self.is_small = len(pieces) == 1 and counts[0] * self.width <= 2**20
         self.anchor: int | None = None
         self.centre = self.typical = empty.new_zeros(self.width)
         self.survey = self.medians = empty
-        self._last: tuple[Tensor, Tensor] | None = None
 
     def look_at(self, rows: Rows, centred: bool) -> None:
         """Take a sample of the rows on all ranks, and centre on its medians if asked to."""
@@ -130,15 +123,8 @@ class Design:
 
     def grams(self, weights: Tensor) -> Tensor:
         """AᵀWA for the centred design A and each column of `weights`: (q, width, width)."""
-        if self._is_small and self.counts[0] * self.width**2 <= 2**18:
+        if self.is_small and self.counts[0] * self.width**2 <= 2**18:
             return (weights.T @ self._outer_products).view(-1, self.width, self.width)
-        if self._is_small:
-            return self._grams(weights)
-        if self._last is None or not _nearly_equal(weights, self._last[0]):
-            self._last = weights, self._grams(weights)
-        return self._last[1]
-
-    def _grams(self, weights: Tensor) -> Tensor:
         count = weights.shape[1]
         total = weights.new_zeros(count * self.width, self.width)
         for rows, tile in self.tiles():
@@ -168,7 +154,7 @@ class Design:
 
     def tiles(self) -> Iterator[tuple[slice, Tensor]]:
         """The centred design, a few rows at a time."""
-        if self._is_small:
+        if self.is_small:
             yield slice(None), self._whole
         else:
             yield from ((rows, self._centred(part)) for rows, part in self.slices())

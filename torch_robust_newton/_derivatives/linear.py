@@ -43,6 +43,8 @@ class LinearModel(Model):
         # As with an nn.Linear of one output, whose coefficients need no reordering.
         self.is_in_order = torch.equal(self.inverse, self.inverse.sort().values)
         self._profile: Profile | None = None
+        # The rows' curvatures at the latest Hessian, and that Hessian.
+        self.latest: tuple[Tensor, Tensor] | None = None
 
     def at(self, theta: Tensor) -> "LinearPoint":
         return LinearPoint(self, theta)
@@ -145,7 +147,11 @@ class LinearPoint(Point):
         return gradient
 
     def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
-        hessian = self._sandwich(self._weighted(weights, bend))
+        curvatures, latest = self._weighted(weights, bend), self.model.latest
+        if latest is None or not self._is_close(curvatures, latest[0], weights):
+            latest = curvatures, self._sandwich(curvatures)
+            self.model.latest = None if self.model.design.is_small else latest
+        hessian = latest[1]
         if self._penalty:
             pull = self.model.pull
             hessian = hessian + pull(pull(self._penalty.hessian(weights.sum()[None])).T)
@@ -202,6 +208,13 @@ class LinearPoint(Point):
         if bend is None:
             return curvatures
         return curvatures.addcmul_((bend[:, None] * self.slopes)[:, :, None], self.slopes[:, None])
+
+    def _is_close(self, new: Tensor, old: Tensor, weights: Tensor) -> bool:
+        """If no row's curvature moved by 5%, neither did the Hessian: good enough for a step."""
+        # The bend can cancel the curvature, so the two are measured apart.
+        plain = self._weighted(weights, None)
+        size = plain.abs() + (new - plain).abs()
+        return bool(((new - old).abs() <= 0.05 * size + 1e-7 * size.mean()).all())
 
     def _curve(self, curvatures: Tensor, vector: Tensor) -> Tensor:
         return (curvatures * self.model.moves(self.model.lift(vector))[:, None]).sum(dim=2)

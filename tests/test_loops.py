@@ -6,7 +6,17 @@ import weakref
 
 import pytest
 import torch
-from support import assert_close, least_squares, linear, network, regression, squared, vector
+from support import (
+    assert_close,
+    classification,
+    least_squares,
+    linear,
+    logistic,
+    network,
+    regression,
+    squared,
+    vector,
+)
 
 from torch_robust_newton import RobustNewton
 from torch_robust_newton.estimators import Mean
@@ -205,3 +215,15 @@ def test_reduced_matmul_precision_is_off_during_a_step_only():
         assert seen == {"highest"} and torch.get_float32_matmul_precision() == "high"
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+def test_a_loop_of_steps_on_a_few_labels_reaches_the_fit_of_minimize():
+    X, y = classification(n=40, p=8)
+    model, twin = linear(8), linear(8)
+    y[:4] = 1 - y[:4]
+    assert RobustNewton(twin.parameters()).minimize(logistic(twin), data=(X, y)).converged
+    optimizer = RobustNewton(model.parameters())
+    for _ in range(30):
+        optimizer.step(logistic(model), data=(X, y))
+    assert optimizer.report.converged
+    assert_close(vector(model), vector(twin), 1e-6)

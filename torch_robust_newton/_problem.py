@@ -73,18 +73,9 @@ class Problem:
         arrived = theta is move.point.theta
         if is_patient or (not arrived and start is not before):
             verdict = Verdict.MOVING
-        mark = (
-            self.weigher.fingerprint(theta, objective.decay)
-            if self.weigher and arrived and lr >= 1 and not is_patient
-            else None
-        )
-        memory = Memory(
-            memory.steps + 1,
-            tuning and tuning.less_patient(move.predicted),
-            damping,
-            move.predicted,
-            mark,
-        )
+        tuning = tuning and tuning.less_patient(move.predicted)
+        mark = self._fingerprint(theta) if arrived and lr >= 1 else None
+        memory = Memory(memory.steps + 1, tuning, damping, move.predicted, mark)
 
         weights, found = self._weights(start, move.point, tuning)
         reason = " ".join([verdict.value, *found])
@@ -112,18 +103,22 @@ class Problem:
 
     def is_where_left(self, point: Point, memory: Memory) -> bool:
         """Whether the last step was a full one on these very rows, and ended at `point`."""
-        if self.weigher is None or memory.fingerprint is None:
-            return False
-        return memory.fingerprint == self.weigher.fingerprint(point.theta, self.parameters.decay())
+        mark = memory.fingerprint
+        return mark is not None and mark == self._fingerprint(point.theta)
+
+    def _fingerprint(self, theta: Tensor) -> float | None:
+        return self.weigher.fingerprint(theta, self.parameters.decay()) if self.weigher else None
 
     def _start(
         self, point: Point, memory: Memory, is_all: bool, afresh: bool
     ) -> tuple[Point, Tuning | None]:
         if self.weigher is None:
             return point, None
-        if self.is_where_left(point, memory):
-            return point, memory.tuning
-        previous = None if afresh and self.weigher.can_search else memory.tuning
+        previous, afresh = memory.tuning, afresh and self.weigher.can_search
+        # Patience means that the last step made do without a search.
+        if previous and not (afresh and previous.patience) and self.is_where_left(point, memory):
+            return point, previous
+        previous = None if afresh else previous
         return self.weigher.advance(point, self.parameters.decay(), previous, memory.steps, is_all)
 
     def _move(self, objective: Objective, lr: float, memory: Memory) -> tuple[Move, Verdict, float]:

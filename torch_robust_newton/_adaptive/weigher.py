@@ -47,9 +47,8 @@ class Weigher:
 
     def patient_weights(self, point: Point, tuning: Tuning) -> Tensor:
         """Rows that are well beyond the others get no patience: they have too much leverage."""
-        patience = tuning.patience * (
-            1 if self.distances is None else self.distances.values <= A_BIT_FAR
-        )
+        is_close = 1 if self.distances is None else self.distances.values <= A_BIT_FAR
+        patience = tuning.patience * is_close
         return self.loss(point, tuning).patient_weights(point.losses, patience, self.model.rows)
 
     def advance(
@@ -102,9 +101,8 @@ class Weigher:
         profile = self.model.profile(point)
         if self.can_search and profile.unit is not None:
             # Only a search changes it: overconfidence from the last batch would pass for noise.
-            tuning = Tuning(
-                1.0, previous.cutoff if previous else clean_cutoff(self.model.rows.total)
-            )
+            cutoff = previous.cutoff if previous else clean_cutoff(self.model.rows.total)
+            tuning = Tuning(1.0, cutoff)
         else:
             near = trusted_rows(profile, self.distances, 1, math.inf)
             tuning = tune(point, profile, near).steadied(previous)

@@ -73,9 +73,8 @@ def study(tail: Tail, origin: Tensor, rows: Rows) -> tuple[Profile, Tensor] | No
     if unfinished > total / 2:
         return None
     floor = end.losses.masked_fill(descent.bottomless | masked, -torch.inf)
-    target = -start.steepness * (start.downhill * probe(origin.new_empty(origin.shape[1]))).sum(
-        dim=1
-    )
+    direction = probe(origin.new_empty(origin.shape[1]))
+    target = -start.steepness * (start.downhill * direction).sum(dim=1)
     profile = Profile(floor, depth, target, one_sided, is_curved=curved > 0)
     if _are_labels(descent, one_sided, open_count, total, rows):
         profile = _with_units(profile, descent, rows, open_count > 0)
@@ -133,9 +132,8 @@ def _with_units(profile: Profile, descent: Descent, rows: Rows, has_open: bool) 
     has no unit, and gives the surprise, whatever class weights or offsets the loss carries.
     """
     start = descent.start
-    ratio = (
-        (start.steepness * start.newton_length / profile.depth).nan_to_num(1, 1).clamp(1.01, 1e9)
-    )
+    ratio = start.steepness * start.newton_length / profile.depth
+    ratio = ratio.nan_to_num(1, 1).clamp(1.01, 1e9)
     surprise = 2 * ratio.log()
     for _ in range(4):  # Newton's method on surprise = log(1 + ratio * surprise), from above
         grown = 1 + ratio * surprise

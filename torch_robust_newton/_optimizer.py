@@ -137,8 +137,7 @@ class RobustOptimizer(torch.optim.Optimizer):
             problem.parameters.write(theta)
             problem.batch.undo()
         found = dict(zip(problem.parameters.tensors, errors))
-        tensors = [tensor for group in self.param_groups for tensor in group["params"]]
-        return [found.get(t, torch.full_like(t.detach(), torch.nan)) for t in tensors]
+        return [found.get(t, torch.full_like(t.detach(), torch.nan)) for t in self._tensors()]
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | self._memory.save()
@@ -155,12 +154,15 @@ class RobustOptimizer(torch.optim.Optimizer):
             super().__getstate__() | {name: getattr(self, name) for name in names} | {"_run": None}
         )
 
+    def _tensors(self) -> list[Tensor]:
+        return [tensor for group in self.param_groups for tensor in group["params"]]
+
     @contextmanager
     def _atomic(
         self, closure: Closure | None, data: DataLike | None, problem: Problem | None
     ) -> Iterator[Problem]:
         """The problem to work on. If anything is raised, on any rank, all is put back."""
-        tensors = [tensor for group in self.param_groups for tensor in group["params"]]
+        tensors = self._tensors()
         ranks = Ranks(self._group, tensors[0].device if tensors else torch.device("cpu"))
         memory, report, theta, batch = self._memory, self.report, None, None
         try:

@@ -162,7 +162,7 @@ class Problem:
             check_second_derivatives(point)
         if self.method.is_newton and isinstance(point, LinearPoint):
             # The profile is costly, but the adaptive weights need it anyway.
-            is_curved = not self.weigher and self.model.rows.ranks.any(bool(point.curvatures.any()))
+            is_curved = not self.weigher and self.model.rows.any(point.curvatures)
             if not is_curved and not point.model.profile().is_curved:
                 raise no_curvature_error()
 

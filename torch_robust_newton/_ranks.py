@@ -97,6 +97,14 @@ class Rows:
         self.count, self.total, self.offset = count, sum(counts), sum(counts[: ranks.rank])
         self._samples: dict[int, tuple[Tensor, Tensor]] = {}
 
+    def tally(self, flags: Tensor) -> Tensor:
+        """How many rows are flagged, on all ranks."""
+        return self.sum(flags.sum())
+
+    def any(self, flags: Tensor) -> bool:
+        """Whether any rank has a flagged row."""
+        return self.ranks.any(bool(flags.any()))
+
     def sample(self, size: int) -> Tensor:
         """Indices of this rank's part of a fixed sample, the same however the rows are sharded."""
         return self._draw(size)[0]

@@ -79,4 +79,4 @@ def _runs_away(objective: Objective, move: Move) -> bool:
         suspects = tests[0]
     else:
         return False
-    return rows.ranks.any(bool((model.profile().one_sided & suspects).any()))
+    return rows.any(model.profile().one_sided & suspects)

@@ -20,6 +20,9 @@ class Candidate:
     # The excess up to which rows take part in the next concentration step.
     threshold: Tensor
 
+    def __lt__(self, other: "Candidate") -> bool:
+        return self.looseness < other.looseness
+
 
 class Contest:
     """Judges by the quantiles from `low` to `high` of the `voters`, and refits `eligible` rows."""
@@ -29,7 +32,7 @@ class Contest:
     ) -> None:
         self.fitter, self.eligible, distances = fitter, eligible, fitter.distances
         columns = [distances.values, ~fitter.profile.one_sided, eligible, voters]
-        pooled = fitter.rows.pool(torch.stack([c.to(distances.values.dtype) for c in columns], 1))
+        pooled = fitter.rows.pool(torch.stack(columns, dim=1))
         distance, two_sided, eligible, votes = pooled.T
         if distances.is_reliable:
             # A dense clump of rows is one piece of evidence. It shows by lying unusually close in.
@@ -66,11 +69,10 @@ class Contest:
             move = self.fitter.step(candidate.point, self.fitter.fixed(self.kept(candidate)))
             trial = self.judge(move.point)
             if trial.looseness > candidate.looseness - 0.05:
-                return min(trial, candidate, key=lambda c: c.looseness)
+                return min(trial, candidate)
             candidate = trial
         return candidate
 
-    def enter(self, start: Point, rows: Tensor, steps: int) -> Candidate:
-        """The candidate that grows from a fit to `rows`."""
-        point = self.fitter.fit(start, self.fitter.fixed(rows), tolerance=0.05)
-        return self.concentrate(self.judge(point), steps)
+    def enter(self, start: Point, rows: Tensor) -> Candidate:
+        """The candidate that a fit to `rows` makes."""
+        return self.judge(self.fitter.fit(start, self.fitter.fixed(rows), tolerance=0.05))

@@ -19,7 +19,7 @@ def reconsider_far_rows(fitter: Fitter, point: Point, tuning: Tuning) -> tuple[P
     opened = replace(tuning, radius=math.inf)
     loss = opened.loss(profile, distances)
     far = loss.trusted & (distances.values > min(1, tuning.radius))
-    lost = [rows.sum((part & (weights < 0.5)).sum()) / rows.sum(part.sum()) for part in (far, ~far)]
+    lost = [rows.tally(part & (weights < 0.5)) / rows.tally(part) for part in (far, ~far)]
     if not lost[0] > lost[1] + 0.1:
         return point, tuning
 

@@ -32,7 +32,7 @@ class Fitter:
             return self
         index = self.rows.sample(size)
         distances = replace(self.distances, values=self.distances.values[index])
-        return replace(self, model=self.model.on_rows(index), distances=distances)
+        return replace(self, model=self.model.on_sample(index), distances=distances)
 
     def excess(self, point: Point) -> Tensor:
         return self.profile.excess(point.losses)

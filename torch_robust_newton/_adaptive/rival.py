@@ -19,7 +19,7 @@ def has_rival(fitter: Fitter, point: Point, tuning: Tuning) -> bool:
     rows, loss = fitter.rows, tuning.loss(fitter.profile, fitter.distances)
     weights = loss.weights(point.losses)[0]
     set_aside = loss.trusted & (weights < 0.5)
-    count, zeros = (int(rows.sum(flags.sum())) for flags in (set_aside, fitter.profile.one_sided))
+    count, zeros = (int(rows.tally(flags)) for flags in (set_aside, fitter.profile.one_sided))
     # With few rows, or many zero counts, some tight fit to a minority exists by chance.
     if tuning.is_exact or not fitter.distances.is_reliable or zeros > rows.total / 10:
         return False
@@ -29,17 +29,17 @@ def has_rival(fitter: Fitter, point: Point, tuning: Tuning) -> bool:
     else:
         # A fit that runs between two populations has too few small residuals.
         small = loss.surprise(point.losses) < _EXPECTED_SURPRISE
-        if rows.sum(small.sum()) > 0.85 * SHARE * rows.sum(loss.trusted.sum()):
+        if rows.tally(small) > 0.85 * SHARE * rows.tally(loss.trusted):
             return False
         above = point.slopes.sum(dim=1) > 0
         starts = [loss.trusted & above, loss.trusted & ~above]
 
     contest = Contest(fitter, loss.trusted, loss.trusted, SHARE, SHARE)
     chosen = contest.judge(point)
-    for start in (start for start in starts if rows.sum(start.sum()) > 0):
-        rival = contest.enter(point, start, 5)
+    for start in (start for start in starts if rows.tally(start) > 0):
+        rival = contest.concentrate(contest.enter(point, start), 5)
         kept = contest.kept(rival)
-        is_other = rows.sum((kept & contest.kept(chosen)).sum()) < 0.5 * rows.sum(kept.sum())
+        is_other = rows.tally(kept & contest.kept(chosen)) < 0.5 * rows.tally(kept)
         # A fit to the same rows, or where none were set aside, must be far tighter to count.
         limit = _LOOSER if is_other and is_split else 1 / _LOOSER**2
         if rival.looseness < chosen.looseness + math.log(limit):

@@ -26,7 +26,7 @@ _NETWORK_CUTOFFS = CUTOFFS[:3]
 def tune_scale(point: Point, profile: Profile, trusted: Tensor) -> tuple[float, float, bool]:
     """The scale, the cutoff, and whether the fit is exact up to rounding."""
     excess = profile.excess(point.losses).clamp_min(0).masked_fill_(~trusted, torch.nan)
-    columns = [excess, profile.one_sided.to(excess.dtype), point.rounding, profile.depth]
+    columns = [excess, profile.one_sided, point.rounding, profile.depth]
     excess, one_sided, rounding, depth = point.model.rows.pool(torch.stack(columns, dim=1)).T
     depth = depth.where(depth > 0, torch.nan).nanmedian().nan_to_num(0)
     least = 30 * rounding.nanmedian() + (30 * epsilon(depth)) ** 2 * depth

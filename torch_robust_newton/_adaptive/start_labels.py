@@ -30,10 +30,10 @@ def start_for_labels(
     loss = tuning.loss(profile, distances)
     # A fit to nearly separable rows is too sure of itself to condemn one that is only a bit far.
     admitted = loss.trusted & (distances.values <= A_BIT_FAR)
-    if fitter.rows.sum((admitted & (loss.surprise(core.losses) > clean)).sum()) > 0:
+    if fitter.rows.tally(admitted & (loss.surprise(core.losses) > clean)) > 0:
         core = fitter.fit(fitter.model.at(0 * core.theta), fitter.fixed(admitted), _TOLERANCE)
     point = fitter.fit(core, loss, _TOLERANCE)
-    if not fitter.rows.ranks.any(bool(profile.one_sided.any())):
+    if not fitter.rows.any(profile.one_sided):
         return point, tuning  # smoothed labels are no likelihood
 
     peak = _score(fitter, point, loss)

@@ -1,7 +1,6 @@
 """The start for a regression: the tightest fit to a majority, from a few unlike half-samples."""
 
 from dataclasses import replace
-from operator import attrgetter
 
 import torch
 from torch import Tensor
@@ -16,7 +15,6 @@ from .tuning import Tuning, tune, with_groups
 
 # A batch is a noisy judge, so it must prefer another start by this much to unseat the current one.
 _INCUMBENT_BONUS = 0.3
-_LOOSENESS = attrgetter("looseness")
 
 
 def tightest_fit(
@@ -25,8 +23,8 @@ def tightest_fit(
     """The winner among fits that grow from the `plain` fit to the `near` rows."""
     contest = Contest(fitter, near, fitter.profile.target != fill, 0.5, 0.7)
     subsets = [contest.kept(contest.judge(plain)), *_halves(fitter, plain, near)]
-    candidates = sorted((contest.enter(plain, rows, 0) for rows in subsets), key=_LOOSENESS)
-    best = min((contest.concentrate(leader, 1) for leader in candidates[:2]), key=_LOOSENESS)
+    candidates = sorted(contest.enter(plain, rows) for rows in subsets)
+    best = min(contest.concentrate(leader, 1) for leader in candidates[:2])
     if incumbent is not None:
         current = contest.concentrate(contest.judge(incumbent), 1)
         best = current if current.looseness < best.looseness + _INCUMBENT_BONUS else best
@@ -36,7 +34,7 @@ def tightest_fit(
 def _halves(fitter: Fitter, plain: Point, near: Tensor) -> Tensor:
     """Subsets of the near rows, of which one should be nearly clean whatever the bad rows do."""
     rows, target, distance = fitter.rows, fitter.profile.target, fitter.distances.values
-    count = float(rows.sum(near.sum()))
+    count = float(rows.tally(near))
     share = min(1.0, max(0.55, (count + fitter.model.design.width + 1) / (2 * count)))
     oddness = (target - rows.pool(target.where(near, torch.nan)).nanmedian()).abs()
     # The last two are for a clump of bad rows, which looks central and draws the plain fit to it.

@@ -87,7 +87,7 @@ class Weigher:
     def _is_determined(self, point: Point, tuning: Tuning, decay: Tensor | None) -> bool:
         """Whether the rows pin the fit down. A few labels or counts are often separable."""
         profile, rows = self.model.profile(point), self.model.rows
-        if decay is not None or not rows.ranks.any(bool(profile.one_sided.any())):
+        if decay is not None or not rows.any(profile.one_sided):
             return True
         loss = self.loss(point, tuning)
         if profile.unit is None:

@@ -55,8 +55,8 @@ class LinearModel(Model):
             self._profile = studied[0] if studied else guess(self.tail(self.origin), self.rows)
         return self._profile
 
-    def on_rows(self, index: Tensor) -> "LinearModel":
-        """The same model on some of this rank's rows."""
+    def on_sample(self, index: Tensor) -> "LinearModel":
+        """The same model on a few of this rank's rows, which it holds in memory."""
         part = replace(
             self,
             rows=Rows(len(index), self.rows.ranks),

@@ -142,3 +142,27 @@ def test_rows_that_overflow_only_at_the_start_come_back():
     )
     assert counts[0] > 50 and counts[-1] == 0
     assert_close(rate.prod(), 0.01, 1e-6)
+
+
+@pytest.mark.parametrize("takes_rows", [False, True])
+@pytest.mark.parametrize("column, target", [(1e28, 1.0), (1.0, 1e28)])
+def test_enormous_units_are_fitted_and_a_fill_value_among_them_is_not(column, target, takes_rows):
+    model, (X, y) = linear(), regression()
+    expected, units = least_squares(X[1:], y[1:]), torch.tensor([1, column, 1, 1], dtype=DOUBLE)
+    X, y = X * units[:3], y * target
+    X[0, 0] = 1e30
+    model.weight.data /= units[:3]
+    closure, data = (squared(model), (X, y)) if takes_rows else (lambda: squared(model)(X, y), None)
+    report = RobustNewton(model.parameters(), estimator=Mean()).minimize(closure, data=data)
+    assert report.invalid_rows == 1
+    assert_close(vector(model) * units / target, expected)
+
+
+def test_a_fill_value_in_most_rows():
+    model, (X, y) = linear(), regression()
+    X[:160, 0] = 1e30
+    report = RobustNewton(model.parameters(), estimator=Mean()).minimize(
+        lambda: squared(model)(X, y)
+    )
+    assert report.invalid_rows == 160
+    assert_close(vector(model), least_squares(X[160:], y[160:]))

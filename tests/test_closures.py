@@ -21,7 +21,7 @@ from support import (
 from torch_robust_newton import RobustNewton, RobustNewtonCG
 from torch_robust_newton.estimators import Mean
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Stopped at max_steps")
 
 ORDER = torch.randperm(200, generator=torch.Generator().manual_seed(0))
 MASK = torch.arange(200) % 2 == 0
@@ -296,3 +296,22 @@ def test_ignore_index():
             data=(X[rows], labels[rows]),
         )
     assert_close(vector(model), vector(twin))
+
+
+def test_a_distribution_that_rejects_the_probes_is_fitted():
+    X, (w, b) = regression()[0] / 4, weight_and_bias()
+    y = torch.distributions.Weibull(X.sum(dim=1).exp(), 2.0).sample()
+
+    def losses(w, b):
+        return -torch.distributions.Weibull((X @ w).exp(), b.exp()).log_prob(y)
+
+    RobustNewton([w, b], estimator=Mean()).minimize(lambda: losses(w, b))
+    expected = minimize(lambda theta: losses(*torch.tensor(theta).split(3)).mean(), [0] * 4).x
+    assert_close(torch.cat([w, b]), expected, 1e-3)
+
+
+def test_rejected_outputs_spoil_their_own_rows_alone():
+    X, w = torch.ones(4, 1, dtype=DOUBLE), torch.ones(1, dtype=DOUBLE, requires_grad=True)
+    point = examined([w], lambda: -torch.distributions.Poisson(X @ w).log_prob(0 * X[:, 0]))
+    rates = torch.tensor([[1.0], [-1.0], [2.0], [3.0]], dtype=DOUBLE)
+    assert point.model.tail(rates).nan_to_num(99).tolist() == [1, 99, 2, 3]

@@ -19,7 +19,9 @@ from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewto
 from torch_robust_newton._closure.chunk import twice_differentiable
 from torch_robust_newton.estimators import Mean
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*torch.jit", "error::UserWarning", "ignore:Stopped at max_steps"
+)
 
 
 @pytest.mark.parametrize("takes_rows", [False, True])

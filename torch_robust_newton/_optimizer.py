@@ -98,7 +98,7 @@ class RobustOptimizer(torch.optim.Optimizer):
     ) -> Report:
         """Step on the same rows until converged, and return the report.
 
-        It warns if the classes are separable, or the data look beyond the method's range.
+        It warns if it stops without converging, or the data look beyond the method's range.
 
         Args:
             closure: As for `step`.
@@ -106,6 +106,23 @@ class RobustOptimizer(torch.optim.Optimizer):
             max_steps: The most steps to take.
             progress: Whether to show a tqdm bar.
         """
+        report, messages = self._minimize(
+            closure, data=data, max_steps=max_steps, progress=progress
+        )
+        for message in messages:
+            if not message.startswith("Stopped at"):
+                warnings.warn(message, stacklevel=2)
+        return report
+
+    def _minimize(
+        self,
+        closure: Closure,
+        *,
+        data: DataLike | None = None,
+        max_steps: int = 100,
+        progress: bool = False,
+    ) -> tuple[Report, list[str]]:
+        """`minimize`, and its warnings as text. If it did not converge, the first says why."""
         check_count("max_steps", max_steps)
         history: list[float] = []
         run = self._run = _Run()
@@ -123,8 +140,8 @@ class RobustOptimizer(torch.optim.Optimizer):
         finally:
             self._run = None
         assert run.outcome is not None
-        self.report = _conclude(run.outcome, history)
-        return self.report
+        self.report, messages = _conclude(run.outcome, history)
+        return self.report, messages
 
     def standard_errors(self, closure: Closure, *, data: DataLike | None = None) -> list[Tensor]:
         """Sandwich standard errors of a finished fit, in the order and shapes of the parameters.
@@ -203,11 +220,11 @@ def _finite(theta: Tensor) -> Tensor:
     return theta
 
 
-def _conclude(outcome: Outcome, history: list[float]) -> Report:
-    reason = outcome.report.reason
+def _conclude(outcome: Outcome, history: list[float]) -> tuple[Report, list[str]]:
+    reason, ending = outcome.report.reason, outcome.verdict.value
     if outcome.verdict is Verdict.MOVING:
-        reason = f"Stopped at max_steps={len(history)}. {reason}"
-    separable = [outcome.verdict.value] if outcome.verdict is Verdict.SEPARABLE else []
-    for message in separable + outcome.doubts:
-        warnings.warn(message, stacklevel=3)
-    return replace(outcome.report, reason=reason, steps=len(history), history=history)
+        stop = f"Stopped at max_steps={len(history)}."
+        reason = f"{stop} {reason}"
+        ending = f"{stop} {ending} Raise max_steps, or call minimize() again to go on."
+    report = replace(outcome.report, reason=reason, steps=len(history), history=history)
+    return report, outcome.doubts if report.converged else [ending, *outcome.doubts]

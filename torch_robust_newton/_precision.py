@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-# A cell this large is a fill value or an overflow, and no measurement.
+# A cell this large is a fill value or an overflow, unless the rest of its column is alike.
 ENORMOUS = 1e25
 
 

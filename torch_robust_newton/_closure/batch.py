@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._parameters import Parameters
-from .._precision import ENORMOUS
-from .._ranks import Ranks
+from .._ranks import Ranks, Rows
+from .cells import sound_rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike
 
@@ -36,19 +36,19 @@ class Batch:
         self.masked = 0
         self._dropped_some = False
 
-    def examine(self, parameters: Parameters) -> None:
+    def examine(self, parameters: Parameters, ranks: Ranks) -> None:
+        self._start = parameters.read()
         if self.data is None:
             self._add(slice(None), parameters)
             self.usable = torch.ones_like(self.chunks[0].losses, dtype=torch.bool)
             self.chunks = [chunk for chunk in self.chunks if chunk.count]
         else:
-            self._cover(self.data.usable(parameters.device), parameters)
+            self._cover(self.data.usable(ranks), parameters)
 
-    def drop_overflowing_rows(self, parameters: Parameters) -> bool:
+    def drop_overflowing_rows(self, parameters: Parameters, ranks: Ranks) -> bool:
         """Leave out any rows with a non-finite loss, which would spoil every row's gradient."""
-        if not self.chunks:
-            return False
-        finite = torch.cat([chunk.losses for chunk in self.chunks]).abs().sqrt() < ENORMOUS
+        losses = torch.cat([parameters.zeros(0), *(chunk.losses for chunk in self.chunks)])
+        finite = sound_rows(losses.abs().sqrt(), Rows(len(losses), ranks))
         if finite.all():
             return False
         if self.data is None:
@@ -100,7 +100,7 @@ class Batch:
     def _add(self, rows: slice | Tensor, parameters: Parameters) -> None:
         keep = self.chunk_size is None
         self.chunks.append(Chunk(self.closure, self.data, rows, parameters, keep))
-        self.chunks[-1].examine(parameters)
+        self.chunks[-1].examine(self._start)
 
 
 def bad_cells_error(finding: str) -> ValueError:

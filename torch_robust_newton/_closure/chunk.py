@@ -1,7 +1,7 @@
 """One call's worth of rows: the closure, made repeatable and checked."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
 import torch
 from torch import Tensor
@@ -13,6 +13,9 @@ from .data import Closure, Data
 from .graph import Graph
 from .replay import Replay
 from .trace import RESULT, Capture, Captured, Key, Recorder
+
+# How torch's losses, distributions and factorizations refuse a value outside their domain.
+REJECTIONS = ValueError, RuntimeError
 
 
 class Chunk:
@@ -31,28 +34,32 @@ class Chunk:
         keep: bool,
     ) -> None:
         self.closure, self.data, self.rows = closure, data, rows
+        self.parameters = parameters
         self.dtype, self.device = parameters.dtype, parameters.device
         self.replay = Replay(self.device)
         self._kept = data.take(rows, self.device) if data and keep else []
 
-    def examine(self, parameters: Parameters) -> None:
-        """Make the first call. It sets `losses`, `count` and `graph`."""
+    def examine(self, start: Tensor) -> None:
+        """Make the first call, with θ at `start`. It sets `losses`, `count` and `graph`."""
+        self._start = start
         arguments, recorder = self.arguments(), Recorder()
         with self.replay.recording(), recorder:
             result = self.call(arguments)
         losses = _checked(result, len(arguments[0]) if arguments else None)
         recorder.note(result, (self.closure, 0, RESULT), [])
-        self.graph = Graph(result, recorder.sites, parameters.tensors)
+        self.graph = Graph(result, recorder.sites, self.parameters.tensors)
         self.losses, self.count = losses.detach().to(self.dtype), len(losses)
         if self.count:
             self._check_graph()
         self.graph.release()
 
-    def __call__(self, mode: AbstractContextManager | None = None) -> Tensor:
+    def __call__(self, *modes: AbstractContextManager) -> Tensor:
         """The losses at the parameters' current values, with their autograd graph."""
         arguments = self.arguments()
         self.replay.rewind()
-        with mode or nullcontext():
+        with ExitStack() as stack:
+            for mode in modes:
+                stack.enter_context(mode)
             result = self.call(arguments)
         if not isinstance(result, Tensor) or result.numel() != self.count:
             raise ValueError(
@@ -61,12 +68,28 @@ class Chunk:
             )
         return result.reshape(-1).to(self.dtype)
 
+    def trial(self) -> Tensor:
+        """The losses at a θ that the user did not choose: all NaN if the closure rejects it."""
+        losses = self._unless_rejected(self)
+        return torch.full_like(self.losses, torch.nan) if losses is None else losses
+
     def capture(self, key: Key) -> Tensor | None:
-        """The tensor with that key, unless the closure takes another path this time."""
-        mode = Capture(key)
-        with suppress(Captured):
-            self(mode)
-        return mode.value
+        """The tensor with that key, unless the closure takes another path or rejects θ."""
+
+        def run() -> Tensor | None:
+            mode = Capture(key)
+            with suppress(Captured):
+                self(mode)
+            return mode.value
+
+        return self._unless_rejected(run)
+
+    def check_start(self) -> None:
+        """Call the closure at the user's own θ. What it raises there is the user's to see."""
+        theta = self.parameters.read()
+        self.parameters.write(self._start)
+        self()
+        self.parameters.write(theta)
 
     def arguments(self) -> list[Tensor]:
         return (
@@ -75,6 +98,18 @@ class Chunk:
 
     def call(self, arguments: list[Tensor]) -> Tensor:
         return self.data.call(self.closure, arguments) if self.data else self.closure()
+
+    def _unless_rejected(self, run: Callable[[], Tensor | None]) -> Tensor | None:
+        """Only an error that comes with this θ each time, and not with the first, is about θ."""
+        try:
+            return run()
+        except REJECTIONS:
+            self.check_start()
+            try:
+                run()
+            except REJECTIONS:
+                return None
+            raise
 
     def _check_graph(self) -> None:
         if not any(self.graph.used):

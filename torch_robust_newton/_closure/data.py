@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .._precision import ENORMOUS
+from .._ranks import Ranks, Rows
+from .cells import sound_rows
 
 Closure = Callable[..., Tensor]
 DataLike = Tensor | Sequence[Tensor] | Mapping[str, Tensor]
@@ -31,20 +32,14 @@ class Data:
             for tensor in self.tensors
         ]
 
-    def usable(self, device: torch.device) -> Tensor:
+    def usable(self, ranks: Ranks) -> Tensor:
         """Which rows hold no NaN, infinite or enormous cell."""
-        usable = torch.ones(self.count, dtype=torch.bool, device=device)
+        rows = Rows(self.count, ranks)
+        usable = torch.ones(self.count, dtype=torch.bool, device=ranks.device)
         for tensor in self.tensors:
             if tensor.is_floating_point():
-                usable &= (row_sizes(tensor) < ENORMOUS).to(device)
+                usable &= sound_rows(tensor, rows)
         return usable
-
-
-def row_sizes(values: Tensor) -> Tensor:
-    """The norm of each row: NaN or infinite where a cell is, or where its square overflows."""
-    rows = values.detach().unsqueeze(-1).flatten(1)
-    dtype = torch.promote_types(rows.dtype, torch.float32)
-    return torch.linalg.vector_norm(rows, dim=1, dtype=dtype)
 
 
 def _checked(tensors: object) -> list[Tensor]:

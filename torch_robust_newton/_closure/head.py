@@ -6,16 +6,18 @@ each row's outputs to that row's loss.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from .._parameters import Parameters
 from .._precision import agree, probe
-from .chunk import Chunk
+from .chunk import REJECTIONS, Chunk
 from .graph import before
 from .outputs import Outputs, find_outputs
 from .trace import Editor, Key, Site
+from .validation import Lenient
 
 Tail = Callable[[Tensor], Tensor]
 # For each output, the sites that compute it: `softplus(X @ w) - y * (X @ w)` has one, twice.
@@ -60,19 +62,29 @@ class Head:
             self._stand_ins[entry.key] = self.chunk.losses.new_zeros(entry.shape)
 
     def tail(self, outputs: Tensor) -> Tensor:
-        """The losses, had the model given these outputs: NaN if the loss rejects them."""
+        """The losses, had the model given these outputs: NaN where the loss rejects them."""
         try:
-            return self._run(outputs)
-        except ValueError:
+            return self.chunk(self._editor(outputs))
+        except REJECTIONS:
             # Only an error that comes with these outputs, and with them alone, is about them.
-            self.chunk()
-            try:
-                self._run(outputs)
-            except ValueError:
-                return outputs.sum(dim=1)[: self.chunk.count] * math.nan
-            raise
+            self.chunk.check_start()
+            losses = self._spoiled_tail(outputs)
+            if losses is None:
+                raise
+            return losses
 
-    def _run(self, outputs: Tensor) -> Tensor:
+    def _spoiled_tail(self, outputs: Tensor) -> Tensor | None:
+        """NaN in the rejected rows, or in all if those are unknown. None if none is rejected."""
+        lenient, count = Lenient(), self.chunk.count
+        with suppress(*REJECTIONS):
+            losses = self.chunk(self._editor(outputs), lenient)
+            if not lenient.failed:
+                return None
+            if self.order is None and (rejected := lenient.rejected(count)) is not None:
+                return losses.masked_fill(rejected, math.nan)
+        return outputs.sum(dim=1)[:count] * math.nan
+
+    def _editor(self, outputs: Tensor) -> Editor:
         if self.order is not None:
             outputs = outputs.new_zeros(self.height, self.width).index_copy(0, self.order, outputs)
         parts = outputs.split(self.widths, dim=1) if len(self.sites) > 1 else [outputs]
@@ -81,7 +93,7 @@ class Head:
         values = {
             site.key: part.reshape(site.shape).clone() for same, part in pairs for site in same
         }
-        return self.chunk(Editor(self._stand_ins | values))
+        return Editor(self._stand_ins | values)
 
 
 def find_head(chunk: Chunk, parameters: Parameters) -> Head | None:

@@ -7,7 +7,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from .._closure.data import row_sizes
+from .._closure.cells import row_sizes
 from .._closure.head import Head
 from .._parameters import Parameters
 from .._precision import agree, probe

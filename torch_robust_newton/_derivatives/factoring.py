@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._closure.batch import Batch
-from .._closure.data import row_sizes
+from .._closure.cells import row_sizes, screen, sound_rows
 from .._closure.head import Head, Tail, joint_tail, restricted
 from .._parameters import Parameters
 from .._precision import ENORMOUS
@@ -41,9 +41,10 @@ def factor(
     pieces, counts = [form.fetch for form in forms], [len(form.sizes) for form in forms]
     design = Design(pieces, counts, layout.bias >= 0, parameters.zeros(0, layout.features))
     offset = torch.cat([parameters.zeros(0, layout.outputs), *(form.offset for form in forms)])
-    origin, steepness = _origin(tail, offset, design, theta[index])
+    origin, shape = _origin(tail, offset, design, theta[index])
     sizes = torch.cat([theta[:0], *(form.sizes for form in forms)])
-    usable = (steepness < ENORMOUS) & (sizes < ENORMOUS)
+    steepness, given = shape[:, 0], Rows(len(offset), ranks)
+    usable = sound_rows(shape, given) & screen(sizes, design.take, given)
     if needs.unmasked:
         masked = usable & masked_rows(tail, origin, steepness)
         usable, batch.masked = usable & ~masked, int(masked.sum())
@@ -90,22 +91,22 @@ def _common_layout(forms: list[Affine | None], count: int, ranks: Ranks) -> Layo
 def _origin(
     tail: Tail, offset: Tensor, design: Design, coefficients: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Outputs from which to study the loss, and its steepness there.
+    """Outputs from which to study the loss, and its `_shape` there.
 
     They are those at θ = 0, except in rows whose loss is not defined there, as with a logarithm.
     """
-    steepness = _steepness(tail, offset)
-    is_defined = steepness < ENORMOUS
+    shape = _shape(tail, offset)
+    is_defined = (shape < ENORMOUS).all(dim=1)
     if is_defined.all():
-        return offset, steepness
+        return offset, shape
     origin = offset.where(is_defined[:, None], offset + design.forward(coefficients))
-    return origin, _steepness(tail, origin)
+    return origin, _shape(tail, origin)
 
 
-def _steepness(tail: Tail, outputs: Tensor) -> Tensor:
-    """Enormous for a bad target, which shows in the slope or in the distance it implies."""
+def _shape(tail: Tail, outputs: Tensor) -> Tensor:
+    """Each loss's steepness, and the distance that it implies. A bad target shows in either."""
     leaf = outputs.detach().requires_grad_()
     losses = tail(leaf)
     slopes = vjp(losses, [leaf], torch.ones_like(losses), again=False)[0]
     steepness = row_sizes(slopes).nan_to_num(0, torch.inf)  # NaN at a kink, if the loss is not
-    return steepness.where(losses.detach().abs() / steepness.clamp_min(1) < ENORMOUS, torch.inf)
+    return torch.stack([steepness, losses.detach().abs() / steepness.clamp_min(1)], dim=1)

@@ -22,6 +22,8 @@ def adds_common_term(head: Head, parameters: Parameters, theta: Tensor, outputs:
         parameters.write(point)
         losses.append(torch.cat([head.tail(sign * probe(outputs)).detach() for sign in (1, -1)]))
     change, size = losses[1] - losses[0], losses[0].abs() + losses[1].abs()
+    if not change.isfinite().any():  # the closure rejected the probe, which so shows nothing
+        return False
     return agree(change.nanmedian() + 0 * change, change, size + size.nanmedian())
 
 

@@ -3,10 +3,9 @@
 import torch
 
 from .._closure.batch import Batch, bad_cells_error
-from .._closure.data import row_sizes
+from .._closure.cells import sound_rows
 from .._closure.head import Head, find_head
 from .._parameters import Parameters
-from .._precision import ENORMOUS
 from .._ranks import Ranks, Rows
 from .base import Model, Needs
 from .factoring import factor
@@ -15,7 +14,7 @@ from .general import GeneralModel
 
 def build_model(batch: Batch, parameters: Parameters, ranks: Ranks, needs: Needs) -> Model:
     """Examine the batch. Afterwards `batch.usable` marks the rows that the model covers."""
-    batch.examine(parameters)
+    batch.examine(parameters, ranks)
     batch.check_some_left(ranks)
     used = _used(batch, parameters, ranks)
     theta, heads = used.read(), [find_head(chunk, used) for chunk in batch.chunks]
@@ -24,7 +23,7 @@ def build_model(batch: Batch, parameters: Parameters, ranks: Ranks, needs: Needs
     if model is not None:
         return model
 
-    if batch.drop_overflowing_rows(parameters):
+    if batch.drop_overflowing_rows(parameters, ranks):
         heads = [find_head(chunk, used) for chunk in batch.chunks]
     batch.check_some_left(ranks)
     if batch.data is None and heads and heads[0]:
@@ -41,10 +40,11 @@ def _used(batch: Batch, parameters: Parameters, ranks: Ranks) -> Parameters:
 
 def _check_inputs(head: Head) -> None:
     """A saturating layer can turn a bad cell into a plausible loss."""
+    alone = Ranks(None, head.chunk.device)
     for entry in head.entries[:1]:
         for position in entry.constants:
             cells = head.chunk.capture((*entry.key[:2], position))
             if cells is None or cells.layout != torch.strided or not cells.is_floating_point():
                 continue
-            if cells.ndim and not (row_sizes(cells) < ENORMOUS).all():
+            if cells.ndim and not sound_rows(cells, Rows(len(cells), alone)).all():
                 raise bad_cells_error("The model's input has NaN, infinite or enormous cells")

@@ -1,0 +1,53 @@
+"""Tells measurements from NaN, infinities and fill values such as 1e30."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._precision import ENORMOUS
+from .._ranks import Rows
+
+# An enormous cell is a measurement only if it is within this factor of its column's ordinary ones.
+_ABSURD = 1e12
+_SURVEYED = 1000
+
+
+def row_sizes(values: Tensor) -> Tensor:
+    """The norm of each row: NaN or infinite where a cell is, or where its square overflows."""
+    cells = _flat(values)
+    dtype = torch.promote_types(cells.dtype, torch.float32)
+    return torch.linalg.vector_norm(cells, dim=1, dtype=dtype)
+
+
+def sound_rows(values: Tensor, rows: Rows) -> Tensor:
+    """Which rows of `values` hold no bad cell."""
+    device = rows.ranks.device
+
+    def take(index: Tensor) -> Tensor:
+        return _flat(values[index.to(values.device)]).to(device)
+
+    return screen(row_sizes(values).to(device), take, rows)
+
+
+def screen(sizes: Tensor, take: Callable[[Tensor], Tensor], rows: Rows) -> Tensor:
+    """`sound_rows` from the rows' sizes, and a way to `take` the cells of some rows."""
+    sound = sizes < ENORMOUS
+    suspect = sizes.isfinite() & ~sound
+    if not rows.any(suspect):
+        return sound
+    survey = rows.pool_sample(take(rows.sample(_SURVEYED)), _SURVEYED)
+    limits = (_ABSURD * _ordinary(survey)).clamp_min(ENORMOUS)
+    return sound.masked_scatter(suspect, (take(suspect.nonzero()[:, 0]).abs() < limits).all(dim=1))
+
+
+def _ordinary(survey: Tensor) -> Tensor:
+    """Each column's lower quartile of distinct sizes: a fill value counts once, however common."""
+    ordered = survey.abs().nan_to_num(torch.inf, torch.inf).sort(dim=0).values
+    is_new = ordered.diff(dim=0, prepend=-torch.ones_like(ordered[:1])) > 0
+    ranks = (is_new & ordered.isfinite()).cumsum(dim=0)
+    return ordered.where(4 * ranks >= ranks[-1], torch.inf).amin(dim=0)
+
+
+def _flat(values: Tensor) -> Tensor:
+    return values.detach().unsqueeze(-1).flatten(1)

@@ -30,14 +30,16 @@ class Backtracking:
         check_range("shrink", self.shrink, 0, 1, "()")
         check_range("slack", self.slack, 0, math.inf)
 
+    def _accepts(self, change: float, predicted: float, rounding: float) -> bool:
+        return -math.inf < change <= self.sufficient_decrease * predicted + self.slack + rounding
+
     def _search(
         self, change_at: Callable[[float], float], first: float, slope: float, rounding: float
     ) -> float:
         """The accepted step length, which is the last one tried, or 0 if there is none."""
         length = first
         for _ in range(_MOST_TRIALS):
-            allowed = self.sufficient_decrease * length * slope + self.slack + rounding
-            if -math.inf < change_at(length) <= allowed:
+            if self._accepts(change_at(length), length * slope, rounding):
                 return length
             length *= self.shrink
             if -length * slope <= rounding or length < _LEAST_FRACTION * first:

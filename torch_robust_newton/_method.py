@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from ._adaptive.estimator import AdaptiveWeights
 from ._aggregate import estimated
 from ._aggregate.estimated import Estimate
-from ._derivatives.base import Needs
+from ._derivatives.base import Model, Needs
 from ._directions import direct
 from ._directions.base import Direction, steepest_descent
 from ._line_search import Backtracking
+from ._steps.base import Stepper
+from ._steps.damped import Damped
+from ._steps.straight import Straight
+from ._steps.trust_region import TrustRegion
 from .estimators import Mean, MinskerMean
 
 
@@ -59,6 +63,16 @@ class Method:
         # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
         centred = self.is_newton and self.is_weighted
         return Needs(centred, unmasked=isinstance(self.estimator, AdaptiveWeights))
+
+    def stepper(self, model: Model) -> Stepper:
+        straight = Straight(self.find_direction, self.line_search)
+        if not self.is_newton or not model.needs_start:
+            return straight
+        # The paper's estimators and differences of gradients give no Gauss-Newton curvature.
+        is_plain = self.is_weighted and self.hessian_estimator is None
+        if model.has_features and is_plain and self.needs_second_derivatives and self.line_search:
+            return TrustRegion(self.line_search)
+        return Damped(straight)
 
     def check_shardable(self) -> None:
         for _, value in self._estimators():

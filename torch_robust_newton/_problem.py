@@ -14,19 +14,15 @@ from ._aggregate.estimated import EstimatedObjective
 from ._aggregate.weighted import FixedWeights, WeightedObjective, Weighting
 from ._closure.batch import Batch
 from ._derivatives.base import Point
-from ._derivatives.general import GeneralPoint
-from ._derivatives.linear import LinearPoint
 from ._derivatives.route import build_model
-from ._derivatives.second_order import check_second_derivatives
-from ._descent import Move, descend
 from ._directions.base import no_curvature_error
-from ._directions.damping import CAUTIOUS, next_damping
 from ._memory import Memory
 from ._method import Method
 from ._parameters import Parameters
 from ._ranks import Ranks
 from ._report import Report
-from ._verdict import Verdict, is_flat, judge
+from ._steps.base import Move
+from ._verdict import Verdict, judge
 
 
 @dataclass
@@ -49,6 +45,7 @@ class Problem:
         method.check_size(total, self.parameters.size)
         given = ranks.gather([len(batch.usable) - batch.masked])
         self.invalid_rows = sum(count for (count,) in given) - total
+        self.stepper = method.stepper(self.model)
         self.weigher = None
         if isinstance(method.estimator, AdaptiveWeights):
             self.weigher = Weigher(self.model, method.find_direction if method.is_newton else None)
@@ -68,14 +65,15 @@ class Problem:
             objective = self.objective(start, tuning, is_patient)
 
         lr = max(float(group["lr"]) for group in self.parameters.groups)
-        move, verdict, damping = self._move(objective, lr, memory)
+        move = self.stepper.step(objective, memory.damping, lr, is_first=not memory.steps)
+        verdict = judge(objective, move, lr, memory.predicted, self.method.is_newton)
         theta, self._point = self._scaled(before, start, move, lr), move.point
         arrived = theta is move.point.theta
         if is_patient or (not arrived and start is not before):
             verdict = Verdict.MOVING
         tuning = tuning and tuning.less_patient(move.predicted)
         mark = self._fingerprint(theta) if arrived and lr >= 1 else None
-        memory = Memory(memory.steps + 1, tuning, damping, move.predicted, mark)
+        memory = Memory(memory.steps + 1, tuning, move.damping, move.predicted, mark)
 
         weights, found = self._weights(start, move.point, tuning)
         reason = " ".join([verdict.value, *found])
@@ -121,22 +119,6 @@ class Problem:
         previous = None if afresh else previous
         return self.weigher.advance(point, self.parameters.decay(), previous, memory.steps, is_all)
 
-    def _move(self, objective: Objective, lr: float, memory: Memory) -> tuple[Move, Verdict, float]:
-        """The move, the verdict on it, and the damping for the next one."""
-        method = self.method
-        is_damped = method.is_newton and not self.model.is_linear
-        damping = memory.damping if is_damped else 0.0
-        move = descend(objective, method.find_direction, method.line_search, lr, damping)
-        if is_damped and not memory.steps and not move.is_sound:
-            damping = CAUTIOUS
-            move = descend(objective, method.find_direction, method.line_search, lr, damping)
-        verdict = judge(objective, move, lr, memory.predicted)
-        if verdict is Verdict.CONVERGED and not method.is_newton and not is_flat(objective):
-            verdict = Verdict.MOVING
-        if is_damped:
-            damping, verdict = _redamp(damping, move.length == lr, verdict)
-        return move, verdict, damping
-
     def _scaled(self, before: Point, start: Point, move: Move, largest_lr: float) -> Tensor:
         """The new θ. Each group's `lr` scales its part of the way to `start`, and of the move."""
         is_uniform = all(group["lr"] == largest_lr for group in self.parameters.groups)
@@ -158,18 +140,12 @@ class Problem:
         return weights.new_zeros(len(usable)).masked_scatter_(usable, weights), found
 
     def _check_curvature(self, point: Point) -> None:
-        if self.method.needs_second_derivatives and isinstance(point, GeneralPoint):
-            check_second_derivatives(point)
-        if self.method.is_newton and isinstance(point, LinearPoint):
+        model = self.model
+        if self.method.needs_second_derivatives:
+            model.check_second_derivatives(point)
+        # A nonlinear model brings curvature of its own.
+        if self.method.is_newton and not model.needs_start:
             # The profile is costly, but the adaptive weights need it anyway.
-            is_curved = not self.weigher and self.model.rows.any(point.curvatures)
-            if not is_curved and not point.model.profile().is_curved:
+            is_curved = not self.weigher and model.rows.any(point.curvatures)
+            if not is_curved and not model.profile(point).is_curved:
                 raise no_curvature_error()
-
-
-def _redamp(damping: float, took_full_step: bool, verdict: Verdict) -> tuple[float, Verdict]:
-    """The next damping. A verdict waits while another damping could overturn it."""
-    if verdict is Verdict.CONVERGED:
-        return 0.0, Verdict.MOVING if damping else verdict
-    raised = next_damping(damping, took_full_step)
-    return raised, Verdict.MOVING if verdict is Verdict.STALLED and raised > damping else verdict

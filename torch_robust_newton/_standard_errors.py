@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ._aggregate.weighted import WeightedObjective
-from ._derivatives.linear import LinearModel
 from ._directions import direct
 from ._directions.base import positive_scales
+from ._directions.spectrum import decompose
 from ._memory import Memory
 from ._precision import epsilon, widen
 from ._problem import Problem
@@ -16,19 +16,19 @@ def standard_errors(problem: Problem, memory: Memory) -> Tensor:
     """One per coordinate of θ: infinite where the data do not determine it."""
     objective = _fitted_objective(problem, memory)
     model, hessian = objective.model, objective.hessian()
-    diagonal = objective.diagonal() if model.is_linear else hessian.diagonal()
-    scale = widen(positive_scales(diagonal, 0)).rsqrt()
-    values, axes = torch.linalg.eigh(widen(hessian) * scale * scale[:, None])
-    is_flat, axes = values <= direct.least_eigenvalue(hessian), scale[:, None] * axes
+    diagonal = objective.diagonal() if model.has_features else hessian.diagonal()
+    spectrum = decompose(objective, hessian, positive_scales(diagonal, 0))
+    values, axes, is_flat = spectrum.values, spectrum.axes, spectrum.values <= spectrum.least
 
     directions = widen(model.lift(axes.T.to(hessian.dtype)))
     influence = directions * (1 / values).masked_fill(is_flat, 0)[:, None]
     variances = (axes.T @ _gradient_covariance(objective) @ axes @ influence * influence).sum(dim=0)
     # The fit has used up one degree of freedom per direction, of each output.
-    fitted = (~is_flat).sum() / (len(model.index) if isinstance(model, LinearModel) else 1)
+    fitted = (~is_flat).sum() / max(1, objective.point.outputs.shape[1])
     variances *= objective.total / (objective.total - fitted.ceil()).clamp_min(0)
 
-    flat = _without_common_shift(directions[is_flat], objective)
+    # Softmax ignores a shift of all classes. Its errors are those of centred coefficients.
+    flat = model.without_common_shift(directions[is_flat])
     is_free = flat.square().sum(dim=0) > epsilon(hessian) ** 0.5 * directions.square().sum(dim=0)
     return variances.clamp_min(0).sqrt().masked_fill(is_free, torch.inf).to(hessian.dtype)
 
@@ -62,12 +62,3 @@ def _gradient_covariance(objective: WeightedObjective) -> Tensor:
     cross = torch.outer(widen(rows.sum(point.gradient(squares))), mean)
     second = widen(rows.sum(point.outer(squares)))
     return (second - cross - cross.T + rows.sum(squares.sum()) * torch.outer(mean, mean)) / total**2
-
-
-def _without_common_shift(directions: Tensor, objective: WeightedObjective) -> Tensor:
-    """Softmax ignores a shift of all classes. Its errors are those of centred coefficients."""
-    model = objective.model
-    if not isinstance(model, LinearModel) or len(model.index) == 1:
-        return directions
-    coefficients = model.unflatten(directions)
-    return model.flatten(coefficients - coefficients.mean(dim=1, keepdim=True))

@@ -7,9 +7,8 @@ import torch
 
 from ._aggregate.base import Objective
 from ._aggregate.weighted import WeightedObjective
-from ._derivatives.linear import LinearPoint
-from ._descent import Move
 from ._precision import epsilon
+from ._steps.base import Move
 
 
 class Verdict(Enum):
@@ -30,25 +29,36 @@ class Verdict(Enum):
         return self in (Verdict.CONVERGED, Verdict.LEVEL)
 
 
-def judge(objective: Objective, move: Move, first_length: float, last_predicted: float) -> Verdict:
+def judge(
+    objective: Objective, move: Move, lr: float, last_predicted: float, is_newton: bool
+) -> Verdict:
+    if not move.is_final:
+        return Verdict.MOVING
     if _runs_away(objective, move):
         return Verdict.SEPARABLE
-    theta = objective.point.theta
-    # Below rounding the value says nothing, but the derivatives are good for a few digits more.
-    rate = move.predicted / last_predicted if 0 < last_predicted < math.inf else None
-    exhausted = move.predicted * (rate or 1) <= move.rounding / 1000 or (rate or 0) >= 1
-    if move.predicted <= move.rounding and (exhausted or not move.length):
-        return Verdict.CONVERGED
-    if not objective.model.is_linear and (
-        move.direction.norm() <= 8 * epsilon(theta) * theta.norm()
-    ):
-        return Verdict.CONVERGED
-    if first_length and not move.length:
-        return Verdict.LEVEL if move.predicted <= objective.tolerance() else Verdict.STALLED
+    if _is_exhausted(objective, move, last_predicted):
+        return Verdict.CONVERGED if is_newton or _is_flat(objective) else Verdict.MOVING
+    if lr and not move.length:
+        is_level = move.is_sound and move.predicted <= objective.tolerance()
+        return Verdict.LEVEL if is_level else Verdict.STALLED
     return Verdict.MOVING
 
 
-def is_flat(objective: Objective) -> bool:
+def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bool:
+    """Whether the step was lost to rounding, in the loss or in θ."""
+    if move.predicted > move.rounding:
+        # With features, the rounding of θ is part of that of the loss.
+        theta = objective.point.theta
+        return not objective.model.has_features and bool(
+            move.direction.norm() <= 8 * epsilon(theta) * theta.norm()
+        )
+    # Below rounding the value says nothing, but the derivatives are good for a few digits more.
+    rate = move.predicted / last_predicted if 0 < last_predicted < math.inf else None
+    is_spent = move.predicted * (rate or 1) <= move.rounding / 1000 or (rate or 0) >= 1
+    return is_spent or not move.length
+
+
+def _is_flat(objective: Objective) -> bool:
     """Whether the gradient is negligible for its curvature. Its size alone depends on units."""
     point, rows = objective.point, objective.model.rows
     diagonal = objective.diagonal()
@@ -59,16 +69,18 @@ def is_flat(objective: Objective) -> bool:
 
 def _runs_away(objective: Objective, move: Move) -> bool:
     """Whether one-sided losses are being driven to their floor at infinity."""
-    point, decay = objective.point, objective.decay
-    if not isinstance(point, LinearPoint) or not isinstance(objective, WeightedObjective):
+    point, model, decay, rows = (
+        objective.point,
+        objective.model,
+        objective.decay,
+        objective.model.rows,
+    )
+    if not model.has_features or not isinstance(objective, WeightedObjective):
         return False
-    model, rows = point.model, point.model.rows
     if move.predicted > max(1e-7 * model.typical_slope, move.rounding):
         return False
-    if decay is None and move.length and isinstance(move.point, LinearPoint):
-        moves = (move.point.outputs - point.outputs).detach() / move.length
-    else:  # weight decay holds its coordinates, so only the others can run
-        moves = model.moves(move.direction if decay is None else move.direction * (decay == 0))
+    # Weight decay holds its coordinates, so only the others can run.
+    moves = point.moves(move.direction if decay is None else move.direction * (decay == 0))
     kept, steepness = objective.weights >= 0.5, point.slopes.norm(dim=1)
     rises = ((moves * point.slopes).sum(dim=1) / steepness).where(kept, 0)
     tests = [rises < -0.3, rises > 0.003, kept & (steepness > 1e-4 * model.typical_slope)]
@@ -79,4 +91,4 @@ def _runs_away(objective: Objective, move: Move) -> bool:
         suspects = tests[0]
     else:
         return False
-    return rows.any(model.profile().one_sided & suspects)
+    return rows.any(model.profile(point).one_sided & suspects)

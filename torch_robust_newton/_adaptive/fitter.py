@@ -8,9 +8,10 @@ from torch import Tensor
 from .._aggregate.weighted import FixedWeights, WeightedObjective, Weighting
 from .._derivatives.base import Point
 from .._derivatives.linear import LinearModel
-from .._descent import Move, descend
 from .._directions.base import Direction
 from .._line_search import Backtracking
+from .._steps.base import Move
+from .._steps.straight import Straight
 from .distance import Distances
 from .tuning import Tuning
 
@@ -48,7 +49,7 @@ class Fitter:
 
     def step(self, point: Point, weighting: Weighting) -> Move:
         objective = WeightedObjective(point, self.decay, weighting)
-        return descend(objective, self.find_direction, _LINE_SEARCH)
+        return Straight(self.find_direction, _LINE_SEARCH).step(objective)
 
     def fit(self, point: Point, weighting: Weighting, tolerance: float, steps: int = 25) -> Point:
         """Step until less than `tolerance` of the excess loss is left to gain."""

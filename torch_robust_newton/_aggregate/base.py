@@ -52,6 +52,14 @@ class Objective(ABC):
         """A positive stand-in for the Hessian's diagonal, if there is a robust one."""
         return None
 
+    def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The gradient and Hessian along the rows of `axes`, if finer than by projecting them."""
+        return None
+
+    def detour(self, trial: Tensor) -> Tensor | None:
+        """The gradient that the outputs' bending adds at θ = `trial`, if the Hessian omits it."""
+        return None
+
     def convexified(self) -> "Objective | None":
         """The same objective with a safer curvature, for when the true one is not positive."""
         return None

@@ -55,7 +55,7 @@ class WeightedObjective(Objective):
         self.weighting, self.hessian_estimator = weighting, hessian_estimator
         self.weights, bend = weighting.weights(point.losses)
         # Elsewhere the bend would cost per-sample gradients. Without it, steps are just shorter.
-        self.bend = bend if self.model.is_linear else None
+        self.bend = bend if self.model.has_features else None
         self._local_total = self.weights.sum()
         # A trial in the search may keep no row at all, and then simply does not move.
         self.total = self.model.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
@@ -63,6 +63,21 @@ class WeightedObjective(Objective):
     def diagonal(self) -> Tensor:
         diagonal = self._mean(self.point.diagonal(self.weights))
         return diagonal if self.decay is None else diagonal + self.decay
+
+    def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:
+        sums = None if self.hessian_estimator else self.point.along(axes, self.weights, self.bend)
+        if sums is None:
+            return None
+        gradient, hessian = map(self._mean, sums)
+        if self.decay is None:
+            return gradient, hessian
+        directions = self.model.lift(axes)
+        decayed = directions * self.decay
+        return gradient + decayed @ self.point.theta, hessian + decayed @ directions.T
+
+    def detour(self, trial: Tensor) -> Tensor | None:
+        gradient = self.point.detour(trial, self.weights)
+        return None if gradient is None else self._mean(gradient)
 
     def convexified(self) -> "WeightedObjective | None":
         point = self.point.convexified()

@@ -4,7 +4,7 @@ They are the last tensors, with values per row, into which parameters enter. Thi
 the graph alone, and so a guess: `head.py` checks it against the closure.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 from .graph import Graph, before
@@ -13,6 +13,8 @@ from .trace import Site
 # Operations that still belong to the model, as in `(X * w).sum(1)` or `linear(X) + embedding(i)`.
 _GATHERING = {"add", "iadd", "sum", "mean", "squeeze", "t", "transpose", "permute", "get"}
 _LINEAR = _GATHERING | {"sub", "rsub", "neg", "mul", "div", "view", "reshape", "getitem", "to"}
+_EXPANDING = ("expand", "repeat")
+_LAYERS = ("linear", "bilinear", "matmul", "mm", "addmm", "einsum", "conv", "embedding")
 
 
 @dataclass
@@ -30,16 +32,75 @@ def find_outputs(graph: Graph, count: int) -> Outputs:
     if outputs.sites:
         return outputs
     # A model without inputs, such as `mean.expand(n)`.
-    return _last_entries(graph, _row_sites(graph, count, ("expand", "repeat")), count)
+    return _last_entries(graph, _row_sites(graph, count, _EXPANDING), count)
+
+
+def predictions(graph: Graph, count: int) -> Iterator[dict[Site, bool]]:
+    """The sites with a value per row, and whether a loss follows each: first without expansions."""
+    for growing in ((), _EXPANDING):
+        rows = _row_sites(graph, count, growing)
+        yield {s: _feeds_a_loss(s, graph) for s in rows if s.shape and s.shape[0] >= count}
+
+
+def narrowest(graph: Graph, outputs: list[Site], count: int) -> list[Site]:
+    """The fewest values that the closure reduces `outputs` to before it meets the target."""
+    inside, best = list(outputs), outputs
+    if _cells(outputs) <= count:
+        return best
+    for site in graph.sites:
+        if site in inside or not site.sources or not set(site.sources) <= set(inside):
+            continue
+        if site.takes_parameter or _meets_data(site, count) or site.shape[:1] != (count,):
+            continue
+        if meets_data_later(graph, [site], count) and _feeds_a_loss(site, graph):
+            inside.append(site)
+            used = {s for user in graph.sites if user not in inside for s in user.sources}
+            best = min(best, [s for s in inside if s in used], key=_cells)
+    return best
+
+
+def meets_data_later(graph: Graph, sites: list[Site], count: int) -> bool:
+    """Whether data, such as the target, enters on the way from `sites` to the losses."""
+    followers = set(sites)
+    for site in graph.sites:
+        if followers.intersection(site.sources):
+            if _meets_data(site, count):
+                return True
+            followers.add(site)
+    return False
+
+
+def has_hidden_layer(graph: Graph, count: int) -> bool:
+    """Whether a layer acts on a nonlinear function of another, or some are out of sight."""
+    rows, layered, hidden = _row_sites(graph, count, ()), set[Site](), set[Site]()
+    for site in rows:
+        has_weights = site.takes_parameter or any(source not in rows for source in site.sources)
+        is_layer = has_weights and site.name.startswith(_LAYERS)
+        follows_hidden = bool(hidden.intersection(site.sources))
+        if (is_layer and follows_hidden) or (site.opaque and site.takes_parameter):
+            return True
+        follows_layer = bool(layered.intersection(site.sources))
+        if follows_hidden or (follows_layer and not is_layer and site.name not in _LINEAR):
+            hidden.add(site)
+        if is_layer or follows_layer:
+            layered.add(site)
+    return False
+
+
+def _cells(sites: list[Site]) -> int:
+    return sum(site.shape.numel() for site in sites)
+
+
+def _meets_data(site: Site, count: int) -> bool:
+    is_tall = any(max(shape, default=0) >= count for shape in site.constants.values())
+    return is_tall and not site.is_broadcast
 
 
 def _row_sites(graph: Graph, count: int, growing: Collection[str]) -> dict[Site, None]:
     """The sites that hold values per row. The others only rearrange parameters, as `W.T` does."""
     rows: dict[Site, None] = {}
     for site in graph.sites:
-        meets_data = any(max(shape, default=0) >= count for shape in site.constants.values())
-        meets_data &= not site.is_broadcast
-        grows = meets_data or site.opaque or site.name in growing
+        grows = _meets_data(site, count) or site.opaque or site.name in growing
         tall = max(site.shape, default=0) >= count
         if (grows and tall) or any(source in rows for source in site.sources):
             rows[site] = None

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._parameters import Parameters
 from .._ranks import Rows
+from .design import Design
 from .profile import Profile
 
 Product = Callable[[Tensor], Tensor]
@@ -30,11 +31,19 @@ class Model(ABC):
     """This rank's usable rows, as a function of the parameter vector θ.
 
     Derivatives come in the model's own coordinates, which may be better conditioned than θ.
+
+    Attributes:
+        needs_start: Whether the fit depends on where θ starts. A linear model's does not.
+        has_features: Whether `features` gives any: for a linear model or a curve, not a network.
+        typical_slope: For a label or a count, the size of its loss at zero outputs, if known.
     """
 
     parameters: Parameters
     rows: Rows
     is_linear = False
+    needs_start = True
+    has_features = False
+    typical_slope = 0.0
 
     @abstractmethod
     def at(self, theta: Tensor) -> "Point": ...
@@ -42,6 +51,24 @@ class Model(ABC):
     @abstractmethod
     def profile(self, point: "Point") -> Profile:
         """What the loss of each row looks like, apart from the model."""
+
+    @abstractmethod
+    def features(self, point: "Point") -> Design | None:
+        """What gives a row leverage: a linear model's design, or a curve's Jacobian at `point`.
+
+        The Jacobians of several outputs lie side by side. A network has none.
+        """
+
+    def on_sample(self, index: Tensor) -> "Model":
+        """The same model on a few of this rank's rows, or itself if that would save nothing."""
+        return self
+
+    def check_second_derivatives(self, point: "Point") -> None:  # noqa: B027
+        """Raise if autograd would get them wrong."""
+
+    def without_common_shift(self, directions: Tensor) -> Tensor:
+        """Directions in θ, less any part that is known to shift all of a row's outputs alike."""
+        return directions
 
     def lift(self, directions: Tensor) -> Tensor:
         """Turn directions, along the last dimension, from the model's coordinates into θ's."""
@@ -66,8 +93,23 @@ class Point(ABC):
 
     @property
     @abstractmethod
+    def outputs(self) -> Tensor:
+        """What the model predicts for each row: (n, k), with k = 0 if the closure shows nothing."""
+
+    @property
+    @abstractmethod
+    def slopes(self) -> Tensor:
+        """Each loss's gradient with respect to its outputs: (n, k)."""
+
+    @property
+    @abstractmethod
+    def curvatures(self) -> Tensor:
+        """Each loss's Hessian with respect to its outputs: (n, k, k)."""
+
+    @property
+    @abstractmethod
     def rounding(self) -> Tensor:
-        """The rounding error of each loss."""
+        """The rounding error of each loss, with what it inherits from its outputs."""
 
     @abstractmethod
     def gradient(self, weights: Tensor) -> Tensor:
@@ -105,6 +147,20 @@ class Point(ABC):
         """Σ wᵢ gᵢ gᵢᵀ."""
         gradients = self.row_gradients()
         return gradients.T @ (weights[:, None] * gradients)
+
+    def moves(self, direction: Tensor) -> Tensor:
+        """How the outputs change along a direction in θ, for a model that `has_features`."""
+        raise NotImplementedError
+
+    def along(
+        self, axes: Tensor, weights: Tensor, bend: Tensor | None = None
+    ) -> tuple[Tensor, Tensor] | None:
+        """The gradient and Hessian along the rows of `axes`, if finer than by projecting them."""
+        return None
+
+    def detour(self, trial: Tensor, weights: Tensor) -> Tensor | None:
+        """The gradient that the outputs' bending adds at θ = `trial`, if the Hessian omits it."""
+        return None
 
     def convexified(self) -> "Point":
         """This point with a curvature that is nowhere flat or negative, where one is known."""

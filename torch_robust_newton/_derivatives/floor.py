@@ -7,9 +7,12 @@ from torch import Tensor
 
 from .._closure.head import Tail
 from .._precision import epsilon, probe
-from .calculus import off_zero, slopes_of, vjp
+from .calculus import slopes_of, vjp
+from .local import Local, off_zero
 
 _ROUNDS = 60
+# Up to this many outputs, each row's whole curvature is cheap enough to form.
+FEW_OUTPUTS = 8
 
 
 @dataclass
@@ -50,6 +53,8 @@ class Descent:
     bottomless: Tensor
     # Those rows, and any others that were still well on their way down at the end.
     unfinished: Tensor
+    # Rows whose floor is only approached at infinity.
+    one_sided: Tensor
     met_curvature: Tensor
 
 
@@ -75,7 +80,45 @@ def descend_rows(tail: Tail, origin: Tensor) -> Descent:
         spot = spot.replaced(lower, trial)
     bottomless = start.losses - spot.losses > abyss
     unfinished = bottomless | (active & (promise > 1e-4 * gain))
-    return Descent(start, spot, bottomless, unfinished, met_curvature)
+    one_sided = _stays_down(tail, start, spot) & ~bottomless
+    if 1 < origin.shape[1] <= FEW_OUTPUTS:
+        spot, is_verified = _polished(tail, start, spot, ~one_sided & ~bottomless)
+        unfinished &= ~is_verified
+    return Descent(start, spot, bottomless, unfinished, one_sided, met_curvature)
+
+
+def _stays_down(tail: Tail, start: Spot, end: Spot) -> Tensor:
+    """Whether the loss stays down when the outputs go as far again."""
+    rise = tail(2 * end.outputs - start.outputs).detach() - end.losses
+    travelled = (end.outputs - start.outputs).norm(dim=1)
+    rounding = 64 * epsilon(rise) * (end.losses.abs() + start.steepness * travelled)
+    return (start.losses - end.losses > rounding) & ~(rise > rounding)
+
+
+def _polished(tail: Tail, start: Spot, spot: Spot, rows: Tensor) -> tuple[Spot, Tensor]:
+    """Damped Newton steps for these `rows`, and which of them end with nothing left to gain.
+
+    The steepest descent comes to a halt in a narrow valley, as outputs in unlike units make one.
+    """
+    eps, damping = epsilon(spot.losses), torch.zeros_like(spot.losses)
+    active = rows & (spot.steepness > 16 * eps * spot.curvature * spot.outputs.norm(dim=1))
+    for _ in range(_ROUNDS):
+        if not active.any():
+            break
+        leaf = spot.outputs.detach().requires_grad_()
+        local = Local.measure(tail(leaf), leaf)
+        ridge = (damping[:, None] + eps**0.5) * local.curvatures.diagonal(0, 1, 2).abs()
+        matrices = local.curvatures + ridge.where(ridge > 0, 1).diag_embed()
+        factor, failure = torch.linalg.cholesky_ex(matrices)
+        is_posed = failure == 0
+        step = -torch.cholesky_solve(local.slopes[:, :, None], factor)[:, :, 0]
+        enough = eps * (spot.losses.abs() + eps**0.5 * (start.losses - spot.losses))
+        active &= ~is_posed | (-(step * local.slopes).sum(dim=1) > enough)
+        trial = Spot.measure(tail, spot.outputs + step.where((active & is_posed)[:, None], 0))
+        lower = trial.losses < spot.losses
+        damping = torch.where(lower, damping / 10, (10 * damping).clamp_min(1e-3))
+        spot = spot.replaced(lower, trial)
+    return spot, rows & ~active
 
 
 def masked_rows(tail: Tail, origin: Tensor, steepness: Tensor) -> Tensor:

@@ -1,141 +1,131 @@
-"""The general route: any model, through autograd on the closure itself."""
+"""The general route: any model, through autograd on the closure itself.
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+A *curve* has few parameters and no hidden layer, so the Jacobian of its outputs is worth holding.
+"""
+
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._closure.head import Head, joint_tail
+from .._closure.chunk import Chunk
+from .._closure.graph import before
+from .._closure.head import Head, Tail, joint_tail
+from .._closure.location import narrowed, without_dispersion
+from .._closure.outputs import has_hidden_layer, meets_data_later
 from .._parameters import Parameters
-from .._precision import epsilon
-from .._ranks import Rows
-from . import per_row
-from .base import Model, Point, Product
-from .calculus import backward, on_basis
-from .profile import Profile, guess, study
+from .._ranks import Ranks, Rows
+from .autograd import GeneralPoint, Part
+from .base import Model, Point
+from .curve import CurvePoint, has_jacobian
+from .design import Design
+from .dispersion import holding, location_columns, sinks
+from .profile import Profile, followed, guess, study
 
-Part = Callable[[], Tensor]
-_DIAGONAL_PROBES = 8
+_MOST_CURVE_PARAMETERS = 50
 
 
 class GeneralModel(Model):
-    """The losses that `parts` return, one after another, once θ is written to the parameters."""
+    """The losses that `parts` return, one after another, once θ is written to the parameters.
+
+    Attributes:
+        heads: One for each part, or none at all.
+        width: How many outputs the heads have, those for a modelled dispersion included.
+        is_cut: Whether the parameters reach the losses through those outputs alone.
+    """
 
     def __init__(
         self, parameters: Parameters, rows: Rows, parts: Sequence[Part], heads: list[Head | None]
     ) -> None:
-        self.parameters, self.rows, self.parts, self.heads = parameters, rows, parts, heads
-        self._tail = joint_tail([head for head in heads if head])
+        self.parameters, self.rows, self.parts = parameters, rows, parts
+        chunks, ranks = [part for part in parts if isinstance(part, Chunk)], rows.ranks
+        is_small = parameters.size <= _MOST_CURVE_PARAMETERS and not ranks.any(
+            any(_is_network(chunk) for chunk in chunks)
+        )
+        heads = [_located(chunk, head, parameters, is_small) for chunk, head in zip(chunks, heads)]
+        (self.width,) = ranks.agree([[head.width if head else 0] for head in heads]) or [0]
+        self.heads = [head for head in heads if head and self.width]
+        self.is_cut = not ranks.any(not all(head.is_cut for head in self.heads))
+        self.has_features = is_small and rows.total * self.width > parameters.size
+        if self.has_features:
+            self.has_features = not ranks.any(not all(map(has_jacobian, self.heads[:1])))
+        self._tail = joint_tail(self.heads)
         self._latest: tuple[Tensor, Profile] | None = None
 
-    def at(self, theta: Tensor) -> "GeneralPoint":
-        return GeneralPoint(self, theta)
+    def at(self, theta: Tensor) -> GeneralPoint:
+        return CurvePoint(self, theta) if self.has_features else GeneralPoint(self, theta)
+
+    def features(self, point: Point) -> Design | None:
+        return point.design if isinstance(point, CurvePoint) else None
+
+    def check_second_derivatives(self, point: Point) -> None:
+        from .second_order import check_second_derivatives
+
+        assert isinstance(point, GeneralPoint)
+        check_second_derivatives(point)
 
     def profile(self, point: Point) -> Profile:
+        assert isinstance(point, GeneralPoint)
         if self._latest is None or self._latest[0] is not point.losses:
-            self.parameters.write(point.theta)
-            self._latest = point.losses, self._profile_now(point.losses)
+            self._latest = point.losses, self._profile_at(point)
         return self._latest[1]
 
-    def _profile_now(self, losses: Tensor) -> Profile:
-        if self._studied is None:
-            return guess(losses, self.rows)
-        profile, best = self._studied
-        if all(head and head.is_cut for head in self.heads):
-            return profile
-        # A penalty or a fitted variance moves the floor along with θ.
-        floor = self._tail(best).detach()
-        return replace(profile, floor=floor.where(profile.floor.isfinite(), profile.floor))
-
     @cached_property
-    def _studied(self) -> tuple[Profile, Tensor] | None:
-        width = self.rows.ranks.agree([[head.width if head else 0] for head in self.heads])
-        if width is None or width == [0]:
-            return None
-        parts = [self.parameters.zeros(0, *width), *(h.outputs() for h in self.heads if h)]
-        outputs = torch.cat([part for part in parts if part is not None])
-        # Zero outputs, except in rows whose loss is not defined there.
-        origin = outputs.masked_fill(self._tail(torch.zeros_like(outputs)).isfinite()[:, None], 0)
-        return study(self._tail, origin, self.rows)
+    def location(self) -> Tensor | slice:
+        """The outputs that predict the target. Any others model its dispersion."""
+        if self.width < 2:
+            return slice(None)
+        outputs = [head.outputs() for head in self.heads]
+        parts = [self.parameters.zeros(0, self.width), *(o for o in outputs if o is not None)]
+        return location_columns(self._tail, torch.cat(parts), self.rows)
+
+    def _profile_at(self, point: GeneralPoint) -> Profile:
+        self.parameters.write(point.theta)
+        if self.width and "_studied" not in vars(self):
+            self._studied = study(self._location_tail(point), self._origin(point), self.rows)
+        if not self.width or self._studied is None:
+            return guess(point.losses, self.rows)
+        if self.is_cut and isinstance(self.location, slice):
+            if not self.rows.any(self._studied.is_undercut(point.losses)):
+                return self._studied
+            # The descent from zero outputs has ended in another valley than the fit's.
+            self._studied = followed(self._studied, self._tail, point.outputs)
+            return self._studied
+        # A penalty or a dispersion moves the floor along with θ.
+        return followed(self._studied, self._location_tail(point), self._studied.best)
+
+    def _location_tail(self, point: GeneralPoint) -> Tail:
+        if isinstance(self.location, slice):
+            return self._tail
+        return holding(self._tail, point.all_outputs, self.location)
+
+    def _origin(self, point: GeneralPoint) -> Tensor:
+        """Zero outputs, except in rows whose loss is not defined there."""
+        is_defined = self._location_tail(point)(torch.zeros_like(point.outputs)).isfinite()
+        return point.outputs.masked_fill(is_defined[:, None], 0)
 
 
-class GeneralPoint(Point):
-    model: GeneralModel
+def _is_network(chunk: Chunk) -> bool:
+    # The Jacobian comes from second derivatives, which a custom Function may have wrong.
+    is_doubtful = chunk.replay.has_effects or chunk.graph.has_custom_function
+    return is_doubtful or has_hidden_layer(chunk.graph, chunk.count)
 
-    def __init__(self, model: GeneralModel, theta: Tensor) -> None:
-        self.model, self.theta, self.parameters = model, theta, model.parameters
-        self.parameters.write(theta)
-        losses = [part().detach() for part in model.parts]
-        self.counts = [len(part) for part in losses]
-        self.losses = torch.cat([theta[:0], *losses])
 
-    @property
-    def rounding(self) -> Tensor:
-        return epsilon(self.losses) * self.losses.abs()
-
-    def gradient(self, weights: Tensor) -> Tensor:
-        gradients = (
-            backward(losses, self.parameters, part) for losses, part in self._graphs(weights)
-        )
-        return sum(gradients, torch.zeros_like(self.theta))
-
-    def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
-        total = self.theta.new_zeros(2 * self.theta.shape) if bend is None else self.outer(bend)
-        for losses, part in self._graphs(weights):
-            total += on_basis(self._curvature(losses, part), self.theta, per_row.block(len(part)))
-        return (total + total.T) / 2
-
-    def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
-        assert bend is None
-        if len(self.counts) == 1:
-            return self._curvature(*next(self._graphs(weights)))
-
-        def product(vector: Tensor) -> Tensor:
-            # Rebuilt for every product, since holding all chunks' graphs would defeat chunking.
-            parts = (self._curvature(*graph)(vector) for graph in self._graphs(weights))
-            return sum(parts, torch.zeros_like(vector))
-
-        return product
-
-    def diagonal(self, weights: Tensor) -> Tensor:
-        """Σ wᵢ gᵢ², from a few sums with random signs, in the units of a curvature."""
-        rows, sums = self.model.rows, self.theta.new_zeros(_DIAGONAL_PROBES, len(self.theta))
-        for losses, factors in self._graphs(weights.sqrt()[:, None] * rows.signs(len(sums))):
-            sums += torch.stack([backward(losses, self.parameters, f) for f in factors.T])
-        total = rows.sum(sums).square().sum(dim=0) / rows.ranks.size
-        pooled = rows.pool(self.losses.where(weights > 0, torch.nan))
-        spread = (pooled - pooled.nanmedian()).abs().nanmedian()
-        return (total / (8 * _DIAGONAL_PROBES * spread)).nan_to_num(0, 0, 0)
-
-    def row_gradients(self) -> Tensor:
-        return self._per_row(None)
-
-    def row_products(self, vector: Tensor) -> Tensor:
-        return self._per_row(vector)
-
-    def _per_row(self, vector: Tensor | None) -> Tensor:
-        self.parameters.write(self.theta)
-        parts = [per_row.derivatives(part, self.parameters, vector) for part in self.model.parts]
-        return torch.cat([self.theta.new_empty(0, len(self.theta)), *parts])
-
-    def _graphs(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each part's differentiable losses, with its weights."""
-        self.parameters.write(self.theta)
-        for part, factors in zip(self.model.parts, weights.split(self.counts or [0])):
-            yield part(), factors
-
-    def _curvature(self, losses: Tensor, weights: Tensor) -> Product:
-        gradient = backward(losses, self.parameters, weights, again=True)
-
-        def product(vector: Tensor) -> Tensor:
-            try:
-                return backward(gradient, self.parameters, vector)
-            except NotImplementedError as error:
-                raise RuntimeError(
-                    f"An operation in the closure has no second derivative: {error} Replace it (an "
-                    "Embedding needs sparse=False), or use RobustNewtonCG(finite_difference=...)."
-                ) from error
-
-        return product
+def _located(
+    chunk: Chunk, head: Head | None, parameters: Parameters, is_small: bool
+) -> Head | None:
+    """The head whose outputs come closest to a prediction of the target."""
+    if head is None or not head.is_cut:
+        head = without_dispersion(chunk, parameters, set(chunk.graph.sites)) or head
+        return narrowed(head) if head and is_small else head
+    head = narrowed(head) if is_small else head
+    if len(head.sites) == 1 and meets_data_later(chunk.graph, head.sites, chunk.count):
+        return head
+    # These outputs may hold a dispersion, or be densities already.
+    outputs, alone = head.outputs(), Rows(chunk.count, Ranks(None, chunk.device))
+    if outputs is None or not sinks(head.tail, outputs, alone):
+        return head
+    earlier = set().union(*(before(site, ()) for site in head.sites))
+    within = earlier if len(head.sites) > 1 else earlier - set(head.sites)
+    return without_dispersion(chunk, parameters, within) or head

@@ -1,7 +1,7 @@
 """The factored route: a loss on the outputs of a linear model. The Hessian is XᵀDX."""
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -9,11 +9,10 @@ from torch import Tensor
 
 from .._closure.head import Tail, restricted
 from .._parameters import Parameters
-from .._precision import epsilon
 from .._ranks import Rows
 from .base import Model, Point, Product
-from .calculus import NUDGE, off_zero, slopes_of, vjp
 from .design import Design
+from .local import Local, off_zero
 from .profile import Profile, guess, study
 
 
@@ -34,9 +33,10 @@ class LinearModel(Model):
     tail: Tail
     penalty: Model | None
     origin: Tensor
-    typical_slope: float
+    typical_slope: float = field()
 
-    is_linear = True
+    is_linear = has_features = True
+    needs_start = False
 
     def __post_init__(self) -> None:
         self.inverse = self.index.flatten().argsort()
@@ -52,11 +52,13 @@ class LinearModel(Model):
     def profile(self, point: Point | None = None) -> Profile:
         if self._profile is None:
             studied = study(self.tail, self.origin, self.rows)
-            self._profile = studied[0] if studied else guess(self.tail(self.origin), self.rows)
+            self._profile = studied or guess(self.tail(self.origin), self.rows)
         return self._profile
 
+    def features(self, point: Point | None = None) -> Design:
+        return self.design
+
     def on_sample(self, index: Tensor) -> "LinearModel":
-        """The same model on a few of this rank's rows, which it holds in memory."""
         part = replace(
             self,
             rows=Rows(len(index), self.rows.ranks),
@@ -81,6 +83,12 @@ class LinearModel(Model):
         part = replace(self, design=design, index=index, offset=offset, penalty=None)
         part._profile = self.profile()
         return part, positions.flatten()
+
+    def without_common_shift(self, directions: Tensor) -> Tensor:
+        if len(self.index) == 1:
+            return directions
+        coefficients = self.unflatten(directions)
+        return self.flatten(coefficients - coefficients.mean(dim=1, keepdim=True))
 
     def lift(self, directions: Tensor) -> Tensor:
         return self.flatten(self.design.lift(self.unflatten(directions)))
@@ -110,35 +118,35 @@ class LinearPoint(Point):
         self.model, self.theta = model, theta
         self._penalty = model.penalty.at(theta) if model.penalty else None
         self.shift = self._penalty.losses[0] if self._penalty else 0.0
-        self.outputs = off_zero(model.offset + model.moves(theta))
-        self._losses = model.tail(self.outputs)
+        self._outputs = off_zero(model.offset + model.moves(theta))
+        self._losses = model.tail(self._outputs)
         self.losses = self._losses.detach()
 
     @cached_property
-    def _derivatives(self) -> tuple[Tensor, Tensor]:
-        slopes = slopes_of(self._losses, self.outputs)
-        units = self.theta.new_ones(slopes.shape[1]).diag()
-        columns = [vjp(slopes, [self.outputs], u.expand_as(slopes), again=False)[0] for u in units]
+    def _local(self) -> Local:
+        local = Local.measure(self._losses, self._outputs)
         self._losses = self.losses  # frees the graph
-        # A saturated loss can give NaN for 0, and an overflowed row must still vanish at weight 0.
-        return slopes.detach().nan_to_num(0, 0, 0), torch.stack(columns, 2).nan_to_num_(0, 0, 0)
+        return local
+
+    @property
+    def outputs(self) -> Tensor:
+        return self._outputs.detach()
 
     @property
     def slopes(self) -> Tensor:
-        """Each loss's gradient with respect to its outputs: (n, k)."""
-        return self._derivatives[0]
+        return self._local.slopes
 
     @property
     def curvatures(self) -> Tensor:
-        """Each loss's Hessian with respect to its outputs: (n, k, k)."""
-        return self._derivatives[1]
+        return self._local.curvatures
 
     @cached_property
     def rounding(self) -> Tensor:
-        eps, terms = epsilon(self.theta), self.model.unflatten(self.theta).abs()
-        blur = eps * (self.outputs.detach().abs() + terms @ self.model.design.typical) + NUDGE
-        sensitivity = self.slopes.abs() + self.curvatures.diagonal(0, 1, 2).abs() * blur
-        return (eps * self.losses.abs() + (sensitivity * blur).sum(dim=1)).nan_to_num(0, 0, 0)
+        terms = self.model.unflatten(self.theta).abs() @ self.model.design.typical
+        return self._local.rounding(self.losses, self.outputs.abs() + terms)
+
+    def moves(self, direction: Tensor) -> Tensor:
+        return self.model.moves(direction)
 
     def gradient(self, weights: Tensor) -> Tensor:
         gradient = self._backward(weights[:, None] * self.slopes)
@@ -147,7 +155,7 @@ class LinearPoint(Point):
         return gradient
 
     def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
-        curvatures, latest = self._weighted(weights, bend), self.model.latest
+        curvatures, latest = self._local.weighted(weights, bend), self.model.latest
         if latest is None or not self._is_close(curvatures, latest[0], weights):
             latest = curvatures, self._sandwich(curvatures)
             self.model.latest = None if self.model.design.is_small else latest
@@ -158,7 +166,7 @@ class LinearPoint(Point):
         return hessian
 
     def outer(self, weights: Tensor) -> Tensor:
-        outer = self._sandwich(self._weighted(torch.zeros_like(weights), weights))
+        outer = self._sandwich(self._local.weighted(torch.zeros_like(weights), weights))
         if self._penalty:
             common = self.model.pull(self._penalty.row_gradients()[0])
             half = self._backward(weights[:, None] * self.slopes) + weights.sum() / 2 * common
@@ -166,7 +174,7 @@ class LinearPoint(Point):
         return outer
 
     def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
-        curvatures, model = self._weighted(weights, bend), self.model
+        curvatures, model = self._local.weighted(weights, bend), self.model
         penalty = self._penalty.product(weights.sum()[None]) if self._penalty else None
 
         def product(vector: Tensor) -> Tensor:
@@ -193,26 +201,31 @@ class LinearPoint(Point):
             products += self.model.pull(self._penalty.row_products(self.model.lift(vector)))
         return products
 
-    def convexified(self) -> "LinearPoint":
-        """Where the loss is flat or concave, as Huber's is far out, use a parabola to its floor."""
-        excess = self.model.profile().excess(self.losses)
-        secant = (self.slopes.square().sum(dim=1) / (2 * excess)).nan_to_num(0, 0, 0).clamp_min(0)
-        diagonal = self.curvatures.diagonal(0, 1, 2)
-        raised = torch.where(diagonal > 0, 0, secant[:, None] - diagonal)
-        point = copy(self)
-        point._derivatives = self.slopes, self.curvatures + raised.diag_embed()
-        return point
+    def along(
+        self, axes: Tensor, weights: Tensor, bend: Tensor | None = None
+    ) -> tuple[Tensor, Tensor] | None:
+        model = self.model
+        # Where outputs interact, as in softmax, a weak axis can be the loss's own.
+        if self._penalty or (len(model.index) > 1 and model.rows.any(self.curvatures.triu(1))):
+            return None
+        coefficients = model.unflatten(axes).permute(2, 1, 0)
+        gradient, hessian = axes.new_zeros(len(axes)), axes.new_zeros(len(axes), len(axes))
+        for rows, tile in model.design.tiles():
+            moves = torch.tensordot(tile, coefficients, dims=1)
+            local = Local(self.slopes[rows], self.curvatures[rows])
+            part = local.along(moves, weights[rows], None if bend is None else bend[rows])
+            gradient, hessian = gradient + part[0], hessian + part[1]
+        return gradient, hessian
 
-    def _weighted(self, weights: Tensor, bend: Tensor | None) -> Tensor:
-        curvatures = weights[:, None, None] * self.curvatures
-        if bend is None:
-            return curvatures
-        return curvatures.addcmul_((bend[:, None] * self.slopes)[:, :, None], self.slopes[:, None])
+    def convexified(self) -> "LinearPoint":
+        local, point = self._local, copy(self)
+        point._local = local.convexified(self.model.profile().excess(self.losses))
+        return point
 
     def _is_close(self, new: Tensor, old: Tensor, weights: Tensor) -> bool:
         """If no row's curvature moved by 5%, neither did the Hessian: good enough for a step."""
         # The bend can cancel the curvature, so the two are measured apart.
-        plain = self._weighted(weights, None)
+        plain = self._local.weighted(weights, None)
         size = plain.abs() + (new - plain).abs()
         return bool(((new - old).abs() <= 0.05 * size + 1e-7 * size.mean()).all())
 

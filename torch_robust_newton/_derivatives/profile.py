@@ -11,17 +11,19 @@ from torch import Tensor
 from .._closure.head import Tail
 from .._precision import epsilon, probe
 from .._ranks import Rows
-from .calculus import NUDGE
-from .floor import Descent, descend_rows, masked_rows
+from .floor import Descent, Spot, descend_rows, masked_rows
+from .local import nudge
 
 
 @dataclass(frozen=True)
 class Profile:
-    """Facts about each row's loss that do not depend on the parameters.
+    """Facts about each row's loss as a function of its outputs, with any dispersion held fixed.
 
     Attributes:
         floor: The least loss that any output could give. The loss above it is the *excess*.
             It is -inf for a row that cannot be judged: a masked one, or one without a minimum.
+        best: The outputs at the floor: (n, k).
+        curvature: The loss's curvature there: (n,). With several outputs, it is along the way down.
         depth: The excess where the outputs are zero.
         target: The slope there along a fixed direction, a stand-in for the row's target.
         one_sided: Whether the floor is only approached at infinity, as for a label or a 0 count.
@@ -35,6 +37,8 @@ class Profile:
     """
 
     floor: Tensor
+    best: Tensor
+    curvature: Tensor
     depth: Tensor
     target: Tensor
     one_sided: Tensor
@@ -47,19 +51,24 @@ class Profile:
     def excess(self, losses: Tensor) -> Tensor:
         return (losses - self.floor).nan_to_num(torch.inf, torch.inf, torch.inf)
 
+    def is_undercut(self, losses: Tensor) -> Tensor:
+        """The rows whose loss proves their floor wrong."""
+        margin = epsilon(losses) ** 0.5 * (self.floor.abs() + self.depth)
+        return ~self.one_sided & (losses < self.floor - margin)
+
     def select(self, rows: Tensor) -> "Profile":
         fields: dict[str, Any] = {k: v[rows] for k, v in vars(self).items() if torch.is_tensor(v)}
         return replace(self, **fields)
 
 
-def study(tail: Tail, origin: Tensor, rows: Rows) -> tuple[Profile, Tensor] | None:
-    """The profile and the best outputs, or None if most rows' losses have no floor."""
+def study(tail: Tail, origin: Tensor, rows: Rows) -> Profile | None:
+    """The profile, or None if most rows' losses have no floor."""
     descent = descend_rows(tail, origin)
     start, end = descent.start, descent.end
     # A row that starts at its floor has no depth, whatever the nudge off zero says.
-    has_moved = (end.outputs - start.outputs).abs().amax(dim=1) > 2 * NUDGE
+    has_moved = (end.outputs - start.outputs).abs().amax(dim=1) > 2 * nudge(origin)
     depth = (start.losses - end.losses) * has_moved
-    one_sided = _is_one_sided(tail, descent) & ~descent.bottomless
+    one_sided = descent.one_sided
     masked = masked_rows(tail, origin, start.steepness) & ~descent.met_curvature
     flags = torch.stack(
         [descent.unfinished, descent.met_curvature, one_sided, ~masked, descent.bottomless]
@@ -75,13 +84,25 @@ def study(tail: Tail, origin: Tensor, rows: Rows) -> tuple[Profile, Tensor] | No
     floor = end.losses.masked_fill(descent.bottomless | masked, -torch.inf)
     direction = probe(origin.new_empty(origin.shape[1]))
     target = -start.steepness * (start.downhill * direction).sum(dim=1)
-    profile = Profile(floor, depth, target, one_sided, is_curved=curved > 0)
+    profile = Profile(
+        floor, end.outputs, end.curvature, depth, target, one_sided, is_curved=curved > 0
+    )
     if _are_labels(descent, one_sided, open_count, total, rows):
         profile = _with_units(profile, descent, rows, open_count > 0)
     elif open_count > total / 2:
         curvatures = rows.pool(end.curvature.where(~one_sided & floor.isfinite(), torch.inf))
         profile = replace(profile, grain=float(curvatures.min().nan_to_num(0, 0)))
-    return profile, end.outputs
+    return profile
+
+
+def followed(profile: Profile, tail: Tail, outputs: Tensor) -> Profile:
+    """`profile` with the floors of this `tail`, sought from `outputs` and from its own."""
+    end = descend_rows(tail, outputs).end
+    if outputs is not profile.best:
+        known = Spot.measure(tail, profile.best)
+        end = known.replaced(end.losses < known.losses, end)
+    floor = end.losses.where(profile.floor.isfinite() & end.losses.isfinite(), -torch.inf)
+    return replace(profile, floor=floor, best=end.outputs, curvature=end.curvature)
 
 
 def guess(losses: Tensor, rows: Rows) -> Profile:
@@ -94,16 +115,8 @@ def guess(losses: Tensor, rows: Rows) -> Profile:
         stacklevel=2,
     )
     zeros = torch.zeros_like(losses)
-    return Profile(zeros + rows.pool(losses.detach()).min(), zeros, zeros, zeros.bool())
-
-
-def _is_one_sided(tail: Tail, descent: Descent) -> Tensor:
-    """Whether the loss stays down when the outputs go as far again."""
-    start, end = descent.start, descent.end
-    rise = tail(2 * end.outputs - start.outputs).detach() - end.losses
-    travelled = (end.outputs - start.outputs).norm(dim=1)
-    rounding = 64 * epsilon(rise) * (end.losses.abs() + start.steepness * travelled)
-    return (start.losses - end.losses > rounding) & ~(rise > rounding)
+    floor = zeros + rows.pool(losses.detach()).min()
+    return Profile(floor, zeros[:, None][:, :0], zeros, zeros, zeros, zeros.bool())
 
 
 def _are_labels(
@@ -141,7 +154,7 @@ def _with_units(profile: Profile, descent: Descent, rows: Rows, has_open: bool) 
     unit = profile.depth / surprise
     known = profile.one_sided if has_open else torch.ones_like(profile.one_sided)
     pooled = rows.pool(torch.stack([unit, surprise], dim=1).where(known[:, None], torch.nan))
-    typical_unit, typical_surprise = pooled.nanmedian(dim=0).values
+    typical_unit, typical_surprise = (column.nanmedian() for column in pooled.T)
     classes = max(2, round(math.exp(typical_surprise)))
     label = torch.cat([0 * start.downhill[:, :1], start.downhill], dim=1).argmax(dim=1)
     return replace(profile, unit=unit.where(known, typical_unit), label=label, classes=classes)

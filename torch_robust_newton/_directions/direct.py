@@ -1,13 +1,12 @@
 """The Newton direction from the whole Hessian (Algorithm 3)."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from .._aggregate.base import Objective
-from .._precision import epsilon, widen
-from .base import no_curvature_error, non_finite_error, positive_scales
+from .._precision import widen
+from .base import no_curvature_error, positive_scales
+from .spectrum import decompose, least_eigenvalue
 
 MOST_PARAMETERS = 10_000
 # Up to this size, eigenvalues are as quick as a Cholesky factor, and wake no other thread.
@@ -24,43 +23,40 @@ def check_size(parameters: int) -> None:
 
 def newton_direction(objective: Objective, damping: float) -> tuple[Tensor, bool]:
     """Solve with the true Hessian if it is positive, and with a repaired one otherwise."""
-    gradient, hessian = objective.gradient, objective.hessian()
-    solution, is_sound = _solve(hessian, gradient, damping, objective.rounding)
+    hessian = objective.hessian()
+    solution, is_sound = _solve(objective, hessian, damping)
     if not is_sound and (safer := objective.convexified()) is not None:
         hessian = safer.hessian()
-        solution, is_sound = _solve(hessian, gradient, damping, objective.rounding)
+        solution, is_sound = _solve(safer, hessian, damping)
     if not is_sound and not hessian.any():
         raise no_curvature_error()
     return -solution, is_sound
 
 
-def least_eigenvalue(hessian: Tensor) -> float:
-    """With a unit diagonal, smaller eigenvalues of `hessian` are rounding error."""
-    return 8 * epsilon(hessian) * len(hessian) ** 0.5
-
-
-def _solve(
-    hessian: Tensor, gradient: Tensor, damping: float, rounding: Tensor
-) -> tuple[Tensor, bool]:
+def _solve(objective: Objective, hessian: Tensor, damping: float) -> tuple[Tensor, bool]:
     """H⁻¹g, and whether H was positive wherever g points."""
-    scale = widen(positive_scales(hessian.diagonal(), damping)).rsqrt()
-    matrix, vector = widen(hessian) * scale * scale[:, None], widen(gradient) * scale
-    least = least_eigenvalue(hessian)
-    if len(matrix) > _SMALL:
-        damped = matrix + torch.full_like(vector, damping).diag() if damping else matrix
-        factor, failure = torch.linalg.cholesky_ex(damped)
-        if (failure == 0) & (factor.diagonal().min() ** 2 > max(1e3 * least, damping / 2)):
-            solution = torch.cholesky_solve(vector[:, None], factor)[:, 0]
-            return (scale * solution).to(gradient.dtype), True
+    scales = positive_scales(hessian.diagonal(), damping)
+    if len(hessian) > _SMALL:
+        solution = _by_cholesky(hessian, objective.gradient, scales, damping)
+        # The spectrum can call on all ranks, so all must take the same way.
+        if not objective.model.rows.ranks.any(solution is None) and solution is not None:
+            return solution, True
+    spectrum = decompose(objective, hessian, scales)
+    values, matters = spectrum.values, spectrum.matters(objective.rounding)
+    step = matters * spectrum.components / (values.abs().clamp_min(spectrum.least) + damping)
+    is_sound = not (matters & (values <= spectrum.least)).any()
+    return (spectrum.axes @ step).to(hessian.dtype), is_sound
 
-    if not math.isfinite(matrix.sum()):
-        raise non_finite_error("Hessian")
-    values, axes = torch.linalg.eigh(matrix)
-    components = vector @ axes
-    if values[0] > least:
-        return (scale * (axes @ (components / (values + damping)))).to(gradient.dtype), True
-    is_flat = values.abs() <= least
-    # Duplicate columns leave a flat direction with only rounding in it. Moving there is drift.
-    matters = ~is_flat | (components.square() > least * rounding)
-    solution = axes @ (matters * components / (values.abs().clamp_min(least) + damping))
-    return (scale * solution).to(gradient.dtype), not (matters & (values <= least)).any()
+
+def _by_cholesky(
+    hessian: Tensor, gradient: Tensor, scales: Tensor, damping: float
+) -> Tensor | None:
+    """H⁻¹g, if H is positive and far from singular."""
+    scale = widen(scales).rsqrt()
+    matrix, vector = widen(hessian) * scale * scale[:, None], widen(gradient) * scale
+    damped = matrix + torch.full_like(vector, damping).diag() if damping else matrix
+    factor, failure = torch.linalg.cholesky_ex(damped)
+    least = max(1e3 * least_eigenvalue(hessian), damping / 2)
+    if not (failure == 0) & (factor.diagonal().min() ** 2 > least):
+        return None
+    return (scale * torch.cholesky_solve(vector[:, None], factor)[:, 0]).to(gradient.dtype)

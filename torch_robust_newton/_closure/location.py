@@ -1,0 +1,94 @@
+"""Moves a head to where the model predicts the target: its *location*.
+
+The last place at which parameters enter can be too early, as before the division in a ratio of
+polynomials. It can also be too late, once a dispersion has been mixed in.
+"""
+
+from contextlib import ExitStack
+
+import torch
+from torch import Tensor
+
+from .._parameters import Parameters
+from .._precision import probe
+from .chunk import REJECTIONS, Chunk
+from .graph import before
+from .head import Copies, Head, _is_row_wise, _reproduces_losses
+from .outputs import find_outputs, narrowest, predictions
+from .tap import Tap
+from .trace import Site
+
+
+def narrowed(head: Head) -> Head:
+    """The head with the fewest outputs that the closure makes from these before the target."""
+    sites = narrowest(head.chunk.graph, head.sites, head.height)
+    if sites == head.sites or any(len(same) > 1 for same in head.copies):
+        return head
+    return _checked(head.chunk, [[site] for site in sites]) or head
+
+
+def without_dispersion(chunk: Chunk, parameters: Parameters, within: set[Site]) -> Head | None:
+    """The head among the sites `within` that carries the most parameters, and all they do.
+
+    A dispersion acts on the loss by two ways, of which one goes around any site that it feeds.
+    """
+    theta = parameters.read()
+    # A little off θ, since at a start of zero many parameters have no effect yet.
+    parameters.write(theta + probe(theta) * theta.abs().where(theta != 0, 1) / 64)
+    try:
+        for sites in predictions(chunk.graph, chunk.count):
+            wanted = {site for site in within if sites.get(site)}
+            if wanted and (carried := _carried(chunk, parameters, list(sites), wanted)):
+                break
+        else:
+            return None
+    except REJECTIONS:
+        return None
+    finally:
+        parameters.write(theta)
+    largest = [same for fed, same in carried.items() if not any(fed < other for other in carried)]
+    return _checked(chunk, largest)
+
+
+def _carried(
+    chunk: Chunk, parameters: Parameters, sites: list[Site], wanted: set[Site]
+) -> dict[frozenset[int], list[Site]]:
+    """For sets of positions in θ, the first `wanted` site through which they act, and no other."""
+    tap = Tap({site.key: parameters.zeros() for site in sites})
+    losses = chunk(tap)
+    values = {site: tap.values[site.key] for site in sites if site.key in tap.values}
+
+    def feeding(tensor: Tensor) -> frozenset[int]:
+        parts = torch.autograd.grad(
+            tensor, parameters.tensors, probe(tensor), retain_graph=True, materialize_grads=True
+        )
+        gradient = parameters.join(part.to_dense() for part in parts)
+        return frozenset(gradient.nan_to_num(0).nonzero()[:, 0].tolist())
+
+    carried: dict[frozenset[int], list[Site]] = {}
+    for site in filter(wanted.__contains__, values):
+        inside = feeding(values[site])
+        if not inside or inside in carried:
+            continue
+        same = [site, *(other for other in values if _is_copy(other, site, values))]
+        with ExitStack() as blocked:
+            for other in same:
+                blocked.enter_context(values[other].register_hook(torch.zeros_like))
+            if inside.isdisjoint(feeding(losses)):
+                carried[inside] = same
+    return carried
+
+
+def _is_copy(other: Site, site: Site, values: dict[Site, Tensor]) -> bool:
+    """Whether `other` computes `site` again."""
+    if other.name != site.name or not torch.equal(values[other], values[site]):
+        return False
+    return site not in before(other, ()) and other not in before(site, ())
+
+
+def _checked(chunk: Chunk, copies: Copies) -> Head | None:
+    height, entries = copies[0][0].shape[0], find_outputs(chunk.graph, chunk.count).entries
+    if any(same[0].shape[0] != height for same in copies):
+        return None
+    head = Head(chunk, copies, entries, height)
+    return head if _reproduces_losses(head) and _is_row_wise(head) else None

@@ -1,0 +1,52 @@
+"""Tells the outputs that predict the target from those that model its dispersion.
+
+The best location for a row is its target, whatever the dispersion. The best dispersion depends on
+how far off the location is.
+"""
+
+import torch
+from torch import Tensor
+
+from .._closure.head import Tail
+from .._precision import probe
+from .._ranks import Rows
+from .floor import FEW_OUTPUTS, Spot, descend_rows
+
+# A change in the other outputs leaves less than this share of a row's descent to do again.
+_UNMOVED = 1e-4
+
+
+def holding(tail: Tail, outputs: Tensor, columns: Tensor) -> Tail:
+    """The tail of some `columns` alone. The others keep their values in `outputs`."""
+    return lambda part: tail(outputs.index_copy(1, columns, part))
+
+
+def location_columns(tail: Tail, outputs: Tensor, rows: Rows) -> Tensor | slice:
+    """The columns of the location: a slice of all, unless some others are a dispersion."""
+    if outputs.shape[1] > FEW_OUTPUTS:
+        return slice(None)
+    # Off the model's own outputs, where a perfect fit would have no descent to compare with.
+    outputs = outputs + probe(outputs) * outputs.abs().where(outputs != 0, 1) / 8
+    columns, shifts = torch.arange(outputs.shape[1], device=outputs.device), []
+    for column in columns[:, None]:
+        descent = descend_rows(holding(tail, outputs, column), outputs[:, column])
+        if not rows.any(~descent.one_sided):  # class labels
+            return slice(None)
+        after = Spot.measure(holding(tail, 1.25 * outputs, column), descent.end.outputs)
+        shift = (after.steepness * after.newton_length).nan_to_num(0, torch.inf) / (
+            descent.start.losses - descent.end.losses
+        )
+        shift = shift.masked_fill(descent.one_sided | descent.unfinished, torch.nan)
+        shifts.append(rows.pool(shift).nanmedian().nan_to_num(torch.inf, torch.inf))
+    is_unmoved = torch.stack(shifts) <= _UNMOVED
+    if is_unmoved.any():
+        return slice(None) if is_unmoved.all() else columns[is_unmoved]
+    # A law such as the Gamma by shape and rate has no output that is its location alone.
+    if min(shifts) < torch.inf and sinks(tail, outputs, rows):
+        return torch.stack(shifts).argmin()[None]
+    return slice(None)
+
+
+def sinks(tail: Tail, outputs: Tensor, rows: Rows) -> bool:
+    """Whether most losses have no floor in these outputs, as when those hold a dispersion."""
+    return bool(rows.tally(descend_rows(tail, outputs).unfinished) > rows.total / 2)

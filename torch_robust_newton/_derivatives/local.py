@@ -1,0 +1,64 @@
+"""Each row's loss to second order in that row's outputs."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._precision import epsilon
+from .calculus import slopes_of, vjp
+
+
+def nudge(like: Tensor) -> float:
+    """Far below an output in any units that the dtype can hold the square of."""
+    return 1e-100 if like.dtype == torch.float64 else 1e-18
+
+
+def off_zero(outputs: Tensor) -> Tensor:
+    """A leaf to differentiate at. Losses built on abs() have the wrong derivatives at exactly 0."""
+    return outputs.detach().masked_fill(outputs == 0, nudge(outputs)).requires_grad_()
+
+
+@dataclass(frozen=True)
+class Local:
+    """Each loss's gradient (n, k) and Hessian (n, k, k) with respect to its outputs."""
+
+    slopes: Tensor
+    curvatures: Tensor
+
+    @classmethod
+    def measure(cls, losses: Tensor, outputs: Tensor) -> "Local":
+        slopes = slopes_of(losses, outputs)
+        units = slopes.new_ones(slopes.shape[1]).diag()
+        columns = [vjp(slopes, [outputs], u.expand_as(slopes), again=False)[0] for u in units]
+        # A saturated loss can give NaN for 0, and an overflowed row must still vanish at weight 0.
+        return cls(
+            slopes.detach().nan_to_num(0, 0, 0), torch.stack(columns, 2).nan_to_num_(0, 0, 0)
+        )
+
+    def weighted(self, weights: Tensor, bend: Tensor | None) -> Tensor:
+        """The curvatures of a function of each loss, with these first and second derivatives."""
+        curvatures = weights[:, None, None] * self.curvatures
+        if bend is None:
+            return curvatures
+        return curvatures.addcmul_((bend[:, None] * self.slopes)[:, :, None], self.slopes[:, None])
+
+    def convexified(self, excess: Tensor) -> "Local":
+        """Where the loss is flat or concave, as Huber's is far out, use a parabola to its floor."""
+        secant = (self.slopes.square().sum(dim=1) / (2 * excess)).nan_to_num(0, 0, 0).clamp_min(0)
+        diagonal = self.curvatures.diagonal(0, 1, 2)
+        raised = torch.where(diagonal > 0, 0, secant[:, None] - diagonal)
+        return replace(self, curvatures=self.curvatures + raised.diag_embed())
+
+    def rounding(self, losses: Tensor, sizes: Tensor) -> Tensor:
+        """The rounding error of each loss, if its outputs are sums of terms of these `sizes`."""
+        eps = epsilon(losses)
+        blur = eps * sizes + nudge(sizes)
+        sensitivity = self.slopes.abs() + self.curvatures.diagonal(0, 1, 2).abs() * blur
+        return (eps * losses.abs() + (sensitivity * blur).sum(dim=1)).nan_to_num(0, 0, 0)
+
+    def along(self, moves: Tensor, weights: Tensor, bend: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The gradient and Hessian in m directions that change the outputs by `moves` (n, k, m)."""
+        flat = moves.flatten(0, 1)
+        bent = (self.weighted(weights, bend) @ moves).flatten(0, 1)
+        return (weights[:, None] * self.slopes).flatten() @ flat, flat.T @ bent

@@ -1,0 +1,66 @@
+"""The Hessian's eigenvalues, with each coordinate in units of its own curvature."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._aggregate.base import Objective
+from .._precision import epsilon, widen
+from .base import non_finite_error
+
+
+@dataclass
+class Spectrum:
+    """Along each column of `axes`, the curvature is in `values` and the slope in `components`.
+
+    Attributes:
+        least: Smaller curvatures are rounding error.
+        blur: The same for the Hessian as it was formed, before any axis was measured again.
+    """
+
+    axes: Tensor
+    values: Tensor
+    components: Tensor
+    least: float
+    blur: float
+
+    @property
+    def is_flat(self) -> Tensor:
+        return self.values.abs() <= self.least
+
+    def matters(self, rounding: Tensor) -> Tensor:
+        """Duplicate columns leave a flat axis with only rounding in it. Moving there is drift."""
+        return ~self.is_flat | (self.components.square() > self.blur * rounding)
+
+
+def least_eigenvalue(hessian: Tensor) -> float:
+    """With a unit diagonal, smaller eigenvalues of `hessian` are rounding error."""
+    return 8 * epsilon(hessian) * len(hessian) ** 0.5
+
+
+def decompose(objective: Objective, hessian: Tensor, scales: Tensor) -> Spectrum:
+    """The spectrum of the objective's `hessian`, with coordinates measured by curvatures `scales`.
+
+    Forming XᵀX squares the condition number, and so rounds the weakest axes away. Those are
+    measured again on the rows themselves, which recovers most of what a QR factor would keep.
+    """
+    scale = widen(scales).rsqrt()
+    matrix = widen(hessian) * scale * scale[:, None]
+    if not math.isfinite(matrix.sum()):
+        raise non_finite_error("Hessian")
+    values, axes = torch.linalg.eigh(matrix)
+    axes, first = scale[:, None] * axes, objective.model.rows.ranks.first
+    components, least = widen(objective.gradient) @ axes, least_eigenvalue(hessian)
+    limit = epsilon(hessian) ** 0.5
+    weak = first((values.abs() < limit).long()).nonzero()[:, 0]
+    if len(weak):
+        # Weak axes are arbitrary among themselves, so the ranks must use the same ones.
+        axes, values, components = first(axes), first(values), first(components)
+        again = objective.along(axes[:, weak].T.to(hessian.dtype))
+        if again is not None:
+            values[weak], turn = torch.linalg.eigh(widen(again[1]))
+            axes[:, weak], components[weak] = axes[:, weak] @ turn, widen(again[0]) @ turn
+            least *= 8 * limit
+    return Spectrum(axes, values, components, least, least_eigenvalue(hessian))

@@ -1,0 +1,1 @@
+"""From a robust objective to the next point: a direction and a step size together."""

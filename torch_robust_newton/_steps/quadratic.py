@@ -1,0 +1,65 @@
+"""An objective to second order, and its best steps of any length."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._aggregate.base import Objective
+from .._directions.base import positive_scales
+from .._directions.spectrum import decompose
+from .._precision import widen
+
+
+class Quadratic:
+    """Steps are arrays on the host, along the Hessian's axes. `scales` are a step's squared units.
+
+    Attributes:
+        is_sound: Whether the curvature is positive. Where it is not, its size stands in.
+        reach: The length of the Newton step.
+        promised: The decrease that this step promises.
+    """
+
+    def __init__(self, objective: Objective, hessian: Tensor, scales: Tensor) -> None:
+        self.objective, self.hessian = objective, hessian
+        spectrum = decompose(objective, hessian, positive_scales(scales, 0))
+        matters = spectrum.matters(objective.rounding)
+        # Ranks may round differently, and must not come to different decisions.
+        self._first = objective.model.rows.ranks.first
+        self._axes = self._first(spectrum.axes * matters)
+        values, self.slopes = self._read(
+            torch.stack([spectrum.values, spectrum.components * matters])
+        )
+        self.is_sound = not self.slopes[values <= spectrum.least].any()
+        self.values = np.maximum(np.abs(values), spectrum.least)
+        newton = -self.slopes / self.values
+        self.reach, self.promised = math.hypot(*newton), self.gain(newton)
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Quadratic":
+        """With each coordinate in units of its own curvature."""
+        hessian = objective.hessian()
+        return cls(objective, hessian, hessian.diagonal())
+
+    def gain(self, step: np.ndarray) -> float:
+        return float(-(self.slopes + self.values * step / 2) @ step)
+
+    def curvatures(self, radius: float) -> np.ndarray:
+        """The values, raised until the step is about as long as `radius`, by Hebden's iteration."""
+        raised = self.values
+        while (length := math.hypot(*self.slopes / raised)) > 1.05 * radius:
+            unit = self.slopes / raised / length
+            raised = raised + (length / radius - 1) / (unit @ (unit / raised))
+        return raised
+
+    def lifted(self, step: np.ndarray) -> Tensor:
+        """A step as a change in θ."""
+        direction = self._axes @ self._axes.new_tensor(step)
+        return self.objective.model.lift(direction.to(self.hessian.dtype))
+
+    def along_axes(self, gradient: Tensor) -> np.ndarray:
+        return self._read(widen(gradient) @ self._axes)
+
+    def _read(self, values: Tensor) -> np.ndarray:
+        return np.array(self._first(values).tolist())

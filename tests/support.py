@@ -48,6 +48,20 @@ def logistic(model):
     return lambda X, y: F.binary_cross_entropy_with_logits(model(X)[:, 0], y, reduction="none")
 
 
+def jittered(values):
+    """A function that gives `values` as a sum in a new order each time, as a GPU's atomics do."""
+    generator = torch.Generator().manual_seed(0)
+    terms = values * torch.randn(8, *values.shape, generator=generator, dtype=values.dtype)
+    terms = (terms - terms.mean(dim=0) + values / 8).flatten(0, 1)
+    rows = torch.arange(len(values)).repeat(8)
+
+    def total():
+        order = torch.randperm(len(rows), generator=generator)
+        return torch.zeros_like(values).index_add(0, rows[order], terms[order])
+
+    return total
+
+
 def vector(model):
     return parameters_to_vector(model.parameters()).detach().clone()
 

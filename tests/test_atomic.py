@@ -8,6 +8,7 @@ import pytest
 import torch
 from support import linear, regression, squared
 from test_models import Counting
+from test_process import switches
 from torch import nn
 
 import torch_robust_newton
@@ -19,12 +20,15 @@ PACKAGE = str(Path(torch_robust_newton.__file__).parent)
 
 
 def stateful():
-    return nn.Sequential(nn.Linear(3, 3), nn.Tanh(), nn.Dropout(0.1), Counting()).double()
+    return nn.Sequential(
+        nn.Linear(3, 3), nn.BatchNorm1d(3), nn.Tanh(), nn.Dropout(0.1), Counting()
+    ).double()
 
 
 def everything(model, optimizer):
     tensors = [*model.state_dict().values(), torch.get_rng_state()]
-    return [t.tolist() for t in tensors], copy.deepcopy(optimizer.state_dict()), optimizer.report
+    state = copy.deepcopy(optimizer.state_dict())
+    return [t.tolist() for t in tensors], state, optimizer.report, switches()
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, ValueError])

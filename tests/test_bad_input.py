@@ -140,6 +140,14 @@ def test_a_bad_line_search(name, value):
         Backtracking(**{name: value})
 
 
+@pytest.mark.parametrize("name, value", [("maximize", True), ("eps", 1e-8), ("estimator", Mean())])
+def test_a_group_option_that_would_be_ignored(name, value):
+    group = {"params": list(linear().parameters()), "name": "head", "nesterov": False}
+    RobustNewton([dict(group)])
+    with pytest.raises(ValueError, match=name):
+        RobustNewton([group | {name: value}])
+
+
 def test_options_that_go_bad_after_construction():
     model = linear()
     optimizer = RobustNewton([model.weight], chunk_size=10)
@@ -158,6 +166,8 @@ def test_options_that_go_bad_after_construction():
         (lambda model: model.half(), r"model.float\(\)"),
         (lambda model: model.bfloat16(), r"model.float\(\)"),
         (lambda model: model[0].float(), "all float32 or all float64"),
+        (lambda model: setattr(model[0].bias, "data", model[0].bias.cdouble()), "view_as_complex"),
+        (lambda model: model.insert(1, torch.nn.SyncBatchNorm(4, affine=False)), "plain BatchNorm"),
         (lambda model: model.requires_grad_(False), "requires_grad_"),
         (lambda model: model[0].bias.data.fill_(torch.nan), "Initialize them anew"),
     ],

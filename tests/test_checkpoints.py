@@ -1,11 +1,14 @@
 import copy
 import io
 import pickle
+from dataclasses import asdict
 from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from support import assert_close, least_squares, linear, network, regression, squared, vector
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from torch_robust_newton import Backtracking, RobustGradientDescent, RobustNewton, RobustNewtonCG
 from torch_robust_newton.estimators import MedianOfMeans
@@ -85,19 +88,63 @@ def test_the_checkpoint_of_format_1_loads_whole_and_trains_on():
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
     assert saved["optimizer"]["format_version"] == 1
-    assert optimizer.state_dict() == saved["optimizer"]
+    assert asdict(optimizer._memory) == saved["optimizer"]["memory"]
     assert optimizer.param_groups[0]["weight_decay"] == 0.01
     optimizer.step(squared(model), data=(X, y))
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_distributed_checkpoint_resumes_in_a_new_optimizer(flat, tmp_path):
+    def state_of(model, optimizer):
+        return dict(zip(("model", "optimizer"), get_state_dict(model, optimizer, options=options)))
+
+    model, twin, options = network(), network(), StateDictOptions(flatten_optimizer_state_dict=flat)
+    optimizer, resumed = RobustNewton(model.parameters(), 0.5), RobustNewton(twin.parameters())
+    train(model, optimizer, range(3), 3)
+    dcp.save(state_of(model, optimizer), checkpoint_id=tmp_path)
+    dcp.load(state := state_of(twin, resumed), checkpoint_id=tmp_path)
+    set_state_dict(
+        twin,
+        resumed,
+        model_state_dict=state["model"],
+        optim_state_dict=state["optimizer"],
+        options=options,
+    )
+    assert resumed.state_dict() == optimizer.state_dict()
+    for pair in ((model, optimizer), (twin, resumed)):
+        train(*pair, range(3, 5), 3)
+    assert torch.equal(vector(twin), vector(model))
+
+
+def test_hooks_see_the_whole_state_on_its_way_out_and_in():
+    model, seen = linear(), []
+    optimizer, resumed = RobustNewton(model.parameters()), RobustNewton(model.parameters())
+    train(model, optimizer, range(1), 1)
+    whole = optimizer.state_dict()
+    optimizer.register_state_dict_post_hook(lambda _, state: {"inner": state}, prepend=True)
+    resumed.register_load_state_dict_pre_hook(lambda _, state: state["inner"])
+    resumed.register_load_state_dict_post_hook(lambda o: seen.append(o.state_dict()), prepend=True)
+    resumed.load_state_dict(optimizer.state_dict())
+    assert seen == [whole]
+
+
+def forget(state, name):
+    group = state["param_groups"][0]
+    group["memory"] = tuple(pair for pair in group["memory"] if pair[0] != name)
+
+
 @pytest.mark.parametrize(
     "spoil, remedy",
     [
-        (lambda state: state.update(format_version=2), "Upgrade"),
-        (lambda state: state.pop("format_version"), "another kind of optimizer"),
-        (lambda state: state["memory"].pop("tuning"), "damaged"),
-        (lambda state: state["memory"].pop("steps"), "damaged"),
+        (lambda state: state.update(format_version=99), "Upgrade"),
+        (
+            lambda state: (state.pop("format_version"), forget(state, "format_version")),
+            "another kind of optimizer",
+        ),
+        (lambda state: forget(state, "tuning"), "damaged"),
+        (lambda state: forget(state, "steps"), "damaged"),
         (lambda state: state["param_groups"].append({"params": []}), "parameter groups"),
     ],
 )

@@ -59,13 +59,13 @@ class Reads(TorchFunctionMode):
 
 
 class Largest(TorchDispatchMode):
-    """The most cells in any newly allocated tensor."""
+    """The most cells in any newly allocated dense tensor."""
 
     cells = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor) and not func.is_view:
+        if isinstance(result, torch.Tensor) and result.layout == torch.strided and not func.is_view:
             self.cells = max(self.cells, result.numel())
         return result
 

@@ -1,12 +1,16 @@
 """Every model in the zoo gets the derivatives of plain autograd, and can be trained."""
 
+import copy
+
 import pytest
 import torch
+import torch.nn.functional as F
 import zoo
 from support import (
     DOUBLE,
     assert_close,
     examined,
+    jittered,
     linear,
     regression,
     row_derivatives,
@@ -16,7 +20,7 @@ from support import (
 from torch import nn
 
 from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
-from torch_robust_newton._closure.chunk import twice_differentiable
+from torch_robust_newton._process import twice_differentiable
 from torch_robust_newton.estimators import Mean
 
 pytestmark = pytest.mark.filterwarnings(
@@ -58,6 +62,8 @@ def test_steps_lower_the_loss_and_set_a_gross_outlier_aside(name, optimizer):
     report = optimizer(tensors, weight_decay=1e-3).minimize(
         squared(model), data=(X, y), max_steps=6
     )
+    if model.training:  # a few steps are too few for running statistics
+        torch.optim.swa_utils.update_bn([X], model)
     assert squared(model.eval())(X, y)[1:].mean() < 0.05
     assert report.weights[0] == 0 and report.weights[1:].mean() > 0.9
     assert all(a is b for a, b in zip(tensors, model.parameters()))
@@ -130,12 +136,66 @@ def test_spectral_norm_iterates_once_per_step():
 
 
 @pytest.mark.parametrize("wrap", [lambda model: model, torch.jit.script])
-def test_batch_norm_in_training_mode_is_refused_before_its_statistics_move(wrap):
-    model = wrap(zoo.mlp(nn.BatchNorm1d(3)).double())
-    before = [buffer.clone() for buffer in model.buffers()]
-    with pytest.raises(ValueError, match=r"BatchNorm.*\.eval\(\)"):
-        RobustNewton(model.parameters()).step(squared(model), data=regression())
-    assert all(map(torch.equal, model.buffers(), before))
+@pytest.mark.parametrize("estimator", [None, Mean()])
+def test_batch_norm_statistics_advance_once_per_step(wrap, estimator):
+    (X, y), plain = regression(), zoo.mlp(nn.BatchNorm1d(3)).double()
+    twin, model = copy.deepcopy(plain), wrap(plain)
+    optimizer = RobustNewtonCG(model.parameters(), estimator=estimator)
+    for _ in range(2):
+        twin.load_state_dict(model.state_dict())
+        twin(X)
+        optimizer.step(squared(model), data=(X, y))
+        assert all(map(torch.equal, model.buffers(), twin.buffers()))
+
+
+def test_the_outputs_of_a_network_with_batch_norm_are_found():
+    model, X = zoo.build("conv with batch norm")
+    point = examined(model.parameters(), lambda: squared(model)(X, torch.ones(len(X)).double()))
+    assert_close(point.model.heads[0].outputs(), model(X))
+
+
+def masked_by_a_hook(w):
+    w.register_hook(lambda gradient: gradient * FREE)
+    return lambda X: X @ w
+
+
+FREE = torch.tensor([True, True, False])
+FROZEN = {
+    "detach": lambda w: lambda X: X @ w.where(FREE, w.detach()),
+    "hook": masked_by_a_hook,
+    "padding_idx": lambda w: (
+        lambda X: X @ F.embedding(torch.arange(3), w[:, None], padding_idx=2)[:, 0]
+    ),
+}
+
+
+@pytest.mark.parametrize("optimizer", [RobustNewton, RobustNewtonCG])
+@pytest.mark.parametrize("name", FROZEN)
+def test_a_coordinate_that_autograd_holds_fixed_is_not_trained(name, optimizer):
+    (X, y), w = regression(), torch.full((3,), 0.5, dtype=DOUBLE, requires_grad=True)
+    forward = FROZEN[name](w)
+    optimizer([w], estimator=Mean()).minimize(lambda: (forward(X) - y) ** 2)
+    assert_close(w[:2], torch.linalg.lstsq(X[:, :2], y - 0.5 * X[:, 2]).solution, 1e-6)
+    assert_close(w[2], 0.5, 1e-12)
+
+
+def test_a_bad_row_does_not_hide_a_frozen_coordinate():
+    (X, y), w = regression(), torch.zeros(3, dtype=DOUBLE, requires_grad=True)
+    X[0], forward = torch.nan, masked_by_a_hook(w)
+    with pytest.raises(ValueError, match=r"data=\(X, y\)"):
+        RobustNewton([w]).step(lambda: (forward(X) - y) ** 2)
+
+
+@pytest.mark.parametrize("name", [n for n, entry in zoo.MODELS.items() if entry[1] is zoo.TABLE])
+def test_sums_in_any_order_change_neither_the_route_nor_the_outputs_found(name):
+    model, X = zoo.build(name)
+    model, X, y = model.float(), X.float(), torch.randn(len(X))
+    found = []
+    for features in (lambda: X, jittered(X)):
+        with twice_differentiable(X.device):
+            point = examined(model.parameters(), lambda f=features: squared(model)(f(), y))
+        found.append((point.model.is_linear, all(getattr(point.model, "heads", []))))
+    assert found[0] == found[1] and found[1][1]
 
 
 class SineWithoutCurvature(zoo.OldStyleSine):

@@ -102,6 +102,8 @@ MODELS = {
     "skip": (lambda: Apply(lambda x, f, g: f(x) + g(x), mlp(), out(3)), TABLE),
     "dropout": (lambda: mlp(nn.Dropout(0.2)), TABLE),
     "batch norm in eval": (lambda: mlp(nn.BatchNorm1d(3)).eval(), TABLE),
+    "batch norm": (lambda: mlp(nn.BatchNorm1d(3)), TABLE),
+    "conv with batch norm": (lambda: nn.Sequential(nn.BatchNorm2d(2), *channels_last()), IMAGES),
     "custom function": (lambda: mlp(Apply(OldStyleSine.apply)), TABLE),
     "requires_grad_ inside": (
         lambda: Apply(lambda x, f: f(x.clone().requires_grad_()), mlp()),

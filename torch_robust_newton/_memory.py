@@ -6,7 +6,7 @@ from typing import Any
 
 from ._adaptive.tuning import Tuning
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -28,24 +28,25 @@ class Memory:
     predicted: float = math.inf
     fingerprint: float | None = None
 
-    def save(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "memory": asdict(self)}
+    def save(self, checkpoint: dict[str, Any]) -> None:
+        """Add this to a `state_dict`, in the form that torch.distributed.checkpoint can carry.
+
+        That keeps only the state and the groups, and would take a dict apart by the keys of the
+        optimizer that loads it. So each group holds the memory, as a tuple of pairs.
+        """
+        pairs = (("format_version", FORMAT_VERSION), *asdict(self, dict_factory=tuple))
+        checkpoint["format_version"] = FORMAT_VERSION
+        for group in checkpoint["param_groups"]:
+            group["memory"] = pairs
 
     @classmethod
     def load(cls, checkpoint: dict[str, Any]) -> "Memory":
-        version = checkpoint.get("format_version")
-        if version is None:
-            raise ValueError(
-                "This state_dict has no format_version, so another kind of optimizer saved it. "
-                "Load only the model's state, and start with a new optimizer."
-            )
-        if version != FORMAT_VERSION:
-            raise ValueError(
-                f"This state_dict has format_version {version!r}, but this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade torch_robust_newton."
-            )
         try:
-            memory = _complete(cls, checkpoint["memory"])
+            # Format 1 has a dict beside the groups.
+            group: dict[str, Any] = next(iter(checkpoint.get("param_groups", ())), {})
+            saved = dict(group.get("memory") or checkpoint.get("memory") or ())
+            _check_version(checkpoint.get("format_version", saved.get("format_version")))
+            memory = _complete(cls, saved)
             return replace(memory, tuning=memory.tuning and _complete(Tuning, memory.tuning))
         except (KeyError, TypeError) as error:
             raise ValueError(
@@ -53,6 +54,19 @@ class Memory:
             ) from error
 
 
+def _check_version(version: object) -> None:
+    if version is None:
+        raise ValueError(
+            "This state_dict has no format_version, so another kind of optimizer saved it. "
+            "Load only the model's state, and start with a new optimizer."
+        )
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"This state_dict has format_version {version!r}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torch_robust_newton."
+        )
+
+
 def _complete(kind: type, saved: Any) -> Any:
     """An instance from all of its fields: a default must not paper over a missing one."""
-    return kind(**{field.name: saved[field.name] for field in fields(kind)})
+    return kind(**{field.name: dict(saved)[field.name] for field in fields(kind)})

@@ -1,4 +1,4 @@
-"""The torch.optim.Optimizer face: atomic steps, the loop over them, and checkpoints."""
+"""The torch.optim.Optimizer face: atomic steps, and the loop over them."""
 
 import warnings
 import zlib
@@ -12,14 +12,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
+from ._checkpoint import Checkpointed
 from ._checks import check_count
 from ._closure.batch import Batch
-from ._closure.chunk import twice_differentiable
 from ._closure.data import Closure, DataLike
 from ._memory import Memory
 from ._method import Method
-from ._parameters import Parameters, check_options
+from ._parameters import Parameters, check_options, device_of
 from ._problem import Outcome, Problem
+from ._process import twice_differentiable
 from ._ranks import Ranks, check_group
 from ._report import Report
 from ._standard_errors import standard_errors
@@ -28,13 +29,14 @@ from ._verdict import Verdict
 
 @dataclass
 class _Run:
-    """What `minimize` shares between its steps."""
+    """What `minimize` shares between its steps. `problem` holds for that `setup` alone."""
 
+    setup: tuple = ()
     problem: Problem | None = None
     outcome: Outcome | None = None
 
 
-class RobustOptimizer(torch.optim.Optimizer):
+class RobustOptimizer(Checkpointed):
     """What the three optimizers share. They differ only in their `Method`."""
 
     def __init__(
@@ -64,6 +66,7 @@ class RobustOptimizer(torch.optim.Optimizer):
             check_options(self.defaults | param_group)
         super().add_param_group(param_group)
 
+    @torch._disable_dynamo
     def step(  # type: ignore[override]
         self, closure: Closure | None = None, *, data: DataLike | None = None
     ) -> Tensor:
@@ -78,6 +81,8 @@ class RobustOptimizer(torch.optim.Optimizer):
                 positional arguments, a dict as keywords.
         """
         run = self._run or _Run()
+        if (setup := (self._setup(), id(closure), id(data))) != run.setup:
+            run.setup, run.problem = setup, None
         with self._atomic(closure, data, run.problem) as problem:
             is_all = run is self._run
             outcome = problem.step(self._memory, is_all, afresh=is_all and run.outcome is None)
@@ -114,6 +119,7 @@ class RobustOptimizer(torch.optim.Optimizer):
                 warnings.warn(message, stacklevel=2)
         return report
 
+    @torch._disable_dynamo
     def _minimize(
         self,
         closure: Closure,
@@ -134,7 +140,8 @@ class RobustOptimizer(torch.optim.Optimizer):
                     history += run.outcome.report.history
                     bar.set_postfix(loss=history[-1], refresh=False)
                     bar.update()
-                    if run.outcome.verdict is not Verdict.MOVING:
+                    # A hook may have changed the groups since the verdict.
+                    if run.outcome.verdict is not Verdict.MOVING and run.setup[0] == self._setup():
                         bar.total = len(history)
                         break
         finally:
@@ -143,6 +150,7 @@ class RobustOptimizer(torch.optim.Optimizer):
         self.report, messages = _conclude(run.outcome, history)
         return self.report, messages
 
+    @torch._disable_dynamo
     def standard_errors(self, closure: Closure, *, data: DataLike | None = None) -> list[Tensor]:
         """Sandwich standard errors of a finished fit, in the order and shapes of the parameters.
 
@@ -156,14 +164,6 @@ class RobustOptimizer(torch.optim.Optimizer):
         found = dict(zip(problem.parameters.tensors, errors))
         return [found.get(t, torch.full_like(t.detach(), torch.nan)) for t in self._tensors()]
 
-    def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | self._memory.save()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        memory = Memory.load(state_dict)
-        super().load_state_dict(state_dict)
-        self._memory = memory
-
     def __getstate__(self) -> dict[str, Any]:
         # The base class would keep only the groups and the per-parameter state.
         names = ("_method", "_chunk_size", "_group", "_memory", "report")
@@ -174,13 +174,24 @@ class RobustOptimizer(torch.optim.Optimizer):
     def _tensors(self) -> list[Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
+    def _setup(self) -> list[tuple]:
+        """What is fitted, and under which penalties. The size of `lr` only sets the pace."""
+        return [
+            (
+                id(group),
+                bool(group["lr"]),
+                [repr(group.get(name)) for name in self.defaults if name != "lr"],
+                [id(tensor) for tensor in group["params"] if tensor.requires_grad],
+            )
+            for group in self.param_groups
+        ]
+
     @contextmanager
     def _atomic(
         self, closure: Closure | None, data: DataLike | None, problem: Problem | None
     ) -> Iterator[Problem]:
         """The problem to work on. If anything is raised, on any rank, all is put back."""
-        tensors = self._tensors()
-        ranks = Ranks(self._group, tensors[0].device if tensors else torch.device("cpu"))
+        ranks = Ranks(self._group, device_of(self.param_groups))
         memory, report, theta, batch = self._memory, self.report, None, None
         try:
             with ranks.together(), twice_differentiable(ranks.device):

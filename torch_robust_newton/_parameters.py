@@ -1,6 +1,7 @@
 """The parameters of an optimizer's groups, seen as one flat vector."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -9,6 +10,17 @@ from torch import Tensor
 from ._checks import check_range
 
 Group = dict[str, Any]
+
+# Schedulers and users keep their own keys in a group, so only known options can be refused.
+_OF_THE_OPTIMIZER = (
+    "estimator", "hessian_estimator", "line_search", "chunk_size", "process_group",
+    "finite_difference",
+)  # fmt: skip
+_OF_OTHER_OPTIMIZERS = (
+    "maximize", "differentiable", "momentum", "dampening", "nesterov", "betas", "eps", "amsgrad",
+    "alpha", "centered", "rho", "lambd", "lr_decay", "momentum_decay", "decoupled_weight_decay",
+    "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "history_size", "line_search_fn",
+)  # fmt: skip
 
 
 class Parameters:
@@ -19,6 +31,7 @@ class Parameters:
         self.sizes = [tensor.numel() for tensor in tensors]
         self.size = sum(self.sizes)
         self.dtype, self.device = tensors[0].dtype, tensors[0].device
+        self._written: tuple[Tensor | None, list[int]] = None, []
 
     @classmethod
     def trainable(cls, groups: Iterable[Group]) -> "Parameters":
@@ -41,8 +54,24 @@ class Parameters:
 
     @torch.no_grad()
     def write(self, theta: Tensor) -> None:
+        """Writing what was written last does nothing, and so leaves its autograd graphs valid."""
+        if self._written[0] is theta and self._written[1] == self._versions(theta):
+            return
         for tensor, value in zip(self.tensors, self.split(theta)):
             tensor.copy_(value)
+        self._written = theta, self._versions(theta)
+
+    def _versions(self, theta: Tensor) -> list[int]:
+        return [tensor._version for tensor in (theta, *self.tensors)]
+
+    @contextmanager
+    def moved_to(self, theta: Tensor) -> Iterator[None]:
+        before = self.read()
+        self.write(theta)
+        try:
+            yield
+        finally:
+            self.write(before)
 
     def join(self, parts: Iterable[Tensor]) -> Tensor:
         return torch.cat([part.reshape(-1) for part in parts])
@@ -69,6 +98,18 @@ def check_options(group: Group) -> None:
     for name in ("lr", "weight_decay"):
         value = group[name]
         check_range(name, value.item() if isinstance(value, Tensor) else value, 0, float("inf"))
+    for name in filter(group.get, _OF_THE_OPTIMIZER):
+        raise ValueError(f"{name} cannot differ between groups. Pass it to the optimizer itself.")
+    for name in filter(group.get, _OF_OTHER_OPTIMIZERS):
+        hint = ", and negate the losses instead" if name == "maximize" else ""
+        raise ValueError(f"This optimizer has no option {name}. Remove it from the group{hint}.")
+
+
+def device_of(groups: Iterable[Group]) -> torch.device:
+    """Where the trained parameters are. Frozen ones may be anywhere."""
+    tensors = [(p, group) for group in groups for p in group["params"] if p.requires_grad]
+    moving = (p for p, group in tensors if group["lr"] and p.numel())
+    return next(moving, tensors[0][0]).device if tensors else torch.device("cpu")
 
 
 def _check_tensors(tensors: list[Tensor]) -> None:
@@ -76,6 +117,11 @@ def _check_tensors(tensors: list[Tensor]) -> None:
         raise ValueError(
             "No parameter of this optimizer requires a gradient. Call requires_grad_() on those "
             "that should be fitted."
+        )
+    if any(tensor.is_complex() for tensor in tensors):
+        raise TypeError(
+            "Complex parameters are not supported. Fit a real tensor with a last dimension of 2, "
+            "and call torch.view_as_complex on it in the closure."
         )
     dtypes = {tensor.dtype for tensor in tensors}
     if dtypes not in ({torch.float32}, {torch.float64}):

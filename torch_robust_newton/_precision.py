@@ -27,6 +27,11 @@ def probe(like: Tensor) -> Tensor:
     return 1 + torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
 
 
+def typical(values: Tensor) -> Tensor:
+    """The median size. A sum that cancels by chance still has the rounding error of the others."""
+    return values.abs().nanmedian().nan_to_num(0, 0)
+
+
 def agree(found: Tensor, expected: Tensor, size: Tensor) -> bool:
     """Whether two results differ by no more than rounding in terms of that `size`.
 

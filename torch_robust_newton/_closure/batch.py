@@ -79,14 +79,13 @@ class Batch:
         return not self.has_effects and not self._dropped_some
 
     def commit(self) -> None:
-        """Leave the random stream and the buffers as one pass over the rows would."""
-        if self.has_effects:
-            for chunk in self.chunks:
-                chunk.replay.after.restore()
+        """Leave the buffers as one pass over the rows would."""
+        for chunk in self.chunks:
+            chunk.replay.commit()
 
     def undo(self) -> None:
         for chunk in reversed(self.chunks):
-            chunk.replay.before.restore()
+            chunk.replay.undo()
 
     def _cover(self, usable: Tensor, parameters: Parameters) -> None:
         self.usable, count = usable, int(usable.sum())

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._precision import ENORMOUS
 from .._ranks import Rows
+from .._sparse import compressed, is_sparse, row_sums
 
 # An enormous cell is a measurement only if it is within this factor of its column's ordinary ones.
 _ABSURD = 1e12
@@ -15,9 +16,11 @@ _SURVEYED = 1000
 
 def row_sizes(values: Tensor) -> Tensor:
     """The norm of each row: NaN or infinite where a cell is, or where its square overflows."""
-    cells = _flat(values)
-    dtype = torch.promote_types(cells.dtype, torch.float32)
-    return torch.linalg.vector_norm(cells, dim=1, dtype=dtype)
+    dtype = torch.promote_types(values.dtype, torch.float32)
+    if is_sparse(values):
+        matrix = compressed(values)
+        return row_sums(matrix, matrix.values().to(dtype).square()).sqrt()
+    return torch.linalg.vector_norm(_flat(values), dim=1, dtype=dtype)
 
 
 def sound_rows(values: Tensor, rows: Rows) -> Tensor:
@@ -27,14 +30,17 @@ def sound_rows(values: Tensor, rows: Rows) -> Tensor:
     def take(index: Tensor) -> Tensor:
         return _flat(values[index.to(values.device)]).to(device)
 
-    return screen(row_sizes(values).to(device), take, rows)
+    return screen(row_sizes(values).to(device), None if is_sparse(values) else take, rows)
 
 
-def screen(sizes: Tensor, take: Callable[[Tensor], Tensor], rows: Rows) -> Tensor:
-    """`sound_rows` from the rows' sizes, and a way to `take` the cells of some rows."""
+def screen(sizes: Tensor, take: Callable[[Tensor], Tensor] | None, rows: Rows) -> Tensor:
+    """`sound_rows` from the rows' sizes, and a way to `take` the cells of some rows.
+
+    Sparse rows need none: their columns are mostly zero, so every enormous cell is absurd.
+    """
     sound = sizes < ENORMOUS
     suspect = sizes.isfinite() & ~sound
-    if not rows.any(suspect):
+    if take is None or not rows.any(suspect):
         return sound
     survey = rows.pool_sample(take(rows.sample(_SURVEYED)), _SURVEYED)
     limits = (_ABSURD * _ordinary(survey)).clamp_min(ENORMOUS)

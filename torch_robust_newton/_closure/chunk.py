@@ -1,14 +1,15 @@
 """One call's worth of rows: the closure, made repeatable and checked."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, suppress
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._parameters import Parameters
-from .._precision import epsilon
+from .._precision import agree, epsilon, probe, typical
+from .._process import hold, switches_for
 from .data import Closure, Data
 from .graph import Graph
 from .replay import Replay
@@ -42,12 +43,17 @@ class Chunk:
     def examine(self, start: Tensor) -> None:
         """Make the first call, with θ at `start`. It sets `losses`, `count` and `graph`."""
         self._start = start
-        arguments, recorder = self.arguments(), Recorder()
+        arguments, recorder = self.arguments(), Recorder(self.device)
         with self.replay.recording(), recorder:
             result = self.call(arguments)
         losses = _checked(result, len(arguments[0]) if arguments else None)
+        if self.replay.draws:
+            self.replay.confirm_draws(lambda: self.call(arguments))
         recorder.note(result, (self.closure, 0, RESULT), [])
         self.graph = Graph(result, recorder.sites, self.parameters.tensors)
+        self._switches = recorder.switches
+        if any(site.opaque for site in self.graph.sites):
+            self._switches.update(switches_for(None, self.device))
         self.losses, self.count = losses.detach().to(self.dtype), len(losses)
         if self.count:
             self._check_graph()
@@ -56,8 +62,8 @@ class Chunk:
     def __call__(self, *modes: AbstractContextManager) -> Tensor:
         """The losses at the parameters' current values, with their autograd graph."""
         arguments = self.arguments()
-        self.replay.rewind()
-        with ExitStack() as stack:
+        hold(self._switches)
+        with self.replay.replaying(), ExitStack() as stack:
             for mode in modes:
                 stack.enter_context(mode)
             result = self.call(arguments)
@@ -73,23 +79,30 @@ class Chunk:
         losses = self._unless_rejected(self)
         return torch.full_like(self.losses, torch.nan) if losses is None else losses
 
-    def capture(self, key: Key) -> Tensor | None:
-        """The tensor with that key, unless the closure takes another path or rejects θ."""
+    def capture(self, key: Key, *modes: AbstractContextManager) -> Tensor | None:
+        """The tensor with that key and its graph, unless the closure takes another path."""
 
         def run() -> Tensor | None:
-            mode = Capture(key)
-            with suppress(Captured):
-                self(mode)
+            mode = Capture(key, stops=not self.replay.has_hooks)
+            try:
+                with suppress(Captured):
+                    self(*modes, mode)
+            except REJECTIONS:
+                if mode.value is None:
+                    raise
             return mode.value
 
         return self._unless_rejected(run)
 
+    def reproduces(self, losses: Tensor) -> bool:
+        """Whether these are the first call's losses, though a GPU adds in any order."""
+        size = (self.losses.abs() + typical(self.losses)) / (64 * epsilon(losses) ** 0.5)
+        return agree(losses, self.losses, size) or agree(losses, self.losses, size + self._blur)
+
     def check_start(self) -> None:
         """Call the closure at the user's own θ. What it raises there is the user's to see."""
-        theta = self.parameters.read()
-        self.parameters.write(self._start)
-        self()
-        self.parameters.write(theta)
+        with self.parameters.moved_to(self._start):
+            self()
 
     def arguments(self) -> list[Tensor]:
         return (
@@ -98,6 +111,18 @@ class Chunk:
 
     def call(self, arguments: list[Tensor]) -> Tensor:
         return self.data.call(self.closure, arguments) if self.data else self.closure()
+
+    @cached_property
+    def _blur(self) -> Tensor:
+        """How far the losses move per relative change in θ, which is what rounding amounts to.
+
+        Near a perfect fit they are all rounding, and their own size says nothing of their error.
+        """
+        # Far above rounding, so that a closure that is truly random does not excuse itself.
+        start, share = self._start, epsilon(self._start) ** (1 / 3)
+        with self.parameters.moved_to(start + share * start * probe(start)):
+            change = (self.trial().detach() - self.losses).abs().nan_to_num(0, 0)
+        return (change + typical(change)) / share
 
     def _unless_rejected(self, run: Callable[[], Tensor | None]) -> Tensor | None:
         """Only an error that comes with this θ each time, and not with the first, is about θ."""
@@ -124,44 +149,12 @@ class Chunk:
                 "The closure uses a tensor that was computed from the parameters before the step, "
                 "so it cannot follow them. Call the model inside the closure."
             )
-        # Loose, because a GPU may add in another order each time.
-        size = self.losses.abs() + self.losses.abs().nanmedian()
-        if ((again - self.losses).abs() > epsilon(again) ** 0.5 * size).any():
+        if not self.reproduces(again.detach()):
             raise ValueError(
                 "The closure returned other losses on a second call. Choose the batch outside "
                 "it, and draw random numbers only from torch's global generator, which a step "
-                "holds fixed."
+                "holds fixed unless another thread draws from it too."
             )
-
-
-@contextmanager
-def twice_differentiable(device: torch.device) -> Iterator[None]:
-    """Turn off the fast kernels that have no second derivative, or too little precision."""
-    with (
-        torch.enable_grad(),
-        torch.autocast(device.type, enabled=False),
-        sdpa_kernel(SDPBackend.MATH),
-        _full_precision_products(),
-        torch.backends.cudnn.flags(enabled=False) if device.type == "cuda" else nullcontext(),
-        torch.compiler.set_stance("force_eager"),
-    ):
-        yield
-
-
-@contextmanager
-def _full_precision_products() -> Iterator[None]:
-    try:
-        previous = torch.get_float32_matmul_precision()
-    except RuntimeError:  # set per backend, which this interface must then leave alone
-        previous = "highest"
-    if previous == "highest":
-        yield
-        return
-    torch.set_float32_matmul_precision("highest")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(previous)
 
 
 def _checked(result: object, rows: int | None) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._ranks import Ranks, Rows
+from .._sparse import is_sparse, is_sparse_matrix, take_rows
 from .cells import sound_rows
 
 Closure = Callable[..., Tensor]
@@ -27,10 +28,7 @@ class Data:
         return closure(**dict(zip(self.names, tensors)))
 
     def take(self, rows: slice | Tensor, device: torch.device) -> list[Tensor]:
-        return [
-            tensor[rows if isinstance(rows, slice) else rows.to(tensor.device)].to(device)
-            for tensor in self.tensors
-        ]
+        return [take_rows(tensor, rows).to(device) for tensor in self.tensors]
 
     def usable(self, ranks: Ranks) -> Tensor:
         """Which rows hold no NaN, infinite or enormous cell."""
@@ -49,12 +47,16 @@ def _checked(tensors: object) -> list[Tensor]:
             "To use a DataLoader, loop over it and pass each batch to step()."
         )
     for tensor in tensors:
-        if not isinstance(tensor, Tensor) or tensor.ndim == 0 or tensor.layout != torch.strided:
+        is_tensor = isinstance(tensor, Tensor) and tensor.ndim > 0
+        if not is_tensor or (is_sparse(tensor) and not is_sparse_matrix(tensor)):
             raise TypeError(
-                "Each item of data must be a dense tensor with one row per sample. Convert arrays "
-                "with torch.as_tensor, and let the closure capture anything else."
+                "Each item of data must be a dense tensor, or a sparse COO or CSR matrix, with one "
+                "row per sample. Convert arrays with torch.as_tensor, and let the closure capture "
+                "anything else."
             )
     lengths = [len(tensor) for tensor in tensors]
     if len(set(lengths)) > 1:
         raise ValueError(f"The tensors in data must have equally many rows, but have {lengths}.")
-    return [tensor.detach() for tensor in tensors]
+    tensors = [tensor.coalesce() if tensor.is_sparse else tensor for tensor in tensors]
+    # Autograd refuses tensors that were made under inference_mode.
+    return [t.clone() if t.is_inference() else t.detach() for t in tensors]

@@ -6,13 +6,14 @@ each row's outputs to that row's loss.
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 
 import torch
 from torch import Tensor
 
 from .._parameters import Parameters
-from .._precision import agree, probe
+from .._precision import agree, probe, typical
+from .._sparse import take_rows
 from .chunk import REJECTIONS, Chunk
 from .graph import before
 from .outputs import Outputs, find_outputs
@@ -44,13 +45,18 @@ class Head:
 
     def align(self, values: Tensor) -> Tensor:
         """Put values that have a row per output row into the order of the losses."""
-        return values if self.order is None else values[self.order]
+        return values if self.order is None else take_rows(values, self.order)
 
     def outputs(self) -> Tensor | None:
         """The outputs at the parameters' current values, unless the closure takes another path."""
+        outputs = self.traced_outputs()
+        return None if outputs is None else outputs.detach()
+
+    def traced_outputs(self, *modes: AbstractContextManager) -> Tensor | None:
+        """The same with their autograd graph."""
         parts = []
         for site in self.sites:
-            value = self.chunk.capture(site.key)
+            value = self.chunk.capture(site.key, *modes)
             if value is None or value.shape != site.shape or value.dtype != self.chunk.dtype:
                 return None
             parts.append(value.reshape(self.height, -1))
@@ -132,19 +138,19 @@ def restricted(tail: Tail, others: Tensor, rows: Tensor) -> Tail:
 
 
 def _find_copies(chunk: Chunk, outputs: Outputs, parameters: Parameters) -> Copies:
-    """Group the sites that are equal at a random θ."""
+    """Group the sites that are equal at random values of θ."""
     sites = outputs.sites + outputs.idle
     if len(sites) == 1:
         return [sites]
     theta = parameters.read()
-    parameters.write(theta + probe(theta) / 4)
-    values = {site: chunk.capture(site.key) for site in sites}
-    parameters.write(theta)
+    # A sum that cancels hides the size of its terms, and so its rounding, but hardly ever twice.
+    points = theta + (probe(theta.expand(2, -1)) - theta.new_tensor([[0], [1.5]])) / 4
+    values = {site: _values_at(points, chunk, site, parameters) for site in sites}
 
     def is_copy(one: Tensor | None, other: Tensor | None) -> bool:
-        if one is None or other is None or one.numel() != other.numel():
+        if one is None or other is None or one.shape != other.shape:
             return False
-        return agree(one.flatten(), other.flatten(), one.abs().flatten())
+        return agree(one, other, 16 * (one.abs().sum(dim=0) + typical(one)))
 
     groups: dict[Site, list[Site]] = {}
     for site in sites:
@@ -153,9 +159,19 @@ def _find_copies(chunk: Chunk, outputs: Outputs, parameters: Parameters) -> Copi
     return [same for first, same in groups.items() if first in outputs.sites]
 
 
+def _values_at(points: Tensor, chunk: Chunk, site: Site, parameters: Parameters) -> Tensor | None:
+    values = []
+    for theta in points:
+        with parameters.moved_to(theta):
+            value = chunk.capture(site.key)
+            if value is not None and value.shape == site.shape:
+                values.append(value.detach().flatten().clone())
+    return torch.stack(values) if values else None
+
+
 def _reproduces_losses(head: Head) -> bool:
-    outputs, losses = head.outputs(), head.chunk.losses
-    return outputs is not None and agree(head.tail(outputs), losses, losses.abs())
+    outputs = head.outputs()
+    return outputs is not None and head.chunk.reproduces(head.tail(outputs).detach())
 
 
 def _is_row_wise(head: Head) -> bool:
@@ -170,7 +186,7 @@ def _is_row_wise(head: Head) -> bool:
     factors = probe(losses)
     slopes, pulled = pull(torch.ones_like(losses)), pull(factors)
     # A slope is a difference of terms that can be far larger than it is.
-    size = 16 * (slopes.abs().amax(dim=1, keepdim=True) + slopes.abs().nanmedian())
+    size = 16 * (slopes.abs().amax(dim=1, keepdim=True) + typical(slopes))
     if head.height == len(losses) and agree(pulled, factors[:, None] * slopes, size):
         return True
     head.order = _find_order(pull, slopes, len(losses))

@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._process import Switch, hold, switches_for
+from .._sparse import zeroed_where_not_finite
+
 # An operation, the count of its calls so far, and a position among its tensor arguments or RESULT.
 Key = tuple[Callable, int, int]
 # A place in the autograd graph: a node and one of its outputs.
@@ -67,9 +70,11 @@ class Counting(TorchFunctionMode):
 class Recorder(Counting):
     """Collects the sites of one run, in order, and refuses what no closure may do."""
 
-    def __init__(self) -> None:
+    def __init__(self, device: torch.device) -> None:
         super().__init__()
+        self.device = device
         self.sites: dict[Edge, Site] = {}
+        self.switches: set[Switch] = set()
 
     def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
         if func in (Tensor.backward, torch.autograd.backward):
@@ -77,6 +82,9 @@ class Recorder(Counting):
                 "The closure calls backward(). Remove that call, and return one loss per sample. "
                 "In Lightning, use manual optimization: self.automatic_optimization = False."
             )
+        if needed := switches_for(getattr(func, "__name__", ""), self.device):
+            self.switches.update(needed)
+            hold(needed)
         inputs = list(tensors_in((args, kwargs)))
         for position, tensor in enumerate(inputs):
             self.note(tensor, (func, count, position), [])
@@ -122,21 +130,42 @@ class Captured(BaseException):
 
 
 class Capture(Counting):
-    """Runs the closure as far as `key`, and keeps that tensor."""
+    """Keeps the tensor with that `key`, and ends the run there if it `stops`."""
 
-    def __init__(self, key: Key) -> None:
+    def __init__(self, key: Key, stops: bool) -> None:
         super().__init__()
-        self.key = key
+        self.key, self.stops = key, stops
         self.value: Tensor | None = None
 
     def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
         if (func, count) != self.key[:2]:
             return func(*args, **kwargs)
         if self.key[2] == RESULT:
-            self.value = func(*args, **kwargs).detach()
-        else:
-            self.value = list(tensors_in((args, kwargs)))[self.key[2]].detach()
-        raise Captured
+            result = func(*args, **kwargs)
+            self._keep(result)
+            return result
+        self._keep(list(tensors_in((args, kwargs)))[self.key[2]])
+        return func(*args, **kwargs)
+
+    def _keep(self, value: Tensor) -> None:
+        # A closure that runs on may change the tensor in place.
+        self.value = value if self.stops else value.clone()
+        if self.stops:
+            raise Captured
+
+
+class Cleaning(TorchFunctionMode):
+    """Zeroes the NaN and infinite constants that meet a parameter, and would spoil its gradient."""
+
+    def __torch_function__(
+        self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
+    ) -> Any:
+        inputs = list(tensors_in((args, kwargs)))
+        swaps = {}
+        if any(tensor.requires_grad for tensor in inputs):
+            constants = (t for t in inputs if t.is_floating_point() and not t.requires_grad)
+            swaps = {tensor: zeroed_where_not_finite(tensor) for tensor in constants}
+        return func(*swapped(args, swaps), **swapped(kwargs or {}, swaps))
 
 
 class Swap(TorchFunctionMode):

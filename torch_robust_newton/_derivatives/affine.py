@@ -1,7 +1,7 @@
 """Decides whether a chunk's outputs are linear in the parameters, and finds the features."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import torch
@@ -9,9 +9,13 @@ from torch import Tensor
 
 from .._closure.cells import row_sizes
 from .._closure.head import Head
+from .._closure.trace import Cleaning
 from .._parameters import Parameters
-from .._precision import agree, probe
-from .design import Piece
+from .._precision import agree, epsilon, probe, typical
+from .._sparse import is_sparse, is_sparse_matrix
+from .calculus import backward
+from .design import Design, Piece
+from .sparse_design import SparseDesign
 
 # Features that no operation shows are measured with one call of the closure per parameter.
 _MOST_MEASURED = 256
@@ -28,6 +32,11 @@ class Layout:
     weight: int
     transposed: int
     bias: int
+    sparse: int = False
+
+    def design(self, pieces: Sequence[Piece], counts: Sequence[int], like: Tensor) -> Design:
+        kind = SparseDesign if self.sparse else Design
+        return kind(pieces, counts, self.bias >= 0, like.new_zeros(0, self.features))
 
     def index(self, device: torch.device) -> Tensor:
         """The positions in θ of the coefficient matrix, with the bias as its last column."""
@@ -54,25 +63,53 @@ def find_affine(head: Head, parameters: Parameters, keep: bool) -> Affine | None
 
     The features are held in memory if `keep`, and otherwise fetched anew whenever they are used.
     """
+    if len(head.sites) > 1:
+        return None
     theta = probe(parameters.zeros(parameters.size)) - 1.5
     # Far out on the other side too, where a clamp or an abs() of the parameters would show.
     offset, outputs, far = (_outputs_at(head, parameters, t * theta) for t in (0, 1, -_FAR))
-    if offset is None or outputs is None or far is None or len(head.sites) > 1:
+    if offset is None or outputs is None or far is None:
         return None
-    size = 16 * (outputs.abs() + offset.abs() + outputs.abs().nanmedian())
-    if not agree(offset - (far - offset) / _FAR, outputs, size):
+    from_far, spread = offset - (far - offset) / _FAR, offset.abs() + typical(offset)
+    # A first look spares a network the search for features. One row proves nothing yet, since
+    # the rounding of its sum depends on the size of its features.
+    if typical(from_far - outputs) > epsilon(theta) ** 0.5 * (typical(outputs) + typical(offset)):
         return None
     for layout, fetch in _candidates(head, parameters, offset):
         features = fetch()
-        if features.layout != torch.strided or features.dtype != theta.dtype:
+        layout = replace(layout, sparse=is_sparse_matrix(features))
+        if is_sparse(features) != layout.sparse or features.dtype != theta.dtype:
             continue
+        design = layout.design([features.detach], [len(features)], theta)
         coefficients, sizes = theta[layout.index(theta.device)], row_sizes(features)
-        expected = offset + features @ coefficients[:, : layout.features].T
-        expected += coefficients[:, layout.features :].sum(dim=1)
-        size = (sizes[:, None] + 1) * coefficients.norm() + offset.abs()
-        if agree(outputs, expected, size):
-            return Affine(layout, features.detach if keep else fetch, offset, sizes)
+        expected = offset + design.forward(coefficients)
+        size = (sizes[:, None] + typical(sizes) + 1) * coefficients.norm() + spread
+        if agree(torch.stack([outputs, from_far]), expected, size):
+            form = Affine(layout, features.detach if keep else fetch, offset, sizes)
+            return form if _autograd_agrees(head, parameters, form, design) else None
     return None
+
+
+def _autograd_agrees(head: Head, parameters: Parameters, form: Affine, design: Design) -> bool:
+    """Values do not show a coordinate that is frozen by `padding_idx`, `detach()` or a hook."""
+    # A large offset blurs features that were measured.
+    blur, index = form.offset.abs().nan_to_num(0, 0) / _FAR, form.layout.index(parameters.device)
+    sound = form.sizes.isfinite()
+    factors = (probe(blur) - 1.5) * sound[:, None] / (1 + blur)
+
+    def gradient(*modes: Cleaning) -> Tensor:
+        outputs = head.traced_outputs(*modes)
+        zero = parameters.zeros(*index.shape)
+        return zero if outputs is None else backward(outputs, parameters, factors)[index]
+
+    # Mostly the two are the very same sums. A bad row, or another order, needs a closer look.
+    expected = design.backward(factors)
+    if ((gradient() - expected).abs() <= epsilon(factors) ** 0.5 * expected.abs()).all():
+        return True
+    design, kept = design if sound.all() else design.on_rows(sound), factors[sound]
+    norms = design.squares(torch.ones_like(kept[:, 0])).sqrt()
+    size = kept.norm(dim=0)[:, None] * norms + (factors.abs() * blur).sum(dim=0)[:, None]
+    return agree(gradient(Cleaning()), design.backward(kept), size)
 
 
 def _outputs_at(head: Head, parameters: Parameters, theta: Tensor) -> Tensor | None:
@@ -107,6 +144,7 @@ def _argument(head: Head, key: tuple) -> Piece:
     def fetch() -> Tensor:
         features = head.chunk.capture(key)
         assert features is not None
+        features = features.detach()
         return head.align(features if features.ndim == 2 else features.reshape(head.height, -1))
 
     return fetch

@@ -1,12 +1,12 @@
 """Small additions to autograd."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from .._parameters import Parameters
+from .._process import ignoring
 
 # Far below any output that matters, but its square does not underflow in float32.
 NUDGE = 1e-18
@@ -55,7 +55,6 @@ def on_basis(linear: Callable[[Tensor], Tensor], like: Tensor, block: int) -> Te
 
 
 def quiet_vmap(function: Callable[..., Tensor], rows: Sequence[Tensor], block: int) -> Tensor:
-    with warnings.catch_warnings():
-        # An operation without a batching rule is merely slower.
-        warnings.filterwarnings("ignore", "There is a performance drop")
+    # An operation without a batching rule is merely slower.
+    with ignoring("There is a performance drop"):
         return torch.func.vmap(function, chunk_size=block)(*rows)

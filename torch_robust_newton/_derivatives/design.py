@@ -16,7 +16,7 @@ _LEAST_TILE_ROWS = 256
 Piece = Callable[[], Tensor]
 
 
-def _tile_cells(like: Tensor) -> int:
+def tile_cells(like: Tensor) -> int:
     """On a CPU, few enough to stay in the cache while they are centred, weighted and multiplied."""
     return 2**17 if like.device.type == "cpu" else 2**24
 
@@ -33,6 +33,8 @@ class Design:
     a column such as a year from swamping the Hessian. `forward` takes plain coefficients; the
     other products are in centred coordinates.
     """
+
+    is_sparse = False
 
     def __init__(
         self, pieces: Sequence[Piece], counts: Sequence[int], has_bias: bool, empty: Tensor
@@ -128,7 +130,7 @@ class Design:
         count = weights.shape[1]
         total = weights.new_zeros(count * self.width, self.width)
         for rows, tile in self.tiles():
-            step = max(_LEAST_TILE_ROWS, _tile_cells(tile) // (count * self.width))
+            step = max(_LEAST_TILE_ROWS, tile_cells(tile) // (count * self.width))
             for start in range(0, len(tile), step):
                 part, factors = tile[start : start + step], weights[rows][start : start + step]
                 total.addmm_((factors[:, :, None] * part[:, None]).flatten(1).T, part)
@@ -141,12 +143,17 @@ class Design:
             total += weights[rows] @ tile.square()
         return total
 
+    def squared_norms(self, scales: Tensor) -> Tensor:
+        """Σⱼ (scaleⱼ aᵢⱼ)² for each row of A. Without a scale for the bias, that is left out."""
+        parts = ((tile[:, : len(scales)] * scales).square().sum(dim=1) for _, tile in self.tiles())
+        return torch.cat([scales[:0], *parts])
+
     def dense(self) -> Tensor:
         return torch.cat([self._centred(self.empty), *(tile for _, tile in self.tiles())])
 
     def slices(self) -> Iterator[tuple[slice, Tensor]]:
         """The raw features, a few rows at a time."""
-        height, start = max(_LEAST_TILE_ROWS, _tile_cells(self.empty) // self.width), 0
+        height, start = max(_LEAST_TILE_ROWS, tile_cells(self.empty) // self.width), 0
         for piece in self.pieces:
             for part in piece().split(height):
                 yield slice(start, start + len(part)), part

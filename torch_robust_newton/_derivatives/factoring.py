@@ -39,12 +39,11 @@ def factor(
 
     index = layout.index(theta.device)
     pieces, counts = [form.fetch for form in forms], [len(form.sizes) for form in forms]
-    design = Design(pieces, counts, layout.bias >= 0, parameters.zeros(0, layout.features))
+    design = layout.design(pieces, counts, theta)
     offset = torch.cat([parameters.zeros(0, layout.outputs), *(form.offset for form in forms)])
     origin, shape = _origin(tail, offset, design, theta[index])
     sizes = torch.cat([theta[:0], *(form.sizes for form in forms)])
-    steepness, given = shape[:, 0], Rows(len(offset), ranks)
-    usable = sound_rows(shape, given) & screen(sizes, design.take, given)
+    steepness, usable = shape[:, 0], _sound(design, sizes, shape, ranks)
     if needs.unmasked:
         masked = usable & masked_rows(tail, origin, steepness)
         usable, batch.masked = usable & ~masked, int(masked.sum())
@@ -86,6 +85,15 @@ def _common_layout(forms: list[Affine | None], count: int, ranks: Ranks) -> Layo
     k = Layout(*agreed).outputs
     is_too_wide = ranks.any(k > _FEW_OUTPUTS and count * k**2 > _MOST_CURVATURE_CELLS)
     return None if is_too_wide else Layout(*agreed)
+
+
+def _sound(design: Design, sizes: Tensor, shape: Tensor, ranks: Ranks) -> Tensor:
+    """The rows with no bad cell among their features, and none behind their loss."""
+    is_ordinary = (sizes < ENORMOUS) & (shape < ENORMOUS).all(dim=1)
+    if not ranks.any(not is_ordinary.all()):
+        return is_ordinary
+    rows = Rows(len(sizes), ranks)
+    return screen(sizes, None if design.is_sparse else design.take, rows) & sound_rows(shape, rows)
 
 
 def _origin(

@@ -1,12 +1,11 @@
 """Chooses how a batch is differentiated: factored if the model is linear, otherwise by autograd."""
 
-import torch
-
 from .._closure.batch import Batch, bad_cells_error
 from .._closure.cells import sound_rows
 from .._closure.head import Head, find_head
 from .._parameters import Parameters
 from .._ranks import Ranks, Rows
+from .._sparse import is_sparse, is_sparse_matrix
 from .base import Model, Needs
 from .factoring import factor
 from .general import GeneralModel
@@ -44,7 +43,8 @@ def _check_inputs(head: Head) -> None:
     for entry in head.entries[:1]:
         for position in entry.constants:
             cells = head.chunk.capture((*entry.key[:2], position))
-            if cells is None or cells.layout != torch.strided or not cells.is_floating_point():
+            if cells is None or not cells.ndim or not cells.is_floating_point():
                 continue
-            if cells.ndim and not sound_rows(cells, Rows(len(cells), alone)).all():
+            is_readable = is_sparse_matrix(cells) or not is_sparse(cells)
+            if is_readable and not sound_rows(cells, Rows(len(cells), alone)).all():
                 raise bad_cells_error("The model's input has NaN, infinite or enormous cells")

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._checks import check_range
 from .._precision import widen
 from ._base import Estimator
-from ._statistics import median, principal_axes, row_norms, tie_margin
+from ._statistics import median, principal_axes, row_norms, smallest, tie_margin
 
 # The printed C and C_p. The margin is paid again at every level, so it has to be small.
 _MARGIN = 0.1
@@ -69,7 +69,7 @@ class AgnosticMean(Estimator):
         else:
             centre = _interval_means(rows, self._kept_count(n, 1, self.delta / d))
         distances = row_norms(rows - centre)
-        radius = distances.kthvalue(self._kept_count(n, d, self.delta)).values
+        radius = smallest(distances, self._kept_count(n, d, self.delta))
         return rows[distances <= radius + tie_margin(radius)]
 
     def _kept_count(self, n: int, d: int, delta: float) -> int:

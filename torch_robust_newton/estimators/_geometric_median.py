@@ -10,7 +10,7 @@ from torch.linalg import vector_norm
 
 from .._precision import widen
 from ._base import check_samples, reduce_rows
-from ._statistics import clip_rows, median, row_norms
+from ._statistics import clip_rows, median, row_norms, smallest
 
 _MAX_STEPS = 100
 _HALVINGS = 16
@@ -36,7 +36,7 @@ def _geometric_median(rows: Tensor) -> Tensor:
         return centre
     offsets = rows - centre
     distances = row_norms(offsets)
-    scale = distances.kthvalue(n // 2 + 1).values
+    scale = smallest(distances, n // 2 + 1)
     if scale == 0 or _collinear(offsets, distances, centre):
         return centre
     # Beyond this radius only a point's direction matters, and within it squares are safe.

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._checks import check_range
 from .._precision import widen
 from ._base import Estimator
-from ._statistics import clip_rows, magnitude, median, row_norms
+from ._statistics import clip_rows, magnitude, median, row_norms, smallest
 
 # The pilot and the variance clip deviations at this multiple of their upper quartile.
 _CLIP_FACTOR = 3
@@ -74,7 +74,7 @@ def _symmetrize(matrices: Tensor) -> Tensor:
 
 def _clip(deviations: Tensor) -> Tensor:
     norms = row_norms(deviations)
-    quartile = norms.kthvalue(math.ceil(0.75 * len(norms))).values
+    quartile = smallest(norms, math.ceil(0.75 * len(norms)))
     return clip_rows(deviations, norms, _CLIP_FACTOR * quartile)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._checks import check_range
 from .._precision import widen
 from ._base import Estimator
-from ._statistics import magnitude, median, principal_axes, row_norms, tie_margin
+from ._statistics import magnitude, median, principal_axes, row_norms, smallest, tie_margin
 
 _MAX_ROUNDS = 100
 # Rows this many times farther out than the bulk's edge need no spectral evidence.
@@ -60,7 +60,7 @@ class SpectralFilter(Estimator):
 def _prune(rows: Tensor, least: int) -> Tensor:
     """Drop gross outliers at once: in separate directions, each would take a round of its own."""
     distances = row_norms(rows - median(rows))
-    return rows[distances <= _PRUNING_FACTOR * distances.kthvalue(least).values]
+    return rows[distances <= _PRUNING_FACTOR * smallest(distances, least)]
 
 
 def _filter(rows: Tensor, suspects: int, budget: int) -> Tensor:

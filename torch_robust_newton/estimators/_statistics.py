@@ -4,14 +4,21 @@ import torch
 from torch import Tensor
 
 
+def smallest(values: Tensor, rank: int) -> Tensor:
+    """The `rank`-th smallest along the last dimension, counting from 1."""
+    if torch.are_deterministic_algorithms_enabled():  # CUDA then refuses kthvalue in older releases
+        return values.sort().values[..., rank - 1]
+    return values.kthvalue(rank).values
+
+
 def median(values: Tensor) -> Tensor:
     """The median along the first dimension: for an even count, the mean of the two middles."""
     # Selection is much faster along a contiguous dimension.
     columns = values.movedim(0, -1).contiguous()
-    lower = columns.kthvalue((len(values) + 1) // 2).values
+    lower = smallest(columns, (len(values) + 1) // 2)
     if len(values) % 2:
         return lower
-    return (lower + columns.kthvalue(len(values) // 2 + 1).values) / 2
+    return (lower + smallest(columns, len(values) // 2 + 1)) / 2
 
 
 def magnitude(values: Tensor, dim: int | tuple[int, ...] = ()) -> Tensor:

@@ -1,0 +1,157 @@
+"""The one seam to process-wide state, which other threads share and the user owns."""
+
+import re
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+
+class Switch:
+    """A setting that the first step to need it changes, and the last one to finish puts back."""
+
+    def __init__(self, change: Callable[[], AbstractContextManager]) -> None:
+        self._change, self._lock = change, threading.Lock()
+        self._undo, self._is_thrown = ExitStack(), False
+        self._holders: set[object] = set()
+
+    def hold(self, holder: object) -> None:
+        self._holders.add(holder)
+        self._settle()
+
+    def release(self, holder: object) -> None:
+        """Safe to repeat, if Ctrl-C cut it short."""
+        self._holders.discard(holder)
+        self._settle()
+
+    def _settle(self) -> None:
+        # On one line, so that no debugger or interrupt stops between the work and the release.
+        with self._lock: self._follow_holders()  # noqa: E701  # fmt: skip
+
+    def _follow_holders(self) -> None:
+        if not self._holders:
+            self._is_thrown = False
+            self._undo.close()
+        elif not self._is_thrown:
+            self._undo.enter_context(self._change())
+            self._is_thrown = True
+
+
+class _Step:
+    """The switches that one step holds. A closure may run a step of its own inside."""
+
+    def __init__(self) -> None:
+        self.outer = _step.get()
+        self.switches: list[Switch] = []
+
+    def end(self) -> None:
+        _step.set(self.outer)
+        for switch in self.switches:
+            switch.release(self)
+
+
+_step: ContextVar[_Step | None] = ContextVar("step", default=None)
+
+
+@contextmanager
+def twice_differentiable(device: torch.device) -> Iterator[None]:
+    """The setting of a step: autograd on, full precision, and room to `hold` more switches."""
+    step = _Step()
+    try:
+        _step.set(step)
+        # Compiled code gives no sign of itself before it runs, so it is always turned off.
+        hold([_EAGER, _FULL_PRECISION])
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            torch.autocast(device.type, enabled=False),
+        ):
+            yield
+        step.end()
+    except BaseException:  # also from within end()
+        step.end()
+        raise
+
+
+def hold(switches: Iterable[Switch]) -> None:
+    """Keep these switches thrown until the step that is under way ends."""
+    step = _step.get()
+    for switch in switches:
+        if step is not None and switch not in step.switches:
+            step.switches.append(switch)
+            switch.hold(step)
+
+
+def switches_for(operation: str | None, device: torch.device) -> list[Switch]:
+    """What keeps an operation, or an unknown one, from kernels without a second derivative."""
+    needed = [_PLAIN_ATTENTION] if operation is None or "attention" in operation else []
+    if device.type == "cuda" and (operation is None or _USES_CUDNN.search(operation)):
+        needed.append(_NO_CUDNN)
+    return needed
+
+
+@contextmanager
+def ignoring(message: str) -> Iterator[None]:
+    """Hide one warning. `catch_warnings` is not thread-safe, and forgets what was shown once."""
+    filters: Any = warnings.filters
+    rule = ("ignore", re.compile(message), UserWarning, None, 0)
+    filters.insert(0, rule)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the filters were reset meanwhile
+            filters.remove(rule)
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """No TF32 or bfloat16 in float32 products, by whichever of torch's two interfaces it is set."""
+    backends = _precision_backends()
+    with ExitStack() as undo:
+        before = [backend.fp32_precision for backend in backends]
+        undo.callback(_restore_precisions, backends, before)
+        with suppress(RuntimeError):  # the older interface refuses to read what the newer has set
+            if (overall := torch.get_float32_matmul_precision()) != "highest":
+                undo.callback(torch.set_float32_matmul_precision, overall)
+                torch.set_float32_matmul_precision("highest")
+        for backend in backends:
+            if backend.fp32_precision not in ("none", "ieee"):
+                backend.fp32_precision = "ieee"
+        yield
+
+
+def _precision_backends() -> list[Any]:
+    if not hasattr(torch.backends, "fp32_precision"):  # before torch 2.9
+        return []
+    mkldnn: Any = torch.backends.mkldnn
+    return [torch.backends.cuda.matmul, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
+
+
+def _restore_precisions(backends: list[Any], precisions: list[str]) -> None:
+    for backend, precision in zip(backends, precisions):
+        # A value that was inherited from a wider setting must go on following it.
+        for value in ("none", precision):
+            if backend.fp32_precision != precision:
+                backend.fp32_precision = value
+
+
+@contextmanager
+def _no_cudnn() -> Iterator[None]:
+    """Not `cudnn.flags()`, which resets the other flags, and raises once a precision is set."""
+    before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = before
+
+
+_USES_CUDNN = re.compile("conv|rnn|lstm|gru|ctc|grid")
+_EAGER = Switch(lambda: torch.compiler.set_stance("force_eager"))
+_FULL_PRECISION = Switch(_full_precision)
+_PLAIN_ATTENTION = Switch(lambda: sdpa_kernel(SDPBackend.MATH))
+_NO_CUDNN = Switch(_no_cudnn)

@@ -1,7 +1,6 @@
 import copy
 import io
 import pickle
-from dataclasses import asdict
 from pathlib import Path
 
 import pytest
@@ -88,7 +87,7 @@ def test_the_checkpoint_of_format_1_loads_whole_and_trains_on():
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
     assert saved["optimizer"]["format_version"] == 1
-    assert asdict(optimizer._memory) == saved["optimizer"]["memory"]
+    assert optimizer.state_dict()["memory"] == saved["optimizer"]["memory"]
     assert optimizer.param_groups[0]["weight_decay"] == 0.01
     optimizer.step(squared(model), data=(X, y))
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
@@ -130,21 +129,16 @@ def test_hooks_see_the_whole_state_on_its_way_out_and_in():
     assert seen == [whole]
 
 
-def forget(state, name):
-    group = state["param_groups"][0]
-    group["memory"] = tuple(pair for pair in group["memory"] if pair[0] != name)
-
-
 @pytest.mark.parametrize(
     "spoil, remedy",
     [
         (lambda state: state.update(format_version=99), "Upgrade"),
         (
-            lambda state: (state.pop("format_version"), forget(state, "format_version")),
+            lambda state: state.pop("format_version"),
             "another kind of optimizer",
         ),
-        (lambda state: forget(state, "tuning"), "damaged"),
-        (lambda state: forget(state, "steps"), "damaged"),
+        (lambda state: state["memory"].pop("tuning"), "damaged"),
+        (lambda state: state["memory"].pop("steps"), "damaged"),
         (lambda state: state["param_groups"].append({"params": []}), "parameter groups"),
     ],
 )

@@ -1,12 +1,15 @@
 """What can be shown of GPU readiness, with or without a GPU."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
+import zoo
 from support import (
     assert_close,
     classification,
+    examined,
     linear,
     logistic,
     network,
@@ -18,12 +21,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
+from torch_robust_newton._process import twice_differentiable
 from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
 
-DEVICES = [
-    "cpu",
-    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")),
-]
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")
+DEVICES = ["cpu", pytest.param("cuda", marks=needs_cuda)]
 SETTINGS = {
     "regression": (linear, squared, lambda: regression(6000, bad=900), RobustNewton, {}),
     "labels": (linear, logistic, classification, RobustNewtonCG, {"weight_decay": 0.01}),
@@ -99,6 +101,49 @@ def test_a_fit_on_each_device(device, optimizer):
     model, (X, y) = linear().to(device), (t.to(device) for t in regression(bad=20))
     optimizer(model.parameters()).minimize(lambda: squared(model)(X, y))
     assert_close(vector(model).cpu(), [1.0, 2.0, 3.0, 0.5], 0.02)
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+def assert_steps_as_on_the_cpu(device, model, loss, data, make, setting=lambda: None):
+    twin = copy.deepcopy(model).to(device)
+    make(model.parameters()).step(loss(model), data=data)
+    setting()
+    make(twin.parameters()).step(loss(twin), data=[tensor.to(device) for tensor in data])
+    for found, expected in zip(twin.parameters(), model.parameters()):
+        assert_close(found.cpu(), expected, 1e-5)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("estimator", [Mean(), MedianOfMeans(), AgnosticMean(0.1)])
+def test_deterministic_mode_gives_the_same_step(estimator, device, request):
+    make = partial(RobustNewton, estimator=estimator)
+    setting = partial(request.getfixturevalue, "deterministic")
+    assert_steps_as_on_the_cpu(device, linear(), squared, regression(bad=20), make, setting)
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", sorted(set(zoo.MODELS) - {"dropout", "compiled"}))
+def test_every_model_has_the_cpus_hessian_on_cuda(name):
+    (model, X), hessians = zoo.build(name), []
+    for device in map(torch.device, ("cpu", "cuda")):
+        model, data = model.to(device), (X.to(device), torch.ones(len(X), device=device).double())
+        with twice_differentiable(device):
+            point = examined(model.parameters(), squared(model), data)
+            hessians.append(point.hessian(data[1]).cpu())
+    assert_close(*hessians)
+
+
+@needs_cuda
+@pytest.mark.parametrize("optimizer", [RobustNewton, RobustNewtonCG])
+def test_sparse_features_on_cuda(optimizer):
+    (X, y), make = regression(), partial(optimizer, estimator=Mean())
+    assert_steps_as_on_the_cpu("cuda", linear(), squared, (X.relu().to_sparse(), y), make)
 
 
 @pytest.mark.parametrize("n, p", [(200, 3), (8000, 30)])

@@ -29,24 +29,23 @@ class Memory:
     fingerprint: float | None = None
 
     def save(self, checkpoint: dict[str, Any]) -> None:
-        """Add this to a `state_dict`, in the form that torch.distributed.checkpoint can carry.
+        """Add this to a `state_dict`, with a copy in each group for torch.distributed.checkpoint.
 
-        That keeps only the state and the groups, and would take a dict apart by the keys of the
-        optimizer that loads it. So each group holds the memory, as a tuple of pairs.
+        That keeps only the state and the groups. It would also take a dict apart by the keys of
+        the optimizer that loads it, so the copy is made of pairs.
         """
-        pairs = (("format_version", FORMAT_VERSION), *asdict(self, dict_factory=tuple))
-        checkpoint["format_version"] = FORMAT_VERSION
+        checkpoint.update(format_version=FORMAT_VERSION, memory=asdict(self))
+        pairs = ("format_version", FORMAT_VERSION), ("memory", asdict(self, dict_factory=tuple))
         for group in checkpoint["param_groups"]:
             group["memory"] = pairs
 
     @classmethod
     def load(cls, checkpoint: dict[str, Any]) -> "Memory":
         try:
-            # Format 1 has a dict beside the groups.
-            group: dict[str, Any] = next(iter(checkpoint.get("param_groups", ())), {})
-            saved = dict(group.get("memory") or checkpoint.get("memory") or ())
-            _check_version(checkpoint.get("format_version", saved.get("format_version")))
-            memory = _complete(cls, saved)
+            if "memory" not in checkpoint and checkpoint.get("param_groups"):
+                checkpoint = checkpoint | dict(checkpoint["param_groups"][0].get("memory") or ())
+            _check_version(checkpoint.get("format_version"))
+            memory = _complete(cls, checkpoint["memory"])
             return replace(memory, tuning=memory.tuning and _complete(Tuning, memory.tuning))
         except (KeyError, TypeError) as error:
             raise ValueError(

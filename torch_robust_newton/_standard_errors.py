@@ -6,7 +6,7 @@ from torch import Tensor
 from ._aggregate.weighted import WeightedObjective
 from ._directions import direct
 from ._directions.base import positive_scales
-from ._directions.spectrum import decompose
+from ._directions.spectrum import Spectrum, decompose
 from ._memory import Memory
 from ._precision import epsilon, widen
 from ._problem import Problem
@@ -22,7 +22,7 @@ def standard_errors(problem: Problem, memory: Memory) -> Tensor:
 
     directions = widen(model.lift(axes.T.to(hessian.dtype)))
     influence = directions * (1 / values).masked_fill(is_flat, 0)[:, None]
-    variances = (axes.T @ _gradient_covariance(objective) @ axes @ influence * influence).sum(dim=0)
+    variances = (_gradient_covariance(objective, spectrum) @ influence * influence).sum(dim=0)
     # The fit has used up one degree of freedom per direction, of each output.
     fitted = (~is_flat).sum() / max(1, objective.point.outputs.shape[1])
     variances *= objective.total / (objective.total - fitted.ceil()).clamp_min(0)
@@ -54,11 +54,15 @@ def _fitted_objective(problem: Problem, memory: Memory) -> WeightedObjective:
     return objective
 
 
-def _gradient_covariance(objective: WeightedObjective) -> Tensor:
-    """Around the rows' mean gradient, which weight decay keeps from being zero."""
+def _gradient_covariance(objective: WeightedObjective, spectrum: Spectrum) -> Tensor:
+    """Along the axes, and around the mean gradient, which weight decay keeps from being zero."""
     point, weights, rows = objective.point, objective.weights, objective.model.rows
-    total, squares = objective.total, weights.square()
-    mean = widen(rows.sum(point.gradient(weights)) / total)
-    cross = torch.outer(widen(rows.sum(point.gradient(squares))), mean)
-    second = widen(rows.sum(point.outer(squares)))
+    total, squares, axes = objective.total, weights.square(), spectrum.axes
+    mean = widen(rows.sum(point.gradient(weights)) / total) @ axes
+    cross = torch.outer(widen(rows.sum(point.gradient(squares))) @ axes, mean)
+    # Axes that are too weak for the Hessian as it was formed are too weak for this product too.
+    is_refined = spectrum.least < spectrum.blur
+    sums = point.along(axes.T.to(weights.dtype), 0 * weights, squares) if is_refined else None
+    second = widen(rows.sum(point.outer(squares) if sums is None else sums[1]))
+    second = axes.T @ second @ axes if sums is None else second
     return (second - cross - cross.T + rows.sum(squares.sum()) * torch.outer(mean, mean)) / total**2

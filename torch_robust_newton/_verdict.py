@@ -19,6 +19,10 @@ class Verdict(Enum):
         "Stalled: no step along the direction lowers the robust loss. The loss may have kinks, or "
         "the estimator's loss and gradient may disagree; Backtracking(slack=...) forgives that."
     )
+    IDLE = (
+        "Stuck: some parameters have no effect on the loss here, as a rate has none once its decay "
+        "is over, or while its amplitude is zero. Start from other values, or remove them."
+    )
     SEPARABLE = (
         "The classes, or the rows of some category, are separable: the loss falls for ever as "
         "some parameters grow. Set weight_decay for a finite fit."
@@ -37,7 +41,9 @@ def judge(
     if _runs_away(objective, move):
         return Verdict.SEPARABLE
     if _is_exhausted(objective, move, last_predicted):
-        return Verdict.CONVERGED if is_newton or _is_flat(objective) else Verdict.MOVING
+        if not is_newton:
+            return Verdict.CONVERGED if _is_flat(objective) else Verdict.MOVING
+        return Verdict.IDLE if _is_on_plateau(objective) else Verdict.CONVERGED
     if lr and not move.length:
         is_level = move.is_sound and move.predicted <= objective.tolerance()
         return Verdict.LEVEL if is_level else Verdict.STALLED
@@ -65,6 +71,16 @@ def _is_flat(objective: Objective) -> bool:
     if diagonal is None:
         diagonal = rows.sum(point.diagonal(torch.ones_like(point.losses))) / rows.total
     return bool((objective.gradient.square() / diagonal).nansum() <= 2 * objective.rounding)
+
+
+def _is_on_plateau(objective: Objective) -> bool:
+    """Whether a curve has a parameter that could double, or change by 1, to no effect."""
+    model = objective.model
+    if not (model.needs_start and model.has_features and isinstance(objective, WeightedObjective)):
+        return False
+    curvatures = (objective.convexified() or objective).hessian().diagonal().abs()
+    effects = curvatures * objective.point.theta.square().clamp_min(1)
+    return model.rows.any(effects <= objective.rounding)
 
 
 def _runs_away(objective: Objective, move: Move) -> bool:

@@ -46,26 +46,28 @@ def without_dispersion(chunk: Chunk, parameters: Parameters, within: set[Site]) 
         return None
     finally:
         parameters.write(theta)
-    largest = [same for fed, same in carried.items() if not any(fed < other for other in carried)]
+    largest = [
+        same for fed, same in carried.items() if not any(fed | f == f != fed for f in carried)
+    ]
     return _checked(chunk, largest)
 
 
 def _carried(
     chunk: Chunk, parameters: Parameters, sites: list[Site], wanted: set[Site]
-) -> dict[frozenset[int], list[Site]]:
-    """For sets of positions in θ, the first `wanted` site through which they act, and no other."""
+) -> dict[int, list[Site]]:
+    """For bit sets of positions in θ, the first `wanted` site through which alone they act."""
     tap = Tap({site.key: parameters.zeros() for site in sites})
     losses = chunk(tap)
     values = {site: tap.values[site.key] for site in sites if site.key in tap.values}
 
-    def feeding(tensor: Tensor) -> frozenset[int]:
+    def feeding(tensor: Tensor) -> int:
         parts = torch.autograd.grad(
             tensor, parameters.tensors, probe(tensor), retain_graph=True, materialize_grads=True
         )
         gradient = parameters.join(part.to_dense() for part in parts)
-        return frozenset(gradient.nan_to_num(0).nonzero()[:, 0].tolist())
+        return int.from_bytes(bytes((gradient.abs() > 0).tolist()), "little")
 
-    carried: dict[frozenset[int], list[Site]] = {}
+    carried: dict[int, list[Site]] = {}
     for site in filter(wanted.__contains__, values):
         inside = feeding(values[site])
         if not inside or inside in carried:
@@ -74,7 +76,7 @@ def _carried(
         with ExitStack() as blocked:
             for other in same:
                 blocked.enter_context(values[other].register_hook(torch.zeros_like))
-            if inside.isdisjoint(feeding(losses)):
+            if not inside & feeding(losses):
                 carried[inside] = same
     return carried
 

@@ -36,10 +36,14 @@ def find_outputs(graph: Graph, count: int) -> Outputs:
 
 
 def predictions(graph: Graph, count: int) -> Iterator[dict[Site, bool]]:
-    """The sites with a value per row, and whether a loss follows each: first without expansions."""
+    """The row sites past all layers, and whether a loss follows each: first without expansions."""
     for growing in ((), _EXPANDING):
-        rows = _row_sites(graph, count, growing)
-        yield {s: _feeds_a_loss(s, graph) for s in rows if s.shape and s.shape[0] >= count}
+        rows, inner = _row_sites(graph, count, growing), set[Site]()
+        for site in reversed(rows):
+            if site in inner or _is_layer(site, rows):
+                inner.update(site.sources)
+        tall = [s for s in rows if s not in inner and s.shape and s.shape[0] >= count]
+        yield {site: _feeds_a_loss(site, graph) for site in tall}
 
 
 def narrowest(graph: Graph, outputs: list[Site], count: int) -> list[Site]:
@@ -74,8 +78,7 @@ def has_hidden_layer(graph: Graph, count: int) -> bool:
     """Whether a layer acts on a nonlinear function of another, or some are out of sight."""
     rows, layered, hidden = _row_sites(graph, count, ()), set[Site](), set[Site]()
     for site in rows:
-        has_weights = site.takes_parameter or any(source not in rows for source in site.sources)
-        is_layer = has_weights and site.name.startswith(_LAYERS)
+        is_layer = _is_layer(site, rows)
         follows_hidden = bool(hidden.intersection(site.sources))
         if (is_layer and follows_hidden) or (site.opaque and site.takes_parameter):
             return True
@@ -85,6 +88,11 @@ def has_hidden_layer(graph: Graph, count: int) -> bool:
         if is_layer or follows_layer:
             layered.add(site)
     return False
+
+
+def _is_layer(site: Site, rows: Collection[Site]) -> bool:
+    has_weights = site.takes_parameter or any(source not in rows for source in site.sources)
+    return has_weights and site.name.startswith(_LAYERS)
 
 
 def _cells(sites: list[Site]) -> int:

@@ -1,6 +1,7 @@
 """A point of a curve: a nonlinear model whose few parameters let it hold its Jacobian."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
@@ -14,12 +15,11 @@ from .._parameters import Parameters
 from .._precision import epsilon
 from .autograd import GeneralPoint, tapped
 from .base import Product
-from .calculus import backward, on_basis, vjp
+from .calculus import backward, vjp
 from .design import Design
 from .local import Local
 
-# Up to this many backward passes are quicker one by one than under vmap.
-_FEW_PASSES = 4
+# Backward passes are batched up to this many cells of losses or outputs.
 _PASS_CELLS = 2**18
 
 
@@ -47,6 +47,12 @@ class CurvePoint(GeneralPoint):
             parts = [[torch.cat(same) for same in zip(*parts)]]
         outputs, jacobian, gradients, slopes, curvatures = parts[0]
         return _Linearized(outputs, jacobian, gradients, Local(slopes, curvatures))
+
+    def has_jacobian(self) -> bool:
+        """Whether the closure has the second derivatives by which the Jacobian is taken."""
+        with suppress(RuntimeError):
+            return self._linearized is not None
+        return False
 
     def _linearize(self, head: Head) -> list[Tensor]:
         losses, outputs, shift = tapped(head)
@@ -95,9 +101,15 @@ class CurvePoint(GeneralPoint):
     def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
         if self._is_linearized:
             return self._local.along(self._linearized.jacobian, weights, bend)[1]
-        hessian = super().hessian(weights, bend)
+        hessian = self.theta.new_zeros(2 * self.theta.shape) if bend is None else self.outer(bend)
+        for losses, part in self._graphs(weights):
+            gradient = backward(losses, self.parameters, part, again=True)
+            columns = _gradients(gradient, self.parameters.tensors, len(part))
+            hessian += torch.cat([c.reshape(len(gradient), -1) for c in columns], dim=1)
         # One row that overflows spoils a backward pass even at weight 0, but not the Jacobian.
-        return hessian if hessian.isfinite().all() else self._stand_in(weights, bend)
+        if not math.isfinite(hessian.sum()):
+            return self._stand_in(weights, bend)
+        return (hessian + hessian.T) / 2
 
     def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
         return self.hessian(weights, bend).mv
@@ -127,12 +139,13 @@ class CurvePoint(GeneralPoint):
         return slopes.flatten() @ known.jacobian.flatten(0, 1)
 
     def convexified(self) -> "CurvePoint":
-        """Gauss and Newton's curvature, unless a dispersion or penalty acts beside the outputs."""
-        local, point = self._local, copy(self)
-        point._is_linearized = self.model.is_cut
-        is_bent = self.model.is_cut and self.model.rows.any(local.curvatures.diagonal(0, 1, 2) <= 0)
-        if is_bent:
-            point._local = local.convexified(self.model.profile(self).excess(self.losses))
+        """Gauss and Newton's curvature, for a loss of the outputs alone that has a floor."""
+        local, model, point = self._local, self.model, copy(self)
+        point._is_linearized = model.is_cut
+        if model.is_cut and model.rows.any(local.curvatures.diagonal(0, 1, 2) <= 0):
+            point._is_linearized = model.has_floors(self)
+            if point._is_linearized:
+                point._local = local.convexified(model.profile(self).excess(self.losses))
         return point
 
     def _stand_in(self, weights: Tensor, bend: Tensor | None) -> Tensor:
@@ -142,26 +155,25 @@ class CurvePoint(GeneralPoint):
         return self.outer(weights if bend is None else weights + bend)
 
 
-def has_jacobian(head: Head) -> bool:
-    """Whether all that lies before the outputs has the second derivative that it is taken by."""
-    with suppress(RuntimeError, KeyError):
-        _jacobian(tapped(head)[1], head.chunk.parameters, columns=1)
-        return True
-    return False
-
-
-def _jacobian(values: Tensor, parameters: Parameters, columns: int | None = None) -> Tensor:
+def _jacobian(values: Tensor, parameters: Parameters) -> Tensor:
     """Shape (*values.shape, p). A backward pass is linear in its factors: differentiate by them."""
     factors = torch.ones_like(values, requires_grad=True)
     total = backward(values, parameters, factors, again=True)
-    jacobian = _passes(lambda unit: vjp(total, [factors], unit, again=False)[0], total, values)
-    jacobian = jacobian.movedim(0, -1)
+    jacobian = _gradients(total, [factors], values.numel())[0].movedim(0, -1)
+    if math.isfinite(jacobian.sum()):
+        return jacobian
     # A row may overflow, or meet 0 · ∞ as in a power of a zero dose. All rows at once are a fault.
     is_finite = jacobian.isfinite()
     return jacobian.masked_fill(~is_finite & is_finite.any(dim=0), 0)
 
 
-def _passes(linear: Callable[[Tensor], Tensor], like: Tensor, values: Tensor) -> Tensor:
-    if len(like) <= _FEW_PASSES:
-        return torch.stack([linear(unit) for unit in torch.ones_like(like).diag()])
-    return on_basis(linear, like, max(1, _PASS_CELLS // values.numel()))
+def _gradients(vector: Tensor, inputs: Sequence[Tensor], cells: int) -> list[Tensor]:
+    """For each of `inputs`, the gradients of all entries of `vector`, one after another."""
+    units = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
+    if vector.requires_grad and len(vector) * cells <= _PASS_CELLS:
+        with suppress(RuntimeError):  # an operation that cannot be batched, or an unused input
+            return list(
+                torch.autograd.grad(vector, inputs, units, retain_graph=True, is_grads_batched=True)
+            )
+    passes = [vjp(vector, inputs, unit, again=False) for unit in units]
+    return [torch.stack(parts) for parts in zip(*passes)]

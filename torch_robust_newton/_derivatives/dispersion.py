@@ -11,9 +11,12 @@ from .._closure.head import Tail
 from .._precision import probe
 from .._ranks import Rows
 from .floor import FEW_OUTPUTS, Spot, descend_rows
+from .local import nudge
 
 # A change in the other outputs leaves less than this share of a row's descent to do again.
 _UNMOVED = 1e-4
+# Enough for most rows to come near a floor, if they have one.
+_QUICK_ROUNDS = 20
 
 
 def holding(tail: Tail, outputs: Tensor, columns: Tensor) -> Tail:
@@ -23,20 +26,22 @@ def holding(tail: Tail, outputs: Tensor, columns: Tensor) -> Tail:
 
 def location_columns(tail: Tail, outputs: Tensor, rows: Rows) -> Tensor | slice:
     """The columns of the location: a slice of all, unless some others are a dispersion."""
-    if outputs.shape[1] > FEW_OUTPUTS:
+    if not 1 < outputs.shape[1] <= FEW_OUTPUTS:
         return slice(None)
     # Off the model's own outputs, where a perfect fit would have no descent to compare with.
-    outputs = outputs + probe(outputs) * outputs.abs().where(outputs != 0, 1) / 8
-    columns, shifts = torch.arange(outputs.shape[1], device=outputs.device), []
+    outputs = outputs + probe(outputs) * outputs.abs().where(outputs.abs() > nudge(outputs), 1) / 8
+    columns, descents = torch.arange(outputs.shape[1], device=outputs.device), []
     for column in columns[:, None]:
-        descent = descend_rows(holding(tail, outputs, column), outputs[:, column])
-        if not rows.any(~descent.one_sided):  # class labels
+        descents.append(descend_rows(holding(tail, outputs, column), outputs[:, column]))
+        if not rows.any(~descents[-1].one_sided):  # class labels
             return slice(None)
-        after = Spot.measure(holding(tail, 1.25 * outputs, column), descent.end.outputs)
-        shift = (after.steepness * after.newton_length).nan_to_num(0, torch.inf) / (
-            descent.start.losses - descent.end.losses
-        )
-        shift = shift.masked_fill(descent.one_sided | descent.unfinished, torch.nan)
+    is_settled = torch.stack([~d.one_sided & ~d.unfinished for d in descents], dim=1)
+    best = torch.cat([d.end.outputs for d in descents], dim=1).where(is_settled, outputs)
+    shifts = []
+    for column, descent, settled in zip(columns[:, None], descents, is_settled.T):
+        after = Spot.measure(holding(tail, (outputs + best) / 2, column), descent.end.outputs)
+        left = (after.steepness * after.newton_length).nan_to_num(0, torch.inf)
+        shift = (left / (descent.start.losses - descent.end.losses)).where(settled, torch.nan)
         shifts.append(rows.pool(shift).nanmedian().nan_to_num(torch.inf, torch.inf))
     is_unmoved = torch.stack(shifts) <= _UNMOVED
     if is_unmoved.any():
@@ -49,4 +54,4 @@ def location_columns(tail: Tail, outputs: Tensor, rows: Rows) -> Tensor | slice:
 
 def sinks(tail: Tail, outputs: Tensor, rows: Rows) -> bool:
     """Whether most losses have no floor in these outputs, as when those hold a dispersion."""
-    return bool(rows.tally(descend_rows(tail, outputs).unfinished) > rows.total / 2)
+    return bool(rows.tally(descend_rows(tail, outputs, _QUICK_ROUNDS).unfinished) > rows.total / 2)

@@ -58,13 +58,13 @@ class Descent:
     met_curvature: Tensor
 
 
-def descend_rows(tail: Tail, origin: Tensor) -> Descent:
+def descend_rows(tail: Tail, origin: Tensor, rounds: int = _ROUNDS) -> Descent:
     """Newton steps, with a length per row that grows where the minimum keeps receding."""
     start = spot = Spot.measure(tail, off_zero(origin).detach())
     length, eps = spot.newton_length.nan_to_num(posinf=1), epsilon(origin)
     met_curvature = spot.curvature != 0
     abyss = 1e9 * spot.steepness * spot.newton_length.nan_to_num(posinf=1e9)
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         gain = start.losses - spot.losses
         promise = spot.steepness * torch.minimum(spot.newton_length, 4 * length)
         active = (promise > eps**0.75 * gain + eps * spot.losses.abs()) & (gain <= abyss)
@@ -82,8 +82,12 @@ def descend_rows(tail: Tail, origin: Tensor) -> Descent:
     unfinished = bottomless | (active & (promise > 1e-4 * gain))
     one_sided = _stays_down(tail, start, spot) & ~bottomless
     if 1 < origin.shape[1] <= FEW_OUTPUTS:
-        spot, is_verified = _polished(tail, start, spot, ~one_sided & ~bottomless)
-        unfinished &= ~is_verified
+        # A row that is still on its way may only have strayed: start it again.
+        doubtful = (~one_sided | unfinished) & ~bottomless
+        again = spot.replaced(unfinished, start)
+        polished, is_verified = _polished(tail, start, again, doubtful, rounds)
+        spot = spot.replaced(polished.losses < spot.losses, polished)
+        one_sided, unfinished = one_sided & ~is_verified, unfinished & ~is_verified
     return Descent(start, spot, bottomless, unfinished, one_sided, met_curvature)
 
 
@@ -95,14 +99,16 @@ def _stays_down(tail: Tail, start: Spot, end: Spot) -> Tensor:
     return (start.losses - end.losses > rounding) & ~(rise > rounding)
 
 
-def _polished(tail: Tail, start: Spot, spot: Spot, rows: Tensor) -> tuple[Spot, Tensor]:
+def _polished(
+    tail: Tail, start: Spot, spot: Spot, rows: Tensor, rounds: int
+) -> tuple[Spot, Tensor]:
     """Damped Newton steps for these `rows`, and which of them end with nothing left to gain.
 
     The steepest descent comes to a halt in a narrow valley, as outputs in unlike units make one.
     """
     eps, damping = epsilon(spot.losses), torch.zeros_like(spot.losses)
     active = rows & (spot.steepness > 16 * eps * spot.curvature * spot.outputs.norm(dim=1))
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         if not active.any():
             break
         leaf = spot.outputs.detach().requires_grad_()

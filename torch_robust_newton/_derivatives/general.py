@@ -10,17 +10,16 @@ import torch
 from torch import Tensor
 
 from .._closure.chunk import Chunk
-from .._closure.graph import before
 from .._closure.head import Head, Tail, joint_tail
-from .._closure.location import narrowed, without_dispersion
-from .._closure.outputs import has_hidden_layer, meets_data_later
+from .._closure.outputs import has_hidden_layer
 from .._parameters import Parameters
-from .._ranks import Ranks, Rows
+from .._ranks import Rows
 from .autograd import GeneralPoint, Part
 from .base import Model, Point
-from .curve import CurvePoint, has_jacobian
+from .curve import CurvePoint
 from .design import Design
 from .dispersion import holding, location_columns, sinks
+from .locate import located
 from .profile import Profile, followed, guess, study
 
 _MOST_CURVE_PARAMETERS = 50
@@ -43,18 +42,23 @@ class GeneralModel(Model):
         is_small = parameters.size <= _MOST_CURVE_PARAMETERS and not ranks.any(
             any(_is_network(chunk) for chunk in chunks)
         )
-        heads = [_located(chunk, head, parameters, is_small) for chunk, head in zip(chunks, heads)]
+        heads = [located(chunk, head, parameters, is_small) for chunk, head in zip(chunks, heads)]
         (self.width,) = ranks.agree([[head.width if head else 0] for head in heads]) or [0]
         self.heads = [head for head in heads if head and self.width]
         self.is_cut = not ranks.any(not all(head.is_cut for head in self.heads))
-        self.has_features = is_small and rows.total * self.width > parameters.size
-        if self.has_features:
-            self.has_features = not ranks.any(not all(map(has_jacobian, self.heads[:1])))
+        self._first: CurvePoint | None = None
+        if is_small and rows.total * self.width > parameters.size:
+            self._first = CurvePoint(self, parameters.read())
+            self.has_features = not ranks.any(not self._first.has_jacobian())
         self._tail = joint_tail(self.heads)
+        self._has_floors: bool | None = None
         self._latest: tuple[Tensor, Profile] | None = None
 
     def at(self, theta: Tensor) -> GeneralPoint:
-        return CurvePoint(self, theta) if self.has_features else GeneralPoint(self, theta)
+        first, self._first = self._first, None
+        if not self.has_features:
+            return GeneralPoint(self, theta)
+        return first if first and torch.equal(first.theta, theta) else CurvePoint(self, theta)
 
     def features(self, point: Point) -> Design | None:
         return point.design if isinstance(point, CurvePoint) else None
@@ -70,6 +74,12 @@ class GeneralModel(Model):
         if self._latest is None or self._latest[0] is not point.losses:
             self._latest = point.losses, self._profile_at(point)
         return self._latest[1]
+
+    def has_floors(self, point: GeneralPoint) -> bool:
+        """Whether most losses have a least value over all outputs. A mixture's has none."""
+        if self._has_floors is None:
+            self._has_floors = not sinks(self._tail, point.all_outputs, self.rows)
+        return self._has_floors
 
     @cached_property
     def location(self) -> Tensor | slice:
@@ -110,22 +120,3 @@ def _is_network(chunk: Chunk) -> bool:
     # The Jacobian comes from second derivatives, which a custom Function may have wrong.
     is_doubtful = chunk.replay.has_effects or chunk.graph.has_custom_function
     return is_doubtful or has_hidden_layer(chunk.graph, chunk.count)
-
-
-def _located(
-    chunk: Chunk, head: Head | None, parameters: Parameters, is_small: bool
-) -> Head | None:
-    """The head whose outputs come closest to a prediction of the target."""
-    if head is None or not head.is_cut:
-        head = without_dispersion(chunk, parameters, set(chunk.graph.sites)) or head
-        return narrowed(head) if head and is_small else head
-    head = narrowed(head) if is_small else head
-    if len(head.sites) == 1 and meets_data_later(chunk.graph, head.sites, chunk.count):
-        return head
-    # These outputs may hold a dispersion, or be densities already.
-    outputs, alone = head.outputs(), Rows(chunk.count, Ranks(None, chunk.device))
-    if outputs is None or not sinks(head.tail, outputs, alone):
-        return head
-    earlier = set().union(*(before(site, ()) for site in head.sites))
-    within = earlier if len(head.sites) > 1 else earlier - set(head.sites)
-    return without_dispersion(chunk, parameters, within) or head

@@ -12,6 +12,8 @@ from .._parameters import Parameters
 from .._ranks import Rows
 from .base import Model, Point, Product
 from .design import Design
+from .dispersion import location_columns
+from .floor import FEW_OUTPUTS
 from .local import Local, off_zero
 from .profile import Profile, guess, study
 
@@ -57,6 +59,18 @@ class LinearModel(Model):
 
     def features(self, point: Point | None = None) -> Design:
         return self.design
+
+    def has_dispersion(self, theta: Tensor) -> bool:
+        """Whether some outputs model a dispersion, so that the floors move with θ."""
+        if not 1 < len(self.index) <= FEW_OUTPUTS:
+            return False
+        # No loss is convex in a location and a dispersion together, and this test is far cheaper.
+        point = self.at(theta)
+        roots = point.curvatures.diagonal(0, 1, 2).abs().sqrt()
+        limit = 1.01 * roots[:, :, None] * roots[:, None] + 1e-4 * roots.amax(1)[:, None, None] ** 2
+        if self.rows.tally((point.curvatures.abs() > limit).any(dim=(1, 2))) <= self.rows.total / 2:
+            return False
+        return not isinstance(location_columns(self.tail, point.outputs, self.rows), slice)
 
     def on_sample(self, index: Tensor) -> "LinearModel":
         part = replace(

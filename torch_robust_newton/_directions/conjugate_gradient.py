@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .._aggregate.base import Objective
+from .._aggregate.weighted import WeightedObjective
 from .._derivatives.base import Product
 from .._precision import epsilon
 from .base import no_curvature_error, non_finite_error, positive_scales
+from .direct import newton_direction
 
 _MOST_ITERATIONS = 250
 # The residual's share of the gradient at which the iteration stops, far from the optimum.
@@ -17,6 +19,8 @@ _LOOSEST_FORCING = 0.03
 # A symmetric operator keeps the slope along each search direction equal to the squared residual.
 # Differences of a robust gradient are asymmetric, and end when the two are this far apart.
 _MOST_ASYMMETRY = 0.2
+# Up to this many parameters, a Hessian costs no more than one run of the iteration.
+_FEW_PARAMETERS = 64
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class ConjugateGradient:
             solution, is_sound = ConjugateGradient()._solve(safer, damping)
         if not is_sound and not solution.any():
             raise no_curvature_error()
+        if self.finite_difference is None and _needs_a_second_look(objective, solution):
+            return newton_direction(objective, damping)
         return -solution, is_sound
 
     def _solve(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
@@ -53,6 +59,15 @@ class ConjugateGradient:
             asymmetry=math.inf if delta is None else _MOST_ASYMMETRY,
         )
         return size * solution, is_sound
+
+
+def _needs_a_second_look(objective: Objective, solution: Tensor) -> bool:
+    """Whether the iteration finds nothing to gain, which it also does if it misses a weak axis."""
+    model = objective.model
+    if model.needs_start or len(solution) > _FEW_PARAMETERS:
+        return False
+    is_done = model.rows.ranks.any(bool(objective.gradient @ solution <= 2 * objective.rounding))
+    return is_done and isinstance(objective, WeightedObjective) and not objective.hessian_estimator
 
 
 def _iterate(

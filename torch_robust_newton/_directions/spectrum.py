@@ -25,6 +25,7 @@ class Spectrum:
     components: Tensor
     least: float
     blur: float
+    has_weak_axes: bool
 
     @property
     def is_flat(self) -> Tensor:
@@ -53,14 +54,38 @@ def decompose(objective: Objective, hessian: Tensor, scales: Tensor) -> Spectrum
     values, axes = torch.linalg.eigh(matrix)
     axes, first = scale[:, None] * axes, objective.model.rows.ranks.first
     components, least = widen(objective.gradient) @ axes, least_eigenvalue(hessian)
-    limit = epsilon(hessian) ** 0.5
-    weak = first((values.abs() < limit).long()).nonzero()[:, 0]
-    if len(weak):
+    limit = max(epsilon(hessian) ** 0.5, least)
+    has_weak_axes = bool(first(values.abs().min()) < limit)
+    spectrum = Spectrum(axes, values, components, least, least, has_weak_axes)
+    if has_weak_axes:
         # Weak axes are arbitrary among themselves, so the ranks must use the same ones.
-        axes, values, components = first(axes), first(values), first(components)
-        again = objective.along(axes[:, weak].T.to(hessian.dtype))
-        if again is not None:
-            values[weak], turn = torch.linalg.eigh(widen(again[1]))
-            axes[:, weak], components[weak] = axes[:, weak] @ turn, widen(again[0]) @ turn
-            least *= 8 * limit
-    return Spectrum(axes, values, components, least, least_eigenvalue(hessian))
+        spectrum.axes, spectrum.values, spectrum.components = map(first, (axes, values, components))
+        _measure_again(objective, spectrum, limit)
+    return spectrum
+
+
+def _measure_again(objective: Objective, spectrum: Spectrum, limit: float) -> None:
+    """Refine the axes with curvatures below `limit`, in place, if the objective can."""
+    axes, values, components = spectrum.axes, spectrum.values, spectrum.components
+    weak = (values.abs() < limit).nonzero()[:, 0]
+    again = objective.along(axes[:, weak].T.to(objective.gradient.dtype))
+    if again is None:
+        return
+    values[weak], turn = torch.linalg.eigh(widen(again[1]))
+    axes[:, weak], components[weak] = axes[:, weak] @ turn, widen(again[0]) @ turn
+    spectrum.least *= 8 * limit
+    if objective.model.rows.any(values[weak] > spectrum.least):
+        _make_conjugate(objective, spectrum, weak)
+
+
+def _make_conjugate(objective: Objective, spectrum: Spectrum, weak: Tensor) -> None:
+    """Rid the `weak` axes, in place, of the traces of strong ones that rounding left in them."""
+    axes, values, components = spectrum.axes, spectrum.values, spectrum.components
+    found = objective.along(axes.T.to(objective.gradient.dtype))
+    assert found is not None
+    gradient, hessian = map(widen, found)
+    traces = (hessian[:, weak] / values[:, None]).index_fill_(0, weak, 0)
+    axes[:, weak] -= axes @ traces
+    values[weak] -= (hessian[:, weak] * traces).sum(dim=0)
+    components.copy_(gradient)
+    components[weak] -= gradient @ traces

@@ -24,13 +24,14 @@ class Quadratic:
     def __init__(self, objective: Objective, hessian: Tensor, scales: Tensor) -> None:
         self.objective, self.hessian = objective, hessian
         spectrum = decompose(objective, hessian, positive_scales(scales, 0))
-        matters = spectrum.matters(objective.rounding)
         # Ranks may round differently, and must not come to different decisions.
         self._first = objective.model.rows.ranks.first
-        self._axes = self._first(spectrum.axes * matters)
-        values, self.slopes = self._read(
-            torch.stack([spectrum.values, spectrum.components * matters])
-        )
+        axes, slopes = spectrum.axes, spectrum.components
+        if spectrum.has_weak_axes:
+            matters = spectrum.matters(objective.rounding)
+            axes, slopes = axes * matters, slopes * matters
+        self._axes = self._first(axes)
+        values, self.slopes = self._read(torch.stack([spectrum.values, slopes]))
         self.is_sound = not self.slopes[values <= spectrum.least].any()
         self.values = np.maximum(np.abs(values), spectrum.least)
         newton = -self.slopes / self.values

@@ -7,7 +7,7 @@ Levenberg-Marquardt algorithm for nonlinear least-squares minimization", 2012.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -21,11 +21,13 @@ from .quadratic import Quadratic
 
 # Shares of the promised decrease, below which the radius shrinks and above which it grows.
 _POOR, _GOOD = 0.25, 0.75
+# A gain this many times the promised one is no descent, but a loss that has lost its digits.
+_WILD = 100.0
 _GROWTH = 2.0
 # A correction beyond this share of its step shows that the step is too long to be saved.
 _MOST_DETOUR = 0.5
-# Once a step promises less than this share of the value, the true Hessian finishes sooner.
-_NEAR = 0.01
+# The true Hessian is tried if a step promises under 1% of the value, and is 3% off in that.
+_NEAR, _SLOW = 0.01, 0.03
 # Doubling a parameter counts as a step that promises this share of all there is to gain.
 _RELATIVE_COST = 0.03
 _MOST_TRIALS = 100
@@ -40,17 +42,35 @@ class TrustRegion:
     def step(
         self, objective: Objective, damping: float = 0.0, lr: float = 1.0, is_first: bool = False
     ) -> Move:
-        start, first = objective.point, objective.model.rows.ranks.first
         readings = torch.stack([starting_value(objective), objective.rounding])
-        value, rounding = first(readings).tolist()
-        full = _best_quadratic(objective, value, rounding, damping)
-        move = Move(start, start.theta, 0.0, value, full.promised, 0.0, rounding, full.is_sound)
+        value, rounding = objective.model.rows.ranks.first(readings).tolist()
+        safe = Quadratic.of(objective.convexified() or objective)
+        if not safe.is_sound and not safe.hessian.any():
+            raise no_curvature_error()
+        stay = Move(objective.point, objective.gradient, 0.0, value, 0.0, 0.0, rounding, True)
+        move = self._search(safe, stay, damping, lr)
+        # Gauss and Newton's model leads surely from afar, but its last digits can come slowly.
+        is_slow = abs(move.achieved - move.predicted) > _SLOW * move.predicted + rounding
+        if is_slow and move.predicted < _NEAR * abs(value) and lr == 1:
+            exact = Quadratic.of(objective)
+            if exact.is_sound:
+                other = self._search(exact, stay, damping, lr)
+                return other if other.achieved > move.achieved else move
+        return move
+
+    def _search(self, full: Quadratic, stay: Move, damping: float, lr: float) -> Move:
+        """The first trial that lowers the value enough, or else a move that stays."""
+        move = replace(stay, predicted=full.promised, is_sound=full.is_sound)
+        start, rounding = stay.point, stay.rounding
         for quadratic, radius in self._trials(full, damping, rounding):
             curvatures = quadratic.curvatures(radius)
             step = -quadratic.slopes / curvatures
             expected = quadratic.gain(min(lr, 1) * step)
             point, achieved = _advance(move, quadratic, lr * step, curvatures, expected)
-            if self.line_search._accepts(-achieved, -expected, rounding):
+            # A full step is unguarded, so it has more to prove.
+            least = _POOR * expected if radius == math.inf and lr <= 1 else -math.inf
+            is_as_modelled = least - rounding <= achieved <= _WILD * expected + rounding
+            if is_as_modelled and self.line_search._accepts(-achieved, -expected, rounding):
                 share = min(1.0, radius / quadratic.reach) if quadratic.reach else 1.0
                 move.point, move.achieved, move.length = point, achieved, lr * share
                 move.direction = (point.theta - start.theta) / (move.length or 1)
@@ -75,19 +95,6 @@ class TrustRegion:
                     break
                 yield quadratic, radius
                 radius *= shrink
-
-
-def _best_quadratic(
-    objective: Objective, value: float, rounding: float, damping: float
-) -> Quadratic:
-    """Gauss and Newton's model leads surely from afar, but its last digits can come slowly."""
-    safe = Quadratic.of(objective.convexified() or objective)
-    if not safe.is_sound and not safe.hessian.any():
-        raise no_curvature_error()
-    if damping or not rounding < safe.promised < _NEAR * abs(value):
-        return safe
-    exact = Quadratic.of(objective)
-    return exact if exact.is_sound else safe
 
 
 def _guarded(full: Quadratic) -> Quadratic:

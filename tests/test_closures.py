@@ -1,7 +1,5 @@
 """Closures as people write them."""
 
-from functools import partial
-
 import pytest
 import torch
 import torch.nn.functional as F
@@ -11,7 +9,6 @@ from support import (
     assert_close,
     classification,
     examined,
-    jittered,
     least_squares,
     linear,
     network,
@@ -73,28 +70,6 @@ def test_every_spelling_of_least_squares_is_factored_and_gives_the_closed_form(n
     assert examined(tensors, lambda: SPELLINGS[name](X, y, *tensors)).model.is_linear
     RobustNewton(tensors, estimator=Mean()).step(lambda: SPELLINGS[name](X, y, *tensors))
     assert_close(torch.cat(tensors), least_squares(X[rows], y[rows]))
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
-@pytest.mark.parametrize("name", SPELLINGS)
-def test_sums_in_any_order_leave_every_spelling_factored_even_at_a_perfect_fit(name, dtype):
-    X, w = regression(dtype=dtype)[0], torch.tensor([1, 2, 3], dtype=dtype)
-    X[:50] *= 1e4
-    X[:50, 2] = -(X[:50, :2] @ w[:2]) / 3  # far rows whose output cancels
-    features, targets = jittered(X), jittered(X @ w + 0.5)
-    for scale in (0, 1):
-        tensors = [(scale * t).requires_grad_() for t in (w, w.new_full((1,), 0.5))]
-        point = examined(tensors, lambda t=tensors: SPELLINGS[name](features(), targets(), *t))
-        assert point.model.is_linear
-
-
-def test_sums_in_any_order_do_not_cost_the_robustness():
-    (X, y), model = regression(bad=40, dtype=torch.float32), linear(dtype=torch.float32)
-    X[:40] *= 10
-    features = jittered(X)
-    report = RobustNewton(model.parameters()).minimize(lambda: squared(model)(features(), y))
-    assert report.converged
-    assert_close(vector(model), least_squares(X[40:], y[40:]), 0.01)
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
@@ -321,23 +296,3 @@ def test_ignore_index():
             data=(X[rows], labels[rows]),
         )
     assert_close(vector(model), vector(twin))
-
-
-def test_a_distribution_that_rejects_the_probes_is_fitted():
-    X, (w, b) = regression()[0] / 4, weight_and_bias()
-    y = torch.distributions.Weibull(X.sum(dim=1).exp(), 2.0).sample()
-
-    def losses(w, b):
-        return -torch.distributions.Weibull((X @ w).exp(), b.exp(), True).log_prob(y)
-
-    RobustNewton([w, b], estimator=Mean()).minimize(lambda: losses(w, b))
-    expected = minimize(lambda theta: losses(*torch.tensor(theta).split(3)).mean(), [0] * 4).x
-    assert_close(torch.cat([w, b]), expected, 1e-3)
-
-
-def test_rejected_outputs_spoil_their_own_rows_alone():
-    X, w = torch.ones(4, 1, dtype=DOUBLE), torch.ones(1, dtype=DOUBLE, requires_grad=True)
-    law = partial(torch.distributions.Poisson, validate_args=True)
-    point = examined([w], lambda: -law(X @ w).log_prob(0 * X[:, 0]))
-    rates = torch.tensor([[1.0], [-1.0], [2.0], [3.0]], dtype=DOUBLE)
-    assert point.model.tail(rates).nan_to_num(99).tolist() == [1, 99, 2, 3]

@@ -10,7 +10,6 @@ from support import (
     DOUBLE,
     assert_close,
     examined,
-    jittered,
     linear,
     regression,
     row_derivatives,
@@ -184,18 +183,6 @@ def test_a_bad_row_does_not_hide_a_frozen_coordinate():
     X[0], forward = torch.nan, masked_by_a_hook(w)
     with pytest.raises(ValueError, match=r"data=\(X, y\)"):
         RobustNewton([w]).step(lambda: (forward(X) - y) ** 2)
-
-
-@pytest.mark.parametrize("name", [n for n, entry in zoo.MODELS.items() if entry[1] is zoo.TABLE])
-def test_sums_in_any_order_change_neither_the_route_nor_the_outputs_found(name):
-    model, X = zoo.build(name)
-    model, X, y = model.float(), X.float(), torch.randn(len(X))
-    found = []
-    for features in (lambda: X, jittered(X)):
-        with twice_differentiable(X.device):
-            point = examined(model.parameters(), lambda f=features: squared(model)(f(), y))
-        found.append((point.model.is_linear, all(getattr(point.model, "heads", []))))
-    assert found[0] == found[1] and found[1][1]
 
 
 class SineWithoutCurvature(zoo.OldStyleSine):

@@ -1,7 +1,7 @@
 """One call's worth of rows: the closure, made repeatable and checked."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from functools import cached_property
 
 import torch
@@ -14,6 +14,7 @@ from .data import Closure, Data
 from .graph import Graph
 from .replay import Replay
 from .trace import RESULT, Capture, Captured, Key, Recorder
+from .validation import Lenient, is_about_parameters
 
 # How torch's losses, distributions and factorizations refuse a value outside their domain.
 REJECTIONS = ValueError, RuntimeError
@@ -37,24 +38,23 @@ class Chunk:
         self.closure, self.data, self.rows = closure, data, rows
         self.parameters = parameters
         self.dtype, self.device = parameters.dtype, parameters.device
-        self.replay = Replay(self.device)
+        self.replay, self._is_lenient = Replay(self.device), False
         self._kept = data.take(rows, self.device) if data and keep else []
 
     def examine(self, start: Tensor) -> None:
         """Make the first call, with θ at `start`. It sets `losses`, `count` and `graph`."""
         self._start = start
-        arguments, recorder = self.arguments(), Recorder(self.device)
-        with self.replay.recording(), recorder:
-            result = self.call(arguments)
-        losses = _checked(result, len(arguments[0]) if arguments else None)
-        if self.replay.draws:
-            self.replay.confirm_draws(lambda: self.call(arguments))
-        recorder.note(result, (self.closure, 0, RESULT), [])
-        self.graph = Graph(result, recorder.sites, self.parameters.tensors)
-        self._switches = recorder.switches
-        if any(site.opaque for site in self.graph.sites):
-            self._switches.update(switches_for(None, self.device))
-        self.losses, self.count = losses.detach().to(self.dtype), len(losses)
+        try:
+            self._record()
+        except ValueError as error:
+            # A fit may leave the rows that it set aside where their distribution is not defined.
+            if not is_about_parameters(error):
+                raise
+            self.replay.undo()
+            self.replay, self._is_lenient = Replay(self.device), True
+            self._record()
+            if 2 * self.losses.isnan().sum() >= self.count:
+                raise
         if self.count:
             self._check_graph()
         self.graph.release()
@@ -110,7 +110,24 @@ class Chunk:
         )
 
     def call(self, arguments: list[Tensor]) -> Tensor:
-        return self.data.call(self.closure, arguments) if self.data else self.closure()
+        lenient = Lenient(parameters_only=True)
+        with lenient if self._is_lenient else nullcontext():
+            result = self.data.call(self.closure, arguments) if self.data else self.closure()
+        return result.masked_fill(lenient.rejected(result), torch.nan) if lenient.failed else result
+
+    def _record(self) -> None:
+        arguments, recorder = self.arguments(), Recorder(self.device)
+        with self.replay.recording(), recorder:
+            result = self.call(arguments)
+        losses = _checked(result, len(arguments[0]) if arguments else None)
+        if self.replay.draws:
+            self.replay.confirm_draws(lambda: self.call(arguments))
+        recorder.note(result, (self.closure, 0, RESULT), [])
+        self.graph = Graph(result, recorder.sites, self.parameters.tensors)
+        self._switches = recorder.switches
+        if any(site.opaque for site in self.graph.sites):
+            self._switches.update(switches_for(None, self.device))
+        self.losses, self.count = losses.detach().to(self.dtype), len(losses)
 
     @cached_property
     def _blur(self) -> Tensor:

@@ -86,8 +86,8 @@ class Head:
             losses = self.chunk(self._editor(outputs), lenient)
             if not lenient.failed:
                 return None
-            if self.order is None and (rejected := lenient.rejected(count)) is not None:
-                return losses.masked_fill(rejected, math.nan)
+            if self.order is None:
+                return losses.masked_fill(lenient.rejected(losses), math.nan)
         return outputs.sum(dim=1)[:count] * math.nan
 
     def _editor(self, outputs: Tensor) -> Editor:

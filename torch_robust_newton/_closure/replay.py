@@ -111,7 +111,7 @@ class Replay:
 
 
 class _Draws(TorchDispatchMode):
-    """Sees whether this thread draws from a global generator, and if so calls `rewind` first."""
+    """Sees whether this thread draws random numbers, and if so calls `rewind` first."""
 
     def __init__(self, rewind: Callable[[], None]) -> None:
         super().__init__()
@@ -120,12 +120,10 @@ class _Draws(TorchDispatchMode):
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Sequence = (), kwargs: dict | None = None
     ) -> Any:
-        kwargs = kwargs or {}
-        is_random = torch.Tag.nondeterministic_seeded in func.tags
-        if is_random and kwargs.get("generator") is None and not self.saw_one:
+        if torch.Tag.nondeterministic_seeded in func.tags and not self.saw_one:
             self.saw_one = True
             self.rewind()
-        return func(*args, **kwargs)
+        return func(*args, **(kwargs or {}))
 
 
 def _random_state(device: torch.device) -> list[Tensor]:

@@ -52,6 +52,7 @@ class GeneralModel(Model):
             self.has_features = not ranks.any(not self._first.has_jacobian())
         self._tail = joint_tail(self.heads)
         self._has_floors: bool | None = None
+        self._studied: Profile | None = None
         self._latest: tuple[Tensor, Profile] | None = None
 
     def at(self, theta: Tensor) -> GeneralPoint:
@@ -92,9 +93,9 @@ class GeneralModel(Model):
 
     def _profile_at(self, point: GeneralPoint) -> Profile:
         self.parameters.write(point.theta)
-        if self.width and "_studied" not in vars(self):
+        if self.width and self._latest is None:
             self._studied = study(self._location_tail(point), self._origin(point), self.rows)
-        if not self.width or self._studied is None:
+        if self._studied is None:
             return guess(point.losses, self.rows)
         if self.is_cut and isinstance(self.location, slice):
             if not self.rows.any(self._studied.is_undercut(point.losses)):

@@ -4,10 +4,11 @@ import math
 from enum import Enum
 
 import torch
+from torch import Tensor
 
 from ._aggregate.base import Objective
 from ._aggregate.weighted import WeightedObjective
-from ._precision import epsilon
+from ._precision import epsilon, probe
 from ._steps.base import Move
 
 
@@ -80,7 +81,21 @@ def _is_on_plateau(objective: Objective) -> bool:
         return False
     curvatures = (objective.convexified() or objective).hessian().diagonal().abs()
     effects = curvatures * objective.point.theta.square().clamp_min(1)
-    return model.rows.any(effects <= objective.rounding)
+    is_idle = effects <= objective.rounding
+    if not model.rows.any(is_idle):
+        return False
+    return model.rows.any(is_idle & ((curvatures > 0) | _has_effect_elsewhere(objective)))
+
+
+def _has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
+    """False for the coordinates that are idle on purpose, as an embedding's padding row is."""
+    model, theta = objective.model, objective.point.theta
+    found = torch.zeros_like(theta, dtype=torch.bool)
+    for other in (probe(theta) / 1000, theta + probe(theta) / 4):
+        point = model.at(other)
+        if model.rows.tally(~point.losses.isfinite()) == 0:
+            found |= model.rows.sum(point.gradient(objective.weights)) != 0
+    return found
 
 
 def _runs_away(objective: Objective, move: Move) -> bool:

@@ -47,12 +47,12 @@ def test_an_exact_fit_or_a_constant_target(optimizer, dtype, theta, estimator, o
     assert estimator or torch.equal(report.weights < 0.5, torch.arange(200) < outliers)
 
 
-def test_most_targets_tied_is_an_exact_fit_with_a_warning(optimizer, dtype):
+def test_most_targets_tied_is_no_exact_fit(optimizer, dtype):
     X, y = regression(dtype=dtype)
     y[60:] = 0
-    with pytest.warns(UserWarning, match="70% of the rows fit exactly"):
-        model, _ = fit(optimizer, X, y)
-    assert_close(vector(model), [0.0] * 4, exact(dtype))
+    model, report = fit(optimizer, X, y)
+    assert report.weights.min() > 0.5
+    assert_close(vector(model), least_squares(X, y), 0.01)
 
 
 @BOTH

@@ -56,10 +56,7 @@ def test_every_product_of_a_design(is_sparse, has_bias):
     assert_close(design.backward(W), W.T @ A)
     assert_close(design.grams(W), torch.einsum("nq,ni,nj->qij", W, A, A))
     assert_close(design.squares(W[:, 0]), W[:, 0] @ A.square())
-    assert_close(design.squared_norms(C[0]), (A * C[0]).square().sum(dim=1))
-    assert_close(design.squared_norms(C[0, :8]), (X * C[0, :8]).square().sum(dim=1))
     assert_close(design.sample(torch.arange(0, 120, 7)).dense(), A[::7])
-    assert_close(design.on_columns(torch.arange(8) >= 3).dense(), A[:, 3:])
 
 
 @layouts

@@ -46,6 +46,8 @@ class Memory:
                 checkpoint = checkpoint | dict(checkpoint["param_groups"][0].get("memory") or ())
             _check_version(checkpoint.get("format_version"))
             memory = _complete(cls, checkpoint["memory"])
+            if checkpoint["format_version"] == 1:
+                return replace(memory, tuning=memory.tuning and Tuning.from_format_1(memory.tuning))
             return replace(memory, tuning=memory.tuning and _complete(Tuning, memory.tuning))
         except (KeyError, TypeError) as error:
             raise ValueError(

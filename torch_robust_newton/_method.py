@@ -82,6 +82,14 @@ class Method:
                     "process_group. Use the default estimator, MedianOfMeans or Mean."
                 )
 
+    def check_weighable(self) -> None:
+        for _, value in self._estimators():
+            if not isinstance(value, AdaptiveWeights | Mean):
+                raise ValueError(
+                    f"{value!r} counts every row alike, so it cannot take a sample_weight. Use the "
+                    "default estimator or Mean()."
+                )
+
     def check_size(self, rows: int, parameters: int) -> None:
         """Refuse what would not fit in memory, before any of it is allocated."""
         first = None if self.is_weighted else self.estimator

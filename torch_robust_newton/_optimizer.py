@@ -16,6 +16,7 @@ from ._checkpoint import Checkpointed
 from ._checks import check_count
 from ._closure.batch import Batch
 from ._closure.data import Closure, DataLike
+from ._closure.weights import WeightsLike
 from ._memory import Memory
 from ._method import Method
 from ._parameters import Parameters, check_options, device_of
@@ -68,7 +69,11 @@ class RobustOptimizer(Checkpointed):
 
     @torch._disable_dynamo
     def step(  # type: ignore[override]
-        self, closure: Closure | None = None, *, data: DataLike | None = None
+        self,
+        closure: Closure | None = None,
+        *,
+        data: DataLike | None = None,
+        sample_weight: WeightsLike | None = None,
     ) -> Tensor:
         """Take one robust step, and return the robust loss before it.
 
@@ -79,11 +84,12 @@ class RobustOptimizer(Checkpointed):
                 times, and must not call `backward`.
             data: Tensors with one row per sample, which the closure then takes: a tuple as
                 positional arguments, a dict as keywords.
+            sample_weight: How much each row counts: one number ≥ 0 per row.
         """
         run = self._run or _Run()
-        if (setup := (self._setup(), id(closure), id(data))) != run.setup:
+        if (setup := (self._setup(), id(closure), id(data), id(sample_weight))) != run.setup:
             run.setup, run.problem = setup, None
-        with self._atomic(closure, data, run.problem) as problem:
+        with self._atomic(closure, data, sample_weight, run.problem) as problem:
             is_all = run is self._run
             outcome = problem.step(self._memory, is_all, afresh=is_all and run.outcome is None)
             ranks = problem.model.rows.ranks
@@ -98,6 +104,7 @@ class RobustOptimizer(Checkpointed):
         closure: Closure,
         *,
         data: DataLike | None = None,
+        sample_weight: WeightsLike | None = None,
         max_steps: int = 100,
         progress: bool = False,
     ) -> Report:
@@ -108,11 +115,12 @@ class RobustOptimizer(Checkpointed):
         Args:
             closure: As for `step`.
             data: As for `step`.
+            sample_weight: As for `step`.
             max_steps: The most steps to take.
             progress: Whether to show a tqdm bar.
         """
         report, messages = self._minimize(
-            closure, data=data, max_steps=max_steps, progress=progress
+            closure, data=data, sample_weight=sample_weight, max_steps=max_steps, progress=progress
         )
         for message in messages:
             if not message.startswith("Stopped at"):
@@ -125,6 +133,7 @@ class RobustOptimizer(Checkpointed):
         closure: Closure,
         *,
         data: DataLike | None = None,
+        sample_weight: WeightsLike | None = None,
         max_steps: int = 100,
         progress: bool = False,
     ) -> tuple[Report, list[str]]:
@@ -135,7 +144,7 @@ class RobustOptimizer(Checkpointed):
         try:
             with tqdm(total=max_steps, unit="step", disable=not progress) as bar:
                 while len(history) < max_steps:
-                    self.step(closure, data=data)
+                    self.step(closure, data=data, sample_weight=sample_weight)
                     assert run.outcome is not None
                     history += run.outcome.report.history
                     bar.set_postfix(loss=history[-1], refresh=False)
@@ -151,12 +160,18 @@ class RobustOptimizer(Checkpointed):
         return self.report, messages
 
     @torch._disable_dynamo
-    def standard_errors(self, closure: Closure, *, data: DataLike | None = None) -> list[Tensor]:
+    def standard_errors(
+        self,
+        closure: Closure,
+        *,
+        data: DataLike | None = None,
+        sample_weight: WeightsLike | None = None,
+    ) -> list[Tensor]:
         """Sandwich standard errors of a finished fit, in the order and shapes of the parameters.
 
-        Pass the closure and data of the fit. Frozen and unused parameters get NaN.
+        Pass the closure, data and weights of the fit. Frozen and unused parameters get NaN.
         """
-        with self._atomic(closure, data, None) as problem:
+        with self._atomic(closure, data, sample_weight, None) as problem:
             theta = problem.parameters.read()
             errors = problem.parameters.split(standard_errors(problem, self._memory))
             problem.parameters.write(theta)
@@ -188,7 +203,11 @@ class RobustOptimizer(Checkpointed):
 
     @contextmanager
     def _atomic(
-        self, closure: Closure | None, data: DataLike | None, problem: Problem | None
+        self,
+        closure: Closure | None,
+        data: DataLike | None,
+        sample_weight: WeightsLike | None,
+        problem: Problem | None,
     ) -> Iterator[Problem]:
         """The problem to work on. If anything is raised, on any rank, all is put back."""
         ranks = Ranks(self._group, device_of(self.param_groups))
@@ -197,7 +216,13 @@ class RobustOptimizer(Checkpointed):
             with ranks.together(), twice_differentiable(ranks.device):
                 parameters = Parameters.trainable(self.param_groups)
                 theta = parameters.read()
-                batch = problem.batch if problem else Batch(closure, data, self._chunk_size)
+                if sample_weight is not None:
+                    self._method.check_weighable()
+                batch = (
+                    problem.batch
+                    if problem
+                    else Batch(closure, data, self._chunk_size, sample_weight)
+                )
                 if problem is None:
                     _check_in_step(parameters, memory, ranks)
                     parameters.write(_finite(ranks.first(theta)))

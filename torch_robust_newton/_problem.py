@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._adaptive.doubts import doubts
 from ._adaptive.estimator import AdaptiveWeights
+from ._adaptive.learner import Learner
 from ._adaptive.tuning import Tuning
 from ._adaptive.weigher import Weigher
 from ._aggregate.base import Objective
@@ -46,9 +46,11 @@ class Problem:
         given = ranks.gather([len(batch.usable) - batch.masked])
         self.invalid_rows = sum(count for (count,) in given) - total
         self.stepper = method.stepper(self.model)
-        self.weigher = None
+        self.weigher: Weigher | None = None
         if isinstance(method.estimator, AdaptiveWeights):
-            self.weigher = Weigher(self.model, method.find_direction if method.is_newton else None)
+            stepper = self.stepper if method.is_newton else None
+            has_features = self.model.has_features
+            self.weigher = Weigher(self.model, stepper) if has_features else Learner(self.model)
         self._point: Point | None = None
 
     def step(self, memory: Memory, is_all: bool, afresh: bool) -> Outcome:
@@ -57,28 +59,11 @@ class Problem:
         `is_all` says that these rows are the whole data, and `afresh` that what earlier rows have
         taught is to be ignored.
         """
-        before = self.current_point()
-        start, tuning = self._start(before, memory, is_all, afresh)
-        objective = self.objective(start, tuning)
-        loss, is_patient = objective.loss(before), tuning is not None and tuning.patience > 0
-        if is_patient:
-            objective = self.objective(start, tuning, is_patient)
-
-        lr = max(float(group["lr"]) for group in self.parameters.groups)
-        move = self.stepper.step(objective, memory.damping, lr, is_first=not memory.steps)
-        verdict = judge(objective, move, lr, memory.predicted, self.method.is_newton)
-        theta, self._point = self._scaled(before, start, move, lr), move.point
-        arrived = theta is move.point.theta
-        if is_patient or (not arrived and start is not before):
-            verdict = Verdict.MOVING
-        tuning = tuning and tuning.less_patient(move.predicted)
-        mark = self._fingerprint(theta) if arrived and lr >= 1 else None
-        memory = Memory(memory.steps + 1, tuning, move.damping, move.predicted, mark)
-
-        weights, found = self._weights(start, move.point, tuning)
-        reason = " ".join([verdict.value, *found])
-        report = Report(verdict.converged, reason, 1, [float(loss)], weights, self.invalid_rows)
-        return Outcome(theta, loss, memory, verdict, found, report)
+        point = self.current_point()
+        objective, tuning = self._aggregate(point, memory, is_all, afresh)
+        move = self.stepper.step(objective, memory.damping, self._lr, is_first=not memory.steps)
+        verdict = judge(objective, move, self._lr, memory.predicted, self.method.is_newton)
+        return self._outcome(point, objective, tuning, move, verdict, memory.steps + 1)
 
     def current_point(self) -> Point:
         theta = self.parameters.read()
@@ -87,57 +72,63 @@ class Problem:
             self._check_curvature(self._point)
         return self._point
 
-    def objective(self, point: Point, tuning: Tuning | None, is_patient: bool = False) -> Objective:
+    def objective(self, point: Point, tuning: Tuning | None) -> Objective:
         first, second = self.method.estimator, self.method.hessian_estimator
         decay = self.parameters.decay()
         if not self.method.is_weighted:
             return EstimatedObjective(point, decay, first, first if second is None else second)
         weighting: Weighting = FixedWeights(torch.ones_like(point.losses))
-        if self.weigher and tuning and is_patient:
-            weighting = FixedWeights(self.weigher.patient_weights(point, tuning))
-        elif self.weigher and tuning:
-            weighting = self.weigher.loss(point, tuning)
+        if self.weigher and tuning:
+            weighting = self.weigher.weighting(point, tuning)
         return WeightedObjective(point, decay, weighting, second)
 
-    def is_where_left(self, point: Point, memory: Memory) -> bool:
-        """Whether the last step was a full one on these very rows, and ended at `point`."""
-        mark = memory.fingerprint
-        return mark is not None and mark == self._fingerprint(point.theta)
+    @property
+    def _lr(self) -> float:
+        return max(float(group["lr"]) for group in self.parameters.groups)
 
-    def _fingerprint(self, theta: Tensor) -> float | None:
-        return self.weigher.fingerprint(theta, self.parameters.decay()) if self.weigher else None
-
-    def _start(
+    def _aggregate(
         self, point: Point, memory: Memory, is_all: bool, afresh: bool
-    ) -> tuple[Point, Tuning | None]:
+    ) -> tuple[Objective, Tuning | None]:
+        """The objective around `point`, or around a better start that the weights have found."""
         if self.weigher is None:
-            return point, None
-        previous, afresh = memory.tuning, afresh and self.weigher.can_search
-        # Patience means that the last step made do without a search.
-        if previous and not (afresh and previous.patience) and self.is_where_left(point, memory):
-            return point, previous
-        previous = None if afresh else previous
-        return self.weigher.advance(point, self.parameters.decay(), previous, memory.steps, is_all)
+            return self.objective(point, None), None
+        start, tuning = self.weigher.advance(point, self.parameters.decay(), memory, is_all, afresh)
+        return self.objective(start, tuning), tuning
 
-    def _scaled(self, before: Point, start: Point, move: Move, largest_lr: float) -> Tensor:
+    def _outcome(
+        self,
+        before: Point,
+        objective: Objective,
+        tuning: Tuning | None,
+        move: Move,
+        verdict: Verdict,
+        steps: int,
+    ) -> Outcome:
+        start, self._point = objective.point, move.point
+        theta, weights, mark = self._scaled(before, start, move), None, None
+        doubts: list[str] = []
+        if self.weigher and tuning:
+            found, doubts = self.weigher.report(start, move.point, tuning)
+            usable, has_arrived = self.batch.usable, theta is move.point.theta
+            weights = found.new_zeros(len(usable)).masked_scatter_(usable, found)
+            if tuning.patience or not (has_arrived or start is before):
+                verdict = Verdict.MOVING
+            if has_arrived and self._lr >= 1:
+                mark = self.weigher.fingerprint(move.point, objective.decay)
+        loss, reason = objective.loss(before), " ".join([verdict.value, *doubts])
+        report = Report(verdict.converged, reason, 1, [float(loss)], weights, self.invalid_rows)
+        memory = Memory(steps, tuning, move.damping, move.predicted, mark)
+        return Outcome(theta, loss, memory, verdict, doubts, report)
+
+    def _scaled(self, before: Point, start: Point, move: Move) -> Tensor:
         """The new θ. Each group's `lr` scales its part of the way to `start`, and of the move."""
-        is_uniform = all(group["lr"] == largest_lr for group in self.parameters.groups)
-        if is_uniform and (largest_lr >= 1 or start is before):
+        largest = self._lr
+        is_uniform = all(group["lr"] == largest for group in self.parameters.groups)
+        if is_uniform and (largest >= 1 or start is before):
             return move.point.theta
         lr = self.parameters.option("lr")
-        step = lr * (move.length / (largest_lr or 1)) * move.direction
+        step = lr * (move.length / (largest or 1)) * move.direction
         return before.theta + lr.clamp_max(1) * (start.theta - before.theta) + step
-
-    def _weights(
-        self, start: Point, end: Point, tuning: Tuning | None
-    ) -> tuple[Tensor | None, list[str]]:
-        """A weight for each of the user's rows, and any doubts about them."""
-        if tuning is None or self.weigher is None:
-            return None, []
-        loss = self.weigher.loss(start, tuning)
-        weights, usable = loss.weights(end.losses)[0].clamp_max(1), self.batch.usable
-        found = doubts(weights, loss.profile, tuning, self.model.rows)
-        return weights.new_zeros(len(usable)).masked_scatter_(usable, weights), found
 
     def _check_curvature(self, point: Point) -> None:
         model = self.model

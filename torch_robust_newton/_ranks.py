@@ -89,13 +89,26 @@ class Ranks:
 
 
 class Rows:
-    """This rank's `count` rows, as a stretch of the `total` rows on all ranks."""
+    """This rank's `count` rows, as a stretch of the `total` rows on all ranks.
 
-    def __init__(self, count: int, ranks: Ranks) -> None:
+    `weights` say how much each row counts, if the user has given any. They average 1.
+    """
+
+    def __init__(self, count: int, ranks: Ranks, weights: Tensor | None = None) -> None:
         counts = [row[0] for row in ranks.gather([count])]
         self.ranks, self.sum = ranks, ranks.sum
         self.count, self.total, self.offset = count, sum(counts), sum(counts[: ranks.rank])
+        self.weights = weights
+        if weights is not None:
+            sums = self.sum(torch.stack([weights.sum(), (weights > 0).sum()]))
+            self.weights = weights * (sums[1] / sums[0])
         self._samples: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def select(self, index: Tensor) -> "Rows":
+        return Rows(len(index), self.ranks, None if self.weights is None else self.weights[index])
+
+    def weighted(self, values: Tensor) -> Tensor:
+        return values if self.weights is None else values * self.weights
 
     def tally(self, flags: Tensor) -> Tensor:
         """How many rows are flagged, on all ranks."""

@@ -44,13 +44,13 @@ def _fitted_objective(problem: Problem, memory: Memory) -> WeightedObjective:
             f"Standard errors need the whole Hessian, which limits them to "
             f"{direct.MOST_PARAMETERS:,} parameters. Freeze the others."
         )
-    point, tuning = problem.current_point(), memory.tuning
-    if problem.weigher and not problem.is_where_left(point, memory):
+    point, tuning, decay = problem.current_point(), memory.tuning, problem.parameters.decay()
+    if problem.weigher and not problem.weigher.is_where_left(point, decay, memory):
         tuning = problem.weigher.follow(point, tuning)
     objective = problem.objective(point, tuning)
     assert isinstance(objective, WeightedObjective)
     objective.hessian_estimator = None
-    objective.bend = objective.weighting.weights(point.losses)[1]
+    objective.bend = objective.true_bend
     return objective
 
 

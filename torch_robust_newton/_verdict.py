@@ -112,7 +112,7 @@ def _runs_away(objective: Objective, move: Move) -> bool:
         return False
     # Weight decay holds its coordinates, so only the others can run.
     moves = point.moves(move.direction if decay is None else move.direction * (decay == 0))
-    kept, steepness = objective.weights >= 0.5, point.slopes.norm(dim=1)
+    kept, steepness = (objective.trust >= 0.5) & (objective.weights > 0), point.slopes.norm(dim=1)
     rises = ((moves * point.slopes).sum(dim=1) / steepness).where(kept, 0)
     tests = [rises < -0.3, rises > 0.003, kept & (steepness > 1e-4 * model.typical_slope)]
     falling, rising, unfitted = rows.sum(torch.stack(tests).sum(dim=1)).tolist()

@@ -1,1 +1,6 @@
-"""The default aggregate: weights that are learned from the data. See docs/method.md."""
+"""The default weights, which docs/method.md explains. `search.py` runs the stages in order:
+
+    screen -> start -> grow -> weigh -> doubt
+
+`targets/` holds all that depends on the kind of target, and `weigher.py` decides when to search.
+"""

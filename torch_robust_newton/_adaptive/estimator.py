@@ -8,8 +8,8 @@ from torch import Tensor
 from .._precision import epsilon, widen
 from ..estimators._base import Estimator
 from ..estimators._statistics import magnitude, median
-from .bounded import weight_of
-from .scale import CUTOFFS, best_cutoff, robust_scale
+from .noise import CUTOFFS, best_cutoff, one_scale
+from .weigh import weight_of
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class AdaptiveWeights(Estimator):
         offsets, mean = offsets / unit, torch.zeros_like(offsets[0])
         excess = offsets.square().sum(dim=1)
         least = excess.new_tensor(epsilon(excess))
-        scale = robust_scale(excess, None, 1, least)
+        scale = one_scale(excess, excess.isfinite(), 1, least)
         cutoff = best_cutoff(excess / scale, CUTOFFS)
         for _ in range(20):
             weights = weight_of((offsets - mean).square().sum(dim=1) / scale, cutoff)

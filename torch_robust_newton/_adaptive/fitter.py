@@ -1,71 +1,75 @@
-"""Short Newton fits with chosen weights, from which the search for a start is built."""
+"""Short fits with chosen weights, from which the stages are built."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._aggregate.weighted import FixedWeights, WeightedObjective, Weighting
-from .._derivatives.base import Point
-from .._derivatives.linear import LinearModel
-from .._directions.base import Direction
-from .._line_search import Backtracking
-from .._steps.base import Move
-from .._steps.straight import Straight
-from .distance import Distances
-from .tuning import Tuning
+from .._derivatives.base import Model, Point
+from .._steps.base import Stepper
 
-_LINE_SEARCH = Backtracking()
+# A curve may need many short steps to get out of a bent valley.
+_MOST_STEPS, _MOST_CURVE_STEPS = 25, 150
 
 
-@dataclass
+@dataclass(frozen=True)
 class Fitter:
-    model: LinearModel
-    distances: Distances
+    """Without a `stepper` it moves nothing, and the stages judge the rows at the present θ."""
+
+    model: Model
     decay: Tensor | None
-    find_direction: Direction
+    stepper: Stepper | None
 
-    def __post_init__(self) -> None:
-        self.profile, self.rows = self.model.profile(), self.model.rows
-
-    def on_sample(self, size: int) -> "Fitter":
-        if self.rows.total <= size:
-            return self
-        index = self.rows.sample(size)
-        distances = replace(self.distances, values=self.distances.values[index])
-        return replace(self, model=self.model.on_sample(index), distances=distances)
-
-    def excess(self, point: Point) -> Tensor:
-        return self.profile.excess(point.losses)
-
-    def fixed(self, weights: Tensor) -> FixedWeights:
-        floor = self.profile.floor
-        return FixedWeights(torch.where(floor.isfinite(), weights.to(floor.dtype), 0), floor)
-
-    def gain(self, old: Point, new: Point, tuning: Tuning) -> float:
-        """How much better `new` is than `old`, in all and in units of surprise."""
-        objective = WeightedObjective(old, self.decay, tuning.loss(self.profile, self.distances))
-        return float((objective.value(old) - objective.value(new)) * objective.total) / tuning.scale
-
-    def step(self, point: Point, weighting: Weighting) -> Move:
-        objective = WeightedObjective(point, self.decay, weighting)
-        return Straight(self.find_direction, _LINE_SEARCH).step(objective)
-
-    def fit(self, point: Point, weighting: Weighting, tolerance: float, steps: int = 25) -> Point:
-        """Step until less than `tolerance` of the excess loss is left to gain."""
-        # The loss of separable classes falls for ever, by the same share at each step.
-        least = 0.0 if self.profile.unit is None else self.model.typical_slope / 100
-        for _ in range(steps):
-            move = self.step(point, weighting)
-            point = move.point
+    def fit(
+        self,
+        point: Point,
+        weighting: Weighting | Tensor,
+        tolerance: float = 0.05,
+        least: float = 0.0,
+    ) -> Point:
+        """Step until less than `tolerance` of the excess loss, plus `least`, is left to gain."""
+        if self.stepper is None:
+            return point
+        if isinstance(weighting, Tensor):
+            floor = self.model.profile(point).floor
+            weighting = FixedWeights(weighting.to(floor.dtype).where(floor.isfinite(), 0), floor)
+        damping = 0.0
+        for _ in range(_MOST_CURVE_STEPS if self.model.needs_start else _MOST_STEPS):
+            move = self.stepper.step(WeightedObjective(point, self.decay, weighting), damping)
+            point, damping = move.point, move.damping
             # What a full step leaves to gain is about the error of its prediction.
             left = abs(move.achieved - move.predicted) if move.length == 1 else move.predicted
-            enough = tolerance * (move.value - move.achieved + least) + move.rounding
-            if not move.length or left <= enough:
+            enough = tolerance * (abs(move.value - move.achieved) + least)
+            if left <= enough + move.rounding or (move.is_final and not move.length):
                 break
         return point
+
+    def gain(self, old: Point, new: Point, weighting: Weighting) -> float:
+        """How much better `new` is than `old`, summed over the rows."""
+        objective = WeightedObjective(old, self.decay, weighting)
+        return float((objective.value(old) - objective.value(new)) * objective.total)
+
+    def freedom(self, point: Point) -> float:
+        """About how many rows a fit could pass through.
+
+        A network uses far fewer degrees of freedom than it has parameters, and allowing for them
+        all would widen the scale until the bad rows are learned too.
+        """
+        count = coefficients(point)
+        return count if self.decay is None else min(count, self.model.rows.total / 2)
+
+
+def coefficients(point: Point) -> float:
+    """The parameters per output of a model with features."""
+    return len(point.theta) / point.outputs.shape[1] if point.model.has_features else 0.0
 
 
 def chance_gain(point: Point) -> float:
     """Twice the log-likelihood that fitting θ gains by chance alone, at most: the tail of a χ²."""
     return len(point.theta) + 3 * (2 * len(point.theta)) ** 0.5
+
+
+def absolute_weights(surprise: Tensor) -> Tensor:
+    """With these a squared loss acts as an L1 loss: every row pulls, and none pulls hard."""
+    return torch.rsqrt(1 + surprise.clamp_min(0))

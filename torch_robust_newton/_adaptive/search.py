@@ -1,49 +1,94 @@
-"""Finds the basin of the right fit for a linear model, wherever the parameters start."""
+"""The stages in order, on a sample of the rows, and then a look at the rarest categories."""
 
-import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from .._derivatives.base import Point
+from .._derivatives.design import Design
 from .._ranks import SAMPLE_SIZE
-from .categories import rescue_categories
-from .distance import A_BIT_FAR
-from .fitter import Fitter
-from .groups import suspect_fill, trusted_rows
-from .rival import has_rival
-from .start_labels import start_for_labels
-from .start_regression import settle, tightest_fit
+from .fitter import Fitter, absolute_weights, coefficients
+from .grow import grow
+from .screen import Screen, design_of, each_row
+from .targets import Target
 from .tuning import Tuning
+from .weigh import BoundedLoss
 
-# The search runs on a sample, with at least this many rows per feature.
+# The sample has at least this many rows per feature.
 _ROWS_PER_FEATURE = 20
 
 
-def search(whole: Fitter, point: Point, previous: Tuning | None) -> tuple[Point, Tuning]:
-    """A start and its tuning. Without a `previous` tuning, `point` has no say in them."""
-    model, total = whole.model, whole.rows.total
-    fitter = whole.on_sample(max(SAMPLE_SIZE, _ROWS_PER_FEATURE * model.design.width))
-    # With under two rows per feature, good rows cannot outvote bad ones.
-    is_scarce = total < 2 * model.design.width
-    radius = math.inf if total <= model.design.width else A_BIT_FAR if is_scarce else 1
-    # Suspect groups stay out of the start, and come back if they agree with it.
-    fill = suspect_fill(fitter.profile, fitter.rows)
-    near = trusted_rows(fitter.profile, fitter.distances, radius, fill)
+def search(
+    whole: Fitter, kind: type[Target], point: Point, previous: Tuning | None
+) -> tuple[Point, Tuning, Screen]:
+    """A start and its tuning. A linear model's do not depend on `point`."""
+    fitter = _on_sample(whole, point)
+    model = fitter.model
+    origin = _origin(fitter, point)
+    target, screen = (
+        kind(origin, fitter.freedom(origin)),
+        Screen(design_of(origin), model.rows),
+    )
 
-    is_undefined_at_zero = whole.rows.ranks.any(not torch.equal(model.origin, model.offset))
-    origin = fitter.model.at(point.theta * is_undefined_at_zero)
-    plain = fitter.fit(origin, fitter.fixed(near), tolerance=1e-3)
-    if fitter.profile.unit is not None:
-        start, tuning = start_for_labels(fitter, plain, total, previous)
-        return start if fitter is whole else model.at(start.theta), tuning
+    core, distances = _core(target, screen, origin)
+    start, kept = target.start(fitter, core, distances)
+    if model.needs_start and start is not origin:  # a curve's features move with θ
+        screen = Screen(design_of(start), model.rows)
+    start, tuning, trusted = grow(fitter, target, screen, start, kept)
+    voters = trusted if model.needs_start else trusted & ~screen.clumps
+    start, tuning = target.finish(fitter, start, tuning, voters, whole.model.rows.total, previous)
+    if model is whole.model:
+        return start, tuning, screen
+    return whole.model.at(start.theta) if whole.stepper else point, tuning, screen
 
-    incumbent = fitter.model.at(point.theta) if previous else None
-    start = plain if is_scarce else tightest_fit(fitter, plain, near, fill, incumbent)
-    start, tuning = settle(fitter, start, near)
-    if fitter.profile.grain and fitter.gain(start, plain, tuning) > 0:
-        # A few nonzero counts can mislead the contest, but the scale is known and can arbitrate.
-        start, tuning = settle(fitter, plain, near)
-    tuning = replace(tuning, has_rival=has_rival(fitter, start, tuning))
-    start = start if fitter is whole else model.at(start.theta)
-    return rescue_categories(whole, start, tuning), tuning.steadied(previous)
+
+def rescue_categories(fitter: Fitter, screen: Screen, point: Point, loss: BoundedLoss) -> Point:
+    """Refit by L1 the rows of any category that was mostly set aside, and keep that if better.
+
+    Such a category's coefficient is stuck at a few bad rows, or the sample had none of its rows.
+    Maronna and Yohai's M-S estimator treats categories alike.
+    """
+    if not fitter.stepper or fitter.model.needs_start or not screen.tied.any():
+        return point
+    weights, trial = loss.weights(point.losses)[0], point
+    lost = _lost_rows(design_of(point), screen, loss.trusted, weights < 0.5)
+    # A clump that is in many categories must not carry them all off.
+    if not 2 * screen.rows.tally(lost & (weights < 0.5)) > screen.rows.tally(lost):
+        return point
+    for _ in range(8):
+        pull = absolute_weights(loss.surprise(trial.losses))
+        trial = fitter.fit(trial, pull.where(lost, weights))
+    return trial if fitter.gain(point, trial, loss) > 0 else point
+
+
+def _on_sample(whole: Fitter, point: Point) -> Fitter:
+    size = max(SAMPLE_SIZE, _ROWS_PER_FEATURE * int(coefficients(point)))
+    if whole.model.rows.total <= size:
+        return whole
+    return replace(whole, model=whole.model.on_sample(whole.model.rows.sample(size)))
+
+
+def _origin(fitter: Fitter, point: Point) -> Point:
+    """Where the search sets out: at zero if the fit does not depend on that, else at `point`."""
+    theta = point.model.neutral(point.theta) if fitter.stepper else point.theta
+    return point if theta is point.theta and fitter.model is point.model else fitter.model.at(theta)
+
+
+def _core(target: Target, screen: Screen, origin: Point) -> tuple[Tensor, Tensor]:
+    """The rows that nothing speaks against, and all rows' distances. The others can come back."""
+    model, distances = origin.model, screen.distances()
+    core = origin.model.profile(origin).floor.isfinite() & (target.values != target.fill)
+    # The far rows of a curve are its peaks and ends. And with few rows, none can be spared.
+    if model.needs_start or model.rows.total <= coefficients(origin):
+        return core, distances
+    near = distances <= (1 if model.rows.total >= 2 * coefficients(origin) else 4)
+    return core & target.spare(near & ~screen.clumps, distances), distances
+
+
+def _lost_rows(design: Design, screen: Screen, voters: Tensor, aside: Tensor) -> Tensor:
+    columns = screen.tied.nonzero()[:, 0]
+    members = each_row(design, lambda part: part[:, columns] != screen.medians[columns])
+    members &= voters[:, None]
+    sizes, failures = screen.rows.sum(torch.stack([members.sum(0), members[aside].sum(0)]))
+    return (members & (2 * failures > sizes)).any(dim=1)

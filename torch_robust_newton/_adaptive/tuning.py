@@ -1,20 +1,11 @@
-"""The few numbers that fix the weights, and how they follow the fit."""
+"""What a search leaves behind: the numbers from which any batch's weights follow."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from typing import Any
 
-from torch import Tensor
-
-from .._derivatives.base import Point
-from .._derivatives.profile import Profile
-from .bounded import BoundedLoss
-from .distance import Distances
-from .groups import find_groups, forgiven, trusted_rows
-from .labels import tune_cutoff
-from .scale import tune_scale
-
-# A tuning that changes less than this is kept, so that the objective comes to rest.
-_STEADY = 1.1
+# A scale that changes by less than this factor counts as settled.
+STEADY = 1.1
 
 
 @dataclass(frozen=True)
@@ -22,8 +13,14 @@ class Tuning:
     """Plain numbers, so that a checkpoint can hold them.
 
     Attributes:
-        scale: The excess loss of one unit of surprise. For labels it is 1, and rows have units.
+        kind: The name of the kind of target that it was made for.
+        scale: The excess loss of one unit of surprise, in a typical row.
         cutoff: The surprise at which a row's weight is halved.
+        shape: How the scale varies between rows, as `noise.relative_scales` reads it. Empty if not.
+        least: No row's scale is below this.
+        level: The median excess that `scale` goes with. The scale follows it between searches.
+        centre: With `whitening`, the `screen.Metric` that gives each row a distance.
+        reach: Rows at a greater distance are far from all that were fitted.
         radius: Rows at a greater distance are set aside as a group.
         fill: Rows with this target are set aside as a group.
         patience: How much say the rows beyond the cutoff still have, while the fit may be wrong.
@@ -31,48 +28,32 @@ class Tuning:
         has_rival: Whether another θ fits nearly half the rows as well.
     """
 
+    kind: str
     scale: float
     cutoff: float
+    shape: list[list[float]] = field(default_factory=list)
+    least: float = 0.0
+    level: float = 0.0
+    centre: list[float] = field(default_factory=list)
+    whitening: list[Any] = field(default_factory=list)
+    reach: float = math.inf
     radius: float = math.inf
     fill: float = math.inf
     patience: float = 0.0
     is_exact: bool = False
     has_rival: bool = False
 
-    def unit(self, profile: Profile) -> Tensor | float:
-        return self.scale if profile.unit is None else profile.unit
+    def is_near(self, other: "Tuning | None") -> bool:
+        """Whether the two read the noise alike, and cut it at about the same excess."""
+        if other is None or bool(self.shape) != bool(other.shape):
+            return False
+        return 1 / STEADY < self.scale * self.cutoff / (other.scale * other.cutoff) < STEADY
 
-    def loss(self, profile: Profile, distances: Distances | None) -> BoundedLoss:
-        trusted = trusted_rows(profile, distances, self.radius, self.fill)
-        return BoundedLoss(profile, self.unit(profile), self.cutoff, trusted)
+    @classmethod
+    def from_format_1(cls, saved: dict[str, Any]) -> "Tuning":
+        """It named no kind, so the next step searches, and finds the groups again."""
+        names = ("scale", "cutoff", "patience", "is_exact", "has_rival")
+        return cls("", **{name: saved[name] for name in names})
 
-    def less_patient(self, predicted: float) -> "Tuning":
-        """After a step that promised this decrease. Patience fades, and fast once progress ends."""
-        patience = self.patience * (0.9 if predicted > 1e-5 * self.scale else 0.3)
-        return replace(self, patience=patience if patience > 0.02 else 0.0)
-
-    def is_near(self, other: "Tuning") -> bool:
-        return 1 / _STEADY < self.scale / other.scale < _STEADY
-
-    def steadied(self, previous: "Tuning | None") -> "Tuning":
-        if previous is None or not self.is_near(previous):
-            return self
-        return replace(self, scale=previous.scale)
-
-
-def tune(point: Point, profile: Profile, trusted: Tensor) -> Tuning:
-    """The scale and cutoff that the `trusted` rows suggest at this point."""
-    if profile.unit is not None:
-        return Tuning(1.0, tune_cutoff(point, profile, trusted))
-    scale, cutoff, is_exact = tune_scale(point, profile, trusted)
-    return Tuning(scale, cutoff, is_exact=is_exact)
-
-
-def with_groups(
-    tuning: Tuning, point: Point, profile: Profile, distances: Distances, forgiving: bool = False
-) -> Tuning:
-    """`tuning`, with the groups that fail at this point. Be `forgiving` if it extrapolates."""
-    surprise, rows = profile.excess(point.losses) / tuning.unit(profile), point.model.rows
-    surprise = forgiven(surprise, distances, rows) if forgiving else surprise
-    radius, fill = find_groups(surprise, profile, distances, rows)
-    return replace(tuning, radius=radius, fill=fill)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "kind" in state else vars(self.from_format_1(state)))

@@ -1,80 +1,145 @@
-"""Decides, step by step, whether to search for a start, and with which tuning to go on."""
+"""Decides, step by step, whether to search, and with which tuning to go on."""
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._aggregate.weighted import FixedWeights, Weighting
 from .._derivatives.base import Model, Point
-from .._derivatives.linear import LinearModel
-from .._directions.base import Direction
-from .._precision import probe, widen
-from .bounded import BoundedLoss
-from .distance import A_BIT_FAR, Distances, measure_distances, sparing_classes
-from .fitter import Fitter, chance_gain
-from .groups import trusted_rows
-from .labels import clean_cutoff
-from .search import search
-from .tuning import Tuning, tune, with_groups
+from .._memory import Memory
+from .._precision import epsilon, probe, widen
+from .._steps.base import Stepper
+from .doubt import doubts
+from .fitter import Fitter, absolute_weights, chance_gain, coefficients
+from .screen import Metric, design_of, each_row
+from .search import rescue_categories, search
+from .targets import Target, target_of
+from .tuning import Tuning
+from .weigh import BoundedLoss
 
 # On changing batches the search is repeated this often, if they have this many rows per feature.
 _SEARCH_PERIOD, _LEAST_ROWS_PER_FEATURE = 8, 5
-# A wider cutoff than this means that next to no labels were found to be random.
-_LITTLE_NOISE = 4.5
+# Beyond this surprise, a row's loss would drown the others' in rounding error.
+_HOPELESS = 1e6
 
 
 class Weigher:
-    """The adaptive weights of one batch. A search needs a linear model and a Newton direction."""
+    """The adaptive weights of one batch. Without a Newton `stepper`, a search does not move θ."""
 
-    def __init__(self, model: Model, find_direction: Direction | None) -> None:
-        self.model, self.find_direction = model, find_direction
-        self.can_search = model.is_linear and find_direction is not None
-
-    @cached_property
-    def distances(self) -> Distances | None:
-        if not isinstance(self.model, LinearModel):
-            return None
-        distances = measure_distances(self.model.design, self.model.rows)
-        label = self.model.profile().label
-        if label is None:
-            return distances
-        return sparing_classes(distances, label, len(self.model.index), self.model.rows)
-
-    def loss(self, point: Point, tuning: Tuning) -> BoundedLoss:
-        return tuning.loss(self.model.profile(point), self.distances)
-
-    def patient_weights(self, point: Point, tuning: Tuning) -> Tensor:
-        """Rows that are well beyond the others get no patience: they have too much leverage."""
-        is_close = 1 if self.distances is None else self.distances.values <= A_BIT_FAR
-        patience = tuning.patience * is_close
-        return self.loss(point, tuning).patient_weights(point.losses, patience, self.model.rows)
+    def __init__(self, model: Model, stepper: Stepper | None) -> None:
+        self.model, self.stepper = model, stepper
+        self._loss: tuple[Tuning, BoundedLoss] | None = None
+        self._target: Target | None = None
+        self._distances: tuple[list[float], Tensor] | None = None
 
     def advance(
-        self, point: Point, decay: Tensor | None, previous: Tuning | None, steps: int, is_all: bool
+        self, point: Point, decay: Tensor | None, memory: Memory, is_all: bool, afresh: bool
     ) -> tuple[Point, Tuning]:
-        """Where the next step starts, and its tuning. `is_all` says that no other batch follows."""
-        model, distances = self.model, self.distances
-        if not isinstance(model, LinearModel) or distances is None or self.find_direction is None:
-            return point, self.follow(point, previous)
-        fitter = Fitter(model, distances, decay, self.find_direction)
-        current = previous and self.follow(point, previous)
-        if previous is None or self._is_due(model, current or previous, previous, steps):
-            start, found = search(fitter, point, previous)
-            if is_all or self._is_worth_it(fitter, point, current, start, found):
+        """Where the next step starts, and its tuning."""
+        last, afresh = memory.tuning, afresh and self.stepper is not None
+        # Patience means that the last step made do without a search.
+        if last and not (afresh and last.patience) and self.is_where_left(point, decay, memory):
+            return point, last
+        target, fitter = self.target(point), Fitter(self.model, decay, self.stepper)
+        known = last if last and last.kind == target.name and not afresh else None
+        tuning = known and self.follow(point, known)
+        if not tuning or not known or self._is_due(point, tuning, known, memory.steps):
+            start, found, screen = search(fitter, type(target), point, known)
+            start = rescue_categories(fitter, screen, start, self.loss(start, found))
+            if not self.stepper:  # keep what is near, so that the objective comes to rest
+                is_same = tuning and (tuning.radius < math.inf) == (found.radius < math.inf)
+                tuning = tuning if tuning and is_same and found.is_near(tuning) else found
+            elif is_all or self._is_worth_it(fitter, point, tuning, start, found):
                 return start, found
-            current = current or replace(self.follow(point, None), radius=found.radius)
-            if fitter.profile.unit is not None and self._is_determined(start, found, decay):
-                current = replace(current, cutoff=found.cutoff)
-        assert current is not None
-        # A classifier that got too sure on one batch would otherwise never hear of its mistakes.
-        is_plain_labels = fitter.profile.unit is not None and current.cutoff > _LITTLE_NOISE
-        return point, replace(current, patience=float(is_plain_labels and not is_all))
+            elif self._is_determined(start, found, decay):
+                tuning = self.follow(point, found)
+            tuning = tuning or self.follow(point, None)
+        patience = target.patience(tuning) if self.stepper and not is_all else 0.0
+        return point, tuning if patience == tuning.patience else replace(tuning, patience=patience)
 
-    def _is_due(self, model: LinearModel, tuning: Tuning, previous: Tuning, steps: int) -> bool:
-        is_time = steps % _SEARCH_PERIOD == 0 or tuning.scale > 2 * previous.scale
-        return is_time and model.rows.total >= _LEAST_ROWS_PER_FEATURE * model.design.width
+    def target(self, point: Point) -> Target:
+        self._target = self._target or target_of(point)
+        return self._target
+
+    def follow(self, point: Point, tuning: Tuning | None) -> Tuning:
+        """The tuning that suits `point`, without moving it."""
+        if tuning is None or tuning.kind != self.target(point).name:
+            return search(Fitter(self.model, None, None), type(self.target(point)), point, None)[1]
+        return self.target(point).follow(point, tuning, self._trusted(point, tuning))
+
+    def loss(self, point: Point, tuning: Tuning) -> BoundedLoss:
+        """Kept from step to step: with scales that followed the fit, it would converge slowly."""
+        known, profile = self._loss, self.model.profile(point)
+        if known is None or known[0] is not tuning or known[1].profile is not profile:
+            known = tuning, self.target(point).loss(point, tuning, self._trusted(point, tuning))
+        self._loss = known
+        return known[1]
+
+    def weighting(self, point: Point, tuning: Tuning) -> Weighting:
+        """The bounded loss, or while there is patience, its weights with the tail of an L1 loss.
+
+        Until a network has learned a narrow feature, the rows on it look bad. With no weight at
+        all, they would never be learned.
+        """
+        loss = self.loss(point, tuning)
+        if not tuning.patience:
+            return loss
+        surprise, profile = loss.surprise(point.losses), loss.profile
+        # This is alike for all rows, unless a target lies beyond the range of the model's outputs.
+        # Then the row's slope is far steeper than its excess suggests.
+        sharpness = profile.start.steepness / profile.depth.sqrt()
+        is_sharp = sharpness > 5 * self.model.rows.pool(sharpness).nanmedian()
+        is_far = self._distances_at(point, tuning) > tuning.reach
+        tail = tuning.patience * absolute_weights(surprise)
+        tail.masked_fill_((surprise > _HOPELESS) | is_sharp | is_far, 0)
+        return FixedWeights(loss.weights(point.losses)[0].maximum(tail))
+
+    def report(self, start: Point, end: Point, tuning: Tuning) -> tuple[Tensor, list[str]]:
+        """The weights after a step from `start`, and any doubts about them."""
+        weights = self.loss(start, tuning).weights(end.losses)[0].clamp_max_(1)
+        return weights, doubts(weights, self.target(start), tuning)
+
+    def fingerprint(self, point: Point, decay: Tensor | None) -> float | None:
+        """A checksum of the losses and penalties at `point`, if there is a search to spare."""
+        if not self.stepper:
+            return None
+        losses = (
+            widen(self.model.rows.weighted(point.losses + point.shift)).asinh().nan_to_num(0, 0, 0)
+        )
+        mark = float(self.model.rows.sum(losses @ (probe(losses) - 1.5)))
+        return mark if decay is None else mark * (1 + float(widen(decay) @ probe(widen(decay))))
+
+    def is_where_left(self, point: Point, decay: Tensor | None, memory: Memory) -> bool:
+        """Whether the last step was a full one on these very rows, and ended at `point`."""
+        if memory.fingerprint is None or (found := self.fingerprint(point, decay)) is None:
+            return False
+        return math.isclose(found, memory.fingerprint, rel_tol=epsilon(point.losses) ** 0.7)
+
+    def _trusted(self, point: Point, tuning: Tuning) -> Tensor:
+        trusted = self.target(point).trusted(point, tuning.fill)
+        if tuning.radius == math.inf:
+            return trusted
+        return trusted & (self._distances_at(point, tuning) <= tuning.radius)
+
+    def _distances_at(self, point: Point, tuning: Tuning) -> Tensor:
+        known = self._distances
+        if known is None or known[0] is not tuning.centre or self.model.needs_start:
+            design, like = design_of(point), point.losses
+            metric = Metric(like.new_tensor(tuning.centre), like.new_tensor(tuning.whitening))
+            # The model may have gained or lost features since the search.
+            fits = len(tuning.centre) == design.features
+            known = tuning.centre, each_row(design, metric) if fits else torch.zeros_like(like)
+        self._distances = known
+        return known[1]
+
+    def _is_due(self, point: Point, tuning: Tuning, previous: Tuning, steps: int) -> bool:
+        change = tuning.scale / previous.scale
+        if not self.stepper:
+            return steps % _SEARCH_PERIOD == 0 or not 1 / 2 < change < 2
+        has_rows = self.model.rows.total >= _LEAST_ROWS_PER_FEATURE * coefficients(point)
+        return has_rows and (steps % _SEARCH_PERIOD == 0 or change > 2)
 
     def _is_worth_it(
         self, fitter: Fitter, point: Point, current: Tuning | None, start: Point, found: Tuning
@@ -82,47 +147,11 @@ class Weigher:
         """Whether to jump to `start`. A fit to one batch always gains a little on that batch."""
         if not self._is_determined(start, found, fitter.decay):
             return False
-        return current is None or 2 * fitter.gain(point, start, current) > chance_gain(point)
+        if current is None:
+            return True
+        gain = fitter.gain(point, start, self.loss(point, current))
+        return 2 * gain / current.scale > chance_gain(point)
 
     def _is_determined(self, point: Point, tuning: Tuning, decay: Tensor | None) -> bool:
-        """Whether the rows pin the fit down. A few labels or counts are often separable."""
-        profile, rows = self.model.profile(point), self.model.rows
-        if decay is not None or not rows.any(profile.one_sided):
-            return True
-        loss = self.loss(point, tuning)
-        if profile.unit is None:
-            events, needed = ~profile.one_sided, 4 * len(point.theta)
-        else:  # the expected number of mistakes
-            events, needed = -torch.expm1(-loss.surprise(point.losses)), len(point.theta)
-        return bool(rows.sum((loss.weights(point.losses)[0] * events).sum()) >= needed)
-
-    def follow(self, point: Point, previous: Tuning | None) -> Tuning:
-        """The tuning that suits `point`, without moving it."""
-        profile = self.model.profile(point)
-        if self.can_search and profile.unit is not None:
-            # Only a search changes it: overconfidence from the last batch would pass for noise.
-            cutoff = previous.cutoff if previous else clean_cutoff(self.model.rows.total)
-            tuning = Tuning(1.0, cutoff)
-        else:
-            near = trusted_rows(profile, self.distances, 1, math.inf)
-            tuning = tune(point, profile, near).steadied(previous)
-        if self.distances is None:
-            return replace(tuning, patience=previous.patience if previous else 1.0)
-        tuning = replace(tuning, has_rival=previous is not None and previous.has_rival)
-        return with_groups(tuning, point, profile, self.distances)
-
-    def fingerprint(self, theta: Tensor, decay: Tensor | None) -> float | None:
-        """A checksum of the rows, the penalties and `theta`, if there is a search to spare."""
-        if not isinstance(self.model, LinearModel) or not self.can_search:
-            return None
-        marks = [theta] if decay is None else [theta, decay]
-        if self.model.penalty:
-            marks.append(self.model.penalty.at(theta).gradient(theta.new_ones(1)))
-        joined = widen(torch.cat(marks))
-        return float(self.model.rows.sum(self._checksum + joined @ probe(joined)))
-
-    @cached_property
-    def _checksum(self) -> Tensor:
-        assert isinstance(self.model, LinearModel) and self.distances is not None
-        marks = widen(self.model.profile().target).asinh() + self.distances.values.log1p()
-        return marks.nan_to_num(0, 0, 0) @ probe(marks)
+        weights = self.loss(point, tuning).weights(point.losses)[0]
+        return decay is not None or self.target(point).is_determined(point, weights)

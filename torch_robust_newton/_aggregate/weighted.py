@@ -42,7 +42,10 @@ class FixedWeights:
 
 
 class WeightedObjective(Objective):
-    """Σ ρᵢ(lossᵢ) over the total weight at `point`: a weighted mean, to first order."""
+    """Σ ρᵢ(lossᵢ) over the total weight at `point`: a weighted mean, to first order.
+
+    Each term counts by its row's sample weight. `weights` are those times the `trust` ρᵢ′.
+    """
 
     def __init__(
         self,
@@ -53,9 +56,11 @@ class WeightedObjective(Objective):
     ) -> None:
         super().__init__(point, decay)
         self.weighting, self.hessian_estimator = weighting, hessian_estimator
-        self.weights, bend = weighting.weights(point.losses)
+        self.trust, bend = weighting.weights(point.losses)
+        counted = self.model.rows.weighted
+        self.weights, self.true_bend = counted(self.trust), None if bend is None else counted(bend)
         # Elsewhere the bend would cost per-sample gradients. Without it, steps are just shorter.
-        self.bend = bend if self.model.has_features else None
+        self.bend = self.true_bend if self.model.has_features else None
         self._local_total = self.weights.sum()
         # A trial in the search may keep no row at all, and then simply does not move.
         self.total = self.model.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
@@ -94,7 +99,8 @@ class WeightedObjective(Objective):
         return self.model.rows.sum(local_sum) / self.total
 
     def _value(self, point: Point) -> Tensor:
-        terms = self.weighting.terms(point.losses)
+        terms, given = self.weighting.terms(point.losses), self.model.rows.weights
+        terms = terms if given is None else weighted(terms, given)
         return self._mean(widen(terms).sum() + point.shift * self._local_total)
 
     def _loss(self, point: Point) -> Tensor:
@@ -105,8 +111,10 @@ class WeightedObjective(Objective):
         return self._mean(rounding) + self.weighting.rounding
 
     def _gradient(self, point: Point) -> Tensor:
-        weights = self.weights if point is self.point else self.weighting.weights(point.losses)[0]
-        return self._mean(point.gradient(weights))
+        if point is self.point:
+            return self._mean(point.gradient(self.weights))
+        trust = self.weighting.weights(point.losses)[0]
+        return self._mean(point.gradient(self.model.rows.weighted(trust)))
 
     def _hessian(self) -> Tensor:
         if self.hessian_estimator is None:

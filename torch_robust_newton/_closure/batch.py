@@ -8,17 +8,22 @@ from .._ranks import Ranks, Rows
 from .cells import sound_rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike
+from .weights import WeightsLike, checked_weights
 
 
 class Batch:
     """The closure and its data, in chunks of at most `chunk_size` rows.
 
     After `examine`, `usable` marks the user's rows that the model covers. Of the others,
-    `masked` were left out by the closure itself, and the rest for bad cells.
+    `masked` were left out by the closure or a weight of zero, and the rest for bad cells.
     """
 
     def __init__(
-        self, closure: Closure | None, data: DataLike | None, chunk_size: int | None
+        self,
+        closure: Closure | None,
+        data: DataLike | None,
+        chunk_size: int | None,
+        sample_weight: WeightsLike | None = None,
     ) -> None:
         if not callable(closure):
             raise TypeError(
@@ -30,7 +35,7 @@ class Batch:
             raise ValueError(
                 "chunk_size needs rows to split: pass data=(X, y) and a closure that takes them."
             )
-        self.closure, self.chunk_size = closure, chunk_size
+        self.closure, self.chunk_size, self._sample_weight = closure, chunk_size, sample_weight
         self.data = None if data is None else Data(data)
         self.chunks: list[Chunk] = []
         self.masked = 0
@@ -43,7 +48,21 @@ class Batch:
             self.usable = torch.ones_like(self.chunks[0].losses, dtype=torch.bool)
             self.chunks = [chunk for chunk in self.chunks if chunk.count]
         else:
-            self._cover(self.data.usable(ranks), parameters)
+            self.usable = self.data.usable(ranks)
+        self._weights = checked_weights(self._sample_weight, len(self.usable), self._start, ranks)
+        if self.data is not None:
+            counted = self.counted(torch.ones_like(self.usable))
+            self.masked = int((~counted).sum())
+            self._cover(self.usable & counted, parameters)
+
+    def counted(self, rows: Tensor) -> Tensor:
+        """Which of the marked `rows` have any weight."""
+        return rows[rows] if self._weights is None else self._weights[rows] > 0
+
+    def rows(self, ranks: Ranks) -> Rows:
+        """The usable rows."""
+        weights = None if self._weights is None else self._weights[self.usable]
+        return Rows(int(self.usable.sum()), ranks, weights)
 
     def drop_overflowing_rows(self, parameters: Parameters, ranks: Ranks) -> bool:
         """Leave out any rows with a non-finite loss, which would spoil every row's gradient."""

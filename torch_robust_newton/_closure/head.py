@@ -113,7 +113,7 @@ def find_head(chunk: Chunk, parameters: Parameters) -> Head | None:
     for height in dict.fromkeys([sites[0].shape[0], chunk.count]):
         if all(site.shape[0] % height == 0 for site in sites):
             head = Head(chunk, copies, outputs.entries, height)
-            if _reproduces_losses(head) and _is_row_wise(head):
+            if reproduces_losses(head) and is_row_wise(head):
                 return head
     return None
 
@@ -169,12 +169,12 @@ def _values_at(points: Tensor, chunk: Chunk, site: Site, parameters: Parameters)
     return torch.stack(values) if values else None
 
 
-def _reproduces_losses(head: Head) -> bool:
+def reproduces_losses(head: Head) -> bool:
     outputs = head.outputs()
     return outputs is not None and head.chunk.reproduces(head.tail(outputs).detach())
 
 
-def _is_row_wise(head: Head) -> bool:
+def is_row_wise(head: Head) -> bool:
     """Check that each loss depends on one row of outputs, and find out which."""
     # Not the model's own outputs: a perfect or saturated fit would have no slopes to compare.
     outputs = (probe(head.chunk.losses.new_empty(head.height, head.width)) / 4).requires_grad_()

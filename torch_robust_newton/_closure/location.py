@@ -13,7 +13,7 @@ from .._parameters import Parameters
 from .._precision import probe
 from .chunk import REJECTIONS, Chunk
 from .graph import before
-from .head import Copies, Head, _is_row_wise, _reproduces_losses
+from .head import Copies, Head, is_row_wise, reproduces_losses
 from .outputs import find_outputs, narrowest, predictions
 from .tap import Tap
 from .trace import Site
@@ -93,4 +93,4 @@ def _checked(chunk: Chunk, copies: Copies) -> Head | None:
     if any(same[0].shape[0] != height for same in copies):
         return None
     head = Head(chunk, copies, entries, height)
-    return head if _reproduces_losses(head) and _is_row_wise(head) else None
+    return head if reproduces_losses(head) and is_row_wise(head) else None

@@ -59,6 +59,10 @@ class Model(ABC):
         The Jacobians of several outputs lie side by side. A network has none.
         """
 
+    def neutral(self, theta: Tensor) -> Tensor:
+        """A start that owes nothing to `theta`, if the fit does not depend on its start."""
+        return theta
+
     def on_sample(self, index: Tensor) -> "Model":
         """The same model on a few of this rank's rows, or itself if that would save nothing."""
         return self

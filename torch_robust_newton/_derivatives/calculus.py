@@ -8,9 +8,6 @@ from torch import Tensor
 from .._parameters import Parameters
 from .._process import ignoring
 
-# Far below any output that matters, but its square does not underflow in float32.
-NUDGE = 1e-18
-
 
 def vjp(output: Tensor, inputs: Sequence[Tensor], factors: Tensor, again: bool) -> list[Tensor]:
     """The gradient of `factors · output`: zero for unused inputs, and differentiable `again`."""
@@ -34,11 +31,6 @@ def backward(
 def slopes_of(losses: Tensor, outputs: Tensor) -> Tensor:
     """Each loss's gradient with respect to its own row of `outputs`, differentiable again."""
     return vjp(losses, [outputs], torch.ones_like(losses), again=True)[0]
-
-
-def off_zero(outputs: Tensor) -> Tensor:
-    """A leaf to differentiate at. Losses built on abs() have the wrong derivatives at exactly 0."""
-    return outputs.detach().masked_fill(outputs == 0, NUDGE).requires_grad_()
 
 
 def on_basis(linear: Callable[[Tensor], Tensor], like: Tensor, block: int) -> Tensor:

@@ -75,10 +75,6 @@ class Design:
         pieces = [_selection(piece, part, keep) for piece, part in zip(self.pieces, masks)]
         return Design(pieces, [int(part.sum()) for part in masks], self.has_bias, self.empty)
 
-    def on_columns(self, mask: Tensor) -> "Design":
-        pieces = [_selection(piece, (..., mask), len(self.pieces) == 1) for piece in self.pieces]
-        return Design(pieces, self.counts, self.has_bias, self.empty[:, mask])
-
     def take(self, index: Tensor) -> Tensor:
         """The features of the rows with these ascending indices."""
         if len(self.pieces) == 1:
@@ -142,11 +138,6 @@ class Design:
         for rows, tile in self.tiles():
             total += weights[rows] @ tile.square()
         return total
-
-    def squared_norms(self, scales: Tensor) -> Tensor:
-        """Σⱼ (scaleⱼ aᵢⱼ)² for each row of A. Without a scale for the bias, that is left out."""
-        parts = ((tile[:, : len(scales)] * scales).square().sum(dim=1) for _, tile in self.tiles())
-        return torch.cat([scales[:0], *parts])
 
     def dense(self) -> Tensor:
         return torch.cat([self._centred(self.empty), *(tile for _, tile in self.tiles())])

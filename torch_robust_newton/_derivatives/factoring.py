@@ -44,9 +44,10 @@ def factor(
     origin, shape = _origin(tail, offset, design, theta[index])
     sizes = torch.cat([theta[:0], *(form.sizes for form in forms)])
     steepness, usable = shape[:, 0], _sound(design, sizes, shape, ranks)
+    masked = ~batch.counted(batch.usable)
     if needs.unmasked:
-        masked = usable & masked_rows(tail, origin, steepness)
-        usable, batch.masked = usable & ~masked, int(masked.sum())
+        masked |= usable & masked_rows(tail, origin, steepness)
+    usable, batch.masked = usable & ~masked, batch.masked + int(masked.sum())
     penalty = common_penalty(heads, parameters, origin) if has_penalty else None
 
     if not usable.all():
@@ -55,7 +56,7 @@ def factor(
         offset, origin, steepness = offset[kept], origin[kept], steepness[kept]
         batch.usable = batch.usable.masked_scatter(batch.usable, usable)
     batch.check_some_left(ranks)
-    rows = Rows(len(offset), ranks)
+    rows = batch.rows(ranks)
     design.look_at(rows, needs.centred)
     slope = float(rows.pool(steepness.where(steepness > 0, torch.nan)).nanmedian().nan_to_num(0))
     return LinearModel(parameters, rows, design, index, offset, tail, penalty, origin, slope)

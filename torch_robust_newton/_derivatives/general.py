@@ -21,6 +21,7 @@ from .design import Design
 from .dispersion import holding, location_columns, sinks
 from .locate import located
 from .profile import Profile, followed, guess, study
+from .second_order import check_second_derivatives
 
 _MOST_CURVE_PARAMETERS = 50
 
@@ -65,8 +66,6 @@ class GeneralModel(Model):
         return point.design if isinstance(point, CurvePoint) else None
 
     def check_second_derivatives(self, point: Point) -> None:
-        from .second_order import check_second_derivatives
-
         assert isinstance(point, GeneralPoint)
         check_second_derivatives(point)
 

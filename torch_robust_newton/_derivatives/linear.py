@@ -72,10 +72,14 @@ class LinearModel(Model):
             return False
         return not isinstance(location_columns(self.tail, point.outputs, self.rows), slice)
 
+    def neutral(self, theta: Tensor) -> Tensor:
+        is_defined_at_zero = not self.rows.ranks.any(not torch.equal(self.origin, self.offset))
+        return torch.zeros_like(theta) if is_defined_at_zero else theta
+
     def on_sample(self, index: Tensor) -> "LinearModel":
         part = replace(
             self,
-            rows=Rows(len(index), self.rows.ranks),
+            rows=self.rows.select(index),
             design=self.design.sample(index),
             offset=self.offset[index],
             tail=restricted(self.tail, self.origin, index),
@@ -83,20 +87,6 @@ class LinearModel(Model):
         )
         part._profile = self.profile().select(index)
         return part
-
-    def on_columns(self, mask: Tensor, theta: Tensor) -> tuple["LinearModel", Tensor]:
-        """A model of the change from `theta` in some features' coefficients and the bias.
-
-        The positions of those coefficients in θ come with it.
-        """
-        positions = self.index[:, torch.cat([mask, mask.new_ones(int(self.design.has_bias))])]
-        design = self.design.on_columns(mask)
-        design.look_at(self.rows, centred=True)
-        index = torch.arange(positions.numel(), device=theta.device).view(positions.shape)
-        offset = self.offset + self.moves(theta)
-        part = replace(self, design=design, index=index, offset=offset, penalty=None)
-        part._profile = self.profile()
-        return part, positions.flatten()
 
     def without_common_shift(self, directions: Tensor) -> Tensor:
         if len(self.index) == 1:

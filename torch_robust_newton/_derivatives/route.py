@@ -17,18 +17,19 @@ def build_model(batch: Batch, parameters: Parameters, ranks: Ranks, needs: Needs
     batch.check_some_left(ranks)
     used = _used(batch, parameters, ranks)
     theta, heads = used.read(), [find_head(chunk, used) for chunk in batch.chunks]
-    model = factor(batch, heads, used, ranks, needs)
+    usable, masked, model = batch.usable, batch.masked, factor(batch, heads, used, ranks, needs)
+    is_factored = model is not None and not model.has_dispersion(theta)
     used.write(theta)
-    if model is not None:
+    if model is not None and is_factored:
         return model
+    batch.usable, batch.masked = usable, masked
 
     if batch.drop_overflowing_rows(parameters, ranks):
         heads = [find_head(chunk, used) for chunk in batch.chunks]
     batch.check_some_left(ranks)
     if batch.data is None and heads and heads[0]:
         _check_inputs(heads[0])
-    rows = Rows(sum(chunk.count for chunk in batch.chunks), ranks)
-    return GeneralModel(used, rows, batch.chunks, heads)
+    return GeneralModel(used, batch.rows(ranks), batch.chunks, heads)
 
 
 def _used(batch: Batch, parameters: Parameters, ranks: Ranks) -> Parameters:

@@ -4,7 +4,7 @@ import torch
 
 from .._closure.chunk import Chunk
 from .._precision import epsilon, probe
-from .general import GeneralPoint
+from .autograd import GeneralPoint
 
 _ROWS = 5
 

@@ -57,9 +57,6 @@ class SparseDesign(Design):
     def on_rows(self, mask: Tensor) -> "SparseDesign":
         return self._of(take_rows(self.by_row, mask), self.empty)
 
-    def on_columns(self, mask: Tensor) -> "SparseDesign":
-        return self._of(take_rows(self.by_column, mask).t(), self.empty[:, mask])
-
     def take(self, index: Tensor) -> Tensor:
         return take_rows(self.by_row, index).to_dense()
 
@@ -85,10 +82,6 @@ class SparseDesign(Design):
     def squares(self, weights: Tensor) -> Tensor:
         squared = with_values(self.by_column, self.by_column.values().square())
         return self._with_bias(squared @ weights, weights.sum())
-
-    def squared_norms(self, scales: Tensor) -> Tensor:
-        cells = self.by_row.values() * scales[self.by_row.col_indices()]
-        return row_sums(self.by_row, cells.square()) + scales[self.features :].square().sum()
 
     def slices(self) -> Iterator[tuple[slice, Tensor]]:
         height, count = max(1, tile_cells(self.empty) // self.width), sum(self.counts)

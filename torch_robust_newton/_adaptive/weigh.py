@@ -1,4 +1,4 @@
-"""The bounded loss whose derivative is a row's weight."""
+"""Stage 4: a bounded function of each row's loss, whose derivative is the row's weight."""
 
 import math
 from dataclasses import dataclass
@@ -8,11 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._derivatives.profile import Profile
-from .._precision import epsilon, widen
-from .._ranks import Rows
-
-# Beyond this surprise, a row's loss would drown the others' in rounding error.
-_HOPELESS = 1e6
+from .._precision import widen
 
 
 def weight_of(surprise: Tensor, cutoff: float) -> Tensor:
@@ -29,17 +25,14 @@ class BoundedLoss:
 
     A row's *surprise* is its excess loss in units of `scale`, and its weight is proportional to
     the posterior probability that it is good. Rows that are not `trusted` have no weight.
+    `rounding` is the error that the bound adds to a loss's own.
     """
 
     profile: Profile
     scale: Tensor | float
     cutoff: float
     trusted: Tensor
-
-    @property
-    def rounding(self) -> float:
-        # Labels have no exact fit, where alone this would matter.
-        return 0.0 if isinstance(self.scale, Tensor) else epsilon(self.profile.floor) * self.scale
+    rounding: float = 0.0
 
     def surprise(self, losses: Tensor) -> Tensor:
         return (self.profile.excess(losses) / self.scale).masked_fill_(~self.trusted, torch.inf)
@@ -55,17 +48,3 @@ class BoundedLoss:
     def weights(self, losses: Tensor) -> tuple[Tensor, Tensor]:
         weights = weight_of(self.surprise(losses), self.cutoff)
         return weights, weights * (weights / (1 + math.exp(-self.cutoff)) - 1) / self.scale
-
-    def patient_weights(self, losses: Tensor, patience: Tensor | float, rows: Rows) -> Tensor:
-        """Weights with the tail of an L1 loss, so that every row keeps a bounded pull.
-
-        Until a network has learned a narrow feature, the rows on it look bad. With no weight at
-        all, they would never be learned.
-        """
-        surprise = self.surprise(losses).clamp_min(0)
-        # This is alike for all rows, unless a target lies beyond the range of the model's outputs.
-        # Then the row's slope is far steeper than its excess suggests.
-        sharpness = self.profile.target.abs() / self.profile.depth.sqrt()
-        is_hopeless = (surprise > _HOPELESS) | (sharpness > 5 * rows.pool(sharpness).nanmedian())
-        tail = (patience * (1 + surprise).rsqrt()).masked_fill_(is_hopeless, 0)
-        return weight_of(surprise, self.cutoff).maximum(tail)

@@ -1,0 +1,34 @@
+"""Stage 5: signs that the data are beyond what the weights can handle."""
+
+import torch
+from torch import Tensor
+
+from .start import RIVAL
+from .targets import Target
+from .tuning import Tuning
+
+# The method is built for 30% bad rows, and a few good ones go with them.
+_TOO_MANY = 0.38
+
+
+def doubts(weights: Tensor, target: Target, tuning: Tuning) -> list[str]:
+    judged = target.profile.floor.isfinite()
+    flags = torch.stack([judged & (weights < 0.5), judged])
+    set_aside, total = target.rows.sum(flags.sum(dim=1)).tolist()
+    share = set_aside / max(total, 1)
+    if tuning.is_exact and share > 0.1:
+        return [
+            f"{1 - share:.0%} of the rows fit exactly, so the others were set aside. If they are "
+            "good rows, use estimator=Mean()."
+        ]
+    if share >= _TOO_MANY:
+        return [
+            f"{share:.0%} of the rows were set aside. With so many bad, the fit may "
+            "follow the wrong ones: inspect report.weights."
+        ]
+    if tuning.has_rival:
+        return [
+            f"Other parameters fit {RIVAL:.0%} of the rows as well or better. About half the rows "
+            "may be bad, or come from a second population: clean or split the data."
+        ]
+    return [doubt] if (doubt := target.doubt(tuning)) else []

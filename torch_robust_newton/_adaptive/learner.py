@@ -1,0 +1,31 @@
+"""The weights of a network, which has no features to screen and no start to search for."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from .._derivatives.base import Model, Point
+from .._memory import Memory
+from .tuning import Tuning
+from .weigher import Weigher
+
+
+class Learner(Weigher):
+    """Judges the rows by their loss alone, and with patience, since it has yet to learn them."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, None)
+
+    def advance(
+        self, point: Point, decay: Tensor | None, memory: Memory, is_all: bool, afresh: bool
+    ) -> tuple[Point, Tuning]:
+        tuning = super().advance(point, decay, memory, is_all, afresh)[1]
+        return point, replace(tuning, patience=_fading(memory) if memory.tuning else 1.0)
+
+
+def _fading(memory: Memory) -> float:
+    """Patience fades with each step, and fast once progress ends."""
+    assert memory.tuning is not None
+    is_gaining = memory.predicted > 1e-5 * memory.tuning.scale
+    patience = memory.tuning.patience * (0.9 if is_gaining else 0.3)
+    return patience if patience > 0.02 else 0.0

@@ -1,0 +1,53 @@
+"""Targets of which some can be fitted ever better: counts of zero, or groups without a success."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._derivatives.base import Point
+from ..._derivatives.profile import Profile
+from ..._ranks import Rows
+from ..tuning import Tuning
+from .measurements import Measurements
+
+# A fit to one batch needs this many nonzero counts per parameter to be worth jumping to.
+_EVENTS_PER_PARAMETER = 4
+# Counts this many times noisier than a count of one allows do not go with a majority of zeros.
+_FAR_TOO_LARGE = 30
+
+
+class Counts(Measurements):
+    """Measurements whose zeros are ties. Their noise is skewed, and so never the textbook's."""
+
+    @classmethod
+    def describes(cls, profile: Profile, rows: Rows) -> bool:
+        return rows.any(profile.one_sided)
+
+    @property
+    def fill(self) -> float:
+        return torch.inf
+
+    @cached_property
+    def ties(self) -> Tensor:
+        return self.profile.one_sided & self.profile.floor.isfinite()
+
+    def factors(self, point: Point) -> Tensor:
+        return point.curvatures.diagonal(0, 1, 2).sum(dim=1)  # a zero has no curvature at its floor
+
+    def is_determined(self, point: Point, weights: Tensor) -> bool:
+        events = self.rows.sum(weights[~self.ties].sum())
+        return bool(events >= _EVENTS_PER_PARAMETER * len(point.theta))
+
+    def doubt(self, tuning: Tuning) -> str | None:
+        if self._tied < 0.5 or self.rows.total < 2:
+            return None
+        # The curvature at a count's floor is that count, in the units of the loss.
+        counts = self.rows.pool(self.profile.curvature.where(~self.ties, torch.inf))
+        least, second = counts.topk(2, largest=False).values.tolist()
+        if second > 1.01 * least or not tuning.scale > _FAR_TOO_LARGE * least:
+            return None
+        return (
+            "Most counts are zero, and the others are far too large to go with them. If those are "
+            "bad rows, they outnumber the good nonzero counts: mark them as NaN."
+        )

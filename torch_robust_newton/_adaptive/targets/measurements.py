@@ -1,0 +1,237 @@
+"""Targets whose noise has an unknown size, as under a squared error."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._derivatives.base import Point
+from ..._derivatives.profile import Profile
+from ..._precision import epsilon, probe
+from ..._ranks import SAMPLE_SIZE, Rows
+from .. import noise
+from ..fitter import Fitter
+from ..groups import LEAST_GAP
+from ..screen import Screen
+from ..start import Contest, has_rival, tight_minority, tightest_fit
+from ..tuning import STEADY, Tuning
+from .base import Target, typical_outputs
+
+# With fewer rows per parameter, a fit can make its own residuals look heavy-tailed.
+_ROWS_FOR_TRIMMING = 5
+
+
+class Measurements(Target):
+    disagreement = noise.THREE_SIGMA
+
+    @classmethod
+    def describes(cls, profile: Profile, rows: Rows) -> bool:
+        return True
+
+    @property
+    def fill(self) -> float:
+        return self._commonest[1]
+
+    @cached_property
+    def ties(self) -> Tensor:
+        """Rows at a floor, a ceiling or a rounded value. They are good, yet no exact fit."""
+        return self.values == self._commonest[0]
+
+    def start(self, fitter: Fitter, core: Tensor, distances: Tensor) -> tuple[Point, Tensor]:
+        contest = self._contest(fitter, core, core | (distances > 1) & (self.values != self.fill))
+        middle = self.rows.pool(self.values.where(core, torch.nan)).nanmedian()
+        best = tightest_fit(contest, self.origin, [(self.values - middle).abs(), distances])
+        if fitter.stepper and self._explains_little(best.point):
+            best = tight_minority(contest, best) or best
+        kept = core & (self.ties | (best.excess <= 20 * best.typical))
+        return self.refit(fitter, best.point, kept) if self._tied else best.point, kept
+
+    def tune(
+        self, point: Point, kept: Tensor, eligible: Tensor, screen: Screen, last: Tuning | None
+    ) -> Tuning:
+        excess = point.model.profile(point).excess(point.losses).clamp_min(0)
+        least, fitted = self._rounding(point), self._fitted
+        if not self._tied and self.is_textbook(last or Tuning(self.name, 1, 1)):
+            pooled = self.rows.pool(excess.where(eligible, torch.nan))
+            scale = noise.one_scale(pooled, self.rows.pool(kept), fitted, least)
+            if last is None:  # a fit to half the rows is tighter than the noise
+                scale = scale * (1 + 2 * fitted / max(len(pooled) - fitted, fitted, 1))
+            tuning = self._textbook(pooled, scale, least, fitted)
+            surprise = (excess / scale).where(eligible, torch.nan)
+            is_bold = tuning.cutoff < noise.FOUR_SIGMA
+            if (
+                not last
+                or tuning.is_exact
+                or not self._shows_misfit(point, surprise, screen, is_bold)
+            ):
+                return tuning
+            kept = surprise < noise.THREE_SIGMA
+        return self._varying(point, excess, kept, eligible, float(least), fitted)
+
+    def allowance(self, leverage: Tensor, kept: Tensor, tuning: Tuning) -> Tensor:
+        return (noise.TWO_SIGMA * leverage).masked_fill_(kept, 0)
+
+    def finish(
+        self,
+        fitter: Fitter,
+        point: Point,
+        tuning: Tuning,
+        trusted: Tensor,
+        total: int,
+        previous: Tuning | None,
+    ) -> tuple[Point, Tuning]:
+        tuning = replace(tuning, level=self._level(point, trusted))
+        if not fitter.stepper or tuning.is_exact or self._tied > 0.1:
+            return point, tuning
+        contest, surprise = self._contest(fitter, trusted, trusted), self.surprise(point, tuning)
+        return point, replace(
+            tuning, has_rival=has_rival(contest, point, surprise, surprise > tuning.cutoff)
+        )
+
+    def follow(self, point: Point, tuning: Tuning, trusted: Tensor) -> Tuning:
+        level = self._level(point, trusted)
+        if not level > 0 or 1 / STEADY < level / tuning.level < STEADY:
+            return tuning
+        return replace(tuning, scale=tuning.scale * (level / tuning.level), level=level)
+
+    def scales(self, point: Point, tuning: Tuning) -> Tensor | float:
+        if not tuning.shape:
+            return tuning.scale
+        predictors = self._predictors(point)
+        relative = noise.relative_scales(predictors, predictors.new_tensor(tuning.shape))
+        return (tuning.scale * relative).clamp_min(tuning.least)
+
+    def least_gap(self, tuning: Tuning) -> float:
+        # Where the model is wrong, it is most wrong for unusual rows, and those are good ones.
+        return LEAST_GAP if self.is_textbook(tuning) else math.inf
+
+    def is_textbook(self, tuning: Tuning) -> bool:
+        return not tuning.shape
+
+    def is_misled(self, point: Point, surprise: Tensor) -> Tensor:
+        errors, blind = self._errors(point)
+        return (surprise > self.disagreement) & (errors >= blind)
+
+    def factors(self, point: Point) -> Tensor:
+        """What the closure has multiplied each loss by, such as a survey weight."""
+        return point.model.profile(point).curvature
+
+    @cached_property
+    def _commonest(self) -> tuple[float, float]:
+        """The commonest target as a tie, or else as a suspected fill value. Infinite if neither."""
+        pooled, none = self.rows.pool(self.values), math.inf
+        pooled = pooled[~pooled.isnan()]
+        values, counts = pooled.unique(return_counts=True)
+        if not 1 < len(values) < 0.97 * len(pooled):
+            return none, none
+        (first, second), (place, _) = (part.tolist() for part in counts.topk(2))
+        value, others = float(values[place]), len(pooled) - first
+        # A few rows off a constant are outliers from an exact fit.
+        if first < max(3, 0.03 * len(pooled)) or others < min(self.freedom + 5, max(5, first / 20)):
+            return none, none
+        gaps = pooled[pooled != value] - value
+        nearest, middle = gaps.abs().quantile(gaps.new_tensor([0.02, 0.5])).tolist()
+        is_limit = 3 * nearest <= middle and float(gaps.sign().mean().abs()) > 0.996
+        if first > 5 * second:
+            return (value, none) if is_limit or first >= others else (none, value)
+        return (value if first > len(pooled) / 10 else none), none
+
+    @cached_property
+    def _tied(self) -> float:
+        flags = torch.stack([self.ties, self.profile.floor.isfinite()])
+        tied, judged = self.rows.sum(flags.sum(dim=1)).tolist()
+        return tied / max(judged, 1)
+
+    def _contest(self, fitter: Fitter, core: Tensor, voters: Tensor) -> Contest:
+        # Among many ties, a few bad rows can be most of the others.
+        share = 0.5 * (1 - self._tied)
+        return Contest(fitter, core, voters & ~self.ties, share, self._fitted)
+
+    @property
+    def _pooled_share(self) -> float:
+        return min(1.0, SAMPLE_SIZE / self.rows.total)
+
+    @property
+    def _fitted(self) -> float:
+        """The degrees of freedom that the fit takes from the pooled rows."""
+        return self.freedom * self._pooled_share
+
+    def _textbook(self, excess: Tensor, scale: Tensor, least: Tensor, fitted: float) -> Tuning:
+        has_room = len(excess) > _ROWS_FOR_TRIMMING * fitted
+        cutoff = noise.best_cutoff(excess / scale, noise.CUTOFFS) if has_room else noise.FOUR_SIGMA
+        inliers = (excess < noise.THREE_SIGMA * scale).sum()
+        size, rounding, count = torch.stack([scale, least, inliers]).tolist()
+        widened = size * noise.student(cutoff, (count - fitted) / self._pooled_share)
+        return Tuning(self.name, widened, cutoff, is_exact=size <= 10 * rounding)
+
+    def _varying(
+        self,
+        point: Point,
+        excess: Tensor,
+        kept: Tensor,
+        eligible: Tensor,
+        least: float,
+        fitted: float,
+    ) -> Tuning:
+        columns = [excess, kept, eligible, self.ties, self._signs(point) * excess.sqrt()]
+        pooled = self.rows.pool(torch.cat([torch.stack(columns, 1), self._predictors(point)], 1))
+        excess, (kept, eligible, ties), predictors = pooled[:, 0], pooled.T[1:4] > 0, pooled[:, 5:]
+        predictors = self._without_echoes(predictors, pooled[:, 4], kept)
+        scale, shape, cutoff = noise.varying_scale(excess, predictors, kept, fitted)
+        if self._tied:  # ties can be fitted ever better, so the other rows set a limit
+            others = excess.where(kept & ~ties, torch.nan).nanmean()
+            least = max(least, float(others.nan_to_num(0)) / 2)
+        scale = max(scale, least)
+        scales = (scale * noise.relative_scales(predictors, shape)).clamp_min(least)
+        cutoff = noise.valley(
+            (excess / scales).where(eligible, torch.nan), self.disagreement, cutoff
+        )
+        scale *= noise.student(cutoff, (int(kept.sum()) - fitted) / self._pooled_share)
+        return Tuning(self.name, scale, cutoff, shape.tolist(), least)
+
+    def _shows_misfit(self, point: Point, surprise: Tensor, screen: Screen, is_bold: bool) -> bool:
+        residuals = self._signs(point) * (2 * surprise).sqrt()
+        pooled = screen.pool(torch.cat([residuals[:, None], self._predictors(point)], dim=1))
+        residuals, present = pooled[:, 0], ~pooled[:, 0].isnan()
+        predictors = self._without_echoes(pooled[:, 1:], residuals, present)
+        found = noise.scores(predictors, noise.frames(predictors, present))
+        return noise.shows_misfit(residuals, found, screen.standard, is_bold)
+
+    def _predictors(self, point: Point) -> Tensor:
+        """What the size of a row's noise may depend on: its prediction, and its weights."""
+        outputs = point.outputs.detach()
+        fitted = outputs @ probe(outputs.new_empty(outputs.shape[1]))
+        given = self.rows.weighted(torch.ones_like(fitted))
+        return torch.stack([fitted, self.factors(point).log(), given.log()], 1).nan_to_num(0, 0, 0)
+
+    def _without_echoes(self, predictors: Tensor, residuals: Tensor, rows: Tensor) -> Tensor:
+        """Under some losses the factor grows with the target, and would excuse any outlier."""
+        echo = noise.squared_correlations(residuals.sign(), predictors[:, 1:], rows)
+        return predictors * torch.cat([torch.ones_like(echo[:1]), echo < 0.05])
+
+    def _signs(self, point: Point) -> Tensor:
+        return point.slopes.sum(dim=1).sign()
+
+    def _errors(self, point: Point) -> tuple[Tensor, Tensor]:
+        """How far each row's best outputs lie from its own, and from those of a typical row."""
+        best, outputs = point.model.profile(point).best, point.outputs.detach()
+        errors, blind = ((best - z).norm(dim=1) for z in (outputs, typical_outputs(point)))
+        return errors.nan_to_num(torch.inf), blind
+
+    def _explains_little(self, point: Point) -> bool:
+        errors, blind = self.rows.pool(torch.stack(self._errors(point), dim=1)).T
+        return not self._tied and bool(errors.median() > 0.5 * blind.median())
+
+    def _rounding(self, point: Point) -> Tensor:
+        """The least scale that rounding allows."""
+        depth = self.profile.depth
+        columns = torch.stack([point.rounding, depth], dim=1).where(depth[:, None] > 0, torch.nan)
+        rounding, depth = (c.nanmedian().nan_to_num(0) for c in self.rows.pool(columns).T)
+        least = 30 * rounding + (30 * epsilon(depth)) ** 2 * depth
+        return least.clamp_min(torch.finfo(least.dtype).tiny ** 0.8)
+
+    def _level(self, point: Point, trusted: Tensor) -> float:
+        excess = point.model.profile(point).excess(point.losses).where(trusted, torch.nan)
+        return float(self.rows.pool(excess).nanmedian().fmax(self._rounding(point)))

@@ -227,3 +227,12 @@ def test_a_loop_of_steps_on_a_few_labels_reaches_the_fit_of_minimize():
         optimizer.step(logistic(model), data=(X, y))
     assert optimizer.report.converged
     assert_close(vector(model), vector(twin), 1e-6)
+
+
+def test_minimize_warns_if_it_runs_out_of_steps():
+    model = linear()
+    with pytest.warns(UserWarning, match="max_steps=2.*Raise max_steps") as caught:
+        RobustNewton(model.parameters(), 0.1).minimize(
+            squared(model), data=regression(), max_steps=2
+        )
+    assert [warning.filename for warning in caught] == [__file__]

@@ -123,8 +123,7 @@ class RobustOptimizer(Checkpointed):
             closure, data=data, sample_weight=sample_weight, max_steps=max_steps, progress=progress
         )
         for message in messages:
-            if not message.startswith("Stopped at"):
-                warnings.warn(message, stacklevel=2)
+            warnings.warn(message, stacklevel=2)
         return report
 
     @torch._disable_dynamo

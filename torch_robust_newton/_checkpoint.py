@@ -40,6 +40,9 @@ class Checkpointed(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        # Checkpoints and pickles can be older than this option.
+        for options in (self.defaults, *self.param_groups):
+            options.setdefault("l1", 0.0)
         self._reserve_places()
 
     def _reserve_places(self) -> None:

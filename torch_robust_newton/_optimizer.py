@@ -19,7 +19,7 @@ from ._closure.data import Closure, DataLike
 from ._closure.weights import WeightsLike
 from ._memory import Memory
 from ._method import Method
-from ._parameters import Parameters, check_options, device_of
+from ._parameters import OPTIONS, Parameters, check_options, device_of
 from ._problem import Outcome, Problem
 from ._process import twice_differentiable
 from ._ranks import Ranks, check_group
@@ -43,13 +43,11 @@ class RobustOptimizer(Checkpointed):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
-        weight_decay: float,
+        defaults: dict[str, float],
         method: Method,
         chunk_size: int | None,
         process_group: Any,
     ) -> None:
-        defaults = {"lr": lr, "weight_decay": weight_decay}
         check_options(defaults)
         if process_group is not None:
             check_group(process_group)
@@ -237,7 +235,7 @@ class RobustOptimizer(Checkpointed):
 
 def _check_in_step(parameters: Parameters, memory: Memory, ranks: Ranks) -> None:
     """Ranks that differ in these would take different paths, and their sums would not meet."""
-    options = [(float(group["lr"]), float(group["weight_decay"])) for group in parameters.groups]
+    options = [[float(group[name]) for name in OPTIONS] for group in parameters.groups]
     summary = repr((memory.steps, options, parameters.sizes, parameters.dtype))
     if ranks.agree([[zlib.crc32(summary.encode())]]) is None:
         raise ValueError(

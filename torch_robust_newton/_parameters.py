@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ._checks import check_range
+from ._penalty import Penalty
 
 Group = dict[str, Any]
 
+OPTIONS = ("lr", "weight_decay", "l1")
 # Schedulers and users keep their own keys in a group, so only known options can be refused.
 _OF_THE_OPTIMIZER = (
     "estimator", "hessian_estimator", "line_search", "chunk_size", "process_group",
@@ -86,17 +88,20 @@ class Parameters:
             for tensor, group in zip(self.tensors, self.groups)
         )
 
-    def decay(self) -> Tensor | None:
-        has_decay = any(group["weight_decay"] for group in self.groups)
-        return self.option("weight_decay") if has_decay else None
+    def penalty(self) -> Penalty | None:
+        decay, l1 = (
+            self.option(name) if any(group[name] for group in self.groups) else None
+            for name in ("weight_decay", "l1")
+        )
+        return None if decay is None and l1 is None else Penalty(decay, l1)
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
 
 def check_options(group: Group) -> None:
-    for name in ("lr", "weight_decay"):
-        value = group[name]
+    for name in OPTIONS:
+        value = group.get(name, 0)
         check_range(name, value.item() if isinstance(value, Tensor) else value, 0, float("inf"))
     for name in filter(group.get, _OF_THE_OPTIMIZER):
         raise ValueError(f"{name} cannot differ between groups. Pass it to the optimizer itself.")

@@ -74,13 +74,13 @@ class Problem:
 
     def objective(self, point: Point, tuning: Tuning | None) -> Objective:
         first, second = self.method.estimator, self.method.hessian_estimator
-        decay = self.parameters.decay()
+        penalty = self.parameters.penalty()
         if not self.method.is_weighted:
-            return EstimatedObjective(point, decay, first, first if second is None else second)
+            return EstimatedObjective(point, penalty, first, first if second is None else second)
         weighting: Weighting = FixedWeights(torch.ones_like(point.losses))
         if self.weigher and tuning:
             weighting = self.weigher.weighting(point, tuning)
-        return WeightedObjective(point, decay, weighting, second)
+        return WeightedObjective(point, penalty, weighting, second)
 
     @property
     def _lr(self) -> float:
@@ -92,7 +92,9 @@ class Problem:
         """The objective around `point`, or around a better start that the weights have found."""
         if self.weigher is None:
             return self.objective(point, None), None
-        start, tuning = self.weigher.advance(point, self.parameters.decay(), memory, is_all, afresh)
+        start, tuning = self.weigher.advance(
+            point, self.parameters.penalty(), memory, is_all, afresh
+        )
         return self.objective(start, tuning), tuning
 
     def _outcome(
@@ -114,7 +116,7 @@ class Problem:
             if tuning.patience or not (has_arrived or start is before):
                 verdict = Verdict.MOVING
             if has_arrived and self._lr >= 1:
-                mark = self.weigher.fingerprint(move.point, objective.decay)
+                mark = self.weigher.fingerprint(move.point, objective.penalty)
         loss, reason = objective.loss(before), " ".join([verdict.value, *doubts])
         report = Report(verdict.converged, reason, 1, [float(loss)], weights, self.invalid_rows)
         memory = Memory(steps, tuning, move.damping, move.predicted, mark)
@@ -128,7 +130,10 @@ class Problem:
             return move.point.theta
         lr = self.parameters.option("lr")
         step = lr * (move.length / (largest or 1)) * move.direction
-        return before.theta + lr.clamp_max(1) * (start.theta - before.theta) + step
+        theta = before.theta + lr.clamp_max(1) * (start.theta - before.theta) + step
+        # A share of the way to zero would never get there.
+        penalty = self.parameters.penalty()
+        return theta.masked_fill(penalty.is_dropped(move.point.theta), 0) if penalty else theta
 
     def _check_curvature(self, point: Point) -> None:
         model = self.model

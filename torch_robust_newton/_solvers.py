@@ -45,7 +45,8 @@ class RobustNewton(RobustOptimizer):
     ) -> None:
         search = Backtracking() if line_search is None else line_search
         method = Method(_or_default(estimator), hessian_estimator, newton_direction, search)
-        super().__init__(params, lr, weight_decay, method, chunk_size, process_group)
+        defaults = {"lr": lr, "weight_decay": weight_decay, "l1": 0.0}
+        super().__init__(params, defaults, method, chunk_size, process_group)
 
 
 class RobustNewtonCG(RobustOptimizer):
@@ -81,7 +82,8 @@ class RobustNewtonCG(RobustOptimizer):
         search = Backtracking() if line_search is None else line_search
         direction = ConjugateGradient(finite_difference)
         method = Method(_or_default(estimator), hessian_estimator, direction, search)
-        super().__init__(params, lr, weight_decay, method, chunk_size, process_group)
+        defaults = {"lr": lr, "weight_decay": weight_decay, "l1": 0.0}
+        super().__init__(params, defaults, method, chunk_size, process_group)
 
 
 class RobustGradientDescent(RobustOptimizer):
@@ -102,7 +104,8 @@ class RobustGradientDescent(RobustOptimizer):
         process_group: Any = None,
     ) -> None:
         method = Method(_or_default(estimator), None, steepest_descent, line_search)
-        super().__init__(params, lr, weight_decay, method, chunk_size, process_group)
+        defaults = {"lr": lr, "weight_decay": weight_decay, "l1": 0.0}
+        super().__init__(params, defaults, method, chunk_size, process_group)
 
 
 def _or_default(estimator: Estimate | None) -> Estimate:

@@ -44,8 +44,8 @@ def _fitted_objective(problem: Problem, memory: Memory) -> WeightedObjective:
             f"Standard errors need the whole Hessian, which limits them to "
             f"{direct.MOST_PARAMETERS:,} parameters. Freeze the others."
         )
-    point, tuning, decay = problem.current_point(), memory.tuning, problem.parameters.decay()
-    if problem.weigher and not problem.weigher.is_where_left(point, decay, memory):
+    point, tuning, penalty = problem.current_point(), memory.tuning, problem.parameters.penalty()
+    if problem.weigher and not problem.weigher.is_where_left(point, penalty, memory):
         tuning = problem.weigher.follow(point, tuning)
     objective = problem.objective(point, tuning)
     assert isinstance(objective, WeightedObjective)

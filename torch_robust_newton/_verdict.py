@@ -71,7 +71,7 @@ def _is_flat(objective: Objective) -> bool:
     diagonal = objective.diagonal()
     if diagonal is None:
         diagonal = rows.sum(point.diagonal(torch.ones_like(point.losses))) / rows.total
-    return bool((objective.gradient.square() / diagonal).nansum() <= 2 * objective.rounding)
+    return bool((objective.least_slope().square() / diagonal).nansum() <= 2 * objective.rounding)
 
 
 def _is_on_plateau(objective: Objective) -> bool:
@@ -100,23 +100,23 @@ def _has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
 
 def _runs_away(objective: Objective, move: Move) -> bool:
     """Whether one-sided losses are being driven to their floor at infinity."""
-    point, model, decay, rows = (
+    point, model, penalty, rows = (
         objective.point,
         objective.model,
-        objective.decay,
+        objective.penalty,
         objective.model.rows,
     )
     if not model.has_features or not isinstance(objective, WeightedObjective):
         return False
     if move.predicted > max(1e-7 * model.typical_slope, move.rounding):
         return False
-    # Weight decay holds its coordinates, so only the others can run.
-    moves = point.moves(move.direction if decay is None else move.direction * (decay == 0))
+    # A penalty holds its coordinates, so only the others can run.
+    moves = point.moves(move.direction * (1 if penalty is None else penalty.strengths == 0))
     kept, steepness = (objective.trust >= 0.5) & (objective.weights > 0), point.slopes.norm(dim=1)
     rises = ((moves * point.slopes).sum(dim=1) / steepness).where(kept, 0)
     tests = [rises < -0.3, rises > 0.003, kept & (steepness > 1e-4 * model.typical_slope)]
     falling, rising, unfitted = rows.sum(torch.stack(tests).sum(dim=1)).tolist()
-    if not unfitted and decay is None:  # every row is at its floor
+    if not unfitted and penalty is None:  # every row is at its floor
         suspects = kept
     elif falling and not rising:  # the step moves some rows far for no gain, and none back
         suspects = tests[0]

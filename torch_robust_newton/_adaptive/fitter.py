@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._aggregate.weighted import FixedWeights, WeightedObjective, Weighting
 from .._derivatives.base import Model, Point
+from .._penalty import Penalty
 from .._steps.base import Stepper
 
 # A curve may need many short steps to get out of a bent valley.
@@ -18,7 +19,7 @@ class Fitter:
     """Without a `stepper` it moves nothing, and the stages judge the rows at the present θ."""
 
     model: Model
-    decay: Tensor | None
+    penalty: Penalty | None
     stepper: Stepper | None
 
     def fit(
@@ -36,7 +37,7 @@ class Fitter:
             weighting = FixedWeights(weighting.to(floor.dtype).where(floor.isfinite(), 0), floor)
         damping = 0.0
         for _ in range(_MOST_CURVE_STEPS if self.model.needs_start else _MOST_STEPS):
-            move = self.stepper.step(WeightedObjective(point, self.decay, weighting), damping)
+            move = self.stepper.step(WeightedObjective(point, self.penalty, weighting), damping)
             point, damping = move.point, move.damping
             # What a full step leaves to gain is about the error of its prediction.
             left = abs(move.achieved - move.predicted) if move.length == 1 else move.predicted
@@ -47,7 +48,7 @@ class Fitter:
 
     def gain(self, old: Point, new: Point, weighting: Weighting) -> float:
         """How much better `new` is than `old`, summed over the rows."""
-        objective = WeightedObjective(old, self.decay, weighting)
+        objective = WeightedObjective(old, self.penalty, weighting)
         return float((objective.value(old) - objective.value(new)) * objective.total)
 
     def freedom(self, point: Point) -> float:
@@ -57,7 +58,7 @@ class Fitter:
         all would widen the scale until the bad rows are learned too.
         """
         count = coefficients(point)
-        return count if self.decay is None else min(count, self.model.rows.total / 2)
+        return count if self.penalty is None else min(count, self.model.rows.total / 2)
 
 
 def coefficients(point: Point) -> float:

@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-from torch import Tensor
-
 from .._derivatives.base import Model, Point
 from .._memory import Memory
+from .._penalty import Penalty
 from .tuning import Tuning
 from .weigher import Weigher
 
@@ -17,9 +16,9 @@ class Learner(Weigher):
         super().__init__(model, None)
 
     def advance(
-        self, point: Point, decay: Tensor | None, memory: Memory, is_all: bool, afresh: bool
+        self, point: Point, penalty: Penalty | None, memory: Memory, is_all: bool, afresh: bool
     ) -> tuple[Point, Tuning]:
-        tuning = super().advance(point, decay, memory, is_all, afresh)[1]
+        tuning = super().advance(point, penalty, memory, is_all, afresh)[1]
         return point, replace(tuning, patience=_fading(memory) if memory.tuning else 1.0)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._aggregate.weighted import FixedWeights, Weighting
 from .._derivatives.base import Model, Point
 from .._memory import Memory
+from .._penalty import Penalty
 from .._precision import epsilon, probe, widen
 from .._steps.base import Stepper
 from .doubt import doubts
@@ -35,14 +36,14 @@ class Weigher:
         self._distances: tuple[list[float], Tensor] | None = None
 
     def advance(
-        self, point: Point, decay: Tensor | None, memory: Memory, is_all: bool, afresh: bool
+        self, point: Point, penalty: Penalty | None, memory: Memory, is_all: bool, afresh: bool
     ) -> tuple[Point, Tuning]:
         """Where the next step starts, and its tuning."""
         last, afresh = memory.tuning, afresh and self.stepper is not None
         # Patience means that the last step made do without a search.
-        if last and not (afresh and last.patience) and self.is_where_left(point, decay, memory):
+        if last and not (afresh and last.patience) and self.is_where_left(point, penalty, memory):
             return point, last
-        target, fitter = self.target(point), Fitter(self.model, decay, self.stepper)
+        target, fitter = self.target(point), Fitter(self.model, penalty, self.stepper)
         known = last if last and last.kind == target.name and not afresh else None
         tuning = known and self.follow(point, known)
         if not tuning or not known or self._is_due(point, tuning, known, memory.steps):
@@ -53,7 +54,7 @@ class Weigher:
                 tuning = tuning if tuning and is_same and found.is_near(tuning) else found
             elif is_all or self._is_worth_it(fitter, point, tuning, start, found):
                 return start, found
-            elif self._is_determined(start, found, decay):
+            elif self._is_determined(start, found, penalty):
                 tuning = self.follow(point, found)
             tuning = tuning or self.follow(point, None)
         patience = target.patience(tuning) if self.stepper and not is_all else 0.0
@@ -101,7 +102,7 @@ class Weigher:
         weights = self.loss(start, tuning).weights(end.losses)[0].clamp_max_(1)
         return weights, doubts(weights, self.target(start), tuning)
 
-    def fingerprint(self, point: Point, decay: Tensor | None) -> float | None:
+    def fingerprint(self, point: Point, penalty: Penalty | None) -> float | None:
         """A checksum of the losses and penalties at `point`, if there is a search to spare."""
         if not self.stepper:
             return None
@@ -109,11 +110,14 @@ class Weigher:
             widen(self.model.rows.weighted(point.losses + point.shift)).asinh().nan_to_num(0, 0, 0)
         )
         mark = float(self.model.rows.sum(losses @ (probe(losses) - 1.5)))
-        return mark if decay is None else mark * (1 + float(widen(decay) @ probe(widen(decay))))
+        if penalty is None:
+            return mark
+        strengths = widen(penalty.strengths)
+        return mark * (1 + float(strengths @ probe(strengths)))
 
-    def is_where_left(self, point: Point, decay: Tensor | None, memory: Memory) -> bool:
+    def is_where_left(self, point: Point, penalty: Penalty | None, memory: Memory) -> bool:
         """Whether the last step was a full one on these very rows, and ended at `point`."""
-        if memory.fingerprint is None or (found := self.fingerprint(point, decay)) is None:
+        if memory.fingerprint is None or (found := self.fingerprint(point, penalty)) is None:
             return False
         return math.isclose(found, memory.fingerprint, rel_tol=epsilon(point.losses) ** 0.7)
 
@@ -145,13 +149,13 @@ class Weigher:
         self, fitter: Fitter, point: Point, current: Tuning | None, start: Point, found: Tuning
     ) -> bool:
         """Whether to jump to `start`. A fit to one batch always gains a little on that batch."""
-        if not self._is_determined(start, found, fitter.decay):
+        if not self._is_determined(start, found, fitter.penalty):
             return False
         if current is None:
             return True
         gain = fitter.gain(point, start, self.loss(point, current))
         return 2 * gain / current.scale > chance_gain(point)
 
-    def _is_determined(self, point: Point, tuning: Tuning, decay: Tensor | None) -> bool:
+    def _is_determined(self, point: Point, tuning: Tuning, penalty: Penalty | None) -> bool:
         weights = self.loss(point, tuning).weights(point.losses)[0]
-        return decay is not None or self.target(point).is_determined(point, weights)
+        return penalty is not None or self.target(point).is_determined(point, weights)

@@ -3,21 +3,23 @@
 from abc import ABC, abstractmethod
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from .._derivatives.base import Point, Product
+from .._penalty import Penalty, least_slope
 from .._precision import epsilon
 
 
 class Objective(ABC):
-    """An aggregate of the rows' losses on all ranks, plus the weight decay.
+    """An aggregate of the rows' losses on all ranks, plus the penalty.
 
-    Subclasses aggregate the rows. Derivatives are in the model's coordinates.
+    Subclasses aggregate the rows. Derivatives are in the model's coordinates, and leave out the L1
+    penalty, which has none at zero.
     """
 
-    def __init__(self, point: Point, decay: Tensor | None) -> None:
-        self.point, self.model, self.decay = point, point.model, decay
+    def __init__(self, point: Point, penalty: Penalty | None) -> None:
+        self.point, self.model, self.penalty = point, point.model, penalty
+        self.decay, self.l1 = (penalty.decay, penalty.l1) if penalty else (None, None)
 
     def value(self, point: Point) -> Tensor:
         """The function that the line search lowers."""
@@ -30,6 +32,12 @@ class Objective(ABC):
     @cached_property
     def gradient(self) -> Tensor:
         return self.gradient_at(self.point)
+
+    def least_slope(self) -> Tensor:
+        """The gradient with the L1 penalty's, for a model that keeps θ's coordinates."""
+        if self.l1 is None:
+            return self.gradient
+        return least_slope(self.gradient, self.point.theta, self.l1)
 
     def gradient_at(self, point: Point) -> Tensor:
         if self.decay is None:
@@ -74,7 +82,7 @@ class Objective(ABC):
         """A predicted decrease that does not matter, if no step can realize it."""
 
     def _penalty(self, point: Point) -> Tensor | float:
-        return 0.0 if self.decay is None else torch.dot(self.decay * point.theta, point.theta) / 2
+        return 0.0 if self.penalty is None else self.penalty(point.theta)
 
     @abstractmethod
     def _value(self, point: Point) -> Tensor: ...

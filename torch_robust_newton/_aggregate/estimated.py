@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._derivatives.base import Point, Product
+from .._penalty import Penalty
 from .._precision import epsilon
 from .._ranks import Rows
 from ..estimators import Mean, MedianOfMeans, MinskerMean, geometric_median
@@ -22,9 +23,13 @@ _MOST_CELLS = {"gradients": 2 * 10**8, "Hessians": 5 * 10**7}
 
 class EstimatedObjective(Objective):
     def __init__(
-        self, point: Point, decay: Tensor | None, estimator: Estimate, hessian_estimator: Estimate
+        self,
+        point: Point,
+        penalty: Penalty | None,
+        estimator: Estimate,
+        hessian_estimator: Estimate,
     ) -> None:
-        super().__init__(point, decay)
+        super().__init__(point, penalty)
         self.estimator, self.hessian_estimator = estimator, hessian_estimator
         self.ones = torch.ones_like(point.losses)
 

@@ -7,6 +7,7 @@ from typing import Protocol
 from torch import Tensor
 
 from .._derivatives.base import Point, Product
+from .._penalty import Penalty
 from .._precision import epsilon, widen
 from .base import Objective
 from .estimated import Estimate, robust_hessian, robust_product
@@ -50,11 +51,11 @@ class WeightedObjective(Objective):
     def __init__(
         self,
         point: Point,
-        decay: Tensor | None,
+        penalty: Penalty | None,
         weighting: Weighting,
         hessian_estimator: Estimate | None = None,
     ) -> None:
-        super().__init__(point, decay)
+        super().__init__(point, penalty)
         self.weighting, self.hessian_estimator = weighting, hessian_estimator
         self.trust, bend = weighting.weights(point.losses)
         counted = self.model.rows.weighted

@@ -25,6 +25,11 @@ def stateful():
     ).double()
 
 
+def probed():
+    """A linear model that only probes show to be one."""
+    return nn.Sequential(nn.Unflatten(1, (1, 3)), linear(), nn.Flatten())
+
+
 def everything(model, optimizer):
     tensors = [*model.state_dict().values(), torch.get_rng_state()]
     state = copy.deepcopy(optimizer.state_dict())
@@ -32,8 +37,8 @@ def everything(model, optimizer):
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, ValueError])
-@pytest.mark.parametrize("make", [linear, stateful])
-def test_a_closure_that_raises_at_any_of_its_calls(make, failure):
+@pytest.mark.parametrize("make, least", [(linear, 3), (probed, 6), (stateful, 6)])
+def test_a_closure_that_raises_at_any_of_its_calls(make, least, failure):
     model = make()
     optimizer = RobustNewton(model.parameters())
     before = everything(model, optimizer)
@@ -51,7 +56,7 @@ def test_a_closure_that_raises_at_any_of_its_calls(make, failure):
             assert str(error) == "from the closure" and everything(model, optimizer) == before
         else:
             break
-    assert 5 < next(calls) == failing_call
+    assert least <= next(calls) == failing_call
 
 
 def interrupted(function, at_line):

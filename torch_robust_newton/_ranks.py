@@ -143,14 +143,19 @@ class Rows:
 
     def _draw(self, size: int) -> tuple[Tensor, Tensor]:
         """One random row from each of `size` equal stretches, so sorted data does no harm."""
+        device = self.ranks.device
+        if self.total <= size:
+            local = torch.arange(self.count, device=device)
+            return local, local + self.offset
         if size not in self._samples:
-            device, taken = self.ranks.device, min(size, self.total)
-            slots = torch.arange(taken, device=device)
-            starts, ends = slots * self.total // taken, (slots + 1) * self.total // taken
-            draws = torch.randint(2**31, (taken,), generator=seeded(device), device=device)
+            slots = torch.arange(size, device=device)
+            starts, ends = slots * self.total // size, (slots + 1) * self.total // size
+            draws = torch.randint(2**31, (size,), generator=seeded(device), device=device)
             local = starts + draws % (ends - starts) - self.offset
-            mine = (local >= 0) & (local < self.count)
-            self._samples[size] = local[mine], slots[mine]
+            if self.count < self.total:
+                mine = (local >= 0) & (local < self.count)
+                local, slots = local[mine], slots[mine]
+            self._samples[size] = local, slots
         return self._samples[size]
 
 

@@ -8,14 +8,16 @@ from .._ranks import Ranks, Rows
 from .cells import sound_rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike
+from .formula import Memo
 from .weights import WeightsLike, checked_weights
 
 
 class Batch:
     """The closure and its data, in chunks of at most `chunk_size` rows.
 
-    After `examine`, `usable` marks the user's rows that the model covers. Of the others,
+    After `examine`, `usable` marks the `count` rows that the model covers. Of the others,
     `masked` were left out by the closure or a weight of zero, and the rest for bad cells.
+    The `memo` outlives the batch, and spares the next one the study of the same loss.
     """
 
     def __init__(
@@ -24,6 +26,7 @@ class Batch:
         data: DataLike | None,
         chunk_size: int | None,
         sample_weight: WeightsLike | None = None,
+        memo: Memo | None = None,
     ) -> None:
         if not callable(closure):
             raise TypeError(
@@ -37,6 +40,7 @@ class Batch:
             )
         self.closure, self.chunk_size, self._sample_weight = closure, chunk_size, sample_weight
         self.data = None if data is None else Data(data)
+        self.memo = memo or Memo()
         self.chunks: list[Chunk] = []
         self.masked = 0
         self._dropped_some = False
@@ -46,23 +50,30 @@ class Batch:
         if self.data is None:
             self._add(slice(None), parameters)
             self.usable = torch.ones_like(self.chunks[0].losses, dtype=torch.bool)
+            self.count = len(self.usable)
             self.chunks = [chunk for chunk in self.chunks if chunk.count]
         else:
             self.usable = self.data.usable(ranks)
         self._weights = checked_weights(self._sample_weight, len(self.usable), self._start, ranks)
         if self.data is not None:
-            counted = self.counted(torch.ones_like(self.usable))
-            self.masked = int((~counted).sum())
-            self._cover(self.usable & counted, parameters)
+            if self._weights is not None:
+                self.masked = int((self._weights == 0).sum())
+                self.usable &= self._weights > 0
+            self._cover(parameters)
 
-    def counted(self, rows: Tensor) -> Tensor:
-        """Which of the marked `rows` have any weight."""
-        return rows[rows] if self._weights is None else self._weights[rows] > 0
+    @property
+    def weights(self) -> Tensor | None:
+        """The sample weights of the usable rows."""
+        return None if self._weights is None else self._weights[self.usable]
 
     def rows(self, ranks: Ranks) -> Rows:
         """The usable rows."""
-        weights = None if self._weights is None else self._weights[self.usable]
-        return Rows(int(self.usable.sum()), ranks, weights)
+        return Rows(self.count, ranks, self.weights)
+
+    def narrow(self, kept: Tensor) -> None:
+        """Of the usable rows, keep these."""
+        self.usable = self.usable.masked_scatter(self.usable, kept)
+        self.count = int(kept.sum())
 
     def drop_overflowing_rows(self, parameters: Parameters, ranks: Ranks) -> bool:
         """Leave out any rows with a non-finite loss, which would spoil every row's gradient."""
@@ -74,11 +85,12 @@ class Batch:
             raise bad_cells_error(f"{int((~finite).sum())} losses are NaN, infinite or enormous")
         self.undo()
         self.chunks, self._dropped_some = [], True
-        self._cover(self.usable.masked_scatter(self.usable, finite), parameters)
+        self.narrow(finite)
+        self._cover(parameters)
         return True
 
     def check_some_left(self, ranks: Ranks) -> None:
-        given, usable = map(sum, zip(*ranks.gather([len(self.usable), int(self.usable.sum())])))
+        given, usable = map(sum, zip(*ranks.gather([len(self.usable), self.count])))
         if not given:
             raise ValueError("The batch is empty: the closure must return at least one loss.")
         if not usable:
@@ -106,8 +118,10 @@ class Batch:
         for chunk in reversed(self.chunks):
             chunk.replay.undo()
 
-    def _cover(self, usable: Tensor, parameters: Parameters) -> None:
-        self.usable, count = usable, int(usable.sum())
+    def _cover(self, parameters: Parameters) -> None:
+        """Make the chunks of the usable rows."""
+        usable = self.usable
+        count = self.count = int(usable.sum())
         pieces = -(-count // (self.chunk_size or max(count, 1)))
         index = None if count == len(usable) else usable.nonzero()[:, 0]
         for piece in range(pieces):

@@ -56,4 +56,4 @@ def _ordinary(survey: Tensor) -> Tensor:
 
 
 def _flat(values: Tensor) -> Tensor:
-    return values.detach().unsqueeze(-1).flatten(1)
+    return values.detach() if values.ndim == 2 else values.detach().unsqueeze(-1).flatten(1)

@@ -12,6 +12,7 @@ from .._precision import agree, epsilon, probe, typical
 from .._process import hold, switches_for
 from .data import Closure, Data
 from .graph import Graph
+from .reading import Plain, Reader
 from .replay import Replay
 from .trace import RESULT, Capture, Captured, Key, Recorder
 from .validation import Lenient, is_about_parameters
@@ -24,7 +25,7 @@ class Chunk:
     """The closure on some `rows` of `data`, or on whatever it captures if `data` is None.
 
     The rows are moved to the parameters' device for each call, or once if there is room to `keep`
-    them.
+    them. Only then is a `plain` closure read, since the reading holds on to its features.
     """
 
     def __init__(
@@ -39,6 +40,8 @@ class Chunk:
         self.parameters = parameters
         self.dtype, self.device = parameters.dtype, parameters.device
         self.replay, self._is_lenient = Replay(self.device), False
+        self.plain: Plain | None = None
+        self._keeps = keep
         self._kept = data.take(rows, self.device) if data and keep else []
 
     def examine(self, start: Tensor) -> None:
@@ -57,6 +60,8 @@ class Chunk:
                 raise
         if self.count:
             self._check_graph()
+        if self.plain and not self._follows(self.plain):
+            self.plain = None
         self.graph.release()
 
     def __call__(self, *modes: AbstractContextManager) -> Tensor:
@@ -116,7 +121,10 @@ class Chunk:
         return result.masked_fill(lenient.rejected(result), torch.nan) if lenient.failed else result
 
     def _record(self) -> None:
-        arguments, recorder = self.arguments(), Recorder(self.device)
+        arguments, recorder = (
+            self.arguments(),
+            Recorder(self.device, Reader(self.parameters.tensors)),
+        )
         with self.replay.recording(), recorder:
             result = self.call(arguments)
         losses = _checked(result, len(arguments[0]) if arguments else None)
@@ -128,6 +136,14 @@ class Chunk:
         if any(site.opaque for site in self.graph.sites):
             self._switches.update(switches_for(None, self.device))
         self.losses, self.count = losses.detach().to(self.dtype), len(losses)
+        self.plain = recorder.reader.finish(result) if self._keeps else None
+
+    def _follows(self, plain: Plain) -> bool:
+        """Whether a call at another θ gives the very losses that the reading foretells."""
+        self.parameters.write(probe(self._start) - 1.5 - self._start)
+        expected, found = plain.losses(), self()
+        self.parameters.write(self._start)
+        return torch.equal(found.detach().nan_to_num(), expected.nan_to_num())
 
     @cached_property
     def _blur(self) -> Tensor:

@@ -15,6 +15,7 @@ from .._parameters import Parameters
 from .._precision import agree, probe, typical
 from .._sparse import take_rows
 from .chunk import REJECTIONS, Chunk
+from .formula import Formula
 from .graph import before
 from .outputs import Outputs, find_outputs
 from .trace import Editor, Key, Site
@@ -134,6 +135,8 @@ def joint_tail(heads: Sequence[Head]) -> Tail:
 
 def restricted(tail: Tail, others: Tensor, rows: Tensor) -> Tail:
     """The tail of some `rows` alone. The remaining ones keep the outputs in `others`."""
+    if isinstance(tail, Formula):
+        return tail.select(rows)
     return lambda outputs: tail(others.index_copy(0, rows, outputs)).index_select(0, rows)
 
 

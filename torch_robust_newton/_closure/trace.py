@@ -1,7 +1,6 @@
 """Watches a call of the closure, and can replace what it computes along the way."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._process import Switch, hold, switches_for
 from .._sparse import zeroed_where_not_finite
+from .reading import Reader
 
 # An operation, the count of its calls so far, and a position among its tensor arguments or RESULT.
 Key = tuple[Callable, int, int]
@@ -55,13 +55,13 @@ class Counting(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.counts: Counter[Callable] = Counter()
+        self.counts: dict[Callable, int] = {}
 
     def __torch_function__(
         self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
     ) -> Any:
-        self.counts[func] += 1
-        return self.call(func, self.counts[func], args, kwargs or {})
+        count = self.counts[func] = self.counts.get(func, 0) + 1
+        return self.call(func, count, args, kwargs or {})
 
     def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
         raise NotImplementedError
@@ -70,9 +70,9 @@ class Counting(TorchFunctionMode):
 class Recorder(Counting):
     """Collects the sites of one run, in order, and refuses what no closure may do."""
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, reader: Reader) -> None:
         super().__init__()
-        self.device = device
+        self.device, self.reader = device, reader
         self.sites: dict[Edge, Site] = {}
         self.switches: set[Switch] = set()
 
@@ -85,12 +85,14 @@ class Recorder(Counting):
         if needed := switches_for(getattr(func, "__name__", ""), self.device):
             self.switches.update(needed)
             hold(needed)
-        inputs = list(tensors_in((args, kwargs)))
+        inputs = tensors_in((args, kwargs))
         for position, tensor in enumerate(inputs):
             self.note(tensor, (func, count, position), [])
         result = func(*args, **kwargs)
         if isinstance(result, Tensor):
             self.note(result, (func, count, RESULT), inputs)
+        if any(tensor.requires_grad for tensor in inputs):
+            self.reader.see(func, args, kwargs, result)
         return result
 
     def note(self, tensor: Tensor, key: Key, inputs: list[Tensor]) -> None:
@@ -144,7 +146,7 @@ class Capture(Counting):
             result = func(*args, **kwargs)
             self._keep(result)
             return result
-        self._keep(list(tensors_in((args, kwargs)))[self.key[2]])
+        self._keep(tensors_in((args, kwargs))[self.key[2]])
         return func(*args, **kwargs)
 
     def _keep(self, value: Tensor) -> None:
@@ -160,7 +162,7 @@ class Cleaning(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
     ) -> Any:
-        inputs = list(tensors_in((args, kwargs)))
+        inputs = tensors_in((args, kwargs))
         swaps = {}
         if any(tensor.requires_grad for tensor in inputs):
             constants = (t for t in inputs if t.is_floating_point() and not t.requires_grad)
@@ -185,12 +187,14 @@ def edge_of(tensor: Tensor) -> Edge:
     return tensor.grad_fn, tensor.output_nr
 
 
-def tensors_in(value: object) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple | dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from tensors_in(item)
+def tensors_in(values: Iterable) -> list[Tensor]:
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, (list, tuple, dict)):
+            found += tensors_in(value.values() if isinstance(value, dict) else value)
+    return found
 
 
 def swapped(value: Any, swaps: Mapping[Tensor, Tensor]) -> Any:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._closure.cells import row_sizes
 from .._closure.head import Head
+from .._closure.reading import Plain
 from .._closure.trace import Cleaning
 from .._parameters import Parameters
 from .._precision import agree, epsilon, probe, typical
@@ -38,9 +39,16 @@ class Layout:
         kind = SparseDesign if self.sparse else Design
         return kind(pieces, counts, self.bias >= 0, like.new_zeros(0, self.features))
 
+    @property
+    def is_in_order(self) -> bool:
+        """Whether θ is the coefficient matrix row by row, as with an nn.Linear of one output."""
+        return self.weight == 0 if self.outputs == 1 else self.bias < 0 and not self.transposed
+
     def index(self, device: torch.device) -> Tensor:
         """The positions in θ of the coefficient matrix, with the bias as its last column."""
         k, d = self.outputs, self.features
+        if self.is_in_order:
+            return torch.arange(k * (d + (self.bias >= 0)), device=device).view(k, -1)
         weights = self.weight + torch.arange(k * d, device=device)
         weights = weights.view(d, k).T if self.transposed else weights.view(k, d)
         if self.bias < 0:
@@ -56,6 +64,17 @@ class Affine:
     fetch: Piece
     offset: Tensor
     sizes: Tensor
+
+
+def read_affine(plain: Plain, parameters: Parameters) -> Affine | None:
+    """The linear form of a plain closure, unless other rows use further parameters."""
+    starts = dict(zip(parameters.tensors, accumulate(parameters.sizes, initial=0)))
+    if len(starts) != 1 + (plain.bias is not None):
+        return None
+    features, (count, d) = plain.features, plain.features.shape
+    k, bias = plain.weight.numel() // d, -1 if plain.bias is None else starts[plain.bias]
+    layout = Layout(k, d, starts[plain.weight], k > 1 and not plain.is_layer, bias)
+    return Affine(layout, lambda: features, parameters.zeros(count, k), row_sizes(features))
 
 
 def find_affine(head: Head, parameters: Parameters, keep: bool) -> Affine | None:

@@ -36,6 +36,7 @@ class Model(ABC):
         needs_start: Whether the fit depends on where θ starts. A linear model's does not.
         has_features: Whether `features` gives any: for a linear model or a curve, not a network.
         typical_slope: For a label or a count, the size of its loss at zero outputs, if known.
+        only_steers: Whether its Hessians serve for steps alone, and so may be off by a little.
     """
 
     parameters: Parameters
@@ -44,6 +45,7 @@ class Model(ABC):
     needs_start = True
     has_features = False
     typical_slope = 0.0
+    only_steers = False
 
     @abstractmethod
     def at(self, theta: Tensor) -> "Point": ...

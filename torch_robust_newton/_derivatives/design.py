@@ -2,16 +2,22 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
+from itertools import pairwise
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._precision import epsilon
 from .._ranks import SAMPLE_SIZE, Rows
-from ..estimators._statistics import median
+from ..estimators._statistics import smallest
 
 _LEAST_TILE_ROWS = 256
+# Any centre amid the rows will do, so a few of them are enough to find one.
+_SURVEYED = 256
+# A Gram matrix is formed in bands of about this many rows, each from the diagonal on.
+_BAND = 128
 
 Piece = Callable[[], Tensor]
 
@@ -41,24 +47,26 @@ class Design:
     ) -> None:
         self.pieces, self.counts, self.has_bias, self.empty = pieces, list(counts), has_bias, empty
         self.features, self.width = empty.shape[1], empty.shape[1] + has_bias
-        self.is_small = len(pieces) == 1 and counts[0] * self.width <= 2**20
+        self.is_large = sum(counts) * self.width > 2**20
+        # Whether the centred design is held in memory.
+        self._is_held = len(pieces) == 1 and not self.is_large
         self.anchor: int | None = None
         self.centre = self.typical = empty.new_zeros(self.width)
-        self.survey = self.medians = empty
 
     def look_at(self, rows: Rows, centred: bool) -> None:
         """Take a sample of the rows on all ranks, and centre on its medians if asked to."""
-        size = max(200, min(SAMPLE_SIZE, 2**19 // self.features) if centred else 0)
-        self.survey = rows.pool_sample(self.take(rows.sample(size)), size)
-        self.medians = median(self.survey)
-        centre = torch.cat([self.medians, self.medians.new_ones(int(self.has_bias))])
+        seeks_anchor = centred and not self.has_bias
+        size = max(_SURVEYED, min(SAMPLE_SIZE, 2**19 // self.features) if seeks_anchor else 0)
+        survey = rows.pool_sample(self.take(rows.sample(size)), size)
+        medians = smallest(survey.T.contiguous(), (len(survey) + 1) // 2)
+        centre = F.pad(medians, (0, int(self.has_bias)), value=1)
         self.typical = centre.abs()
-        if not centred:
-            return
-        constant = (self.survey == self.medians).all(dim=0) & (self.medians != 0)
-        anchors = [self.features] if self.has_bias else constant.nonzero()[:, 0].tolist()
-        if anchors:
-            self.anchor = anchors[0]
+        if seeks_anchor:  # a constant column serves as the intercept
+            constant = (survey == medians).all(dim=0) & (medians != 0)
+            self.anchor = next(iter(constant.nonzero()[:, 0].tolist()), None)
+        elif centred:
+            self.anchor = self.features
+        if self.anchor is not None:
             self.centre = centre / centre[self.anchor]
             self.centre[self.anchor] = 0
 
@@ -66,8 +74,7 @@ class Design:
         """A few rows, held in memory, in the same coordinates."""
         features = self.take(index)
         subset = Design([lambda: features], [len(index)], self.has_bias, self.empty)
-        for name in ("anchor", "centre", "typical", "survey", "medians"):
-            setattr(subset, name, getattr(self, name))
+        subset.anchor, subset.centre, subset.typical = self.anchor, self.centre, self.typical
         return subset
 
     def on_rows(self, mask: Tensor) -> "Design":
@@ -101,13 +108,16 @@ class Design:
 
     def forward(self, coefficients: Tensor) -> Tensor:
         """Outputs (n, k) from coefficients (k, width)."""
-        slopes = coefficients[:, : self.features].T
-        parts = [piece() @ slopes for piece in self.pieces] or [self.empty @ slopes]
-        outputs = parts[0] if len(parts) == 1 else torch.cat(parts)
-        return outputs + coefficients[:, -1] if self.has_bias else outputs
+        slopes, bias = coefficients, None
+        if self.has_bias:
+            slopes, bias = coefficients[:, :-1], coefficients[:, -1]
+        parts = [F.linear(piece(), slopes, bias) for piece in self.pieces or [lambda: self.empty]]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def backward(self, slopes: Tensor) -> Tensor:
         """The gradient (k, width) from slopes (n, k) with respect to the outputs."""
+        if self._is_held and self.anchor is not None:
+            return slopes.T @ self._whole
         parts = zip(self.pieces, slopes.split(self.counts) if len(self.pieces) > 1 else [slopes])
         sums = [part.T @ piece() for piece, part in parts] or [slopes.T @ self.empty]
         total = sum(sums[1:], sums[0])
@@ -120,17 +130,25 @@ class Design:
         return centred.masked_fill_(centred.abs() < noise, 0)
 
     def grams(self, weights: Tensor) -> Tensor:
-        """AᵀWA for the centred design A and each column of `weights`: (q, width, width)."""
-        if self.is_small and self.counts[0] * self.width**2 <= 2**18:
-            return (weights.T @ self._outer_products).view(-1, self.width, self.width)
-        count = weights.shape[1]
-        total = weights.new_zeros(count * self.width, self.width)
+        """AᵀWA for the centred design A and each column of `weights`: (q, width, width).
+
+        The products are taken in the dtype of the weights.
+        """
+        count, width = weights.shape[1], self.width
+        if self._is_held and count == 1 and width <= _BAND:
+            return ((weights * self._whole).T @ self._whole)[None]
+        bands = -(-width // _BAND)
+        edges = [width * band // bands for band in range(bands + 1)]
+        total = weights.new_zeros(width * count, width)
         for rows, tile in self.tiles():
-            step = max(_LEAST_TILE_ROWS, tile_cells(tile) // (count * self.width))
-            for start in range(0, len(tile), step):
-                part, factors = tile[start : start + step], weights[rows][start : start + step]
-                total.addmm_((factors[:, :, None] * part[:, None]).flatten(1).T, part)
-        return total.view(count, self.width, self.width)
+            step = max(_LEAST_TILE_ROWS, tile_cells(tile) // (count * width))
+            for part, factors in zip(tile.to(weights.dtype).split(step), weights[rows].split(step)):
+                scaled = (part[:, :, None] * factors[:, None]).flatten(1).T
+                for start, end in pairwise(edges):
+                    band = slice(start * count, end * count)
+                    total[band, start:].addmm_(scaled[band], part[:, start:])
+        upper = total.view(width, count, width).transpose(0, 1)
+        return upper.triu() + upper.triu(1).mT
 
     def squares(self, weights: Tensor) -> Tensor:
         """The diagonal of AᵀWA."""
@@ -152,7 +170,7 @@ class Design:
 
     def tiles(self) -> Iterator[tuple[slice, Tensor]]:
         """The centred design, a few rows at a time."""
-        if self.is_small:
+        if self._is_held:
             yield slice(None), self._whole
         else:
             yield from ((rows, self._centred(part)) for rows, part in self.slices())
@@ -161,11 +179,6 @@ class Design:
     def _blur(self) -> Tensor:
         assert self.anchor is not None
         return 2 * epsilon(self.centre) * (self.centre * self.typical[self.anchor]).abs()
-
-    @cached_property
-    def _outer_products(self) -> Tensor:
-        """With these, a tiny Gram matrix is one vector product, which wakes no other thread."""
-        return (self._whole[:, :, None] * self._whole[:, None]).flatten(1).nan_to_num_(0, 0, 0)
 
     @cached_property
     def _whole(self) -> Tensor:

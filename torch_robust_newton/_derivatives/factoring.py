@@ -1,6 +1,7 @@
 """Builds the factored model from a batch whose chunks, on all ranks, are linear in one way."""
 
-from dataclasses import astuple, fields
+from collections.abc import Callable
+from dataclasses import fields
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from .._closure.head import Head, Tail, joint_tail, restricted
 from .._parameters import Parameters
 from .._precision import ENORMOUS
 from .._ranks import Ranks, Rows
-from .affine import Affine, Layout, find_affine
+from .affine import Affine, Layout, find_affine, read_affine
 from .base import Needs
 from .calculus import vjp
 from .design import Design
@@ -22,44 +23,58 @@ from .penalty import adds_common_term, common_penalty, with_penalty_at
 # Each row's curvature is a k × k matrix. Beyond this k, their cells are limited.
 _FEW_OUTPUTS, _MOST_CURVATURE_CELLS = 16, 2**26
 
+Heads = Callable[[], list[Head | None]]
+
 
 def factor(
-    batch: Batch, found: list[Head | None], parameters: Parameters, ranks: Ranks, needs: Needs
+    batch: Batch, find_heads: Heads, parameters: Parameters, ranks: Ranks, needs: Needs
 ) -> LinearModel | None:
     """The linear model on the rows without bad cells, if there is one. Changes the parameters."""
-    theta = parameters.read()
+    theta, plain = parameters.read(), batch.chunks[0].plain if batch.chunks else None
+    read = plain and read_affine(plain, parameters)
+    found = [] if read else find_heads()
     tried = [_linear_form(head, parameters, theta, keep=len(found) == 1) for head in found]
+    tried = [read] if read else tried
     layout = _common_layout(tried, len(batch.usable), ranks)
     if layout is None:
         return None
     heads, forms = [head for head in found if head], [form for form in tried if form]
-    has_penalty, tail = not all(head.is_cut for head in heads), joint_tail(heads)
-    if has_penalty:
+    tail = plain.tail if plain and read else joint_tail(heads)
+    if has_penalty := not all(head.is_cut for head in heads):
         tail = with_penalty_at(theta, parameters, tail)
 
-    index = layout.index(theta.device)
-    pieces, counts = [form.fetch for form in forms], [len(form.sizes) for form in forms]
-    design = layout.design(pieces, counts, theta)
-    offset = torch.cat([parameters.zeros(0, layout.outputs), *(form.offset for form in forms)])
-    origin, shape = _origin(tail, offset, design, theta[index])
-    sizes = torch.cat([theta[:0], *(form.sizes for form in forms)])
-    steepness, usable = shape[:, 0], _sound(design, sizes, shape, ranks)
-    masked = ~batch.counted(batch.usable)
-    if needs.unmasked:
-        masked |= usable & masked_rows(tail, origin, steepness)
-    usable, batch.masked = usable & ~masked, batch.masked + int(masked.sum())
+    design = layout.design([form.fetch for form in forms], [len(f.sizes) for f in forms], theta)
+    offset = _joined([form.offset for form in forms], parameters, layout.outputs)
+    sizes, weights = _joined([form.sizes for form in forms], parameters), batch.weights
+    origin, shape = offset, _shape(tail, offset)
+    is_ordinary = (torch.maximum(sizes, shape.amax(dim=1)) < ENORMOUS) & (shape[:, 0] > 0)
+    is_ordinary = is_ordinary if weights is None else is_ordinary & (weights > 0)
+    usable = None
+    if ranks.any(not is_ordinary.all()):
+        origin, shape = _origin(tail, offset, shape, design, theta[layout.index(theta.device)])
+        usable = _sound(design, sizes, shape, ranks)
+        masked = torch.zeros_like(usable) if weights is None else weights == 0
+        if needs.unmasked:
+            masked |= masked_rows(tail, origin, usable & (shape[:, 0] == 0))
+        usable, batch.masked = usable & ~masked, batch.masked + int(masked.sum())
     penalty = common_penalty(heads, parameters, origin) if has_penalty else None
 
-    if not usable.all():
+    if usable is not None and not usable.all():
         kept, design = usable.nonzero()[:, 0], design.on_rows(usable)
         tail = restricted(tail, origin, kept)
-        offset, origin, steepness = offset[kept], origin[kept], steepness[kept]
-        batch.usable = batch.usable.masked_scatter(batch.usable, usable)
+        offset, origin, shape = offset[kept], origin[kept], shape[kept]
+        batch.narrow(usable)
     batch.check_some_left(ranks)
     rows = batch.rows(ranks)
     design.look_at(rows, needs.centred)
-    slope = float(rows.pool(steepness.where(steepness > 0, torch.nan)).nanmedian().nan_to_num(0))
-    return LinearModel(parameters, rows, design, index, offset, tail, penalty, origin, slope)
+    steepness = rows.pool(shape[:, 0])
+    slope = float(steepness.where(steepness > 0, torch.nan).nanmedian().nan_to_num(0))
+    memo = batch.memo
+    return LinearModel(parameters, rows, design, layout, offset, tail, penalty, origin, memo, slope)
+
+
+def _joined(parts: list[Tensor], parameters: Parameters, *row_shape: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat([parameters.zeros(0, *row_shape), *parts])
 
 
 def _linear_form(
@@ -78,9 +93,11 @@ def _linear_form(
 def _common_layout(forms: list[Affine | None], count: int, ranks: Ranks) -> Layout | None:
     refusal = [0] * len(fields(Layout))
     # A chunk of bad rows alone fits any layout, so it has a say only if no other has.
-    sound = [form for form in forms if form is None or (form.sizes < ENORMOUS).any()]
+    is_alone = len(forms) == ranks.size == 1
+    sound = [form for form in forms if is_alone or not form or (form.sizes < ENORMOUS).any()]
     voters = sound if ranks.any(bool(sound)) else forms
-    agreed = ranks.agree([astuple(f.layout) if f else refusal for f in voters], len(refusal))
+    claims = [list(vars(form.layout).values()) if form else refusal for form in voters]
+    agreed = ranks.agree(claims, len(refusal))
     if agreed is None or agreed == refusal:
         return None
     k = Layout(*agreed).outputs
@@ -90,21 +107,17 @@ def _common_layout(forms: list[Affine | None], count: int, ranks: Ranks) -> Layo
 
 def _sound(design: Design, sizes: Tensor, shape: Tensor, ranks: Ranks) -> Tensor:
     """The rows with no bad cell among their features, and none behind their loss."""
-    is_ordinary = (sizes < ENORMOUS) & (shape < ENORMOUS).all(dim=1)
-    if not ranks.any(not is_ordinary.all()):
-        return is_ordinary
     rows = Rows(len(sizes), ranks)
     return screen(sizes, None if design.is_sparse else design.take, rows) & sound_rows(shape, rows)
 
 
 def _origin(
-    tail: Tail, offset: Tensor, design: Design, coefficients: Tensor
+    tail: Tail, offset: Tensor, shape: Tensor, design: Design, coefficients: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Outputs from which to study the loss, and its `_shape` there.
+    """Outputs from which to study the loss, and its `_shape` there, given that at `offset`.
 
     They are those at θ = 0, except in rows whose loss is not defined there, as with a logarithm.
     """
-    shape = _shape(tail, offset)
     is_defined = (shape < ENORMOUS).all(dim=1)
     if is_defined.all():
         return offset, shape

@@ -127,12 +127,11 @@ def _polished(
     return spot, rows & ~active
 
 
-def masked_rows(tail: Tail, origin: Tensor, steepness: Tensor) -> Tensor:
-    """Rows whose loss no output changes, as under `ignore_index` or a factor of zero."""
-    masked = steepness == 0
-    if masked.any():
-        losses = tail(origin)
-        for distance in (1e6, -1e6):
-            # NaN, where a zero factor meets an overflow.
-            masked &= ~((tail(origin + distance * probe(origin)) - losses).abs() > 0)
-    return masked
+def masked_rows(tail: Tail, origin: Tensor, suspects: Tensor) -> Tensor:
+    """The `suspects` whose loss no output changes, as under `ignore_index` or a factor of zero."""
+    if not suspects.any():
+        return suspects
+    losses, far = tail(origin), 1e6 * probe(origin)
+    # NaN, where a zero factor meets an overflow.
+    up, down = ((tail(outputs) - losses).abs() > 0 for outputs in (origin + far, origin - far))
+    return suspects & ~(up | down)

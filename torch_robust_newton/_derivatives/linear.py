@@ -7,15 +7,18 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._closure.formula import Memo
 from .._closure.head import Tail, restricted
 from .._parameters import Parameters
 from .._ranks import Rows
+from .affine import Layout
 from .base import Model, Point, Product
 from .design import Design
 from .dispersion import location_columns
 from .floor import FEW_OUTPUTS
 from .local import Local, off_zero
 from .profile import Profile, guess, study
+from .steering import Steering
 
 
 @dataclass(eq=False)
@@ -30,30 +33,33 @@ class LinearModel(Model):
     parameters: Parameters
     rows: Rows
     design: Design
-    index: Tensor
+    layout: Layout
     offset: Tensor
     tail: Tail
     penalty: Model | None
     origin: Tensor
+    memo: Memo
     typical_slope: float = field()
+    only_steers: bool = False
 
     is_linear = has_features = True
     needs_start = False
 
     def __post_init__(self) -> None:
-        self.inverse = self.index.flatten().argsort()
-        # As with an nn.Linear of one output, whose coefficients need no reordering.
-        self.is_in_order = torch.equal(self.inverse, self.inverse.sort().values)
+        self.index = self.layout.index(self.offset.device)
+        self.steering = Steering()
         self._profile: Profile | None = None
-        # The rows' curvatures at the latest Hessian, and that Hessian.
-        self.latest: tuple[Tensor, Tensor] | None = None
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        return self.index.flatten().argsort()
 
     def at(self, theta: Tensor) -> "LinearPoint":
         return LinearPoint(self, theta)
 
     def profile(self, point: Point | None = None) -> Profile:
         if self._profile is None:
-            studied = study(self.tail, self.origin, self.rows)
+            studied = study(self.tail, self.origin, self.rows, self.memo)
             self._profile = studied or guess(self.tail(self.origin), self.rows)
         return self._profile
 
@@ -62,7 +68,7 @@ class LinearModel(Model):
 
     def has_dispersion(self, theta: Tensor) -> bool:
         """Whether some outputs model a dispersion, so that the floors move with θ."""
-        if not 1 < len(self.index) <= FEW_OUTPUTS:
+        if not 1 < self.layout.outputs <= FEW_OUTPUTS:
             return False
         # No loss is convex in a location and a dispersion together, and this test is far cheaper.
         point = self.at(theta)
@@ -103,10 +109,10 @@ class LinearModel(Model):
     def flatten(self, coefficients: Tensor) -> Tensor:
         """From shape (..., k, width) to the order of θ."""
         flat = coefficients.flatten(-2)
-        return flat if self.is_in_order else flat[..., self.inverse]
+        return flat if self.layout.is_in_order else flat[..., self.inverse]
 
     def unflatten(self, vectors: Tensor) -> Tensor:
-        if self.is_in_order:
+        if self.layout.is_in_order:
             return vectors.reshape(*vectors.shape[:-1], *self.index.shape)
         return vectors[..., self.index]
 
@@ -122,19 +128,19 @@ class LinearPoint(Point):
         self.model, self.theta = model, theta
         self._penalty = model.penalty.at(theta) if model.penalty else None
         self.shift = self._penalty.losses[0] if self._penalty else 0.0
-        self._outputs = off_zero(model.offset + model.moves(theta))
-        self._losses = model.tail(self._outputs)
+        self._leaf = off_zero(model.moves(theta).add_(model.offset))
+        self._losses = model.tail(self._leaf)
         self.losses = self._losses.detach()
 
     @cached_property
     def _local(self) -> Local:
-        local = Local.measure(self._losses, self._outputs)
+        local = Local.measure(self._losses, self._leaf)
         self._losses = self.losses  # frees the graph
         return local
 
     @property
     def outputs(self) -> Tensor:
-        return self._outputs.detach()
+        return self._leaf.detach()
 
     @property
     def slopes(self) -> Tensor:
@@ -159,11 +165,14 @@ class LinearPoint(Point):
         return gradient
 
     def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
-        curvatures, latest = self._local.weighted(weights, bend), self.model.latest
-        if latest is None or not self._is_close(curvatures, latest[0], weights):
-            latest = curvatures, self._sandwich(curvatures)
-            self.model.latest = None if self.model.design.is_small else latest
-        hessian = latest[1]
+        curvatures, model = self._local.weighted(weights, bend), self.model
+        if model.only_steers and model.design.is_large:
+            # The bend can cancel the curvature, so the two are measured apart.
+            plain = self._local.weighted(weights, None)
+            size = plain.abs() + (curvatures - plain).abs()
+            hessian = model.steering.hessian(self._sandwich, curvatures, size)
+        else:
+            hessian = self._sandwich(curvatures)
         if self._penalty:
             pull = self.model.pull
             hessian = hessian + pull(pull(self._penalty.hessian(weights.sum()[None])).T)
@@ -226,13 +235,6 @@ class LinearPoint(Point):
         point._local = local.convexified(self.model.profile().excess(self.losses))
         return point
 
-    def _is_close(self, new: Tensor, old: Tensor, weights: Tensor) -> bool:
-        """If no row's curvature moved by 5%, neither did the Hessian: good enough for a step."""
-        # The bend can cancel the curvature, so the two are measured apart.
-        plain = self._local.weighted(weights, None)
-        size = plain.abs() + (new - plain).abs()
-        return bool(((new - old).abs() <= 0.05 * size + 1e-7 * size.mean()).all())
-
     def _curve(self, curvatures: Tensor, vector: Tensor) -> Tensor:
         return (curvatures * self.model.moves(self.model.lift(vector))[:, None]).sum(dim=2)
 
@@ -253,5 +255,6 @@ class LinearPoint(Point):
             blocks = curvatures.new_empty(k, k, width, width)
             blocks[first, second] = blocks[second, first] = grams
             matrix = blocks.transpose(1, 2).reshape(k * width, k * width)
-        order = self.model.inverse
-        return matrix if self.model.is_in_order else matrix[order[:, None], order]
+        if self.model.layout.is_in_order:
+            return matrix
+        return matrix[self.model.inverse[:, None], self.model.inverse]

@@ -29,16 +29,18 @@ class Local:
     @classmethod
     def measure(cls, losses: Tensor, outputs: Tensor) -> "Local":
         slopes = slopes_of(losses, outputs)
-        units = slopes.new_ones(slopes.shape[1]).diag()
-        columns = [vjp(slopes, [outputs], u.expand_as(slopes), again=False)[0] for u in units]
+        if slopes.shape[1] == 1:
+            curvatures = vjp(slopes, [outputs], torch.ones_like(slopes), again=False)[0][:, None]
+        else:
+            units = slopes.new_ones(slopes.shape[1]).diag()
+            columns = [vjp(slopes, [outputs], u.expand_as(slopes), again=False)[0] for u in units]
+            curvatures = torch.stack(columns, dim=2)
         # A saturated loss can give NaN for 0, and an overflowed row must still vanish at weight 0.
-        return cls(
-            slopes.detach().nan_to_num(0, 0, 0), torch.stack(columns, 2).nan_to_num_(0, 0, 0)
-        )
+        return cls(slopes.detach().nan_to_num(0, 0, 0), curvatures.nan_to_num(0, 0, 0))
 
     def weighted(self, weights: Tensor, bend: Tensor | None) -> Tensor:
         """The curvatures of a function of each loss, with these first and second derivatives."""
-        curvatures = weights[:, None, None] * self.curvatures
+        curvatures = weights.view(-1, 1, 1) * self.curvatures
         if bend is None:
             return curvatures
         return curvatures.addcmul_((bend[:, None] * self.slopes)[:, :, None], self.slopes[:, None])
@@ -54,8 +56,8 @@ class Local:
         """The rounding error of each loss, if its outputs are sums of terms of these `sizes`."""
         eps = epsilon(losses)
         blur = eps * sizes + nudge(sizes)
-        sensitivity = self.slopes.abs() + self.curvatures.diagonal(0, 1, 2).abs() * blur
-        return (eps * losses.abs() + (sensitivity * blur).sum(dim=1)).nan_to_num(0, 0, 0)
+        sensitivity = self.slopes.abs().addcmul_(self.curvatures.diagonal(0, 1, 2).abs(), blur)
+        return (sensitivity * blur).sum(dim=1).add_(losses.abs(), alpha=eps).nan_to_num_(0, 0, 0)
 
     def along(self, moves: Tensor, weights: Tensor, bend: Tensor | None) -> tuple[Tensor, Tensor]:
         """The gradient and Hessian in m directions that change the outputs by `moves` (n, k, m)."""

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._closure.formula import Formula, Memo
 from .._closure.head import Tail
 from .._precision import epsilon
 from .._ranks import Rows
@@ -45,23 +46,22 @@ class Profile:
         margin = epsilon(losses) ** 0.5 * (self.floor.abs() + self.depth)
         return ~self.one_sided & (losses < self.floor - margin)
 
-    def select(self, rows: Tensor) -> "Profile":
-        fields: dict[str, Any] = {k: v[rows] for k, v in vars(self).items() if torch.is_tensor(v)}
-        start = Spot(*(part[rows] for part in vars(self.start).values()))
+    def select(self, index: Tensor) -> "Profile":
+        tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
+        fields: dict[str, Any] = {k: part.index_select(0, index) for k, part in tensors.items()}
+        start = Spot(*(part.index_select(0, index) for part in vars(self.start).values()))
         return replace(self, start=start, **fields)
 
 
-def study(tail: Tail, origin: Tensor, rows: Rows) -> Profile | None:
+def study(tail: Tail, origin: Tensor, rows: Rows, memo: Memo | None = None) -> Profile | None:
     """The profile, or None if most rows' losses have no floor."""
-    descent = descend_rows(tail, origin)
-    start, end = descent.start, descent.end
-    # A row that starts at its floor has no depth, whatever the nudge off zero says.
-    has_moved = (end.outputs - start.outputs).abs().amax(dim=1) > 2 * nudge(origin)
-    depth = (start.losses - end.losses) * has_moved
-    one_sided = descent.one_sided
-    masked = masked_rows(tail, origin, start.steepness) & ~descent.met_curvature
-    flags = torch.stack([descent.unfinished, descent.met_curvature, ~masked, descent.bottomless])
-    unfinished, curved, total, bottomless = rows.sum(flags.sum(dim=1)).tolist()
+    if memo and isinstance(tail, Formula) and (sorting := tail.kinds(origin)):
+        examples, kinds = sorting
+        profile, flags = memo.call(_study_rows, tail.select(examples), origin[examples])
+        profile, flags = profile.select(kinds), flags.index_select(0, kinds)
+    else:
+        profile, flags = _study_rows(tail, origin)
+    unfinished, curved, total, bottomless = rows.sum(flags.sum(dim=0)).tolist()
     if bottomless > total / 3:
         raise ValueError(
             f"The loss of {bottomless} of the {total} rows has no minimum: it falls without end. "
@@ -69,11 +69,23 @@ def study(tail: Tail, origin: Tensor, rows: Rows) -> Profile | None:
         )
     if unfinished > total / 2:
         return None
-    unjudged = descent.bottomless | masked
+    floor = profile.floor
     if rows.weights is not None:
-        unjudged = unjudged | (rows.weights == 0)
-    floor = end.losses.masked_fill(unjudged, -torch.inf)
-    return Profile(floor, end.outputs, end.curvature, depth, start, one_sided, curved > 0)
+        floor = floor.masked_fill(rows.weights == 0, -torch.inf)
+    return replace(profile, floor=floor, is_curved=curved > 0)
+
+
+def _study_rows(tail: Tail, origin: Tensor) -> tuple[Profile, Tensor]:
+    """Also whether each row is unfinished, curved, not masked, and bottomless: (n, 4)."""
+    descent = descend_rows(tail, origin)
+    start, end = descent.start, descent.end
+    # A row that starts at its floor has no depth, whatever the nudge off zero says.
+    has_moved = (end.outputs - start.outputs).abs().amax(dim=1) > 2 * nudge(origin)
+    depth = (start.losses - end.losses) * has_moved
+    masked = masked_rows(tail, origin, (start.steepness == 0) & ~descent.met_curvature)
+    floor = end.losses.masked_fill(descent.bottomless | masked, -torch.inf)
+    flags = torch.stack([descent.unfinished, descent.met_curvature, ~masked, descent.bottomless], 1)
+    return Profile(floor, end.outputs, end.curvature, depth, start, descent.one_sided), flags
 
 
 def followed(profile: Profile, tail: Tail, outputs: Tensor) -> Profile:

@@ -1,5 +1,7 @@
 """Chooses how a batch is differentiated: factored if the model is linear, otherwise by autograd."""
 
+from functools import cache
+
 from .._closure.batch import Batch, bad_cells_error
 from .._closure.cells import sound_rows
 from .._closure.head import Head, find_head
@@ -16,17 +18,19 @@ def build_model(batch: Batch, parameters: Parameters, ranks: Ranks, needs: Needs
     batch.examine(parameters, ranks)
     batch.check_some_left(ranks)
     used = _used(batch, parameters, ranks)
-    theta, heads = used.read(), [find_head(chunk, used) for chunk in batch.chunks]
-    usable, masked, model = batch.usable, batch.masked, factor(batch, heads, used, ranks, needs)
+    theta, coverage = used.read(), (batch.usable, batch.count, batch.masked)
+    find_heads = cache(lambda: [find_head(chunk, used) for chunk in batch.chunks])
+    model = factor(batch, find_heads, used, ranks, needs)
     is_factored = model is not None and not model.has_dispersion(theta)
     used.write(theta)
     if model is not None and is_factored:
         return model
-    batch.usable, batch.masked = usable, masked
+    batch.usable, batch.count, batch.masked = coverage
 
     if batch.drop_overflowing_rows(parameters, ranks):
-        heads = [find_head(chunk, used) for chunk in batch.chunks]
+        find_heads.cache_clear()
     batch.check_some_left(ranks)
+    heads = find_heads()
     if batch.data is None and heads and heads[0]:
         _check_inputs(heads[0])
     return GeneralModel(used, batch.rows(ranks), batch.chunks, heads)

@@ -25,7 +25,7 @@ class SparseDesign(Design):
         self, pieces: Sequence[Piece], counts: Sequence[int], has_bias: bool, empty: Tensor
     ) -> None:
         super().__init__(pieces, counts, has_bias, empty)
-        self.is_small = False
+        self._is_held = False
 
     @cached_property
     def by_row(self) -> Tensor:
@@ -39,10 +39,6 @@ class SparseDesign(Design):
         return compressed(self.by_row.t())
 
     def look_at(self, rows: Rows, centred: bool) -> None:
-        """The medians are taken for zero, and the survey is as small as the width requires."""
-        size = max(1, min(1000, 2**19 // self.features))
-        self.survey = rows.pool_sample(self.take(rows.sample(size)), size)
-        self.medians = self.empty.new_zeros(self.features)
         # A column's share of entries times their geometric mean, which outliers hardly move.
         sizes = self.by_column.values().abs()
         terms = (sizes > 0).to(sizes.dtype), sizes.log().nan_to_num(0, 0, 0)
@@ -51,7 +47,7 @@ class SparseDesign(Design):
 
     def sample(self, index: Tensor) -> "SparseDesign":
         subset = self._of(take_rows(self.by_row, index), self.empty)
-        subset.typical, subset.survey, subset.medians = self.typical, self.survey, self.medians
+        subset.typical = self.typical
         return subset
 
     def on_rows(self, mask: Tensor) -> "SparseDesign":
@@ -69,6 +65,7 @@ class SparseDesign(Design):
 
     def grams(self, weights: Tensor) -> Tensor:
         total = weights.new_empty(weights.shape[1], self.width, self.width)
+        weights = weights.to(self.empty.dtype)
         columns, d = self.by_column, self.features
         for gram, factors in zip(total, weights.T):
             scaled = with_values(columns, columns.values() * factors[columns.col_indices()])

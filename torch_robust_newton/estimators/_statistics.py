@@ -15,10 +15,8 @@ def median(values: Tensor) -> Tensor:
     """The median along the first dimension: for an even count, the mean of the two middles."""
     # Selection is much faster along a contiguous dimension.
     columns = values.movedim(0, -1).contiguous()
-    lower = smallest(columns, (len(values) + 1) // 2)
-    if len(values) % 2:
-        return lower
-    return (lower + smallest(columns, len(values) // 2 + 1)) / 2
+    lower_half = columns.topk(len(values) // 2 + 1, largest=False, sorted=False).values
+    return lower_half.topk(2 - len(values) % 2).values.mean(dim=-1)
 
 
 def magnitude(values: Tensor, dim: int | tuple[int, ...] = ()) -> Tensor:

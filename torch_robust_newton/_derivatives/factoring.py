@@ -30,7 +30,8 @@ def factor(
     batch: Batch, find_heads: Heads, parameters: Parameters, ranks: Ranks, needs: Needs
 ) -> LinearModel | None:
     """The linear model on the rows without bad cells, if there is one. Changes the parameters."""
-    theta, plain = parameters.read(), batch.chunks[0].plain if batch.chunks else None
+    theta = parameters.read()
+    plain = batch.chunks[0].plain if batch.chunks and ranks.size == 1 else None
     read = plain and read_affine(plain, parameters)
     found = [] if read else find_heads()
     tried = [_linear_form(head, parameters, theta, keep=len(found) == 1) for head in found]

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -45,7 +46,11 @@ def make(kind, **options):
 
 @pytest.mark.parametrize("kind", KINDS[:3])
 def test_check_estimator(kind):
-    check_estimator(make(kind), on_skip=None)
+    reason = "A weight is no count of copies: a row gets one vote on which rows are bad."
+    expected = {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
+    # One check's class weights make the fit contradict every row of the other classes.
+    warnings.filterwarnings("ignore", ".*were set aside")
+    check_estimator(make(kind), on_skip=None, expected_failed_checks=expected)
     check_dataframe_column_names_consistency(kind, make(kind))
 
 
@@ -120,7 +125,9 @@ def test_incomplete_rows_are_set_aside(kind):
     X, y = np.delete(X, 4, axis=0), np.delete(y, 4)
     assert model.score(X, y, np.ones(len(y))) == pytest.approx(clean.score(X[4:], y[4:]))
     predict = getattr(model, "predict_proba", model.predict)
-    assert np.isnan(predict(X)[:2]).all() and np.isfinite(predict(X)[2:]).all()
+    with pytest.warns(UserWarning, match="2 of 399 rows.*NaN.*impute"):
+        predicted = predict(X)
+    assert np.isnan(predicted[:2]).all() and np.isfinite(predicted[2:]).all()
 
 
 @pytest.mark.parametrize(
@@ -216,7 +223,8 @@ def test_global_state_is_neither_needed_nor_changed(mode):
 
 @pytest.mark.parametrize("kind", ["squared_error", "binary"])
 @pytest.mark.parametrize(
-    "name, value", [("alpha", -1), ("alpha", "big"), ("max_iter", 0), ("fit_intercept", "no")]
+    "name, value",
+    [("alpha", -1), ("alpha", "big"), ("l1_ratio", 2), ("max_iter", 0), ("fit_intercept", "no")],
 )
 def test_bad_options_are_named(kind, name, value):
     with pytest.raises(ValueError, match=name):

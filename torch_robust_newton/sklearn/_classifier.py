@@ -1,7 +1,6 @@
 """Logistic and softmax regression."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,20 +9,26 @@ import torch
 import torch.nn.functional as F
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
 from .._checks import check_range
 from ._base import LinearEstimator
-from ._fit import Fit, to_array
+from ._fit import Fit, Solver, to_array
+from ._missing import select
+from ._rows import Table
+from ._separable import is_plainly_separable, standardized
 
 
 class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
     """Logistic or softmax regression that finds bad rows and sets them aside.
 
     Args:
-        alpha: Adds `alpha / 2 * ||coef_||²` to the mean log loss. "auto" adds nothing unless the
-            classes are separable, and then a weak penalty that does not depend on units.
+        alpha: Adds `alpha / 2 * ||coef_||²` to the mean log loss. "auto" is a weak penalty that
+            does not depend on units, and only if the classes are separable or `l1_ratio` is set.
+        l1_ratio: The share of `alpha` that goes to an L1 penalty instead, as in `ElasticNet`.
+        class_weight: A dict from labels to how much their rows count, or "balanced".
         fit_intercept: Whether to fit an intercept. It is never penalized.
         max_iter: The most Newton steps to take.
         device: The torch device on which to fit. Results are NumPy arrays.
@@ -31,10 +36,10 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
     Attributes:
         classes_: The sorted labels.
         coef_: Shape (1, n_features) for two classes. Otherwise (n_classes, n_features), centred
-            over the classes.
+            over the classes unless there is an L1 penalty.
         intercept_: One per row of `coef_`.
         standard_errors_: Those of `coef_`: infinite where the data leave a coefficient open, and
-            NaN with more than 1,000 parameters or if the classes were found separable.
+            NaN with more than 1,000 parameters, for separable classes, or at an L1 penalty's zeros.
         intercept_standard_error_: Those of `intercept_`, or NaN if none was fitted.
         weights_: A value in [0, 1] for each training row.
         outliers_: Whether each row's weight is below 0.5.
@@ -45,32 +50,40 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         self,
         *,
         alpha: float | str = "auto",
+        l1_ratio: float = 0.0,
+        class_weight: dict[Any, float] | str | None = None,
         fit_intercept: bool = True,
         max_iter: int = 100,
         device: str | torch.device = "cpu",
     ) -> None:
         self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.class_weight = class_weight
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
         self.device = device
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"class_weight": None} | state)
+
     def decision_function(self, X: Any) -> np.ndarray:
         """The log-odds of the second of two classes, or else a logit per class."""
-        outputs = self._outputs(self._features(X))
+        outputs = self._outputs_for_user(X)
         return outputs[:, 0] if len(self.classes_) == 2 else outputs
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`, without underflow."""
-        logits = _logits(self._outputs(self._features(X)))
-        return to_array(torch.from_numpy(logits).log_softmax(dim=1))
+        return _log_probabilities(self._outputs_for_user(X))
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class: NaN for a row with a missing or infinite cell."""
-        return np.exp(self.predict_log_proba(X))
+        return np.exp(_log_probabilities(self._outputs_for_user(X)))
 
     def predict(self, X: Any) -> np.ndarray:
         """The likeliest class. An incomplete row gets the commonest one, with a warning."""
-        return self._predict(self._outputs(self._features(X)))
+        # A label cannot be NaN, and scikit-learn forbids an error where `fit` takes such rows.
+        outcome = "they were given the commonest class, and their predict_proba is NaN"
+        return self._predict(self._outputs_for_user(X, outcome))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy on the rows without missing or infinite cells."""
@@ -80,41 +93,71 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         super()._check_options()
         if self.alpha != "auto":
             check_range('alpha, if not "auto",', self.alpha, 0, math.inf)
+        if isinstance(self.class_weight, dict):
+            for label, weight in self.class_weight.items():
+                check_range(f"class_weight[{label!r}]", weight, 0, math.inf)
+        elif self.class_weight is not None and str(self.class_weight) != "balanced":
+            raise ValueError(
+                f'class_weight must be a dict, "balanced" or None, but it is {self.class_weight!r}.'
+            )
 
-    def _fit_rows(self, X: np.ndarray, y: np.ndarray) -> Fit:
-        check_classification_targets(y)
-        classes, y, counts = np.unique(y, return_inverse=True, return_counts=True)
+    def _row_weights(
+        self, y: np.ndarray, complete: np.ndarray, given: np.ndarray | None
+    ) -> np.ndarray | None:
+        if self.class_weight is None:
+            return given
+        weights, y = complete * (1.0 if given is None else given), select(y, complete)
+        classes, labels = _encoded(y)
+        if self.class_weight == "balanced":
+            totals = np.bincount(labels, weights[complete])
+            factors = 1 / np.where(totals > 0, totals, 1)
+        else:
+            factors = compute_class_weight(self.class_weight, classes=classes, y=y)
+        weights[complete] *= factors[labels]
+        return weights
+
+    def _fit_table(self, solver: Solver, table: Table) -> list[Fit]:
+        classes, y = _encoded(table.y)
         if len(classes) < 2:
             raise ValueError(f"A classifier needs two classes, but y has one class: {classes[0]}.")
-        self.classes_, self._commonest = classes, int(counts.argmax())
+        self.classes_, self._commonest = classes, int(np.bincount(y).argmax())
+        table = replace(table, y=y)
         loss, outputs = (_logistic, 1) if len(classes) == 2 else (_softmax, len(classes))
-        fit = self._solve(X, y, loss, outputs, 0.0 if self.alpha == "auto" else float(self.alpha))
-        if self.alpha != "auto" or not fit.is_separable:
-            return fit
-        # A standard normal prior on the effect of each feature's typical deviation.
-        spreads = np.array([_spread(column) for column in X.T])
-        held = self._solve(X / spreads, y, loss, outputs, 1 / len(X))
-        # Only the penalty bounds these coefficients, so standard errors would flatter them.
-        return replace(held, values=held.values / np.append(spreads, 1), errors=fit.errors)
+        if self.alpha != "auto":
+            return [solver(table, loss, outputs, float(self.alpha))]
+        is_separable = is_plainly_separable(table.X, y)
+        if not (is_separable or self.l1_ratio):
+            fit = solver(table, loss, outputs, 0.0)
+            if not (is_separable := fit.is_separable):
+                return [fit]
+        # A standard prior on the effect of each feature's typical deviation.
+        X, spreads = standardized(table.X)
+        held, units = solver(replace(table, X=X), loss, outputs, 1 / len(y)), np.append(spreads, 1)
+        # Where only the penalty bounds the coefficients, standard errors would flatter them.
+        errors = np.full_like(held.errors, np.nan) if is_separable else held.errors / units
+        return [replace(held, values=held.values / units, errors=errors)]
 
-    def _store(self, fit: Fit) -> None:
+    def _store(self, values: np.ndarray, errors: np.ndarray) -> None:
         # Softmax ignores a shift of all classes, and the errors are those of centred values.
-        values = fit.values - fit.values.mean(axis=0) if len(fit.values) > 1 else fit.values
-        self.coef_, self.intercept_ = values[:, :-1].copy(), values[:, -1].copy()
-        self.standard_errors_ = fit.errors[:, :-1].copy()
-        self.intercept_standard_error_ = fit.errors[:, -1].copy()
+        centred = values - values.mean(axis=0) if len(values) > 1 else values
+        # An L1 penalty has chosen its own shift, to get its zeros.
+        self.coef_ = (values if self.l1_ratio and self.alpha else centred)[:, :-1].copy()
+        self.intercept_ = centred[:, -1].copy()
+        self.standard_errors_ = errors[:, :-1].copy()
+        self.intercept_standard_error_ = errors[:, -1].copy()
 
     def _predict(self, outputs: np.ndarray) -> np.ndarray:
         unknown = np.isnan(outputs).any(axis=1)
-        # A label cannot be NaN, and scikit-learn forbids an error where `fit` takes such rows.
-        if unknown.any():
-            warnings.warn(
-                f"{unknown.sum()} of {len(unknown)} rows have a NaN or infinite cell, and were "
-                "given the commonest class. predict_proba is NaN for them. Impute the cells for a "
-                "real prediction.",
-                stacklevel=3,
-            )
         return self.classes_[np.where(unknown, self._commonest, _logits(outputs).argmax(axis=1))]
+
+    def _output_names(self) -> list[str]:
+        return [str(label) for label in self.classes_[-len(self.coef_) :]]
+
+
+def _encoded(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The classes, and each row's place among them."""
+    check_classification_targets(y)
+    return np.unique(y, return_inverse=True)
 
 
 def _logistic(outputs: Tensor, y: Tensor) -> Tensor:
@@ -130,7 +173,5 @@ def _logits(outputs: np.ndarray) -> np.ndarray:
     return np.hstack([np.zeros_like(outputs), outputs]) if outputs.shape[1] == 1 else outputs
 
 
-def _spread(column: np.ndarray) -> float:
-    """The median deviation from the median. Ties are left out, so an indicator's is 1."""
-    deviations = np.abs(column - np.quantile(column, 0.5, method="lower"))
-    return float(np.median(deviations[deviations > 0])) if deviations.any() else 1.0
+def _log_probabilities(outputs: np.ndarray) -> np.ndarray:
+    return to_array(torch.from_numpy(_logits(outputs)).log_softmax(dim=1))

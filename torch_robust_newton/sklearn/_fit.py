@@ -1,14 +1,26 @@
-"""The result of a fit as NumPy arrays, and the warnings that it calls for."""
+"""Runs the optimizer on a linear model, and gives the result as NumPy arrays."""
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
+import torch
+import torch.nn.functional as F
+from scipy import sparse  # type: ignore[import-untyped]
 from torch import Tensor
 
+from .._precision import widen
 from .._report import Report
+from .._solvers import RobustNewton, RobustNewtonCG
+from .._sparse import assemble
 from .._verdict import Verdict
+from ._rows import Table
+
+# Beyond this many parameters the Hessian is slow to form, and the standard errors need it too.
+_MOST_FOR_HESSIAN = 1000
+
+Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass
@@ -18,26 +30,74 @@ class Fit:
     values: np.ndarray
     errors: np.ndarray
     report: Report
-    doubts: list[Warning | str]
+    doubts: list[str]
 
     @property
     def is_separable(self) -> bool:
         return Verdict.SEPARABLE.value in self.report.reason
+
+    @property
+    def weights(self) -> np.ndarray:
+        assert self.report.weights is not None
+        return to_array(self.report.weights)
+
+
+@dataclass(frozen=True)
+class Solver:
+    l1_ratio: float
+    fit_intercept: bool
+    max_iter: int
+    device: str | torch.device
+
+    @torch.inference_mode(False)
+    def __call__(self, table: Table, loss: Loss, outputs: int, alpha: float) -> Fit:
+        like = widen(torch.zeros((), device=self.device))
+        coef = like.new_zeros(outputs, table.X.shape[1]).requires_grad_()
+        intercept = like.new_zeros(outputs).requires_grad_(self.fit_intercept)
+
+        def closure(X: Tensor, y: Tensor) -> Tensor:
+            return loss(F.linear(X, coef, intercept if self.fit_intercept else None), y)
+
+        l1, decay = alpha * self.l1_ratio, alpha * (1 - self.l1_ratio)
+        groups: list[dict[str, Any]] = [
+            {"params": [coef], "l1": l1, "weight_decay": decay},
+            {"params": [intercept]},
+        ]
+        is_small = coef.numel() + outputs * self.fit_intercept <= _MOST_FOR_HESSIAN
+        optimizer = (RobustNewton if is_small else RobustNewtonCG)(groups)
+        data = _to_tensor(table.X, like), _to_tensor(table.y, like)
+        rows: dict[str, Any] = {"data": data, "sample_weight": table.weights}
+        report, messages = optimizer._minimize(closure, max_steps=self.max_iter, **rows)
+        doubts = [m.replace("report.weights", "weights_") for m in messages[not report.converged :]]
+        values = to_array(torch.column_stack([coef, intercept]))
+        fit = Fit(values, np.full_like(values, np.nan), report, doubts)
+        if is_small and not fit.is_separable:
+            fit.errors = to_array(torch.column_stack(optimizer.standard_errors(closure, **rows)))
+        return fit
+
+    def failure(self, fit: Fit) -> str | None:
+        """Why the fit did not converge, in the estimators' own terms."""
+        if fit.report.converged:
+            return None
+        if fit.is_separable:
+            reason = Verdict.SEPARABLE.value.replace("Set weight_decay", "Raise alpha")
+        elif fit.report.steps == self.max_iter:
+            reason = f"It stopped at max_iter={self.max_iter}. Raise max_iter or alpha."
+        else:
+            reason = "No step lowers the robust loss. Rescale the data, or raise alpha."
+        return f"The fit did not converge. {reason}"
 
 
 def to_array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
 
 
-def warn_about(fit: Fit, max_iter: int) -> None:
-    for doubt in fit.doubts:
-        warnings.warn(doubt, stacklevel=3)
-    if fit.report.converged:
-        return
-    if fit.is_separable:
-        reason = Verdict.SEPARABLE.value.replace("Set weight_decay", "Raise alpha")
-    elif fit.report.steps == max_iter:
-        reason = f"It stopped at max_iter={max_iter}. Raise max_iter or alpha."
-    else:
-        reason = "No step lowers the robust loss. Rescale the data, or raise alpha."
-    warnings.warn(f"The fit did not converge. {reason}", ConvergenceWarning, stacklevel=3)
+def _to_tensor(array: Any, like: Tensor) -> Tensor:
+    if not sparse.issparse(array):
+        return torch.as_tensor(array, dtype=like.dtype, device=like.device)
+    array.sum_duplicates()  # in place, but a table's rows are a copy
+    lengths, columns = (
+        torch.as_tensor(part, dtype=torch.int64, device=like.device)
+        for part in (np.diff(array.indptr), array.indices)
+    )
+    return assemble(lengths, columns, _to_tensor(array.data, like), array.shape[1])

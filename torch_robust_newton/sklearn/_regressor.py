@@ -1,6 +1,7 @@
 """Linear and Poisson regression."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,30 @@ from torch import Tensor
 
 from .._checks import check_range
 from ._base import LinearEstimator
-from ._fit import Fit
+from ._fit import Fit, Solver
+from ._rows import Table
 
 
 class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
     """Linear or Poisson regression that finds bad rows and sets them aside.
 
+    Each column of a target with several is fitted on its own, so their units do not matter.
+
     Args:
         loss: "squared_error", or "poisson" for counts, with a log link.
         alpha: Adds `alpha / 2 * ||coef_||²` to the mean loss, which is half the deviance.
+        l1_ratio: The share of `alpha` that goes to an L1 penalty instead, as in `ElasticNet`.
         fit_intercept: Whether to fit an intercept. It is never penalized.
         max_iter: The most Newton steps to take.
         device: The torch device on which to fit. Results are NumPy arrays.
 
     Attributes:
-        coef_: Shape (n_features,).
-        intercept_: A float.
+        coef_: Shape (n_features,), or (n_targets, n_features).
+        intercept_: A float, or one per target.
         standard_errors_: Those of `coef_`: infinite where the data leave a coefficient open, and
-            NaN with more than 1,000 parameters or with no finite fit.
+            NaN with more than 1,000 parameters, with no finite fit, or at an L1 penalty's zeros.
         intercept_standard_error_: That of `intercept_`, or NaN if none was fitted.
-        weights_: A value in [0, 1] for each training row.
+        weights_: A value in [0, 1] for each training row: the least over the targets.
         outliers_: Whether each row's weight is below 0.5.
         n_iter_: The Newton steps taken after the search for a start.
     """
@@ -42,12 +47,14 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         *,
         loss: str = "squared_error",
         alpha: float = 0.0,
+        l1_ratio: float = 0.0,
         fit_intercept: bool = True,
         max_iter: int = 100,
         device: str | torch.device = "cpu",
     ) -> None:
         self.loss = loss
         self.alpha = alpha
+        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
         self.device = device
@@ -55,11 +62,13 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.loss == "poisson"
+        # Counts may have columns too, but scikit-learn's check of this tag uses negative targets.
+        tags.target_tags.multi_output = self.loss != "poisson"
         return tags
 
     def predict(self, X: Any) -> np.ndarray:
         """The expected target of each row: NaN if it has a missing or infinite cell."""
-        return self._predict(self._outputs(self._features(X)))
+        return self._predict(self._outputs_for_user(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² on the rows without missing or infinite cells. Outliers count like any others."""
@@ -71,19 +80,29 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         if self.loss not in ("squared_error", "poisson"):
             raise ValueError(f'loss must be "squared_error" or "poisson", but it is {self.loss!r}.')
 
-    def _fit_rows(self, X: np.ndarray, y: np.ndarray) -> Fit:
-        y = y.astype(np.float64)
-        if self.loss == "poisson" and (y < 0).any():
+    def _fit_table(self, solver: Solver, table: Table) -> list[Fit]:
+        if table.y.dtype.kind == "c":
+            raise ValueError("Complex data not supported. Pass y's two parts as two columns.")
+        columns = table.y.reshape(len(table.y), -1).T.astype(np.float64, order="C")
+        if self.loss == "poisson" and (columns < 0).any():
             raise ValueError('loss="poisson" needs y >= 0. Mark missing counts with NaN.')
-        return self._solve(X, y, _poisson if self.loss == "poisson" else _squared, 1, self.alpha)
+        loss = _poisson if self.loss == "poisson" else _squared
+        return [solver(replace(table, y=y), loss, 1, self.alpha) for y in columns]
 
-    def _store(self, fit: Fit) -> None:
-        self.coef_, self.intercept_ = fit.values[0, :-1], float(fit.values[0, -1])
-        self.standard_errors_ = fit.errors[0, :-1]
-        self.intercept_standard_error_ = float(fit.errors[0, -1])
+    def _store(self, values: np.ndarray, errors: np.ndarray) -> None:
+        self.coef_, self.intercept_ = _split(values)
+        self.standard_errors_, self.intercept_standard_error_ = _split(errors)
+
+    def _output_names(self) -> list[str]:
+        return self._target_names or [f"y{k}" for k in range(np.size(self.intercept_))]
 
     def _predict(self, outputs: np.ndarray) -> np.ndarray:
         return np.exp(outputs) if self.loss == "poisson" else outputs
+
+
+def _split(rows: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Coefficients and intercepts, in scikit-learn's shapes."""
+    return (rows[0, :-1], float(rows[0, -1])) if len(rows) == 1 else (rows[:, :-1], rows[:, -1])
 
 
 def _squared(outputs: Tensor, y: Tensor) -> Tensor:

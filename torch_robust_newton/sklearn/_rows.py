@@ -1,0 +1,61 @@
+"""The rows that a fit or a score is made from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse  # type: ignore[import-untyped]
+from sklearn.utils import check_consistent_length, column_or_1d
+
+from .._closure.weights import checked_weights
+from .._ranks import Ranks
+from ._missing import complete_rows, is_present, select, with_nan
+
+
+@dataclass(frozen=True)
+class Table:
+    """Complete rows. `X` is an array or a CSR matrix, and `weights` are positive if given."""
+
+    X: Any
+    y: np.ndarray
+    weights: np.ndarray | None
+
+
+def read_target(y: Any, X: Any, has_columns: bool) -> tuple[np.ndarray, np.ndarray]:
+    """`y` as a vector, or as a matrix if it `has_columns`, and which rows have all their cells."""
+    if sparse.issparse(y):
+        raise TypeError("y must be dense, unlike X. Pass y.toarray().")
+    if isinstance(y, list | tuple) and any(_is_no_number(label) for label in y):
+        y = np.array(y, dtype=object)  # or NumPy would turn a NaN into the label "nan"
+    masks = np.ma.getmask(y) if np.ma.isMaskedArray(y) else False
+    shape = np.asarray(y).shape
+    is_matrix = has_columns and len(shape) == 2 and shape[1] > 1
+    y = np.asarray(y) if is_matrix else column_or_1d(y, warn=True)
+    check_consistent_length(X, y)
+    present = is_present(y) & ~np.broadcast_to(masks, shape).reshape(y.shape)
+    complete = complete_rows(X) & present.reshape(len(y), -1).all(axis=1)
+    if not complete.any():
+        raise ValueError(
+            "Every row has a NaN or infinite cell in X or y. Look for a column of missing "
+            "values, and drop or impute it."
+        )
+    return y, complete
+
+
+def read_weights(sample_weight: Any, count: int) -> np.ndarray | None:
+    like = torch.zeros((), dtype=torch.float64)
+    weights = checked_weights(with_nan(sample_weight), count, like, Ranks(None, like.device))
+    return None if weights is None else weights.numpy()
+
+
+def table_of(X: Any, y: np.ndarray, weights: np.ndarray | None, rows: np.ndarray) -> Table:
+    if not rows.any():
+        raise ValueError(
+            "Every row without missing cells has a weight of zero. Give some a weight."
+        )
+    return Table(X[rows], select(y, rows), None if weights is None else weights[rows])
+
+
+def _is_no_number(label: Any) -> bool:
+    return isinstance(label, str) or label is np.ma.masked

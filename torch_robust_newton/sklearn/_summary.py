@@ -1,0 +1,86 @@
+"""A fitted model as a table, for a terminal and for a notebook."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from textwrap import fill
+
+import numpy as np
+
+_HEADER = ["", "coefficient", "std. error", "95% from", "to"]
+_Z = 1.959964
+# A longer table shows only its largest coefficients, and a longer list of rows its first.
+_MOST_LINES, _MOST_ROWS = 100, 10
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    title: str
+    lines: list[list[str]]
+    notes: list[str]
+    doubts: list[str]
+
+    def __repr__(self) -> str:
+        table = [_HEADER, *([_printable(cell) for cell in line] for line in self.lines)]
+        first, *widths = (max(map(len, column)) for column in zip(*table))
+        lines = [
+            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+            for name, *cells in table
+        ]
+        remarks = [fill(_printable(remark), 80) for remark in self._remarks()]
+        return "\n".join([self.title, "", *lines, "", *remarks])
+
+    def _repr_html_(self) -> str:
+        rows = [_tags("th", _HEADER)]
+        rows += [_tags("th", line[:1]) + _tags("td", line[1:]) for line in self.lines]
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<table>{_tags('caption', [self.title])}{body}</table>{_tags('p', self._remarks())}"
+
+    def _remarks(self) -> list[str]:
+        return [*self.notes, *([f"Doubt: {doubt}" for doubt in self.doubts] or ["No doubts."])]
+
+
+def coefficient_lines(
+    outputs: Sequence[str], terms: Sequence[str], values: np.ndarray, errors: np.ndarray
+) -> tuple[list[list[str]], list[str]]:
+    """The table's lines and notes. `values` and `errors` have a row for each of the `outputs`."""
+    notes, is_shown = [], np.ones(values.shape, dtype=bool)
+    if values.size > _MOST_LINES:
+        is_shown.flat[np.argsort(-np.abs(values), axis=None, kind="stable")[_MOST_LINES:]] = False
+        is_shown &= values != 0
+        notes.append(
+            f"These are the {is_shown.sum()} largest of {values.size:,} coefficients, of which "
+            f"{np.count_nonzero(values):,} are not zero. See coef_ and intercept_ for all."
+        )
+    if np.isnan(errors[is_shown]).any():
+        notes.append(
+            "There is no standard error for a coefficient that l1_ratio has put at zero, for "
+            "separable classes, or beyond 1,000 parameters."
+        )
+    lines = []
+    for output, term in zip(*is_shown.nonzero()):
+        value, error = values[output, term], errors[output, term]
+        name = f"{outputs[output]}: {terms[term]}" if len(outputs) > 1 else str(terms[term])
+        numbers = value, error, value - _Z * error, value + _Z * error
+        lines.append([name, *("" if np.isnan(number) else f"{number:.4g}" for number in numbers)])
+    return lines, notes
+
+
+def describe_rows(outliers: np.ndarray, incomplete: int, weightless: int) -> str:
+    aside = np.flatnonzero(outliers)
+    text = f"{len(aside):,} of {len(outliers):,} rows were set aside"
+    if not len(aside):
+        return f"{text}."
+    causes = {"for a missing cell": incomplete, "for a weight of zero": weightless}
+    text += "".join(f", {count:,} of them {cause}" for cause, count in causes.items() if count)
+    more = ", ... (see outliers_)" if len(aside) > _MOST_ROWS else ""
+    return f"{text}. Positions: {', '.join(map(str, aside[:_MOST_ROWS]))}{more}."
+
+
+def _tags(tag: str, texts: Sequence[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def _printable(text: str) -> str:
+    """A name may hold a line break, or a terminal's control codes."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

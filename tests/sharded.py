@@ -25,6 +25,9 @@ VARIANTS = {
     "network, cg": {"make_model": network, "steps": 2, "optimizer": "cg"},
     "chunks": {"chunk_size": 200},
     "penalty": {"penalty": 0.01},
+    "l1": {"l1": 0.3},
+    "l1, cg": {"l1": 0.3, "optimizer": "cg"},
+    "sample weights": {"is_weighted": True, "chunk_size": 200},
     "NaN rows, plain closure": {"nan_rows": 120, "takes_rows": False},
     "NaN rows, network": {"nan_rows": 120, "make_model": network, "steps": 3},
     **{
@@ -48,8 +51,9 @@ def fit(group, split, optimizer="newton", estimator="default", **options):
     order = torch.tensor(~problem.bad).argsort(stable=True)
     X, y = torch.tensor(problem.X)[order], torch.tensor(problem.y)[order]
     X[: get("nan_rows", 0)] = torch.nan
+    given = torch.arange(len(y)) % 4
     if group:
-        X, y = (tensor.tensor_split([split])[rank] for tensor in (X, y))
+        X, y, given = (tensor.tensor_split([split])[rank] for tensor in (X, y, given))
     torch.manual_seed(rank)  # the ranks start apart
     model = get("make_model", linear)(5)
 
@@ -61,16 +65,18 @@ def fit(group, split, optimizer="newton", estimator="default", **options):
         [*model.parameters()][::-1],  # an order that a shard of bad rows cannot guess
         0.01 if optimizer == "descent" else 1.0,
         estimator=ESTIMATORS[estimator],
+        l1=get("l1", 0.0),
         chunk_size=get("chunk_size"),
         process_group=group,
     )
-    data = (X, y) if get("takes_rows", True) else None
-    report = solver.minimize(closure, data=data, max_steps=get("steps", 6))
+    rows = {
+        "data": (X, y) if get("takes_rows", True) else None,
+        "sample_weight": given if get("is_weighted") else None,
+    }
+    report = solver.minimize(closure, max_steps=get("steps", 6), **rows)
     result = {"theta": vector(model), **vars(report)}
     if estimator == "default" and "make_model" not in options:
-        result["errors"] = torch.cat(
-            [e.flatten() for e in solver.standard_errors(closure, data=data)]
-        )
+        result["errors"] = torch.cat([e.flatten() for e in solver.standard_errors(closure, **rows)])
     return result
 
 

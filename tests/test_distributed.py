@@ -37,7 +37,7 @@ def test_the_fit_is_that_of_one_process_and_the_same_on_all_ranks(ranks, name):
     if alone["weights"] is not None:
         assert_close(torch.cat([first["weights"], second["weights"]]), alone["weights"], 1e-6)
     if "errors" in alone:
-        assert_close(second["errors"], alone["errors"], 1e-6)
+        assert_close(second["errors"].nan_to_num(-1), alone["errors"].nan_to_num(-1), 1e-6)
 
 
 def test_a_closure_that_raises_on_one_rank_raises_on_all_and_changes_nothing(ranks):

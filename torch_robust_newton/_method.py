@@ -8,10 +8,12 @@ from ._aggregate.estimated import Estimate
 from ._derivatives.base import Model, Needs
 from ._directions import direct
 from ._directions.base import Direction, steepest_descent
+from ._directions.curvature import ByProducts, Whole
 from ._line_search import Backtracking
 from ._steps.base import Stepper
 from ._steps.damped import Damped
-from ._steps.straight import Straight
+from ._steps.proximal import ProximalNewton, proximal_gradient
+from ._steps.straight import Smooth, Straight
 from ._steps.trust_region import TrustRegion
 from .estimators import Mean, MinskerMean
 
@@ -59,18 +61,24 @@ class Method:
         return isinstance(self.estimator, AdaptiveWeights | Mean)
 
     @property
+    def has_true_hessian(self) -> bool:
+        """The paper's estimators and differences of gradients give only an estimate of one."""
+        return self.is_weighted and self.hessian_estimator is None and self.needs_second_derivatives
+
+    @property
     def needs(self) -> Needs:
         # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
         centred = self.is_newton and self.is_weighted
         return Needs(centred, unmasked=isinstance(self.estimator, AdaptiveWeights))
 
     def stepper(self, model: Model) -> Stepper:
-        straight = Straight(self.find_direction, self.line_search)
+        penalty = model.parameters.penalty()
+        if penalty and penalty.l1 is not None:
+            return self._proximal_stepper(model)
+        straight = Straight(Smooth(self.find_direction), self.line_search)
         if not self.is_newton or not model.needs_start:
             return straight
-        # The paper's estimators and differences of gradients give no Gauss-Newton curvature.
-        is_plain = self.is_weighted and self.hessian_estimator is None
-        if model.has_features and is_plain and self.needs_second_derivatives and self.line_search:
+        if model.has_features and self.has_true_hessian and self.line_search:
             return TrustRegion(self.line_search)
         return Damped(straight)
 
@@ -90,6 +98,15 @@ class Method:
                     "default estimator or Mean()."
                 )
 
+    def check_l1(self) -> None:
+        if self.is_newton and not self.has_true_hessian:
+            given = [f"{name}={value!r}" for name, value in self._estimators()]
+            cause = given[-1] if self.needs_second_derivatives else "finite_difference"
+            raise ValueError(
+                f"A Newton step with l1 needs the true Hessian, which {cause} does not give. Use "
+                "the default estimator or Mean() alone, or RobustGradientDescent."
+            )
+
     def check_size(self, rows: int, parameters: int) -> None:
         """Refuse what would not fit in memory, before any of it is allocated."""
         first = None if self.is_weighted else self.estimator
@@ -99,6 +116,20 @@ class Method:
             estimated.check_size(second, "Hessians", rows, parameters)
         for estimator in (first, second):
             estimated.check_size(estimator, "gradients", rows, parameters)
+
+    def _proximal_stepper(self, model: Model) -> Stepper:
+        self.check_l1()
+        if not self.is_newton:
+            return Straight(proximal_gradient, self.line_search)
+        if not model.has_features:
+            raise ValueError(
+                "A Newton step with l1 needs a linear model or a curve with few parameters, and "
+                "this model is a network. Use RobustGradientDescent, or weight_decay instead."
+            )
+        straight = Straight(
+            ProximalNewton(Whole if self.is_direct else ByProducts), self.line_search
+        )
+        return Damped(straight) if model.needs_start else straight
 
     def _estimators(self) -> list[tuple[str, Estimate]]:
         if self.hessian_estimator is None:

@@ -62,7 +62,9 @@ class RobustOptimizer(Checkpointed):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if isinstance(param_group, dict):
-            check_options(self.defaults | param_group)
+            check_options(options := self.defaults | param_group)
+            if options["l1"]:
+                self._method.check_l1()
         super().add_param_group(param_group)
 
     @torch._disable_dynamo

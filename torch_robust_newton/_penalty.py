@@ -38,3 +38,11 @@ def shrink(values: Tensor, amounts: Tensor) -> Tensor:
 def least_slope(gradient: Tensor, theta: Tensor, l1: Tensor) -> Tensor:
     """The shortest subgradient of a function with this `gradient`, plus Σ l1ⱼ |θⱼ|."""
     return torch.where(theta == 0, shrink(gradient, l1), gradient + l1 * theta.sign())
+
+
+def l1_change(theta: Tensor, step: Tensor, l1: Tensor) -> Tensor:
+    """What `step` adds to Σ l1ⱼ |θⱼ|, with all its digits however small it is."""
+    end = theta + step
+    return l1 @ torch.where(
+        end.sign() == theta.sign(), theta.sign() * step, end.abs() - theta.abs()
+    )

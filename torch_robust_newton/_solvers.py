@@ -20,13 +20,14 @@ class RobustNewton(RobustOptimizer):
     """Newton's method on robust aggregates of per-sample derivatives (Algorithm 3).
 
     Args:
-        params: Tensors, or parameter groups that may each set `lr` and `weight_decay`.
+        params: Tensors, or parameter groups that may each set `lr`, `weight_decay` and `l1`.
         lr: Scales the step.
         estimator: Aggregates losses and gradients: `AdaptiveWeights()` if None, one of
             `estimators`, or a function from a tensor `(n, ...)` to its robust mean `(...)`.
         hessian_estimator: Aggregates Hessians, if `estimator` should not.
         line_search: `Backtracking()` if None.
         weight_decay: Adds `weight_decay / 2 * ||θ||²` to the mean loss.
+        l1: Adds `l1 * ||θ||₁` to the mean loss, which puts some parameters at exactly zero.
         chunk_size: With `data=`, the most rows that the closure gets at once.
         process_group: Makes each rank's rows one shard of a single data set.
     """
@@ -40,12 +41,13 @@ class RobustNewton(RobustOptimizer):
         hessian_estimator: Estimate | None = None,
         line_search: Backtracking | None = None,
         weight_decay: float = 0.0,
+        l1: float = 0.0,
         chunk_size: int | None = None,
         process_group: Any = None,
     ) -> None:
         search = Backtracking() if line_search is None else line_search
         method = Method(_or_default(estimator), hessian_estimator, newton_direction, search)
-        defaults = {"lr": lr, "weight_decay": weight_decay, "l1": 0.0}
+        defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 
 
@@ -68,6 +70,7 @@ class RobustNewtonCG(RobustOptimizer):
         hessian_estimator: Estimate | None = None,
         line_search: Backtracking | None = None,
         weight_decay: float = 0.0,
+        l1: float = 0.0,
         chunk_size: int | None = None,
         process_group: Any = None,
         finite_difference: float | None = None,
@@ -82,7 +85,7 @@ class RobustNewtonCG(RobustOptimizer):
         search = Backtracking() if line_search is None else line_search
         direction = ConjugateGradient(finite_difference)
         method = Method(_or_default(estimator), hessian_estimator, direction, search)
-        defaults = {"lr": lr, "weight_decay": weight_decay, "l1": 0.0}
+        defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 
 
@@ -100,11 +103,12 @@ class RobustGradientDescent(RobustOptimizer):
         estimator: Estimate | None = None,
         line_search: Backtracking | None = None,
         weight_decay: float = 0.0,
+        l1: float = 0.0,
         chunk_size: int | None = None,
         process_group: Any = None,
     ) -> None:
         method = Method(_or_default(estimator), None, steepest_descent, line_search)
-        defaults = {"lr": lr, "weight_decay": weight_decay, "l1": 0.0}
+        defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from ._aggregate.weighted import WeightedObjective
 from ._directions import direct
 from ._directions.base import positive_scales
+from ._directions.pinned import Pinned
 from ._directions.spectrum import Spectrum, decompose
 from ._memory import Memory
 from ._precision import epsilon, widen
@@ -13,15 +14,23 @@ from ._problem import Problem
 
 
 def standard_errors(problem: Problem, memory: Memory) -> Tensor:
-    """One per coordinate of θ: infinite where the data do not determine it."""
+    """One per coordinate of θ: infinite where the data do not determine it.
+
+    Those that an L1 penalty has put at zero are taken as fixed there, and get NaN.
+    """
     objective = _fitted_objective(problem, memory)
-    model, hessian = objective.model, objective.hessian()
-    diagonal = objective.diagonal() if model.has_features else hessian.diagonal()
-    spectrum = decompose(objective, hessian, positive_scales(diagonal, 0))
+    model, theta, penalty = objective.model, objective.point.theta, objective.penalty
+    dropped = penalty.is_dropped(theta) if penalty else torch.zeros_like(theta, dtype=torch.bool)
+    if dropped.all():
+        return torch.full_like(theta, torch.nan)
+    spectrum = _spectrum(objective, dropped)
     values, axes, is_flat = spectrum.values, spectrum.axes, spectrum.values <= spectrum.least
 
-    directions = widen(model.lift(axes.T.to(hessian.dtype)))
+    directions = widen(model.lift(axes.T.to(theta.dtype)))
     influence = directions * (1 / values).masked_fill(is_flat, 0)[:, None]
+    if dropped.any():  # zeros tell softmax's classes apart, so the axes no longer centre them
+        span = torch.linalg.qr(directions[is_flat].T).Q
+        influence = influence - influence @ span @ span.T
     variances = (_gradient_covariance(objective, spectrum) @ influence * influence).sum(dim=0)
     # The fit has used up one degree of freedom per direction, of each output.
     fitted = (~is_flat).sum() / max(1, objective.point.outputs.shape[1])
@@ -29,8 +38,19 @@ def standard_errors(problem: Problem, memory: Memory) -> Tensor:
 
     # Softmax ignores a shift of all classes. Its errors are those of centred coefficients.
     flat = model.without_common_shift(directions[is_flat])
-    is_free = flat.square().sum(dim=0) > epsilon(hessian) ** 0.5 * directions.square().sum(dim=0)
-    return variances.clamp_min(0).sqrt().masked_fill(is_free, torch.inf).to(hessian.dtype)
+    is_free = flat.square().sum(dim=0) > epsilon(theta) ** 0.5 * directions.square().sum(dim=0)
+    errors = variances.clamp_min(0).sqrt().masked_fill(is_free, torch.inf)
+    return errors.masked_fill(dropped, torch.nan).to(theta.dtype)
+
+
+def _spectrum(objective: WeightedObjective, dropped: Tensor) -> Spectrum:
+    """That of the Hessian, in the directions that leave the `dropped` coordinates alone."""
+    model, hessian = objective.model, objective.hessian()
+    scales = positive_scales(objective.diagonal() if model.has_features else hessian.diagonal(), 0)
+    if not dropped.any():
+        return decompose(objective, hessian, scales)
+    basis = Pinned(model, dropped).to_model(torch.ones_like(scales).diag()[~dropped])
+    return decompose(objective, basis @ hessian @ basis.T, basis.square() @ scales, basis)
 
 
 def _fitted_objective(problem: Problem, memory: Memory) -> WeightedObjective:
@@ -55,7 +75,7 @@ def _fitted_objective(problem: Problem, memory: Memory) -> WeightedObjective:
 
 
 def _gradient_covariance(objective: WeightedObjective, spectrum: Spectrum) -> Tensor:
-    """Along the axes, and around the mean gradient, which weight decay keeps from being zero."""
+    """Along the axes, and around the mean gradient, which a penalty keeps from being zero."""
     point, weights, rows = objective.point, objective.weights, objective.model.rows
     total, squares, axes = objective.total, weights.square(), spectrum.axes
     mean = widen(rows.sum(point.gradient(weights)) / total) @ axes

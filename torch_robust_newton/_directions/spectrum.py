@@ -41,8 +41,12 @@ def least_eigenvalue(hessian: Tensor) -> float:
     return 8 * epsilon(hessian) * len(hessian) ** 0.5
 
 
-def decompose(objective: Objective, hessian: Tensor, scales: Tensor) -> Spectrum:
+def decompose(
+    objective: Objective, hessian: Tensor, scales: Tensor, basis: Tensor | None = None
+) -> Spectrum:
     """The spectrum of the objective's `hessian`, with coordinates measured by curvatures `scales`.
+
+    With a `basis`, the Hessian and the scales are those along its rows.
 
     Forming XᵀX squares the condition number, and so rounds the weakest axes away. Those are
     measured again on the rows themselves, which recovers most of what a QR factor would keep.
@@ -53,6 +57,7 @@ def decompose(objective: Objective, hessian: Tensor, scales: Tensor) -> Spectrum
         raise non_finite_error("Hessian")
     values, axes = torch.linalg.eigh(matrix)
     axes, first = scale[:, None] * axes, objective.model.rows.ranks.first
+    axes = axes if basis is None else widen(basis).T @ axes
     components, least = widen(objective.gradient) @ axes, least_eigenvalue(hessian)
     limit = max(epsilon(hessian) ** 0.5, least)
     has_weak_axes = bool(first(values.abs().min()) < limit)

@@ -1,21 +1,48 @@
 """A direction, then a line search along it (Algorithm 3)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from .._aggregate.base import Objective
 from .._directions.base import Direction, non_finite_error
 from .._line_search import Backtracking
+from .._precision import epsilon
 from .base import Move, starting_value
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A direction in θ, the value's slope along it, and whether the curvature was positive."""
+
+    direction: Tensor
+    slope: Tensor
+    is_sound: bool
+
+
+# It takes the objective, the damping and lr.
+Proposer = Callable[[Objective, float, float], Proposal]
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """Proposes a direction that does not depend on how far it is followed."""
+
+    find_direction: Direction
+
+    def __call__(self, objective: Objective, damping: float, lr: float) -> Proposal:
+        step, is_sound = self.find_direction(objective, damping)
+        return Proposal(objective.model.lift(step), objective.gradient @ step, is_sound)
 
 
 @dataclass(frozen=True)
 class Straight:
     """Undamped steps, which are all that a linear model or gradient descent needs."""
 
-    find_direction: Direction
+    propose: Proposer
     line_search: Backtracking | None
 
     def step(
@@ -25,17 +52,18 @@ class Straight:
 
     def descend(self, objective: Objective, damping: float, lr: float) -> Move:
         start, model, value = objective.point, objective.model, starting_value(objective)
-        step, is_sound = self.find_direction(objective, damping)
+        proposal = self.propose(objective, damping, lr)
         # Ranks may round differently, and must not come to different decisions.
         first = model.rows.ranks.first
-        readings = torch.stack([value, objective.gradient @ step, objective.rounding])
+        readings = torch.stack([value, proposal.slope, objective.rounding])
         level, slope, rounding = first(readings).tolist()
-        move = Move(start, first(model.lift(step)), 0.0, level, -slope / 2, 0.0, rounding, is_sound)
+        direction, is_sound = first(proposal.direction), proposal.is_sound
+        move = Move(start, direction, 0.0, level, -slope / 2, 0.0, rounding, is_sound)
         if not math.isfinite(slope):
             raise non_finite_error("step")
 
         def change_at(length: float) -> float:
-            move.point = model.at(start.theta + length * move.direction)
+            move.point = model.at(_moved(objective, length * direction))
             move.achieved = move.value - float(objective.value(move.point))
             return -move.achieved
 
@@ -50,3 +78,12 @@ class Straight:
         if not move.length:
             move.point, move.achieved = start, 0.0
         return move
+
+
+def _moved(objective: Objective, step: Tensor) -> Tensor:
+    """θ plus `step`. Under an L1 penalty, what rounding leaves of a step to zero is removed."""
+    theta = objective.point.theta
+    end = theta + step
+    if objective.l1 is None:
+        return end
+    return end.masked_fill_((objective.l1 > 0) & (end.abs() <= 4 * epsilon(end) * theta.abs()), 0)

@@ -49,7 +49,7 @@ def test_check_estimator(kind):
     reason = "A weight is no count of copies: a row gets one vote on which rows are bad."
     expected = {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
     # One check's class weights make the fit contradict every row of the other classes.
-    warnings.filterwarnings("ignore", ".*were set aside")
+    warnings.filterwarnings("ignore", ".*(were set aside|are separable)")
     check_estimator(make(kind), on_skip=None, expected_failed_checks=expected)
     check_dataframe_column_names_consistency(kind, make(kind))
 

@@ -42,7 +42,7 @@ class Batch:
         self.data = None if data is None else Data(data)
         self.memo = memo or Memo()
         self.chunks: list[Chunk] = []
-        self.masked = 0
+        self.count = self.masked = 0
         self._dropped_some = False
 
     def examine(self, parameters: Parameters, ranks: Ranks) -> None:

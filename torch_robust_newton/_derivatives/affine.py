@@ -1,6 +1,6 @@
 """Decides whether a chunk's outputs are linear in the parameters, and finds the features."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -16,44 +16,12 @@ from .._precision import agree, epsilon, probe, typical
 from .._sparse import is_sparse, is_sparse_matrix
 from .calculus import backward
 from .design import Design, Piece
-from .sparse_design import SparseDesign
+from .layout import Layout
 
 # Features that no operation shows are measured with one call of the closure per parameter.
 _MOST_MEASURED = 256
 # A long step, so that a large offset does not round the features away.
 _FAR = 2.0**20
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where in θ the weights (outputs × features, or transposed) and the bias (or -1) start."""
-
-    outputs: int
-    features: int
-    weight: int
-    transposed: int
-    bias: int
-    sparse: int = False
-
-    def design(self, pieces: Sequence[Piece], counts: Sequence[int], like: Tensor) -> Design:
-        kind = SparseDesign if self.sparse else Design
-        return kind(pieces, counts, self.bias >= 0, like.new_zeros(0, self.features))
-
-    @property
-    def is_in_order(self) -> bool:
-        """Whether θ is the coefficient matrix row by row, as with an nn.Linear of one output."""
-        return self.weight == 0 if self.outputs == 1 else self.bias < 0 and not self.transposed
-
-    def index(self, device: torch.device) -> Tensor:
-        """The positions in θ of the coefficient matrix, with the bias as its last column."""
-        k, d = self.outputs, self.features
-        if self.is_in_order:
-            return torch.arange(k * (d + (self.bias >= 0)), device=device).view(k, -1)
-        weights = self.weight + torch.arange(k * d, device=device)
-        weights = weights.view(d, k).T if self.transposed else weights.view(k, d)
-        if self.bias < 0:
-            return weights
-        return torch.cat([weights, self.bias + torch.arange(k, device=device)[:, None]], dim=1)
 
 
 @dataclass

@@ -32,6 +32,12 @@ def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
     return cache(lambda: piece()[index]) if keep else lambda: piece()[index]
 
 
+def _products(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """`left`ᵀ W `right` for each column of `weights`."""
+    scaled = (weights[:, :, None] * left[:, None]).flatten(1)
+    return (scaled.T @ right).view(weights.shape[1], left.shape[1], right.shape[1])
+
+
 class Design:
     """Features X in pieces of `counts` rows, each fetched on demand, then ones if `has_bias`.
 
@@ -73,14 +79,13 @@ class Design:
     def sample(self, index: Tensor) -> "Design":
         """A few rows, held in memory, in the same coordinates."""
         features = self.take(index)
-        subset = Design([lambda: features], [len(index)], self.has_bias, self.empty)
-        subset.anchor, subset.centre, subset.typical = self.anchor, self.centre, self.typical
-        return subset
+        return self._with([lambda: features], [len(index)])
 
     def on_rows(self, mask: Tensor) -> "Design":
+        """Any number of rows, in the same coordinates."""
         masks, keep = mask.split(self.counts), len(self.pieces) == 1
         pieces = [_selection(piece, part, keep) for piece, part in zip(self.pieces, masks)]
-        return Design(pieces, [int(part.sum()) for part in masks], self.has_bias, self.empty)
+        return self._with(pieces, [int(part.sum()) for part in masks])
 
     def take(self, index: Tensor) -> Tensor:
         """The features of the rows with these ascending indices."""
@@ -135,20 +140,18 @@ class Design:
         The products are taken in the dtype of the weights.
         """
         count, width = weights.shape[1], self.width
-        if self._is_held and count == 1 and width <= _BAND:
-            return ((weights * self._whole).T @ self._whole)[None]
+        step = max(_LEAST_TILE_ROWS, tile_cells(weights) // (count * width))
+        if self._is_held and len(weights) <= step and width <= _BAND:
+            return _products(weights, self._whole, self._whole)
         bands = -(-width // _BAND)
         edges = [width * band // bands for band in range(bands + 1)]
-        total = weights.new_zeros(width * count, width)
+        upper = weights.new_zeros(count, width, width)
         for rows, tile in self.tiles():
-            step = max(_LEAST_TILE_ROWS, tile_cells(tile) // (count * width))
             for part, factors in zip(tile.to(weights.dtype).split(step), weights[rows].split(step)):
-                scaled = (part[:, :, None] * factors[:, None]).flatten(1).T
                 for start, end in pairwise(edges):
-                    band = slice(start * count, end * count)
-                    total[band, start:].addmm_(scaled[band], part[:, start:])
-        upper = total.view(width, count, width).transpose(0, 1)
-        return upper.triu() + upper.triu(1).mT
+                    band = _products(factors, part[:, start:end], part[:, start:])
+                    upper[:, start:end, start:] += band
+        return upper.triu_() + upper.triu(1).mT
 
     def squares(self, weights: Tensor) -> Tensor:
         """The diagonal of AᵀWA."""
@@ -174,6 +177,11 @@ class Design:
             yield slice(None), self._whole
         else:
             yield from ((rows, self._centred(part)) for rows, part in self.slices())
+
+    def _with(self, pieces: Sequence[Piece], counts: Sequence[int]) -> "Design":
+        subset = type(self)(pieces, counts, self.has_bias, self.empty)
+        subset.anchor, subset.centre, subset.typical = self.anchor, self.centre, self.typical
+        return subset
 
     @cached_property
     def _blur(self) -> Tensor:

@@ -12,11 +12,12 @@ from .._closure.head import Head, Tail, joint_tail, restricted
 from .._parameters import Parameters
 from .._precision import ENORMOUS
 from .._ranks import Ranks, Rows
-from .affine import Affine, Layout, find_affine, read_affine
+from .affine import Affine, find_affine, read_affine
 from .base import Needs
 from .calculus import vjp
 from .design import Design
 from .floor import masked_rows
+from .layout import Layout
 from .linear import LinearModel
 from .penalty import adds_common_term, common_penalty, with_penalty_at
 
@@ -32,7 +33,7 @@ def factor(
     """The linear model on the rows without bad cells, if there is one. Changes the parameters."""
     theta = parameters.read()
     plain = batch.chunks[0].plain if batch.chunks and ranks.size == 1 else None
-    read = plain and read_affine(plain, parameters)
+    read = read_affine(plain, parameters) if plain else None
     found = [] if read else find_heads()
     tried = [_linear_form(head, parameters, theta, keep=len(found) == 1) for head in found]
     tried = [read] if read else tried
@@ -46,15 +47,12 @@ def factor(
 
     design = layout.design([form.fetch for form in forms], [len(f.sizes) for f in forms], theta)
     offset = _joined([form.offset for form in forms], parameters, layout.outputs)
-    sizes, weights = _joined([form.sizes for form in forms], parameters), batch.weights
-    origin, shape = offset, _shape(tail, offset)
-    is_ordinary = (torch.maximum(sizes, shape.amax(dim=1)) < ENORMOUS) & (shape[:, 0] > 0)
-    is_ordinary = is_ordinary if weights is None else is_ordinary & (weights > 0)
-    usable = None
-    if ranks.any(not is_ordinary.all()):
+    sizes = _joined([form.sizes for form in forms], parameters)
+    origin, shape, usable = offset, _shape(tail, offset), None
+    if ranks.any(not _are_ordinary(sizes, shape, batch.weights)):
         origin, shape = _origin(tail, offset, shape, design, theta[layout.index(theta.device)])
         usable = _sound(design, sizes, shape, ranks)
-        masked = torch.zeros_like(usable) if weights is None else weights == 0
+        masked = torch.zeros_like(usable) if batch.weights is None else batch.weights == 0
         if needs.unmasked:
             masked |= masked_rows(tail, origin, usable & (shape[:, 0] == 0))
         usable, batch.masked = usable & ~masked, batch.masked + int(masked.sum())
@@ -66,12 +64,20 @@ def factor(
         offset, origin, shape = offset[kept], origin[kept], shape[kept]
         batch.narrow(usable)
     batch.check_some_left(ranks)
-    rows = batch.rows(ranks)
+    rows, memo = batch.rows(ranks), batch.memo
     design.look_at(rows, needs.centred)
-    steepness = rows.pool(shape[:, 0])
-    slope = float(steepness.where(steepness > 0, torch.nan).nanmedian().nan_to_num(0))
-    memo = batch.memo
+    slope = _typical_slope(rows.pool(shape[:, 0]))
     return LinearModel(parameters, rows, design, layout, offset, tail, penalty, origin, memo, slope)
+
+
+def _are_ordinary(sizes: Tensor, shape: Tensor, weights: Tensor | None) -> bool:
+    """Whether every row has a slope and a weight, and none a sign of a bad cell."""
+    is_ordinary = (sizes.maximum(shape.amax(dim=1)) < ENORMOUS) & (shape[:, 0] > 0)
+    return bool((is_ordinary if weights is None else is_ordinary & (weights > 0)).all())
+
+
+def _typical_slope(steepness: Tensor) -> float:
+    return float(steepness.where(steepness > 0, torch.nan).nanmedian().nan_to_num(0))
 
 
 def _joined(parts: list[Tensor], parameters: Parameters, *row_shape: int) -> Tensor:

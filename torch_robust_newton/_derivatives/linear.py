@@ -11,11 +11,11 @@ from .._closure.formula import Memo
 from .._closure.head import Tail, restricted
 from .._parameters import Parameters
 from .._ranks import Rows
-from .affine import Layout
 from .base import Model, Point, Product
 from .design import Design
 from .dispersion import location_columns
 from .floor import FEW_OUTPUTS
+from .layout import Layout
 from .local import Local, off_zero
 from .profile import Profile, guess, study
 from .steering import Steering
@@ -26,6 +26,7 @@ class LinearModel(Model):
     """Losses `tail(offset + design · θ[index])`, plus a `penalty` that is the same for all rows.
 
     Attributes:
+        index: The positions in θ of the coefficient matrix.
         origin: Outputs at which every row's loss is defined.
         typical_slope: The median slope there: for a label or a count, the size of its loss.
     """
@@ -47,7 +48,8 @@ class LinearModel(Model):
 
     def __post_init__(self) -> None:
         self.index = self.layout.index(self.offset.device)
-        self.steering = Steering()
+        # With several outputs, as in softmax, the Hessian is often singular.
+        self.steering = Steering(self.design, is_delicate=self.layout.outputs > 1)
         self._profile: Profile | None = None
 
     @cached_property
@@ -170,16 +172,17 @@ class LinearPoint(Point):
             # The bend can cancel the curvature, so the two are measured apart.
             plain = self._local.weighted(weights, None)
             size = plain.abs() + (curvatures - plain).abs()
-            hessian = model.steering.hessian(self._sandwich, curvatures, size)
+            hessian = model.steering.hessian(model.layout.hessian, curvatures, size)
         else:
-            hessian = self._sandwich(curvatures)
+            hessian = model.layout.hessian(model.design, curvatures)
         if self._penalty:
             pull = self.model.pull
             hessian = hessian + pull(pull(self._penalty.hessian(weights.sum()[None])).T)
         return hessian
 
     def outer(self, weights: Tensor) -> Tensor:
-        outer = self._sandwich(self._local.weighted(torch.zeros_like(weights), weights))
+        squares = self._local.weighted(torch.zeros_like(weights), weights)
+        outer = self.model.layout.hessian(self.model.design, squares)
         if self._penalty:
             common = self.model.pull(self._penalty.row_gradients()[0])
             half = self._backward(weights[:, None] * self.slopes) + weights.sum() / 2 * common
@@ -243,18 +246,3 @@ class LinearPoint(Point):
 
     def _spread(self, slopes: Tensor) -> Tensor:
         return self.model.flatten(slopes[:, :, None] * self.model.design.dense()[:, None])
-
-    def _sandwich(self, curvatures: Tensor) -> Tensor:
-        """Σ Cᵢ ⊗ aᵢaᵢᵀ over the rows aᵢ of the design, from the upper triangles of the Cᵢ."""
-        k, width = self.model.index.shape
-        if k == 1:
-            matrix = self.model.design.grams(curvatures[:, 0])[0]
-        else:
-            first, second = torch.triu_indices(k, k, device=curvatures.device)
-            grams = self.model.design.grams(curvatures[:, first, second])
-            blocks = curvatures.new_empty(k, k, width, width)
-            blocks[first, second] = blocks[second, first] = grams
-            matrix = blocks.transpose(1, 2).reshape(k * width, k * width)
-        if self.model.layout.is_in_order:
-            return matrix
-        return matrix[self.model.inverse[:, None], self.model.inverse]

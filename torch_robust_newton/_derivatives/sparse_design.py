@@ -45,13 +45,12 @@ class SparseDesign(Design):
         counts, logs = rows.sum(torch.stack([row_sums(self.by_column, term) for term in terms]))
         self.typical = self._with_bias((logs / counts.clamp_min(1)).exp() * counts / rows.total, 1)
 
-    def sample(self, index: Tensor) -> "SparseDesign":
-        subset = self._of(take_rows(self.by_row, index), self.empty)
-        subset.typical = self.typical
-        return subset
+    def sample(self, index: Tensor) -> Design:
+        matrix = take_rows(self.by_row, index)
+        return self._with([lambda: matrix], [len(matrix)])
 
-    def on_rows(self, mask: Tensor) -> "SparseDesign":
-        return self._of(take_rows(self.by_row, mask), self.empty)
+    def on_rows(self, mask: Tensor) -> Design:
+        return self.sample(mask)
 
     def take(self, index: Tensor) -> Tensor:
         return take_rows(self.by_row, index).to_dense()
@@ -85,9 +84,6 @@ class SparseDesign(Design):
         for start in range(0, count, height):
             rows = slice(start, min(start + height, count))
             yield rows, take_rows(self.by_row, rows).to_dense()
-
-    def _of(self, matrix: Tensor, empty: Tensor) -> "SparseDesign":
-        return SparseDesign([lambda: matrix], [len(matrix)], self.has_bias, empty)
 
     def _with_bias(self, values: Tensor, last: Tensor | float) -> Tensor:
         if not self.has_bias:

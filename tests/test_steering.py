@@ -1,0 +1,59 @@
+"""The Hessians of a large linear model are rough only while that does no harm."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from support import DOUBLE, assert_close, examined, linear, regression, squared
+
+ROWS, FEATURES = 8000, 140
+
+
+def steering_point(X, y):
+    model = linear(FEATURES)
+    point = examined(model.parameters(), squared(model), (X, y))
+    point.model.only_steers = True
+    assert point.model.design.is_large
+    return point
+
+
+def error(point, X, weights):
+    """The largest relative error of the Hessian's curvature in any direction."""
+    A = F.pad(X, (0, 1), value=1)
+    root = torch.linalg.cholesky(2 * A.T @ (weights[:, None] * A)).inverse()
+    return (torch.linalg.eigvalsh(root @ point.hessian(weights) @ root.T) - 1).abs().max()
+
+
+def test_a_hessian_follows_the_weights_of_a_few_rows_and_of_all():
+    X, y = regression(ROWS, FEATURES)
+    point, weights = steering_point(X, y), torch.ones_like(y)
+    assert 1e-10 < error(point, X, weights) < 1e-4
+    for rows, value in [(slice(500), 0), (slice(300), 3), (slice(None), 0.5)]:
+        weights[rows] = value
+        assert error(point, X, weights) < 1e-4
+    assert not point.model.steering.is_delicate
+    assert_close(error(point, X, 1.02 * weights), 0.02 / 1.02, 1e-4)  # the last one, reused
+
+
+@pytest.mark.parametrize("case", ["collinear", "tiny", "huge"])
+def test_features_that_float32_cannot_resolve_get_full_precision(case):
+    X, y = regression(ROWS, FEATURES)
+    X[:, 0] = {"collinear": X[:, 1] + 1e-3 * X[:, 0], "tiny": 1e-22 * X[:, 0]}.get(
+        case, 1e20 * X[:, 0]
+    )
+    assert error(steering_point(X, y), X, torch.ones_like(y)) < 1e-7
+
+
+def test_removing_the_rows_that_made_up_a_hessian_leaves_none_of_their_rounding():
+    X, y = regression(ROWS, FEATURES)
+    X[:10, 0] *= 1e6
+    point, weights = steering_point(X, y), torch.ones_like(y)
+    point.hessian(weights)
+    weights[:10] = 0
+    assert error(point, X, weights) < 1e-7
+
+
+def test_the_bands_of_several_gram_matrices():
+    X, y = regression(ROWS, FEATURES)
+    A, weights = F.pad(X, (0, 1), value=1), torch.rand(ROWS, 2, dtype=DOUBLE)
+    expected = torch.stack([A.T @ (column[:, None] * A) for column in weights.T])
+    assert_close(steering_point(X, y).model.design.grams(weights), expected)

@@ -58,6 +58,32 @@ def race(family: str, n: int, p: int, peer: str, device: str) -> str:
     return f"| {family}, {n:,} × {p} | {ours:.3f} | {peer} | {theirs:.3f} | {ours / theirs:.1f} |"
 
 
+def mini_batch_race(device: str) -> str:
+    """The mean time of a step on a new batch, beside Adam's."""
+    X = torch.randn(100 * 256, 20, device=device)
+    y = (X.sum(dim=1) / 2).sigmoid().bernoulli()
+    batches = list(zip(X.split(256), y.split(256)))
+
+    def epoch(is_adam: bool) -> None:
+        model = torch.nn.Linear(20, 1, device=device)
+        optimizer = (torch.optim.Adam if is_adam else RobustNewton)(model.parameters(), lr=0.2)
+
+        def losses(X: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+            return LOSSES["logistic"](model(X)[:, 0], y)
+
+        for batch in batches:
+            if is_adam:
+                optimizer.zero_grad()
+                losses(*batch).mean().backward()
+                optimizer.step()
+            else:
+                optimizer.step(partial(losses, *batch))
+
+    runs = [partial(epoch, is_adam) for is_adam in (False, True)]
+    ours, adam = median_seconds(runs, rounds=5) / len(batches)
+    return f"| a logistic step, 256 × 20 | {ours:.4f} | Adam | {adam:.4f} | {ours / adam:.1f} |"
+
+
 def large_rows(
     family: str, n: int, p: int, device: str, far: bool = True
 ) -> tuple[torch.Tensor, torch.Tensor]:
@@ -128,6 +154,7 @@ def main() -> None:
     print("\n| problem | seconds | peer | its seconds | ratio |\n" + "| --- " * 5 + "|")
     for contest in RACES:
         print(race(*contest, device), flush=True)
+    print(mini_batch_race(device))
 
 
 if __name__ == "__main__":

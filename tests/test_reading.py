@@ -10,8 +10,10 @@ from support import (
     assert_close,
     classification,
     examined,
+    least_squares,
     linear,
     logistic,
+    regression,
     squared,
     vector,
 )
@@ -20,6 +22,7 @@ from torch import nn
 from torch_robust_newton import RobustNewton
 from torch_robust_newton._closure.formula import Formula
 from torch_robust_newton._derivatives import profile
+from torch_robust_newton.estimators import Mean
 
 X, Y = classification(40)
 LABELS = torch.arange(40) % 3
@@ -140,6 +143,16 @@ def test_rows_with_one_label_and_different_factors_are_not_of_one_kind():
     assert_close(model.profile().depth, ROW_FACTORS * torch.tensor(2.0).log(), 1e-6)
 
 
+def test_a_loop_studies_its_labels_once(monkeypatch):
+    studies, study = [], profile._study_rows
+    monkeypatch.setattr(profile, "_study_rows", lambda *args: studies.append(0) or study(*args))
+    model = linear()
+    optimizer = RobustNewton(model.parameters(), lr=0.2)
+    for seed in range(3):
+        optimizer.step(logistic(model), data=classification(100 + seed, seed=seed))
+    assert len(studies) == 1
+
+
 def spoiled(X):
     return X.index_fill(0, torch.tensor([5]), torch.nan)
 
@@ -171,6 +184,14 @@ def test_a_closure_that_changes_gets_the_step_of_an_optimizer_that_remembers_not
     resumed.step(lambda: CHANGES[name](twin, *second, shared))
     assert torch.equal(vector(model), vector(twin))
     assert torch.equal(optimizer.report.weights, resumed.report.weights)
+
+
+def test_minimize_follows_a_constant_that_a_hook_changes():
+    model, (X, y), shift = linear(), regression(), [0.0]
+    optimizer = RobustNewton(model.parameters(), estimator=Mean())
+    optimizer.register_step_post_hook(lambda *_: shift.__setitem__(0, 5.0))
+    optimizer.minimize(lambda: (model(X)[:, 0] - shift[0] - y) ** 2)
+    assert_close(vector(model), least_squares(X, y + 5))
 
 
 def test_a_copied_optimizer_steps_on():

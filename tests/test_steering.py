@@ -3,7 +3,19 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from support import DOUBLE, assert_close, examined, linear, regression, squared
+from support import (
+    DOUBLE,
+    assert_close,
+    examined,
+    least_squares,
+    linear,
+    regression,
+    squared,
+    vector,
+)
+
+from torch_robust_newton import RobustNewton
+from torch_robust_newton.estimators import Mean
 
 ROWS, FEATURES = 8000, 140
 
@@ -50,6 +62,18 @@ def test_removing_the_rows_that_made_up_a_hessian_leaves_none_of_their_rounding(
     point.hessian(weights)
     weights[:10] = 0
     assert error(point, X, weights) < 1e-7
+
+
+def test_the_fit_and_its_standard_errors_keep_full_precision():
+    model, (X, y) = linear(FEATURES), regression(ROWS, FEATURES)
+    optimizer = RobustNewton(model.parameters(), estimator=Mean())
+    assert optimizer.minimize(squared(model), data=(X, y)).converged
+    assert_close(vector(model), least_squares(X, y), 1e-10)
+    A = F.pad(X, (0, 1), value=1)
+    influence = torch.linalg.solve(A.T @ A, A.T) * (A @ vector(model) - y)
+    expected = influence.norm(dim=1) * (ROWS / (ROWS - FEATURES - 1)) ** 0.5
+    errors = optimizer.standard_errors(squared(model), data=(X, y))
+    assert_close(torch.cat([part.flatten() for part in errors]) / expected, expected**0, 1e-9)
 
 
 def test_the_bands_of_several_gram_matrices():

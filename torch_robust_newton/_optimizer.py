@@ -5,17 +5,19 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from tqdm.auto import tqdm
 
 from ._checkpoint import Checkpointed
 from ._checks import check_count
 from ._closure.batch import Batch
 from ._closure.data import Closure, DataLike
+from ._closure.formula import Memo
 from ._closure.weights import WeightsLike
 from ._memory import Memory
 from ._method import Method
@@ -90,7 +92,7 @@ class RobustOptimizer(Checkpointed):
         if (setup := (self._setup(), id(closure), id(data), id(sample_weight))) != run.setup:
             run.setup, run.problem = setup, None
         with self._atomic(closure, data, sample_weight, run.problem) as problem:
-            is_all = run is self._run
+            is_all, problem.model.only_steers = run is self._run, True
             outcome = problem.step(self._memory, is_all, afresh=is_all and run.outcome is None)
             ranks = problem.model.rows.ranks
             problem.parameters.write(_finite(ranks.first(outcome.theta)))
@@ -185,6 +187,17 @@ class RobustOptimizer(Checkpointed):
             super().__getstate__() | {name: getattr(self, name) for name in names} | {"_run": None}
         )
 
+    @cached_property
+    def _memo(self) -> Memo:
+        """It only saves time, and so is no part of a checkpoint or a copy."""
+        return Memo()
+
+    def _is_outdated(self, problem: Problem, ranks: Ranks) -> bool:
+        """Whether a hook has changed the closure since the last step of `minimize`."""
+        own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+        has_hooks = bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
+        return problem.model.is_linear and ranks.any(has_hooks and problem.batch.has_changed())
+
     def _tensors(self) -> list[Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
@@ -217,15 +230,13 @@ class RobustOptimizer(Checkpointed):
                 theta = parameters.read()
                 if sample_weight is not None:
                     self._method.check_weighable()
-                batch = (
-                    problem.batch
-                    if problem
-                    else Batch(closure, data, self._chunk_size, sample_weight)
-                )
-                if problem is None:
+                if problem is None or self._is_outdated(problem, ranks):
+                    batch = Batch(closure, data, self._chunk_size, sample_weight, self._memo)
                     _check_in_step(parameters, memory, ranks)
                     parameters.write(_finite(ranks.first(theta)))
-                yield problem or Problem(batch, parameters, ranks, self._method)
+                    problem = Problem(batch, parameters, ranks, self._method)
+                batch = problem.batch
+                yield problem
         except BaseException:
             if theta is not None:
                 parameters.write(theta)

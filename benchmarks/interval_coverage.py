@@ -23,23 +23,31 @@ CASES = [
     ("linear", "clean"),
     ("linear", "10% shifted targets"),
     ("linear", "10% far rows"),
+    ("linear", "unequal noise"),
+    ("linear", "unequal noise, 10% shifted targets"),
     ("logistic", "clean"),
     ("logistic", "10% far rows"),
 ]
 
 
 def draw(model: str, data: str, rows: int) -> tuple[Tensor, Tensor]:
-    """Gaussian features, with the first tenth of the rows spoiled unless `data` is clean."""
+    """Gaussian features, with the first tenth of the rows spoiled if `data` says so."""
     X = torch.randn(rows, len(TRUTH) - 1, dtype=TRUTH.dtype)
-    bad = slice(0 if data == "clean" else rows // 10)
+    bad = slice(rows // 10 if "10%" in data else 0)
     if data == "10% far rows":
         X[bad] += 5 * TRUTH[:-1].sign()
     signal = X @ TRUTH[:-1] + TRUTH[-1]
-    y = signal + torch.randn_like(signal) if model == "linear" else signal.sigmoid().bernoulli()
+    # Unequal noise grows with the prediction: by a factor of 5 across the middle 95% of the rows.
+    spread = (signal / 4).exp() if "unequal noise" in data else torch.ones_like(signal)
+    y = (
+        signal + spread * torch.randn_like(signal)
+        if model == "linear"
+        else signal.sigmoid().bernoulli()
+    )
     if data == "10% far rows":
         y[bad] = 0  # where the model expects about 15, or the other class
     else:
-        y[bad] += 10 + 10 * torch.rand_like(y[bad])
+        y[bad] += spread[bad] * (10 + 10 * torch.rand_like(y[bad]))
     return X, y
 
 

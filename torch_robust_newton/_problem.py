@@ -5,14 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ._adaptive import pace
+from ._adaptive.classifier import Classifier
 from ._adaptive.estimator import AdaptiveWeights
 from ._adaptive.learner import Learner
+from ._adaptive.regressor import Regressor
 from ._adaptive.tuning import Tuning
 from ._adaptive.weigher import Weigher
 from ._aggregate.base import Objective
 from ._aggregate.estimated import EstimatedObjective
 from ._aggregate.weighted import FixedWeights, WeightedObjective, Weighting
 from ._closure.batch import Batch
+from ._closure.outputs import has_hidden_layer
 from ._derivatives.base import Point
 from ._derivatives.route import build_model
 from ._directions.base import no_curvature_error
@@ -22,6 +26,7 @@ from ._parameters import Parameters
 from ._ranks import Ranks
 from ._report import Report
 from ._steps.base import Move
+from ._steps.learning import Learning
 from ._verdict import Verdict, judge
 
 
@@ -52,6 +57,12 @@ class Problem:
             has_features = self.model.has_features
             self.weigher = Weigher(self.model, stepper) if has_features else Learner(self.model)
         self._point: Point | None = None
+        self._is_learning = isinstance(self.weigher, Learner) and self._has_hidden_layer()
+        if self._is_learning:  # a network could learn any row that it is given
+            kind = Classifier if Classifier.suits(self.current_point()) else Regressor
+            self.weigher = kind(self.model)
+            if method.has_true_hessian:
+                self.stepper = Learning(method.line_search)
 
     def step(self, memory: Memory, is_all: bool, afresh: bool) -> Outcome:
         """Step from the parameters' values.
@@ -60,6 +71,8 @@ class Problem:
         taught is to be ignored.
         """
         point = self.current_point()
+        if self._is_learning:
+            return self._learn(point, memory, is_all, afresh)
         objective, tuning = self._aggregate(point, memory, is_all, afresh)
         move = self.stepper.step(objective, memory.damping, self._lr, is_first=not memory.steps)
         verdict = judge(objective, move, self._lr, memory.predicted, self.method.is_newton)
@@ -85,6 +98,22 @@ class Problem:
     @property
     def _lr(self) -> float:
         return max(float(group["lr"]) for group in self.parameters.groups)
+
+    def _learn(self, point: Point, memory: Memory, is_all: bool, afresh: bool) -> Outcome:
+        """A network's step, which minds whether its rows change, and ends when the gains do."""
+        is_left = pace.is_where_left(point, memory.tuning)
+        memory = pace.recall(memory, is_left, has_same_rows=is_all and not afresh)
+        objective, tuning = self._aggregate(point, memory, is_all or is_left, afresh)
+        assert tuning is not None
+        move = self.stepper.step(objective, memory.damping, self._lr, is_first=not memory.steps)
+        theta = self._scaled(point, point, move)
+        end = move.point if theta is move.point.theta else self.model.at(theta)
+        tuning = pace.note(tuning, memory.tuning, objective, move, end, self._lr)
+        if isinstance(self.stepper, Learning):
+            verdict = Verdict.SETTLED if tuning.calm >= pace.CALM_STEPS else Verdict.MOVING
+        else:
+            verdict = judge(objective, move, self._lr, memory.predicted, self.method.is_newton)
+        return self._outcome(point, objective, tuning, move, verdict, memory.steps + 1)
 
     def _aggregate(
         self, point: Point, memory: Memory, is_all: bool, afresh: bool
@@ -134,6 +163,10 @@ class Problem:
         # A share of the way to zero would never get there.
         penalty = self.parameters.penalty()
         return theta.masked_fill(penalty.is_dropped(move.point.theta), 0) if penalty else theta
+
+    def _has_hidden_layer(self) -> bool:
+        found = any(has_hidden_layer(chunk.graph, chunk.count) for chunk in self.batch.chunks)
+        return self.model.rows.ranks.any(found)
 
     def _check_curvature(self, point: Point) -> None:
         model = self.model

@@ -16,6 +16,10 @@ class Verdict(Enum):
     MOVING = "Not converged yet: further steps would lower the robust loss."
     CONVERGED = "Converged: what is left to gain is below rounding error."
     LEVEL = "Converged: no step lowers the robust loss, and the gradient is within its noise."
+    SETTLED = (
+        "Converged: the network's last steps gained next to nothing, and further ones would mostly "
+        "fit noise."
+    )
     STALLED = (
         "Stalled: no step along the direction lowers the robust loss. The loss may have kinks, or "
         "the estimator's loss and gradient may disagree; Backtracking(slack=...) forgives that."
@@ -31,7 +35,7 @@ class Verdict(Enum):
 
     @property
     def converged(self) -> bool:
-        return self in (Verdict.CONVERGED, Verdict.LEVEL)
+        return self in (Verdict.CONVERGED, Verdict.LEVEL, Verdict.SETTLED)
 
 
 def judge(

@@ -1,4 +1,4 @@
-"""The weights of a network, which has no features to screen and no start to search for."""
+"""The weights of a model that has no features to screen and no start to search for."""
 
 from dataclasses import replace
 
@@ -19,12 +19,18 @@ class Learner(Weigher):
         self, point: Point, penalty: Penalty | None, memory: Memory, is_all: bool, afresh: bool
     ) -> tuple[Point, Tuning]:
         tuning = super().advance(point, penalty, memory, is_all, afresh)[1]
-        return point, replace(tuning, patience=_fading(memory) if memory.tuning else 1.0)
+        return point, replace(
+            tuning, patience=self._fading(memory, is_all) if memory.tuning else 1.0
+        )
 
+    def _fading(self, memory: Memory, is_all: bool) -> float:
+        """Patience fades with each step, and fast once progress ends."""
+        last = memory.tuning
+        assert last is not None
+        is_gaining = last.calm < 2 and memory.predicted > 1e-5 * last.scale
+        patience = last.patience * (0.9 ** self._worth(is_all) if is_gaining else 0.3)
+        return patience if patience > 0.02 else 0.0
 
-def _fading(memory: Memory) -> float:
-    """Patience fades with each step, and fast once progress ends."""
-    assert memory.tuning is not None
-    is_gaining = memory.predicted > 1e-5 * memory.tuning.scale
-    patience = memory.tuning.patience * (0.9 if is_gaining else 0.3)
-    return patience if patience > 0.02 else 0.0
+    def _worth(self, is_all: bool) -> float:
+        """How much of a full step one on these rows is."""
+        return 1.0

@@ -26,6 +26,13 @@ class Tuning:
         patience: How much say the rows beyond the cutoff still have, while the fit may be wrong.
         is_exact: Whether the rows that are kept fit up to rounding.
         has_rival: Whether another θ fits nearly half the rows as well.
+        evidence: For a network's labels, the log-likelihood of each reading in `mislabelling.py`.
+        confusion: How often each class that a network predicted came with each other label.
+        dips: A network's residuals below the first and above the second are set aside as a group.
+        residuals: Those of a network's last small batches, the latest first.
+        checksum: That of the losses where a network's step ended.
+        record: The least loss that a network has had on these rows.
+        calm: How many of a network's steps in a row have gained nothing that matters.
     """
 
     kind: str
@@ -42,6 +49,13 @@ class Tuning:
     patience: float = 0.0
     is_exact: bool = False
     has_rival: bool = False
+    evidence: list[list[float]] = field(default_factory=list)
+    confusion: list[list[float]] = field(default_factory=list)
+    dips: list[float] = field(default_factory=list)
+    residuals: list[float] = field(default_factory=list)
+    checksum: float = math.inf
+    record: float = math.inf
+    calm: int = 0
 
     def is_near(self, other: "Tuning | None") -> bool:
         """Whether the two read the noise alike, and cut it at about the same excess."""

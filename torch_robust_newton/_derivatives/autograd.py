@@ -1,6 +1,7 @@
 """A point of any model, differentiated by plain autograd on the closure."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -112,15 +113,14 @@ class GeneralPoint(Point):
 
     def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
         assert bend is None
-        if len(self.counts) == 1:
-            return self._curvature(*next(self._graphs(weights)))
+        return self._summed(lambda: (self._curvature(*graph) for graph in self._graphs(weights)))
 
-        def product(vector: Tensor) -> Tensor:
-            # Rebuilt for every product, since holding all chunks' graphs would defeat chunking.
-            parts = (self._curvature(*graph)(vector) for graph in self._graphs(weights))
-            return sum(parts, torch.zeros_like(vector))
-
-        return product
+    def gauss_newton(self, weights: Tensor) -> Product:
+        """`product` as if the outputs were linear in θ, where they are all that the loss sees."""
+        if not (self.model.width and self.model.is_cut):
+            return self.product(weights)
+        parts = weights.split(self.counts or [0])
+        return self._summed(lambda: map(self._output_curvature, self._tapped(), parts))
 
     def diagonal(self, weights: Tensor) -> Tensor:
         """Σ wᵢ gᵢ², from a few sums with random signs, in the units of a curvature."""
@@ -149,16 +149,43 @@ class GeneralPoint(Point):
         for part, factors in zip(self.model.parts, weights.split(self.counts or [0])):
             yield part(), factors
 
+    def _summed(self, products: Callable[[], Iterator[Product]]) -> Product:
+        if len(self.counts) == 1:
+            return next(products())
+        # Rebuilt for every product, since holding all chunks' graphs would defeat chunking.
+        return lambda vector: sum((part(vector) for part in products()), torch.zeros_like(vector))
+
+    def _output_curvature(self, tap: tuple[Tensor, Tensor, Tensor], weights: Tensor) -> Product:
+        losses, outputs, shift = tap
+        (slopes,) = vjp(losses, [shift], weights, again=True)
+        # Jᵀu is linear in u, so its own backward pass gives Jv.
+        factors = torch.zeros_like(outputs, requires_grad=True)
+        pulled = backward(outputs, self.parameters, factors, again=True)
+
+        def product(vector: Tensor) -> Tensor:
+            with _second_derivatives():
+                (moves,) = vjp(pulled, [factors], vector, again=False)
+                (bent,) = vjp(slopes, [shift], moves, again=False)
+            return backward(outputs, self.parameters, bent.nan_to_num(0, 0, 0))
+
+        return product
+
     def _curvature(self, losses: Tensor, weights: Tensor) -> Product:
         gradient = backward(losses, self.parameters, weights, again=True)
 
         def product(vector: Tensor) -> Tensor:
-            try:
+            with _second_derivatives():
                 return backward(gradient, self.parameters, vector)
-            except NotImplementedError as error:
-                raise RuntimeError(
-                    f"An operation in the closure has no second derivative: {error} Replace it (an "
-                    "Embedding needs sparse=False), or use RobustNewtonCG(finite_difference=...)."
-                ) from error
 
         return product
+
+
+@contextmanager
+def _second_derivatives() -> Iterator[None]:
+    try:
+        yield
+    except NotImplementedError as error:
+        raise RuntimeError(
+            f"An operation in the closure has no second derivative: {error} Replace it (an "
+            "Embedding needs sparse=False), or use RobustNewtonCG(finite_difference=...)."
+        ) from error

@@ -19,6 +19,8 @@ def failing_radius(
 
     Within reach, they must fail by `near_gap` more often than the rest.
     """
+    if spread.reach == math.inf:
+        return math.inf
     inward = math.floor(2 * math.log2(spread.reach / spread.usual))
     steps = torch.arange(-inward, 24, dtype=distances.dtype, device=distances.device)
     radii = spread.reach * 2 ** (steps / 2)

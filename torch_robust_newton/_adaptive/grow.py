@@ -14,7 +14,7 @@ from .._derivatives.base import Point
 from .fitter import Fitter, absolute_weights, chance_gain
 from .groups import agreement_is_no_luck, failing_radius, fails, keeps_up
 from .screen import Screen, Spread
-from .targets import Target, typical_outputs
+from .targets import Target
 from .tuning import Tuning
 from .weigh import weight_of
 
@@ -36,6 +36,7 @@ def grow(
     trusted = target.trusted(point, target.fill)
     is_open, chances = False, _MOST_CHANCES if fitter.stepper else 0
     for _ in range(_MOST_ROUNDS):
+        screen = screen.at(point)
         spread = screen.spread(kept & inside)
         near, inside = spread.distances <= spread.reach, spread.distances <= _NEXT * spread.reach
         previous, tuning = tuning, target.tune(point, kept, trusted & near, screen, tuning)
@@ -43,8 +44,7 @@ def grow(
         tuning = _with_groups(tuning, target, point, surprise, spread)
         trusted = target.trusted(point, tuning.fill) & (spread.distances <= tuning.radius)
 
-        leverage = spread.distances / rows.tally(kept).clamp_min(1)
-        forgiven = surprise - target.allowance(leverage, kept, tuning).where(near, 0)
+        forgiven = target.held_out(surprise, spread.leverage, kept, tuning).where(near, surprise)
         weights = trusted * weight_of(forgiven.nan_to_num(torch.inf, torch.inf), tuning.cutoff)
         # A far row that agrees would pin the fit, so it waits until the near ones have settled.
         flags = [near & ((weights > 0.5) != kept), ~near & (weights > 0.5) & ~kept]
@@ -113,7 +113,7 @@ def _second_chance(
         pull = absolute_weights(after / scales) ** (1 if is_lenient else 2)
         trial = fitter.fit(trial, pull.where(group, kept))
         after = profile.excess(trial.losses)
-        costs = torch.stack([(after - before) / scales, after - before, before, _explained(point)])
+        costs = torch.stack([(after - before) / scales, after - before, before, _explained(point, target)])
         surprise, cost, left, explained = rows.sum(costs.where(kept, 0).sum(dim=1)).tolist()
         is_small = cost < min(_OF_EXPLAINED * explained, _OF_LEFT * left)
         if not (2 * surprise < chance_gain(point) if target.is_textbook(tuning) else is_small):
@@ -126,7 +126,7 @@ def _second_chance(
     return (trial, regained) if agrees else None
 
 
-def _explained(point: Point) -> Tensor:
+def _explained(point: Point, target: Target) -> Tensor:
     """What each row's loss would gain, to second order, if all rows had the same outputs."""
-    offsets = point.outputs - typical_outputs(point)
+    offsets = target.predictions(point) - target.typical(point)
     return (offsets[:, :, None] * point.curvatures * offsets[:, None]).sum(dim=(1, 2)) / 2

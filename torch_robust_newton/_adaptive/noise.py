@@ -57,15 +57,15 @@ def best_cutoff(surprise: Tensor, cutoffs: tuple[float, ...]) -> float:
 
 def student(cutoff: float, freedom: float) -> float:
     """How much wider a scale from so few degrees of freedom must be taken, as by Student's t."""
-    ratio = 2 * min(cutoff, FOUR_SIGMA) / max(freedom, 1)
+    ratio = 2 * min(cutoff, THREE_SIGMA) / max(freedom, 1)
     return math.expm1(ratio) / ratio
 
 
-def shows_misfit(residuals: Tensor, predictors: Tensor, features: Tensor, is_bold: bool) -> bool:
+def shows_misfit(residuals: Tensor, predictors: Tensor, features: Tensor) -> bool:
     """Whether z-scores contradict the textbook: by their size, by a bend, or by a one-sided tail.
 
     Each statistic is about χ² with one degree of freedom. A few rows can show little, so less is
-    asked of them if the textbook `is_bold` in its trimming.
+    asked of them where the textbook would set many aside.
     """
     sizes, present = residuals.abs(), ~residuals.isnan()
     inner, columns = sizes < 2.65, torch.cat([predictors, features.clamp(-5, 5)], dim=1)
@@ -73,15 +73,16 @@ def shows_misfit(residuals: Tensor, predictors: Tensor, features: Tensor, is_bol
     # A hump beyond a valley is a group of bad rows, and no skew.
     in_tail = (surprise > TWO_SIGMA) & (surprise < valley(surprise, THREE_SIGMA, FIVE_SIGMA))
     tail = residuals.sign().where(in_tail, 0)
-    count = inner.sum()
+    count, inliers = present.sum(), inner.sum()
     shares = [
-        squared_correlations(sizes.clamp_max(2.5), columns, present),
+        squared_correlations(sizes.clamp_max(2.5), columns, present) * (count / inliers),
         squared_correlations(sizes, bent[:, :1], inner),
         squared_correlations(residuals, bent, inner),
-        (tail.sum().square() / tail.abs().sum().clamp_min(1) / count)[None],
+        (tail.sum().square() / tail.abs().sum().clamp_min(1) / inliers)[None],
     ]
-    evidence = torch.cat(shares).max() * count.clamp_max(_MOST_EVIDENCE)
-    needed = (present.sum() / 30).clamp_max(8) if is_bold else 8
+    evidence = torch.cat(shares).max() * inliers.clamp_max(_MOST_EVIDENCE)
+    is_bold = (sizes > 3).sum() > count / 20
+    needed = (count / 30).clamp_max(8).where(is_bold, 8)
     return bool(evidence > needed + 2 * math.log(features.shape[1] + 1))
 
 

@@ -1,5 +1,6 @@
 """Stage 1: what the features alone say of a row. Is it far from the others, or one of a clump?"""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ from torch import Tensor
 from .._derivatives.base import Point
 from .._derivatives.design import Design
 from .._precision import epsilon, probe, widen
-from .._ranks import SAMPLE_SIZE, Rows
+from .._ranks import SAMPLE_SIZE
 from ..estimators._statistics import median, smallest
 
 # The survey holds at most this many cells, and a sparse design too wide for it is not screened.
@@ -52,6 +53,7 @@ class Spread:
 
     metric: Metric
     distances: Tensor
+    leverage: Tensor
     usual: float
     reach: float
 
@@ -76,22 +78,24 @@ class Screen:
     A column is `tied` if it has one value in most rows, as a category's indicator has.
     """
 
-    def __init__(self, design: Design, rows: Rows) -> None:
-        self.design, self.rows = design, rows
+    def __init__(self, point: Point) -> None:
+        self.design, self.rows = design, rows = design_of(point), point.model.rows
+        self._is_moving = point.model.needs_start and point.model.has_features
         self.size = max(_LEAST_SURVEY, min(SAMPLE_SIZE, _SURVEY_CELLS // design.features))
         self.survey = rows.pool_sample(design.take(rows.sample(self.size)), self.size)
         self.medians = median(self.survey)
         deviations = self.survey - self.medians
         self.tied = 2 * (deviations == 0).sum(dim=0) >= len(deviations)
-        # A clump off the tie could be most of a tied column's deviations, and set their size.
-        spreads = _nonzero_medians(deviations)
-        widest = spreads.where(~self.tied, deviations.abs().amax(dim=0) / 3)
-        self._is_crowded = _crowding(self.survey, Metric(self.medians, _inverse(widest)))
-        if self.tied.any():
+        self._spreads = spreads = _nonzero_medians(deviations)
+        if self.tied.any():  # a clump off the tie could be most of the deviations, and set their size
             lone = ~self._is_crowded(self.survey)[:, None]
             spreads[self.tied] = _nonzero_medians(deviations[:, self.tied] * lone)
         self.inverse, bound = _inverse(spreads), torch.finfo(spreads.dtype).max ** 0.25
         self.standard = (deviations * self.inverse).clamp(-bound, bound)
+
+    def at(self, point: Point) -> "Screen":
+        """A curve's features are its Jacobian, which moves with θ."""
+        return Screen(point) if self._is_moving else self
 
     def pool(self, values: Tensor) -> Tensor:
         """`values` at the rows of the survey."""
@@ -105,21 +109,30 @@ class Screen:
     def spread(self, kept: Tensor) -> Spread:
         """From the plain mean and covariance of the `kept` rows."""
         members = self.pool(kept)
-        metric = self._metric(members)
+        metric = self._metric(members, 0.0)
         distances = each_row(self.design, metric)
         total = self.pool(distances).where(members, 0).sum()
         total, count = torch.stack([total, members.sum()]).tolist()
-        axes = max(total / max(count, 1), 1)
+        axes = max(1, min(self.design.features, total / max(count, 1)))
+        leverage = (1 + distances) / self.rows.tally(kept).clamp_min(1)
         # A row that had no part in the covariance lies farther out.
         unseen = overfit(count, axes)
         usual, reach = chi_squared(axes, 2), _REACH**2 + 2 * axes
-        return Spread(metric, distances, usual * unseen, reach * unseen)
+        if self._is_moving:  # a curve's far rows are its peaks and ends
+            usual = reach = math.inf
+        return Spread(metric, distances, leverage, usual * unseen, reach * unseen)
 
     @cached_property
     def clumps(self) -> Tensor:
         """The rows with many near copies, unless that is the rule."""
         crowded = each_row(self.design, self._is_crowded)
         return crowded & (self.rows.tally(crowded) < _MOST_CROWDED * self.rows.total)
+
+    @cached_property
+    def _is_crowded(self) -> Callable[[Tensor], Tensor]:
+        widest = (self.survey - self.medians).abs().amax(dim=0) / 3
+        units = widest.where(self.tied, self._spreads)
+        return _crowding(self.survey, Metric(self.medians, _inverse(units)))
 
     def _central(self) -> tuple[Metric, Tensor]:
         """By concentration steps, as in Rousseeuw and Van Driessen's FAST-MCD."""
@@ -128,18 +141,18 @@ class Screen:
         distances = self.standard.square().sum(dim=1)
         for widening in (0, 0, ratio):
             limit = quantile(distances, _CENTRAL).maximum(widening * distances.median())
-            metric = self._metric(distances <= limit)
+            metric = self._metric(distances <= limit, _RIDGE)
             distances = metric(self.survey)
         limit = quantile(distances, _CENTRAL - 0.1).maximum(ratio * distances.median())
         return metric, limit.clamp_min(1)
 
-    def _metric(self, members: Tensor) -> Metric:
+    def _metric(self, members: Tensor, least: float) -> Metric:
         chosen = widen(self.standard * members[:, None])
         count = max(int(members.sum()), 1)
         mean = chosen.sum(dim=0) / count
         centred = (chosen - mean) * members[:, None]
         variances = centred.square().sum(dim=0) / count
-        ridge = torch.where(self.tied, _TIED_RIDGE, _RIDGE) + epsilon(chosen) ** 0.5 * variances
+        ridge = self.tied * _TIED_RIDGE + least + epsilon(self.survey) ** 0.75 * (1 + variances)
         if len(mean) > _MOST_CORRELATED or count < _ROWS_PER_COLUMN * len(mean):
             whitening = self.inverse * (variances + ridge).rsqrt()
         else:

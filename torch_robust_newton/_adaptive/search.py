@@ -28,13 +28,11 @@ def search(
     origin = _origin(fitter, point)
     target, screen = (
         kind(origin, fitter.freedom(origin)),
-        Screen(design_of(origin), model.rows),
+        Screen(origin),
     )
 
     core, distances = _core(target, screen, origin)
     start, kept = target.start(fitter, core, distances)
-    if model.needs_start and start is not origin:  # a curve's features move with θ
-        screen = Screen(design_of(start), model.rows)
     start, tuning, trusted = grow(fitter, target, screen, start, kept)
     voters = trusted if model.needs_start else trusted & ~screen.clumps
     start, tuning = target.finish(fitter, start, tuning, voters, whole.model.rows.total, previous)

@@ -13,9 +13,14 @@ from torch import Tensor
 
 from .._derivatives.base import Point
 from .fitter import Fitter, absolute_weights
+from .screen import Screen
 
 # Concentration ends once the looseness falls by less, and another start must win by this margin.
 _PROGRESS, _MARGIN = 0.05, 0.15
+# Three sigma, over the median excess.
+KEPT = 20
+# With this leverage, a row is fitted whatever its target.
+_UNCHECKED = 0.9
 # A rival fits this share of the rows. A tight minority has this share, and this much less excess.
 RIVAL, _MINORITY, _FAR_TIGHTER = 0.4, 0.2, 30.0
 
@@ -72,7 +77,7 @@ class Contest:
         for _ in range(steps if self.fitter.stepper else 0):
             weights = (weigh or _redescending)(best.excess / best.typical)
             previous, best = best, self.enter(best.point, self.core * weights)
-            if best.looseness > previous.looseness - _PROGRESS:
+            if best.looseness > previous.looseness - _PROGRESS / (1 + 4 * best.point.model.needs_start):
                 break
         return best
 
@@ -97,7 +102,15 @@ def tightest_fit(contest: Contest, origin: Point, oddities: list[Tensor]) -> Can
     best = contest.tighten(middle, 1)
     others = [contest.enter(middle.point, contest.half(scores)) for scores in oddities]
     other = contest.tighten(min(others), 1)
-    return contest.tighten(other if other.looseness < best.looseness - _MARGIN else best, 10)
+    best = contest.tighten(_better(best, other), 20)
+    return _set_out_again(contest, origin, best) if origin.model.needs_start else best
+
+
+def _set_out_again(contest: Contest, origin: Point, best: Candidate) -> Candidate:
+    """Bad rows may have led a curve astray, or have bent it to pass through one of them."""
+    kept = contest.core & (best.excess <= KEPT * best.typical)
+    is_checked = Screen(best.point).spread(kept).leverage < _UNCHECKED
+    return _better(contest.enter(origin, kept & is_checked, 1e-3), best)
 
 
 def tight_minority(contest: Contest, best: Candidate) -> Candidate | None:
@@ -131,6 +144,10 @@ def has_rival(contest: Contest, point: Point, surprise: Tensor, aside: Tensor) -
         if rival.looseness < chosen.looseness + (1 if is_split and is_other else -2):
             return True
     return False
+
+
+def _better(best: Candidate, other: Candidate) -> Candidate:
+    return other if other.looseness < best.looseness - _MARGIN else best
 
 
 def _redescending(relative: Tensor) -> Tensor:

@@ -1,12 +1,12 @@
 """The kinds of target. To add one, derive from `Target` and list it here."""
 
 from ..._derivatives.base import Point
-from .base import Target, typical_outputs
+from .base import Target
 from .counts import Counts
 from .labels import Labels
 from .measurements import Measurements
 
-__all__ = ["Target", "target_of", "typical_outputs"]
+__all__ = ["Target", "target_of"]
 
 
 def target_of(point: Point) -> Target:

@@ -39,11 +39,23 @@ class Target(ABC):
     def describes(cls, profile: Profile, rows: Rows) -> bool: ...
 
     @cached_property
+    def offsets(self) -> Tensor | float:
+        """The part of the outputs that is no prediction: the target, if they are residuals."""
+        best = self.rows.pool(self.profile.best).abs().sum(dim=1).median()
+        start = self.rows.pool(self.profile.start.outputs).abs().sum(dim=1).median()
+        return self.profile.start.outputs if best < epsilon(best) ** 0.5 * start else 0.0
+
+    def predictions(self, point: Point) -> Tensor:
+        return point.outputs.detach() - self.offsets
+
+    def typical(self, point: Point) -> Tensor:
+        return median(self.rows.pool(self.predictions(point).nan_to_num(0)))
+
+    @cached_property
     def values(self) -> Tensor:
         """A stand-in for each row's target, rounded so that equal targets give equal values."""
         best, steps = (
-            self.profile.best,
-            2.0 ** round(-0.75 * math.log2(epsilon(self.profile.floor))),
+            self.profile.best - self.offsets, 2.0 ** round(-0.75 * math.log2(epsilon(self.profile.floor))),
         )
         fraction, exponent = torch.frexp(best @ probe(best.new_empty(best.shape[1])))
         rounded = (fraction * steps).round() / steps * exponent.to(best.dtype).exp2()
@@ -69,8 +81,8 @@ class Target(ABC):
         """The scale and cutoff that the `kept` rows suggest, for judging the `eligible` ones."""
 
     @abstractmethod
-    def allowance(self, leverage: Tensor, kept: Tensor, tuning: Tuning) -> Tensor:
-        """The surprise that is forgiven because a row had no part in the fit."""
+    def held_out(self, surprise: Tensor, leverage: Tensor, kept: Tensor, tuning: Tuning) -> Tensor:
+        """The surprise on an equal footing for the `kept` rows, which were fitted, and the rest."""
 
     def refit(self, fitter: Fitter, point: Point, weights: Tensor) -> Point:
         return fitter.fit(point, weights, 1e-3)
@@ -130,7 +142,3 @@ class Target(ABC):
         return BoundedLoss(
             profile, self.scales(point, tuning), tuning.cutoff, trusted, 4 * rounding
         )
-
-
-def typical_outputs(point: Point) -> Tensor:
-    return median(point.model.rows.pool(point.outputs.detach().nan_to_num(0)))

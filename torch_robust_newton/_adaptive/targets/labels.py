@@ -90,9 +90,9 @@ class Labels(Target):
     def is_misled(self, point: Point, surprise: Tensor) -> Tensor:
         return self.surprise(point, Tuning(self.name, 1.0, 1.0)) > self.disagreement
 
-    def allowance(self, leverage: Tensor, kept: Tensor, tuning: Tuning) -> Tensor:
+    def held_out(self, surprise: Tensor, leverage: Tensor, kept: Tensor, tuning: Tuning) -> Tensor:
         """A fit to nearly separable rows is too sure of itself to condemn one that is near."""
-        return torch.full_like(leverage, 1e30 if tuning.scale == 1 else 0)
+        return torch.zeros_like(surprise) if tuning.scale == 1 else surprise
 
     def refit(self, fitter: Fitter, point: Point, weights: Tensor) -> Point:
         # From so sure a fit, Newton's method would be slow to find its way back.

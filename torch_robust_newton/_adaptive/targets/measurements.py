@@ -15,12 +15,14 @@ from .. import noise
 from ..fitter import Fitter
 from ..groups import LEAST_GAP
 from ..screen import Screen
-from ..start import Contest, has_rival, tight_minority, tightest_fit
+from ..start import KEPT, Contest, has_rival, tight_minority, tightest_fit
 from ..tuning import STEADY, Tuning
-from .base import Target, typical_outputs
+from .base import Target
 
 # With fewer rows per parameter, a fit can make its own residuals look heavy-tailed.
-_ROWS_FOR_TRIMMING = 5
+_ROWS_FOR_TRIMMING = 10
+# The share of the residuals that a predictor of their size may explain.
+_ECHO = 0.25
 
 
 class Measurements(Target):
@@ -45,7 +47,7 @@ class Measurements(Target):
         best = tightest_fit(contest, self.origin, [(self.values - middle).abs(), distances])
         if fitter.stepper and self._explains_little(best.point):
             best = tight_minority(contest, best) or best
-        kept = core & (self.ties | (best.excess <= 20 * best.typical))
+        kept = core & (self.ties | (best.excess <= KEPT * best.typical))
         return self.refit(fitter, best.point, kept) if self._tied else best.point, kept
 
     def tune(
@@ -60,18 +62,18 @@ class Measurements(Target):
                 scale = scale * (1 + 2 * fitted / max(len(pooled) - fitted, fitted, 1))
             tuning = self._textbook(pooled, scale, least, fitted)
             surprise = (excess / scale).where(eligible, torch.nan)
-            is_bold = tuning.cutoff < noise.FOUR_SIGMA
             if (
                 not last
                 or tuning.is_exact
-                or not self._shows_misfit(point, surprise, screen, is_bold)
+                or not self._shows_misfit(point, surprise, screen)
             ):
                 return tuning
             kept = surprise < noise.THREE_SIGMA
         return self._varying(point, excess, kept, eligible, float(least), fitted)
 
-    def allowance(self, leverage: Tensor, kept: Tensor, tuning: Tuning) -> Tensor:
-        return (noise.TWO_SIGMA * leverage).masked_fill_(kept, 0)
+    def held_out(self, surprise: Tensor, leverage: Tensor, kept: Tensor, tuning: Tuning) -> Tensor:
+        """As a studentized residual is."""
+        return surprise / (1 + leverage.where(~kept, -leverage.clamp_max(0.9)))
 
     def finish(
         self,
@@ -175,10 +177,10 @@ class Measurements(Target):
         least: float,
         fitted: float,
     ) -> Tuning:
-        columns = [excess, kept, eligible, self.ties, self._signs(point) * excess.sqrt()]
+        columns = [excess, kept, eligible, self.ties, point.slopes.sum(dim=1)]
         pooled = self.rows.pool(torch.cat([torch.stack(columns, 1), self._predictors(point)], 1))
         excess, (kept, eligible, ties), predictors = pooled[:, 0], pooled.T[1:4] > 0, pooled[:, 5:]
-        predictors = self._without_echoes(predictors, pooled[:, 4], kept)
+        predictors = self._without_echoes(predictors, pooled[:, 4].sign(), kept)
         scale, shape, cutoff = noise.varying_scale(excess, predictors, kept, fitted)
         if self._tied:  # ties can be fitted ever better, so the other rows set a limit
             others = excess.where(kept & ~ties, torch.nan).nanmean()
@@ -191,33 +193,36 @@ class Measurements(Target):
         scale *= noise.student(cutoff, (int(kept.sum()) - fitted) / self._pooled_share)
         return Tuning(self.name, scale, cutoff, shape.tolist(), least)
 
-    def _shows_misfit(self, point: Point, surprise: Tensor, screen: Screen, is_bold: bool) -> bool:
+    def _shows_misfit(self, point: Point, surprise: Tensor, screen: Screen) -> bool:
         residuals = self._signs(point) * (2 * surprise).sqrt()
         pooled = screen.pool(torch.cat([residuals[:, None], self._predictors(point)], dim=1))
         residuals, present = pooled[:, 0], ~pooled[:, 0].isnan()
-        predictors = self._without_echoes(pooled[:, 1:], residuals, present)
+        predictors = self._without_echoes(pooled[:, 1:], residuals.sign(), present)
         found = noise.scores(predictors, noise.frames(predictors, present))
-        return noise.shows_misfit(residuals, found, screen.standard, is_bold)
+        return noise.shows_misfit(residuals, found, screen.standard)
 
     def _predictors(self, point: Point) -> Tensor:
         """What the size of a row's noise may depend on: its prediction, and its weights."""
-        outputs = point.outputs.detach()
+        outputs = self.predictions(point)
         fitted = outputs @ probe(outputs.new_empty(outputs.shape[1]))
         given = self.rows.weighted(torch.ones_like(fitted))
         return torch.stack([fitted, self.factors(point).log(), given.log()], 1).nan_to_num(0, 0, 0)
 
-    def _without_echoes(self, predictors: Tensor, residuals: Tensor, rows: Tensor) -> Tensor:
-        """Under some losses the factor grows with the target, and would excuse any outlier."""
-        echo = noise.squared_correlations(residuals.sign(), predictors[:, 1:], rows)
-        return predictors * torch.cat([torch.ones_like(echo[:1]), echo < 0.05])
+    def _without_echoes(self, predictors: Tensor, signs: Tensor, rows: Tensor) -> Tensor:
+        """Drop a predictor that follows the residual, since it would excuse any outlier.
+
+        A Gamma loss's factor does, and the output of a model such as `distance - radius`.
+        """
+        echoes = noise.squared_correlations(signs, noise.scores(predictors, noise.frames(predictors, rows)), rows)
+        return predictors * (echoes < _ECHO)
 
     def _signs(self, point: Point) -> Tensor:
         return point.slopes.sum(dim=1).sign()
 
     def _errors(self, point: Point) -> tuple[Tensor, Tensor]:
         """How far each row's best outputs lie from its own, and from those of a typical row."""
-        best, outputs = point.model.profile(point).best, point.outputs.detach()
-        errors, blind = ((best - z).norm(dim=1) for z in (outputs, typical_outputs(point)))
+        best = point.model.profile(point).best - self.offsets
+        errors, blind = ((best - z).norm(dim=1) for z in (self.predictions(point), self.typical(point)))
         return errors.nan_to_num(torch.inf), blind
 
     def _explains_little(self, point: Point) -> bool:

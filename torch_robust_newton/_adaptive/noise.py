@@ -24,6 +24,8 @@ _MOST_EVIDENCE = 2000
 _QUIETEST = 0.1
 # The shape is shrunk as if by this many rows of equal noise.
 _PRIOR_ROWS = 10
+# A valley is sought in this many overlapping bins, each ending at twice its start.
+_BINS = 28
 # Heavy tails widen the cutoff by this power of their kurtosis over a Gaussian's.
 _TAIL_POWER = 1 / 3
 
@@ -57,15 +59,15 @@ def best_cutoff(surprise: Tensor, cutoffs: tuple[float, ...]) -> float:
 
 def student(cutoff: float, freedom: float) -> float:
     """How much wider a scale from so few degrees of freedom must be taken, as by Student's t."""
-    ratio = 2 * min(cutoff, THREE_SIGMA) / max(freedom, 1)
+    ratio = 2 * min(cutoff, FOUR_SIGMA) / (max(freedom, 0) + 2)
     return math.expm1(ratio) / ratio
 
 
-def shows_misfit(residuals: Tensor, predictors: Tensor, features: Tensor) -> bool:
+def shows_misfit(residuals: Tensor, predictors: Tensor, features: Tensor, cutoff: float) -> bool:
     """Whether z-scores contradict the textbook: by their size, by a bend, or by a one-sided tail.
 
     Each statistic is about χ² with one degree of freedom. A few rows can show little, so less is
-    asked of them where the textbook would set many aside.
+    asked of them where the textbook's `cutoff` is a bold one.
     """
     sizes, present = residuals.abs(), ~residuals.isnan()
     inner, columns = sizes < 2.65, torch.cat([predictors, features.clamp(-5, 5)], dim=1)
@@ -81,8 +83,7 @@ def shows_misfit(residuals: Tensor, predictors: Tensor, features: Tensor) -> boo
         (tail.sum().square() / tail.abs().sum().clamp_min(1) / inliers)[None],
     ]
     evidence = torch.cat(shares).max() * inliers.clamp_max(_MOST_EVIDENCE)
-    is_bold = (sizes > 3).sum() > count / 20
-    needed = (count / 30).clamp_max(8).where(is_bold, 8)
+    needed = (count / 30).clamp_max(8) if cutoff < FOUR_SIGMA else 8
     return bool(evidence > needed + 2 * math.log(features.shape[1] + 1))
 
 
@@ -149,12 +150,12 @@ def valley(surprise: Tensor, low: float, high: float) -> float:
 
     A tail thins out all the way, and then it is `high`. A second hump is a group of bad rows.
     """
-    count = max(0, int(2 * math.log2(high / low))) + 1
-    middles = [low * 2 ** (step / 2) for step in range(-1, count + 5)]
+    middles = [low * 2 ** (step / 2) for step in range(-1, _BINS)]
     below = (surprise < surprise.new_tensor(middles)[:, None]).sum(dim=1).tolist()
     counts = [upper - lower for lower, upper in zip(below, below[2:])]
-    for place, here in enumerate(counts[:count]):
-        later = counts[place + 1 : place + 5]
-        if here <= later[0] and max(later) - here > 3 * (max(later) + here) ** 0.5:
-            return middles[place + 1]
+    scarcest = 0
+    for place, here in enumerate(counts):
+        scarcest = place if here <= counts[scarcest] else scarcest
+        if here - counts[scarcest] > 3 * (here + counts[scarcest]) ** 0.5:
+            return min(middles[scarcest + 1], high)
     return high

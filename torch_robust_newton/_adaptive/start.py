@@ -96,7 +96,7 @@ def tightest_fit(contest: Contest, origin: Point, oddities: list[Tensor]) -> Can
     plain = contest.enter(origin, contest.core, 1e-3)
     if not contest.fitter.stepper:
         return plain
-    middle = contest.tighten(plain, 8, lambda relative: absolute_weights(5 * relative))
+    middle = contest.tighten(plain, 8, l1_weights)
     if contest.rows.total <= 2 * contest.fitted:  # any half of the rows could be fitted exactly
         return middle
     best = contest.tighten(middle, 1)
@@ -146,10 +146,14 @@ def has_rival(contest: Contest, point: Point, surprise: Tensor, aside: Tensor) -
     return False
 
 
+def l1_weights(relative: Tensor) -> Tensor:
+    return absolute_weights(5 * relative)
+
+
 def _better(best: Candidate, other: Candidate) -> Candidate:
     return other if other.looseness < best.looseness - _MARGIN else best
 
 
 def _redescending(relative: Tensor) -> Tensor:
-    """Geman and McClure's weights."""
-    return (1 + relative / 2) ** -2
+    """Nearly those of a hard cut at the median, but never zero."""
+    return (1 + (relative / 2).square()) ** -2

@@ -15,7 +15,7 @@ from .. import noise
 from ..fitter import Fitter
 from ..groups import LEAST_GAP
 from ..screen import Screen
-from ..start import KEPT, Contest, has_rival, tight_minority, tightest_fit
+from ..start import KEPT, Contest, has_rival, l1_weights, tight_minority, tightest_fit
 from ..tuning import STEADY, Tuning
 from .base import Target
 
@@ -50,6 +50,12 @@ class Measurements(Target):
         kept = core & (self.ties | (best.excess <= KEPT * best.typical))
         return self.refit(fitter, best.point, kept) if self._tied else best.point, kept
 
+    def gentle_start(self, fitter: Fitter, point: Point, core: Tensor) -> tuple[Point, Tensor]:
+        """The L1 fit, and the rows to grow from."""
+        contest = self._contest(fitter, core, core)
+        found = contest.tighten(contest.enter(point, core, 1e-3), 8, l1_weights)
+        return found.point, core & (found.excess <= KEPT * found.typical)
+
     def tune(
         self, point: Point, kept: Tensor, eligible: Tensor, screen: Screen, last: Tuning | None
     ) -> Tuning:
@@ -65,7 +71,7 @@ class Measurements(Target):
             if (
                 not last
                 or tuning.is_exact
-                or not self._shows_misfit(point, surprise, screen)
+                or not self._shows_misfit(point, surprise, screen, tuning.cutoff)
             ):
                 return tuning
             kept = surprise < noise.THREE_SIGMA
@@ -193,13 +199,13 @@ class Measurements(Target):
         scale *= noise.student(cutoff, (int(kept.sum()) - fitted) / self._pooled_share)
         return Tuning(self.name, scale, cutoff, shape.tolist(), least)
 
-    def _shows_misfit(self, point: Point, surprise: Tensor, screen: Screen) -> bool:
+    def _shows_misfit(self, point: Point, surprise: Tensor, screen: Screen, cutoff: float) -> bool:
         residuals = self._signs(point) * (2 * surprise).sqrt()
         pooled = screen.pool(torch.cat([residuals[:, None], self._predictors(point)], dim=1))
         residuals, present = pooled[:, 0], ~pooled[:, 0].isnan()
         predictors = self._without_echoes(pooled[:, 1:], residuals.sign(), present)
         found = noise.scores(predictors, noise.frames(predictors, present))
-        return noise.shows_misfit(residuals, found, screen.standard)
+        return noise.shows_misfit(residuals, found, screen.standard, cutoff)
 
     def _predictors(self, point: Point) -> Tensor:
         """What the size of a row's noise may depend on: its prediction, and its weights."""

@@ -31,4 +31,9 @@ def doubts(weights: Tensor, target: Target, tuning: Tuning) -> list[str]:
             f"Other parameters fit {RIVAL:.0%} of the rows as well or better. About half the rows "
             "may be bad, or come from a second population: clean or split the data."
         ]
+    if tuning.is_toss_up:
+        return [
+            "The rows do not settle which of them are bad: another choice is about as likely, and "
+            "gives another fit. Inspect report.weights, and mark any row known to be bad as NaN."
+        ]
     return [doubt] if (doubt := target.doubt(tuning)) else []

@@ -10,8 +10,7 @@ from .._derivatives.base import Model, Point
 from .._penalty import Penalty
 from .._steps.base import Stepper
 
-# A curve may need many short steps to get out of a bent valley.
-_MOST_STEPS, _MOST_CURVE_STEPS = 25, 150
+_MOST_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Fitter:
             floor = self.model.profile(point).floor
             weighting = FixedWeights(weighting.to(floor.dtype).where(floor.isfinite(), 0), floor)
         damping = 0.0
-        for _ in range(_MOST_CURVE_STEPS if self.model.needs_start else _MOST_STEPS):
+        for _ in range(_MOST_STEPS):
             move = self.stepper.step(WeightedObjective(point, self.penalty, weighting), damping)
             point, damping = move.point, move.damping
             # What a full step leaves to gain is about the error of its prediction.

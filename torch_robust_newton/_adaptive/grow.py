@@ -5,7 +5,7 @@ noise or of a feature, and a group beyond a gap is not.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -28,10 +28,19 @@ _NEXT = 4.0
 _OF_EXPLAINED, _OF_LEFT = 0.2, 0.6
 
 
+@dataclass(frozen=True)
+class Grown:
+    """A fit to the `kept` rows. The `trusted` ones are those that have not failed as a group."""
+
+    point: Point
+    tuning: Tuning
+    kept: Tensor
+    trusted: Tensor
+
+
 def grow(
     fitter: Fitter, target: Target, screen: Screen, point: Point, kept: Tensor
-) -> tuple[Point, Tuning, Tensor]:
-    """The fit, its tuning, and the rows that have not failed as a group."""
+) -> Grown:
     rows, tuning, inside = target.rows, None, kept
     trusted = target.trusted(point, target.fill)
     is_open, chances = False, _MOST_CHANCES if fitter.stepper else 0
@@ -64,7 +73,8 @@ def grow(
         point = target.refit(fitter, point, weights)
     assert tuning is not None
     centre, whitening = spread.metric.centre.tolist(), spread.metric.whitening.tolist()
-    return point, replace(tuning, centre=centre, whitening=whitening, reach=spread.reach), trusted
+    tuning = replace(tuning, centre=centre, whitening=whitening, reach=spread.reach)
+    return Grown(point, tuning, kept, trusted)
 
 
 def _with_groups(
@@ -113,9 +123,9 @@ def _second_chance(
         pull = absolute_weights(after / scales) ** (1 if is_lenient else 2)
         trial = fitter.fit(trial, pull.where(group, kept))
         after = profile.excess(trial.losses)
-        costs = torch.stack([(after - before) / scales, after - before, before, _explained(point, target)])
-        surprise, cost, left, explained = rows.sum(costs.where(kept, 0).sum(dim=1)).tolist()
-        is_small = cost < min(_OF_EXPLAINED * explained, _OF_LEFT * left)
+        costs = torch.stack([(after - before) / scales, after - before, before, explained(point, target)])
+        surprise, cost, left, signal = rows.sum(costs.where(kept, 0).sum(dim=1)).tolist()
+        is_small = cost < min(_OF_EXPLAINED * signal, _OF_LEFT * left)
         if not (2 * surprise < chance_gain(point) if target.is_textbook(tuning) else is_small):
             return None
     agreeing = after / scales < target.disagreement
@@ -126,7 +136,7 @@ def _second_chance(
     return (trial, regained) if agrees else None
 
 
-def _explained(point: Point, target: Target) -> Tensor:
+def explained(point: Point, target: Target) -> Tensor:
     """What each row's loss would gain, to second order, if all rows had the same outputs."""
     offsets = target.predictions(point) - target.typical(point)
     return (offsets[:, :, None] * point.curvatures * offsets[:, None]).sum(dim=(1, 2)) / 2

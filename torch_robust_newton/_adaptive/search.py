@@ -8,6 +8,7 @@ from torch import Tensor
 from .._derivatives.base import Point
 from .._derivatives.design import Design
 from .._ranks import SAMPLE_SIZE
+from .curves import second_opinions
 from .fitter import Fitter, absolute_weights, coefficients
 from .grow import grow
 from .screen import Screen, design_of, each_row
@@ -32,17 +33,12 @@ def search(
     )
 
     core, distances = _core(target, screen, origin)
-    start, kept = target.start(fitter, core, distances)
-    start, tuning, trusted = grow(fitter, target, screen, start, kept)
-    if model.needs_start and fitter.stepper and tuning.shape:
-        from .grow import _explained
-        other, k2 = target.gentle_start(fitter, start, core)
-        other, t2, tr2 = grow(fitter, target, screen, other, k2)
-        was = target.surprise(start, tuning) < tuning.cutoff
-        cost = (other.losses - start.losses)[was].sum()
-        if cost < 0.01 * _explained(start, target)[was].sum() and (target.surprise(other, t2) < t2.cutoff).sum() > was.sum():
-            start, tuning, trusted = other, t2, tr2
-    voters = trusted if model.needs_start else trusted & ~screen.clumps
+    seed = target.start(fitter, core, distances)
+    grown = grow(fitter, target, screen, *seed)
+    if model.needs_start and fitter.stepper and target.has_scale:
+        grown = second_opinions(fitter, target, screen, grown, seed)
+    start, tuning = grown.point, grown.tuning
+    voters = grown.trusted if model.needs_start else grown.trusted & ~screen.clumps
     start, tuning = target.finish(fitter, start, tuning, voters, whole.model.rows.total, previous)
     if model is whole.model:
         return start, tuning, screen

@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 
 from .._derivatives.base import Point
+from .consensus import consensus_rows
 from .fitter import Fitter, absolute_weights
-from .screen import Screen
 
 # Concentration ends once the looseness falls by less, and another start must win by this margin.
 _PROGRESS, _MARGIN = 0.05, 0.15
 # Three sigma, over the median excess.
 KEPT = 20
-# With this leverage, a row is fitted whatever its target.
-_UNCHECKED = 0.9
+_LINEARIZATIONS = 2
 # A rival fits this share of the rows. A tight minority has this share, and this much less excess.
 RIVAL, _MINORITY, _FAR_TIGHTER = 0.4, 0.2, 30.0
 
@@ -77,9 +76,14 @@ class Contest:
         for _ in range(steps if self.fitter.stepper else 0):
             weights = (weigh or _redescending)(best.excess / best.typical)
             previous, best = best, self.enter(best.point, self.core * weights)
-            if best.looseness > previous.looseness - _PROGRESS / (1 + 4 * best.point.model.needs_start):
+            if best.looseness > previous.looseness - _PROGRESS:
                 break
         return best
+
+    def consensus(self, best: Candidate) -> Candidate:
+        """The fit to the rows that agree best with some few, by the model's tangent at `best`."""
+        agreeing = consensus_rows(best.point, self.core & self.voters, self.share)
+        return self.tighten(self.enter(best.point, agreeing, 1e-2), 2)
 
     def half(self, scores: Tensor) -> Tensor:
         """Just over half of the core: the rows with the lowest `scores`."""
@@ -100,17 +104,12 @@ def tightest_fit(contest: Contest, origin: Point, oddities: list[Tensor]) -> Can
     if contest.rows.total <= 2 * contest.fitted:  # any half of the rows could be fitted exactly
         return middle
     best = contest.tighten(middle, 1)
+    if origin.model.needs_start:
+        for _ in range(_LINEARIZATIONS):
+            best = min(best, contest.consensus(best))
+        return contest.tighten(best, 10)
     others = [contest.enter(middle.point, contest.half(scores)) for scores in oddities]
-    other = contest.tighten(min(others), 1)
-    best = contest.tighten(_better(best, other), 20)
-    return _set_out_again(contest, origin, best) if origin.model.needs_start else best
-
-
-def _set_out_again(contest: Contest, origin: Point, best: Candidate) -> Candidate:
-    """Bad rows may have led a curve astray, or have bent it to pass through one of them."""
-    kept = contest.core & (best.excess <= KEPT * best.typical)
-    is_checked = Screen(best.point).spread(kept).leverage < _UNCHECKED
-    return _better(contest.enter(origin, kept & is_checked, 1e-3), best)
+    return contest.tighten(_better(best, contest.tighten(min(others), 1)), 10)
 
 
 def tight_minority(contest: Contest, best: Candidate) -> Candidate | None:
@@ -118,7 +117,10 @@ def tight_minority(contest: Contest, best: Candidate) -> Candidate | None:
     few = contest.at(_MINORITY)
     if _MINORITY * contest.rows.total < 3 * contest.fitted + 10:
         return None
-    found = few.tighten(few.judge(best.point), 20)
+    found = few.judge(best.point)
+    for _ in range(2 * _LINEARIZATIONS if best.point.model.needs_start else 0):
+        found = min(found, few.consensus(found))
+    found = few.tighten(found, 20)
     expected = best.looseness + 2 * math.log(_MINORITY / contest.share)
     return found if found.looseness < expected - math.log(_FAR_TIGHTER) else None
 

@@ -33,6 +33,7 @@ class Tuning:
         checksum: That of the losses where a network's step ended.
         record: The least loss that a network has had on these rows.
         calm: How many of a network's steps in a row have gained nothing that matters.
+        is_toss_up: Whether another choice of the bad rows is as likely, and gives another fit.
     """
 
     kind: str
@@ -56,6 +57,7 @@ class Tuning:
     checksum: float = math.inf
     record: float = math.inf
     calm: int = 0
+    is_toss_up: bool = False
 
     def is_near(self, other: "Tuning | None") -> bool:
         """Whether the two read the noise alike, and cut it at about the same excess."""

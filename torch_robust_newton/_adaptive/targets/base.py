@@ -28,6 +28,7 @@ class Target(ABC):
 
     # The surprise from which a row counts against its group.
     disagreement: float
+    has_scale = True
 
     def __init__(self, point: Point, freedom: float) -> None:
         self.origin, self.freedom = point, freedom

@@ -50,10 +50,10 @@ class Measurements(Target):
         kept = core & (self.ties | (best.excess <= KEPT * best.typical))
         return self.refit(fitter, best.point, kept) if self._tied else best.point, kept
 
-    def gentle_start(self, fitter: Fitter, point: Point, core: Tensor) -> tuple[Point, Tensor]:
+    def gentle_start(self, fitter: Fitter, core: Tensor) -> tuple[Point, Tensor]:
         """The L1 fit, and the rows to grow from."""
         contest = self._contest(fitter, core, core)
-        found = contest.tighten(contest.enter(point, core, 1e-3), 8, l1_weights)
+        found = contest.tighten(contest.enter(self.origin, core, 1e-3), 8, l1_weights)
         return found.point, core & (found.excess <= KEPT * found.typical)
 
     def tune(
@@ -166,12 +166,15 @@ class Measurements(Target):
         """The degrees of freedom that the fit takes from the pooled rows."""
         return self.freedom * self._pooled_share
 
+    def _caution(self, cutoff: float, count: float) -> float:
+        return noise.student(cutoff, count / self._pooled_share - self.freedom)
+
     def _textbook(self, excess: Tensor, scale: Tensor, least: Tensor, fitted: float) -> Tuning:
         has_room = len(excess) > _ROWS_FOR_TRIMMING * fitted
         cutoff = noise.best_cutoff(excess / scale, noise.CUTOFFS) if has_room else noise.FOUR_SIGMA
         inliers = (excess < noise.THREE_SIGMA * scale).sum()
         size, rounding, count = torch.stack([scale, least, inliers]).tolist()
-        widened = size * noise.student(cutoff, (count - fitted) / self._pooled_share)
+        widened = size * self._caution(cutoff, count)
         return Tuning(self.name, widened, cutoff, is_exact=size <= 10 * rounding)
 
     def _varying(
@@ -196,7 +199,7 @@ class Measurements(Target):
         cutoff = noise.valley(
             (excess / scales).where(eligible, torch.nan), self.disagreement, cutoff
         )
-        scale *= noise.student(cutoff, (int(kept.sum()) - fitted) / self._pooled_share)
+        scale *= self._caution(cutoff, int(kept.sum()))
         return Tuning(self.name, scale, cutoff, shape.tolist(), least)
 
     def _shows_misfit(self, point: Point, surprise: Tensor, screen: Screen, cutoff: float) -> bool:

@@ -1,0 +1,92 @@
+"""What a curve needs beside the stages: its fit has many basins, and often few rows."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._derivatives.base import Point
+from .fitter import Fitter
+from .grow import Grown, explained, grow
+from .screen import Screen
+from .targets import Target
+
+# With this leverage, a row is fitted whatever its target.
+_UNCHECKED = 0.9
+# Where the model is wrong, more rows are worth this share of the loss that the curve explains.
+_OF_EXPLAINED = 0.01
+# What a row that is set aside costs beyond the logarithm of its z-score, in nats: for being one of
+# the 15% that are bad, and lying anywhere over two decades.
+_PRICE_OF_A_ROW = 2.5
+# The log-likelihood by which another reading of the rows must win, or else lose.
+_DECISIVE = 2.0
+
+
+def second_opinions(
+    fitter: Fitter, target: Target, screen: Screen, first: Grown, seed: tuple[Point, Tensor]
+) -> Grown:
+    """Grow again from other starts, and keep the likeliest fit. A near tie is a doubt."""
+    if not target.rows.any(first.trusted & ~(first.kept & seed[1])):
+        return first
+    # Bad rows may have led the curve astray, or have bent it to pass through one of them.
+    checked = first.kept & (Screen(first.point).spread(first.kept).leverage < _UNCHECKED)
+    again = grow(fitter, target, screen, fitter.fit(target.origin, checked, 1e-3), checked)
+    # The tightest fit to half the rows may be a fit to half the curve.
+    gentle = grow(fitter, target, screen, *target.gentle_start(fitter, first.trusted))
+    best = first
+    for other in (again, gentle):
+        if _cost(target, other) < _cost(target, best) - _DECISIVE:
+            best = other
+    if not target.is_textbook(best.tuning):
+        return gentle if _is_fuller(target, gentle, best) else best
+    limit = _cost(target, best) + _DECISIVE
+    # Few rows prove little, so growth gave the benefit of the doubt to some that the start left out.
+    strict = replace(first, point=fitter.fit(*seed, 1e-3), kept=seed[1])
+    rivals = [fit.point for fit in (first, again, gentle, strict) if _cost(target, fit) < limit]
+    rivals.append(fitter.fit(best.point, _with_near_misses(target, best), 1e-3))
+    is_open = any(_differs(rival, best) for rival in rivals)
+    return replace(best, tuning=replace(best.tuning, is_toss_up=is_open))
+
+
+def _with_near_misses(target: Target, fit: Grown) -> Tensor:
+    """The kept rows, and those at up to twice the cutoff's z-score."""
+    leverage, surprise = Screen(fit.point).spread(fit.kept).leverage, target.surprise(fit.point, fit.tuning)
+    return target.held_out(surprise, leverage, fit.kept, fit.tuning) < 4 * fit.tuning.cutoff
+
+
+def _excess(point: Point) -> Tensor:
+    """In the units of the outputs, which a fitted dispersion does not change."""
+    profile = point.model.profile(point)
+    curvature = point.model.rows.pool(profile.curvature).nanmedian()
+    return profile.excess(point.losses).clamp_min(0) / curvature
+
+
+def _cost(target: Target, fit: Grown) -> float:
+    """The negative log-likelihood, if the kept rows are Gaussian and the others lie anywhere."""
+    excess, kept = _excess(fit.point), fit.kept
+    aside = ~kept & target.profile.floor.isfinite()
+    logs = excess.clamp_min(torch.finfo(excess.dtype).tiny).log() + math.log(2)
+    sums = [kept.sum(), aside.sum(), excess.where(kept, 0).sum(), logs.where(aside, 0).sum()]
+    count, others, total, sizes = target.rows.sum(torch.stack(sums)).tolist()
+    if count <= target.freedom or not total > 0:
+        return math.inf
+    variance = 2 * total / (count - target.freedom)
+    return ((count - target.freedom) * math.log(variance) + sizes) / 2 + _PRICE_OF_A_ROW * others
+
+
+def _is_fuller(target: Target, other: Grown, best: Grown) -> bool:
+    """Whether `other` fits more rows, at next to no cost to those of `best`."""
+    cost = (other.point.losses - best.point.losses).where(best.kept, 0)
+    sums = [cost.sum(), explained(other.point, target).where(other.kept, 0).sum()]
+    lost, signal = target.rows.sum(torch.stack(sums))
+    is_more = target.rows.tally(other.kept) > target.rows.tally(best.kept)
+    return bool(is_more & (lost < _OF_EXPLAINED * signal))
+
+
+def _differs(point: Point, best: Grown) -> bool:
+    """Whether the two fits' outputs lie farther apart than the noise."""
+    rows = point.model.rows
+    gaps = (point.outputs - best.point.outputs).detach().square().sum(dim=1) / 2
+    apart = rows.sum(gaps.where(best.trusted, 0).sum()) / rows.tally(best.trusted)
+    return bool(apart > rows.sum(_excess(best.point).where(best.kept, 0).sum()) / rows.tally(best.kept))

@@ -51,7 +51,10 @@ def second_opinions(
 
 def _with_near_misses(target: Target, fit: Grown) -> Tensor:
     """The kept rows, and those at up to twice the cutoff's z-score."""
-    leverage, surprise = Screen(fit.point).spread(fit.kept).leverage, target.surprise(fit.point, fit.tuning)
+    leverage, surprise = (
+        Screen(fit.point).spread(fit.kept).leverage,
+        target.surprise(fit.point, fit.tuning),
+    )
     return target.held_out(surprise, leverage, fit.kept, fit.tuning) < 4 * fit.tuning.cutoff
 
 
@@ -89,4 +92,6 @@ def _differs(point: Point, best: Grown) -> bool:
     rows = point.model.rows
     gaps = (point.outputs - best.point.outputs).detach().square().sum(dim=1) / 2
     apart = rows.sum(gaps.where(best.trusted, 0).sum()) / rows.tally(best.trusted)
-    return bool(apart > rows.sum(_excess(best.point).where(best.kept, 0).sum()) / rows.tally(best.kept))
+    return bool(
+        apart > rows.sum(_excess(best.point).where(best.kept, 0).sum()) / rows.tally(best.kept)
+    )

@@ -38,9 +38,7 @@ class Grown:
     trusted: Tensor
 
 
-def grow(
-    fitter: Fitter, target: Target, screen: Screen, point: Point, kept: Tensor
-) -> Grown:
+def grow(fitter: Fitter, target: Target, screen: Screen, point: Point, kept: Tensor) -> Grown:
     rows, tuning, inside = target.rows, None, kept
     trusted = target.trusted(point, target.fill)
     is_open, chances = False, _MOST_CHANCES if fitter.stepper else 0
@@ -123,7 +121,9 @@ def _second_chance(
         pull = absolute_weights(after / scales) ** (1 if is_lenient else 2)
         trial = fitter.fit(trial, pull.where(group, kept))
         after = profile.excess(trial.losses)
-        costs = torch.stack([(after - before) / scales, after - before, before, explained(point, target)])
+        costs = torch.stack(
+            [(after - before) / scales, after - before, before, explained(point, target)]
+        )
         surprise, cost, left, signal = rows.sum(costs.where(kept, 0).sum(dim=1)).tolist()
         is_small = cost < min(_OF_EXPLAINED * signal, _OF_LEFT * left)
         if not (2 * surprise < chance_gain(point) if target.is_textbook(tuning) else is_small):

@@ -24,8 +24,10 @@ _MOST_EVIDENCE = 2000
 _QUIETEST = 0.1
 # The shape is shrunk as if by this many rows of equal noise.
 _PRIOR_ROWS = 10
-# A valley is sought in this many overlapping bins, each ending at twice its start.
-_BINS = 28
+# A valley is sought in overlapping bins, each ending at twice its start. Some lie below it.
+_BINS, _BELOW = 28, 6
+# The rows on either side of it must be commoner by this many standard deviations.
+_HUMP = 2.5
 # Heavy tails widen the cutoff by this power of their kurtosis over a Gaussian's.
 _TAIL_POWER = 1 / 3
 
@@ -150,12 +152,12 @@ def valley(surprise: Tensor, low: float, high: float) -> float:
 
     A tail thins out all the way, and then it is `high`. A second hump is a group of bad rows.
     """
-    middles = [low * 2 ** (step / 2) for step in range(-1, _BINS)]
-    below = (surprise < surprise.new_tensor(middles)[:, None]).sum(dim=1).tolist()
-    counts = [upper - lower for lower, upper in zip(below, below[2:])]
-    scarcest = 0
-    for place, here in enumerate(counts):
+    edges = [low * 2 ** (step / 2) for step in range(-1 - _BELOW, _BINS)]
+    below = (surprise < surprise.new_tensor(edges)[:, None]).sum(dim=1).tolist()
+    counts, scarcest = [upper - lower for lower, upper in zip(below, below[2:])], _BELOW
+    for place, here in enumerate(counts[_BELOW:], _BELOW):
         scarcest = place if here <= counts[scarcest] else scarcest
-        if here - counts[scarcest] > 3 * (here + counts[scarcest]) ** 0.5:
-            return min(middles[scarcest + 1], high)
+        hump, floor = min(here, max(counts[:scarcest])), counts[scarcest]
+        if hump - floor > _HUMP * (hump + floor) ** 0.5:
+            return min(edges[scarcest + 1], high)
     return high

@@ -87,7 +87,9 @@ class Screen:
         deviations = self.survey - self.medians
         self.tied = 2 * (deviations == 0).sum(dim=0) >= len(deviations)
         self._spreads = spreads = _nonzero_medians(deviations)
-        if self.tied.any():  # a clump off the tie could be most of the deviations, and set their size
+        if (
+            self.tied.any()
+        ):  # a clump off the tie could be most of the deviations, and set their size
             lone = ~self._is_crowded(self.survey)[:, None]
             spreads[self.tied] = _nonzero_medians(deviations[:, self.tied] * lone)
         self.inverse, bound = _inverse(spreads), torch.finfo(spreads.dtype).max ** 0.25

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._derivatives.base import Point
 from .consensus import consensus_rows
 from .fitter import Fitter, absolute_weights
+from .tuning import Tuning
 
 # Concentration ends once the looseness falls by less, and another start must win by this margin.
 _PROGRESS, _MARGIN = 0.05, 0.15
@@ -125,15 +126,16 @@ def tight_minority(contest: Contest, best: Candidate) -> Candidate | None:
     return found if found.looseness < expected - math.log(_FAR_TIGHTER) else None
 
 
-def has_rival(contest: Contest, point: Point, surprise: Tensor, aside: Tensor) -> bool:
+def has_rival(contest: Contest, point: Point, surprise: Tensor, tuning: Tuning) -> bool:
     """Whether there is a second population, which makes the choice of the good rows a toss-up."""
-    rows, voters = contest.rows, contest.voters
+    rows, voters, aside = contest.rows, contest.voters, surprise > tuning.cutoff
     # With Gaussian noise, this is the surprise of the row at the rival's share.
     flags = torch.stack([voters, voters & aside, voters & (surprise < 0.137)])
     count, set_aside, small = rows.sum(flags.sum(dim=1)).tolist()
     is_split = set_aside > count / 8
     # A fit that runs between two populations has too few small residuals.
-    if count < 10 * contest.fitted or not (is_split or small < 0.85 * RIVAL * count):
+    is_between = not tuning.shape and small < 0.85 * RIVAL * count
+    if count < 10 * contest.fitted or not (is_split or is_between):
         return False
     above = point.slopes.sum(dim=1) > 0
     contest = contest.at(RIVAL / 1.2, voters)

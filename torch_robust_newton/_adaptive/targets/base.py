@@ -56,7 +56,8 @@ class Target(ABC):
     def values(self) -> Tensor:
         """A stand-in for each row's target, rounded so that equal targets give equal values."""
         best, steps = (
-            self.profile.best - self.offsets, 2.0 ** round(-0.75 * math.log2(epsilon(self.profile.floor))),
+            self.profile.best - self.offsets,
+            2.0 ** round(-0.75 * math.log2(epsilon(self.profile.floor))),
         )
         fraction, exponent = torch.frexp(best @ probe(best.new_empty(best.shape[1])))
         rounded = (fraction * steps).round() / steps * exponent.to(best.dtype).exp2()

@@ -30,7 +30,12 @@ class Counts(Measurements):
 
     @cached_property
     def ties(self) -> Tensor:
-        return self.profile.one_sided & self.profile.floor.isfinite()
+        """The rows at the commoner end, where there are two: no success, or no failure."""
+        ends, downhill = (
+            self.profile.one_sided & self.profile.floor.isfinite(),
+            self.profile.start.downhill,
+        )
+        return ends & (downhill @ self.rows.sum(ends.to(downhill.dtype) @ downhill) >= 0)
 
     def factors(self, point: Point) -> Tensor:
         return point.curvatures.diagonal(0, 1, 2).sum(dim=1)  # a zero has no curvature at its floor

@@ -94,9 +94,7 @@ class Measurements(Target):
         if not fitter.stepper or tuning.is_exact or self._tied > 0.1:
             return point, tuning
         contest, surprise = self._contest(fitter, trusted, trusted), self.surprise(point, tuning)
-        return point, replace(
-            tuning, has_rival=has_rival(contest, point, surprise, surprise > tuning.cutoff)
-        )
+        return point, replace(tuning, has_rival=has_rival(contest, point, surprise, tuning))
 
     def follow(self, point: Point, tuning: Tuning, trusted: Tensor) -> Tuning:
         level = self._level(point, trusted)
@@ -197,7 +195,7 @@ class Measurements(Target):
         scale = max(scale, least)
         scales = (scale * noise.relative_scales(predictors, shape)).clamp_min(least)
         cutoff = noise.valley(
-            (excess / scales).where(eligible, torch.nan), self.disagreement, cutoff
+            (excess / scales).where(eligible & ~ties, torch.nan), self.disagreement, cutoff
         )
         scale *= self._caution(cutoff, int(kept.sum()))
         return Tuning(self.name, scale, cutoff, shape.tolist(), least)
@@ -222,7 +220,9 @@ class Measurements(Target):
 
         A Gamma loss's factor does, and the output of a model such as `distance - radius`.
         """
-        echoes = noise.squared_correlations(signs, noise.scores(predictors, noise.frames(predictors, rows)), rows)
+        echoes = noise.squared_correlations(
+            signs, noise.scores(predictors, noise.frames(predictors, rows)), rows
+        )
         return predictors * (echoes < _ECHO)
 
     def _signs(self, point: Point) -> Tensor:
@@ -231,7 +231,9 @@ class Measurements(Target):
     def _errors(self, point: Point) -> tuple[Tensor, Tensor]:
         """How far each row's best outputs lie from its own, and from those of a typical row."""
         best = point.model.profile(point).best - self.offsets
-        errors, blind = ((best - z).norm(dim=1) for z in (self.predictions(point), self.typical(point)))
+        errors, blind = (
+            (best - z).norm(dim=1) for z in (self.predictions(point), self.typical(point))
+        )
         return errors.nan_to_num(torch.inf), blind
 
     def _explains_little(self, point: Point) -> bool:

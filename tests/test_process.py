@@ -99,7 +99,7 @@ def test_the_random_numbers_of_another_thread_are_not_rewound():
     draws = []
     with ThreadPoolExecutor(1) as pool:
         seen_in_a_step(lambda: draws.append(pool.submit(torch.rand, 2).result()))
-    assert len(torch.stack(draws).unique(dim=0)) == len(draws) > 3
+    assert len(torch.stack(draws).unique(dim=0)) == len(draws) >= 3
 
 
 def test_hooks_that_must_always_run_do():

@@ -123,10 +123,10 @@ def test_any_other_closure_is_probed(name):
     assert not isinstance(getattr(examined(*NOT_PLAIN[name]()).model, "tail", None), Formula)
 
 
-def test_a_step_calls_a_plain_closure_three_times():
+def test_a_step_calls_a_plain_closure_twice():
     model, calls = linear(), []
     RobustNewton(model.parameters()).step(lambda: calls.append(0) or bce(model(X)[:, 0]))
-    assert len(calls) == 3
+    assert len(calls) == 2
 
 
 @pytest.mark.parametrize("loss", [bce, lambda z: -Y * F.logsigmoid(z) - (1 - Y) * F.logsigmoid(-z)])

@@ -58,10 +58,11 @@ class Chunk:
             self._record()
             if 2 * self.losses.isnan().sum() >= self.count:
                 raise
-        if self.count:
-            self._check_graph()
         if self.plain and not self._follows(self.plain):
             self.plain = None
+        # A closure that follows its reading is repeatable, and follows the parameters too.
+        if self.count and not self.plain:
+            self._check_graph()
         self.graph.release()
 
     def __call__(self, *modes: AbstractContextManager) -> Tensor:

@@ -32,7 +32,7 @@ def factor(
 ) -> LinearModel | None:
     """The linear model on the rows without bad cells, if there is one. Changes the parameters."""
     theta = parameters.read()
-    plain = batch.chunks[0].plain if batch.chunks and ranks.size == 1 else None
+    plain = batch.chunks[0].plain if batch.chunks else None
     read = read_affine(plain, parameters) if plain else None
     found = [] if read else find_heads()
     tried = [_linear_form(head, parameters, theta, keep=len(found) == 1) for head in found]

@@ -112,7 +112,10 @@ def _runs_away(objective: Objective, move: Move) -> bool:
     )
     if not model.has_features or not isinstance(objective, WeightedObjective):
         return False
-    if move.predicted > max(1e-7 * model.typical_slope, move.rounding):
+    if (
+        move.predicted > max(1e-7 * model.typical_slope, move.rounding)
+        or model.reaches_its_floors()
+    ):
         return False
     # A penalty holds its coordinates, so only the others can run.
     moves = point.moves(move.direction * (1 if penalty is None else penalty.strengths == 0))

@@ -61,6 +61,10 @@ class Model(ABC):
         The Jacobians of several outputs lie side by side. A network has none.
         """
 
+    def reaches_its_floors(self) -> bool:
+        """Whether it is known already that no loss has its floor at infinity."""
+        return False
+
     def neutral(self, theta: Tensor) -> Tensor:
         """A start that owes nothing to `theta`, if the fit does not depend on its start."""
         return theta

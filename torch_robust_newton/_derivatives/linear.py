@@ -80,6 +80,9 @@ class LinearModel(Model):
             return False
         return not isinstance(location_columns(self.tail, point.outputs, self.rows), slice)
 
+    def reaches_its_floors(self) -> bool:
+        return self._profile is not None and not self.rows.any(self._profile.one_sided)
+
     def neutral(self, theta: Tensor) -> Tensor:
         is_defined_at_zero = not self.rows.ranks.any(not torch.equal(self.origin, self.offset))
         return torch.zeros_like(theta) if is_defined_at_zero else theta

@@ -29,11 +29,13 @@ def second_opinions(
     """Grow again from other starts, and keep the likeliest fit. A near tie is a doubt."""
     if not target.rows.any(first.trusted & ~(first.kept & seed[1])):
         return first
-    # Bad rows may have led the curve astray, or have bent it to pass through one of them.
-    checked = first.kept & (Screen(first.point).spread(first.kept).leverage < _UNCHECKED)
-    again = grow(fitter, target, screen, fitter.fit(target.origin, checked, 1e-3), checked)
     # The tightest fit to half the rows may be a fit to half the curve.
-    gentle = grow(fitter, target, screen, *target.gentle_start(fitter, first.trusted))
+    if (start := target.gentle_start(fitter, first.trusted)) is None:
+        return first
+    gentle = grow(fitter, target, screen, *start)
+    # Bad rows may have led the curve astray, or have bent it to pass through one of them.
+    checked = first.kept & (first.spread.leverage < _UNCHECKED)
+    again = grow(fitter, target, screen, fitter.fit(target.origin, checked, 1e-3), checked)
     best = first
     for other in (again, gentle):
         if _cost(target, other) < _cost(target, best) - _DECISIVE:
@@ -41,7 +43,7 @@ def second_opinions(
     if not target.is_textbook(best.tuning):
         return gentle if _is_fuller(target, gentle, best) else best
     limit = _cost(target, best) + _DECISIVE
-    # Few rows prove little, so growth gave the benefit of the doubt to some that the start left out.
+    # With few rows, growth gives the benefit of the doubt to some that the start left out.
     strict = replace(first, point=fitter.fit(*seed, 1e-3), kept=seed[1])
     rivals = [fit.point for fit in (first, again, gentle, strict) if _cost(target, fit) < limit]
     rivals.append(fitter.fit(best.point, _with_near_misses(target, best), 1e-3))
@@ -51,11 +53,8 @@ def second_opinions(
 
 def _with_near_misses(target: Target, fit: Grown) -> Tensor:
     """The kept rows, and those at up to twice the cutoff's z-score."""
-    leverage, surprise = (
-        Screen(fit.point).spread(fit.kept).leverage,
-        target.surprise(fit.point, fit.tuning),
-    )
-    return target.held_out(surprise, leverage, fit.kept, fit.tuning) < 4 * fit.tuning.cutoff
+    surprise, tuning = target.surprise(fit.point, fit.tuning), fit.tuning
+    return target.held_out(surprise, fit.spread.leverage, fit.kept, tuning) < 4 * tuning.cutoff
 
 
 def _excess(point: Point) -> Tensor:

@@ -34,45 +34,60 @@ class Grown:
 
     point: Point
     tuning: Tuning
+    spread: Spread
     kept: Tensor
     trusted: Tensor
 
 
 def grow(fitter: Fitter, target: Target, screen: Screen, point: Point, kept: Tensor) -> Grown:
-    rows, tuning, inside = target.rows, None, kept
-    trusted = target.trusted(point, target.fill)
+    fit, inside = None, kept
     is_open, chances = False, _MOST_CHANCES if fitter.stepper else 0
     for _ in range(_MOST_ROUNDS):
         screen = screen.at(point)
-        spread = screen.spread(kept & inside)
+        spread, last = screen.spread(kept & inside), fit
+        fit, weights = _judge(target, screen, spread, point, kept, last)
         near, inside = spread.distances <= spread.reach, spread.distances <= _NEXT * spread.reach
-        previous, tuning = tuning, target.tune(point, kept, trusted & near, screen, tuning)
-        surprise = target.surprise(point, tuning)
-        tuning = _with_groups(tuning, target, point, surprise, spread)
-        trusted = target.trusted(point, tuning.fill) & (spread.distances <= tuning.radius)
 
-        forgiven = target.held_out(surprise, spread.leverage, kept, tuning).where(near, surprise)
-        weights = trusted * weight_of(forgiven.nan_to_num(torch.inf, torch.inf), tuning.cutoff)
         # A far row that agrees would pin the fit, so it waits until the near ones have settled.
-        flags = [near & ((weights > 0.5) != kept), ~near & (weights > 0.5) & ~kept]
-        changed, waiting = rows.sum(torch.stack(flags).sum(dim=1)).tolist()
-        is_settled = changed <= _FEW * rows.total and tuning.is_near(previous)
-        if is_settled and (is_open or not waiting):
-            outside = target.trusted(point, tuning.fill) & ~trusted
-            found = _second_chance(fitter, target, point, tuning, spread, kept, outside, chances)
-            if found is None:
-                break
+        flags = torch.stack([near & ((weights > 0.5) != kept), ~near & (weights > 0.5) & ~kept])
+        changed, waiting = target.rows.sum(flags.sum(dim=1)).tolist()
+        is_settled = changed <= _FEW * target.rows.total and fit.tuning.is_near(
+            last and last.tuning
+        )
+        if not is_settled or (waiting and not is_open):
+            is_open |= is_settled
+            weights = weights * (near | is_open)
+        elif chances and (found := _second_chance(fitter, target, fit)):
             point, regained = found
             weights, inside, chances = kept | regained, inside | regained, chances - 1
         else:
-            is_open |= is_settled
-            weights = weights * (near | is_open)
-        kept = weights > 0.5
-        point = target.refit(fitter, point, weights)
-    assert tuning is not None
+            break
+        kept, point = weights > 0.5, target.refit(fitter, point, weights)
+    assert fit is not None
     centre, whitening = spread.metric.centre.tolist(), spread.metric.whitening.tolist()
-    tuning = replace(tuning, centre=centre, whitening=whitening, reach=spread.reach)
-    return Grown(point, tuning, kept, trusted)
+    tuning = replace(fit.tuning, centre=centre, whitening=whitening, reach=spread.reach)
+    return replace(fit, tuning=tuning)
+
+
+def explained(point: Point, target: Target) -> Tensor:
+    """What each row's loss would gain, to second order, if all rows had the same outputs."""
+    offsets = target.predictions(point) - target.typical(point)
+    return (offsets[:, :, None] * point.curvatures * offsets[:, None]).sum(dim=(1, 2)) / 2
+
+
+def _judge(
+    target: Target, screen: Screen, spread: Spread, point: Point, kept: Tensor, last: Grown | None
+) -> tuple[Grown, Tensor]:
+    """Read the noise, test the groups, and weigh every row."""
+    near = spread.distances <= spread.reach
+    eligible = near & (last.trusted if last else target.trusted(point, target.fill))
+    tuning = target.tune(point, kept, eligible, screen, last.tuning if last else None)
+    surprise = target.surprise(point, tuning)
+    tuning = _with_groups(tuning, target, point, surprise, spread)
+    trusted = target.trusted(point, tuning.fill) & (spread.distances <= tuning.radius)
+    surprise = target.held_out(surprise, spread.leverage, kept, tuning).where(near, surprise)
+    weights = trusted * weight_of(surprise.nan_to_num(torch.inf, torch.inf), tuning.cutoff)
+    return Grown(point, tuning, spread, kept, trusted), weights
 
 
 def _with_groups(
@@ -94,49 +109,49 @@ def _with_groups(
     return replace(tuning, radius=radius, fill=fill)
 
 
-def _second_chance(
-    fitter: Fitter,
-    target: Target,
-    point: Point,
-    tuning: Tuning,
-    spread: Spread,
-    kept: Tensor,
-    outside: Tensor,
-    chances: int,
-) -> tuple[Point, Tensor] | None:
+def _second_chance(fitter: Fitter, target: Target, fit: Grown) -> tuple[Point, Tensor] | None:
     """A fit that takes in the failed far rows, and those it regains, if the kept can afford it.
 
     Far rows may fail only because the near ones predict them badly: a class or a district that
     lies apart, or the ends of a polynomial.
     """
-    if not chances or tuning.radius == math.inf:
+    if fit.tuning.radius == math.inf:
         return None
-    rows, scales, trial = target.rows, target.scales(point, tuning), point
-    excused = outside & (spread.distances < _NEXT**2 * spread.reach)
-    is_lenient = not target.is_textbook(tuning) and rows.any(excused)
-    group, profile = excused if is_lenient else outside, point.model.profile(point)
-    before = after = profile.excess(point.losses)
+    rows, spread, trial = target.rows, fit.spread, fit.point
+    group = target.trusted(trial, fit.tuning.fill) & ~fit.trusted
+    surprise, is_textbook = target.surprise(trial, fit.tuning), target.is_textbook(fit.tuning)
+    excused = group & (spread.distances < _NEXT**2 * spread.reach)
+    if not is_textbook and rows.any(excused):
+        group, power = excused, 1
+    else:  # only rows within the error of extrapolation can be taken in for free
+        is_possible = group & (2 * surprise < chance_gain(trial) * (1 + spread.leverage))
+        if not 4 * rows.tally(is_possible) > rows.tally(group):
+            return None
+        power = 2
     for _ in range(3):
         # Some of the group may be bad all the same.
-        pull = absolute_weights(after / scales) ** (1 if is_lenient else 2)
-        trial = fitter.fit(trial, pull.where(group, kept))
-        after = profile.excess(trial.losses)
-        costs = torch.stack(
-            [(after - before) / scales, after - before, before, explained(point, target)]
-        )
-        surprise, cost, left, signal = rows.sum(costs.where(kept, 0).sum(dim=1)).tolist()
-        is_small = cost < min(_OF_EXPLAINED * signal, _OF_LEFT * left)
-        if not (2 * surprise < chance_gain(point) if target.is_textbook(tuning) else is_small):
+        trial = fitter.fit(trial, (absolute_weights(surprise) ** power).where(group, fit.kept))
+        if not _is_affordable(target, fit, trial):
             return None
-    agreeing = after / scales < target.disagreement
-    columns = [(after / scales).masked_fill(profile.one_sided, torch.inf), group, agreeing]
-    pooled, members, agreement = rows.pool(torch.stack(columns, dim=1)).T
-    agrees = keeps_up(members > 0, agreement == 0) | agreement_is_no_luck(pooled, members > 0)
-    regained = group & agreeing
-    return (trial, regained) if agrees else None
+        surprise = target.surprise(trial, fit.tuning)
+    regained = group & (surprise < target.disagreement)
+    columns = [surprise.masked_fill(target.profile.one_sided, torch.inf), group, surprise]
+    two_sided, members, surprise = rows.pool(torch.stack(columns, dim=1)).T
+    agrees = keeps_up(members > 0, surprise > target.disagreement)
+    return (trial, regained) if agrees | agreement_is_no_luck(two_sided, members > 0) else None
 
 
-def explained(point: Point, target: Target) -> Tensor:
-    """What each row's loss would gain, to second order, if all rows had the same outputs."""
-    offsets = target.predictions(point) - target.typical(point)
-    return (offsets[:, :, None] * point.curvatures * offsets[:, None]).sum(dim=(1, 2)) / 2
+def _is_affordable(target: Target, fit: Grown, trial: Point) -> bool:
+    rise, before = trial.losses - fit.point.losses, target.profile.excess(fit.point.losses)
+    terms = [
+        rise / target.scales(fit.point, fit.tuning),
+        rise,
+        before,
+        explained(fit.point, target),
+    ]
+    surprise, cost, left, signal = target.rows.sum(
+        torch.stack(terms).where(fit.kept, 0).sum(1)
+    ).tolist()
+    if target.is_textbook(fit.tuning):
+        return 2 * surprise < chance_gain(trial)
+    return cost < min(_OF_EXPLAINED * signal, _OF_LEFT * left)

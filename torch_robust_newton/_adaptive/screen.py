@@ -86,10 +86,9 @@ class Screen:
         self.medians = median(self.survey)
         deviations = self.survey - self.medians
         self.tied = 2 * (deviations == 0).sum(dim=0) >= len(deviations)
-        self._spreads = spreads = _nonzero_medians(deviations)
-        if (
-            self.tied.any()
-        ):  # a clump off the tie could be most of the deviations, and set their size
+        self._spreads = spreads = median(deviations.abs())
+        if self.tied.any():
+            # A clump off the tie could be most of the deviations, and set their size.
             lone = ~self._is_crowded(self.survey)[:, None]
             spreads[self.tied] = _nonzero_medians(deviations[:, self.tied] * lone)
         self.inverse, bound = _inverse(spreads), torch.finfo(spreads.dtype).max ** 0.25
@@ -113,13 +112,13 @@ class Screen:
         members = self.pool(kept)
         metric = self._metric(members, 0.0)
         distances = each_row(self.design, metric)
-        total = self.pool(distances).where(members, 0).sum()
-        total, count = torch.stack([total, members.sum()]).tolist()
-        axes = max(1, min(self.design.features, total / max(count, 1)))
-        leverage = (1 + distances) / self.rows.tally(kept).clamp_min(1)
+        sums = [self.pool(distances).where(members, 0).sum(), members.sum(), self.rows.tally(kept)]
+        total, count, everywhere = torch.stack(sums).tolist()
+        axes: float = max(1, min(self.design.features, total / max(count, 1)))
+        leverage = (1 + distances) / max(everywhere, 1)
         # A row that had no part in the covariance lies farther out.
         unseen = overfit(count, axes)
-        usual, reach = chi_squared(axes, 2), _REACH**2 + 2 * axes
+        usual, reach = chi_squared(axes, 2), _REACH**2 + 2.0 * axes
         if self._is_moving:  # a curve's far rows are its peaks and ends
             usual = reach = math.inf
         return Spread(metric, distances, leverage, usual * unseen, reach * unseen)
@@ -149,16 +148,16 @@ class Screen:
         return metric, limit.clamp_min(1)
 
     def _metric(self, members: Tensor, least: float) -> Metric:
-        chosen = widen(self.standard * members[:, None])
-        count = max(int(members.sum()), 1)
-        mean = chosen.sum(dim=0) / count
-        centred = (chosen - mean) * members[:, None]
-        variances = centred.square().sum(dim=0) / count
-        ridge = self.tied * _TIED_RIDGE + least + epsilon(self.survey) ** 0.75 * (1 + variances)
-        if len(mean) > _MOST_CORRELATED or count < _ROWS_PER_COLUMN * len(mean):
-            whitening = self.inverse * (variances + ridge).rsqrt()
+        cells, shares = widen(self.standard), widen(members)
+        shares = shares / shares.sum().clamp_min(1)
+        mean, ridge = shares @ cells, least + _TIED_RIDGE * self.tied.to(cells.dtype)
+        rounding, centred = epsilon(self.survey) ** 0.75, cells - mean
+        if len(mean) > _MOST_CORRELATED or len(cells) * _CENTRAL < _ROWS_PER_COLUMN * len(mean):
+            whitening = self.inverse * (shares @ centred.square_() + ridge + rounding).rsqrt()
         else:
-            factor = torch.linalg.cholesky_ex(centred.T @ centred / count + ridge.diag()).L
+            covariance = (centred.T * shares) @ centred
+            covariance += (ridge + rounding * (1 + covariance.diagonal())).diag()
+            factor = torch.linalg.cholesky_ex(covariance).L
             whitening = self.inverse[:, None] * torch.linalg.inv_ex(factor).inverse.T
         centre = self.medians + (mean / self.inverse).nan_to_num(0, 0, 0)
         return Metric(centre.to(self.survey.dtype), whitening.to(self.survey.dtype))
@@ -178,14 +177,17 @@ def _crowding(survey: Tensor, metric: Metric) -> Callable[[Tensor], Tensor]:
         squares = both.square().sum(dim=1) + points.square().sum(dim=1, keepdim=True)
         return torch.addmm(squares, points, both.T, alpha=-2)
 
-    def is_crowded(features: Tensor) -> Tensor:
-        is_close = gaps(metric.coordinates(features)) < close
-        real, shuffled = is_close.unflatten(1, (2, count)).sum(dim=2).T
+    def is_crowded(squared_gaps: Tensor) -> Tensor:
+        real, shuffled = (squared_gaps < close).unflatten(1, (2, count)).sum(dim=2).T
         return real >= _CLUMP + 4 * shuffled
 
-    share = min(_CLOSE * max(1, survey.shape[1] / 12), _CLOSE_IF_WIDE)
-    close = share * gaps(anchors)[:, :count].nanmedian()
-    return is_crowded
+    among = gaps(anchors)
+    close = (
+        min(_CLOSE * max(1, survey.shape[1] / 12), _CLOSE_IF_WIDE) * among[:, :count].nanmedian()
+    )
+    if not is_crowded(among).any():  # a clump would hold some of the anchors
+        return lambda features: torch.zeros_like(features[:, 0], dtype=torch.bool)
+    return lambda features: is_crowded(gaps(metric.coordinates(features)))
 
 
 def _nonzero_medians(deviations: Tensor) -> Tensor:

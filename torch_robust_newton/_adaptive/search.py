@@ -35,7 +35,7 @@ def search(
     core, distances = _core(target, screen, origin)
     seed = target.start(fitter, core, distances)
     grown = grow(fitter, target, screen, *seed)
-    if model.needs_start and fitter.stepper and target.has_scale:
+    if model.needs_start and fitter.stepper:
         grown = second_opinions(fitter, target, screen, grown, seed)
     start, tuning = grown.point, grown.tuning
     voters = grown.trusted if model.needs_start else grown.trusted & ~screen.clumps

@@ -96,8 +96,8 @@ class Contest:
         return self.core & (scores <= limit + 1e-5 * limit.abs())
 
 
-def tightest_fit(contest: Contest, origin: Point, oddities: list[Tensor]) -> Candidate:
-    """From the L1 fit, and from fits to the half of the rows that is least odd in each way."""
+def tightest_fit(contest: Contest, origin: Point, oddness: Tensor) -> Candidate:
+    """From the L1 fit, and from the half of the rows whose targets are least odd."""
     plain = contest.enter(origin, contest.core, 1e-3)
     if not contest.fitter.stepper:
         return plain
@@ -109,8 +109,12 @@ def tightest_fit(contest: Contest, origin: Point, oddities: list[Tensor]) -> Can
         for _ in range(_LINEARIZATIONS):
             best = min(best, contest.consensus(best))
         return contest.tighten(best, 10)
-    others = [contest.enter(middle.point, contest.half(scores)) for scores in oddities]
-    return contest.tighten(_better(best, contest.tighten(min(others), 1)), 10)
+    other = contest.enter(middle.point, contest.half(oddness))
+    if other.looseness < best.looseness - _MARGIN:
+        best = other
+    elif best.looseness > middle.looseness - _PROGRESS:
+        return best
+    return contest.tighten(best, 10)
 
 
 def tight_minority(contest: Contest, best: Candidate) -> Candidate | None:
@@ -152,10 +156,6 @@ def has_rival(contest: Contest, point: Point, surprise: Tensor, tuning: Tuning) 
 
 def l1_weights(relative: Tensor) -> Tensor:
     return absolute_weights(5 * relative)
-
-
-def _better(best: Candidate, other: Candidate) -> Candidate:
-    return other if other.looseness < best.looseness - _MARGIN else best
 
 
 def _redescending(relative: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from .._derivatives.base import Model, Point
 from .._memory import Memory
 from .._penalty import Penalty
 from .._precision import epsilon, probe, widen
+from .._ranks import SAMPLE_SIZE
 from .._steps.base import Stepper
 from .doubt import doubts
 from .fitter import Fitter, absolute_weights, chance_gain, coefficients
@@ -106,10 +107,10 @@ class Weigher:
         """A checksum of the losses and penalties at `point`, if there is a search to spare."""
         if not self.stepper:
             return None
-        losses = (
-            widen(self.model.rows.weighted(point.losses + point.shift)).asinh().nan_to_num(0, 0, 0)
-        )
-        mark = float(self.model.rows.sum(losses @ (probe(losses) - 1.5)))
+        rows = self.model.rows
+        losses = rows.weighted(point.losses + point.shift)[rows.sample(SAMPLE_SIZE)]
+        losses = widen(losses).asinh().nan_to_num(0, 0, 0)
+        mark = float(rows.sum(losses @ (probe(losses) - 1.5)))
         if penalty is None:
             return mark
         strengths = widen(penalty.strengths)

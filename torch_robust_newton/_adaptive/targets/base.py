@@ -28,7 +28,6 @@ class Target(ABC):
 
     # The surprise from which a row counts against its group.
     disagreement: float
-    has_scale = True
 
     def __init__(self, point: Point, freedom: float) -> None:
         self.origin, self.freedom = point, freedom
@@ -75,6 +74,10 @@ class Target(ABC):
     @abstractmethod
     def start(self, fitter: Fitter, core: Tensor, distances: Tensor) -> tuple[Point, Tensor]:
         """A fit that bad rows in the `core` cannot carry off, and the rows to grow from."""
+
+    def gentle_start(self, fitter: Fitter, core: Tensor) -> tuple[Point, Tensor] | None:
+        """A start that leaves out fewer rows, if `start` leaves out any."""
+        return None
 
     @abstractmethod
     def tune(

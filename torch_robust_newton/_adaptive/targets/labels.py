@@ -32,7 +32,6 @@ _NEAR_GAP = 0.3
 
 class Labels(Target):
     disagreement = 3.0  # a probability of 5%
-    has_scale = False
 
     def __init__(self, point: Point, freedom: float) -> None:
         super().__init__(point, freedom)

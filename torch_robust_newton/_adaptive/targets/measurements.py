@@ -27,6 +27,7 @@ _ECHO = 0.25
 
 class Measurements(Target):
     disagreement = noise.THREE_SIGMA
+    _least: Tensor | None = None
 
     @classmethod
     def describes(cls, profile: Profile, rows: Rows) -> bool:
@@ -44,7 +45,7 @@ class Measurements(Target):
     def start(self, fitter: Fitter, core: Tensor, distances: Tensor) -> tuple[Point, Tensor]:
         contest = self._contest(fitter, core, core | (distances > 1) & (self.values != self.fill))
         middle = self.rows.pool(self.values.where(core, torch.nan)).nanmedian()
-        best = tightest_fit(contest, self.origin, [(self.values - middle).abs(), distances])
+        best = tightest_fit(contest, self.origin, (self.values - middle).abs())
         if fitter.stepper and self._explains_little(best.point):
             best = tight_minority(contest, best) or best
         kept = core & (self.ties | (best.excess <= KEPT * best.typical))
@@ -241,12 +242,14 @@ class Measurements(Target):
         return not self._tied and bool(errors.median() > 0.5 * blind.median())
 
     def _rounding(self, point: Point) -> Tensor:
-        """The least scale that rounding allows."""
-        depth = self.profile.depth
-        columns = torch.stack([point.rounding, depth], dim=1).where(depth[:, None] > 0, torch.nan)
-        rounding, depth = (c.nanmedian().nan_to_num(0) for c in self.rows.pool(columns).T)
-        least = 30 * rounding + (30 * epsilon(depth)) ** 2 * depth
-        return least.clamp_min(torch.finfo(least.dtype).tiny ** 0.8)
+        """The least scale that rounding allows. It hardly differs between fits, so it is kept."""
+        if self._least is None:
+            depth = self.profile.depth
+            columns = torch.stack([point.rounding, depth], 1).where(depth[:, None] > 0, torch.nan)
+            rounding, depth = (c.nanmedian().nan_to_num(0) for c in self.rows.pool(columns).T)
+            least = 30 * rounding + (30 * epsilon(depth)) ** 2 * depth
+            self._least = least.clamp_min(torch.finfo(least.dtype).tiny ** 0.8)
+        return self._least
 
     def _level(self, point: Point, trusted: Tensor) -> float:
         excess = point.model.profile(point).excess(point.losses).where(trusted, torch.nan)

@@ -19,7 +19,8 @@ def train(x: Tensor, y: Tensor, estimator: Mean | None) -> nn.Module:
     torch.manual_seed(0)  # every network starts alike
     model = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1)).to(x.device)
     optimizer = RobustNewton(model.parameters(), estimator=estimator, weight_decay=1e-5)
-    optimizer.minimize(lambda: F.mse_loss(model(x), y, reduction="none"), max_steps=60)
+    for _ in range(60):
+        optimizer.step(lambda: F.mse_loss(model(x), y, reduction="none"))
     return model
 
 

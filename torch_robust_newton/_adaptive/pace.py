@@ -21,7 +21,7 @@ FULL_BATCH = 1000
 # A fit has settled after this many steps in a row without a gain that matters.
 CALM_STEPS = 4
 # A gain matters if it is more than noise would give, taken as a share of the loss in this range.
-_LEAST_SHARE, _MOST_SHARE = 0.01, 0.03
+_LEAST_SHARE, _MOST_SHARE = 0.01, 0.02
 # A loss that can fall for ever, as a label's can, counts as at least this share of its start.
 _NEARLY_SURE = 0.01
 
@@ -58,7 +58,8 @@ def note(
     if not lr or min(move.achieved, record - left) > least:
         calm = 0
     elif move.is_final or record < math.inf:
-        calm += 1
+        # Rows that keep a say out of patience swell the loss, so the last word comes without them.
+        calm = min(calm + 1, CALM_STEPS // 2) if tuning.patience else calm + 1
     return replace(tuning, checksum=_checksum(end), calm=calm, record=min(record, left))
 
 

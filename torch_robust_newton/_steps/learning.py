@@ -16,7 +16,7 @@ from .straight import Smooth, Straight
 # shares of what the quadratic model promised.
 _FACTOR, _GOOD, _POOR = 3.0, 0.5, 0.25
 # Multiples of Polyak's curvature: the damping of the first step, and of one on new rows.
-_UNTRAINED, _NEW_ROWS = 4.0, 0.25
+_UNTRAINED, _NEW_ROWS = 16.0, 0.25
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,8 @@ _BINS, _BELOW = 28, 6
 _HUMP = 2.5
 # Heavy tails widen the cutoff by this power of their kurtosis over a Gaussian's.
 _TAIL_POWER = 1 / 3
+# The share of the rows that a tail can hold beyond seven sigma.
+_MOST_IN_TAIL = 0.04
 
 
 def one_scale(excess: Tensor, first: Tensor, fitted: float, least: Tensor) -> Tensor:
@@ -121,8 +123,8 @@ def relative_scales(predictors: Tensor, shape: Tensor) -> Tensor:
 
 def varying_scale(
     excess: Tensor, predictors: Tensor, kept: Tensor, fitted: float
-) -> tuple[float, Tensor, float]:
-    """A Gamma regression of the kept rows' excess: the scale, its shape, and a cutoff."""
+) -> tuple[float, Tensor]:
+    """A Gamma regression of the kept rows' excess: the scale, and its shape."""
     framed, weights = frames(predictors, kept), kept.to(excess.dtype)
     found, excess = scores(predictors, framed), excess.where(kept, 0)
     basis = torch.cat([weights[:, None], found, found.square()], dim=1) * weights[:, None]
@@ -136,15 +138,24 @@ def varying_scale(
         change = (inverse @ (errors @ basis - prior * coefficients)).nan_to_num(0)
         coefficients = coefficients + change / change.abs().max().clamp_min(1)
     shape = torch.cat([framed, coefficients[1:].view(2, -1)])
-    excess = excess / relative_scales(predictors, shape)
-    mean = excess.sum() / count
-    kurtosis = (excess / mean).square().sum() / count
-    mean, kurtosis, count = torch.stack([mean, kurtosis, count]).nan_to_num(0).tolist()
-    return (
-        2 * mean * overfit(count, fitted),
-        shape,
-        FIVE_SIGMA * max(1, kurtosis / 3) ** _TAIL_POWER,
-    )
+    total = (excess / relative_scales(predictors, shape)).sum()
+    total, rows = torch.stack([total, count]).nan_to_num(0).tolist()
+    return 2 * total / max(rows, 1) * overfit(rows, fitted), shape
+
+
+def tail_cutoff(surprise: Tensor, signs: Tensor, kept: Tensor) -> float:
+    """Five sigma, and more if the kept rows' tail is heavy, above all if only on one side.
+
+    Cutting one side biases the fit. But a tail holds few rows: if many lie beyond, they are bad.
+    """
+    inside = surprise.where(kept, 0).nan_to_num(0)
+    squares = inside.square()
+    sums = [inside.sum(), squares.sum(), signs @ squares, kept.sum(), (surprise > 2 * FIVE_SIGMA).sum()]
+    first, second, tilt, count, beyond = torch.stack(sums).tolist()
+    if not first * first > 0 or beyond > _MOST_IN_TAIL * count:
+        return FIVE_SIGMA
+    heaviness = max(1, count * second / first**2 / 3)
+    return FIVE_SIGMA * heaviness ** (_TAIL_POWER * (1 + abs(tilt) / second))
 
 
 def valley(surprise: Tensor, low: float, high: float) -> float:

@@ -189,15 +189,15 @@ class Measurements(Target):
         pooled = self.rows.pool(torch.cat([torch.stack(columns, 1), self._predictors(point)], 1))
         excess, (kept, eligible, ties), predictors = pooled[:, 0], pooled.T[1:4] > 0, pooled[:, 5:]
         predictors = self._without_echoes(predictors, pooled[:, 4].sign(), kept)
-        scale, shape, cutoff = noise.varying_scale(excess, predictors, kept, fitted)
+        scale, shape = noise.varying_scale(excess, predictors, kept, fitted)
         if self._tied:  # ties can be fitted ever better, so the other rows set a limit
             others = excess.where(kept & ~ties, torch.nan).nanmean()
             least = max(least, float(others.nan_to_num(0)) / 2)
         scale = max(scale, least)
         scales = (scale * noise.relative_scales(predictors, shape)).clamp_min(least)
-        cutoff = noise.valley(
-            (excess / scales).where(eligible & ~ties, torch.nan), self.disagreement, cutoff
-        )
+        surprise = (excess / scales).where(eligible, torch.nan)
+        widest = noise.tail_cutoff(surprise, pooled[:, 4].sign(), kept)
+        cutoff = noise.valley(surprise.masked_fill(ties, torch.nan), self.disagreement, widest)
         scale *= self._caution(cutoff, int(kept.sum()))
         return Tuning(self.name, scale, cutoff, shape.tolist(), least)
 

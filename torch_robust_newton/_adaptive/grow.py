@@ -49,12 +49,13 @@ def grow(fitter: Fitter, target: Target, screen: Screen, point: Point, kept: Ten
         near, inside = spread.distances <= spread.reach, spread.distances <= _NEXT * spread.reach
 
         # A far row that agrees would pin the fit, so it waits until the near ones have settled.
-        flags = torch.stack([near & ((weights > 0.5) != kept), ~near & (weights > 0.5) & ~kept])
+        moved, is_due = (weights > 0.5) != kept, near | is_open
+        flags = torch.stack([moved & is_due, moved & ~is_due])
         changed, waiting = target.rows.sum(flags.sum(dim=1)).tolist()
         is_settled = changed <= _FEW * target.rows.total and fit.tuning.is_near(
             last and last.tuning
         )
-        if not is_settled or (waiting and not is_open):
+        if not is_settled or waiting:
             is_open |= is_settled
             weights = weights * (near | is_open)
         elif chances and (found := _second_chance(fitter, target, fit)):

@@ -143,17 +143,24 @@ def varying_scale(
     return 2 * total / max(rows, 1) * overfit(rows, fitted), shape
 
 
-def tail_cutoff(surprise: Tensor, signs: Tensor, kept: Tensor) -> float:
+def tail_cutoff(surprise: Tensor, signs: Tensor, kept: Tensor, wary: float) -> float:
     """Five sigma, and more if the kept rows' tail is heavy, above all if only on one side.
 
-    Cutting one side biases the fit. But a tail holds few rows: if many lie beyond, they are bad.
+    Cutting one side biases the fit. But a tail holds few rows: if many lie beyond, they are bad,
+    and the cutoff is the `wary` one.
     """
     inside = surprise.where(kept, 0).nan_to_num(0)
     squares = inside.square()
-    sums = [inside.sum(), squares.sum(), signs @ squares, kept.sum(), (surprise > 2 * FIVE_SIGMA).sum()]
+    sums = [
+        inside.sum(),
+        squares.sum(),
+        signs @ squares,
+        kept.sum(),
+        (surprise > 2 * FIVE_SIGMA).sum(),
+    ]
     first, second, tilt, count, beyond = torch.stack(sums).tolist()
     if not first * first > 0 or beyond > _MOST_IN_TAIL * count:
-        return FIVE_SIGMA
+        return wary
     heaviness = max(1, count * second / first**2 / 3)
     return FIVE_SIGMA * heaviness ** (_TAIL_POWER * (1 + abs(tilt) / second))
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._derivatives.base import Point
 from ..._derivatives.profile import Profile
 from ..._ranks import Rows
+from ..noise import FOUR_SIGMA
 from ..tuning import Tuning
 from .measurements import Measurements
 
@@ -19,6 +20,9 @@ _FAR_TOO_LARGE = 30
 
 class Counts(Measurements):
     """Measurements whose zeros are ties. Their noise is skewed, and so never the textbook's."""
+
+    # A deviance has already drawn in the tail of a count.
+    wary_cutoff = FOUR_SIGMA
 
     @classmethod
     def describes(cls, profile: Profile, rows: Rows) -> bool:

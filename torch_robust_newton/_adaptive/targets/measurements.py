@@ -27,6 +27,7 @@ _ECHO = 0.25
 
 class Measurements(Target):
     disagreement = noise.THREE_SIGMA
+    wary_cutoff = noise.FIVE_SIGMA
     _least: Tensor | None = None
 
     @classmethod
@@ -196,7 +197,7 @@ class Measurements(Target):
         scale = max(scale, least)
         scales = (scale * noise.relative_scales(predictors, shape)).clamp_min(least)
         surprise = (excess / scales).where(eligible, torch.nan)
-        widest = noise.tail_cutoff(surprise, pooled[:, 4].sign(), kept)
+        widest = noise.tail_cutoff(surprise, pooled[:, 4].sign(), kept, self.wary_cutoff)
         cutoff = noise.valley(surprise.masked_fill(ties, torch.nan), self.disagreement, widest)
         scale *= self._caution(cutoff, int(kept.sum()))
         return Tuning(self.name, scale, cutoff, shape.tolist(), least)

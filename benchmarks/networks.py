@@ -114,7 +114,10 @@ def measure(train: Callable[[nn.Module, Task], Tensor | None], task: Task) -> di
     model = nn.Sequential(nn.Linear(task.X.shape[1], 64), nn.ReLU(), nn.Linear(64, task.outputs))
     clock = time.process_time()
     weights = train(model, task)
-    figures = {"seconds": f"{time.process_time() - clock:.1f}", "test error": task.test_error(model)}
+    figures = {
+        "seconds": f"{time.process_time() - clock:.1f}",
+        "test error": task.test_error(model),
+    }
     if weights is not None:
         is_misjudged = (weights < 0.5) != (torch.arange(len(weights)) < task.bad)
         figures["rows misjudged"] = f"{is_misjudged.float().mean():.1%}"

@@ -47,7 +47,9 @@ def main() -> None:
     aside = (report.weights < 0.5).nonzero()[:, 0]
     accuracy = (predicted == labels)[TRAINING:].float().mean()
     print(f"test accuracy {accuracy:.1%} after {report.steps} steps")
-    print(f"set aside {len(aside)} images, with {(y != truth)[aside].sum()} of {WRONG} wrong labels")
+    print(
+        f"set aside {len(aside)} images, with {(y != truth)[aside].sum()} of {WRONG} wrong labels"
+    )
     if args.plot:
         shown = aside[torch.randperm(len(aside))[:48]]
         draw(X[shown].cpu(), y[shown].tolist(), predicted[shown].tolist(), args.plot)

@@ -16,9 +16,9 @@ from .targets import Target
 _UNCHECKED = 0.9
 # Where the model is wrong, more rows are worth this share of the loss that the curve explains.
 _OF_EXPLAINED = 0.01
-# What a row that is set aside costs beyond the logarithm of its z-score, in nats: for being one of
-# the 15% that are bad, and lying anywhere over two decades.
-_PRICE_OF_A_ROW = 2.5
+# What a bad row costs beyond the logarithm of its z-score, in nats: it lies anywhere over two
+# decades, on either side, where a good one is Gaussian.
+_PRICE_OF_A_ROW = 0.8
 # The log-likelihood by which another reading of the rows must win, or else lose.
 _DECISIVE = 2.0
 
@@ -40,14 +40,16 @@ def second_opinions(
     for other in (again, gentle):
         if _cost(target, other) < _cost(target, best) - _DECISIVE:
             best = other
-    if not target.is_textbook(best.tuning):
-        return gentle if _is_fuller(target, gentle, best) else best
+    rivals = [first, again, gentle]
+    if target.is_textbook(best.tuning):
+        # With few rows, growth gives the benefit of the doubt to some that the start left out.
+        rivals.append(replace(first, point=fitter.fit(*seed, 1e-3), kept=seed[1]))
+    elif _is_fuller(target, gentle, best):
+        return gentle
     limit = _cost(target, best) + _DECISIVE
-    # With few rows, growth gives the benefit of the doubt to some that the start left out.
-    strict = replace(first, point=fitter.fit(*seed, 1e-3), kept=seed[1])
-    rivals = [fit.point for fit in (first, again, gentle, strict) if _cost(target, fit) < limit]
-    rivals.append(fitter.fit(best.point, _with_near_misses(target, best), 1e-3))
-    is_open = any(_differs(rival, best) for rival in rivals)
+    rivals = [fit for fit in rivals if _cost(target, fit) < limit]
+    fuller = fitter.fit(best.point, _with_near_misses(target, best), 1e-3)
+    is_open = any(_differs(target, fit, best) for fit in [*rivals, replace(best, point=fuller)])
     return replace(best, tuning=replace(best.tuning, is_toss_up=is_open))
 
 
@@ -64,17 +66,20 @@ def _excess(point: Point) -> Tensor:
     return profile.excess(point.losses).clamp_min(0) / curvature
 
 
+def _variance(target: Target, fit: Grown) -> float:
+    sums = torch.stack([fit.kept.sum(), _excess(fit.point).where(fit.kept, 0).sum()])
+    count, total = target.rows.sum(sums).tolist()
+    return 2 * total / (count - target.freedom) if count > target.freedom and total else math.inf
+
+
 def _cost(target: Target, fit: Grown) -> float:
     """The negative log-likelihood, if the kept rows are Gaussian and the others lie anywhere."""
-    excess, kept = _excess(fit.point), fit.kept
-    aside = ~kept & target.profile.floor.isfinite()
-    logs = excess.clamp_min(torch.finfo(excess.dtype).tiny).log() + math.log(2)
-    sums = [kept.sum(), aside.sum(), excess.where(kept, 0).sum(), logs.where(aside, 0).sum()]
-    count, others, total, sizes = target.rows.sum(torch.stack(sums)).tolist()
-    if count <= target.freedom or not total > 0:
-        return math.inf
-    variance = 2 * total / (count - target.freedom)
-    return ((count - target.freedom) * math.log(variance) + sizes) / 2 + _PRICE_OF_A_ROW * others
+    excess, aside = _excess(fit.point), ~fit.kept & target.profile.floor.isfinite()
+    logs = (2 * excess).clamp_min(torch.finfo(excess.dtype).tiny).log() / 2 + _PRICE_OF_A_ROW
+    sums = torch.stack([fit.kept.sum(), aside.sum(), logs.where(aside, 0).sum()])
+    good, bad, sizes = target.rows.sum(sums).tolist()
+    choices = math.lgamma(good + bad + 1) - math.lgamma(good + 1) - math.lgamma(bad + 1)
+    return max(good - target.freedom, 1) * math.log(_variance(target, fit)) / 2 + sizes + choices
 
 
 def _is_fuller(target: Target, other: Grown, best: Grown) -> bool:
@@ -86,11 +91,8 @@ def _is_fuller(target: Target, other: Grown, best: Grown) -> bool:
     return bool(is_more & (lost < _OF_EXPLAINED * signal))
 
 
-def _differs(point: Point, best: Grown) -> bool:
-    """Whether the two fits' outputs lie farther apart than the noise."""
-    rows = point.model.rows
-    gaps = (point.outputs - best.point.outputs).detach().square().sum(dim=1) / 2
-    apart = rows.sum(gaps.where(best.trusted, 0).sum()) / rows.tally(best.trusted)
-    return bool(
-        apart > rows.sum(_excess(best.point).where(best.kept, 0).sum()) / rows.tally(best.kept)
-    )
+def _differs(target: Target, fit: Grown, best: Grown) -> bool:
+    """Whether the two fits' outputs lie farther apart than the noise of the tighter one."""
+    gaps = (fit.point.outputs - best.point.outputs).detach().square().sum(dim=1) / 2
+    apart = target.rows.sum(gaps.where(best.trusted, 0).sum()) / target.rows.tally(best.trusted)
+    return 2 * float(apart) > min(_variance(target, fit), _variance(target, best))

@@ -192,8 +192,10 @@ class Measurements(Target):
         predictors = self._without_echoes(predictors, pooled[:, 4].sign(), kept)
         scale, shape = noise.varying_scale(excess, predictors, kept, fitted)
         if self._tied:  # ties can be fitted ever better, so the other rows set a limit
-            others = excess.where(kept & ~ties, torch.nan).nanmean()
-            least = max(least, float(others.nan_to_num(0)) / 2)
+            others = excess.where(kept & ~ties, torch.nan)
+            mean = others.nanmean()
+            spread = mean * (others / mean - 1).square().nanmean().sqrt().clamp_min(0.5)
+            least = max(least, float(spread.nan_to_num(0)))
         scale = max(scale, least)
         scales = (scale * noise.relative_scales(predictors, shape)).clamp_min(least)
         surprise = (excess / scales).where(eligible, torch.nan)

@@ -1,6 +1,10 @@
 """The L1 penalty, against scikit-learn's Lasso and the conditions for a minimum."""
 
 import copy
+import re
+import runpy
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,6 +122,27 @@ def test_gradient_descent_takes_the_proximal_step_on_a_network():
     fit.step(squared(model), data=(X, y))
     assert_close(vector(model), expected)
     assert torch.equal(vector(model) == 0, expected == 0) and (expected == 0).any()
+
+
+def test_the_default_is_as_good_as_a_lasso_on_the_clean_rows():
+    (X, y), model = draw(200, 500, effects=10), linear(500)
+    y[:20] += 20
+    report = RobustNewton(groups(model, l1=0.3)).minimize(squared(model), data=(X, y))
+    truth, clean = 2.0 * (np.arange(500) < 10), Lasso(0.15).fit(X[20:], y[20:])
+    assert report.converged and report.weights[:20].max() < 0.5
+    error = np.linalg.norm(model.weight[0].detach().numpy() - truth)
+    assert error < 1.3 * np.linalg.norm(clean.coef_ - truth)
+
+
+def test_the_example_finds_wrong_labels(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["example"])
+    runpy.run_path(
+        str(Path(__file__).parents[1] / "examples/sparse_logistic.py"), run_name="__main__"
+    )
+    numbers = [float(number) for number in re.findall(r"[\d.]+", capsys.readouterr().out)]
+    plain, _, robust, _, clean, _, found, wrong, others = numbers
+    assert robust - clean < (plain - clean) / 3
+    assert found > wrong / 3 and others < found / 20
 
 
 def test_conjugate_gradients_form_no_square_matrix():

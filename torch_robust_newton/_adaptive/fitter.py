@@ -1,6 +1,7 @@
 """Short fits with chosen weights, from which the stages are built."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from .._penalty import Penalty
 from .._steps.base import Stepper
 
 _MOST_STEPS = 25
+# A path lowers the L1 penalty by half in every two stages, or faster if it would have more.
+_MOST_STAGES = 24
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,17 @@ class Fitter:
                 break
         return point
 
+    def path(self, point: Point, rows: Tensor) -> list["Fitter"]:
+        """Ever weaker L1 penalties: from one that holds these `rows` at `point`, to its own."""
+        penalty = self.penalty
+        if self.stepper is None or penalty is None or (l1 := penalty.l1) is None:
+            return []
+        slopes = WeightedObjective(point, None, FixedWeights(rows.to(l1.dtype))).gradient
+        top = float((slopes.abs() / l1).nan_to_num(0, 0).max().clamp_min(2))
+        count = min(math.ceil(2 * math.log2(top)), _MOST_STAGES)
+        factors = [top ** (stage / count) for stage in range(count, -1, -1)]
+        return [replace(self, penalty=replace(penalty, l1=factor * l1)) for factor in factors]
+
     def gain(self, old: Point, new: Point, weighting: Weighting) -> float:
         """How much better `new` is than `old`, summed over the rows."""
         objective = WeightedObjective(old, self.penalty, weighting)
@@ -58,6 +72,21 @@ class Fitter:
         """
         count = coefficients(point)
         return count if self.penalty is None else min(count, self.model.rows.total / 2)
+
+    def freedom_used(self, point: Point, kept: Tensor) -> float:
+        """The part of that `freedom` which a penalty has left to the fit at `point`.
+
+        A coefficient at zero takes none (Zou, Hastie and Tibshirani, 2007), and one under weight
+        decay takes at most the data's share of its curvature.
+        """
+        if self.penalty is None or not coefficients(point):
+            return self.freedom(point)
+        shares = (~self.penalty.is_dropped(point.theta)).to(point.theta.dtype)
+        if (decay := self.penalty.decay) is not None:
+            rows = FixedWeights(kept.to(decay.dtype))
+            curvatures = WeightedObjective(point, None, rows).diagonal()
+            shares *= (curvatures / (curvatures + decay)).nan_to_num(0)
+        return min(float(shares.mean()) * coefficients(point), self.freedom(point))
 
 
 def coefficients(point: Point) -> float:

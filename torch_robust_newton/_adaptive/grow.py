@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._derivatives.base import Point
-from .fitter import Fitter, absolute_weights, chance_gain
+from .fitter import Fitter, absolute_weights, chance_gain, coefficients
 from .groups import agreement_is_no_luck, failing_radius, fails, keeps_up
 from .screen import Screen, Spread
 from .targets import Target
@@ -45,7 +45,8 @@ def grow(fitter: Fitter, target: Target, screen: Screen, point: Point, kept: Ten
     for _ in range(_MOST_ROUNDS):
         screen = screen.at(point)
         spread, last = screen.spread(kept & inside), fit
-        fit, weights = _judge(target, screen, spread, point, kept, last)
+        target.freedom = fitter.freedom_used(point, kept)
+        fit, weights = _judge(fitter, target, screen, spread, point, kept, last)
         near, inside = spread.distances <= spread.reach, spread.distances <= _NEXT * spread.reach
 
         # A far row that agrees would pin the fit, so it waits until the near ones have settled.
@@ -77,7 +78,13 @@ def explained(point: Point, target: Target) -> Tensor:
 
 
 def _judge(
-    target: Target, screen: Screen, spread: Spread, point: Point, kept: Tensor, last: Grown | None
+    fitter: Fitter,
+    target: Target,
+    screen: Screen,
+    spread: Spread,
+    point: Point,
+    kept: Tensor,
+    last: Grown | None,
 ) -> tuple[Grown, Tensor]:
     """Read the noise, test the groups, and weigh every row."""
     near = spread.distances <= spread.reach
@@ -86,9 +93,26 @@ def _judge(
     surprise = target.surprise(point, tuning)
     tuning = _with_groups(tuning, target, point, surprise, spread)
     trusted = target.trusted(point, tuning.fill) & (spread.distances <= tuning.radius)
-    surprise = target.held_out(surprise, spread.leverage, kept, tuning).where(near, surprise)
+    surprise = _on_equal_terms(fitter, target, point, tuning, spread, kept).where(near, surprise)
     weights = trusted * weight_of(surprise.nan_to_num(torch.inf, torch.inf), tuning.cutoff)
     return Grown(point, tuning, spread, kept, trusted), weights
+
+
+def _on_equal_terms(
+    fitter: Fitter, target: Target, point: Point, tuning: Tuning, spread: Spread, kept: Tensor
+) -> Tensor:
+    """The rows' surprise, allowing for the fact that only the `kept` ones were fitted."""
+    rows, surprise, count = target.rows, target.surprise(point, tuning), coefficients(point)
+    # Leverages add up to the degrees of freedom, of which a penalty takes some away.
+    leverage = spread.leverage * (target.freedom / count if count else 1)
+    if not (fitter.penalty and fitter.stepper and rows.total <= 2 * count and rows.any(~kept)):
+        return target.held_out(surprise, leverage, kept, tuning)
+    # With so few rows, a fit may all but pass through them. Leaving out an eighth shows how nearly.
+    tried = kept & (rows.signs(3) > 0).all(dim=1)
+    unseen = target.surprise(target.refit(fitter, point, kept & ~tried), tuning)
+    ratio = rows.pool((unseen / surprise).where(tried, torch.nan)).nanmedian().nan_to_num(1)
+    as_if_kept = surprise.where(kept, surprise / ratio.clamp_min(1))
+    return target.held_out(as_if_kept, leverage, torch.ones_like(kept), tuning)
 
 
 def _with_groups(

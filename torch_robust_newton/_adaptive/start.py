@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._derivatives.base import Point
 from .consensus import consensus_rows
-from .fitter import Fitter, absolute_weights
+from .fitter import Fitter, absolute_weights, coefficients
 from .tuning import Tuning
 
 # Concentration ends once the looseness falls by less, and another start must win by this margin.
@@ -98,6 +98,9 @@ class Contest:
 
 def tightest_fit(contest: Contest, origin: Point, oddness: Tensor) -> Candidate:
     """From the L1 fit, and from the half of the rows whose targets are least odd."""
+    is_wide = contest.rows.total <= 2 * coefficients(origin)
+    if is_wide and (path := contest.fitter.path(origin, _agreeing(contest, origin))):
+        return _along(path, contest, origin)
     plain = contest.enter(origin, contest.core, 1e-3)
     if not contest.fitter.stepper:
         return plain
@@ -115,6 +118,24 @@ def tightest_fit(contest: Contest, origin: Point, oddness: Tensor) -> Candidate:
     elif best.looseness > middle.looseness - _PROGRESS:
         return best
     return contest.tighten(best, 10)
+
+
+def _along(path: list[Fitter], contest: Contest, point: Point) -> Candidate:
+    """Fits under ever weaker penalties, each to the rows that agree with the one before.
+
+    With so few rows, a weak penalty lets a fit pass through the bad ones, which then look good.
+    """
+    for fitter in path:
+        stage = Contest(fitter, contest.core, contest.voters, contest.share, 0)
+        found = stage.enter(point, _agreeing(contest, point))
+        point = found.point
+    return found
+
+
+def _agreeing(contest: Contest, point: Point) -> Tensor:
+    """The rows within three sigma of a fit that has yet to take any degrees of freedom."""
+    found = Contest(contest.fitter, contest.core, contest.voters, contest.share, 0).judge(point)
+    return contest.core & (found.excess <= KEPT * found.typical)
 
 
 def tight_minority(contest: Contest, best: Candidate) -> Candidate | None:

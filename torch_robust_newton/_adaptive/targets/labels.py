@@ -185,7 +185,8 @@ class Labels(Target):
         total, size, squares, *information = self.rows.sum(torch.stack(sums)).tolist()
         if not squares or not all(left > 0 for left in information):
             return -math.inf
-        price = _PRICE_OF_INFORMATION * len(point.theta) * sum(map(math.log, information))
+        fitted = self.freedom * point.outputs.shape[1]
+        price = _PRICE_OF_INFORMATION * fitted * sum(map(math.log, information))
         return 2 * total * size / squares + price
 
 

@@ -143,6 +143,15 @@ def varying_scale(
     return 2 * total / max(rows, 1) * overfit(rows, fitted), shape
 
 
+def least_scale(excess: Tensor, relative: Tensor) -> float:
+    """The standard deviation of the excess, or half its mean, with the noisier rows scaled down."""
+    scaled = excess / relative.clamp_min(1)
+    mean = scaled.nanmean()
+    return float(
+        (mean * (scaled / mean - 1).square().nanmean().sqrt().clamp_min(0.5)).nan_to_num(0)
+    )
+
+
 def tail_cutoff(surprise: Tensor, signs: Tensor, kept: Tensor, wary: float) -> float:
     """Five sigma, and more if the kept rows' tail is heavy, above all if only on one side.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse  # type: ignore[import-untyped]
+from scipy import sparse
 from sklearn.utils import check_consistent_length, column_or_1d
 
 from .._closure.weights import checked_weights

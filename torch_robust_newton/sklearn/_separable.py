@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse  # type: ignore[import-untyped]
+from scipy import sparse
 
 
 def is_plainly_separable(X: Any, labels: np.ndarray) -> bool:

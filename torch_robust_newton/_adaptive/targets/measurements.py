@@ -191,13 +191,11 @@ class Measurements(Target):
         excess, (kept, eligible, ties), predictors = pooled[:, 0], pooled.T[1:4] > 0, pooled[:, 5:]
         predictors = self._without_echoes(predictors, pooled[:, 4].sign(), kept)
         scale, shape = noise.varying_scale(excess, predictors, kept, fitted)
+        relative = noise.relative_scales(predictors, shape)
         if self._tied:  # ties can be fitted ever better, so the other rows set a limit
-            others = excess.where(kept & ~ties, torch.nan)
-            mean = others.nanmean()
-            spread = mean * (others / mean - 1).square().nanmean().sqrt().clamp_min(0.5)
-            least = max(least, float(spread.nan_to_num(0)))
+            least = max(least, noise.least_scale(excess.where(kept & ~ties, torch.nan), relative))
         scale = max(scale, least)
-        scales = (scale * noise.relative_scales(predictors, shape)).clamp_min(least)
+        scales = (scale * relative).clamp_min(least)
         surprise = (excess / scales).where(eligible, torch.nan)
         widest = noise.tail_cutoff(surprise, pooled[:, 4].sign(), kept, self.wary_cutoff)
         cutoff = noise.valley(surprise.masked_fill(ties, torch.nan), self.disagreement, widest)

@@ -4,7 +4,7 @@ A network can learn any label that it is given, so a wrong one must lose its wei
 network still predicts what most rows agree on. From then on it stays out of the fit, and in sight.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
@@ -15,8 +15,8 @@ from .._derivatives.base import Model, Point
 from .._memory import Memory
 from .._penalty import Penalty
 from .learner import Learner
-from .mislabelling import LEVELS, Predictions, likeliest
-from .pace import FULL_BATCH
+from .mislabelling import LEVELS, Predictions, better_half, likeliest
+from .pace import FULL_BATCH, with_recent
 from .targets.labels import Labels
 from .tuning import Tuning
 
@@ -53,10 +53,22 @@ class Classifier(Learner):
         return point, self.follow(point, memory.tuning)
 
     def follow(self, point: Point, tuning: Tuning | None) -> Tuning:
-        pooled, last = self._predictions(point)[1], tuning or Tuning(_KIND, 1, 1)
+        pooled = self._predictions(point)[1]
+        last = tuning if tuning and tuning.kind == _KIND else Tuning(_KIND, 1.0, 1.0)
         confusion = self._with_past(pooled.confusions(), last.confusion)
         evidence = self._with_past(pooled.evidence(confusion), last.evidence)
-        return Tuning(_KIND, 1.0, 1.0, evidence=evidence.tolist(), confusion=confusion.tolist())
+        scores = pooled.scores(*likeliest(evidence.tolist()), confusion)
+        found = torch.cat([scores, pooled.labels[None]]).T[pooled.counts > 0]
+        sample, recent = with_recent(found, last.recent, self.model.rows)
+        # A class that the network has yet to learn would pass for noise, and so never be learned.
+        labels, classes = sample[:, 2].long(), len(pooled.logits)
+        lifts = [-better_half(column, labels, classes).clamp_max(0) for column in sample.T[:2]]
+        return replace(
+            Tuning(_KIND, 1.0, 1.0, recent=recent),
+            evidence=evidence.tolist(),
+            confusion=confusion.tolist(),
+            lifts=torch.stack(lifts).tolist(),
+        )
 
     def weighting(self, point: Point, tuning: Tuning) -> Weighting:
         """The weights, with less pull for the labels that the network is unsure of.
@@ -64,30 +76,19 @@ class Classifier(Learner):
         A wrong label that is half learned vouches for itself. This lets it fade again, as under
         Zhang and Sabuncu's generalized cross-entropy, and leaves clean data alone.
         """
-        sharpness, level = likeliest(tuning.evidence)
-        logs = self._lifted(point, lambda rows: rows.log_probabilities(min(sharpness, 1)))
-        caution = (_CAUTION * level * logs.clamp_max(0)).exp()
-        return FixedWeights(self._weights(point, tuning) * caution)
+        weights, logs = self._judged(point, tuning)
+        return FixedWeights(weights * (_CAUTION * likeliest(tuning.evidence)[1] * logs).exp())
 
     def report(self, start: Point, end: Point, tuning: Tuning) -> tuple[Tensor, list[str]]:
         is_beyond_range = likeliest(tuning.evidence)[1] == LEVELS[-1]
-        return self._weights(end, tuning), [_DOUBT] if is_beyond_range else []
+        return self._judged(end, tuning)[0], [_DOUBT] if is_beyond_range else []
 
-    def _weights(self, point: Point, tuning: Tuning) -> Tensor:
-        reading = *likeliest(tuning.evidence), point.losses.new_tensor(tuning.confusion)
-        odds = self._lifted(point, lambda rows: rows.odds(*reading))
-        is_judged = self.model.profile(point).floor.isfinite()
-        return odds.sigmoid().where(is_judged & (odds > _HOPELESS), 0)
-
-    def _lifted(self, point: Point, measure: Callable[[Predictions], Tensor]) -> Tensor:
-        """A measure of each row, raised until the better half of its class's labels reach zero.
-
-        A class that the network has yet to learn would otherwise pass for noise, and stay so.
-        """
-        mine, pooled = self._predictions(point)
-        values = measure(mine)
-        middles = pooled.better_half(values if pooled is mine else measure(pooled))
-        return values - middles.clamp_max(0)[mine.labels]
+    def _judged(self, point: Point, tuning: Tuning) -> tuple[Tensor, Tensor]:
+        """The probability that each label is right, and the logarithm of the network's own."""
+        mine, like = self._predictions(point)[0], point.losses
+        scores = mine.scores(*likeliest(tuning.evidence), like.new_tensor(tuning.confusion))
+        odds, logs = scores + like.new_tensor(tuning.lifts)[:, mine.labels]
+        return odds.sigmoid().where((mine.counts > 0) & (odds > _HOPELESS), 0), logs.clamp_max(0)
 
     def _with_past(self, found: Tensor, past: list[list[float]]) -> Tensor:
         """A small batch's sums, with the fading ones of the batches before it."""

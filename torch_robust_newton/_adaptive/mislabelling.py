@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._ranks import Rows
@@ -58,27 +59,12 @@ class Predictions:
         right, wrong = (torch.cat(column) for column in zip(*parts))
         return torch.lerp(right, wrong, levels).log_() @ self.counts
 
-    def odds(self, sharpness: float, level: float, confusions: Tensor) -> Tensor:
-        """The log-odds that each label is right."""
+    def scores(self, sharpness: float, level: float, confusions: Tensor) -> Tensor:
+        """The log-odds that each label is right, and its log-probability if not sharpened."""
         right, wrong = self._chances(self.logits.new_tensor([sharpness]), confusions)
-        return ((1 - level) * right[0]).log() - (level * wrong[0]).log()
-
-    def log_probabilities(self, sharpness: float) -> Tensor:
-        return (sharpness * self.logits).log_softmax(dim=0).gather(0, self.labels[None])[0]
-
-    def better_half(self, values: Tensor) -> Tensor:
-        """For each class, a value that half its labels reach, less two standard errors.
-
-        It is infinite for a class with too few labels to tell.
-        """
-        order = values.argsort(descending=True)
-        labels = self.labels.where(self.counts > 0, len(self.logits))
-        grouped, places = labels[order].sort(stable=True)
-        edges = torch.searchsorted(grouped, torch.arange(len(self.logits) + 1, device=order.device))
-        sizes = edges.diff()
-        ranks = (sizes / 2 - sizes.sqrt()).long()
-        found = values[order[places]][(edges[:-1] + ranks - 1).clamp(0, len(values) - 1)]
-        return found.where(ranks > 0, torch.inf)
+        odds = ((1 - level) * right).log() - (level * wrong).log()
+        logs = (min(sharpness, 1) * self.logits).log_softmax(dim=0)
+        return torch.cat([odds, logs.gather(0, self.labels[None])])
 
     def _chances(self, sharpnesses: Tensor, confusions: Tensor) -> tuple[Tensor, Tensor]:
         """For each sharpness, the chance of each label if it is right, and if it is wrong."""
@@ -98,4 +84,19 @@ def likeliest(evidence: list[list[float]]) -> tuple[float, float]:
     """The sharpness and the level."""
     scores = np.array(evidence) - _PRICE_OF_LEVEL * np.array(LEVELS)[:, None]
     level, sharpness = divmod(int(scores.argmax()), len(SHARPNESSES))
-    return SHARPNESSES[sharpness], LEVELS[level]
+    # Without noise the rows are soon separable, and any sharpness would condemn the hardest ones.
+    return SHARPNESSES[sharpness] if level else min(SHARPNESSES[sharpness], 1), LEVELS[level]
+
+
+def better_half(values: Tensor, labels: Tensor, classes: int) -> Tensor:
+    """For each class, a value that half its labels reach, less two standard errors.
+
+    It is infinite for a class with too few labels to tell.
+    """
+    ordered, order = values.sort(descending=True)
+    grouped, places = labels[order].sort(stable=True)
+    edges = torch.searchsorted(grouped, torch.arange(classes + 1, device=values.device))
+    sizes = edges.diff()
+    ranks = (sizes / 2 - sizes.sqrt()).long()
+    found = F.pad(ordered[places], (1, 0), value=torch.inf)
+    return found[(edges[:-1] + ranks).where(ranks > 0, 0)]

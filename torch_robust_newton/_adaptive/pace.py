@@ -6,12 +6,15 @@ A network has no minimum worth reaching: the last of its loss is the noise of si
 import math
 from dataclasses import replace
 
+from torch import Tensor
+
 from .._aggregate.base import Objective
 from .._aggregate.weighted import WeightedObjective
 from .._derivatives.base import Point
 from .._directions.gauss_newton import ITERATIONS
 from .._memory import Memory
 from .._precision import epsilon, probe, widen
+from .._ranks import Rows
 from .._steps.base import Move
 from .._steps.learning import left_to_gain
 from .tuning import Tuning
@@ -38,11 +41,21 @@ def recall(memory: Memory, has_same_losses: bool, has_same_rows: bool) -> Memory
     if last is None:
         return memory
     if has_same_losses:  # these rows have been counted before, at a worse fit
-        tuning = replace(last, evidence=[], confusion=[], residuals=[], record=math.inf)
+        tuning = replace(last, evidence=[], confusion=[], recent=[], record=math.inf)
         return replace(memory, tuning=tuning)
     # Steps that grew bolder on changing losses would fit each batch and forget the others.
     tuning = last if has_same_rows else replace(last, calm=0, record=math.inf)
     return replace(memory, tuning=tuning, damping=0.0)
+
+
+def with_recent(
+    found: Tensor, recent: list[list[float]], rows: Rows
+) -> tuple[Tensor, list[list[float]]]:
+    """A table on a batch's rows, filled up with `recent` ones, and what to keep of it."""
+    if rows.total >= FULL_BATCH:
+        return found, []
+    kept = found.tolist() + recent[: FULL_BATCH - len(found)]
+    return found.new_tensor(kept).view(-1, found.shape[1]), kept
 
 
 def note(

@@ -5,13 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._aggregate.weighted import FixedWeights, Weighting
 from .._derivatives.base import Point
 from .._memory import Memory
 from .._penalty import Penalty
 from .dips import dips
 from .learner import Learner
-from .noise import FIVE_SIGMA
-from .pace import FULL_BATCH
+from .noise import FIVE_SIGMA, MEDIAN_SURPRISE, THREE_SIGMA
+from .pace import FULL_BATCH, with_recent
 from .screen import Screen
 from .targets import Target
 from .targets.measurements import Measurements
@@ -57,12 +58,12 @@ class Regressor(Learner):
         if not isinstance(target, Learned):
             return point, tuning
         found = self.model.rows.pool(self._residuals(point).where(~target.ties, torch.nan))
-        found, past = found[found.isfinite()], memory.tuning.residuals if memory.tuning else []
-        found = torch.cat([found, found.new_tensor(past[: max(0, FULL_BATCH - len(found))])])
-        is_small = self.model.rows.total < FULL_BATCH
-        return point, replace(
-            tuning, dips=dips(found), residuals=found.tolist() if is_small else []
-        )
+        last = memory.tuning
+        recent = last.recent if last and last.kind == tuning.kind else []
+        sample, recent = with_recent(found[found.isfinite(), None], recent, self.model.rows)
+        middle = max(float(sample.square().nanmedian().nan_to_num(0)), tuning.level)
+        knee = THREE_SIGMA * middle / MEDIAN_SURPRISE
+        return point, replace(tuning, dips=dips(sample[:, 0]), knee=knee, recent=recent)
 
     def loss(self, point: Point, tuning: Tuning) -> BoundedLoss:
         loss = super().loss(point, tuning)
@@ -72,6 +73,12 @@ class Regressor(Learner):
         return replace(
             loss, scale=below.where(self._residuals(point) < 0, above).clamp_max(loss.scale)
         )
+
+    def weighting(self, point: Point, tuning: Tuning) -> Weighting:
+        """The weights, times Huber's: bad rows that are scattered widely pass for a long tail."""
+        weights = super().weighting(point, tuning).weights(point.losses)[0]
+        excess = self.model.profile(point).excess(point.losses)
+        return FixedWeights(weights * (excess / tuning.knee).clamp_min(1).rsqrt().nan_to_num(0))
 
     def _worth(self, is_all: bool) -> float:
         return 1.0 if is_all else min(1.0, self.model.rows.total / FULL_BATCH)

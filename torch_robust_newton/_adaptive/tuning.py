@@ -28,8 +28,10 @@ class Tuning:
         has_rival: Whether another θ fits nearly half the rows as well.
         evidence: For a network's labels, the log-likelihood of each reading in `mislabelling.py`.
         confusion: How often each class that a network predicted came with each other label.
+        lifts: What is added to the two scores of each class's labels, until it has been learned.
         dips: A network's residuals below the first and above the second are set aside as a group.
-        residuals: Those of a network's last small batches, the latest first.
+        knee: Beyond this excess, a row pulls on a network as under an L1 loss.
+        recent: A few numbers on each row of a network's last small batches, the latest first.
         checksum: That of the losses where a network's step ended.
         record: The least loss that a network has had on these rows.
         calm: How many of a network's steps in a row have gained nothing that matters.
@@ -52,8 +54,10 @@ class Tuning:
     has_rival: bool = False
     evidence: list[list[float]] = field(default_factory=list)
     confusion: list[list[float]] = field(default_factory=list)
+    lifts: list[list[float]] = field(default_factory=list)
     dips: list[float] = field(default_factory=list)
-    residuals: list[float] = field(default_factory=list)
+    knee: float = math.inf
+    recent: list[list[float]] = field(default_factory=list)
     checksum: float = math.inf
     record: float = math.inf
     calm: int = 0

@@ -54,6 +54,11 @@ def test_the_logistic_example(monkeypatch, capsys, tmp_path):
     assert found == corrupted
 
 
+def test_the_curve_example(monkeypatch, capsys, tmp_path):
+    plain, robust, clean = run_example("curve.py", monkeypatch, capsys, tmp_path / "fits.png")
+    assert 1.5 * robust < plain and robust < 1.03 * clean
+
+
 def test_the_network_example(monkeypatch, capsys, tmp_path):
     plain, robust, clean = run_example("network.py", monkeypatch, capsys, tmp_path / "fits.png")
     assert 10 * robust < plain and robust < 1.5 * clean

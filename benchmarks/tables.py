@@ -122,9 +122,8 @@ def summarize(title: str, results: np.ndarray) -> None:
     """`results` is indexed by table, kind and fitter."""
     count = 2 if np.isnan(results[:, 0, 2]).all() else 3
     aside = results[:, 0, 3]
-    print(
-        f"\n{len(results)} {title}. Set aside untouched: {aside.mean():.1%}, most {aside.max():.1%}."
-    )
+    print(f"\n{len(results)} {title}.", end=" ")
+    print(f"Set aside untouched: {aside.mean():.1%} on average, {aside.max():.1%} at most.")
     print("\n| training rows |", " | ".join(FITTERS[:count]), "|\n" + "| --- " * (1 + count) + "|")
     for kind, ratios in zip(KINDS, results.transpose(1, 2, 0)):
         marks = np.quantile(ratios[:count], [0.5, 0.9, 1], axis=1).T

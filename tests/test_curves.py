@@ -100,7 +100,6 @@ def test_a_dose_of_zero_does_not_spoil_the_derivatives():
     assert_close(b, [1, 2, 1.5, 0.7], 1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:Stalled", "ignore:Stopped")
 def test_an_estimator_that_stalls_on_a_network_has_not_converged():
     torch.manual_seed(0)
     X = torch.randn(100, 3)
@@ -112,7 +111,8 @@ def test_an_estimator_that_stalls_on_a_network_has_not_converged():
         return out(gru(X[..., None])[0][:, -1])[:, 0]
 
     optimizer = RobustNewtonCG([*gru.parameters(), *out.parameters()], estimator=TrimmedMean(0.15))
-    report = optimizer.minimize(lambda X, y: (predict(X) - y) ** 2, data=(X, y), max_steps=6)
+    with pytest.warns(UserWarning, match="Stalled|Stopped"):
+        report = optimizer.minimize(lambda X, y: (predict(X) - y) ** 2, data=(X, y), max_steps=6)
     assert not report.converged
 
 

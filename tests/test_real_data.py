@@ -166,3 +166,22 @@ def test_the_order_of_many_rows_decides_nothing():
             return F.binary_cross_entropy_with_logits(z, labels, reduction="none")
 
         assert (fit(X[order], loss)[1].weights[order >= 2400] < 0.5).double().mean() < 0.02
+
+
+@pytest.mark.parametrize("ratio", [5.0, 200.0, 1e-4])
+@pytest.mark.parametrize("in_closure", [False, True])
+def test_a_class_that_counts_for_little_is_not_bad_for_that(ratio, in_closure):
+    X = torch.randn(800, 3, dtype=DOUBLE)
+    y, model = X.sum(dim=1).sigmoid().bernoulli(), linear()
+    weights = 1 + (ratio - 1) * y
+    X[:40], y[:40], weights[:40] = 30 * X[:40].abs(), 0, 1
+
+    def losses():
+        plain = F.binary_cross_entropy_with_logits(model(X)[:, 0], y, reduction="none")
+        return weights * plain if in_closure else plain
+
+    given = None if in_closure else weights
+    report = RobustNewton(model.parameters()).minimize(losses, sample_weight=given)
+    assert torch.equal(report.weights < 0.5, torch.arange(800) < 40)
+    expected = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
+    assert_close(model.weight, expected.fit(X[40:], y[40:], weights[40:]).coef_, 0.05)

@@ -3,7 +3,6 @@
 import pickle
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -48,8 +47,6 @@ def make(kind, **options):
 def test_check_estimator(kind):
     reason = "A weight is no count of copies: a row gets one vote on which rows are bad."
     expected = {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
-    # One check's class weights make the fit contradict every row of the other classes.
-    warnings.filterwarnings("ignore", ".*(were set aside|are separable)")
     check_estimator(make(kind), on_skip=None, expected_failed_checks=expected)
     check_dataframe_column_names_consistency(kind, make(kind))
 

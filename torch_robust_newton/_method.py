@@ -1,6 +1,6 @@
 """The parts that an optimizer is wired from, and which of them go together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ._adaptive.estimator import AdaptiveWeights
 from ._aggregate import estimated
@@ -8,6 +8,7 @@ from ._aggregate.estimated import Estimate
 from ._derivatives.base import Model, Needs
 from ._directions import direct
 from ._directions.base import Direction, steepest_descent
+from ._directions.conjugate_gradient import FEW_PARAMETERS
 from ._directions.curvature import ByProducts, Whole
 from ._line_search import Backtracking
 from ._steps.base import Stepper
@@ -81,6 +82,14 @@ class Method:
         if model.has_features and self.has_true_hessian and self.line_search:
             return TrustRegion(self.line_search)
         return Damped(straight)
+
+    def search_stepper(self, model: Model) -> Stepper | None:
+        """For the search's short fits, which solve exactly if the parameters are few."""
+        if not self.is_newton:
+            return None
+        is_small = model.parameters.size <= FEW_PARAMETERS and self.needs_second_derivatives
+        finder = direct.newton_direction if is_small else self.find_direction
+        return replace(self, hessian_estimator=None, find_direction=finder).stepper(model)
 
     def check_shardable(self) -> None:
         for _, value in self._estimators():

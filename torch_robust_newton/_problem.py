@@ -53,7 +53,7 @@ class Problem:
         self.stepper = method.stepper(self.model)
         self.weigher: Weigher | None = None
         if isinstance(method.estimator, AdaptiveWeights):
-            stepper = self.stepper if method.is_newton else None
+            stepper = method.search_stepper(self.model)
             has_features = self.model.has_features
             self.weigher = Weigher(self.model, stepper) if has_features else Learner(self.model)
         self._point: Point | None = None

@@ -143,7 +143,7 @@ def varying_scale(
     return 2 * total / max(rows, 1) * overfit(rows, fitted), shape
 
 
-def least_scale(excess: Tensor, relative: Tensor) -> float:
+def scale_beside_ties(excess: Tensor, relative: Tensor) -> float:
     """The standard deviation of the excess, or half its mean, with the noisier rows scaled down."""
     scaled = excess / relative.clamp_min(1)
     mean = scaled.nanmean()

@@ -14,7 +14,6 @@ from torch import Tensor
 from .._derivatives.base import Point
 from .consensus import consensus_rows
 from .fitter import Fitter, absolute_weights, coefficients
-from .tuning import Tuning
 
 # Concentration ends once the looseness falls by less, and another start must win by this margin.
 _PROGRESS, _MARGIN = 0.05, 0.15
@@ -151,28 +150,30 @@ def tight_minority(contest: Contest, best: Candidate) -> Candidate | None:
     return found if found.looseness < expected - math.log(_FAR_TIGHTER) else None
 
 
-def has_rival(contest: Contest, point: Point, surprise: Tensor, tuning: Tuning) -> bool:
+def has_rival(contest: Contest, point: Point, surprise: Tensor, cutoff: float) -> bool:
     """Whether there is a second population, which makes the choice of the good rows a toss-up."""
-    rows, voters, aside = contest.rows, contest.voters, surprise > tuning.cutoff
+    rows, voters, aside = contest.rows, contest.voters, surprise > cutoff
     # With Gaussian noise, this is the surprise of the row at the rival's share.
     flags = torch.stack([voters, voters & aside, voters & (surprise < 0.137)])
     count, set_aside, small = rows.sum(flags.sum(dim=1)).tolist()
     is_split = set_aside > count / 8
     # A fit that runs between two populations has too few small residuals.
-    is_between = not tuning.shape and small < 0.85 * RIVAL * count
+    is_between = small < 0.85 * RIVAL * count
     if count < 10 * contest.fitted or not (is_split or is_between):
         return False
     above = point.slopes.sum(dim=1) > 0
-    contest = contest.at(RIVAL / 1.2, voters)
+    contest = contest.at(RIVAL / 1.4, voters)
     chosen = contest.judge(point)
-    for start in [voters & aside] if is_split else [voters & above, voters & ~above]:
+
+    def beats(start: Tensor) -> bool:
         rival = contest.tighten(contest.enter(point, start), 5)
         kept = voters & (rival.excess <= rival.typical)
         is_other = 2 * rows.tally(kept & (chosen.excess <= chosen.typical)) < rows.tally(kept)
         # A fit to the same rows, or where none were set aside, must be far tighter to count.
-        if rival.looseness < chosen.looseness + (1 if is_split and is_other else -2):
-            return True
-    return False
+        return rival.looseness < chosen.looseness + (1 if is_split and is_other else -2)
+
+    # Under a mere bend, the rows on one side of the fit are tight too, but not those on both.
+    return beats(voters & aside) if is_split else beats(voters & above) and beats(voters & ~above)
 
 
 def l1_weights(relative: Tensor) -> Tensor:

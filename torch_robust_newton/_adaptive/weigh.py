@@ -25,7 +25,8 @@ class BoundedLoss:
 
     A row's *surprise* is its excess loss in units of `scale`, and its weight is proportional to
     the posterior probability that it is good. Rows that are not `trusted` have no weight.
-    `rounding` is the error that the bound adds to a loss's own.
+    `rounding` is the error that the bound adds to a loss's own, and `allowance` is taken off each
+    row's surprise.
     """
 
     profile: Profile
@@ -33,9 +34,12 @@ class BoundedLoss:
     cutoff: float
     trusted: Tensor
     rounding: float = 0.0
+    allowance: Tensor | None = None
 
     def surprise(self, losses: Tensor) -> Tensor:
-        return (self.profile.excess(losses) / self.scale).masked_fill_(~self.trusted, torch.inf)
+        surprise = self.profile.excess(losses) / self.scale
+        surprise = surprise if self.allowance is None else surprise - self.allowance
+        return surprise.masked_fill_(~self.trusted, torch.inf)
 
     def terms(self, losses: Tensor) -> Tensor:
         surprise = widen(self.surprise(losses))

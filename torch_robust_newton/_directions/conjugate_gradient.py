@@ -20,7 +20,7 @@ _LOOSEST_FORCING = 0.03
 # Differences of a robust gradient are asymmetric, and end when the two are this far apart.
 _MOST_ASYMMETRY = 0.2
 # Up to this many parameters, a Hessian costs no more than one run of the iteration.
-_FEW_PARAMETERS = 64
+FEW_PARAMETERS = 64
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,13 @@ class ConjugateGradient:
 
 
 def _needs_a_second_look(objective: Objective, solution: Tensor) -> bool:
-    """Whether the iteration finds nothing to gain, which it also does if it misses a weak axis."""
+    """Whether the iteration finds little to gain, which it also does if it misses a weak axis."""
     model = objective.model
-    if model.needs_start or len(solution) > _FEW_PARAMETERS:
+    if model.needs_start or len(solution) > FEW_PARAMETERS:
         return False
-    is_done = model.rows.ranks.any(bool(objective.gradient @ solution <= 2 * objective.rounding))
-    return is_done and isinstance(objective, WeightedObjective) and not objective.hessian_estimator
+    is_slow = objective.gradient @ solution <= objective.rounding / epsilon(solution) ** 0.25
+    is_plain = isinstance(objective, WeightedObjective) and not objective.hessian_estimator
+    return is_plain and model.rows.ranks.any(bool(is_slow))
 
 
 def _iterate(

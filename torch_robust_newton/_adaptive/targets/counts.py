@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._derivatives.base import Point
@@ -16,6 +17,7 @@ from .measurements import Measurements
 _EVENTS_PER_PARAMETER = 4
 # Counts this many times noisier than a count of one allows do not go with a majority of zeros.
 _FAR_TOO_LARGE = 30
+_MANY_ZEROS = 0.5
 
 
 class Counts(Measurements):
@@ -41,19 +43,32 @@ class Counts(Measurements):
         )
         return ends & (downhill @ self.rows.sum(ends.to(downhill.dtype) @ downhill) >= 0)
 
+    @cached_property
+    def _smallest(self) -> Tensor:
+        """The two least nonzero counts in the units of the loss: the curvatures at their floor."""
+        counts = self.rows.pool(self.profile.curvature.where(~self.profile.one_sided, torch.inf))
+        return F.pad(counts, (0, 2), value=torch.inf).topk(2, largest=False).values
+
     def factors(self, point: Point) -> Tensor:
         return point.curvatures.diagonal(0, 1, 2).sum(dim=1)  # a zero has no curvature at its floor
+
+    def least_scale(self, point: Point) -> Tensor:
+        """Among many zeros, few rows show the scale. It is at least half a Poisson count's."""
+        least = super().least_scale(point)
+        return (
+            least
+            if self._tied < _MANY_ZEROS
+            else least.fmax(self._smallest[0].nan_to_num(0, 0) / 2)
+        )
 
     def is_determined(self, point: Point, weights: Tensor) -> bool:
         events = self.rows.sum(weights[~self.ties].sum())
         return bool(events >= _EVENTS_PER_PARAMETER * len(point.theta))
 
     def doubt(self, tuning: Tuning) -> str | None:
-        if self._tied < 0.5 or self.rows.total < 2:
+        if self._tied < _MANY_ZEROS:
             return None
-        # The curvature at a count's floor is that count, in the units of the loss.
-        counts = self.rows.pool(self.profile.curvature.where(~self.ties, torch.inf))
-        least, second = counts.topk(2, largest=False).values.tolist()
+        least, second = self._smallest.tolist()
         if second > 1.01 * least or not tuning.scale > _FAR_TOO_LARGE * least:
             return None
         return (

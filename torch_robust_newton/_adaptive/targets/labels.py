@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 import torch.nn.functional as F
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..._derivatives.base import Point
 from ..._derivatives.profile import Profile
-from ..._precision import widen
+from ..._precision import epsilon, widen
 from ..._ranks import Rows
 from ..fitter import Fitter
 from ..noise import FIVE_SIGMA, valley
@@ -26,6 +27,8 @@ _LEAST_GAIN, _FURTHER_GAIN = 4.0, 1.0
 _PRICE_OF_INFORMATION = 0.5
 # The cutoff is at least this many times the surprise of the typical unit of loss.
 _TAIL = 6.0
+# Classes whose weights differ by less than this, in the logarithm, count as even.
+_EVEN = 0.3
 # Labels within reach fail as a group only if they are wrong this much more often than the rest.
 _NEAR_GAP = 0.3
 
@@ -56,15 +59,44 @@ class Labels(Target):
         dissent = opened - float(rows.sum(is_open.to(downhill.dtype) @ downhill).norm())
         return dissent > max(opened / 1000, 8 * (total - opened))
 
+    @cached_property
+    def _label(self) -> Tensor:
+        """Which output each row pulls up most, from 1; 0 if it pulls none up."""
+        return F.pad(self.profile.start.downhill, (1, 0)).argmax(dim=1)
+
+    @cached_property
+    def _members(self) -> Tensor:
+        """For each class, which of the pooled rows are in it."""
+        classes = torch.arange(self.profile.best.shape[1] + 1, device=self.unit.device)
+        return self.rows.pool(self._label) == classes[:, None]
+
+    @cached_property
+    def _tilts(self) -> Tensor | None:
+        """By how much class weights lower the log-odds of each row's label, if there are any."""
+        factors = self.rows.pool(self.rows.weighted(self.unit))
+        means = factors.where(self._members & (factors > 0), torch.nan).nanmean(dim=1)
+        others = (means.nansum() - means) / (means.isfinite().sum() - 1)
+        tilts = (others / means).log().nan_to_num(0, 0, 0)
+        return tilts[self._label] if tilts.abs().max() > _EVEN else None
+
+    def surprise(self, point: Point, tuning: Tuning) -> Tensor:
+        loss = self.loss(point, tuning, torch.ones_like(self.profile.one_sided))
+        return loss.surprise(point.losses).clamp_min(0)
+
+    def loss(self, point: Point, tuning: Tuning, trusted: Tensor) -> BoundedLoss:
+        """A class that counts for little is fitted badly on purpose, and is none the worse."""
+        allowance = None if self._tilts is None else self._tilts.clamp_min(0) / tuning.scale
+        # A cross-entropy is rounded as its unit is, however small it gets.
+        rounding = epsilon(self.unit) * point.model.typical_slope
+        return replace(super().loss(point, tuning, trusted), allowance=allowance, rounding=rounding)
+
     def spare(self, core: Tensor, distances: Tensor) -> Tensor:
         """A class that lies apart is measured against its own rows."""
-        # Which output each row pulls up most, from 1; 0 if it pulls none up.
-        classes = F.pad(self.profile.start.downhill, (1, 0)).argmax(dim=1)
-        label, in_core, pooled = self.rows.pool(torch.stack([classes, core, distances], 1)).T
-        members = label == torch.arange(self.profile.best.shape[1] + 1, device=core.device)[:, None]
+        in_core, pooled = self.rows.pool(torch.stack([core, distances], 1)).T
+        members = self._members
         is_apart = 10 * (members * in_core).sum(dim=1) < members.sum(dim=1)
         middles = pooled.where(members, torch.nan).nanquantile(0.5, 1, interpolation="lower")
-        return core | (distances <= (2 * middles).where(is_apart, -1)[classes])
+        return core | (distances <= (2 * middles).where(is_apart, -1)[self._label])
 
     def start(self, fitter: Fitter, core: Tensor, distances: Tensor) -> tuple[Point, Tensor]:
         """Trimming a classifier's worst losses would make the other rows separable."""
@@ -88,7 +120,7 @@ class Labels(Target):
         return _NEAR_GAP
 
     def is_misled(self, point: Point, surprise: Tensor) -> Tensor:
-        return self.surprise(point, Tuning(self.name, 1.0, 1.0)) > self.disagreement
+        return self._untilted(point) > self.disagreement
 
     def held_out(self, surprise: Tensor, leverage: Tensor, kept: Tensor, tuning: Tuning) -> Tensor:
         """A fit to nearly separable rows is too sure of itself to condemn one that is near."""
@@ -154,6 +186,11 @@ class Labels(Target):
             return None
         return "About half the labels, or more, look random: check how they were recorded."
 
+    def _untilted(self, point: Point) -> Tensor:
+        """The surprise under the odds that the fit would give without class weights."""
+        surprise = (point.model.profile(point).excess(point.losses) / self.unit).clamp(0, 60)
+        return surprise if self._tilts is None else (surprise.expm1() / self._tilts.exp()).log1p()
+
     def _fit(
         self, fitter: Fitter, point: Point, weights: BoundedLoss | Tensor, tolerance: float = 1e-3
     ) -> Point:
@@ -173,10 +210,13 @@ class Labels(Target):
         A mixture can always call the rows near the boundary noise, or a whole rare class, and
         separate the rest. Such a fit has little curvature left.
         """
-        surprise, background = loss.surprise(point.losses).clamp(0, 60), math.exp(-loss.cutoff)
+        surprise, background = self._untilted(point), math.exp(-loss.cutoff)
+        counts = (
+            self.rows.weighted(self.unit) if self._tilts is None else torch.ones_like(self.unit)
+        )
         logs = ((-surprise).exp() + background).log() - math.log1p(self.classes * background)
-        # Rows count by their units, as class weights ask, and in all by their effective number.
-        units = widen(self.rows.weighted(self.unit).where(loss.trusted, 0))
+        # Rows count by their weights, and in all by their effective number.
+        units = widen(counts.where(loss.trusted, 0))
         sums = [widen(logs) @ units, units.sum(), units @ units]
         if fitter.stepper:
             weights, bend = map(self.rows.weighted, loss.weights(point.losses))

@@ -62,7 +62,7 @@ class Measurements(Target):
         self, point: Point, kept: Tensor, eligible: Tensor, screen: Screen, last: Tuning | None
     ) -> Tuning:
         excess = point.model.profile(point).excess(point.losses).clamp_min(0)
-        least, fitted = self._rounding(point), self._fitted
+        least, fitted = self.least_scale(point), self._fitted
         if not self._tied and self.is_textbook(last or Tuning(self.name, 1, 1)):
             pooled = self.rows.pool(excess.where(eligible, torch.nan))
             scale = noise.one_scale(pooled, self.rows.pool(kept), fitted, least)
@@ -96,7 +96,7 @@ class Measurements(Target):
         if not fitter.stepper or tuning.is_exact or self._tied > 0.1:
             return point, tuning
         contest, surprise = self._contest(fitter, trusted, trusted), self.surprise(point, tuning)
-        return point, replace(tuning, has_rival=has_rival(contest, point, surprise, tuning))
+        return point, replace(tuning, has_rival=has_rival(contest, point, surprise, tuning.cutoff))
 
     def follow(self, point: Point, tuning: Tuning, trusted: Tensor) -> Tuning:
         level = self._level(point, trusted)
@@ -193,7 +193,9 @@ class Measurements(Target):
         scale, shape = noise.varying_scale(excess, predictors, kept, fitted)
         relative = noise.relative_scales(predictors, shape)
         if self._tied:  # ties can be fitted ever better, so the other rows set a limit
-            least = max(least, noise.least_scale(excess.where(kept & ~ties, torch.nan), relative))
+            least = max(
+                least, noise.scale_beside_ties(excess.where(kept & ~ties, torch.nan), relative)
+            )
         scale = max(scale, least)
         scales = (scale * relative).clamp_min(least)
         surprise = (excess / scales).where(eligible, torch.nan)
@@ -242,7 +244,7 @@ class Measurements(Target):
         errors, blind = self.rows.pool(torch.stack(self._errors(point), dim=1)).T
         return not self._tied and bool(errors.median() > 0.5 * blind.median())
 
-    def _rounding(self, point: Point) -> Tensor:
+    def least_scale(self, point: Point) -> Tensor:
         """The least scale that rounding allows. It hardly differs between fits, so it is kept."""
         if self._least is None:
             depth = self.profile.depth
@@ -254,4 +256,4 @@ class Measurements(Target):
 
     def _level(self, point: Point, trusted: Tensor) -> float:
         excess = point.model.profile(point).excess(point.losses).where(trusted, torch.nan)
-        return float(self.rows.pool(excess).nanmedian().fmax(self._rounding(point)))
+        return float(self.rows.pool(excess).nanmedian().fmax(self.least_scale(point)))

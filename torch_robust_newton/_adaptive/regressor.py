@@ -51,10 +51,8 @@ class Regressor(Learner):
     def advance(
         self, point: Point, penalty: Penalty | None, memory: Memory, is_all: bool, afresh: bool
     ) -> tuple[Point, Tuning]:
-        tuning, target = (
-            super().advance(point, penalty, memory, is_all, afresh)[1],
-            self.target(point),
-        )
+        tuning = super().advance(point, penalty, memory, is_all, afresh)[1]
+        target = self.target(point)
         if not isinstance(target, Learned):
             return point, tuning
         found = self.model.rows.pool(self._residuals(point).where(~target.ties, torch.nan))
@@ -70,9 +68,8 @@ class Regressor(Learner):
         if not tuning.dips:
             return loss
         below, above = point.losses.new_tensor(tuning.dips).square() / tuning.cutoff
-        return replace(
-            loss, scale=below.where(self._residuals(point) < 0, above).clamp_max(loss.scale)
-        )
+        widest = below.where(self._residuals(point) < 0, above)
+        return replace(loss, scale=widest.clamp_max(loss.scale))
 
     def weighting(self, point: Point, tuning: Tuning) -> Weighting:
         """The weights, times Huber's: bad rows that are scattered widely pass for a long tail."""

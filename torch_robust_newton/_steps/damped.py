@@ -1,4 +1,4 @@
-"""Steps for a network: Levenberg and Marquardt's damping, on top of the line search."""
+"""Nonlinear Newton steps: Levenberg and Marquardt's damping, on top of the line search."""
 
 from dataclasses import dataclass
 

@@ -185,3 +185,38 @@ def test_a_class_that_counts_for_little_is_not_bad_for_that(ratio, in_closure):
     assert torch.equal(report.weights < 0.5, torch.arange(800) < 40)
     expected = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
     assert_close(model.weight, expected.fit(X[40:], y[40:], weights[40:]).coef_, 0.05)
+
+
+def test_a_penalty_does_not_make_rare_categories_look_bad():
+    rng = np.random.default_rng(0)
+    levels = rng.choice(16, 1000, p=[0.82] + [0.012] * 15)
+    X = np.c_[rng.normal(size=(1000, 2)), np.eye(16)[levels, 1:]]
+    y = spoiled(X @ np.r_[1, 1, 8 * rng.normal(size=15)] + rng.normal(size=1000), 50, 100)
+    model = linear(17)
+    groups = [{"params": [model.weight], "weight_decay": 0.01}, {"params": [model.bias]}]
+    report = RobustNewton(groups).minimize(lambda: squares(y)(model(T(X))[:, 0]))
+    assert torch.equal(report.weights < 0.5, torch.arange(1000) < 50)
+    assert_close(model.weight[0], Ridge(0.005 * 950).fit(X[50:], y[50:]).coef_, 0.02)
+
+
+def test_the_end_of_a_long_tailed_feature_stays_in_a_poisson_fit():
+    rng = np.random.default_rng(0)
+    x = np.exp(1.4 * rng.normal(size=(200, 1)))
+    y = T(1.0 * rng.negative_binomial(3, 3 / (3 + 6 * x[:, 0] ** 0.6)))
+    assert fit(T(x), lambda z: z.exp() - y * z)[1].weights[x.argmax()] > 0.5
+
+
+def test_a_few_impossible_zeros_among_large_counts_are_set_aside():
+    X = torch.randn(500, 2, dtype=DOUBLE)
+    y = torch.poisson((6 + X.sum(dim=1) / 5).exp()) * (torch.arange(500) >= 15)
+    assert torch.equal(fit(X, lambda z: z.exp() - y * z)[1].weights < 0.5, y == 0)
+
+
+def test_zeros_apart_from_the_rest_and_underflow_are_doubts():
+    X = torch.randn(500, 2, dtype=DOUBLE)
+    y = (8 + X.sum(dim=1) / 2 + torch.randn(500)).numpy() * (np.arange(500) >= 100)
+    with pytest.warns(UserWarning, match="exactly 0"):
+        fit(X, squares(y))
+    model, tiny = linear(2, dtype=torch.float32), 1e-20 * X.sum(dim=1).float()
+    with pytest.warns(UserWarning, match="use float64"):
+        RobustNewton(model.parameters()).minimize(lambda: (model(X.float())[:, 0] - tiny) ** 2)

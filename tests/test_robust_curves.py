@@ -96,3 +96,13 @@ def test_a_likelihood_with_a_fitted_dispersion(name):
 
     expected = minimize(lambda b: float(losses(T(b))[40:].mean()), truth).x
     np.testing.assert_allclose(fit(losses, [0.0] * 3)[0], expected, atol=0.05)
+
+
+def test_a_narrow_peak_in_float32_whose_jacobian_underflows():
+    x, bad = torch.linspace(0, 100, 200), torch.arange(200) % 9 == 4
+    y = 10 + 50 * torch.exp(-(((x - 42) / 3) ** 2)) + torch.randn(200) + 30 * bad
+    b = T([40.0, 43.0, 4.0, 8.0], requires_grad=True)
+    report = RobustNewton([b]).minimize(
+        lambda: (b[0] * torch.exp(-(((x - b[1]) / b[2]) ** 2)) + b[3] - y) ** 2
+    )
+    assert torch.equal(report.weights < 0.5, bad)

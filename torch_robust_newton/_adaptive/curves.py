@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._derivatives.base import Point
 from .fitter import Fitter
-from .grow import Grown, explained, grow
+from .grow import grow
 from .screen import Screen
+from .second_chance import Grown, explained
 from .targets import Target
 
 # With this leverage, a row is fitted whatever its target.

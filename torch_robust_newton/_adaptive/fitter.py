@@ -12,6 +12,9 @@ from .._penalty import Penalty
 from .._steps.base import Stepper
 
 _MOST_STEPS = 25
+# So many rows can tell the bad ones among them without help.
+ROWS_PER_FEATURE = 5
+_TOKEN = 0.01
 # A path lowers the L1 penalty by half in every two stages, or faster if it would have more.
 _MOST_STAGES = 24
 
@@ -47,6 +50,17 @@ class Fitter:
             if left <= enough + move.rounding or (move.is_final and not move.length):
                 break
         return point
+
+    def relaxed(self, point: Point) -> "Fitter":
+        """With a token penalty, if the rows can do without theirs."""
+        has_rows = self.model.rows.total >= ROWS_PER_FEATURE * coefficients(point)
+        if not (self.penalty and self.stepper and has_rows) or self.model.needs_start:
+            return self
+        decay, l1 = (
+            None if part is None else part * _TOKEN
+            for part in (self.penalty.decay, self.penalty.l1)
+        )
+        return replace(self, penalty=replace(self.penalty, decay=decay, l1=l1))
 
     def path(self, point: Point, rows: Tensor) -> list["Fitter"]:
         """Ever weaker L1 penalties: from one that holds these `rows` at `point`, to its own."""

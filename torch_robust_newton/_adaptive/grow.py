@@ -5,15 +5,16 @@ noise or of a feature, and a group beyond a gap is not.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._derivatives.base import Point
-from .fitter import Fitter, absolute_weights, chance_gain, coefficients
-from .groups import agreement_is_no_luck, failing_radius, fails, keeps_up
+from .fitter import Fitter, coefficients
+from .groups import failing_radius, fails
 from .screen import Screen, Spread
+from .second_chance import Grown, second_chance
 from .targets import Target
 from .tuning import Tuning
 from .weigh import weight_of
@@ -21,22 +22,8 @@ from .weigh import weight_of
 _MOST_ROUNDS, _MOST_CHANCES = 20, 3
 # Growth has settled when at most this share of the rows changes sides.
 _FEW = 0.01
-# Kept rows up to this many times the reach widen it. A misfit may excuse rows up to that squared.
+# Kept rows up to this many times the reach widen it.
 _NEXT = 4.0
-# What taking in far rows may cost where the model is wrong anyway: these shares of the loss that
-# the features explain, and of the loss that is left.
-_OF_EXPLAINED, _OF_LEFT = 0.2, 0.6
-
-
-@dataclass(frozen=True)
-class Grown:
-    """A fit to the `kept` rows. The `trusted` ones are those that have not failed as a group."""
-
-    point: Point
-    tuning: Tuning
-    spread: Spread
-    kept: Tensor
-    trusted: Tensor
 
 
 def grow(fitter: Fitter, target: Target, screen: Screen, point: Point, kept: Tensor) -> Grown:
@@ -59,7 +46,7 @@ def grow(fitter: Fitter, target: Target, screen: Screen, point: Point, kept: Ten
         if not is_settled or waiting:
             is_open |= is_settled
             weights = weights * (near | is_open)
-        elif chances and (found := _second_chance(fitter, target, fit)):
+        elif chances and (found := second_chance(fitter, target, fit)):
             point, regained = found
             weights, inside, chances = kept | regained, inside | regained, chances - 1
         else:
@@ -69,12 +56,6 @@ def grow(fitter: Fitter, target: Target, screen: Screen, point: Point, kept: Ten
     centre, whitening = spread.metric.centre.tolist(), spread.metric.whitening.tolist()
     tuning = replace(fit.tuning, centre=centre, whitening=whitening, reach=spread.reach)
     return replace(fit, tuning=tuning)
-
-
-def explained(point: Point, target: Target) -> Tensor:
-    """What each row's loss would gain, to second order, if all rows had the same outputs."""
-    offsets = target.predictions(point) - target.typical(point)
-    return (offsets[:, :, None] * point.curvatures * offsets[:, None]).sum(dim=(1, 2)) / 2
 
 
 def _judge(
@@ -127,56 +108,8 @@ def _with_groups(
         target.values == fill,
     ]
     distances, surprise, misled, filled = target.rows.pool(torch.stack(columns, dim=1)).T
-    radius = failing_radius(distances, spread, target.least_gap(tuning), misled > 0, surprise)
+    radius = failing_radius(distances, spread, target.is_textbook(tuning), misled > 0, surprise)
     if fill != math.inf:
         within = distances <= radius
         fill = fill if fails(filled[within] > 0, misled[within] > 0) else math.inf
     return replace(tuning, radius=radius, fill=fill)
-
-
-def _second_chance(fitter: Fitter, target: Target, fit: Grown) -> tuple[Point, Tensor] | None:
-    """A fit that takes in the failed far rows, and those it regains, if the kept can afford it.
-
-    Far rows may fail only because the near ones predict them badly: a class or a district that
-    lies apart, or the ends of a polynomial.
-    """
-    if fit.tuning.radius == math.inf:
-        return None
-    rows, spread, trial = target.rows, fit.spread, fit.point
-    group = target.trusted(trial, fit.tuning.fill) & ~fit.trusted
-    surprise, is_textbook = target.surprise(trial, fit.tuning), target.is_textbook(fit.tuning)
-    excused = group & (spread.distances < _NEXT**2 * spread.reach)
-    if not is_textbook and rows.any(excused):
-        group, power = excused, 1
-    else:  # only rows within the error of extrapolation can be taken in for free
-        is_possible = group & (2 * surprise < chance_gain(trial) * (1 + spread.leverage))
-        if not 4 * rows.tally(is_possible) > rows.tally(group):
-            return None
-        power = 2
-    for _ in range(3):
-        # Some of the group may be bad all the same.
-        trial = fitter.fit(trial, (absolute_weights(surprise) ** power).where(group, fit.kept))
-        if not _is_affordable(target, fit, trial):
-            return None
-        surprise = target.surprise(trial, fit.tuning)
-    regained = group & (surprise < target.disagreement)
-    columns = [surprise.masked_fill(target.profile.one_sided, torch.inf), group, surprise]
-    two_sided, members, surprise = rows.pool(torch.stack(columns, dim=1)).T
-    agrees = keeps_up(members > 0, surprise > target.disagreement)
-    return (trial, regained) if agrees | agreement_is_no_luck(two_sided, members > 0) else None
-
-
-def _is_affordable(target: Target, fit: Grown, trial: Point) -> bool:
-    rise, before = trial.losses - fit.point.losses, target.profile.excess(fit.point.losses)
-    terms = [
-        rise / target.scales(fit.point, fit.tuning),
-        rise,
-        before,
-        explained(fit.point, target),
-    ]
-    surprise, cost, left, signal = target.rows.sum(
-        torch.stack(terms).where(fit.kept, 0).sum(1)
-    ).tolist()
-    if target.is_textbook(fit.tuning):
-        return 2 * surprise < chance_gain(trial)
-    return cost < min(_OF_EXPLAINED * signal, _OF_LEFT * left)

@@ -31,7 +31,7 @@ _HUMP = 2.5
 # Heavy tails widen the cutoff by this power of their kurtosis over a Gaussian's.
 _TAIL_POWER = 1 / 3
 # The share of the rows that a tail can hold beyond seven sigma.
-_MOST_IN_TAIL = 0.04
+MOST_IN_TAIL = 0.04
 
 
 def one_scale(excess: Tensor, first: Tensor, fitted: float, least: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ def tail_cutoff(surprise: Tensor, signs: Tensor, kept: Tensor, wary: float) -> f
         (surprise > 2 * FIVE_SIGMA).sum(),
     ]
     first, second, tilt, count, beyond = torch.stack(sums).tolist()
-    if not first * first > 0 or beyond > _MOST_IN_TAIL * count:
+    if not first * first > 0 or beyond > MOST_IN_TAIL * count:
         return wary
     heaviness = max(1, count * second / first**2 / 3)
     return FIVE_SIGMA * heaviness ** (_TAIL_POWER * (1 + abs(tilt) / second))

@@ -91,6 +91,8 @@ class Screen:
             # A clump off the tie could be most of the deviations, and set their size.
             lone = ~self._is_crowded(self.survey)[:, None]
             spreads[self.tied] = _nonzero_medians(deviations[:, self.tied] * lone)
+        if self._is_moving:  # a peak's Jacobian is next to zero in most rows
+            spreads = deviations.abs().mean(dim=0)
         self.inverse, bound = _inverse(spreads), torch.finfo(spreads.dtype).max ** 0.25
         self.standard = (deviations * self.inverse).clamp(-bound, bound)
 

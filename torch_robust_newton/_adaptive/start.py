@@ -14,6 +14,7 @@ from torch import Tensor
 from .._derivatives.base import Point
 from .consensus import consensus_rows
 from .fitter import Fitter, absolute_weights, coefficients
+from .noise import FOUR_SIGMA
 
 # Concentration ends once the looseness falls by less, and another start must win by this margin.
 _PROGRESS, _MARGIN = 0.05, 0.15
@@ -101,7 +102,7 @@ def tightest_fit(contest: Contest, origin: Point, oddness: Tensor) -> Candidate:
     if is_wide and (path := contest.fitter.path(origin, _agreeing(contest, origin))):
         return _along(path, contest, origin)
     plain = contest.enter(origin, contest.core, 1e-3)
-    if not contest.fitter.stepper:
+    if not contest.fitter.stepper or (is_wide and not contest.fitter.penalty):
         return plain
     middle = contest.tighten(plain, 8, l1_weights)
     if contest.rows.total <= 2 * contest.fitted:  # any half of the rows could be fitted exactly
@@ -157,8 +158,8 @@ def has_rival(contest: Contest, point: Point, surprise: Tensor, cutoff: float) -
     flags = torch.stack([voters, voters & aside, voters & (surprise < 0.137)])
     count, set_aside, small = rows.sum(flags.sum(dim=1)).tolist()
     is_split = set_aside > count / 8
-    # A fit that runs between two populations has too few small residuals.
-    is_between = small < 0.85 * RIVAL * count
+    # A fit that runs between two populations has too few small residuals, and no heavy tail.
+    is_between = cutoff >= FOUR_SIGMA and small < 0.85 * RIVAL * count
     if count < 10 * contest.fitted or not (is_split or is_between):
         return False
     above = point.slopes.sum(dim=1) > 0

@@ -24,6 +24,7 @@ class Tuning:
         radius: Rows at a greater distance are set aside as a group.
         fill: Rows with this target are set aside as a group.
         patience: How much say the rows beyond the cutoff still have, while the fit may be wrong.
+        anchor: Under a penalty, the fit without it. A row that agrees with it keeps its weight.
         is_exact: Whether the rows that are kept fit up to rounding.
         has_rival: Whether another θ fits nearly half the rows as well.
         evidence: For a network's labels, the log-likelihood of each reading in `mislabelling.py`.
@@ -52,6 +53,7 @@ class Tuning:
     patience: float = 0.0
     is_exact: bool = False
     has_rival: bool = False
+    anchor: list[float] = field(default_factory=list)
     evidence: list[list[float]] = field(default_factory=list)
     confusion: list[list[float]] = field(default_factory=list)
     lifts: list[list[float]] = field(default_factory=list)

@@ -14,15 +14,15 @@ from .._precision import epsilon, probe, widen
 from .._ranks import SAMPLE_SIZE
 from .._steps.base import Stepper
 from .doubt import doubts
-from .fitter import Fitter, absolute_weights, chance_gain, coefficients
+from .fitter import ROWS_PER_FEATURE, Fitter, absolute_weights, chance_gain, coefficients
 from .screen import Metric, design_of, each_row
 from .search import rescue_categories, search
 from .targets import Target, target_of
 from .tuning import Tuning
 from .weigh import BoundedLoss
 
-# On changing batches the search is repeated this often, if they have this many rows per feature.
-_SEARCH_PERIOD, _LEAST_ROWS_PER_FEATURE = 8, 5
+# On changing batches the search is repeated this often, if they have enough rows.
+_SEARCH_PERIOD = 8
 # Beyond this surprise, a row's loss would drown the others' in rounding error.
 _HOPELESS = 1e6
 
@@ -33,6 +33,7 @@ class Weigher:
     def __init__(self, model: Model, stepper: Stepper | None) -> None:
         self.model, self.stepper = model, stepper
         self._loss: tuple[Tuning, BoundedLoss] | None = None
+        self._anchor: tuple[list[float], Tensor] | None = None
         self._target: Target | None = None
         self._distances: tuple[list[float], Tensor] | None = None
 
@@ -48,8 +49,7 @@ class Weigher:
         known = last if last and last.kind == target.name and not afresh else None
         tuning = known and self.follow(point, known)
         if not tuning or not known or self._is_due(point, tuning, known, memory.steps):
-            start, found, screen = search(fitter, type(target), point, known)
-            start = rescue_categories(fitter, screen, start, self.loss(start, found))
+            start, found = self._search(fitter, point, known)
             if not self.stepper:  # keep what is near, so that the objective comes to rest
                 is_same = tuning and (tuning.radius < math.inf) == (found.radius < math.inf)
                 tuning = tuning if tuning and is_same and found.is_near(tuning) else found
@@ -87,7 +87,7 @@ class Weigher:
         """
         loss = self.loss(point, tuning)
         if not tuning.patience:
-            return loss
+            return FixedWeights(self._weights(point, loss, tuning)) if tuning.anchor else loss
         surprise, profile = loss.surprise(point.losses), loss.profile
         # This is alike for all rows, unless a target lies beyond the range of the model's outputs.
         # Then the row's slope is far steeper than its excess suggests.
@@ -100,7 +100,7 @@ class Weigher:
 
     def report(self, start: Point, end: Point, tuning: Tuning) -> tuple[Tensor, list[str]]:
         """The weights after a step from `start`, and any doubts about them."""
-        weights = self.loss(start, tuning).weights(end.losses)[0].clamp_max_(1)
+        weights = self._weights(end, self.loss(start, tuning), tuning).clamp_max_(1)
         return weights, doubts(weights, self.target(start), tuning)
 
     def fingerprint(self, point: Point, penalty: Penalty | None) -> float | None:
@@ -121,6 +121,26 @@ class Weigher:
         if memory.fingerprint is None or (found := self.fingerprint(point, penalty)) is None:
             return False
         return math.isclose(found, memory.fingerprint, rel_tol=epsilon(point.losses) ** 0.7)
+
+    def _search(self, fitter: Fitter, point: Point, known: Tuning | None) -> tuple[Point, Tuning]:
+        """A penalty shrinks a rare category until its rows look bad, so search without it."""
+        target = self.target(point)
+        free = fitter if target.needs_penalty else fitter.relaxed(point)
+        start, found, screen = search(free, type(target), point, known)
+        start = rescue_categories(free, screen, start, self.loss(start, found))
+        if free is fitter:
+            return start, found
+        weights = self.loss(start, found).weights(start.losses)[0]
+        return fitter.fit(start, weights, 1e-3), replace(found, anchor=start.theta.tolist())
+
+    def _weights(self, point: Point, loss: BoundedLoss, tuning: Tuning) -> Tensor:
+        losses = point.losses
+        if len(tuning.anchor) == len(point.theta):
+            if self._anchor is None or self._anchor[0] is not tuning.anchor:
+                anchor = self.model.at(point.theta.new_tensor(tuning.anchor))
+                self._anchor = tuning.anchor, anchor.losses
+            losses = losses.fmin(self._anchor[1])
+        return loss.weights(losses)[0]
 
     def _trusted(self, point: Point, tuning: Tuning) -> Tensor:
         trusted = self.target(point).trusted(point, tuning.fill)
@@ -143,7 +163,7 @@ class Weigher:
         change = tuning.scale / previous.scale
         if not self.stepper:
             return steps % _SEARCH_PERIOD == 0 or not 1 / 2 < change < 2
-        has_rows = self.model.rows.total >= _LEAST_ROWS_PER_FEATURE * coefficients(point)
+        has_rows = self.model.rows.total >= ROWS_PER_FEATURE * coefficients(point)
         return has_rows and (steps % _SEARCH_PERIOD == 0 or change > 2)
 
     def _is_worth_it(

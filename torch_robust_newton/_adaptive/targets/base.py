@@ -28,6 +28,10 @@ class Target(ABC):
 
     # The surprise from which a row counts against its group.
     disagreement: float
+    # How much more often a group that comes back may disagree. Half of all junk labels agree.
+    tolerance: float
+    # Whether a fit without its penalty may not exist.
+    needs_penalty = False
 
     def __init__(self, point: Point, freedom: float) -> None:
         self.origin, self.freedom = point, freedom
@@ -111,10 +115,6 @@ class Target(ABC):
     @abstractmethod
     def scales(self, point: Point, tuning: Tuning) -> Tensor | float:
         """Each row's excess loss per unit of surprise."""
-
-    @abstractmethod
-    def least_gap(self, tuning: Tuning) -> float:
-        """How much more often unusual rows within reach must be misled, to fail as a group."""
 
     def is_textbook(self, tuning: Tuning) -> bool:
         """Whether the kept rows show the model to be right."""

@@ -18,6 +18,8 @@ _EVENTS_PER_PARAMETER = 4
 # Counts this many times noisier than a count of one allows do not go with a majority of zeros.
 _FAR_TOO_LARGE = 30
 _MANY_ZEROS = 0.5
+# In multiples of the start's typical excess: about seven sigma.
+_IMPOSSIBLE = 100
 
 
 class Counts(Measurements):
@@ -48,6 +50,13 @@ class Counts(Measurements):
         """The two least nonzero counts in the units of the loss: the curvatures at their floor."""
         counts = self.rows.pool(self.profile.curvature.where(~self.profile.one_sided, torch.inf))
         return F.pad(counts, (0, 2), value=torch.inf).topk(2, largest=False).values
+
+    def good_ties(self, relative: Tensor) -> Tensor:
+        """Extra zeros are in the nature of counts, unless they are few and next to impossible."""
+        return self.ties & ((relative < _IMPOSSIBLE) | (self._tied >= _MANY_ZEROS))
+
+    def may_be_textbook(self) -> bool:
+        return False
 
     def factors(self, point: Point) -> Tensor:
         return point.curvatures.diagonal(0, 1, 2).sum(dim=1)  # a zero has no curvature at its floor

@@ -13,6 +13,7 @@ from ..._derivatives.profile import Profile
 from ..._precision import epsilon, widen
 from ..._ranks import Rows
 from ..fitter import Fitter
+from ..groups import LEAST_GAP
 from ..noise import FIVE_SIGMA, valley
 from ..screen import Screen
 from ..tuning import Tuning
@@ -22,19 +23,21 @@ from .base import Target
 # The shares of random labels that are tried. The first is too small to act on, and shows the way.
 NOISE_LEVELS = (0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.27, 0.35, 0.45)
 # In twice the log-likelihood: what noise must gain over none, and more noise over less.
-_LEAST_GAIN, _FURTHER_GAIN = 4.0, 1.0
+_LEAST_GAIN, _FURTHER_GAIN = 6.0, 3.0
+# The path ends once the likelihood falls by this much.
+_DIP = 1.0
 # The penalty per parameter on the information that a fit gives up.
 _PRICE_OF_INFORMATION = 0.5
 # The cutoff is at least this many times the surprise of the typical unit of loss.
 _TAIL = 6.0
 # Classes whose weights differ by less than this, in the logarithm, count as even.
 _EVEN = 0.3
-# Labels within reach fail as a group only if they are wrong this much more often than the rest.
-_NEAR_GAP = 0.3
 
 
 class Labels(Target):
     disagreement = 3.0  # a probability of 5%
+    tolerance = LEAST_GAP
+    needs_penalty = True
 
     def __init__(self, point: Point, freedom: float) -> None:
         super().__init__(point, freedom)
@@ -100,6 +103,9 @@ class Labels(Target):
 
     def start(self, fitter: Fitter, core: Tensor, distances: Tensor) -> tuple[Point, Tensor]:
         """Trimming a classifier's worst losses would make the other rows separable."""
+        if fitter.model.needs_start:  # nothing was screened, but the user's start may know better
+            plausible = core & (self._untilted(self.origin) < _clean_cutoff(self.rows.total))
+            core = plausible if 2 * self.rows.tally(plausible) > self.rows.tally(core) else core
         return self._fit(fitter, self.origin, core), core
 
     def tune(
@@ -116,15 +122,13 @@ class Labels(Target):
         # A sharp edge, since the rows before a valley are no mixture.
         return Tuning(self.name, cutoff / FIVE_SIGMA, FIVE_SIGMA)
 
-    def least_gap(self, tuning: Tuning) -> float:
-        return _NEAR_GAP
-
     def is_misled(self, point: Point, surprise: Tensor) -> Tensor:
         return self._untilted(point) > self.disagreement
 
     def held_out(self, surprise: Tensor, leverage: Tensor, kept: Tensor, tuning: Tuning) -> Tensor:
         """A fit to nearly separable rows is too sure of itself to condemn one that is near."""
-        return torch.zeros_like(surprise) if tuning.scale == 1 else surprise
+        is_screened = not self.origin.model.needs_start
+        return torch.zeros_like(surprise) if is_screened and tuning.scale == 1 else surprise
 
     def refit(self, fitter: Fitter, point: Point, weights: Tensor) -> Point:
         # From so sure a fit, Newton's method would be slow to find its way back.
@@ -162,7 +166,7 @@ class Labels(Target):
                     (point, trial) if self._is_noisy(trial) else best,
                     score + _FURTHER_GAIN,
                 )
-            if not score > peak - _FURTHER_GAIN:
+            if not score > peak - _DIP:
                 break
             peak = max(peak, score)
         return best

@@ -13,7 +13,6 @@ from ..._precision import epsilon, probe
 from ..._ranks import SAMPLE_SIZE, Rows
 from .. import noise
 from ..fitter import Fitter
-from ..groups import LEAST_GAP
 from ..screen import Screen
 from ..start import KEPT, Contest, has_rival, l1_weights, tight_minority, tightest_fit
 from ..tuning import STEADY, Tuning
@@ -21,12 +20,14 @@ from .base import Target
 
 # With fewer rows per parameter, a fit can make its own residuals look heavy-tailed.
 _ROWS_FOR_TRIMMING = 10
+_LEAST_FREEDOM = 2
 # The share of the residuals that a predictor of their size may explain.
 _ECHO = 0.25
 
 
 class Measurements(Target):
     disagreement = noise.THREE_SIGMA
+    tolerance = 0.5
     wary_cutoff = noise.FIVE_SIGMA
     _least: Tensor | None = None
 
@@ -49,7 +50,8 @@ class Measurements(Target):
         best = tightest_fit(contest, self.origin, (self.values - middle).abs())
         if fitter.stepper and self._explains_little(best.point):
             best = tight_minority(contest, best) or best
-        kept = core & (self.ties | (best.excess <= KEPT * best.typical))
+        relative = best.excess / best.typical
+        kept = core & (self.good_ties(relative) | (relative <= KEPT))
         return self.refit(fitter, best.point, kept) if self._tied else best.point, kept
 
     def gentle_start(self, fitter: Fitter, core: Tensor) -> tuple[Point, Tensor]:
@@ -63,11 +65,13 @@ class Measurements(Target):
     ) -> Tuning:
         excess = point.model.profile(point).excess(point.losses).clamp_min(0)
         least, fitted = self.least_scale(point), self._fitted
-        if not self._tied and self.is_textbook(last or Tuning(self.name, 1, 1)):
+        if self.may_be_textbook() and self.is_textbook(last or Tuning(self.name, 1, 1)):
             pooled = self.rows.pool(excess.where(eligible, torch.nan))
             scale = noise.one_scale(pooled, self.rows.pool(kept), fitted, least)
             if last is None:  # a fit to half the rows is tighter than the noise
                 scale = scale * (1 + 2 * fitted / max(len(pooled) - fitted, fitted, 1))
+            if self.rows.total <= self.freedom + _LEAST_FREEDOM:  # too few to accuse any
+                scale = scale.fmax(pooled.nan_to_num(0).max())
             tuning = self._textbook(pooled, scale, least, fitted)
             surprise = (excess / scale).where(eligible, torch.nan)
             if (
@@ -111,16 +115,33 @@ class Measurements(Target):
         relative = noise.relative_scales(predictors, predictors.new_tensor(tuning.shape))
         return (tuning.scale * relative).clamp_min(tuning.least)
 
-    def least_gap(self, tuning: Tuning) -> float:
-        # Where the model is wrong, it is most wrong for unusual rows, and those are good ones.
-        return LEAST_GAP if self.is_textbook(tuning) else math.inf
-
     def is_textbook(self, tuning: Tuning) -> bool:
         return not tuning.shape
 
     def is_misled(self, point: Point, surprise: Tensor) -> Tensor:
         errors, blind = self._errors(point)
         return (surprise > self.disagreement) & (errors >= blind)
+
+    def doubt(self, tuning: Tuning) -> str | None:
+        slopes = self.rows.pool(self.profile.start.steepness)
+        if slopes.min() < slopes.max() < torch.finfo(slopes.dtype).tiny ** 0.4:
+            return (
+                f"The losses are too small for {slopes.dtype} to tell bad rows from good ones. "
+                "Rescale the targets, or use float64."
+            )
+        if tuning.fill == 0 and not self.rows.any(self.values < 0):
+            return (
+                "The targets of exactly 0 lie apart from the rest, and were set aside as missing. "
+                "If they are real, use estimator=Mean(), or a Poisson or Tweedie loss."
+            )
+        return None
+
+    def good_ties(self, relative: Tensor) -> Tensor:
+        """The ties that are kept at first, given their excess `relative` to a typical one."""
+        return self.ties
+
+    def may_be_textbook(self) -> bool:
+        return not self._tied
 
     def factors(self, point: Point) -> Tensor:
         """What the closure has multiplied each loss by, such as a survey weight."""
@@ -200,7 +221,9 @@ class Measurements(Target):
         scales = (scale * relative).clamp_min(least)
         surprise = (excess / scales).where(eligible, torch.nan)
         widest = noise.tail_cutoff(surprise, pooled[:, 4].sign(), kept, self.wary_cutoff)
-        cutoff = noise.valley(surprise.masked_fill(ties, torch.nan), self.disagreement, widest)
+        cutoff = noise.valley(
+            surprise.masked_fill(ties & kept, torch.nan), self.disagreement, widest
+        )
         scale *= self._caution(cutoff, int(kept.sum()))
         return Tuning(self.name, scale, cutoff, shape.tolist(), least)
 

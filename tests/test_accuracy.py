@@ -161,7 +161,7 @@ def test_gradient_descent_with_the_default_weights():
     [
         (("linear", "shifted targets", 0.5), "Other parameters fit"),
         (("linear", "targets in other units", 0.5), "rows were set aside"),
-        (("poisson", "shifted targets", 0.5), "Other parameters fit"),
+        (("poisson", "shifted targets", 0.5), "rows were set aside"),
         (("poisson", "shifted targets", 0.3, "rare counts"), "Most counts are zero"),
         (("logistic", "far rows", 0.48), "rows were set aside"),
     ],

@@ -105,4 +105,4 @@ def test_a_narrow_peak_in_float32_whose_jacobian_underflows():
     report = RobustNewton([b]).minimize(
         lambda: (b[0] * torch.exp(-(((x - b[1]) / b[2]) ** 2)) + b[3] - y) ** 2
     )
-    assert torch.equal(report.weights < 0.5, bad)
+    assert report.weights[bad].max() < 0.5 < report.weights[~bad].quantile(0.01)

@@ -21,15 +21,13 @@ def doubts(weights: Tensor, target: Target, tuning: Tuning) -> list[str]:
             f"{1 - share:.0%} of the rows fit exactly, so the others were set aside. If they are "
             "good rows, use estimator=Mean()."
         ]
-    if share >= _TOO_MANY:
-        return [
-            f"{share:.0%} of the rows were set aside. With so many bad, the fit may "
-            "follow the wrong ones: inspect report.weights."
-        ]
+    signs = [f"{share:.0%} of the rows were set aside."] if share >= _TOO_MANY else []
     if tuning.has_rival:
+        signs.append(f"Other parameters fit {RIVAL:.0%} of the rows as well or better.")
+    if signs:
         return [
-            f"Other parameters fit {RIVAL:.0%} of the rows as well or better. About half the rows "
-            "may be bad, or come from a second population: clean or split the data."
+            f"{' '.join(signs)} With so many bad rows, or a second population, the fit may follow "
+            "the wrong ones: inspect report.weights, and clean or split the data."
         ]
     if tuning.is_toss_up:
         return [

@@ -163,7 +163,7 @@ def has_rival(contest: Contest, point: Point, surprise: Tensor, cutoff: float) -
     if count < 10 * contest.fitted or not (is_split or is_between):
         return False
     above = point.slopes.sum(dim=1) > 0
-    contest = contest.at(RIVAL / 1.4, voters)
+    contest = contest.at(RIVAL / 1.2, voters)
     chosen = contest.judge(point)
 
     def beats(start: Tensor) -> bool:

@@ -180,7 +180,8 @@ def valley(surprise: Tensor, low: float, high: float) -> float:
     A tail thins out all the way, and then it is `high`. A second hump is a group of bad rows.
     """
     edges = [low * 2 ** (step / 2) for step in range(-1 - _BELOW, _BINS)]
-    below = (surprise < surprise.new_tensor(edges)[:, None]).sum(dim=1).tolist()
+    ordered = surprise.nan_to_num(torch.inf, torch.inf).sort().values
+    below = torch.searchsorted(ordered, surprise.new_tensor(edges)).tolist()
     counts, scarcest = [upper - lower for lower, upper in zip(below, below[2:])], _BELOW
     for place, here in enumerate(counts[_BELOW:], _BELOW):
         scarcest = place if here <= counts[scarcest] else scarcest

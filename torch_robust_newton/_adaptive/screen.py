@@ -11,6 +11,7 @@ from torch import Tensor
 from .._derivatives.base import Point
 from .._derivatives.design import Design
 from .._precision import epsilon, probe, widen
+from .._products import product
 from .._ranks import SAMPLE_SIZE
 from ..estimators._statistics import median, smallest
 
@@ -38,8 +39,9 @@ class Metric:
     whitening: Tensor
 
     def coordinates(self, features: Tensor) -> Tensor:
-        centred = features - self.centre
-        return centred @ self.whitening if self.whitening.ndim == 2 else centred * self.whitening
+        if self.whitening.ndim == 1:
+            return (features - self.centre).mul_(self.whitening)
+        return product(features, self.whitening).sub_(self.centre @ self.whitening)
 
     def __call__(self, features: Tensor) -> Tensor:
         """Each row's squared distance."""
@@ -157,10 +159,10 @@ class Screen:
         if len(mean) > _MOST_CORRELATED or len(cells) * _CENTRAL < _ROWS_PER_COLUMN * len(mean):
             whitening = self.inverse * (shares @ centred.square_() + ridge + rounding).rsqrt()
         else:
-            covariance = (centred.T * shares) @ centred
-            covariance += (ridge + rounding * (1 + covariance.diagonal())).diag()
-            factor = torch.linalg.cholesky_ex(covariance).L
-            whitening = self.inverse[:, None] * torch.linalg.inv_ex(factor).inverse.T
+            covariance = product(centred.T * shares, centred).nan_to_num_(0, 0, 0) + ridge.diag()
+            units = (covariance.diagonal() + rounding).rsqrt()
+            values, axes = torch.linalg.eigh(covariance * units * units[:, None])
+            whitening = (self.inverse * units)[:, None] * axes * values.clamp_min(rounding).rsqrt()
         centre = self.medians + (mean / self.inverse).nan_to_num(0, 0, 0)
         return Metric(centre.to(self.survey.dtype), whitening.to(self.survey.dtype))
 
@@ -177,7 +179,7 @@ def _crowding(survey: Tensor, metric: Metric) -> Callable[[Tensor], Tensor]:
 
     def gaps(points: Tensor) -> Tensor:
         squares = both.square().sum(dim=1) + points.square().sum(dim=1, keepdim=True)
-        return torch.addmm(squares, points, both.T, alpha=-2)
+        return squares.sub_(product(points, both.T), alpha=2)
 
     def is_crowded(squared_gaps: Tensor) -> Tensor:
         real, shuffled = (squared_gaps < close).unflatten(1, (2, count)).sum(dim=2).T

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._precision import epsilon
+from .._products import product
 from .._ranks import SAMPLE_SIZE, Rows
 from ..estimators._statistics import smallest
 
@@ -35,7 +36,7 @@ def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
 def _products(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """`left`ᵀ W `right` for each column of `weights`."""
     scaled = (weights[:, :, None] * left[:, None]).flatten(1)
-    return (scaled.T @ right).view(weights.shape[1], left.shape[1], right.shape[1])
+    return product(scaled.T, right).reshape(weights.shape[1], left.shape[1], right.shape[1])
 
 
 class Design:

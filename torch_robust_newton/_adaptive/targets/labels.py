@@ -242,13 +242,16 @@ def _units(profile: Profile, rows: Rows) -> tuple[Tensor, int]:
     """
     ratio = profile.start.steepness * profile.start.newton_length / profile.depth
     ratio = ratio.nan_to_num(1, 1).clamp(1.01, 1e9)
+    # Without offsets it is the same in every row.
+    is_even = len(ratio) and ratio.max() - ratio.min() <= 8 * epsilon(ratio) * ratio.min()
+    ratio = ratio[:1] if is_even else ratio
     surprise = 2 * ratio.log()
     for _ in range(4):  # Newton's method on surprise = log(1 + ratio * surprise), from above
         grown = 1 + ratio * surprise
         surprise = surprise - (surprise - grown.log()) / (1 - ratio / grown)
     unit = profile.depth / surprise
     known = profile.one_sided if rows.any(profile.one_sided) else profile.floor.isfinite()
-    pooled = rows.pool(torch.stack([unit, surprise], dim=1).where(known[:, None], torch.nan))
+    pooled = rows.pool(torch.stack([unit, surprise.expand_as(unit)], dim=1).where(known[:, None], torch.nan))
     typical_unit, typical_surprise = (column.nanmedian() for column in pooled.T)
     return unit.where(known, typical_unit), max(2, round(math.exp(typical_surprise.nan_to_num(0))))
 

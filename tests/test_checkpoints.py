@@ -13,6 +13,7 @@ from torch_robust_newton import Backtracking, RobustGradientDescent, RobustNewto
 from torch_robust_newton.estimators import MedianOfMeans
 
 X, y = regression(bad=20)
+FIXTURES = Path(__file__).parent / "fixtures"
 OPTIMIZERS = {
     "newton": RobustNewton,
     "cg": lambda tensors: RobustNewtonCG(tensors, 0.5, weight_decay=0.01),
@@ -80,16 +81,26 @@ def test_minimize_in_two_parts_is_minimize_in_one(make, lr):
     assert torch.equal(vector(twin), vector(model))
 
 
-def test_the_checkpoint_of_format_1_loads_whole_and_trains_on():
-    saved = torch.load(Path(__file__).parent / "fixtures" / "checkpoint_format_1.pt")
-    model = linear()
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_checkpoint_loads_whole_and_trains_on(version):
+    saved = torch.load(FIXTURES / f"checkpoint_format_{version}.pt")
+    model, state = linear(), saved["optimizer"]
     optimizer = RobustNewton(model.parameters())
     model.load_state_dict(saved["model"])
-    optimizer.load_state_dict(saved["optimizer"])
-    assert saved["optimizer"]["format_version"] == 1
-    assert optimizer.state_dict()["memory"] == saved["optimizer"]["memory"]
+    optimizer.load_state_dict(state)
+    assert state["format_version"] == version
+    loaded, tuning = optimizer.state_dict()["memory"], state["memory"]["tuning"]
+    assert loaded | {"tuning": None} == state["memory"] | {"tuning": None}
+    assert {name: loaded["tuning"][name] for name in tuning} == tuning
     assert optimizer.param_groups[0]["weight_decay"] == 0.01
     optimizer.step(squared(model), data=(X, y))
+    assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
+
+
+def test_an_optimizer_pickled_with_format_1_trains_on():
+    model, optimizer = pickle.loads((FIXTURES / "optimizer_format_1.pickle").read_bytes())
+    optimizer.step(squared(model), data=(X, y))
+    assert optimizer.state_dict()["memory"]["steps"] == 2
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
 
 

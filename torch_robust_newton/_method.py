@@ -58,6 +58,10 @@ class Method:
         return self.is_newton and getattr(self.find_direction, "finite_difference", None) is None
 
     @property
+    def is_adaptive(self) -> bool:
+        return isinstance(self.estimator, AdaptiveWeights)
+
+    @property
     def is_weighted(self) -> bool:
         return isinstance(self.estimator, AdaptiveWeights | Mean)
 
@@ -70,7 +74,7 @@ class Method:
     def needs(self) -> Needs:
         # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
         centred = self.is_newton and self.is_weighted
-        return Needs(centred, unmasked=isinstance(self.estimator, AdaptiveWeights))
+        return Needs(centred, unmasked=self.is_adaptive)
 
     def stepper(self, model: Model) -> Stepper:
         penalty = model.parameters.penalty()

@@ -19,8 +19,10 @@ from ._closure.batch import Batch
 from ._closure.data import Closure, DataLike
 from ._closure.formula import Memo
 from ._closure.weights import WeightsLike
+from ._derivatives.route import build_model
 from ._memory import Memory
 from ._method import Method
+from ._network_problem import NetworkProblem
 from ._parameters import OPTIONS, Parameters, check_options, device_of
 from ._problem import Outcome, Problem
 from ._process import twice_differentiable
@@ -234,7 +236,7 @@ class RobustOptimizer(Checkpointed):
                     batch = Batch(closure, data, self._chunk_size, sample_weight, self._memo)
                     _check_in_step(parameters, memory, ranks)
                     parameters.write(_finite(ranks.first(theta)))
-                    problem = Problem(batch, parameters, ranks, self._method)
+                    problem = _pose(batch, parameters, ranks, self._method)
                 batch = problem.batch
                 yield problem
         except BaseException:
@@ -244,6 +246,12 @@ class RobustOptimizer(Checkpointed):
             if batch is not None:
                 batch.undo()
             raise
+
+
+def _pose(batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> Problem:
+    model = build_model(batch, parameters, ranks, method.needs)
+    kind = NetworkProblem if NetworkProblem.suits(batch, model, method) else Problem
+    return kind(batch, model, method)
 
 
 def _check_in_step(parameters: Parameters, memory: Memory, ranks: Ranks) -> None:

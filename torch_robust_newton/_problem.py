@@ -5,28 +5,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._adaptive import pace
-from ._adaptive.classifier import Classifier
-from ._adaptive.estimator import AdaptiveWeights
-from ._adaptive.learner import Learner
-from ._adaptive.regressor import Regressor
+from ._adaptive.networks.learner import Learner
 from ._adaptive.tuning import Tuning
 from ._adaptive.weigher import Weigher
 from ._aggregate.base import Objective
 from ._aggregate.estimated import EstimatedObjective
 from ._aggregate.weighted import FixedWeights, WeightedObjective, Weighting
 from ._closure.batch import Batch
-from ._closure.outputs import has_hidden_layer
-from ._derivatives.base import Point
-from ._derivatives.route import build_model
+from ._derivatives.base import Model, Point
 from ._directions.base import no_curvature_error
 from ._memory import Memory
 from ._method import Method
-from ._parameters import Parameters
-from ._ranks import Ranks
 from ._report import Report
 from ._steps.base import Move
-from ._steps.learning import Learning
 from ._verdict import Verdict, judge
 
 
@@ -43,26 +34,15 @@ class Outcome:
 
 
 class Problem:
-    def __init__(self, batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> None:
-        self.batch, self.method = batch, method
-        self.model = build_model(batch, parameters, ranks, method.needs)
-        self.parameters, total = self.model.parameters, self.model.rows.total
+    def __init__(self, batch: Batch, model: Model, method: Method) -> None:
+        self.batch, self.model, self.method = batch, model, method
+        self.parameters, total = model.parameters, model.rows.total
         method.check_size(total, self.parameters.size)
-        given = ranks.gather([len(batch.usable) - batch.masked])
+        given = model.rows.ranks.gather([len(batch.usable) - batch.masked])
         self.invalid_rows = sum(count for (count,) in given) - total
-        self.stepper = method.stepper(self.model)
-        self.weigher: Weigher | None = None
-        if isinstance(method.estimator, AdaptiveWeights):
-            stepper = method.search_stepper(self.model)
-            has_features = self.model.has_features
-            self.weigher = Weigher(self.model, stepper) if has_features else Learner(self.model)
+        self.stepper = method.stepper(model)
         self._point: Point | None = None
-        self._is_learning = isinstance(self.weigher, Learner) and self._has_hidden_layer()
-        if self._is_learning:  # a network could learn any row that it is given
-            kind = Classifier if Classifier.suits(self.current_point()) else Regressor
-            self.weigher = kind(self.model)
-            if method.has_true_hessian:
-                self.stepper = Learning(method.line_search)
+        self.weigher = self._new_weigher() if method.is_adaptive else None
 
     def step(self, memory: Memory, is_all: bool, afresh: bool) -> Outcome:
         """Step from the parameters' values.
@@ -71,8 +51,6 @@ class Problem:
         taught is to be ignored.
         """
         point = self.current_point()
-        if self._is_learning:
-            return self._learn(point, memory, is_all, afresh)
         objective, tuning = self._aggregate(point, memory, is_all, afresh)
         move = self.stepper.step(objective, memory.damping, self._lr, is_first=not memory.steps)
         verdict = judge(objective, move, self._lr, memory.predicted, self.method.is_newton)
@@ -99,21 +77,10 @@ class Problem:
     def _lr(self) -> float:
         return max(float(group["lr"]) for group in self.parameters.groups)
 
-    def _learn(self, point: Point, memory: Memory, is_all: bool, afresh: bool) -> Outcome:
-        """A network's step, which minds whether its rows change, and ends when the gains do."""
-        is_left = pace.is_where_left(point, memory.tuning)
-        memory = pace.recall(memory, is_left, has_same_rows=is_all and not afresh)
-        objective, tuning = self._aggregate(point, memory, is_all or is_left, afresh)
-        assert tuning is not None
-        move = self.stepper.step(objective, memory.damping, self._lr, is_first=not memory.steps)
-        theta = self._scaled(point, point, move)
-        end = move.point if theta is move.point.theta else self.model.at(theta)
-        tuning = pace.note(tuning, memory.tuning, objective, move, end, self._lr)
-        if isinstance(self.stepper, Learning):
-            verdict = Verdict.SETTLED if tuning.calm >= pace.CALM_STEPS else Verdict.MOVING
-        else:
-            verdict = judge(objective, move, self._lr, memory.predicted, self.method.is_newton)
-        return self._outcome(point, objective, tuning, move, verdict, memory.steps + 1)
+    def _new_weigher(self) -> Weigher:
+        if not self.model.has_features:
+            return Learner(self.model)
+        return Weigher(self.model, self.method.search_stepper(self.model))
 
     def _aggregate(
         self, point: Point, memory: Memory, is_all: bool, afresh: bool
@@ -164,10 +131,6 @@ class Problem:
         penalty = self.parameters.penalty()
         return theta.masked_fill(penalty.is_dropped(move.point.theta), 0) if penalty else theta
 
-    def _has_hidden_layer(self) -> bool:
-        found = any(has_hidden_layer(chunk.graph, chunk.count) for chunk in self.batch.chunks)
-        return self.model.rows.ranks.any(found)
-
     def _check_curvature(self, point: Point) -> None:
         model = self.model
         if self.method.needs_second_derivatives:
@@ -175,6 +138,6 @@ class Problem:
         # A nonlinear model brings curvature of its own.
         if self.method.is_newton and not model.needs_start:
             # The profile is costly, but the adaptive weights need it anyway.
-            is_curved = not self.weigher and model.rows.any(point.curvatures)
+            is_curved = not self.method.is_adaptive and model.rows.any(point.curvatures)
             if not is_curved and not model.profile(point).is_curved:
                 raise no_curvature_error()

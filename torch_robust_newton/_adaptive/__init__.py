@@ -3,4 +3,5 @@
     screen -> start -> grow -> weigh -> doubt
 
 `targets/` holds all that depends on the kind of target, and `weigher.py` decides when to search.
+`curves/` and `networks/` hold what those models need besides.
 """

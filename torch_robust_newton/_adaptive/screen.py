@@ -27,7 +27,7 @@ _CENTRAL = 0.7
 _REACH = 6
 # A clump has this many of the anchors within this share of the usual squared distance. With many
 # columns, chance brings no rows nearly so close, and the share rises to the second.
-_ANCHORS, _CLUMP, _CLOSE, _CLOSE_IF_WIDE = 128, 6, 1 / 32, 1 / 6
+_ANCHORS, _CLUMP, _CLOSE, _CLOSE_IF_WIDE = 120, 6, 1 / 32, 1 / 6
 _MOST_CROWDED = 0.4
 
 

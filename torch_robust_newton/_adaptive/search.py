@@ -8,7 +8,7 @@ from torch import Tensor
 from .._derivatives.base import Point
 from .._derivatives.design import Design
 from .._ranks import SAMPLE_SIZE
-from .curves import second_opinions
+from .curves.opinions import second_opinions
 from .fitter import Fitter, absolute_weights, coefficients
 from .grow import grow
 from .screen import Screen, design_of, each_row

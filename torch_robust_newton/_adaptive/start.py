@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._derivatives.base import Point
-from .consensus import consensus_rows
+from .curves.consensus import consensus_rows
 from .fitter import Fitter, absolute_weights, coefficients
 from .noise import FOUR_SIGMA
 

@@ -74,7 +74,7 @@ class Tuning:
     @classmethod
     def from_format_1(cls, saved: dict[str, Any]) -> "Tuning":
         """It named no kind, so the next step searches, and finds the groups again."""
-        names = ("scale", "cutoff", "patience", "is_exact", "has_rival")
+        names = ("scale", "cutoff", "radius", "fill", "patience", "is_exact", "has_rival")
         return cls("", **{name: saved[name] for name in names})
 
     def __setstate__(self, state: dict[str, Any]) -> None:

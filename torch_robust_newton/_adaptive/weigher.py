@@ -82,8 +82,7 @@ class Weigher:
     def weighting(self, point: Point, tuning: Tuning) -> Weighting:
         """The bounded loss, or while there is patience, its weights with the tail of an L1 loss.
 
-        Until a network has learned a narrow feature, the rows on it look bad. With no weight at
-        all, they would never be learned.
+        Rows can look bad because the fit has yet to learn them. With no weight, it never would.
         """
         loss = self.loss(point, tuning)
         if not tuning.patience:
@@ -107,10 +106,7 @@ class Weigher:
         """A checksum of the losses and penalties at `point`, if there is a search to spare."""
         if not self.stepper:
             return None
-        rows = self.model.rows
-        losses = rows.weighted(point.losses + point.shift)[rows.sample(SAMPLE_SIZE)]
-        losses = widen(losses).asinh().nan_to_num(0, 0, 0)
-        mark = float(rows.sum(losses @ (probe(losses) - 1.5)))
+        mark = checksum(point)
         if penalty is None:
             return mark
         strengths = widen(penalty.strengths)
@@ -180,3 +176,11 @@ class Weigher:
     def _is_determined(self, point: Point, tuning: Tuning, penalty: Penalty | None) -> bool:
         weights = self.loss(point, tuning).weights(point.losses)[0]
         return penalty is not None or self.target(point).is_determined(point, weights)
+
+
+def checksum(point: Point) -> float:
+    """A number that tells the losses at `point` from those of other rows, or at another θ."""
+    rows = point.model.rows
+    losses = rows.weighted(point.losses + point.shift)[rows.sample(SAMPLE_SIZE)]
+    losses = widen(losses).asinh().nan_to_num(0, 0, 0)
+    return float(rows.sum(losses @ (probe(losses) - 1.5)))

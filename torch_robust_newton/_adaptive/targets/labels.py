@@ -251,7 +251,9 @@ def _units(profile: Profile, rows: Rows) -> tuple[Tensor, int]:
         surprise = surprise - (surprise - grown.log()) / (1 - ratio / grown)
     unit = profile.depth / surprise
     known = profile.one_sided if rows.any(profile.one_sided) else profile.floor.isfinite()
-    pooled = rows.pool(torch.stack([unit, surprise.expand_as(unit)], dim=1).where(known[:, None], torch.nan))
+    pooled = rows.pool(
+        torch.stack([unit, surprise.expand_as(unit)], dim=1).where(known[:, None], torch.nan)
+    )
     typical_unit, typical_surprise = (column.nanmedian() for column in pooled.T)
     return unit.where(known, typical_unit), max(2, round(math.exp(typical_surprise.nan_to_num(0))))
 

@@ -1,6 +1,5 @@
 """Targets whose noise has an unknown size, as under a squared error."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,6 +16,7 @@ from ..screen import Screen
 from ..start import KEPT, Contest, has_rival, l1_weights, tight_minority, tightest_fit
 from ..tuning import STEADY, Tuning
 from .base import Target
+from .ties import commonest
 
 # With fewer rows per parameter, a fit can make its own residuals look heavy-tailed.
 _ROWS_FOR_TRIMMING = 10
@@ -64,24 +64,14 @@ class Measurements(Target):
         self, point: Point, kept: Tensor, eligible: Tensor, screen: Screen, last: Tuning | None
     ) -> Tuning:
         excess = point.model.profile(point).excess(point.losses).clamp_min(0)
-        least, fitted = self.least_scale(point), self._fitted
+        least = self.least_scale(point)
         if self.may_be_textbook() and self.is_textbook(last or Tuning(self.name, 1, 1)):
-            pooled = self.rows.pool(excess.where(eligible, torch.nan))
-            scale = noise.one_scale(pooled, self.rows.pool(kept), fitted, least)
-            if last is None:  # a fit to half the rows is tighter than the noise
-                scale = scale * (1 + 2 * fitted / max(len(pooled) - fitted, fitted, 1))
-            if self.rows.total <= self.freedom + _LEAST_FREEDOM:  # too few to accuse any
-                scale = scale.fmax(pooled.nan_to_num(0).max())
-            tuning = self._textbook(pooled, scale, least, fitted)
-            surprise = (excess / scale).where(eligible, torch.nan)
-            if (
-                not last
-                or tuning.is_exact
-                or not self._shows_misfit(point, surprise, screen, tuning.cutoff)
-            ):
+            tuning, surprise = self._textbook(excess.where(eligible, torch.nan), kept, least, last)
+            is_tested = last and not tuning.is_exact
+            if not (is_tested and self._shows_misfit(point, surprise, screen, tuning.cutoff)):
                 return tuning
             kept = surprise < noise.THREE_SIGMA
-        return self._varying(point, excess, kept, eligible, float(least), fitted)
+        return self._varying(point, excess, kept, eligible, float(least))
 
     def held_out(self, surprise: Tensor, leverage: Tensor, kept: Tensor, tuning: Tuning) -> Tensor:
         """As a studentized residual is."""
@@ -149,23 +139,7 @@ class Measurements(Target):
 
     @cached_property
     def _commonest(self) -> tuple[float, float]:
-        """The commonest target as a tie, or else as a suspected fill value. Infinite if neither."""
-        pooled, none = self.rows.pool(self.values), math.inf
-        pooled = pooled[~pooled.isnan()]
-        values, counts = pooled.unique(return_counts=True)
-        if not 1 < len(values) < 0.97 * len(pooled):
-            return none, none
-        (first, second), (place, _) = (part.tolist() for part in counts.topk(2))
-        value, others = float(values[place]), len(pooled) - first
-        # A few rows off a constant are outliers from an exact fit.
-        if first < max(3, 0.03 * len(pooled)) or others < min(self.freedom + 5, max(5, first / 20)):
-            return none, none
-        gaps = pooled[pooled != value] - value
-        nearest, middle = gaps.abs().quantile(gaps.new_tensor([0.02, 0.5])).tolist()
-        is_limit = 3 * nearest <= middle and float(gaps.sign().mean().abs()) > 0.996
-        if first > 5 * second:
-            return (value, none) if is_limit or first >= others else (none, value)
-        return (value if first > len(pooled) / 10 else none), none
+        return commonest(self.rows.pool(self.values), self.freedom)
 
     @cached_property
     def _tied(self) -> float:
@@ -190,28 +164,31 @@ class Measurements(Target):
     def _caution(self, cutoff: float, count: float) -> float:
         return noise.student(cutoff, count / self._pooled_share - self.freedom)
 
-    def _textbook(self, excess: Tensor, scale: Tensor, least: Tensor, fitted: float) -> Tuning:
-        has_room = len(excess) > _ROWS_FOR_TRIMMING * fitted
-        cutoff = noise.best_cutoff(excess / scale, noise.CUTOFFS) if has_room else noise.FOUR_SIGMA
-        inliers = (excess < noise.THREE_SIGMA * scale).sum()
+    def _textbook(
+        self, excess: Tensor, kept: Tensor, least: Tensor, last: Tuning | None
+    ) -> tuple[Tuning, Tensor]:
+        """One scale for the rows whose `excess` is not NaN, and their surprise."""
+        pooled, fitted = self.rows.pool(excess), self._fitted
+        scale = noise.one_scale(pooled, self.rows.pool(kept), fitted, least)
+        if last is None:  # a fit to half the rows is tighter than the noise
+            scale = scale * (1 + 2 * fitted / max(len(pooled) - fitted, fitted, 1))
+        if self.rows.total <= self.freedom + _LEAST_FREEDOM:  # too few to accuse any
+            scale = scale.fmax(pooled.nan_to_num(0).max())
+        has_room = len(pooled) > _ROWS_FOR_TRIMMING * fitted
+        cutoff = noise.best_cutoff(pooled / scale, noise.CUTOFFS) if has_room else noise.FOUR_SIGMA
+        inliers = (pooled < noise.THREE_SIGMA * scale).sum()
         size, rounding, count = torch.stack([scale, least, inliers]).tolist()
         widened = size * self._caution(cutoff, count)
-        return Tuning(self.name, widened, cutoff, is_exact=size <= 10 * rounding)
+        return Tuning(self.name, widened, cutoff, is_exact=size <= 10 * rounding), excess / scale
 
     def _varying(
-        self,
-        point: Point,
-        excess: Tensor,
-        kept: Tensor,
-        eligible: Tensor,
-        least: float,
-        fitted: float,
+        self, point: Point, excess: Tensor, kept: Tensor, eligible: Tensor, least: float
     ) -> Tuning:
         columns = [excess, kept, eligible, self.ties, point.slopes.sum(dim=1)]
         pooled = self.rows.pool(torch.cat([torch.stack(columns, 1), self._predictors(point)], 1))
         excess, (kept, eligible, ties), predictors = pooled[:, 0], pooled.T[1:4] > 0, pooled[:, 5:]
         predictors = self._without_echoes(predictors, pooled[:, 4].sign(), kept)
-        scale, shape = noise.varying_scale(excess, predictors, kept, fitted)
+        scale, shape = noise.varying_scale(excess, predictors, kept, self._fitted)
         relative = noise.relative_scales(predictors, shape)
         if self._tied:  # ties can be fitted ever better, so the other rows set a limit
             least = max(

@@ -5,19 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._aggregate.weighted import FixedWeights, Weighting
-from .._derivatives.base import Point
-from .._memory import Memory
-from .._penalty import Penalty
+from ..._aggregate.weighted import FixedWeights, Weighting
+from ..._derivatives.base import Point
+from ..._memory import Memory
+from ..._penalty import Penalty
+from ..noise import FIVE_SIGMA, MEDIAN_SURPRISE, THREE_SIGMA
+from ..screen import Screen
+from ..targets import Target
+from ..targets.measurements import Measurements
+from ..tuning import Tuning
+from ..weigh import BoundedLoss
 from .dips import dips
 from .learner import Learner
-from .noise import FIVE_SIGMA, MEDIAN_SURPRISE, THREE_SIGMA
 from .pace import FULL_BATCH, with_recent
-from .screen import Screen
-from .targets import Target
-from .targets.measurements import Measurements
-from .tuning import Tuning
-from .weigh import BoundedLoss
 
 # A network's loss on the rows that it has fitted understates that on others by about this factor.
 _FLATTERY = 2.0

@@ -10,15 +10,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._aggregate.weighted import FixedWeights, Weighting
-from .._derivatives.base import Model, Point
-from .._memory import Memory
-from .._penalty import Penalty
+from ..._aggregate.weighted import FixedWeights, Weighting
+from ..._derivatives.base import Model, Point
+from ..._memory import Memory
+from ..._penalty import Penalty
+from ..targets.labels import Labels
+from ..tuning import Tuning
 from .learner import Learner
 from .mislabelling import LEVELS, Predictions, better_half, likeliest
 from .pace import FULL_BATCH, with_recent
-from .targets.labels import Labels
-from .tuning import Tuning
 
 _KIND = "network labels"
 # A label's pull is scaled by its probability to the power of this times the level of noise.

@@ -8,16 +8,17 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .._aggregate.base import Objective
-from .._aggregate.weighted import WeightedObjective
-from .._derivatives.base import Point
-from .._directions.gauss_newton import ITERATIONS
-from .._memory import Memory
-from .._precision import epsilon, probe, widen
-from .._ranks import Rows
-from .._steps.base import Move
-from .._steps.learning import left_to_gain
-from .tuning import Tuning
+from ..._aggregate.base import Objective
+from ..._aggregate.weighted import WeightedObjective
+from ..._derivatives.base import Point
+from ..._directions.gauss_newton import ITERATIONS
+from ..._memory import Memory
+from ..._precision import epsilon
+from ..._ranks import Rows
+from ..._steps.base import Move
+from ..._steps.learning import left_to_gain
+from ..tuning import Tuning
+from ..weigher import checksum
 
 # This many rows say enough by themselves. A smaller batch is judged with those before it.
 FULL_BATCH = 1000
@@ -32,7 +33,7 @@ _NEARLY_SURE = 0.01
 def is_where_left(point: Point, last: Tuning | None) -> bool:
     """Whether the last step ended with these very losses. Under dropout it never has."""
     tolerance = epsilon(point.losses) ** 0.7
-    return last is not None and math.isclose(_checksum(point), last.checksum, rel_tol=tolerance)
+    return last is not None and math.isclose(checksum(point), last.checksum, rel_tol=tolerance)
 
 
 def recall(memory: Memory, has_same_losses: bool, has_same_rows: bool) -> Memory:
@@ -73,12 +74,7 @@ def note(
     elif move.is_final or record < math.inf:
         # Rows that keep a say out of patience swell the loss, so the last word comes without them.
         calm = min(calm + 1, CALM_STEPS // 2) if tuning.patience else calm + 1
-    return replace(tuning, checksum=_checksum(end), calm=calm, record=min(record, left))
-
-
-def _checksum(point: Point) -> float:
-    losses = widen(point.model.rows.weighted(point.losses)).asinh().nan_to_num(0, 0, 0)
-    return float(point.model.rows.sum(losses @ (probe(losses) - 1.5)))
+    return replace(tuning, checksum=checksum(end), calm=calm, record=min(record, left))
 
 
 def _open_depth(objective: Objective) -> float:

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from .._derivatives.base import Model, Point
-from .._memory import Memory
-from .._penalty import Penalty
-from .tuning import Tuning
-from .weigher import Weigher
+from ..._derivatives.base import Model, Point
+from ..._memory import Memory
+from ..._penalty import Penalty
+from ..tuning import Tuning
+from ..weigher import Weigher
 
 
 class Learner(Weigher):

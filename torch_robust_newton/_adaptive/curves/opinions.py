@@ -1,4 +1,4 @@
-"""What a curve needs beside the stages: its fit has many basins, and often few rows."""
+"""Second opinions on a curve: other starts, other choices of the bad rows, and the likeliest."""
 
 import math
 from dataclasses import replace
@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._derivatives.base import Point
-from .fitter import Fitter
-from .grow import grow
-from .screen import Screen
-from .second_chance import Grown, explained
-from .targets import Target
+from ..._derivatives.base import Point
+from ..fitter import Fitter
+from ..grow import grow
+from ..screen import Screen
+from ..second_chance import Grown, explained
+from ..targets import Target
 
 # With this leverage, a row is fitted whatever its target.
 _UNCHECKED = 0.9

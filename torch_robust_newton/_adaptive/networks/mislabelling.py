@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._ranks import Rows
+from ..._ranks import Rows
 
 SHARPNESSES = tuple(1.5**power for power in range(-9, 9))
 # The first level stands for none, and still rules out a label that the network is sure against.

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._derivatives.base import Point
-from .._precision import probe, widen
-from .screen import design_of, each_row
+from ..._derivatives.base import Point
+from ..._precision import probe, widen
+from ..screen import design_of, each_row
 
 # With 60% bad rows, a few of this many trials on five rows draw none of them.
 _TRIALS, _MOST_ROWS = 400, 500

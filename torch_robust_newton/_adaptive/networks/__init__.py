@@ -1,0 +1,1 @@
+"""The weights of models without features, which docs/networks.md explains."""

@@ -147,7 +147,7 @@ def test_sparse_features_on_cuda(optimizer):
 
 
 @pytest.mark.parametrize("n, p", [(200, 3), (8000, 30)])
-@pytest.mark.parametrize("estimator, first, later", [(None, 200, 15), (Mean(), 20, 12)])
+@pytest.mark.parametrize("estimator, first, later", [(None, 100, 15), (Mean(), 20, 12)])
 def test_the_scalar_reads_of_a_step_are_bounded(estimator, first, later, n, p):
     model, data, reads, counts = linear(p), regression(n, p, bad=n // 10), Reads(), [0]
     optimizer = RobustNewton(model.parameters(), estimator=estimator)

@@ -42,6 +42,9 @@ def _solve(objective: Objective, hessian: Tensor, damping: float) -> tuple[Tenso
         if not objective.model.rows.ranks.any(solution is None) and solution is not None:
             return solution, True
     spectrum = decompose(objective, hessian, scales)
+    if spectrum.is_clearly_positive:
+        step = spectrum.components / (spectrum.values + damping)
+        return (spectrum.axes @ step).to(hessian.dtype), True
     values, matters = spectrum.values, spectrum.matters(objective.rounding)
     step = matters * spectrum.components / (values.abs().clamp_min(spectrum.least) + damping)
     is_sound = not (matters & (values <= spectrum.least)).any()

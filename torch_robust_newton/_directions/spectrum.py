@@ -26,6 +26,7 @@ class Spectrum:
     least: float
     blur: float
     has_weak_axes: bool
+    is_clearly_positive: bool
 
     @property
     def is_flat(self) -> Tensor:
@@ -53,16 +54,18 @@ def decompose(
     """
     scale = widen(scales).rsqrt()
     matrix = widen(hessian) * scale * scale[:, None]
-    if not math.isfinite(matrix.sum()):
-        raise non_finite_error("Hessian")
-    values, axes = torch.linalg.eigh(matrix)
+    values, axes = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
     axes, first = scale[:, None] * axes, objective.model.rows.ranks.first
+    total, lowest, weakest = first(
+        torch.stack([matrix.sum(), values[0], values.abs().min()])
+    ).tolist()
+    if not math.isfinite(total):
+        raise non_finite_error("Hessian")
     axes = axes if basis is None else widen(basis).T @ axes
     components, least = widen(objective.gradient) @ axes, least_eigenvalue(hessian)
     limit = max(epsilon(hessian) ** 0.5, least)
-    has_weak_axes = bool(first(values.abs().min()) < limit)
-    spectrum = Spectrum(axes, values, components, least, least, has_weak_axes)
-    if has_weak_axes:
+    spectrum = Spectrum(axes, values, components, least, least, weakest < limit, lowest > limit)
+    if spectrum.has_weak_axes:
         # Weak axes are arbitrary among themselves, so the ranks must use the same ones.
         spectrum.axes, spectrum.values, spectrum.components = map(first, (axes, values, components))
         _measure_again(objective, spectrum, limit)

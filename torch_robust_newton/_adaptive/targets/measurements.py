@@ -114,7 +114,8 @@ class Measurements(Target):
 
     def doubt(self, tuning: Tuning) -> str | None:
         slopes = self.rows.pool(self.profile.start.steepness)
-        if slopes.min() < slopes.max() < torch.finfo(slopes.dtype).tiny ** 0.4:
+        least, most = torch.stack(slopes.aminmax()).tolist()
+        if least < most < torch.finfo(slopes.dtype).tiny ** 0.4:
             return (
                 f"The losses are too small for {slopes.dtype} to tell bad rows from good ones. "
                 "Rescale the targets, or use float64."

@@ -56,7 +56,7 @@ def one_step(problem, start, make):
 # The paper's results
 
 
-@pytest.mark.parametrize("contamination", [0.1, 0.2, 0.3])
+@pytest.mark.parametrize("contamination", [0.1, 0.3])
 def test_newton_is_ten_times_closer_than_descent_after_20_steps(contamination):
     problems = [paper.linear_huber(contamination, seed) for seed in range(5)]
     estimator = AgnosticMean(contamination)

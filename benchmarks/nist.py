@@ -124,7 +124,7 @@ def main() -> None:
     clean = list(clean_cases())
     dirty = [spoiled(case, rng, draw >= 2) for case in clean[1::2] for draw in range(4)]
     print(
-        f"| Fitter | Clean, of {len(clean)}: wrong (in silence) | four digits | time "
+        f"| fitter | clean, of {len(clean)}: wrong (in silence) | four digits | time "
         f"| 15% bad, of {len(dirty)}: wrong (in silence) | time |\n" + "| --- " * 6 + "|"
     )
     for name, fit in FITTERS.items():

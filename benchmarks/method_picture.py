@@ -3,12 +3,13 @@
 import sys
 
 import numpy as np
+from census import load
 from matplotlib import pyplot
-from tables import catalogue
 
 from torch_robust_newton.sklearn import RobustNewtonRegressor
 
-table = next(table for table in catalogue("seen") if table.name.endswith("SaratogaHouses"))
+FEATURES = "lotSize+age+landValue+livingArea+bedrooms+bathrooms+waterfront+centralAir"
+table = load(f"mosaicData/SaratogaHouses linear price ~ {FEATURES}")
 X, y = table.X, table.y / 1000
 is_wrong = np.arange(len(y)) % 20 == 0
 y[is_wrong] *= 10

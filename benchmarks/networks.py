@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from sklearn.datasets import load_digits, make_friedman1
 from torch import Tensor, nn
 
-from torch_robust_newton import Backtracking, RobustGradientDescent, RobustNewtonCG
+from torch_robust_newton import RobustAdamW, RobustNewtonCG
 
 DECAY, BATCH = 1e-4, 128
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -98,11 +98,10 @@ def mini_batches(model: nn.Module, task: Task, make: Callable, epochs: int) -> T
     return weights
 
 
-DESCENT = partial(RobustGradientDescent, lr=1.0, line_search=Backtracking())
 METHODS: dict[str, Callable[[nn.Module, Task], Tensor | None]] = {
     "full batch": full_batch,
     "mini-batch CG": partial(mini_batches, make=RobustNewtonCG, epochs=15),
-    "mini-batch descent": partial(mini_batches, make=DESCENT, epochs=50),
+    "RobustAdamW": partial(mini_batches, make=partial(RobustAdamW, lr=6e-3), epochs=150),
     "Adam": adam,
     "Adam, robust loss": partial(adam, is_robust=True),
     "Adam, good rows": partial(adam, is_told=True),

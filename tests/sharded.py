@@ -1,15 +1,16 @@
 """Scenarios that two gloo processes run together, and one process alone for comparison."""
 
 import sys
+import warnings
 from datetime import timedelta
 from unittest import mock
 
 import torch
 import torch.distributed as dist
-from support import linear, network, vector
+from support import linear, network, regression, squared, vector
 
 from benchmarks.problems import LOSSES, make
-from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
+from torch_robust_newton import RobustAdamW, RobustGradientDescent, RobustNewton, RobustNewtonCG
 from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
 
 OPTIMIZERS = {"newton": RobustNewton, "cg": RobustNewtonCG, "descent": RobustGradientDescent}
@@ -128,6 +129,22 @@ def refusals(group):
     return messages
 
 
+def data_parallel():
+    """RobustAdamW on a wrapped model. Only the second rank has bad rows, and once a NaN."""
+    (X, y), rank = regression(n=400, bad=40), dist.get_rank()
+    X, y = X.chunk(2)[1 - rank], y.chunk(2)[1 - rank]
+    model = torch.nn.parallel.DistributedDataParallel(linear())
+    optimizer = RobustAdamW(model.parameters(), 0.2, weight_decay=0)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, 150)
+    for step in range(150):
+        inputs = X * torch.nan if step == 3 and rank else X
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            optimizer.step(lambda inputs=inputs: squared(model)(inputs, y))
+        schedule.step()
+    return vector(model)
+
+
 def traffic(group, estimator, n):
     """The bytes that a second step on new rows sends."""
     model, sent = linear(), []
@@ -152,6 +169,7 @@ if __name__ == "__main__":
     world = dist.group.WORLD
     results = {name: fit(world, **options) for name, options in FITS.items()}
     results["failures"], results["refusals"] = failures(world), refusals(world)
+    results["data parallel"] = data_parallel()
     results["traffic"] = {e: [traffic(world, e, n) for n in (500, 50_000)] for e in ESTIMATORS}
     torch.save(results, f"{folder}/{rank}.pt")
     dist.destroy_process_group()

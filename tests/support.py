@@ -6,10 +6,10 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector
 
 from torch_robust_newton._closure.batch import Batch
-from torch_robust_newton._derivatives.base import Needs
-from torch_robust_newton._derivatives.route import build_model
-from torch_robust_newton._parameters import Parameters
-from torch_robust_newton._ranks import Ranks
+from torch_robust_newton._model.base import Needs
+from torch_robust_newton._model.route import build_model
+from torch_robust_newton._tools.parameters import Parameters
+from torch_robust_newton._tools.ranks import Ranks
 
 DOUBLE = torch.float64
 

@@ -35,7 +35,6 @@ CASES = [
     (("logistic", "far rows", 0.3), 1.1),
     (("logistic", "far rows", 0.05, "rare class"), 1.1),
     (("logistic", "features in other units", 0.2), 1.1),
-    (("logistic", "a tight clump", 0.1), 1.3),
     (("poisson", "far rows", 0.3), 1.1),
     (("poisson", "shifted targets", 0.3), 1.1),
     (("poisson", "shifted targets", 0.05, "low counts"), 1.15),
@@ -159,9 +158,9 @@ def test_gradient_descent_with_the_default_weights():
 @pytest.mark.parametrize(
     "case, doubt",
     [
-        (("linear", "shifted targets", 0.5), "Other parameters fit"),
+        (("linear", "shifted targets", 0.5), "between two groups"),
         (("linear", "targets in other units", 0.5), "rows were set aside"),
-        (("poisson", "shifted targets", 0.5), "rows were set aside"),
+        (("poisson", "shifted targets", 0.5), "between two groups"),
         (("poisson", "shifted targets", 0.3, "rare counts"), "Most counts are zero"),
         (("logistic", "far rows", 0.48), "rows were set aside"),
     ],

@@ -1,6 +1,7 @@
 import copy
 import io
 import pickle
+import re
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,13 @@ import torch.distributed.checkpoint as dcp
 from support import assert_close, least_squares, linear, network, regression, squared, vector
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
-from torch_robust_newton import Backtracking, RobustGradientDescent, RobustNewton, RobustNewtonCG
+from torch_robust_newton import (
+    Backtracking,
+    RobustAdamW,
+    RobustGradientDescent,
+    RobustNewton,
+    RobustNewtonCG,
+)
 from torch_robust_newton.estimators import MedianOfMeans
 
 X, y = regression(bad=20)
@@ -73,15 +80,15 @@ def test_minimize_in_two_parts_is_minimize_in_one(make, lr):
     def run(model, optimizer, steps):
         optimizer.minimize(squared(model), data=(X, heavy_tailed), max_steps=steps)
 
-    run(model, RobustNewton(model.parameters(), lr), 2)
-    first = RobustNewton(twin.parameters(), lr)
+    run(model, RobustNewton(model.parameters(), lr, l1=0.01 * (make is linear)), 2)
+    first = RobustNewton(twin.parameters(), lr, l1=0.01 * (make is linear))
     run(twin, first, 1)
     twin, second = through_a_file(twin, first, make, RobustNewton)
     run(twin, second, 1)
     assert torch.equal(vector(twin), vector(model))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     saved = torch.load(FIXTURES / f"checkpoint_format_{version}.pt")
     model, state = linear(), saved["optimizer"]
@@ -89,16 +96,26 @@ def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(state)
     assert state["format_version"] == version
-    loaded, tuning = optimizer.state_dict()["memory"], state["memory"]["tuning"]
-    assert loaded | {"tuning": None} == state["memory"] | {"tuning": None}
-    assert {name: loaded["tuning"][name] for name in tuning} == tuning
+    loaded = optimizer.state_dict()["memory"]
+    names = loaded if version == 3 else ("steps", "damping", "predicted")
+    assert all(loaded[name] == state["memory"][name] for name in names)
     assert optimizer.param_groups[0]["weight_decay"] == 0.01
     optimizer.step(squared(model), data=(X, y))
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
 
 
-def test_an_optimizer_pickled_with_format_1_trains_on():
-    model, optimizer = pickle.loads((FIXTURES / "optimizer_format_1.pickle").read_bytes())
+def test_a_pickle_names_no_private_module():
+    model = linear()
+    for make in (*OPTIMIZERS.values(), RobustAdamW):
+        optimizer = make(model.parameters())
+        train(model, optimizer, range(2), 1)
+        assert not re.search(rb"torch_robust_newton[\w.]*\._", pickle.dumps(optimizer))
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_released_pickle_trains_on(version):
+    saved = (FIXTURES / f"optimizer_format_{version}.pickle").read_bytes()
+    model, optimizer = pickle.loads(saved)
     optimizer.step(squared(model), data=(X, y))
     assert optimizer.state_dict()["memory"]["steps"] == 2
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
@@ -148,7 +165,7 @@ def test_hooks_see_the_whole_state_on_its_way_out_and_in():
             lambda state: state.pop("format_version"),
             "another kind of optimizer",
         ),
-        (lambda state: state["memory"].pop("tuning"), "damaged"),
+        (lambda state: state["memory"].pop("judgement"), "damaged"),
         (lambda state: state["memory"].pop("steps"), "damaged"),
         (lambda state: state["param_groups"].append({"params": []}), "parameter groups"),
     ],

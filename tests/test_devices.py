@@ -21,7 +21,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
-from torch_robust_newton._process import twice_differentiable
+from torch_robust_newton._tools.process import twice_differentiable
 from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")
@@ -150,7 +150,7 @@ def test_sparse_features_on_cuda(optimizer):
 @pytest.mark.parametrize("estimator, first, later", [(None, 100, 15), (Mean(), 20, 12)])
 def test_the_scalar_reads_of_a_step_are_bounded(estimator, first, later, n, p):
     model, data, reads, counts = linear(p), regression(n, p, bad=n // 10), Reads(), [0]
-    optimizer = RobustNewton(model.parameters(), estimator=estimator)
+    optimizer = RobustNewton(model.parameters(), estimator=estimator, weight_decay=0.01)
     optimizer.register_step_post_hook(lambda *_: counts.append(reads.count))
     with reads:
         optimizer.minimize(squared(model), data=data)

@@ -61,3 +61,9 @@ def test_what_cannot_be_sharded_is_refused_with_the_reason(ranks):
 def test_traffic_does_not_grow_with_the_rows(ranks, estimator):
     few, many = ranks[0]["traffic"][estimator]
     assert 0 < many < 1.02 * few
+
+
+def test_adamw_under_distributed_data_parallel(ranks):
+    first, second = (results["data parallel"] for results in ranks)
+    assert torch.equal(first, second)
+    assert_close(first, [1.0, 2.0, 3.0, 0.5], 0.03)

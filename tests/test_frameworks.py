@@ -5,7 +5,7 @@ import torch
 from support import assert_close, least_squares, linear, regression, squared, vector
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_robust_newton import RobustNewton
+from torch_robust_newton import RobustAdamW, RobustNewton
 
 X, y = regression(n=400, bad=40)
 CLEAN_FIT = least_squares(X[40:], y[40:])
@@ -15,7 +15,7 @@ def batches():
     return DataLoader(TensorDataset(X, y), batch_size=200, shuffle=True)
 
 
-def lightning_parts(is_manual, folder, epochs):
+def lightning_parts(is_manual, folder, epochs, make=RobustNewton):
     lightning = pytest.importorskip("lightning")
 
     class Regression(lightning.LightningModule):
@@ -29,7 +29,7 @@ def lightning_parts(is_manual, folder, epochs):
             return self.optimizers().step(closure=lambda: squared(self.layer)(*batch))
 
         def configure_optimizers(self):
-            return RobustNewton(self.parameters())
+            return make(self.parameters())
 
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     trainer = lightning.Trainer(
@@ -65,3 +65,21 @@ def test_accelerate():
         optimizer.step(lambda batch=batch: squared(model)(*batch))
     assert_close(vector(model), CLEAN_FIT, 0.02)
     assert len(inner.report.weights) == 200
+
+
+def adamw(tensors):
+    return RobustAdamW(tensors, 0.2, betas=(0.5, 0.9), weight_decay=0)
+
+
+def test_adamw_under_lightning(tmp_path):
+    module, trainer = lightning_parts(True, tmp_path, 25, adamw)
+    trainer.fit(module, batches())
+    assert_close(vector(module), CLEAN_FIT, 0.2)
+
+
+def test_adamw_under_accelerate():
+    accelerator, model = pytest.importorskip("accelerate").Accelerator(cpu=True), linear()
+    model, optimizer, loader = accelerator.prepare(model, adamw(model.parameters()), batches())
+    for batch in [*loader] * 25:
+        optimizer.step(lambda batch=batch: squared(model)(*batch))
+    assert_close(vector(model), CLEAN_FIT, 0.2)

@@ -17,7 +17,7 @@ from support import (
 from test_closures import SPELLINGS
 
 from torch_robust_newton import RobustNewton
-from torch_robust_newton._process import twice_differentiable
+from torch_robust_newton._tools.process import twice_differentiable
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "error::UserWarning")
 

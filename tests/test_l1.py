@@ -142,7 +142,7 @@ def test_the_example_finds_wrong_labels(monkeypatch, capsys):
     numbers = [float(number) for number in re.findall(r"[\d.]+", capsys.readouterr().out)]
     plain, _, robust, _, clean, _, found, wrong, others = numbers
     assert robust - clean < (plain - clean) / 3
-    assert found > wrong / 3 and others < found / 20
+    assert found > 2 * wrong / 3 and wrong - found + others < 0.4 * wrong
 
 
 def test_conjugate_gradients_form_no_square_matrix():

@@ -19,7 +19,7 @@ from support import (
 from torch import nn
 
 from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
-from torch_robust_newton._process import twice_differentiable
+from torch_robust_newton._tools.process import twice_differentiable
 from torch_robust_newton.estimators import Mean
 
 pytestmark = pytest.mark.filterwarnings(

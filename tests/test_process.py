@@ -11,7 +11,7 @@ from support import assert_close, least_squares, linear, network, regression, sq
 from torch._dynamo import eval_frame
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
-from torch_robust_newton._process import hold, switches_for, twice_differentiable
+from torch_robust_newton._tools.process import hold, switches_for, twice_differentiable
 from torch_robust_newton.estimators import Mean, MedianOfMeans
 
 X, y = regression()

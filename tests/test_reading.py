@@ -21,7 +21,7 @@ from torch import nn
 
 from torch_robust_newton import RobustNewton
 from torch_robust_newton._closure.formula import Formula
-from torch_robust_newton._derivatives import profile
+from torch_robust_newton._model import profile
 from torch_robust_newton.estimators import Mean
 
 X, Y = classification(40)

@@ -142,7 +142,9 @@ def test_a_clump_among_wide_binary_features_does_not_outvote_the_rest(size):
     features = T(np.r_[X, clump])
     report = RobustNewton(groups).minimize(lambda: squares(targets)(model(features)[:, 0]))
     assert report.weights[900:].max() < 0.5
-    assert_close(model.weight[0], Ridge(9).fit(X, y).coef_, 0.05)
+    kept = report.weights[:900].numpy() > 0.5  # a good row beyond far ones goes with them
+    assert kept.sum() >= 898
+    assert_close(model.weight[0], Ridge(0.01 * kept.sum()).fit(X[kept], y[kept]).coef_, 0.02)
 
 
 def test_outputs_that_are_residuals_do_not_excuse_them():
@@ -181,7 +183,8 @@ def test_a_class_that_counts_for_little_is_not_bad_for_that(ratio, in_closure):
         return weights * plain if in_closure else plain
 
     given = None if in_closure else weights
-    report = RobustNewton(model.parameters()).minimize(losses, sample_weight=given)
+    with pytest.warns(UserWarning, match="lie together"):
+        report = RobustNewton(model.parameters()).minimize(losses, sample_weight=given)
     assert torch.equal(report.weights < 0.5, torch.arange(800) < 40)
     expected = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
     assert_close(model.weight, expected.fit(X[40:], y[40:], weights[40:]).coef_, 0.05)

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 import statsmodels.api as sm
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csr_matrix
 from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
@@ -83,7 +85,9 @@ def test_outliers_are_found_and_leave_the_fit_of_the_clean_rows(kind, reference)
         X[:100], y[:100] = X[:100] + 8 * np.sign(COEF), 0
     else:
         y[:100] += 200
-    model = make(kind).fit(X, y)
+    # These labels lie together and apart, as those of a real group would.
+    with pytest.warns(UserWarning, match="lie together") if kind == "binary" else nullcontext():
+        model = make(kind).fit(X, y)
     assert model.outliers_[:100].all() and model.outliers_[100:].mean() < 0.01
     assert_array_equal(model.outliers_, model.weights_ < 0.5)
     clean = reference(y[100:], sm.add_constant(X[100:])).fit(cov_type="HC0", disp=False)
@@ -178,7 +182,7 @@ def test_the_default_does_not_penalize_an_ordinary_fit():
 
 def test_too_few_steps_warn():
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):
-        assert RobustNewtonRegressor(max_iter=1).fit(*draw("squared_error")).n_iter_ == 1
+        assert RobustNewtonRegressor(alpha=0.1, max_iter=1).fit(*draw("squared_error")).n_iter_ == 1
 
 
 def test_doubts_are_passed_on():
@@ -251,3 +255,10 @@ import torch_robust_newton.sklearn
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "torch_robust_newton[sklearn]" in result.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("seed", [0, 2, 10, 12])
+def test_labels_that_no_feature_predicts_are_not_wrong(seed):
+    rng = np.random.RandomState(seed)
+    X, y = rng.uniform(size=(40, 3)), (4 * rng.uniform(size=40)).astype(int)
+    assert not RobustNewtonClassifier().fit(csr_matrix(X * (X > 0.6)), y).outliers_.any()

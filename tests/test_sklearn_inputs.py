@@ -192,7 +192,7 @@ def test_the_summary_names_everything():
     value, error = model.coef_[0], model.standard_errors_[0]
     expected = [value, error, value - 1.96 * error, value + 1.96 * error]
     assert_allclose([float(cell) for cell in line.split()[1:]], expected, rtol=1e-3)
-    for part in (f"{model.outliers_.sum()} of 400 rows", "1 of them for a", "Doubt", "intercept"):
+    for part in (f"{model.outliers_.sum()} of 400 rows", "1 as missing", "Doubt", "intercept"):
         assert part in text and part in html
     assert "<script>" in text and r"two\nlines" in text
     assert "&lt;script&gt;" in html and "<script>" not in html

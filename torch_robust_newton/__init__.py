@@ -1,17 +1,33 @@
 """A PyTorch optimizer that finds the right fit when part of the data is wrong."""
 
 from . import estimators
-from ._adaptive.estimator import AdaptiveWeights
-from ._line_search import Backtracking
-from ._report import Report
-from ._solvers import RobustGradientDescent, RobustNewton, RobustNewtonCG
+from ._judge.estimator import AdaptiveWeights
+from ._optimizers.adamw import RobustAdamW
+from ._optimizers.newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
+from ._optimizers.old_pickles import register as _register_old_modules
+from ._optimizers.report import Report
+from ._steps.line_search import Backtracking
 
 __all__ = [
     "AdaptiveWeights",
     "Backtracking",
     "Report",
+    "RobustAdamW",
     "RobustGradientDescent",
     "RobustNewton",
     "RobustNewtonCG",
     "estimators",
 ]
+
+# Pickles name a class by its module, and must outlive the private layout.
+for _public in (
+    AdaptiveWeights,
+    Backtracking,
+    Report,
+    RobustAdamW,
+    RobustGradientDescent,
+    RobustNewton,
+    RobustNewtonCG,
+):
+    _public.__module__ = __name__
+_register_old_modules()

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ._report import Report
+from ._optimizers.report import Report
 
 try:
     from matplotlib.axes import Axes

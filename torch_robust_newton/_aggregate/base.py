@@ -5,9 +5,9 @@ from functools import cached_property
 
 from torch import Tensor
 
-from .._derivatives.base import Point, Product
-from .._penalty import Penalty, least_slope
-from .._precision import epsilon
+from .._model.base import Point, Product
+from .._tools.penalty import Penalty, least_slope
+from .._tools.precision import epsilon
 
 
 class Objective(ABC):
@@ -58,6 +58,10 @@ class Objective(ABC):
 
     def diagonal(self) -> Tensor | None:
         """A positive stand-in for the Hessian's diagonal, if there is a robust one."""
+        return None
+
+    def preconditioner(self) -> Product | None:
+        """A stand-in for the Hessian's inverse, if there is a better one than the diagonal's."""
         return None
 
     def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._derivatives.base import Point, Product
-from .._penalty import Penalty
-from .._precision import epsilon
-from .._ranks import Rows
+from .._model.base import Point, Product
+from .._tools.penalty import Penalty
+from .._tools.precision import epsilon
+from .._tools.ranks import Rows
 from ..estimators import Mean, MedianOfMeans, MinskerMean, geometric_median
 from ..estimators._base import Estimator
 from .base import Objective

@@ -1,74 +1,63 @@
 """The aggregate with one weight per row, shared by the loss, the gradient and the Hessian."""
 
 from copy import copy
-from dataclasses import dataclass
-from typing import Protocol
 
+import torch
 from torch import Tensor
 
-from .._derivatives.base import Point, Product
-from .._penalty import Penalty
-from .._precision import epsilon, widen
+from .._model.base import Point, Product
+from .._model.linear import LinearModel
+from .._tools.penalty import Penalty
+from .._tools.precision import epsilon, widen
 from .base import Objective
 from .estimated import Estimate, robust_hessian, robust_product
 
 
-class Weighting(Protocol):
-    """A function ρᵢ of each row's loss. Its derivative is the row's weight."""
-
-    @property
-    def rounding(self) -> float:
-        """The rounding error that ρ adds to a loss's own."""
-
-    def terms(self, losses: Tensor) -> Tensor:
-        """ρᵢ."""
-
-    def weights(self, losses: Tensor) -> tuple[Tensor, Tensor | None]:
-        """ρᵢ′, and ρᵢ″ unless that is zero."""
-
-
-@dataclass
-class FixedWeights:
-    """Weights that do not depend on the losses, which count from `floor`."""
-
-    values: Tensor
-    floor: Tensor | float = 0.0
-    rounding: float = 0.0
-
-    def terms(self, losses: Tensor) -> Tensor:
-        return weighted(losses - self.floor, self.values)
-
-    def weights(self, losses: Tensor) -> tuple[Tensor, None]:
-        return self.values, None
-
-
 class WeightedObjective(Objective):
-    """Σ ρᵢ(lossᵢ) over the total weight at `point`: a weighted mean, to first order.
+    """A weighted mean of the losses. `weights` are the `trust` in each row times its sample weight.
 
-    Each term counts by its row's sample weight. `weights` are those times the `trust` ρᵢ′.
+    The value counts from each loss's `floor`. `bend` is the weights' derivative by the losses,
+    where a Hessian is to allow for it.
     """
 
     def __init__(
         self,
         point: Point,
         penalty: Penalty | None,
-        weighting: Weighting,
+        trust: Tensor,
         hessian_estimator: Estimate | None = None,
+        floor: Tensor | float = 0.0,
     ) -> None:
         super().__init__(point, penalty)
-        self.weighting, self.hessian_estimator = weighting, hessian_estimator
-        self.trust, bend = weighting.weights(point.losses)
-        counted = self.model.rows.weighted
-        self.weights, self.true_bend = counted(self.trust), None if bend is None else counted(bend)
-        # Elsewhere the bend would cost per-sample gradients. Without it, steps are just shorter.
-        self.bend = self.true_bend if self.model.has_features else None
+        self.trust, self.hessian_estimator, self.floor = trust, hessian_estimator, floor
+        self.weights = self.model.rows.weighted(trust)
+        self.bend: Tensor | None = None
         self._local_total = self.weights.sum()
-        # A trial in the search may keep no row at all, and then simply does not move.
+        # A trial of the judge's may keep no row at all, and then simply does not move.
         self.total = self.model.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
 
     def diagonal(self) -> Tensor:
         diagonal = self._mean(self.point.diagonal(self.weights))
         return diagonal if self.decay is None else diagonal + self.decay
+
+    def preconditioner(self) -> Product | None:
+        """Correlated features slow conjugate gradients, and all outputs share the correlations."""
+        model, block = self.model, self.point.block(self.weights)
+        if block is None:
+            return None
+        assert isinstance(model, LinearModel)
+        block = self._mean(block)
+        if self.decay is not None:
+            block += model.unflatten(self.decay).mean(dim=0).diag()
+        # Duplicate columns leave flat directions, in which there is only rounding to amplify.
+        diagonal = block.diagonal()
+        diagonal.mul_(1 + epsilon(block) ** 0.5).masked_fill_(diagonal == 0, 1)
+        factor, failure = torch.linalg.cholesky_ex(block)
+        if model.rows.any(failure):
+            return None
+        return lambda vector: model.flatten(
+            torch.cholesky_solve(model.unflatten(vector).T, factor).T
+        )
 
     def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:
         sums = None if self.hessian_estimator else self.point.along(axes, self.weights, self.bend)
@@ -100,22 +89,21 @@ class WeightedObjective(Objective):
         return self.model.rows.sum(local_sum) / self.total
 
     def _value(self, point: Point) -> Tensor:
-        terms, given = self.weighting.terms(point.losses), self.model.rows.weights
-        terms = terms if given is None else weighted(terms, given)
+        terms = weighted(point.losses - self.floor, self.weights)
         return self._mean(widen(terms).sum() + point.shift * self._local_total)
 
     def _loss(self, point: Point) -> Tensor:
         return self._mean(weighted(point.losses + point.shift, self.weights).sum())
 
     def _rounding(self) -> Tensor:
-        rounding = self.weights @ self.point.rounding
-        return self._mean(rounding) + self.weighting.rounding
+        rounding = self._mean(self.weights @ self.point.rounding)
+        if self.model.reaches_its_floors() or not isinstance(self.floor, Tensor):
+            return rounding
+        # A cross-entropy is rounded as its unit is, however small it gets.
+        return rounding + epsilon(rounding) * self.model.typical_slope
 
     def _gradient(self, point: Point) -> Tensor:
-        if point is self.point:
-            return self._mean(point.gradient(self.weights))
-        trust = self.weighting.weights(point.losses)[0]
-        return self._mean(point.gradient(self.model.rows.weighted(trust)))
+        return self._mean(point.gradient(self.weights))
 
     def _hessian(self) -> Tensor:
         if self.hessian_estimator is None:

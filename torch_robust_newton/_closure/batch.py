@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._parameters import Parameters
-from .._ranks import Ranks, Rows
+from .._tools.parameters import Parameters
+from .._tools.ranks import Ranks, Rows
 from .cells import sound_rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike
@@ -28,12 +28,7 @@ class Batch:
         sample_weight: WeightsLike | None = None,
         memo: Memo | None = None,
     ) -> None:
-        if not callable(closure):
-            raise TypeError(
-                "This optimizer needs a closure that returns one loss per sample, as in "
-                'step(lambda: F.mse_loss(model(X), y, reduction="none")). GradScaler cannot pass '
-                "one on, and is not supported."
-            )
+        closure = check_closure(closure)
         if chunk_size is not None and data is None:
             raise ValueError(
                 "chunk_size needs rows to split: pass data=(X, y) and a closure that takes them."
@@ -137,6 +132,16 @@ class Batch:
         keep = self.chunk_size is None
         self.chunks.append(Chunk(self.closure, self.data, rows, parameters, keep))
         self.chunks[-1].examine(self._start)
+
+
+def check_closure(closure: Closure | None) -> Closure:
+    if not callable(closure):
+        raise TypeError(
+            "This optimizer needs a closure that returns one loss per sample, as in "
+            'step(lambda: F.mse_loss(model(X), y, reduction="none")). GradScaler cannot pass '
+            "one on, and is not supported."
+        )
+    return closure
 
 
 def bad_cells_error(finding: str) -> ValueError:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._precision import ENORMOUS
-from .._ranks import Rows
-from .._sparse import compressed, is_sparse, row_sums
+from .._tools.precision import ENORMOUS
+from .._tools.ranks import Rows
+from .._tools.sparse import compressed, is_sparse, row_sums
 
 # An enormous cell is a measurement only if it is within this factor of its column's ordinary ones.
 _ABSURD = 1e12

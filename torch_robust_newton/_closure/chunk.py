@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._parameters import Parameters
-from .._precision import agree, epsilon, probe, typical
-from .._process import hold, switches_for
+from .._tools.parameters import Parameters
+from .._tools.precision import agree, epsilon, probe, typical
+from .._tools.process import hold, switches_for
 from .data import Closure, Data
 from .graph import Graph
 from .reading import Plain, Reader
@@ -135,7 +135,7 @@ class Chunk:
         )
         with self.replay.recording(), recorder:
             result = self.call(arguments)
-        losses = _checked(result, len(arguments[0]) if arguments else None)
+        losses = checked_losses(result, len(arguments[0]) if arguments else None)
         if self.replay.draws:
             self.replay.confirm_draws(lambda: self.call(arguments))
         recorder.note(result, (self.closure, 0, RESULT), [])
@@ -203,7 +203,7 @@ class Chunk:
             )
 
 
-def _checked(result: object, rows: int | None) -> Tensor:
+def checked_losses(result: object, rows: int | None) -> Tensor:
     if not isinstance(result, Tensor) or not result.is_floating_point():
         found = result.dtype if isinstance(result, Tensor) else type(result).__name__
         raise TypeError(

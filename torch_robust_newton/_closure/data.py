@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks, Rows
-from .._sparse import is_sparse, is_sparse_matrix, take_rows
+from .._tools.ranks import Ranks, Rows
+from .._tools.sparse import is_sparse, is_sparse_matrix, take_rows
 from .cells import sound_rows
 
 Closure = Callable[..., Tensor]
@@ -29,6 +29,16 @@ class Data:
 
     def take(self, rows: slice | Tensor, device: torch.device) -> list[Tensor]:
         return [take_rows(tensor, rows).to(device) for tensor in self.tensors]
+
+    def mended(self, device: torch.device) -> tuple[list[Tensor], Tensor]:
+        """The tensors with zeros for their NaN and infinite cells, and the rows that had none."""
+        tensors, is_sound = [], torch.ones(self.count, dtype=torch.bool, device=device)
+        for tensor in self.take(slice(None), device):
+            if tensor.is_floating_point() and not is_sparse(tensor):
+                is_sound &= tensor.isfinite().unsqueeze(-1).flatten(1).all(dim=1)
+                tensor = tensor.nan_to_num(0, 0, 0)
+            tensors.append(tensor)
+        return tensors, is_sound
 
     def usable(self, ranks: Ranks) -> Tensor:
         """Which rows hold no NaN, infinite or enormous cell."""

@@ -11,9 +11,9 @@ from contextlib import AbstractContextManager, suppress
 import torch
 from torch import Tensor
 
-from .._parameters import Parameters
-from .._precision import agree, probe, typical
-from .._sparse import take_rows
+from .._tools.parameters import Parameters
+from .._tools.precision import agree, probe, typical
+from .._tools.sparse import take_rows
 from .chunk import REJECTIONS, Chunk
 from .formula import Formula
 from .graph import before

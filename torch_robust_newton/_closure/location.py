@@ -9,8 +9,8 @@ from contextlib import ExitStack
 import torch
 from torch import Tensor
 
-from .._parameters import Parameters
-from .._precision import probe
+from .._tools.parameters import Parameters
+from .._tools.precision import probe
 from .chunk import REJECTIONS, Chunk
 from .graph import before
 from .head import Copies, Head, is_row_wise, reproduces_losses

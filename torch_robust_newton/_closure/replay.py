@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.modules import module as modules
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .._process import ignoring
+from .._tools.process import ignoring
 
 
 class Buffers:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._process import Switch, hold, switches_for
-from .._sparse import zeroed_where_not_finite
+from .._tools.process import Switch, hold, switches_for
+from .._tools.sparse import zeroed_where_not_finite
 from .reading import Reader
 
 # An operation, the count of its calls so far, and a position among its tensor arguments or RESULT.

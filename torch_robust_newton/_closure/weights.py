@@ -5,8 +5,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._precision import widen
-from .._ranks import Ranks
+from .._tools.precision import widen
+from .._tools.ranks import Ranks
 
 WeightsLike = Tensor | ArrayLike
 
@@ -25,7 +25,7 @@ def checked_weights(
             f"sample_weight must hold one number for each of the {count} rows, but has shape "
             f"{tuple(weights.shape)}."
         )
-    weights = widen(weights.reshape(count).to(like.device))
+    weights = weights.reshape(count).to(like.device, widen(like[:0] if like.ndim else like).dtype)
     if wrong := int((~weights.isfinite() | (weights < 0)).sum()):
         raise ValueError(
             f"sample_weight must be finite and not negative, but {wrong} of its numbers are not. "

@@ -7,8 +7,8 @@ from typing import Protocol
 from torch import Tensor
 
 from .._aggregate.base import Objective
-from .._derivatives.base import Point
-from .._directions.base import non_finite_error
+from .._model.base import Point
+from .directions.base import non_finite_error
 
 
 @dataclass

@@ -6,10 +6,10 @@ import torch
 
 from .._aggregate.base import Objective
 from .._aggregate.weighted import WeightedObjective, weighted
-from .._directions.gauss_newton import gauss_newton_direction
-from .._line_search import Backtracking
-from .._precision import epsilon, widen
+from .._tools.precision import epsilon, widen
 from .base import Move, starting_value
+from .directions.gauss_newton import gauss_newton_direction
+from .line_search import Backtracking
 from .straight import Smooth, Straight
 
 # Marquardt's rule: the damping changes by this factor, if a step gains more or less than these

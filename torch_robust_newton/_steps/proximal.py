@@ -8,12 +8,12 @@ import math
 from dataclasses import dataclass
 
 from .._aggregate.base import Objective
-from .._directions.base import no_curvature_error, non_finite_error
-from .._directions.curvature import ByProducts, Whole
-from .._directions.lasso import Lasso
-from .._directions.pinned import Pinned
-from .._penalty import l1_change
-from .._precision import epsilon, widen
+from .._tools.penalty import l1_change
+from .._tools.precision import epsilon, widen
+from .directions.base import no_curvature_error, non_finite_error
+from .directions.curvature import ByProducts, Whole
+from .directions.lasso import Lasso
+from .directions.pinned import Pinned
 from .straight import Proposal
 
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._aggregate.base import Objective
-from .._directions.base import positive_scales
-from .._directions.spectrum import decompose
-from .._precision import widen
+from .._tools.precision import widen
+from .directions.base import positive_scales
+from .directions.spectrum import decompose
 
 
 class Quadratic:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._aggregate.base import Objective
-from .._directions.base import Direction, non_finite_error
-from .._line_search import Backtracking
-from .._precision import epsilon
+from .._tools.precision import epsilon
 from .base import Move, starting_value
+from .directions.base import Direction, non_finite_error
+from .line_search import Backtracking
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 
 from .._aggregate.base import Objective
-from .._derivatives.base import Point
-from .._directions.base import no_curvature_error
-from .._line_search import Backtracking
+from .._model.base import Point
 from .base import Move, starting_value
+from .directions.base import no_curvature_error
+from .line_search import Backtracking
 from .quadratic import Quadratic
 
 # Shares of the promised decrease, below which the radius shrinks and above which it grows.

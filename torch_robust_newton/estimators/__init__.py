@@ -17,3 +17,7 @@ __all__ = [
     "TrimmedMean",
     "geometric_median",
 ]
+
+# Pickles name a class by its module, and must outlive the private layout.
+for _public in (AgnosticMean, Mean, MedianOfMeans, MinskerMean, SpectralFilter, TrimmedMean):
+    _public.__module__ = __name__

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._precision import widen
+from .._tools.precision import widen
 from ._base import check_samples, reduce_rows
 from ._statistics import clip_rows, median, row_norms, smallest
 

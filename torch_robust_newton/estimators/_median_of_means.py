@@ -9,8 +9,8 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_range
-from .._precision import widen
+from .._tools.checks import check_count, check_range
+from .._tools.precision import widen
 from ._base import Estimator
 from ._geometric_median import geometric_median
 

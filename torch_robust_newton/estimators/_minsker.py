@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import check_range
-from .._precision import widen
+from .._tools.checks import check_range
+from .._tools.precision import widen
 from ._base import Estimator
 from ._statistics import clip_rows, magnitude, median, row_norms, smallest
 

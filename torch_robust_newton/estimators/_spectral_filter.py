@@ -11,8 +11,8 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .._checks import check_range
-from .._precision import widen
+from .._tools.checks import check_range
+from .._tools.precision import widen
 from ._base import Estimator
 from ._statistics import magnitude, median, principal_axes, row_norms, smallest, tie_margin
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._checks import check_range
+from .._tools.checks import check_range
 from ._base import Estimator
 
 

@@ -11,7 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._checks import check_count, check_range
+from .._tools.checks import check_count, check_range
+from .._weighing.account import Account
 from ._fit import Fit, Solver
 from ._missing import complete_rows, time_units, with_nan
 from ._rows import Table, read_target, read_weights, table_of
@@ -29,6 +30,7 @@ class LinearEstimator(BaseEstimator):
     # What a pickle from before `summary` has not kept.
     _left_out: tuple[int, int] = (0, 0)
     _doubts: tuple[str, ...] = ("This model was saved without its doubts. Fit it again for them.",)
+    _accounts: tuple[dict[str, Any], ...] = ()
     _time_units: list[str] | None = None
     _target_names: list[str] | None = None
 
@@ -70,8 +72,9 @@ class LinearEstimator(BaseEstimator):
         lines, notes = coefficient_lines(
             self._output_names(), terms, values[:, columns], errors[:, columns]
         )
-        rows = describe_rows(self.outliers_, *self._left_out)
-        return Summary(" ".join(repr(self).split()), lines, [rows, *notes], list(self._doubts))
+        accounts = [Account(**saved) for saved in self._accounts]
+        rows = describe_rows(self.outliers_, accounts, self._output_names(), names, *self._left_out)
+        return Summary(" ".join(repr(self).split()), lines, [*rows, *notes], list(self._doubts))
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Warning]:
         self._check_options()
@@ -94,6 +97,7 @@ class LinearEstimator(BaseEstimator):
         self.weights_[used] = np.min([fit.weights for fit in fits], axis=0)
         self.outliers_ = self.weights_ < 0.5
         self._left_out = int((~complete).sum()), int((complete & ~used).sum())
+        self._accounts = tuple(vars(fit.account) for fit in fits)
         raised = self._warnings(solver, fits)
         self._doubts = tuple(map(str, raised))
         return raised

@@ -13,7 +13,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
-from .._checks import check_range
+from .._tools.checks import check_range
 from ._base import LinearEstimator
 from ._fit import Fit, Solver, to_array
 from ._missing import select
@@ -43,7 +43,7 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         intercept_standard_error_: Those of `intercept_`, or NaN if none was fitted.
         weights_: A value in [0, 1] for each training row.
         outliers_: Whether each row's weight is below 0.5.
-        n_iter_: The Newton steps taken after the search for a start.
+        n_iter_: The Newton steps taken after the rows were judged.
     """
 
     def __init__(
@@ -122,20 +122,31 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
             raise ValueError(f"A classifier needs two classes, but y has one class: {classes[0]}.")
         self.classes_, self._commonest = classes, int(np.bincount(y).argmax())
         table = replace(table, y=y)
-        loss, outputs = (_logistic, 1) if len(classes) == 2 else (_softmax, len(classes))
+        fit = self._fit_labels(solver, table)
+        if self.class_weight == "balanced" and (fit.weights < 0.5).any():
+            # Rows that are set aside are no part of their class. Weights do not sway the judge.
+            assert table.weights is not None
+            totals = np.bincount(y, table.weights * fit.weights)
+            weights = table.weights / np.where(totals > 0, totals, 1)[y]
+            fit = self._fit_labels(solver, replace(table, weights=weights))
+        return [fit]
+
+    def _fit_labels(self, solver: Solver, table: Table) -> Fit:
+        y, count = table.y, len(self.classes_)
+        loss, outputs = (_logistic, 1) if count == 2 else (_softmax, count)
         if self.alpha != "auto":
-            return [solver(table, loss, outputs, float(self.alpha))]
+            return solver(table, loss, outputs, float(self.alpha))
         is_separable = is_plainly_separable(table.X, y)
         if not (is_separable or self.l1_ratio):
             fit = solver(table, loss, outputs, 0.0)
             if not (is_separable := fit.is_separable):
-                return [fit]
+                return fit
         # A standard prior on the effect of each feature's typical deviation.
         X, spreads = standardized(table.X)
         held, units = solver(replace(table, X=X), loss, outputs, 1 / len(y)), np.append(spreads, 1)
         # Where only the penalty bounds the coefficients, standard errors would flatter them.
         errors = np.full_like(held.errors, np.nan) if is_separable else held.errors / units
-        return [replace(held, values=held.values / units, errors=errors)]
+        return replace(held, values=held.values / units, errors=errors)
 
     def _store(self, values: np.ndarray, errors: np.ndarray) -> None:
         # Softmax ignores a shift of all classes, and the errors are those of centred values.

@@ -10,15 +10,18 @@ import torch.nn.functional as F
 from scipy import sparse
 from torch import Tensor
 
-from .._precision import widen
-from .._report import Report
-from .._solvers import RobustNewton, RobustNewtonCG
-from .._sparse import assemble
-from .._verdict import Verdict
+from .._optimizers.newton import RobustNewton, RobustNewtonCG
+from .._optimizers.report import Report
+from .._steps.verdict import Verdict
+from .._tools.precision import widen
+from .._tools.sparse import assemble
+from .._weighing.account import Account
 from ._rows import Table
 
 # Beyond this many parameters the Hessian is slow to form, and the standard errors need it too.
 _MOST_FOR_HESSIAN = 1000
+# Softmax's has a block for each pair of classes, and is singular, so products win far sooner.
+_MOST_FOR_SOFTMAX_HESSIAN = 150
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -30,6 +33,7 @@ class Fit:
     values: np.ndarray
     errors: np.ndarray
     report: Report
+    account: Account
     doubts: list[str]
 
     @property
@@ -64,13 +68,15 @@ class Solver:
             {"params": [intercept]},
         ]
         is_small = coef.numel() + outputs * self.fit_intercept <= _MOST_FOR_HESSIAN
-        optimizer = (RobustNewton if is_small else RobustNewtonCG)(groups)
+        is_direct = is_small and (outputs == 1 or coef.numel() <= _MOST_FOR_SOFTMAX_HESSIAN)
+        optimizer = (RobustNewton if is_direct else RobustNewtonCG)(groups)
         data = _to_tensor(table.X, like), _to_tensor(table.y, like)
         rows: dict[str, Any] = {"data": data, "sample_weight": table.weights}
-        report, messages = optimizer._minimize(closure, max_steps=self.max_iter, **rows)
+        report, account, messages = optimizer._minimize(closure, max_steps=self.max_iter, **rows)
+        assert account is not None
         doubts = [m.replace("report.weights", "weights_") for m in messages[not report.converged :]]
         values = to_array(torch.column_stack([coef, intercept]))
-        fit = Fit(values, np.full_like(values, np.nan), report, doubts)
+        fit = Fit(values, np.full_like(values, np.nan), report, account, doubts)
         if is_small and not fit.is_separable:
             fit.errors = to_array(torch.column_stack(optimizer.standard_errors(closure, **rows)))
         return fit

@@ -12,7 +12,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from torch import Tensor
 
-from .._checks import check_range
+from .._tools.checks import check_range
 from ._base import LinearEstimator
 from ._fit import Fit, Solver
 from ._rows import Table
@@ -39,7 +39,7 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         intercept_standard_error_: That of `intercept_`, or NaN if none was fitted.
         weights_: A value in [0, 1] for each training row: the least over the targets.
         outliers_: Whether each row's weight is below 0.5.
-        n_iter_: The Newton steps taken after the search for a start.
+        n_iter_: The Newton steps taken after the rows were judged.
     """
 
     def __init__(

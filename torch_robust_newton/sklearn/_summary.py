@@ -1,11 +1,14 @@
 """A fitted model as a table, for a terminal and for a notebook."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from textwrap import fill
 
 import numpy as np
+
+from .._weighing.account import Account
 
 _HEADER = ["", "coefficient", "std. error", "95% from", "to"]
 _Z = 1.959964
@@ -61,20 +64,42 @@ def coefficient_lines(
     for output, term in zip(*is_shown.nonzero()):
         value, error = values[output, term], errors[output, term]
         name = f"{outputs[output]}: {terms[term]}" if len(outputs) > 1 else str(terms[term])
-        numbers = value, error, value - _Z * error, value + _Z * error
-        lines.append([name, *("" if np.isnan(number) else f"{number:.4g}" for number in numbers)])
+        lines.append([name, *_cells(value, error)])
     return lines, notes
 
 
-def describe_rows(outliers: np.ndarray, incomplete: int, weightless: int) -> str:
+def describe_rows(
+    outliers: np.ndarray,
+    accounts: Sequence[Account],
+    outputs: Sequence[str],
+    features: Sequence[str],
+    incomplete: int,
+    weightless: int,
+) -> list[str]:
+    """Which rows were set aside and why. There is an account for each column of the target."""
     aside = np.flatnonzero(outliers)
-    text = f"{len(aside):,} of {len(outliers):,} rows were set aside"
     if not len(aside):
-        return f"{text}."
-    causes = {"for a missing cell": incomplete, "for a weight of zero": weightless}
-    text += "".join(f", {count:,} of them {cause}" for cause, count in causes.items() if count)
+        return [f"0 of {len(outliers):,} rows were set aside."]
+    notes = []
+    for account, output in zip(accounts, outputs):
+        text = replace(account, missing=account.missing + incomplete).describe(features)
+        notes += [f"{output}: {text}" if len(accounts) > 1 else text] if text else []
+    if not accounts:  # an old pickle has none
+        notes.append(f"{len(aside):,} of {len(outliers):,} rows were set aside.")
+    if weightless:
+        notes.append(f"{weightless:,} rows were left out for a weight of zero.")
     more = ", ... (see outliers_)" if len(aside) > _MOST_ROWS else ""
-    return f"{text}. Positions: {', '.join(map(str, aside[:_MOST_ROWS]))}{more}."
+    return [*notes, f"Positions: {', '.join(map(str, aside[:_MOST_ROWS]))}{more}."]
+
+
+def _cells(value: float, error: float) -> list[str]:
+    """With four digits, or as many as tell the ends of the interval from the value."""
+    digits = 4
+    if 0 < error < abs(value) < math.inf:
+        digits = min(max(digits, math.ceil(math.log10(abs(value) / error)) + 2), 15)
+    numbers = value, error, value - _Z * error, value + _Z * error
+    places = digits, 4, digits, digits
+    return ["" if np.isnan(number) else f"{number:.{n}g}" for number, n in zip(numbers, places)]
 
 
 def _tags(tag: str, texts: Sequence[str]) -> str:

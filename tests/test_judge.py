@@ -1,0 +1,91 @@
+"""The judge on plain tensors, with no closure and no optimizer."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
+from support import DOUBLE, assert_close, least_squares, regression
+
+from torch_robust_newton._judge import mislabelling, storage, tails
+from torch_robust_newton._judge.judge import judge
+from torch_robust_newton._judge.least_squares import LeastSquares
+from torch_robust_newton._judge.sample import Kind, Sample
+
+
+def judged(X, y, weights=None):
+    """The rule, and the rows that it sets aside."""
+    solver = LeastSquares(F.pad(X, (0, 1), value=1), y[:, None])
+    rule = judge(Sample(Kind.MEASUREMENTS, y, solver.origin, solver, X, solver.tangent, weights))
+    fit = LeastSquares(solver.design, solver.targets)._at(rule.theta[:, None])
+    aside = rule.by_target(fit, y, weights) < 0.5
+    return rule, aside | (rule.far.metric(X) > rule.far.limit) if rule.far else aside
+
+
+@given(st.integers(0, 1000), st.sampled_from([40, 300, 1000]), st.floats(0, 0.25))
+def test_shifted_targets_leave_least_squares_on_the_others(seed, n, share):
+    bad = int(share * n)
+    X, y = regression(n, bad=bad, seed=seed)
+    rule, aside = judged(X, y)
+    assert aside[:bad].all() and aside[bad:].sum() <= 1
+    assert_close(rule.theta, least_squares(X[~aside], y[~aside]))
+
+
+def test_far_rows_are_set_aside_as_a_group_and_their_column_is_named():
+    X, y = regression(500)
+    X[:40, 1] = -999
+    rule, aside = judged(X, y)
+    assert torch.equal(aside, torch.arange(500) < 40) and rule.far.column == 1
+    plain = F.pad(X, (0, 1), value=1) @ least_squares(X, y) - y
+    ours = F.pad(X, (0, 1), value=1) @ rule.theta - y
+    assert_close(rule.shift, plain[40:].square().sum() / ours[40:].square().sum(), 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_tail_whose_effect_levels_off_stays(seed):
+    torch.manual_seed(seed)
+    X = (1.3 * torch.randn(800, 2, dtype=DOUBLE)).exp()
+    assert judged(X, X.log().sum(dim=1) + 0.3 * torch.randn(800))[1].sum() <= 4
+
+
+def test_a_region_that_the_model_misses_is_no_accident():
+    X = torch.rand(1000, 2, dtype=DOUBLE)
+    y = X[:, 0] + 30 * (X[:, 0] > 0.9) + (0.3 * torch.randn(1000)).exp()
+    assert not judged(X, y)[1].any()
+
+
+@pytest.mark.parametrize("are_precisions", [False, True])
+def test_weights_predict_the_noise_only_if_the_rows_say_so(are_precisions):
+    X, weights = torch.randn(1000, 2, dtype=DOUBLE), (1.5 * torch.randn(1000, dtype=DOUBLE)).exp()
+    y = X.sum(dim=1) + torch.randn(1000) * (weights.rsqrt() if are_precisions else 1)
+    rule, aside = judged(X, y, weights)
+    assert rule.target.precisions == are_precisions and not aside.any()
+
+
+def test_a_rule_survives_its_plain_form():
+    X, y = regression(300, bad=20)
+    X[20:40] *= 100
+    saved = storage.stored(judged(X, y)[0])
+    assert storage.stored(storage.restored(saved)) == saved and "tensor(" not in repr(saved)
+
+
+@pytest.mark.parametrize("classes", [2, 10])
+@pytest.mark.parametrize("rate", [0, 0.1, 0.3])
+def test_the_noise_rate_is_read_from_logits_of_any_sharpness(classes, rate):
+    logits = 4 * torch.randn(20_000, classes, dtype=DOUBLE)
+    labels = torch.multinomial(logits.softmax(dim=1), 1)[:, 0]
+    labels = torch.randint(classes, labels.shape).where(torch.rand(20_000) < rate, labels)
+    evidence = mislabelling.evidence(logits / 1.25**3, labels, torch.ones(20_000).double(), None)
+    noise = mislabelling.likeliest(evidence, None)
+    assert noise.rate == pytest.approx(rate, abs=0.006)
+    assert noise.sharpness == pytest.approx(1.25**3)
+    right = (1 - noise.rate) * logits.softmax(dim=1)[torch.arange(20_000), labels]
+    assert_close(noise.posterior(logits / 1.25**3, labels), right / (right + noise.rate / classes))
+
+
+def test_fixed_residuals_lose_a_group_beyond_a_gap_and_keep_a_tail():
+    tail, rows = torch.distributions.StudentT(4).sample([2000]), torch.ones(2000, dtype=torch.bool)
+    assert (tail.square() > tails.limits_of(tail.square(), rows, 0.0)[0]).sum() <= 10
+    tail[:300] += 100
+    first, last = tails.limits_of(tail.square(), rows, 0.0)
+    assert torch.equal(tail.square() > (first * last).sqrt(), torch.arange(2000) < 300)

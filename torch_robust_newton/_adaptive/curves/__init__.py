@@ -1,1 +1,0 @@
-"""What a curve needs beside the stages: its fit has many basins, and often few rows."""

@@ -1,1 +1,0 @@
-"""The weights of models without features, which docs/networks.md explains."""

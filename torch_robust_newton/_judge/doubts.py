@@ -1,0 +1,114 @@
+"""Signs that a rule may be wrong, and the words for them."""
+
+from torch import Tensor
+
+from .rule import Finding
+from .sample import MANY_TIES, Kind, Sample
+from .screen import Screen
+from .statistics import mean, quantile
+from .textbook import FEW_ROWS
+
+# The method is built for 30% bad rows, and a few good ones go with them.
+_TOO_MANY = 0.38
+# A choice matters if it raises the loss over all rows by this factor, were they all good.
+_MATTERS = 1.3
+# A code for a missing cell lies beyond this squared distance, which is about 100 deviations.
+_ABSURD = 1000.0
+# Within this many standard deviations lie 31% of Gaussian rows, and not as few as this share.
+_NEAR, _HARDLY_ANY = 0.4, 0.08
+# The logarithm of 30.
+_OUTGROWN = 3.4
+
+UNSETTLED = (
+    "The rows do not settle which of them are bad: another choice is about as likely, and gives "
+    "another fit. Inspect report.weights, and mark any row known to be bad as NaN."
+)
+ZEROS = (
+    "The targets of exactly 0 lie apart from the rest, and were set aside as missing. If they are "
+    "real, use estimator=Mean(), or a Poisson or Tweedie loss."
+)
+UNDERFLOW = (
+    "The losses are too small for this dtype to tell bad rows from good ones. Rescale the targets, "
+    "or use float64."
+)
+_KEPT_GROUP = (
+    "Some rows lie together, apart from the rest in their features, and change the fit much. They "
+    "were kept, as they look like a real group. If they are errors, mark them as NaN."
+)
+_LARGE_COUNTS = (
+    "Most counts are zero, and the others are far too large to go with them. If those are bad "
+    "rows, they outnumber the good nonzero counts: mark them as NaN."
+)
+_BETWEEN = (
+    "The fit runs between two groups of rows, and neither could be set aside. With so many bad "
+    "rows, or a second population, inspect the data, and clean or split them."
+)
+
+
+def about(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> tuple[str, ...]:
+    """The gravest doubt, if any. Over all rows, the fit has `harm` times the plain fit's loss."""
+    if found.doubts:
+        return found.doubts
+    if (share := 1 - float(kept.sum()) / len(kept)) >= _TOO_MANY:
+        return (_too_many(share),)
+    if _runs_between(found, kept):
+        return (_BETWEEN,)
+    if _outgrow_zeros(found.sample, kept):
+        return (_LARGE_COUNTS,)
+    if found.group and found.group.is_in_doubt and not found.drops_group:
+        return (_KEPT_GROUP,)
+    if harm > _MATTERS and not found.is_textbook and _looks_real(found, screen, kept, harm):
+        return (_real_group(harm),)
+    return ()
+
+
+def _runs_between(found: Finding, kept: Tensor) -> bool:
+    """Whether hardly any row lies near the fit. That is no sign where many targets are tied."""
+    sample, excess = found.sample, found.fit.excess
+    if sample.kind is Kind.LABELS or len(kept) < FEW_ROWS or found.fit.slopes.shape[1] > 1:
+        return False
+    is_near = excess < _NEAR**2 * mean(excess, kept) + sample.resolution
+    is_empty = mean(is_near.to(excess.dtype), kept) < _HARDLY_ANY
+    return bool(is_empty & (sample.ties.sum() < MANY_TIES * len(kept)))
+
+
+def _outgrow_zeros(sample: Sample, kept: Tensor) -> bool:
+    """Whether most counts are zero, and the others many times the least, which recurs."""
+    if sample.kind is not Kind.COUNTS or sample.weights is not None or sample.is_curve:
+        return False
+    events = kept & ~sample.ties
+    least, middle = quantile(sample.targets, events, sample.targets.new_tensor([0, 0.5]))
+    recurs = (sample.targets == least).sum() > 1
+    return bool(recurs & (2 * events.sum() < kept.sum()) & (middle - least > _OUTGROWN))
+
+
+def _looks_real(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> bool:
+    """Whether the rows set aside lie on one side in the features, or have predictable errors."""
+    if screen and found.group and found.drops_group:
+        is_absurd = screen.distances[found.group.rows].median() > _ABSURD
+        return found.group.lies_together and not is_absurd
+    # Random errors in a share of the squared errors do no more harm than that share.
+    is_linear = found.sample.kind is Kind.MEASUREMENTS and not found.sample.is_curve
+    return is_linear and harm * float(kept.sum()) / len(kept) > _MATTERS
+
+
+def _too_many(share: float) -> str:
+    return (
+        f"{share:.0%} of the rows were set aside. With so many bad rows, or a second population, "
+        "the fit may follow the wrong ones: inspect report.weights, and clean or split the data."
+    )
+
+
+def exact(share: float) -> str:
+    return (
+        f"{share:.0%} of the rows fit exactly, so the others were set aside. If they are good "
+        "rows, use estimator=Mean()."
+    )
+
+
+def _real_group(ratio: float) -> str:
+    return (
+        "The rows that were set aside lie together, as a real group would, and the choice matters: "
+        f"over all rows, this fit has {ratio:.3g} times the loss of a plain one. Inspect "
+        "report.weights. If they are good rows, transform the features or use estimator=Mean()."
+    )

@@ -1,0 +1,36 @@
+"""The public name of the default."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._tools.precision import epsilon, widen
+from ..estimators._base import Estimator
+from ..estimators._statistics import magnitude, median
+from .judge import judge
+from .least_squares import LeastSquares
+from .sample import Kind, Sample
+
+
+@dataclass(frozen=True)
+class AdaptiveWeights(Estimator):
+    """One weight per row, learned from the data and shared by loss, gradient and Hessian.
+
+    It is what `estimator=None` means, and has nothing to tune. Called on a tensor `(n, ...)`, it
+    gives the weighted mean that it would fit under a squared loss.
+    """
+
+    def _estimate(self, rows: Tensor) -> Tensor:
+        centre = median(rows)
+        offsets = widen(rows - centre)
+        unit = median(magnitude(offsets, dim=1))
+        # Beyond this bound a row is bad whatever its size, and its square would overflow.
+        bound = 1 / epsilon(rows)
+        offsets = (offsets / unit).clamp(-bound, bound)
+        solver = LeastSquares(torch.ones_like(offsets[:, :1]), offsets)
+        values, resolution = offsets.sum(dim=1), epsilon(rows) ** 2
+        sample = Sample(
+            Kind.MEASUREMENTS, values, solver.origin, solver, None, solver.tangent, None, resolution
+        )
+        return centre + unit * judge(sample).theta

@@ -1,0 +1,135 @@
+"""Whether the rows far out in the features are errors, or the long tail of real ones.
+
+Rows are judged as a group, since some errors agree with a fit by luck, and would then pin it.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .sample import Fit, Kind, Sample
+from .screen import Screen
+from .start import l1_pull
+from .statistics import mean, ranks, running_sums, standardized
+
+# The share of real rows whose target may have nothing to do with their prediction.
+_UNRELATED = 0.15
+# The rank correlation of targets and predictions is weaker far out, by this factor.
+_WEAKENING = 0.85
+# Log-odds of an error, per logarithm of a row's distance over the neutral one, and of the gap
+# between a group and the other rows. A group needs the last.
+_PER_DISTANCE, _NEUTRAL, _PER_GAP, _LEAST_EVIDENCE = 0.1, 10.0, 1.5, 3.0
+_LARGEST_GROUP = 0.48
+# Rows lie together if the mean of their directions is this long. Errors scatter.
+_TOGETHER = 0.65
+# They are then taken for real, unless the squared distance leaps to them by this factor.
+_GULF = {Kind.MEASUREMENTS: 10.0, Kind.COUNTS: 10.0, Kind.LABELS: 2.0}
+# To keep them is in doubt if it raises the others' loss by this factor, across this leap.
+_MATTERS, _CLEAR_GAP = 1.5, 2.0
+# In nats: a cost that does not matter, even to classes that were separable without it.
+_NEGLIGIBLE = 0.5
+
+
+@dataclass(frozen=True)
+class Group:
+    """The `rows` beyond `radius`, most of which lie farthest out in `column`.
+
+    Attributes:
+        lies_together: Whether they are all on one side, as a tail or a district is.
+        is_real: Whether they also begin near the other rows, or else cost those next to nothing.
+        is_in_doubt: Whether they lie apart, and would change the fit much.
+    """
+
+    rows: Tensor
+    radius: float
+    column: int
+    lies_together: bool = False
+    is_real: bool = False
+    is_in_doubt: bool = False
+
+
+def failing_group(sample: Sample, fit: Fit, screen: Screen) -> Group | None:
+    """The outermost rows whose features say nothing of their targets, by a `fit` to usual rows."""
+    distances = screen.distances.clamp(1, torch.finfo(screen.distances.dtype).max)
+    evidence = _evidence(sample, fit, distances <= 1) + _PER_DISTANCE * (distances / _NEUTRAL).log()
+    ordered, order = distances.sort(descending=True)
+    most = int(_LARGEST_GROUP * len(order))
+    inner, outer = ordered[1 : most + 1], ordered[:most]
+    # In a tail, the gaps between rows narrow as the rows beyond them get more.
+    gaps = (outer / inner).log() * torch.arange(1, most + 1, device=order.device).sqrt()
+    sums = running_sums(evidence[order[:most]]).where(outer > inner, 0)
+    total, last = (sums + _PER_GAP * gaps).max(dim=0)
+    # A gap proves the group, and the rows just inside it belong to it if they fail as well.
+    onward = sums.where(torch.arange(most, device=order.device) >= last, -torch.inf)
+    last = onward.argmax().where(onward.max() > sums.take(last) + 1, last)
+    strength, size = torch.stack([total, last + 1]).tolist()
+    if not strength > _LEAST_EVIDENCE:
+        return None
+    size = int(size)
+    directions = screen.directions(order[:size])
+    readings = [ordered[size], ordered[size - 1], directions.mean(dim=0).norm()]
+    nearer, farther, together, column = torch.stack(
+        [*readings, directions.square().sum(0).argmax()]
+    ).tolist()
+    radius = nearer**0.75 * farther**0.25
+    rows = distances > radius
+    lies_together, is_apart = together > _TOGETHER, farther > _CLEAR_GAP * nearer
+    if is_apart and not lies_together:
+        return Group(rows, radius, int(column))
+    is_cheap, factor = _cost_of(sample, fit, rows)
+    is_real = is_cheap or (lies_together and farther < _GULF[sample.kind] * nearer)
+    is_in_doubt = is_apart and not is_cheap and factor > _MATTERS
+    return Group(rows, radius, int(column), lies_together, is_real, is_in_doubt)
+
+
+def near_rows(sample: Sample, group: Group | None) -> Tensor:
+    """All rows but those of a `group` that does not look real."""
+    return ~group.rows if group and not group.is_real else sample.everyone
+
+
+def _cost_of(sample: Sample, fit: Fit, rows: Tensor) -> tuple[bool, float]:
+    """Whether taking in these `rows` costs the others no more than chance, and by what factor."""
+    is_labels = sample.kind is Kind.LABELS
+    pull = torch.ones_like(fit.excess) if is_labels else l1_pull(sample, fit, ~rows)
+    others = pull.masked_fill(rows, 0)
+    without, taken = (sample.refit(weights, fit) for weights in (others, pull.masked_fill(rows, 1)))
+    before, after = (others @ found.excess.masked_fill(rows, 0) for found in (without, taken))
+    # By chance, each parameter moves the loss by that of a row or two.
+    chance = (
+        2 * len(fit.theta) / fit.slopes.shape[1] * sample.share * before / others.sum()
+        + _NEGLIGIBLE * is_labels
+    )
+    is_cheap, factor = torch.stack([after - before <= chance, after / before]).tolist()
+    return bool(is_cheap), factor
+
+
+def _evidence(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
+    """For each row, the log-odds that its target is drawn regardless of its prediction."""
+    compare = _label_ratios if sample.kind is Kind.LABELS else _rank_ratios
+    return -(_UNRELATED + (1 - _UNRELATED) * compare(sample, fit, usual)).log().nan_to_num(0, 0, 0)
+
+
+def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
+    """How much likelier each target is, given its prediction.
+
+    Only ranks count, by a Gaussian copula: a real effect often levels off far out.
+    """
+    target, predicted = (
+        standardized(torch.special.ndtri(ranks(values, usual).clamp(0.01, 0.99)), usual)
+        for values in (sample.targets, fit.predictions)
+    )
+    # The usual rows were fitted, and the more parameters, the more that flatters the correlation.
+    unseen = (1 - len(fit.theta) / fit.slopes.shape[1] / usual.sum()).clamp_min(0)
+    correlation = _WEAKENING * unseen * mean(target * predicted, usual).clamp_min(0)
+    variance = 1 - correlation.square()
+    logs = (target.square() - (target - correlation * predicted).square() / variance) / 2
+    return logs.exp() / variance.sqrt()
+
+
+def _label_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
+    """How much likelier each label is, given its logits."""
+    sizes = torch.ones_like(fit.outputs[0]).index_add_(
+        0, sample.targets, usual.to(fit.excess.dtype)
+    )
+    return (-fit.excess).exp() / (sizes / sizes.sum())[sample.targets]

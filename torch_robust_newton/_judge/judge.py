@@ -1,0 +1,36 @@
+"""From a sample to a rule. The plain fit stands until there is evidence against it."""
+
+import torch
+from torch import Tensor
+
+from . import doubts, labels, regression
+from .rule import Finding, Radius, Rule
+from .sample import Kind, Sample
+from .screen import Screen
+from .statistics import mean
+
+
+def judge(sample: Sample) -> Rule:
+    screen = Screen.of(sample)
+    examine = labels.examine if sample.kind is Kind.LABELS else regression.examine
+    found = examine(sample, screen)
+    group, kept = found.group, found.weights >= 0.5
+    radius = (
+        Radius(screen.metric, group.radius, group.column)
+        if screen and group and found.drops_group
+        else None
+    )
+    shift, harm = _against_plain(found, kept)
+    remarks = doubts.about(found, screen, kept, harm)
+    return Rule(sample.kind, found.fit.theta, found.target, radius, shift, remarks)
+
+
+def _against_plain(found: Finding, kept: Tensor) -> tuple[float, float]:
+    """The plain fit's loss over this one's on the `kept` rows, and the reverse on all rows."""
+    if kept.all():
+        return 1.0, 1.0
+    ours, plain = found.fit.excess, found.sample.refit(found.sample.everyone, found.fit).excess
+    shift, harm = torch.stack(
+        [mean(plain, kept) / mean(ours, kept), ours.sum() / plain.sum()]
+    ).tolist()
+    return shift, harm

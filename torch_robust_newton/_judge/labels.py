@@ -1,0 +1,114 @@
+"""Whether some of a sample's labels are random, and the fit that allows for them."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import far, mislabelling
+from .folds import HeldOut
+from .mislabelling import RATES, Noise
+from .rule import Cutoff, Finding
+from .sample import Fit, Sample
+from .screen import Screen
+from .tails import Scale
+
+_ROUNDS, _HELD_OUT_ROUNDS = 8, 2
+# Minus the logarithm of a probability that no right label has.
+_IMPOSSIBLE = 10.0
+# In twice the log-likelihood: what noise must gain for a closer look, and to be believed.
+_WORTH_A_LOOK, _LEAST_GAIN = 2.0, 4.0
+# What it must gain besides for each parameter, which a sharper fit bends to the rows.
+_PER_PARAMETER = 0.5
+# And for each row, times the square of the rate.
+_HARM = 1.5
+# A lower rate is in the nature of real labels.
+LEAST_RATE = 0.03
+# A class's floor of mistakes is read from these shares of its surest rows, plus this many errors.
+_SUREST, _STANDARD_ERRORS = (0.25, 0.5), 1.5
+
+
+def examine(sample: Sample, screen: Screen | None) -> Finding:
+    core = screen.core if screen else sample.everyone
+    fit = sample.refit(core, sample.origin)
+    group = far.failing_group(sample, fit, screen) if screen else None
+    near = far.near_rows(sample, group)
+    fit = fit if torch.equal(near, core) else sample.refit(near, fit)
+    if found := _noise_of(sample, near, fit):
+        fit, noise = found
+        return Finding(
+            sample, fit, near * noise.posterior(fit.outputs, sample.targets), noise, group
+        )
+    # No label was bad, so only one far less likely than all of them would be.
+    limit = 2 * fit.excess.where(near, 0).max() + _IMPOSSIBLE
+    return Finding(sample, fit, near.to(limit.dtype), Cutoff(Scale(2 * limit), 1.0), group)
+
+
+def _noise_of(sample: Sample, rows: Tensor, plain: Fit) -> tuple[Fit, Noise] | None:
+    """By expectation-maximization from the `plain` fit. None if that stands."""
+    counts, labels = rows.to(plain.outputs.dtype), sample.targets
+    held_out = HeldOut(sample, counts, plain) if sample.tangent is None else None
+    logits = held_out.fit.outputs if held_out else plain.outputs
+    noise, scores = _estimate(logits, labels, counts)
+    # Held-out predictions can be worse than a guess, and noise must beat that too.
+    clean = scores[0].max().maximum(-counts.sum() * math.log(logits.shape[1]))
+    if not 2 * (scores[1:].max() - clean) > _WORTH_A_LOOK:
+        return None
+    fit = plain
+    for _ in range(_HELD_OUT_ROUNDS if held_out else _ROUNDS):
+        weights = counts * noise.posterior(logits, labels)
+        fit = held_out.refit(weights) if held_out else sample.refit(weights, fit, steps=3)
+        logits, last = fit.outputs, noise
+        noise, scores = _estimate(logits, labels, counts)
+        if (noise.rate == last.rate) & (noise.sharpness == 1) & (last.sharpness == 1):
+            break
+    gain = 2 * (torch.add(*noise.chances(logits, labels)).log() @ counts - clean)
+    price = 0 if held_out else _price(noise, fit, counts.sum())
+    needed = _LEAST_GAIN + _free_confusions(noise) + price
+    if not (noise.rate >= LEAST_RATE) & (gain > needed):
+        return None
+    return sample.refit(counts * noise.posterior(logits, labels), fit), noise
+
+
+def _free_confusions(noise: Noise) -> int:
+    """How many were fitted to the very labels that they explain."""
+    return 0 if noise.confusions is None else len(noise.confusions) * (len(noise.confusions) - 2)
+
+
+def _price(noise: Noise, fit: Fit, rows: Tensor) -> Tensor:
+    """What noise must gain: by chance, and for the harm of taking an overlap of classes for it.
+
+    An overlap passes for noise most easily where the mistakes all go to one other class.
+    """
+    classes = fit.outputs.shape[1]
+    chance, concentration = _PER_PARAMETER * len(fit.theta), rows.new_ones(()) / (classes - 1)
+    if noise.confusions is not None:
+        wrong = noise.confusions.clone().fill_diagonal_(0) * classes / (classes - 1)
+        concentration = wrong.square().sum(dim=1).mean()
+    return chance + _HARM * rows * noise.rate.square() * concentration.sqrt()
+
+
+def _estimate(logits: Tensor, labels: Tensor, counts: Tensor) -> tuple[Noise, Tensor]:
+    """The likeliest noise that every class allows, and the evidence for all."""
+    confusions = None
+    if mislabelling.counts_mistakes(logits.shape[1]):
+        confusions = mislabelling.confusions_of(mislabelling.mistakes(logits, labels, counts))
+    scores = mislabelling.evidence(logits, labels, counts, confusions)
+    rates, ceiling = logits.new_tensor(RATES)[:, None], _ceiling(logits, labels, counts > 0)
+    is_allowed = (rates > 0) & (rates <= ceiling.clamp_min(RATES[1]))
+    return mislabelling.likeliest(scores.where(is_allowed, -torch.inf), confusions), scores
+
+
+def _ceiling(logits: Tensor, labels: Tensor, rows: Tensor) -> Tensor:
+    """The highest rate that the surest predictions allow: noise spares no class."""
+    confidence, predicted = logits.log_softmax(dim=1).max(dim=1)
+    order, classes = confidence.argsort(descending=True, stable=True), logits.shape[1]
+    members = F.one_hot(predicted[order], classes) * rows[order, None]
+    places, wrong = members.cumsum(dim=0), members * (predicted != labels)[order, None]
+    bounds = []
+    for share in _SUREST:
+        sizes = (share * places[-1]).floor()
+        errors = (wrong * (places <= sizes)).sum(dim=0).to(logits.dtype)
+        bounds.append((errors + _STANDARD_ERRORS * (1 + (errors + 1).sqrt())) / sizes)
+    return torch.cat(bounds).min() * classes / (classes - 1)

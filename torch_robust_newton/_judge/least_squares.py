@@ -1,0 +1,44 @@
+"""A sample under a squared loss, whose fits have a closed form."""
+
+import torch
+from torch import Tensor
+
+from .._tools.precision import epsilon, widen
+from .._tools.products import product
+from .sample import Fit
+
+
+class LeastSquares:
+    """Refits `targets` (n, k) to `design` (n, p), under half the squared error.
+
+    A fit's θ is its coefficient matrix (k, p), flattened.
+    """
+
+    def __init__(self, design: Tensor, targets: Tensor) -> None:
+        # Weaker directions than this are rounding error in the features, as between duplicates.
+        self._ridge = 10 * epsilon(design)
+        design, targets = widen(design), widen(targets)
+        self.design, self.targets = design, targets
+        self._curvatures = torch.ones_like(targets[:, 0])
+        self.origin = self._at(design.new_zeros(design.shape[1], targets.shape[1]))
+
+    def __call__(self, weights: Tensor, start: Fit, steps: int = 25) -> Fit:
+        """As a step from `start`, so that its rounding errors do not last."""
+        weighted = self.design * weights[:, None]
+        gram = product(weighted.T, self.design)
+        # A coefficient that no row determines stays where it is.
+        diagonal = gram.diagonal()
+        diagonal.mul_(1 + self._ridge).masked_fill_(diagonal == 0, 1)
+        coefficients = start.theta.view(self.targets.shape[1], -1).T
+        errors = self.targets - product(self.design, coefficients)
+        step = torch.linalg.solve_ex(gram, product(weighted.T, errors)).result
+        return self._at(coefficients + step.nan_to_num(0, 0, 0))
+
+    def tangent(self, fit: Fit) -> Tensor:
+        return self.design[:, None]
+
+    def _at(self, coefficients: Tensor) -> Fit:
+        outputs = product(self.design, coefficients)
+        slopes = outputs - self.targets
+        excess = slopes.square().sum(dim=1) / 2
+        return Fit(coefficients.T.flatten(), outputs, excess, slopes, self._curvatures)

@@ -1,0 +1,177 @@
+"""Which measurements or counts are bad: boldly where the textbook model holds, else cautiously."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from . import curves, doubts, far, start, tails, textbook
+from .far import Group
+from .folds import HeldOut
+from .rule import Cutoff, Finding
+from .sample import MANY_TIES, Fit, Kind, Sample
+from .screen import Screen
+from .start import MAJORITY
+from .statistics import mean, quantile, ranks
+from .tails import Scale
+from .textbook import FEW_ROWS, Trimmed
+
+# With so many good rows, passing the textbook's tests means something.
+_PROOF = 200
+# With no more rows than this, the start matters.
+_MANY_ROWS = 400
+# No more rows than this cannot show that they are a real group.
+_HANDFUL = 12
+# More rows than this, if over a tenth, show that an exact fit to the others is a coincidence.
+_FEW_OFF_EXACT = 3
+# A value stands for a missing target only if this many times as common as any other.
+_STANDS_OUT = 5
+# And if the mean rank of its rows' predictions is this near to the middle.
+_ANYWHERE = 0.1
+# Rows are held out this often at most, or until no more than this share changes sides.
+_WIDE_ROUNDS, _SETTLED = 4, 0.002
+# A target is odd beyond this many times the majority's squared distance from the median.
+_ODD = 3
+# The standard error of the logarithm of a median excess, times the root of its number of rows.
+_MEDIAN_ERROR = 2.3
+
+
+def examine(sample: Sample, screen: Screen | None) -> Finding:
+    if sample.tangent is None:
+        return _by_held_out_rows(sample)
+    core = screen.core if screen else sample.everyone
+    sample = replace(sample, clumps=screen.clumps) if screen else sample
+    fit = start.l1_fit(sample, core, sample.refit(core, sample.origin))
+    group = far.failing_group(sample, fit, screen) if screen else None
+    precisions = _has_precisions(sample, fit, core)
+    if precisions and sample.weights is not None:
+        fit = fit.times(sample.weights)
+        sample = sample.times(sample.weights)
+    found = None
+    if sample.is_curve:
+        found = curves.examine(sample, fit, group)
+    elif sample.kind is Kind.MEASUREMENTS:
+        found = _without_fill(sample, fit, core, group) or _by_textbook(sample, fit, core, group)
+    found = found or _by_tails(sample, fit, group)
+    assert isinstance(found.target, Cutoff)
+    return replace(found, target=replace(found.target, precisions=precisions))
+
+
+def _has_precisions(sample: Sample, fit: Fit, rows: Tensor) -> bool:
+    """Whether noise falls as the weights rise, as under exposures and not under survey weights."""
+    if (weights := sample.weights) is None:
+        return False
+    rows = rows & sample.targets.isfinite()
+    low, high = quantile(weights, rows, weights.new_tensor([1 / 3, 2 / 3]))
+    parts = rows & (weights <= low), rows & (weights >= high) & (weights > low)
+    light, heavy = (quantile(weights, part, 0.5) for part in parts)
+    noisy, quiet = (quantile(fit.excess, part, 0.5) for part in parts)
+    chance = 2 * _MEDIAN_ERROR * (1 / parts[0].sum() + 1 / parts[1].sum()).sqrt()
+    return bool((noisy / quiet).log() > ((heavy / light).log() / 2).maximum(chance))
+
+
+def _by_tails(sample: Sample, fit: Fit, group: Group | None) -> Finding:
+    near = far.near_rows(sample, group)
+    found = tails.grown(sample, near, fit, tails.first_rows(sample, fit, near))
+    weights = found.kept.to(fit.excess.dtype)
+    return Finding(sample, found.fit, weights, Cutoff(found.scale, found.cutoff), group)
+
+
+def _by_textbook(sample: Sample, fit: Fit, core: Tensor, group: Group | None) -> Finding | None:
+    """None unless the kept rows bear the model out, and the others can be believed to be errors."""
+    near = ~group.rows if group else sample.everyone
+    found = _tightest(sample, fit, core, near)
+    if group and (wider := _with_far_rows(sample, found, group)):
+        found, near, group = wider, sample.everyone, None
+    # A group that looks real is as much in question as the rows that were trimmed.
+    rows = far.near_rows(sample, group)
+    flags = [rows & ~found.kept, found.kept, found.kept & sample.ties]
+    bad, good, tied = torch.stack(flags).sum(dim=1).tolist()
+    is_exact = bool(found.scale <= 10 * sample.resolution)
+    if bad > _HANDFUL and (good <= _PROOF or is_exact):
+        return None
+    is_drastic = is_exact and bad > (good + bad) / 10
+    if is_drastic and bad > _FEW_OFF_EXACT:
+        return None
+    if bad and good < 2 * found.freedom:  # a fit could pass through almost any such few
+        return None
+    is_tested = good >= FEW_ROWS and not is_exact
+    if is_tested and (tied > MANY_TIES * good or not textbook.holds(sample, found, near)):
+        return None
+    remarks = (doubts.exact(good / (good + bad)),) if is_drastic else ()
+    return replace(_finding(sample, found, group), doubts=remarks)
+
+
+def _without_fill(sample: Sample, fit: Fit, core: Tensor, group: Group | None) -> Finding | None:
+    """Sets aside a value that stands for a missing target, if the other rows are of the textbook.
+
+    The rows whose prediction is near that value agree by luck, and would flatten the fit.
+    """
+    ties = sample.ties
+    if len(sample) <= _MANY_ROWS or not ties.any():
+        return None
+    counts = sample.targets.unique(return_counts=True)[1]
+    if (
+        len(counts) < 2
+        or counts.max() < _STANDS_OUT * counts.topk(2).values[1]
+        or 2 * counts.max() > len(sample)
+    ):
+        return None
+    near = ~ties & ~group.rows if group else ~ties
+    found = _tightest(sample, start.l1_fit(sample, core & ~ties, fit), core & ~ties, near)
+    # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
+    is_anywhere = (mean(ranks(found.fit.predictions, near), ties) - 0.5).abs() < _ANYWHERE
+    if not (
+        is_anywhere and textbook.holds(sample, found, near) and textbook.agree_by_luck(found, ties)
+    ):
+        return None
+    fill, least = torch.stack([sample.targets[ties][0], sample.targets.min()]).tolist()
+    return replace(
+        _finding(sample, found, group, fill), doubts=(doubts.ZEROS,) * (fill == least == 0)
+    )
+
+
+def _finding(
+    sample: Sample, found: Trimmed, group: Group | None, fill: float | None = None
+) -> Finding:
+    cutoff = Cutoff(Scale(found.scale), float(found.cutoff), fill=fill)
+    return Finding(
+        sample, found.fit, found.kept.to(found.scale.dtype), cutoff, group, is_textbook=True
+    )
+
+
+def _tightest(sample: Sample, fit: Fit, core: Tensor, rows: Tensor) -> Trimmed:
+    """The trimmed fit. With few rows the L1 `fit` can miss it, so a consensus competes."""
+    if len(sample) > _MANY_ROWS:
+        return textbook.trimmed(sample, rows, start.concentrated(sample, core, fit, MAJORITY, 2))
+    gentle = textbook.trimmed(sample, rows, fit)
+    fit = start.concentrated(sample, rows, start.consensus(sample, rows, fit, 0.5), 0.5, 2)
+    return textbook.likeliest([gentle, textbook.trimmed(sample, rows, fit, 0.5)], rows)
+
+
+def _with_far_rows(sample: Sample, found: Trimmed, group: Group) -> Trimmed | None:
+    """The fit that judges the far rows one by one, unless those that agree do so by luck."""
+    if len(sample) <= _MANY_ROWS:  # it may predict the good ones well only once it has them
+        found = textbook.trimmed(sample, sample.everyone, found.fit, rounds=2)
+    if textbook.agree_by_luck(found, group.rows):
+        return None
+    return textbook.trimmed(sample, sample.everyone, found.fit)
+
+
+def _by_held_out_rows(sample: Sample) -> Finding:
+    """With few rows per parameter, any row that is fitted looks good."""
+    untied = ~sample.ties
+    offsets = (sample.targets - quantile(sample.targets, untied, 0.5)).square()
+    # A first fit without the odd targets. They come back if it predicts them.
+    kept = ~untied | (offsets <= _ODD * quantile(offsets, untied, MAJORITY))
+    held_out = HeldOut(sample, kept.to(offsets.dtype), sample.origin)
+    for _ in range(_WIDE_ROUNDS):
+        excess = held_out.fit.excess
+        limit = tails.limits_of(excess, untied, sample.resolution)[0]
+        fitted, kept = kept, ~untied | (excess <= limit)
+        if (kept != fitted).sum() <= _SETTLED * len(kept):
+            break
+        held_out.refit(kept.to(offsets.dtype))
+    fit = sample.refit(kept, held_out.fit)
+    limit = limit.maximum(2 * fit.excess.where(kept, 0).max())
+    return Finding(sample, fit, kept.to(offsets.dtype), Cutoff(Scale(2 * limit), 1.0), None)

@@ -1,0 +1,105 @@
+"""What the judge leaves behind: a few numbers that give any row its weight."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .far import Group
+from .mislabelling import Noise
+from .sample import Fit, Kind, Sample
+from .screen import Metric
+from .tails import Scale
+
+# The share of a cutoff within which a row could have fallen on either side of it.
+_BLUR = 0.1
+
+
+@dataclass(frozen=True)
+class Cutoff:
+    """A row is bad if its residual is over `limit` times the root of its `scale`.
+
+    If the weights are `precisions`, a row's noise is smaller by its weight. A target of `fill`
+    stands for a missing one.
+    """
+
+    scale: Scale
+    limit: float
+    precisions: bool = False
+    fill: float | None = None
+
+    def scores(self, fit: Fit, weights: Tensor | None) -> Tensor:
+        excess = fit.excess * weights if self.precisions and weights is not None else fit.excess
+        return (2 * excess / self.scale(fit.outputs)).sqrt().nan_to_num(0, torch.inf)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What an examination of the targets came to.
+
+    Attributes:
+        sample: The rows as they were judged.
+        fit: The fit to those rows under `weights`.
+        target: The part of the rule that gives these weights.
+        group: The far rows that fail together. Their weight is 0 if it `drops_group`.
+        is_textbook: Whether the kept rows show the model to be right.
+    """
+
+    sample: Sample
+    fit: Fit
+    weights: Tensor
+    target: Cutoff | Noise
+    group: Group | None
+    is_textbook: bool = False
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def drops_group(self) -> bool:
+        """Under the textbook model, rows that contradict it are errors however real they look."""
+        return self.group is not None and (self.is_textbook or not self.group.is_real)
+
+
+@dataclass(frozen=True)
+class Radius:
+    """The rows beyond `limit` in the `metric` are bad. Most lie farthest out in `column`."""
+
+    metric: Metric
+    limit: float
+    column: int
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Weighs rows by their features, and by their targets as a fit at `theta` sees them.
+
+    Attributes:
+        shift: The plain fit's loss on the good rows of the sample, over that of this fit.
+        doubts: Signs that the rule may be wrong, in words.
+    """
+
+    kind: Kind
+    theta: Tensor
+    target: Cutoff | Noise
+    far: Radius | None = None
+    shift: float = 1.0
+    doubts: tuple[str, ...] = ()
+
+    def by_target(self, fit: Fit, targets: Tensor, weights: Tensor | None) -> Tensor:
+        """Each row's weight, if it is not far out."""
+        if isinstance(self.target, Noise):
+            return self.target.posterior(fit.outputs, targets).nan_to_num(0)
+        is_good = self.target.scores(fit, weights) <= self.target.limit
+        if self.target.fill is not None:
+            is_good &= targets != self.target.fill
+        return is_good.to(fit.excess.dtype)
+
+    def bend(self, fit: Fit, found: Tensor, weights: Tensor | None) -> Tensor:
+        """The derivative of the weights that `by_target` has `found` by each row's excess.
+
+        A sharp cutoff is blurred, as a kernel estimates the density of the rows that cross it.
+        """
+        if isinstance(self.target, Noise):
+            return found * (found - 1)
+        scores = self.target.scores(fit, weights) / self.target.limit
+        is_close = (scores - 1).abs() < _BLUR
+        return (-scores / (4 * _BLUR * fit.excess)).where(is_close, 0)

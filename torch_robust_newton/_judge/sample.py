@@ -1,0 +1,130 @@
+"""All that the judge knows of a problem: some rows as plain tensors, and a way to fit them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._tools.precision import probe
+
+# The commonest target is a tie if this share of the rows have it.
+_TIE = 0.05
+# If this share of the rows are tied, no noise is Gaussian.
+MANY_TIES = 0.2
+
+
+class Kind(Enum):
+    MEASUREMENTS = "measurements"
+    # Some rows can be fitted ever better, as a count of zero can.
+    COUNTS = "counts"
+    LABELS = "labels"
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The rows at one value of the parameters.
+
+    Attributes:
+        theta: The parameters.
+        outputs: The predictions, (n, k). For labels they are logits, one per class.
+        excess: Each loss above the least that any prediction could give it: half the deviance.
+        slopes: Each loss's gradient with respect to the model's outputs.
+        curvatures: Its mean second derivative, (n,).
+    """
+
+    theta: Tensor
+    outputs: Tensor
+    excess: Tensor
+    slopes: Tensor
+    curvatures: Tensor
+
+    @property
+    def predictions(self) -> Tensor:
+        return one_number(self.outputs)
+
+    @property
+    def signs(self) -> Tensor:
+        """Whether each target lies above its prediction or below."""
+        return -self.slopes.sum(dim=1).sign()
+
+    def times(self, factors: Tensor) -> "Fit":
+        """The same rows, with their losses multiplied by `factors`."""
+        return replace(
+            self,
+            excess=self.excess * factors,
+            slopes=self.slopes * factors.sqrt()[:, None],
+            curvatures=self.curvatures * factors,
+        )
+
+
+def one_number(outputs: Tensor) -> Tensor:
+    """A fixed mix of each row's outputs."""
+    return (
+        outputs[:, 0]
+        if outputs.shape[1] == 1
+        else outputs @ probe(outputs.new_empty(outputs.shape[1]))
+    )
+
+
+class Refit(Protocol):
+    def __call__(self, weights: Tensor, start: Fit, steps: int = 25) -> Fit:
+        """Minimize the weighted sum of the losses, in at most that many Newton `steps`."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows whose losses carry no sample weights, no class weights and no penalty.
+
+    Attributes:
+        targets: A class index for each label. Otherwise numbers in the order of the targets, which
+            are infinite where a loss falls without end.
+        origin: Where fits set out from.
+        features: What the model multiplies its coefficients by, (n, d), if that is known.
+        tangent: The derivatives of a fit's outputs, (n, k, p), or (n, 1, d) if each output has
+            coefficients of its own. It is None if there are too few rows for so many parameters.
+        weights: What the user's weights and the closure multiply each loss by, if anything.
+        resolution: An excess below this is rounding error.
+        share: The share of all rows that the sample holds.
+        is_curve: Whether the model is a nonlinear law, whose fit depends on where it starts.
+        clumps: The rows with many near copies, once they are known.
+    """
+
+    kind: Kind
+    targets: Tensor
+    origin: Fit
+    refit: Refit
+    features: Tensor | None
+    tangent: Callable[[Fit], Tensor] | None
+    weights: Tensor | None = None
+    resolution: float = 0.0
+    share: float = 1.0
+    is_curve: bool = False
+    clumps: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    @property
+    def everyone(self) -> Tensor:
+        return torch.ones_like(self.targets, dtype=torch.bool)
+
+    @cached_property
+    def ties(self) -> Tensor:
+        """The rows at a floor, a ceiling or a rounded value, and the counts of zero."""
+        ordered = self.targets.sort().values
+        ends = [torch.searchsorted(ordered, self.targets, right=side) for side in (True, False)]
+        counts = ends[0] - ends[1]
+        is_common = (counts == counts.max()) & (counts >= max(_TIE * len(self), 3))
+        return is_common | self.targets.isinf()
+
+    def times(self, factors: Tensor) -> "Sample":
+        """The same rows, with their losses multiplied by `factors`."""
+
+        def refit(weights: Tensor, start: Fit, steps: int = 25) -> Fit:
+            return self.refit(weights * factors, start, steps).times(factors)
+
+        return replace(self, refit=refit, origin=self.origin.times(factors), weights=None)

@@ -1,0 +1,146 @@
+"""What the features alone say of a row: is it far from the others, or one of a clump?"""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._tools.products import product
+from ..estimators._statistics import median
+from .sample import Kind, Sample
+from .statistics import mean, quantile
+
+# Centres and spreads come from this many cells at most, but from no fewer rows than this.
+_SURVEY_CELLS, _LEAST_SURVEY = 2**16, 160
+# The spreads grow from this share of the rows, for this many rounds.
+_CENTRAL, _ROUNDS = 0.65, 4
+# A row is usual up to this many standard deviations along one column, beyond twice the mean.
+_USUAL = 3
+# A clump holds this share of the anchors, within this share of the typical squared distance.
+_ANCHORS, _CLUMP, _CLOSE, _CLOSE_IF_WIDE = 100, 0.03, 0.05, 0.25
+# Once there is a clump, rows this much farther from it are its fringe.
+_FRINGE = 2.0
+# If more rows than this share are in clumps, that is the nature of the data.
+_MOST_CLUMPED = 0.4
+_LEAST_ROWS = 10
+# Fewer cells off a column's centre than this have no typical size but their largest.
+_ENOUGH = 5
+# Its square can be summed in float32.
+_HUGE = 1e15
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A squared distance, which is over 1 for an unusual row.
+
+    Each column has its own factor `below` its `centre` and `above`, so that a long tail on one side
+    hides nothing on the other. Correlations are ignored: the bulk of a real table often lies in a
+    subspace, and every other row would then look far.
+    """
+
+    centre: Tensor
+    below: Tensor
+    above: Tensor
+
+    def coordinates(self, features: Tensor) -> Tensor:
+        """The features in the units of the distance."""
+        offsets = features - self.centre
+        above = offsets.clamp_min(0).mul_(self.above)
+        return above.addcmul_(offsets.clamp_max_(0), self.below)
+
+    def __call__(self, features: Tensor) -> Tensor:
+        blocks = features.split(max(1, _SURVEY_CELLS // features.shape[1]))
+        distances = torch.cat([self.coordinates(block).square_().sum(dim=1) for block in blocks])
+        return distances.nan_to_num(torch.inf)
+
+
+@dataclass(frozen=True)
+class Screen:
+    """The `distances` of a sample's rows, and those that are in `clumps` of near copies."""
+
+    features: Tensor
+    metric: Metric
+    distances: Tensor
+    clumps: Tensor
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Screen | None":
+        features, lone = sample.features, sample.everyone
+        if features is None or len(sample) < _LEAST_ROWS:
+            return None
+        if sample.kind is Kind.MEASUREMENTS and sample.tangent is not None:
+            lone = ~_clumps(features, sample.targets)
+        metric = _metric_of(features, lone)
+        distances = metric(features)
+        return cls(features, metric, distances, ~lone)
+
+    @property
+    def core(self) -> Tensor:
+        """The rows that are usual, and in no clump."""
+        return ~self.clumps & (self.distances <= 1)
+
+    def directions(self, index: Tensor) -> Tensor:
+        """A unit vector from the centre toward each of these rows."""
+        return F.normalize(self.metric.coordinates(self.features[index]).clamp(-_HUGE, _HUGE))
+
+
+def _metric_of(features: Tensor, rows: Tensor) -> Metric:
+    """The distance from the bulk of these `rows`."""
+    survey, rows = _thinned(features), _thinned(rows, features.shape[1])
+    centre = median(survey)
+    offsets = survey - centre
+    least = typical_sizes(offsets * rows[:, None])
+    offsets = (offsets / least).clamp(-_HUGE, _HUGE)
+    sides = torch.cat([offsets.clamp_max(0), offsets.clamp_min(0)], dim=1).square()
+    is_on_side, distances = (sides > 0).to(sides.dtype), sides.sum(dim=1)
+    bulk = distances <= quantile(distances, rows, _CENTRAL)
+    for _ in range(_ROUNDS):
+        members = (bulk & rows).to(sides.dtype)
+        factors = 1 / (members @ sides / (members @ is_on_side).clamp_min(1)).clamp_min(1)
+        factors = factors / (_USUAL**2 + 2 * mean(sides @ factors, bulk & rows))
+        bulk = bulk | (sides @ factors < 1)
+    below, above = factors.sqrt().view(2, -1) / least
+    return Metric(centre, below, above)
+
+
+def spreads_of(features: Tensor) -> Tensor:
+    """Each column's typical deviation from its median, or 0 for a constant."""
+    survey = _thinned(features)
+    offsets = survey - median(survey)
+    return typical_sizes(offsets) * offsets.any(dim=0)
+
+
+def typical_sizes(offsets: Tensor) -> Tensor:
+    """Each column's median size apart from its zeros, so that a rare category is not far."""
+    sizes, zeros = offsets.abs().T.contiguous().sort().values, (offsets == 0).sum(dim=0)
+    middles = sizes.gather(1, (zeros + len(offsets) - 1)[:, None] // 2)[:, 0]
+    middles = middles.where(len(offsets) - zeros >= _ENOUGH, sizes[:, -1])
+    return middles.where(middles > 0, 1)
+
+
+def _clumps(features: Tensor, targets: Tensor) -> Tensor:
+    """The rows with many near copies. They would vouch for each other in any start."""
+    cells = torch.cat([features, targets[:, None]], dim=1)
+    cells -= cells.mean(dim=0)
+    cells *= (1 / cells.square().mean(dim=0).sqrt()).nan_to_num(0, 0)
+    squares = cells.square().sum(dim=1)
+    # The anchors lie at all distances from the centre, so a clump holds its share of them.
+    chosen = squares.argsort()[:: -(-len(cells) // _ANCHORS)]
+    anchors = cells[chosen]
+
+    def gaps(rows: Tensor | slice) -> Tensor:
+        return squares[rows, None] + squares[chosen] - 2 * product(cells[rows], anchors.T)
+
+    among, needed = gaps(chosen), 1 + max(_CLUMP * len(chosen), 2)
+    # With many columns, chance brings no rows nearly so close.
+    close = min(_CLOSE * max(1, cells.shape[1] / 20), _CLOSE_IF_WIDE) * among.median()
+    if not ((among < close).sum(dim=1) >= needed).any():
+        return torch.zeros_like(targets, dtype=torch.bool)
+    clumped = (gaps(slice(None)) < _FRINGE * close).sum(dim=1) >= needed
+    return clumped & (clumped.sum() < _MOST_CLUMPED * len(clumped))
+
+
+def _thinned(values: Tensor, width: int | None = None) -> Tensor:
+    most = max(_LEAST_SURVEY, _SURVEY_CELLS // (width or values.shape[1]))
+    return values[:: -(-len(values) // most)]

@@ -1,0 +1,85 @@
+"""Fits that bad targets cannot carry off, from which the other stages set out."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._tools.precision import probe
+from .sample import Fit, Kind, Sample
+from .statistics import quantile
+from .tangent import Tangent
+
+# The share of the rows that a start counts on, a little under the 70% that are taken to be good.
+MAJORITY = 0.6
+_L1_ROUNDS = 5
+# With 60% bad rows, a few of this many trials on five rows draw none of them.
+_TRIALS, _MOST_ROWS = 400, 300
+
+
+def l1_fit(sample: Sample, rows: Tensor, fit: Fit) -> Fit:
+    """Least absolute residuals, by reweighting: each of the `rows` pulls, and none pulls hard."""
+    for _ in range(_L1_ROUNDS):
+        fit = sample.refit(l1_pull(sample, fit, rows) * rows, fit, steps=2)
+    # The slope of a count's loss outgrows its residual, so large counts must be held down further.
+    # Among mostly zeros, that would hold down all the others.
+    if sample.kind is Kind.COUNTS:
+        power = 3 if 2 * sample.ties.sum() < len(sample) else 1
+        for _ in range(_L1_ROUNDS):
+            fit = sample.refit(l1_pull(sample, fit, rows) ** power * rows, fit, steps=2)
+    return fit
+
+
+def l1_pull(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
+    typical = quantile(fit.excess, rows, MAJORITY) + sample.resolution
+    return (1 + 2 * fit.excess / typical).rsqrt().nan_to_num(1)
+
+
+def concentrated(sample: Sample, rows: Tensor, fit: Fit, share: float, rounds: int) -> Fit:
+    """Refit the best `share` of the `rows`: the concentration steps of least trimmed squares.
+
+    Rousseeuw and Van Driessen, "Computing LTS regression for large data sets", 2006.
+    """
+    for _ in range(rounds):
+        fit = _fit_to_best(sample, rows, fit.excess, share, fit)
+    return fit
+
+
+def consensus(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
+    """The fit to the `share` of the rows that agree best with some few of them.
+
+    This is Fischler and Bolles's RANSAC on the model's tangent, with all trials in one batch.
+    """
+    tangent = Tangent(sample, fit)
+    needed, count = math.ceil(tangent.freedom) + 1, int(rows.sum())
+    if count <= needed:
+        return fit
+    # Sorted, so that the order of the rows does not decide which are drawn.
+    order = fit.excess.where(rows, torch.inf).argsort()[: count : -(-count // _MOST_ROWS)]
+    drawn = order[probe(fit.excess.new_empty(_TRIALS, len(order))).topk(needed).indices]
+    steps = _least_squares(tangent.design[drawn].flatten(1, 2), tangent.errors[drawn].flatten(1, 2))
+
+    def misses(index: Tensor | slice, steps: Tensor) -> Tensor:
+        moves = torch.einsum("nmp,tpr->tnmr", tangent.design[index], steps)
+        return (moves - tangent.errors[index]).square().sum(dim=(2, 3)).nan_to_num(torch.inf)
+
+    rank = min(math.ceil(needed + share * (len(order) - needed)), len(order))
+    best = misses(order, steps).topk(rank, largest=False, sorted=False).values.sum(dim=1).argmin()
+    return _fit_to_best(sample, rows, misses(slice(None), steps[best[None]])[0], share, fit)
+
+
+def _fit_to_best(sample: Sample, rows: Tensor, misses: Tensor, share: float, fit: Fit) -> Fit:
+    # The share counts from the rows that any fit could pass through.
+    free = (len(fit.theta) / fit.slopes.shape[1] / rows.sum()).clamp_max(1)
+    limit = quantile(misses, rows, share + (1 - share) * free)
+    # The others keep a trace of a pull, so that no coefficient is left without rows.
+    pull = ((limit + sample.resolution) / misses).clamp_max(1).nan_to_num(1) ** 2 / 1000
+    return sample.refit(pull.masked_fill(misses <= limit * (1 + 1e-6), 1) * rows, fit)
+
+
+def _least_squares(designs: Tensor, errors: Tensor) -> Tensor:
+    units = (1 / designs.abs().amax(dim=1, keepdim=True)).nan_to_num(0, 0)
+    scaled = designs * units
+    grams = scaled.mT @ scaled
+    grams.diagonal(0, 1, 2).add_(torch.finfo(grams.dtype).eps ** 0.8)
+    return torch.linalg.solve_ex(grams, scaled.mT @ errors).result * units.mT

@@ -1,0 +1,58 @@
+"""Summaries of some of the rows, which never make a GPU wait for the host."""
+
+from dataclasses import is_dataclass, replace
+from functools import cache
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def constant(values: tuple[float, ...], like: Tensor) -> Tensor:
+    """`values` in the dtype and on the device of `like`, to which they are copied only once."""
+    return _constant(values, like.dtype, like.device)
+
+
+@cache
+@torch.inference_mode(False)
+def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device=device)
+
+
+def quantile(values: Tensor, rows: Tensor, share: float | Tensor) -> Tensor:
+    """The value that this `share` of the `rows` stay under. Infinite if there are none."""
+    ordered = values.where(rows, torch.inf).sort().values
+    return ordered.take(((rows.sum() - 1).clamp_min(0) * share).round().long())
+
+
+def mean(values: Tensor, rows: Tensor) -> Tensor:
+    return values.where(rows, 0).sum() / rows.sum().clamp_min(1)
+
+
+def standardized(values: Tensor, rows: Tensor) -> Tensor:
+    """`values` in standard deviations from the mean of the `rows`, or zeros if those are equal."""
+    centred = values - mean(values, rows)
+    return (centred / mean(centred.square(), rows).sqrt()).nan_to_num(0, 0, 0)
+
+
+def ranks(values: Tensor, rows: Tensor) -> Tensor:
+    """The share of the `rows` that lie below each value, with ties counting by half."""
+    ordered = values.where(rows, torch.inf).sort().values
+    below, up_to = (torch.searchsorted(ordered, values, right=side) for side in (False, True))
+    return (below + up_to.minimum(rows.sum())).to(values.dtype) / (2 * rows.sum())
+
+
+def running_sums(values: Tensor) -> Tensor:
+    """`cumsum` to three decimals: in deterministic mode, CUDA adds up only integers that way."""
+    return (values * 1000).round().long().cumsum(dim=0).to(values.dtype) / 1000
+
+
+def moved(value: T, like: Tensor) -> T:
+    """With its tensors on the device and in the dtype of `like`."""
+    if isinstance(value, Tensor):
+        return value.to(like)  # type: ignore[return-value]
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(value, **{name: moved(part, like) for name, part in vars(value).items()})
+    return value

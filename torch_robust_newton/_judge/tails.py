@@ -1,0 +1,184 @@
+"""Cautious trimming, for real data: a tail is absorbed bit by bit, and an accident is not.
+
+This is Atkinson and Riani's forward search, in leaps, on a scale that varies with the prediction.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .sample import Fit, Sample, one_number
+from .start import MAJORITY
+from .statistics import mean, quantile
+from .tangent import Tangent
+from .textbook import WIDE
+
+_MOST_ROUNDS = 40
+# The method is built for 30% bad rows, and a few good ones go with them.
+MOST_BAD = 0.35
+# A tail crowds against any cutoff. Of bad rows, under this share lie within this factor of it.
+_NEAREST, GAP = 0.3, 1.4
+# The factor by which the cutoff moves into a tail.
+_STEP = 1.3
+_LIMITS = 48
+# For residuals that are not refitted: the narrowest cutoff, in standard deviations.
+_NARROW = 3.0
+# Beyond the share that random errors have, a fit may explain this share of the squared errors.
+_PREDICTABLE = 0.075
+# No row's scale is taken for less than this share of the mean one, or of that of untied rows.
+_QUIETEST, _BESIDE_TIES = 0.1, 0.5
+
+# The scale's shape is shrunk as if by this many rows of equal noise.
+_PRIOR_ROWS = 12.0
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The mean of twice a good row's excess, as a function of its prediction.
+
+    Attributes:
+        frame: The least, the middle and the greatest prediction, and their spread.
+        shape: The logarithm of `size`'s factor, as a parabola in the prediction's score.
+        least: No row's scale is below this.
+    """
+
+    size: Tensor
+    frame: Tensor | None = None
+    shape: Tensor | None = None
+    least: Tensor | None = None
+
+    def __call__(self, outputs: Tensor) -> Tensor:
+        if self.frame is None or self.shape is None or self.least is None:
+            return self.size
+        return (self.size * (_basis(outputs, self.frame) @ self.shape).exp()).clamp_min(self.least)
+
+
+@dataclass(frozen=True)
+class Grown:
+    """A `fit` to the `kept` rows, whose `scores`, studentized residuals, are within `cutoff`.
+
+    If it `crossed_gap` and kept all rows, some lay apart but were too predictable to be errors.
+    """
+
+    fit: Fit
+    kept: Tensor
+    scores: Tensor
+    scale: Scale
+    cutoff: float
+    crossed_gap: bool = False
+
+
+def grown(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Grown:
+    """Refit the kept `rows` and admit those that they now predict, until the rest are accidents."""
+    cutoff, crossed_gap = WIDE, False
+    for _ in range(_MOST_ROUNDS):
+        fit = sample.refit(kept, fit)
+        tangent, aside = Tangent(sample, fit), rows & ~kept
+        excess = tangent.studentized(fit.excess, kept)
+        scale = _varying_scale(sample, excess, fit.outputs, kept)
+        scores = (2 * excess / scale(fit.outputs)).sqrt()
+        readings = [
+            aside.sum(),
+            (aside & (scores <= cutoff)).sum(),
+            quantile(scores, aside, _NEAREST),
+        ]
+        left, due, nearest = torch.stack(readings).tolist()
+        if not left:
+            break
+        if not due:
+            is_apart = nearest > GAP * cutoff
+            if _are_accidents(sample, tangent, kept, aside, scores <= nearest, is_apart):
+                return Grown(fit, kept, scores, scale, cutoff)
+            crossed_gap |= is_apart
+            cutoff = nearest if is_apart else _STEP * cutoff
+        kept = kept | (rows & (scores <= cutoff))
+    else:
+        fit = sample.refit(rows, fit)
+        scores = (2 * fit.excess / scale(fit.outputs)).sqrt()
+    # No row was bad, so only one far beyond all of them would be.
+    cutoff = max(cutoff, 2 * float(scores.where(rows, 0).max()))
+    return Grown(fit, rows, scores, scale, cutoff, crossed_gap)
+
+
+def _are_accidents(
+    sample: Sample, tangent: Tangent, kept: Tensor, aside: Tensor, nearer: Tensor, is_apart: bool
+) -> bool:
+    """Whether the rows set `aside` are errors, and not a tail or a misfit."""
+    if sample.is_curve:
+        # A curve can bend to any few rows. What it misses of its own ends is the nearer ones.
+        suspects = aside & nearer
+        are_few = bool(suspects.sum() <= 2)
+        return is_apart and (are_few or _strike_at_random(tangent, kept, suspects))
+    if aside.sum() >= MOST_BAD * (kept | aside).sum():
+        return False
+    # Copies predict each other.
+    suspects = aside if sample.clumps is None else aside & ~sample.clumps
+    return (is_apart or _is_balanced(tangent, aside)) and _strike_at_random(tangent, kept, suspects)
+
+
+def _strike_at_random(tangent: Tangent, kept: Tensor, suspects: Tensor) -> bool:
+    """Whether the model cannot predict the errors of the `suspects`.
+
+    Errors that strike a share ε of the rows at random let a fit to all rows explain no more than
+    that share of them. So even if these rows are good, the fit loses little by leaving them out.
+    """
+    share = suspects.sum() / (kept | suspects).sum()
+    return bool(tangent.explained(kept | suspects) < share + _PREDICTABLE * (1 - share))
+
+
+def _varying_scale(sample: Sample, excess: Tensor, outputs: Tensor, kept: Tensor) -> Scale:
+    """A Gamma regression of the `kept` rows' excess on their predictions."""
+    predictions, size = one_number(outputs), mean(excess, kept).clamp_min(sample.resolution)
+    low, middle, high = quantile(predictions, kept, predictions.new_tensor([0.002, 0.5, 0.998]))
+    spread = mean((predictions - mean(predictions, kept)).square(), kept).sqrt()
+    frame = torch.stack([low, middle, high, spread])
+    basis, relative = _basis(outputs, frame) * kept[:, None], (excess / size).where(kept, 0)
+    prior = basis.new_tensor([0, _PRIOR_ROWS, _PRIOR_ROWS]).diag()
+    inverse, shape = torch.linalg.inv_ex(basis.T @ basis + prior).inverse, basis.new_zeros(3)
+    for _ in range(6):
+        change = inverse @ ((relative * (-basis @ shape).exp() - 1) @ basis)
+        shape = shape + change / change.abs().max().clamp_min(1)
+    # Ties can be fitted ever better, so the other rows set a limit.
+    beside_ties = _BESIDE_TIES * mean(excess, kept & ~sample.ties) * sample.ties.any()
+    return Scale(2 * size, frame, shape.nan_to_num(0), 2 * beside_ties.maximum(_QUIETEST * size))
+
+
+def first_rows(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
+    """The rows to grow from. Tied targets are good, yet no exact fit."""
+    typical, most = quantile(fit.excess, rows, fit.excess.new_tensor([MAJORITY, 1 - MOST_BAD]))
+    untied = rows & ~sample.ties
+    # Among many ties, a few bad rows can be most of the others.
+    beside_ties = quantile(fit.excess, untied, untied.sum() / rows.sum() / 2)
+    limit = torch.stack([8 * typical, most, 4 * beside_ties.nan_to_num(0, 0)]).max()
+    return rows & (fit.excess <= limit)
+
+
+def _is_balanced(tangent: Tangent, aside: Tensor) -> bool:
+    """Whether these rows' errors cancel within chance, so that cutting them biases nothing."""
+    errors = tangent.errors.sum(dim=(1, 2)).where(aside, 0)
+    return bool(errors.sum().square() < 2**2 * errors.square().sum())
+
+
+def _basis(outputs: Tensor, frame: Tensor) -> Tensor:
+    """Powers of the prediction without units, with its long tails drawn in, never extrapolated."""
+    low, middle, high, spread = frame
+    scores = ((one_number(outputs).clamp(low, high) - middle) / spread).asinh().nan_to_num(0, 0, 0)
+    return torch.stack([torch.ones_like(scores), scores, scores.square()], dim=1)
+
+
+def limits_of(
+    excess: Tensor, rows: Tensor, resolution: float, gap: float = GAP
+) -> tuple[Tensor, Tensor]:
+    """The same growth on residuals that stay as they are: the first and last limit in the gap."""
+    ordered, count = excess.where(rows, torch.inf).sort().values, rows.sum()
+    typical = ordered.take((MAJORITY * (count - 1)).long()).clamp_min(resolution)
+    limits = typical * _STEP ** torch.arange(_LIMITS, dtype=excess.dtype, device=excess.device)
+    within = torch.searchsorted(ordered, limits, right=True)
+    means = (ordered <= limits[:, None]).to(excess.dtype) @ ordered.nan_to_num(0, 0) / within
+    nearest = ordered.take((within + _NEAREST * (count - within)).long().clamp_max(len(excess) - 1))
+    is_apart = (nearest > gap**2 * limits) & (within > (1 - MOST_BAD) * count)
+    is_end = is_apart & (limits >= _NARROW**2 * means) | (within == count)
+    first = limits.where(is_end, torch.inf).min()
+    last = limits.where(~is_end & (limits > first), limits[-1]).min()
+    return first, last

@@ -1,0 +1,58 @@
+"""A model as a linear one around a fit: leverage, and what least squares would make of it."""
+
+import torch
+from torch import Tensor
+
+from .._tools.precision import epsilon
+from .._tools.products import product
+from .sample import Fit, Sample
+
+# A row with more leverage is fitted whatever its target, and its residual says next to nothing.
+_MOST_LEVERAGE = 0.9
+
+
+class Tangent:
+    """`design` (n, m, p) times coefficients (p, r) is to explain the rows' `errors` (n, m, r)."""
+
+    def __init__(self, sample: Sample, fit: Fit) -> None:
+        assert sample.tangent is not None
+        self.design, self.curvatures = sample.tangent(fit), fit.curvatures
+        self.clumps = sample.clumps
+        self.errors = -fit.slopes.reshape(len(sample), self.design.shape[1], -1)
+
+    @property
+    def freedom(self) -> float:
+        """How many rows a fit could pass through."""
+        return self.design.shape[2] / self.design.shape[1]
+
+    def studentized(self, excess: Tensor, fitted: Tensor) -> Tensor:
+        """`excess` on equal terms for the rows that were `fitted`, which look better for it."""
+        weights = self.curvatures.abs()
+        leverage = weights * self._whitened(weights.where(fitted, 0)).square().sum(dim=2).mean(
+            dim=1
+        )
+        if self.clumps is not None:  # together they could excuse any target
+            leverage = leverage.masked_fill(self.clumps, 0)
+        return excess / (1 + leverage.where(~fitted, -leverage.clamp_max(_MOST_LEVERAGE)))
+
+    def explained(self, rows: Tensor) -> Tensor:
+        """The share of these rows' squared errors that a fit removes, leaving out each in turn."""
+        weights = rows.to(self.errors.dtype)
+        basis = self._whitened(weights) * weights[:, None, None]
+        errors, flat = self.errors.where(rows[:, None, None], 0), basis.flatten(0, 1)
+        left = errors - basis @ (flat.T @ errors.flatten(0, 1))
+        leverage = basis.square().sum(dim=2, keepdim=True).clamp_max(0.5)
+        return 1 - (left / (1 - leverage)).square().sum() / errors.square().sum()
+
+    def _whitened(self, weights: Tensor) -> Tensor:
+        """The design in a basis that is orthonormal under these `weights`."""
+        flat = self.design.flatten(0, 1)
+        rooted = (self.design * weights.sqrt()[:, None, None]).flatten(0, 1)
+        return product(flat, whitening(product(rooted.T, rooted))).view_as(self.design)
+
+
+def whitening(gram: Tensor) -> Tensor:
+    """W with W Wᵀ = `gram`⁻¹. A direction that no row determines gets a huge but finite factor."""
+    units = gram.diagonal().rsqrt().nan_to_num(1, 1)
+    values, axes = torch.linalg.eigh((gram * units * units[:, None]).nan_to_num(0, 0, 0))
+    return units[:, None] * axes * values.clamp_min(epsilon(gram) ** 0.8).rsqrt()

@@ -1,0 +1,145 @@
+"""Bold trimming, for a majority that is seen to be linear, Gaussian and evenly noisy.
+
+Under that textbook model, whatever lies a few standard deviations out is an error. Few real tables
+pass the test, and `tails.py` takes the others.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .sample import Fit, Sample
+from .start import MAJORITY
+from .statistics import mean, quantile, ranks
+from .tangent import Tangent, whitening
+
+# Cutoffs in standard deviations. The bold one is for bad rows that reach into the noise.
+WIDE, _BOLD, _INLIER = 4.5, 2.6, 3.0
+# The median squared z-score of Gaussian rows within three standard deviations, and their share.
+_MEDIAN_SQUARE, _OUTSIDE = 0.452, 0.0027
+_MOST_ROUNDS = 8
+# Fewer rows than this cannot show that the model is wrong.
+FEW_ROWS = 50
+# A test of misfit counts no more rows than this, or it would notice what does no harm.
+_MOST_EVIDENCE = 1000
+# In standard errors: what any of the tests here calls significant.
+_SIGNIFICANT = 3.0
+# What a bad row costs beyond the logarithm of its z-score, in nats: it lies anywhere over several
+# decades, on either side, where a good one is Gaussian.
+_PRICE_OF_A_ROW = 2.0
+# The log-likelihood by which one choice of the bad rows must beat an earlier one.
+_DECISIVE = 2.0
+
+
+@dataclass(frozen=True)
+class Trimmed:
+    """A `fit` to the `kept` rows, whose `scores`, studentized residuals, are within `cutoff`.
+
+    `scale` is the mean of twice a good row's excess.
+    """
+
+    fit: Fit
+    kept: Tensor
+    scores: Tensor
+    scale: Tensor
+    cutoff: Tensor
+    freedom: float
+
+    def cost(self, rows: Tensor) -> Tensor:
+        """Minus the log-likelihood, if the kept `rows` are Gaussian and the others anywhere."""
+        good, bad = (part.sum().to(self.scale.dtype) for part in (self.kept, rows & ~self.kept))
+        left = (good - self.freedom).clamp_min(1)
+        variance = (2 * self.fit.excess.where(self.kept, 0).sum() / left).maximum(self.scale / 100)
+        sizes = (2 * self.fit.excess).maximum(variance).log() / 2 + _PRICE_OF_A_ROW
+        choices = (good + bad + 1).lgamma() - (good + 1).lgamma() - (bad + 1).lgamma()
+        return left * variance.log() / 2 + sizes.where(rows & ~self.kept, 0).sum() + choices
+
+
+def trimmed(
+    sample: Sample, rows: Tensor, fit: Fit, share: float = MAJORITY, rounds: int = _MOST_ROUNDS
+) -> Trimmed:
+    """Refit the `rows` within the cutoff until settled. `fit` suits this `share` of them."""
+    freedom = Tangent(sample, fit).freedom
+    free = (freedom / rows.sum()).clamp_max(1)
+    limit = quantile(fit.excess, rows, share + (1 - share) * free)
+    kept = rows & (fit.excess <= 8 * limit + sample.resolution)
+    for _ in range(rounds):
+        fit = sample.refit(kept, fit)
+        squares = 2 * Tangent(sample, fit).studentized(fit.excess, kept)
+        scale = _scale(squares, rows, kept, sample.resolution)
+        scores = (squares / scale).sqrt()
+        cutoff = _cutoff(scores, rows, freedom)
+        fitted, kept = kept, rows & (scores <= cutoff)
+        if torch.equal(kept, fitted):
+            break
+    return Trimmed(fit, fitted, scores, scale, cutoff, freedom)
+
+
+def likeliest(choices: list[Trimmed], rows: Tensor) -> Trimmed:
+    """The first of the `choices` that no other beats decisively."""
+    costs = torch.stack([choice.cost(rows) for choice in choices]).nan_to_num(torch.inf).tolist()
+    return next(choice for choice, cost in zip(choices, costs) if cost <= min(costs) + _DECISIVE)
+
+
+def holds(sample: Sample, found: Trimmed, rows: Tensor) -> bool:
+    """Whether the residuals keep their size and stay straight, and their tail is on both sides."""
+    inliers, signs = found.kept & (found.scores < _BOLD), found.fit.signs
+    rank = ranks(found.fit.outputs.sum(dim=1), inliers)[:, None] - 0.5
+    columns = _standard_columns(sample, found, inliers)
+    uneven = _explained(found.scores, torch.cat([rank, rank.square(), columns], 1), inliers)
+    bent = _explained(signs * found.scores, torch.cat([rank, columns], 1).square(), inliers)
+    evidence = uneven.maximum(bent) * inliers.sum().clamp_max(_MOST_EVIDENCE)
+    is_misfit = evidence > _SIGNIFICANT * math.sqrt(2 * (columns.shape[1] + 1))
+    # Bad rows on one side thicken the tail outward. A skewed one is lopsided from its start.
+    shoulder = signs.where(rows & (found.scores > 2) & (found.scores < 3.5), 0)
+    is_skewed = shoulder.sum().square() > _SIGNIFICANT**2 * shoulder.abs().sum()
+    return not (is_misfit | is_skewed)
+
+
+def agree_by_luck(found: Trimmed, group: Tensor) -> bool:
+    """Luck would put as many of the `group` between two and four deviations as within two."""
+    within, wider = ((group & (found.scores < limit)).sum() for limit in (2, 4))
+    return bool(within < 3 * (wider - within) + 4)
+
+
+def _scale(squares: Tensor, rows: Tensor, inliers: Tensor, resolution: float) -> Tensor:
+    for _ in range(2):
+        scale = (quantile(squares, inliers, 0.5) / _MEDIAN_SQUARE).clamp_min(resolution)
+        scale = scale.maximum(mean(squares, inliers) * (inliers.sum() < FEW_ROWS))
+        inliers = rows & (squares <= _INLIER**2 * scale)
+    return scale
+
+
+def _cutoff(scores: Tensor, rows: Tensor, freedom: float) -> Tensor:
+    """Bold if far more rows lie just outside the noise than chance would put there."""
+    inliers = (rows & (scores <= _INLIER)).sum().to(scores.dtype)
+    near_misses, expected = (rows & (scores > _INLIER) & (scores < 6)).sum(), _OUTSIDE * inliers
+    is_crowded = near_misses > 3 * expected + _SIGNIFICANT * (1 + expected.sqrt())
+    cutoff = scores.new_tensor(WIDE).masked_fill(is_crowded, _BOLD)
+    return student(cutoff, inliers - freedom)
+
+
+def student(cutoff: Tensor, degrees: Tensor) -> Tensor:
+    """About the quantile of Student's t that is as rare as a Gaussian's `cutoff`."""
+    degrees = degrees.clamp_min(0) + 2
+    return (degrees * (cutoff.clamp_max(4).square() / degrees).expm1()).sqrt().maximum(cutoff)
+
+
+def _standard_columns(sample: Sample, found: Trimmed, rows: Tensor) -> Tensor:
+    features = sample.features
+    features = Tangent(sample, found.fit).design.flatten(1) if features is None else features
+    weights = rows.to(found.scores.dtype) / rows.sum()
+    centred = features.where(rows[:, None], 0).to(weights.dtype)
+    centred = (centred - weights @ centred) * rows[:, None]
+    return (centred * (weights @ centred.square()).rsqrt()).nan_to_num(0, 0, 0).clamp(-3, 3)
+
+
+def _explained(values: Tensor, columns: Tensor, rows: Tensor) -> Tensor:
+    """The share of the variance of `values` that the `columns` explain, beyond chance."""
+    weights, count = rows.to(values.dtype), rows.sum()
+    values = (values - mean(values, rows)).where(rows, 0)
+    columns = (columns - weights @ columns / count) * weights[:, None]
+    parts = values @ columns @ whitening(columns.T @ columns)
+    return ((parts @ parts) / (values @ values)).nan_to_num(0) - (columns.shape[1] + 1) / count

@@ -1,0 +1,180 @@
+"""A point of a curve: a nonlinear model whose few parameters let it hold its Jacobian."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._closure.head import Head
+from .._tools.parameters import Parameters
+from .._tools.precision import epsilon
+from .autograd import GeneralPoint, tapped
+from .base import Product
+from .calculus import backward, vjp
+from .design import Design
+from .local import Local, rounding_of
+
+# Backward passes are batched up to this many cells of losses or outputs.
+_PASS_CELLS = 2**18
+
+
+@dataclass
+class _Linearized:
+    """Outputs (n, k), their Jacobian (n, k, p), and each loss's gradient (n, p)."""
+
+    outputs: Tensor
+    jacobian: Tensor
+    gradients: Tensor
+    local: Local
+
+
+class CurvePoint(GeneralPoint):
+    # Whether the Hessian leaves out the curvature of the model itself, as Gauss and Newton's does.
+    _is_linearized = False
+
+    @cached_property
+    def _linearized(self) -> _Linearized:
+        self.parameters.write(self.theta)
+        parts = [self._linearize(head) for head in self.model.heads]
+        if len(parts) != 1:
+            k, p = self.model.width, len(self.theta)
+            parts.append([self.theta.new_empty(0, *s) for s in [(k,), (k, p), (p,), (k,), (k, k)]])
+            parts = [[torch.cat(same) for same in zip(*parts)]]
+        outputs, jacobian, gradients, slopes, curvatures = parts[0]
+        return _Linearized(outputs, jacobian, gradients, Local(slopes, curvatures))
+
+    def has_jacobian(self) -> bool:
+        """Whether the closure has the second derivatives by which the Jacobian is taken."""
+        with suppress(RuntimeError):
+            return self._linearized is not None
+        return False
+
+    def _linearize(self, head: Head) -> list[Tensor]:
+        losses, outputs, shift = tapped(head)
+        local, jacobian = Local.measure(losses, shift), _jacobian(outputs, self.parameters)
+        if self.model.is_cut:
+            gradients = (
+                (local.slopes[:, :, None] * jacobian).sum(dim=1).nan_to_num_(torch.nan, 0, 0)
+            )
+        else:
+            gradients = _jacobian(losses, self.parameters)
+        return [outputs.detach(), jacobian, gradients, local.slopes, local.curvatures]
+
+    @cached_property
+    def _first_order(self) -> tuple[Tensor, Tensor]:
+        return self._linearized.outputs, self._linearized.local.slopes
+
+    @cached_property
+    def _local(self) -> Local:
+        return self._linearized.local
+
+    @cached_property
+    def design(self) -> Design:
+        features = self._linearized.jacobian[:, self._location].flatten(1)
+        design = Design([lambda: features], [len(features)], False, features[:0])
+        design.look_at(self.model.rows, centred=True)
+        return design
+
+    @cached_property
+    def rounding(self) -> Tensor:
+        known, terms = self._linearized, self.theta.abs()
+        sizes = known.outputs.abs() + known.jacobian.abs() @ terms
+        bends = known.local.curvatures.diagonal(0, 1, 2)
+        rounding = rounding_of(self.losses, known.local.slopes, bends, sizes)
+        if self.model.is_cut:
+            return rounding
+        return rounding + epsilon(terms) * (known.gradients.abs() @ terms).nan_to_num(0, 0, 0)
+
+    def moves(self, direction: Tensor) -> Tensor:
+        return self._linearized.jacobian[:, self._location] @ direction
+
+    def gradient(self, weights: Tensor) -> Tensor:
+        return weights @ self._linearized.gradients
+
+    def row_gradients(self) -> Tensor:
+        return self._linearized.gradients
+
+    def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
+        if self._is_linearized:
+            return self._local.along(self._linearized.jacobian, weights, bend)[1]
+        hessian = self.theta.new_zeros(2 * self.theta.shape) if bend is None else self.outer(bend)
+        for losses, part in self._graphs(weights):
+            gradient = backward(losses, self.parameters, part, again=True)
+            columns = _gradients(gradient, self.parameters.tensors, len(part))
+            hessian += torch.cat([c.reshape(len(gradient), -1) for c in columns], dim=1)
+        # One row that overflows spoils a backward pass even at weight 0, but not the Jacobian.
+        if not math.isfinite(hessian.sum()):
+            return self._stand_in(weights, bend)
+        return (hessian + hessian.T) / 2
+
+    def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
+        return self.hessian(weights, bend).mv
+
+    def diagonal(self, weights: Tensor) -> Tensor:
+        return self._stand_in(weights, None).diagonal().abs()
+
+    def along(
+        self, axes: Tensor, weights: Tensor, bend: Tensor | None = None
+    ) -> tuple[Tensor, Tensor] | None:
+        if not self._is_linearized:
+            return None
+        return self._local.along(self._linearized.jacobian @ axes.T, weights, bend)
+
+    def detour(self, trial: Tensor, weights: Tensor) -> Tensor | None:
+        if not self._is_linearized:
+            return None
+        known = self._linearized
+        self.parameters.write(trial)
+        found = [head.outputs() for head in self.model.heads]
+        if any(part is None for part in found):
+            return torch.full_like(trial, torch.nan)
+        reached = torch.cat([known.outputs[:0], *(part for part in found if part is not None)])
+        error = reached - known.outputs - known.jacobian @ (trial - self.theta)
+        error = error.masked_fill_(weights[:, None] == 0, 0)
+        slopes = (self._local.weighted(weights, None) * error[:, None]).sum(dim=2)
+        return slopes.flatten() @ known.jacobian.flatten(0, 1)
+
+    def convexified(self) -> "CurvePoint":
+        """Gauss and Newton's curvature, for a loss of the outputs alone that has a floor."""
+        local, model, point = self._local, self.model, copy(self)
+        point._is_linearized = model.is_cut
+        if model.is_cut and model.rows.any(local.curvatures.diagonal(0, 1, 2) <= 0):
+            point._is_linearized = model.has_floors(self)
+            if point._is_linearized:
+                point._local = local.convexified(model.profile(self).excess(self.losses))
+        return point
+
+    def _stand_in(self, weights: Tensor, bend: Tensor | None) -> Tensor:
+        """A Hessian from first derivatives: Gauss and Newton's, or the outer product of scores."""
+        if self.model.is_cut:
+            return self._local.along(self._linearized.jacobian, weights, bend)[1]
+        return self.outer(weights if bend is None else weights + bend)
+
+
+def _jacobian(values: Tensor, parameters: Parameters) -> Tensor:
+    """Shape (*values.shape, p). A backward pass is linear in its factors: differentiate by them."""
+    factors = torch.ones_like(values, requires_grad=True)
+    total = backward(values, parameters, factors, again=True)
+    jacobian = _gradients(total, [factors], values.numel())[0].movedim(0, -1)
+    if math.isfinite(jacobian.sum()):
+        return jacobian
+    # A row may overflow, or meet 0 · ∞ as in a power of a zero dose. All rows at once are a fault.
+    is_finite = jacobian.isfinite()
+    return jacobian.masked_fill(~is_finite & is_finite.any(dim=0), 0)
+
+
+def _gradients(vector: Tensor, inputs: Sequence[Tensor], cells: int) -> list[Tensor]:
+    """For each of `inputs`, the gradients of all entries of `vector`, one after another."""
+    units = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
+    if vector.requires_grad and len(vector) * cells <= _PASS_CELLS:
+        with suppress(RuntimeError):  # an operation that cannot be batched, or an unused input
+            return list(
+                torch.autograd.grad(vector, inputs, units, retain_graph=True, is_grads_batched=True)
+            )
+    passes = [vjp(vector, inputs, unit, again=False) for unit in units]
+    return [torch.stack(parts) for parts in zip(*passes)]

@@ -1,0 +1,122 @@
+"""The general route: any model, through autograd on the closure itself.
+
+A *curve* has few parameters and no hidden layer, so the Jacobian of its outputs is worth holding.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._closure.chunk import Chunk
+from .._closure.head import Head, Tail, joint_tail
+from .._closure.outputs import has_hidden_layer
+from .._tools.parameters import Parameters
+from .._tools.ranks import Rows
+from .autograd import GeneralPoint, Part
+from .base import Model, Point
+from .curve import CurvePoint
+from .design import Design
+from .dispersion import holding, location_columns, sinks
+from .locate import located
+from .profile import Profile, followed, guess, study
+from .second_order import check_second_derivatives
+
+_MOST_CURVE_PARAMETERS = 50
+
+
+class GeneralModel(Model):
+    """The losses that `parts` return, one after another, once θ is written to the parameters.
+
+    Attributes:
+        heads: One for each part, or none at all.
+        width: How many outputs the heads have, those for a modelled dispersion included.
+        is_cut: Whether the parameters reach the losses through those outputs alone.
+    """
+
+    def __init__(
+        self, parameters: Parameters, rows: Rows, parts: Sequence[Part], heads: list[Head | None]
+    ) -> None:
+        self.parameters, self.rows, self.parts = parameters, rows, parts
+        chunks, ranks = [part for part in parts if isinstance(part, Chunk)], rows.ranks
+        is_small = parameters.size <= _MOST_CURVE_PARAMETERS and not ranks.any(
+            any(_is_network(chunk) for chunk in chunks)
+        )
+        heads = [located(chunk, head, parameters, is_small) for chunk, head in zip(chunks, heads)]
+        (self.width,) = ranks.agree([[head.width if head else 0] for head in heads]) or [0]
+        self.heads = [head for head in heads if head and self.width]
+        self.is_cut = not ranks.any(not all(head.is_cut for head in self.heads))
+        self._first: CurvePoint | None = None
+        if is_small and rows.total * self.width > parameters.size:
+            self._first = CurvePoint(self, parameters.read())
+            self.has_features = not ranks.any(not self._first.has_jacobian())
+        self._tail = joint_tail(self.heads)
+        self._has_floors: bool | None = None
+        self._studied: Profile | None = None
+        self._latest: tuple[Tensor, Profile] | None = None
+
+    def at(self, theta: Tensor) -> GeneralPoint:
+        first, self._first = self._first, None
+        if not self.has_features:
+            return GeneralPoint(self, theta)
+        return first if first and torch.equal(first.theta, theta) else CurvePoint(self, theta)
+
+    def features(self, point: Point) -> Design | None:
+        return point.design if isinstance(point, CurvePoint) else None
+
+    def check_second_derivatives(self, point: Point) -> None:
+        assert isinstance(point, GeneralPoint)
+        check_second_derivatives(point)
+
+    def profile(self, point: Point) -> Profile:
+        assert isinstance(point, GeneralPoint)
+        if self._latest is None or self._latest[0] is not point.losses:
+            self._latest = point.losses, self._profile_at(point)
+        return self._latest[1]
+
+    def has_floors(self, point: GeneralPoint) -> bool:
+        """Whether most losses have a least value over all outputs. A mixture's has none."""
+        if self._has_floors is None:
+            self._has_floors = not sinks(self._tail, point.all_outputs, self.rows)
+        return self._has_floors
+
+    @cached_property
+    def location(self) -> Tensor | slice:
+        """The outputs that predict the target. Any others model its dispersion."""
+        if self.width < 2:
+            return slice(None)
+        outputs = [head.outputs() for head in self.heads]
+        parts = [self.parameters.zeros(0, self.width), *(o for o in outputs if o is not None)]
+        return location_columns(self._tail, torch.cat(parts), self.rows)
+
+    def _profile_at(self, point: GeneralPoint) -> Profile:
+        self.parameters.write(point.theta)
+        if self.width and self._latest is None:
+            self._studied = study(self._location_tail(point), self._origin(point), self.rows)
+        if self._studied is None:
+            return guess(point.losses, self.rows)
+        if self.is_cut and isinstance(self.location, slice):
+            if not self.rows.any(self._studied.is_undercut(point.losses)):
+                return self._studied
+            # The descent from zero outputs has ended in another valley than the fit's.
+            self._studied = followed(self._studied, self._tail, point.outputs)
+            return self._studied
+        # A penalty or a dispersion moves the floor along with θ.
+        return followed(self._studied, self._location_tail(point), self._studied.best)
+
+    def _location_tail(self, point: GeneralPoint) -> Tail:
+        if isinstance(self.location, slice):
+            return self._tail
+        return holding(self._tail, point.all_outputs, self.location)
+
+    def _origin(self, point: GeneralPoint) -> Tensor:
+        """Zero outputs, except in rows whose loss is not defined there."""
+        is_defined = self._location_tail(point)(torch.zeros_like(point.outputs)).isfinite()
+        return point.outputs.masked_fill(is_defined[:, None], 0)
+
+
+def _is_network(chunk: Chunk) -> bool:
+    # The Jacobian comes from second derivatives, which a custom Function may have wrong.
+    is_doubtful = chunk.replay.has_effects or chunk.graph.has_custom_function
+    return is_doubtful or has_hidden_layer(chunk.graph, chunk.count)

@@ -1,0 +1,82 @@
+"""Per-sample gradients and Hessian-vector products of any closure.
+
+Each fast way is checked against one plain backward pass, and gives way to the next if it differs.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._closure.chunk import Chunk
+from .._closure.trace import Swap
+from .._tools.parameters import Parameters
+from .._tools.precision import epsilon, probe
+from .calculus import backward, on_basis, quiet_vmap, vjp
+
+
+def derivatives(
+    part: Callable[[], Tensor], parameters: Parameters, vector: Tensor | None
+) -> Tensor:
+    """Each row's gradient, or its Hessian times `vector`, at the parameters' current values."""
+    losses = part()
+
+    def plain(factors: Tensor) -> Tensor:
+        """The rows' derivatives, summed with these factors."""
+        total = backward(losses, parameters, factors, again=vector is not None)
+        return total if vector is None else backward(total, parameters, vector)
+
+    shortcuts = [lambda: _by_batched_passes(losses, parameters, vector)]
+    if isinstance(part, Chunk) and part.data and not part.replay.has_effects:
+        shortcuts.insert(0, lambda: _by_vmap(part, parameters, vector))
+    for shortcut in shortcuts:
+        try:
+            rows = shortcut()
+        except (RuntimeError, IndexError, ValueError):  # torch.func refuses, or one row is too few
+            continue
+        if _adds_up(rows, plain):
+            return rows
+    positions = torch.arange(len(losses), device=losses.device)
+    return torch.stack([plain((positions == row).to(losses.dtype)) for row in positions])
+
+
+def block(rows: int) -> int:
+    """How many backward passes to batch, given that each holds the activations of all `rows`."""
+    return max(1, min(64, 2**14 // rows))
+
+
+def _by_vmap(chunk: Chunk, parameters: Parameters, vector: Tensor | None) -> Tensor:
+    """`torch.func` on one row at a time. Reverse over reverse is the mode that all layers have."""
+
+    def loss(theta: Tensor, *row: Tensor) -> Tensor:
+        with Swap(dict(zip(parameters.tensors, parameters.split(theta)))):
+            return chunk.call([cells[None] for cells in row]).sum()
+
+    def slope(theta: Tensor, *row: Tensor) -> Tensor:
+        return torch.func.grad(loss)(theta, *row) @ vector
+
+    theta, derivative = parameters.read(), torch.func.grad(loss if vector is None else slope)
+    return quiet_vmap(lambda *row: derivative(theta, *row), chunk.arguments(), 2**12).detach()
+
+
+def _by_batched_passes(losses: Tensor, parameters: Parameters, vector: Tensor | None) -> Tensor:
+    """One backward pass per row or per parameter, whichever are fewer, under `torch.func.vmap`.
+
+    A backward pass is linear in its factors, so differentiating it by them yields all rows at once.
+    """
+    factors, size = torch.ones_like(losses, requires_grad=True), block(len(losses))
+    if vector is not None:  # Hᵢ v is the gradient of gᵢ · v
+        total = backward(losses, parameters, factors, again=True)
+        losses = vjp(total, [factors], vector, again=True)[0]
+    if len(losses) <= parameters.size:
+        return on_basis(lambda unit: backward(losses, parameters, unit), losses, size)
+    total = backward(losses, parameters, factors, again=True)
+    return on_basis(lambda unit: vjp(total, [factors], unit, again=False)[0], total, size).T
+
+
+def _adds_up(rows: Tensor, plain: Callable[[Tensor], Tensor]) -> bool:
+    # Factors of both signs, so that rows in the wrong order cannot hide in a large common part.
+    factors = probe(rows[:, 0]) - 1.5
+    size = factors.abs() @ rows.abs()
+    gap = (factors @ rows - plain(factors)).abs()
+    return bool((gap <= epsilon(rows) ** 0.6 * (size + size.mean())).all())

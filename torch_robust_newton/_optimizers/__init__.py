@@ -1,0 +1,1 @@
+"""The public optimizers. They wire the other folders together, and keep the state."""

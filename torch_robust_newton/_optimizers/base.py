@@ -1,0 +1,305 @@
+"""The torch.optim.Optimizer face: atomic steps, and the loop over them."""
+
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from tqdm.auto import tqdm
+
+from .._closure.batch import Batch
+from .._closure.data import Closure, DataLike
+from .._closure.formula import Memo
+from .._closure.weights import WeightsLike
+from .._model.route import build_model
+from .._steps.verdict import Verdict
+from .._tools.checks import check_count
+from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
+from .._tools.process import twice_differentiable
+from .._tools.ranks import Ranks, check_group
+from .._weighing.account import Account
+from .checkpoint import Checkpointed
+from .memory import Memory
+from .method import Method
+from .network_problem import NetworkProblem
+from .problem import Outcome, Problem
+from .report import Report
+from .standard_errors import standard_errors
+
+
+@dataclass
+class _Run:
+    """What `minimize` shares between its steps. `problem` holds for that `setup` alone."""
+
+    setup: tuple = ()
+    problem: Problem | None = None
+    outcome: Outcome | None = None
+
+
+class RobustOptimizer(Checkpointed):
+    """What the three optimizers share. They differ only in their `Method`."""
+
+    def __init__(
+        self,
+        params: ParamsT,
+        defaults: dict[str, float],
+        method: Method,
+        chunk_size: int | None,
+        process_group: Any,
+    ) -> None:
+        check_options(defaults)
+        if process_group is not None:
+            check_group(process_group)
+            method.check_shardable()
+        if chunk_size is not None:
+            check_count("chunk_size", chunk_size)
+        self._method, self._chunk_size, self._group = method, chunk_size, process_group
+        self._memory = Memory()
+        self._run: _Run | None = None
+        self.report: Report | None = None
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if isinstance(param_group, dict):
+            check_options(options := self.defaults | param_group)
+            if options["l1"]:
+                self._method.check_l1()
+        super().add_param_group(param_group)
+
+    @torch._disable_dynamo
+    def step(  # type: ignore[override]
+        self,
+        closure: Closure | None = None,
+        *,
+        data: DataLike | None = None,
+        sample_weight: WeightsLike | None = None,
+    ) -> Tensor:
+        """Take one robust step, and return the robust loss before it.
+
+        If anything is raised, parameters, buffers and state are as they were.
+
+        Args:
+            closure: Returns one loss per sample, in shape (n,) or (n, 1). It is called several
+                times, and must not call `backward`.
+            data: Tensors with one row per sample, which the closure then takes: a tuple as
+                positional arguments, a dict as keywords.
+            sample_weight: How much each row counts: one number ≥ 0 per row.
+        """
+        run = self._run or _Run()
+        if (setup := (self._setup(), id(closure), id(data), id(sample_weight))) != run.setup:
+            run.setup, run.problem = setup, None
+        with self._atomic(closure, data, sample_weight, run.problem) as problem:
+            problem.model.only_steers = True
+            outcome = problem.step(self._memory, run is self._run, run.outcome is None)
+            ranks = problem.model.rows.ranks
+            problem.parameters.write(_finite(ranks.first(outcome.theta)))
+            problem.batch.commit()
+            run.problem = None if ranks.any(not problem.batch.is_reusable) else problem
+            self._memory, self.report, run.outcome = outcome.memory, outcome.report, outcome
+        return outcome.loss
+
+    def minimize(
+        self,
+        closure: Closure,
+        *,
+        data: DataLike | None = None,
+        sample_weight: WeightsLike | None = None,
+        max_steps: int = 100,
+        progress: bool = False,
+    ) -> Report:
+        """Step on the same rows until converged, and return the report.
+
+        It warns if it stops without converging, or the data look beyond the method's range.
+
+        Args:
+            closure: As for `step`.
+            data: As for `step`.
+            sample_weight: As for `step`.
+            max_steps: The most steps to take.
+            progress: Whether to show a tqdm bar.
+        """
+        report, _, messages = self._minimize(
+            closure, data=data, sample_weight=sample_weight, max_steps=max_steps, progress=progress
+        )
+        for message in messages:
+            warnings.warn(message, stacklevel=2)
+        return report
+
+    @torch._disable_dynamo
+    def _minimize(
+        self,
+        closure: Closure,
+        *,
+        data: DataLike | None = None,
+        sample_weight: WeightsLike | None = None,
+        max_steps: int = 100,
+        progress: bool = False,
+    ) -> tuple[Report, Account | None, list[str]]:
+        """`minimize`, its account of the rows, and its warnings. The first says why it failed."""
+        check_count("max_steps", max_steps)
+        history: list[float] = []
+        run = self._run = _Run()
+        try:
+            with _progress(max_steps, progress) as advance:
+                while len(history) < max_steps:
+                    self.step(closure, data=data, sample_weight=sample_weight)
+                    assert run.outcome is not None
+                    history += run.outcome.report.history
+                    advance(history[-1])
+                    # A hook may have changed the groups since the verdict.
+                    if run.outcome.verdict is not Verdict.MOVING and run.setup[0] == self._setup():
+                        break
+        finally:
+            self._run = None
+        assert run.outcome is not None
+        self.report, messages = _conclude(run.outcome, history)
+        return self.report, run.outcome.account, messages
+
+    @torch._disable_dynamo
+    def standard_errors(
+        self,
+        closure: Closure,
+        *,
+        data: DataLike | None = None,
+        sample_weight: WeightsLike | None = None,
+    ) -> list[Tensor]:
+        """Sandwich standard errors of a finished fit, in the order and shapes of the parameters.
+
+        Pass the closure, data and weights of the fit. Frozen and unused parameters get NaN.
+        """
+        with self._atomic(closure, data, sample_weight, None) as problem:
+            theta = problem.parameters.read()
+            errors = problem.parameters.split(standard_errors(problem, self._memory))
+            problem.parameters.write(theta)
+            problem.batch.undo()
+        found = dict(zip(problem.parameters.tensors, errors))
+        return [found.get(t, torch.full_like(t.detach(), torch.nan)) for t in self._tensors()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        options = {"_chunk_size": self._chunk_size, "_group": self._group, "_run": None}
+        return super().__getstate__() | options | {"_method": self._method.plain()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_method" in state:
+            state = state | {"_method": Method.from_plain(state["_method"])}
+        super().__setstate__(state)
+        # Checkpoints and pickles can be older than this option.
+        for options in (self.defaults, *self.param_groups):
+            options.setdefault("l1", 0.0)
+
+    @cached_property
+    def _memo(self) -> Memo:
+        """It only saves time, and so is no part of a checkpoint or a copy."""
+        return Memo()
+
+    def _is_outdated(self, problem: Problem, ranks: Ranks) -> bool:
+        """Whether a hook has changed the closure since the last step of `minimize`."""
+        own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+        has_hooks = bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
+        return problem.model.is_linear and ranks.any(has_hooks and problem.batch.has_changed())
+
+    def _tensors(self) -> list[Tensor]:
+        return [tensor for group in self.param_groups for tensor in group["params"]]
+
+    def _setup(self) -> list[tuple]:
+        """What is fitted, and under which penalties. The size of `lr` only sets the pace."""
+        return [
+            (
+                id(group),
+                bool(group["lr"]),
+                [repr(group.get(name)) for name in self.defaults if name != "lr"],
+                [id(tensor) for tensor in group["params"] if tensor.requires_grad],
+            )
+            for group in self.param_groups
+        ]
+
+    @contextmanager
+    def _atomic(
+        self,
+        closure: Closure | None,
+        data: DataLike | None,
+        sample_weight: WeightsLike | None,
+        problem: Problem | None,
+    ) -> Iterator[Problem]:
+        """The problem to work on. If anything is raised, on any rank, all is put back."""
+        ranks = Ranks(self._group, device_of(self.param_groups))
+        memory, report, theta, batch = self._memory, self.report, None, None
+        try:
+            with ranks.together(), twice_differentiable(ranks.device):
+                parameters = Parameters.trainable(self.param_groups)
+                theta = parameters.read()
+                if sample_weight is not None:
+                    self._method.check_weighable()
+                if problem is None or self._is_outdated(problem, ranks):
+                    batch = Batch(closure, data, self._chunk_size, sample_weight, self._memo)
+                    _check_in_step(parameters, memory, ranks)
+                    parameters.write(_finite(ranks.first(theta)))
+                    problem = _pose(batch, parameters, ranks, self._method)
+                batch = problem.batch
+                yield problem
+        except BaseException:
+            if theta is not None:
+                parameters.write(theta)
+            self._memory, self.report = memory, report
+            if batch is not None:
+                batch.undo()
+            raise
+
+
+@contextmanager
+def _progress(max_steps: int, is_shown: bool) -> Iterator[Callable[[float], None]]:
+    """Takes each step's loss. Even a disabled tqdm would fix multiprocessing's start method."""
+    if not is_shown:
+        yield lambda loss: None
+        return
+    with tqdm(total=max_steps, unit="step") as bar:
+
+        def advance(loss: float) -> None:
+            bar.set_postfix(loss=loss, refresh=False)
+            bar.update()
+
+        yield advance
+        bar.total = bar.n
+
+
+def _pose(batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> Problem:
+    model = build_model(batch, parameters, ranks, method.needs)
+    kind = NetworkProblem if NetworkProblem.suits(batch, model, method) else Problem
+    return kind(batch, model, method)
+
+
+def _check_in_step(parameters: Parameters, memory: Memory, ranks: Ranks) -> None:
+    """Ranks that differ in these would take different paths, and their sums would not meet."""
+    options = [[float(group[name]) for name in OPTIONS] for group in parameters.groups]
+    summary = repr((memory.steps, options, parameters.sizes, parameters.dtype))
+    if ranks.agree([[zlib.crc32(summary.encode())]]) is None:
+        raise ValueError(
+            "The ranks' optimizers differ in their parameters, options or state. Build them alike, "
+            "and load a checkpoint on every rank."
+        )
+
+
+def _finite(theta: Tensor) -> Tensor:
+    if not theta.isfinite().all():
+        raise ValueError(
+            "Some parameters are NaN or infinite, or the step would make them so. Initialize "
+            "them anew, lower lr, or rescale the data."
+        )
+    return theta
+
+
+def _conclude(outcome: Outcome, history: list[float]) -> tuple[Report, list[str]]:
+    reason, ending = outcome.report.reason, outcome.verdict.value
+    if outcome.verdict is Verdict.MOVING:
+        stop = f"Stopped at max_steps={len(history)}."
+        reason = f"{stop} {reason}"
+        ending = f"{stop} {ending} Raise max_steps, or call minimize() again to go on."
+    report = replace(outcome.report, reason=reason, steps=len(history), history=history)
+    doubts = list(outcome.account.doubts) if outcome.account else []
+    return report, doubts if report.converged else [ending, *doubts]

@@ -1,0 +1,63 @@
+"""Puts an optimizer's `Memory` into its `state_dict`, by the conventions of torch.optim."""
+
+from typing import Any
+
+import torch
+
+from .memory import FORMAT_VERSION, Memory
+from .report import Report
+
+
+class Checkpointed(torch.optim.Optimizer):
+    """Saves and loads `_memory`. The user's hooks see the whole state, as with any optimizer."""
+
+    _memory: Memory
+    report: Report | None
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        self._reserve_places()
+
+    def state_dict(self) -> dict[str, Any]:
+        def save(_: object, checkpoint: dict[str, Any]) -> None:
+            self._memory.save(checkpoint)
+
+        with self.register_state_dict_post_hook(save, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        found = []
+
+        def read(_: object, checkpoint: dict[str, Any]) -> None:
+            found.append(Memory.load(checkpoint))
+
+        def apply(_: object) -> None:
+            self._memory = found[0]
+
+        with (
+            self.register_load_state_dict_pre_hook(read),
+            self.register_load_state_dict_post_hook(apply, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Public classes and plain values only, so that a pickle outlives the private layout."""
+        plain = {"_memory": self._memory.plain(), "format_version": FORMAT_VERSION}
+        return super().__getstate__() | plain | {"report": self.report}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_memory" in state:  # `load_state_dict` calls this too, with the groups alone
+            state = dict(state)
+            state["_memory"] = Memory.from_plain(state["_memory"], state.pop("format_version", 2))
+        super().__setstate__(state)
+        self._reserve_places()
+
+    def _reserve_places(self) -> None:
+        """For torch.distributed.checkpoint, which loads only the keys that a live group has.
+
+        It would also try to fill an empty `state`, by a step without a closure.
+        """
+        for group in self.param_groups:
+            group["memory"] = None
+            for tensor in group["params"]:
+                self.state.setdefault(tensor, {})

@@ -1,0 +1,86 @@
+"""What an optimizer carries from one step to the next, and its form in a checkpoint."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+from .._judge.storage import restored, stored
+from .._weighing.weigher import Judgement
+
+FORMAT_VERSION = 3
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Its plain form passes `torch.load`, and belongs to no device.
+
+    Attributes:
+        steps: How many steps were taken.
+        judgement: What the judge has learned of the rows.
+        damping: How far the Newton steps of a nonlinear model are being shortened.
+        predicted: The decrease that the last step promised.
+        fingerprint: A checksum by which a step knows that its rows are those of the last one.
+        calm: How many of a network's steps in a row have gained nothing that matters.
+        record: The least loss that a network has had on these rows.
+    """
+
+    steps: int = 0
+    judgement: Judgement | None = None
+    damping: float = 0.0
+    predicted: float = math.inf
+    fingerprint: float | None = None
+    calm: int = 0
+    record: float = math.inf
+
+    def plain(self) -> dict[str, Any]:
+        return vars(self) | {"judgement": stored(self.judgement)}
+
+    @classmethod
+    def from_plain(cls, saved: Any, version: int) -> "Memory":
+        """Every field must be there: a default must not paper over a missing one."""
+        parts = dict(saved) if version == FORMAT_VERSION else _migrated(dict(saved))
+        parts["judgement"] = restored(parts["judgement"])
+        return cls(**{field.name: parts[field.name] for field in fields(cls)})
+
+    def save(self, checkpoint: dict[str, Any]) -> None:
+        """Add this to a `state_dict`, with a copy in each group for torch.distributed.checkpoint.
+
+        That keeps only the state and the groups. It would also take a dict apart by the keys of
+        the optimizer that loads it, so the copy is made of pairs.
+        """
+        memory = self.plain()
+        checkpoint.update(format_version=FORMAT_VERSION, memory=memory)
+        for group in checkpoint["param_groups"]:
+            group["memory"] = ("format_version", FORMAT_VERSION), ("memory", tuple(memory.items()))
+
+    @classmethod
+    def load(cls, checkpoint: dict[str, Any]) -> "Memory":
+        try:
+            if "memory" not in checkpoint and checkpoint.get("param_groups"):
+                checkpoint = checkpoint | dict(checkpoint["param_groups"][0].get("memory") or ())
+            _check_version(checkpoint.get("format_version"))
+            return cls.from_plain(checkpoint["memory"], checkpoint["format_version"])
+        except (KeyError, TypeError) as error:
+            raise ValueError(
+                f"This state_dict is damaged ({error!r}). Load one that state_dict() returned."
+            ) from error
+
+
+def _migrated(saved: dict[str, Any]) -> dict[str, Any]:
+    """Formats 1 and 2 held the tuning of another judge. The next step judges its rows anew."""
+    tuning = dict(saved["tuning"] or ())
+    pace = {"calm": tuning.get("calm", 0), "record": tuning.get("record", math.inf)}
+    return saved | pace | {"judgement": None, "fingerprint": None}
+
+
+def _check_version(version: object) -> None:
+    if version is None:
+        raise ValueError(
+            "This state_dict has no format_version, so another kind of optimizer saved it. "
+            "Load only the model's state, and start with a new optimizer."
+        )
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"This state_dict has format_version {version!r}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torch_robust_newton."
+        )

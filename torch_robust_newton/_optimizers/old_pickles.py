@@ -1,0 +1,45 @@
+"""Keeps the pickles of checkpoint formats 1 and 2 loading. They name private modules and classes.
+
+Later pickles hold public classes and plain values only, so this list is closed.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+from .._judge.estimator import AdaptiveWeights
+from .._steps.line_search import Backtracking
+from .newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
+from .report import Report
+
+
+class _Fields(dict):
+    """Stands in for a private dataclass, and becomes a dict of its fields."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.update(state)
+
+
+_PLACES: dict[str, dict[str, Any]] = {
+    "_adaptive": {},
+    "_adaptive.estimator": {"AdaptiveWeights": AdaptiveWeights},
+    "_adaptive.tuning": {"Tuning": _Fields},
+    "_directions": {},
+    "_directions.base": {"steepest_descent": "steepest descent"},
+    "_directions.conjugate_gradient": {"ConjugateGradient": _Fields},
+    "_directions.direct": {"newton_direction": "direct"},
+    "_line_search": {"Backtracking": Backtracking},
+    "_memory": {"Memory": _Fields},
+    "_method": {"Method": _Fields},
+    "_report": {"Report": Report},
+    "_solvers": {
+        solver.__name__: solver for solver in (RobustNewton, RobustNewtonCG, RobustGradientDescent)
+    },
+}
+
+
+def register() -> None:
+    for place, names in _PLACES.items():
+        module = ModuleType(f"torch_robust_newton.{place}")
+        vars(module).update(names, __path__=[])
+        sys.modules[module.__name__] = module

@@ -1,0 +1,46 @@
+"""What a step or a fit tells the user."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """The outcome of one call of `step` or `minimize`.
+
+    Attributes:
+        converged: Whether further steps on these rows would gain nothing.
+        reason: Why the call ended, in words, followed by any doubt about the fit.
+        steps: The number of steps that the call took.
+        history: The robust loss before each of those steps.
+        weights: Under `AdaptiveWeights`, a value in [0, 1] for each of this rank's rows, which
+            is below 0.5 if the row was set aside. None with other estimators.
+        invalid_rows: How many rows, on all ranks, were left out for a NaN, infinite or enormous
+            cell or loss. Their weight is 0.
+    """
+
+    converged: bool
+    reason: str
+    steps: int
+    history: list[float] = field(repr=False)
+    weights: Tensor | None = field(repr=False)
+    invalid_rows: int
+
+
+class LazyReport(Report):
+    """A report whose `weights` are at hand, and whose other fields wait for the device if read."""
+
+    def __init__(self, weights: Tensor, complete: Callable[[], Report]) -> None:
+        vars(self).update(weights=weights, _complete=complete)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Report.__annotations__:
+            raise AttributeError(name)
+        vars(self).update(vars(vars(self)["_complete"]()))
+        return vars(self)[name]
+
+    def __reduce__(self) -> tuple:
+        return Report, tuple(getattr(self, part.name) for part in fields(Report))

@@ -1,0 +1,35 @@
+"""Which kind of Newton step suits a model and its penalty."""
+
+from .._model.base import Model
+from .._tools.penalty import Penalty
+from .base import Stepper
+from .damped import Damped
+from .directions.base import Direction
+from .directions.curvature import ByProducts, Whole
+from .directions.direct import newton_direction
+from .line_search import Backtracking
+from .proximal import ProximalNewton
+from .straight import Smooth, Straight
+from .trust_region import TrustRegion
+
+
+def newton_stepper(
+    model: Model,
+    penalty: Penalty | None,
+    direction: Direction,
+    line_search: Backtracking | None,
+    has_true_hessian: bool,
+) -> Stepper:
+    if penalty and penalty.l1 is not None:
+        if not model.has_features:
+            raise ValueError(
+                "A Newton step with l1 needs a linear model or a curve with few parameters, and "
+                "this model is a network. Use RobustGradientDescent, or weight_decay instead."
+            )
+        curvature = Whole if direction is newton_direction else ByProducts
+        straight = Straight(ProximalNewton(curvature), line_search)
+    elif model.needs_start and model.has_features and has_true_hessian and line_search:
+        return TrustRegion(line_search)
+    else:
+        straight = Straight(Smooth(direction), line_search)
+    return Damped(straight) if model.needs_start else straight

@@ -1,0 +1,44 @@
+"""What the ways of finding a direction share."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..._aggregate.base import Objective
+
+
+class Direction(Protocol):
+    def __call__(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
+        """A direction of descent in the model's coordinates, and whether the curvature was sound.
+
+        `damping` shortens a Newton step.
+        """
+
+
+def steepest_descent(objective: Objective, damping: float) -> tuple[Tensor, bool]:
+    return -objective.gradient, True
+
+
+def positive_scales(diagonal: Tensor, damping: float) -> Tensor:
+    """The curvature by which each coordinate is measured, so that its units do not matter."""
+    diagonal = diagonal.abs()
+    if damping:  # in a network, a unit that is idle now has little curvature, but must not leap
+        diagonal = diagonal + diagonal.mean()
+    return torch.where(diagonal > 0, diagonal, 1)
+
+
+def no_curvature_error() -> ValueError:
+    return ValueError(
+        "The loss has no curvature, as with an L1 or hinge loss, so there is no Newton step. Use a "
+        "smooth loss (mse_loss is enough: the optimizer supplies the robustness), or "
+        "RobustGradientDescent."
+    )
+
+
+def non_finite_error(what: str) -> ValueError:
+    return ValueError(
+        f"The robust {what} is not finite at the current parameters. Start from smaller ones, "
+        "lower lr or rescale the data. If some rows hold NaN or huge cells, pass data=(X, y) to a "
+        "closure that takes them, and those rows are set aside."
+    )

@@ -1,0 +1,136 @@
+"""The Newton direction from Hessian-vector products alone (Algorithm 6)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._aggregate.base import Objective
+from ..._aggregate.weighted import WeightedObjective
+from ..._model.base import Product
+from ..._tools.precision import epsilon
+from .base import no_curvature_error, non_finite_error, positive_scales
+from .direct import newton_direction
+
+_MOST_ITERATIONS = 250
+# The residual's share of the gradient at which the iteration stops, far from the optimum.
+_LOOSEST_FORCING = 0.03
+# A symmetric operator keeps the slope along each search direction equal to the squared residual.
+# Differences of a robust gradient are asymmetric, and end when the two are this far apart.
+_MOST_ASYMMETRY = 0.2
+# Up to this many parameters, a Hessian costs no more than one run of the iteration.
+FEW_PARAMETERS = 64
+
+
+@dataclass(frozen=True)
+class ConjugateGradient:
+    """Preconditioned conjugate gradients. A `finite_difference` replaces the exact products."""
+
+    finite_difference: float | None = None
+
+    def __call__(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
+        solution, is_sound = self._solve(objective, damping)
+        if not is_sound and (safer := objective.convexified()) is not None:
+            solution, is_sound = ConjugateGradient()._solve(safer, damping)
+        if not is_sound and not solution.any():
+            raise no_curvature_error()
+        if self.finite_difference is None and _needs_a_second_look(objective, solution):
+            return newton_direction(objective, damping)
+        return -solution, is_sound
+
+    def _solve(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
+        gradient, diagonal, delta = objective.gradient, objective.diagonal(), self.finite_difference
+        scales = positive_scales(
+            torch.ones_like(gradient) if diagonal is None else diagonal, damping
+        )
+        product = objective.product() if delta is None else _difference(objective, delta)
+        # At size 1, the iteration's squares neither underflow nor overflow.
+        size = (gradient * scales.rsqrt()).abs().max()
+        if not size:
+            return gradient, True
+        solution, is_sound = _iterate(
+            lambda vector: product(vector) + damping * scales * vector,
+            gradient / size,
+            scales,
+            objective.preconditioner() or (lambda vector: vector / scales),
+            float(objective.rounding / size / size),
+            # Beyond p, iterations only make up for rounding, which needs a linear operator.
+            most=min(_MOST_ITERATIONS, len(gradient) * (1 if diagonal is None else 3)),
+            asymmetry=math.inf if delta is None else _MOST_ASYMMETRY,
+        )
+        return size * solution, is_sound
+
+
+def _needs_a_second_look(objective: Objective, solution: Tensor) -> bool:
+    """Whether the iteration finds little to gain, which it also does if it misses a weak axis."""
+    model = objective.model
+    if model.needs_start or len(solution) > FEW_PARAMETERS:
+        return False
+    is_slow = objective.gradient @ solution <= objective.rounding / epsilon(solution) ** 0.25
+    is_plain = isinstance(objective, WeightedObjective) and not objective.hessian_estimator
+    return is_plain and model.rows.ranks.any(bool(is_slow))
+
+
+def _iterate(
+    product: Product,
+    gradient: Tensor,
+    scales: Tensor,
+    precondition: Product,
+    rounding: float,
+    most: int,
+    asymmetry: float,
+) -> tuple[Tensor, bool]:
+    """Approximately H⁻¹g, and whether all the curvature on the way was positive."""
+    eps = epsilon(gradient)
+    solution, residual, search = torch.zeros_like(gradient), gradient, precondition(gradient)
+    remaining, goal, steepest, descent = float(residual @ search), 0.0, 0.0, 0.0
+    for iteration in range(most):
+        image = product(search)
+        curvature, length, slope = (
+            torch.stack([image, scales * search, gradient]) @ search
+        ).tolist()
+        if not math.isfinite(curvature):
+            raise non_finite_error("curvature")
+        steepest = max(steepest, abs(curvature) / length)
+        if abs(curvature) <= 8 * eps * steepest * length:
+            return solution, iteration > 0
+        step = remaining / abs(curvature)
+        if abs(slope - remaining) > asymmetry * remaining or step * slope < -descent / 2:
+            break
+        solution, descent = solution + step * search, descent + step * slope
+        if curvature < 0:  # downhill all the same, and as far as a positive curvature would allow
+            return solution, False
+        goal = goal or _goal(remaining, step, rounding, eps)
+        residual = residual - step * image
+        scaled = precondition(residual)
+        previous, remaining = remaining, float(residual @ scaled)
+        if remaining <= goal:
+            break
+        search = scaled + remaining / previous * search
+    return solution, True
+
+
+def _goal(first: float, step: float, rounding: float, eps: float) -> float:
+    """The squared residual to stop at: a smaller share as the decrease shrinks against the loss."""
+    progress = step * first * eps / max(rounding, 1e-300)
+    forcing = min(_LOOSEST_FORCING**2, max(math.sqrt(progress), eps))
+    return max(forcing * first, eps * rounding / step)
+
+
+def _difference(objective: Objective, delta: float) -> Product:
+    """The paper's (g(θ + δv) − g(θ)) / δ, with v scaled to the size of θ so that δ is relative."""
+    model, theta, gradient = objective.model, objective.point.theta, objective.gradient
+    if delta < 10 * epsilon(theta):
+        raise ValueError(
+            f"finite_difference={delta:g} is lost to rounding in {theta.dtype}. Use about "
+            f"{epsilon(theta) ** 0.5:.0e}, or None for exact products."
+        )
+    reach = delta * theta.abs().max().clamp_min(1)
+
+    def product(vector: Tensor) -> Tensor:
+        direction = model.lift(vector)
+        step = reach / direction.norm().clamp_min(torch.finfo(theta.dtype).tiny ** 0.5)
+        return (objective.gradient_at(model.at(theta + step * direction)) - gradient) / step
+
+    return product

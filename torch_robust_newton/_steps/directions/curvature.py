@@ -1,0 +1,95 @@
+"""A Hessian that can be solved with on any subset of the coordinates: whole, or by products."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..._aggregate.base import Objective
+from ..._tools.precision import epsilon, widen
+from .base import positive_scales
+from .pinned import Pinned
+from .spectrum import least_eigenvalue
+
+_MOST_ITERATIONS = 50
+# A solve by products ends at this share of the squared residual: the subset may yet change.
+_LOOSE = 1e-2
+
+
+class Curvature(Protocol):
+    """H plus a little of its diagonal, so that no direction is quite flat.
+
+    Attributes:
+        scales: The curvature by which each coordinate is measured.
+        accuracy: The share of a squared residual that is not worth removing.
+    """
+
+    scales: Tensor
+    accuracy: float
+
+    def times(self, vector: Tensor) -> Tensor: ...
+
+    def solve(self, vector: Tensor, free: Tensor, damping: float) -> Tensor | None:
+        """With H + damping · scales on the `free` coordinates. None if that is not positive."""
+
+
+class Whole:
+    def __init__(self, objective: Objective, coordinates: Pinned, damping: float) -> None:
+        hessian = objective.hessian()
+        self.matrix = coordinates.hessian(widen(hessian))
+        self.scales = positive_scales(self.matrix.diagonal(), damping)
+        self.matrix.diagonal().add_((damping + _floor(hessian)) * self.scales)
+        self.accuracy = epsilon(hessian)
+
+    def times(self, vector: Tensor) -> Tensor:
+        return self.matrix @ vector
+
+    def solve(self, vector: Tensor, free: Tensor, damping: float) -> Tensor | None:
+        index = free.nonzero()[:, 0]
+        block = self.matrix[index[:, None], index] + (damping * self.scales[index]).diag()
+        factor, failure = torch.linalg.cholesky_ex(block)
+        if failure:
+            return None
+        solution = torch.cholesky_solve(vector[index, None], factor)[:, 0]
+        return torch.zeros_like(vector).masked_scatter_(free, solution)
+
+
+class ByProducts:
+    accuracy = 1e-4
+
+    def __init__(self, objective: Objective, coordinates: Pinned, damping: float) -> None:
+        diagonal = objective.diagonal()
+        assert diagonal is not None
+        self.coordinates, self.product, self.dtype = (
+            coordinates,
+            objective.product(),
+            diagonal.dtype,
+        )
+        self.scales = positive_scales(widen(diagonal), damping)
+        self.added = (damping + _floor(diagonal)) * self.scales
+
+    def times(self, vector: Tensor) -> Tensor:
+        image = self.product(self.coordinates.to_model(vector.to(self.dtype)))
+        return self.coordinates.from_model(widen(image)) + self.added * vector
+
+    def solve(self, vector: Tensor, free: Tensor, damping: float) -> Tensor | None:
+        """By preconditioned conjugate gradients."""
+        solution, residual, inverse = torch.zeros_like(vector), vector, free / self.scales
+        search = residual * inverse
+        first = remaining = float(residual @ search)
+        for _ in range(_MOST_ITERATIONS):
+            image = self.times(search) + damping * self.scales * search
+            if not (curvature := float(image @ search)) > 0:
+                return None
+            length = remaining / curvature
+            solution, residual = solution + length * search, residual - length * image
+            previous, remaining = remaining, float(residual @ (residual * inverse))
+            if remaining <= _LOOSE * first:
+                break
+            search = residual * inverse + remaining / previous * search
+        return solution
+
+
+def _floor(hessian: Tensor) -> float:
+    """Enough to outweigh the Hessian's rounding, and to keep the gradient's from causing drift."""
+    return max(least_eigenvalue(hessian), epsilon(hessian) ** (2 / 3))

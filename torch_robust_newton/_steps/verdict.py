@@ -1,0 +1,132 @@
+"""Whether a fit has ended, and whether to believe it."""
+
+import math
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from .._aggregate.base import Objective
+from .._aggregate.weighted import WeightedObjective
+from .._tools.precision import epsilon, probe
+from .base import Move
+
+
+class Verdict(Enum):
+    MOVING = "Not converged yet: further steps would lower the robust loss."
+    CONVERGED = "Converged: what is left to gain is below rounding error."
+    LEVEL = "Converged: no step lowers the robust loss, and the gradient is within its noise."
+    SETTLED = (
+        "Converged: the network's last steps gained next to nothing, and further ones would mostly "
+        "fit noise."
+    )
+    STALLED = (
+        "Stalled: no step along the direction lowers the robust loss. The loss may have kinks, or "
+        "the estimator's loss and gradient may disagree; Backtracking(slack=...) forgives that."
+    )
+    IDLE = (
+        "Stuck: some parameters have no effect on the loss here, as a rate has none once its decay "
+        "is over, or while its amplitude is zero. Start from other values, or remove them."
+    )
+    SEPARABLE = (
+        "The classes, or the rows of some category, are separable: the loss falls for ever as "
+        "some parameters grow. Set weight_decay for a finite fit."
+    )
+
+    @property
+    def converged(self) -> bool:
+        return self in (Verdict.CONVERGED, Verdict.LEVEL, Verdict.SETTLED)
+
+
+def verdict_on(
+    objective: Objective, move: Move, lr: float, last_predicted: float, is_newton: bool
+) -> Verdict:
+    if not move.is_final:
+        return Verdict.MOVING
+    if _runs_away(objective, move):
+        return Verdict.SEPARABLE
+    if _is_exhausted(objective, move, last_predicted):
+        if not is_newton:
+            return Verdict.CONVERGED if _is_flat(objective) else Verdict.MOVING
+        return Verdict.IDLE if _is_on_plateau(objective) else Verdict.CONVERGED
+    if lr and not move.length:
+        is_level = move.is_sound and move.predicted <= objective.tolerance()
+        return Verdict.LEVEL if is_level else Verdict.STALLED
+    return Verdict.MOVING
+
+
+def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bool:
+    """Whether the step was lost to rounding, in the loss or in θ."""
+    if move.predicted > move.rounding:
+        # With features, the rounding of θ is part of that of the loss.
+        theta = objective.point.theta
+        return not objective.model.has_features and bool(
+            move.direction.norm() <= 8 * epsilon(theta) * theta.norm()
+        )
+    # Below rounding the value says nothing, but the derivatives are good for a few digits more.
+    rate = move.predicted / last_predicted if 0 < last_predicted < math.inf else None
+    is_spent = move.predicted * (rate or 1) <= move.rounding / 1000 or (rate or 0) >= 1
+    return is_spent or not move.length
+
+
+def _is_flat(objective: Objective) -> bool:
+    """Whether the gradient is negligible for its curvature. Its size alone depends on units."""
+    point, rows = objective.point, objective.model.rows
+    diagonal = objective.diagonal()
+    if diagonal is None:
+        diagonal = rows.sum(point.diagonal(torch.ones_like(point.losses))) / rows.total
+    return bool((objective.least_slope().square() / diagonal).nansum() <= 2 * objective.rounding)
+
+
+def _is_on_plateau(objective: Objective) -> bool:
+    """Whether a curve has a parameter that could double, or change by 1, to no effect."""
+    model = objective.model
+    if not (model.needs_start and model.has_features and isinstance(objective, WeightedObjective)):
+        return False
+    curvatures = (objective.convexified() or objective).hessian().diagonal().abs()
+    effects = curvatures * objective.point.theta.square().clamp_min(1)
+    is_idle = effects <= objective.rounding
+    if not model.rows.any(is_idle):
+        return False
+    return model.rows.any(is_idle & ((curvatures > 0) | _has_effect_elsewhere(objective)))
+
+
+def _has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
+    """False for the coordinates that are idle on purpose, as an embedding's padding row is."""
+    model, theta = objective.model, objective.point.theta
+    found = torch.zeros_like(theta, dtype=torch.bool)
+    for other in (probe(theta) / 1000, theta + probe(theta) / 4):
+        point = model.at(other)
+        if model.rows.tally(~point.losses.isfinite()) == 0:
+            found |= model.rows.sum(point.gradient(objective.weights)) != 0
+    return found
+
+
+def _runs_away(objective: Objective, move: Move) -> bool:
+    """Whether one-sided losses are being driven to their floor at infinity."""
+    point, model, penalty, rows = (
+        objective.point,
+        objective.model,
+        objective.penalty,
+        objective.model.rows,
+    )
+    if not model.has_features or not isinstance(objective, WeightedObjective):
+        return False
+    if (
+        move.predicted > max(1e-7 * model.typical_slope, move.rounding)
+        or model.reaches_its_floors()
+    ):
+        return False
+    # A penalty holds its coordinates, so only the others can run.
+    moves = point.moves(move.direction * (1 if penalty is None else penalty.strengths == 0))
+    kept, steepness = (objective.trust >= 0.5) & (objective.weights > 0), point.slopes.norm(dim=1)
+    rises = ((moves * point.slopes).sum(dim=1) / steepness).where(kept, 0)
+    tests = [rises < -0.3, rises > 0.003, kept & (steepness > 1e-4 * model.typical_slope)]
+    falling, rising, unfitted = rows.sum(torch.stack(tests).sum(dim=1)).tolist()
+    if not unfitted and penalty is None:  # every row is at its floor
+        suspects = kept
+    elif falling and not rising:  # the step moves some rows far for no gain, and none back
+        suspects = tests[0]
+    else:
+        return False
+    return rows.any(model.profile(point).one_sided & suspects)

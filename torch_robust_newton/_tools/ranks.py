@@ -1,0 +1,197 @@
+"""The one seam to torch.distributed. A single process is the trivial case."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .precision import seeded
+
+SAMPLE_SIZE = 5000
+_PRIME = 2**31 - 1
+
+
+class RankFailure(RuntimeError):
+    """Raised on the healthy ranks when another one fails."""
+
+
+class Ranks:
+    """The processes that share a data set. All traffic is `all_reduce`, which every backend has."""
+
+    def __init__(self, group: Any, device: torch.device) -> None:
+        self.group, self.device = group, device
+        self.size = 1 if group is None else dist.get_world_size(group)
+        self.rank = 0 if group is None else dist.get_rank(group)
+
+    def sum(self, values: Tensor) -> Tensor:
+        if self.size == 1:
+            return values
+        self._check_health()
+        total = values.detach().clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total, group=self.group)
+        return total
+
+    def first(self, values: Tensor) -> Tensor:
+        """The first rank's `values`."""
+        return self.sum(values if self.rank == 0 else torch.zeros_like(values))
+
+    def gather(self, numbers: Sequence[int]) -> list[list[int]]:
+        """Every rank's `numbers`."""
+        if self.size == 1:
+            return [list(numbers)]
+        table = torch.zeros(self.size, len(numbers), dtype=torch.int64, device=self.device)
+        table[self.rank] = table.new_tensor(numbers)
+        return self.sum(table).tolist()
+
+    def any(self, flag: bool) -> bool:
+        return any(row[0] for row in self.gather([flag]))
+
+    def agree(self, claims: Sequence[Sequence[int]], length: int = 1) -> list[int] | None:
+        """The list that all `claims` on all ranks equal, if any. A rank may have no claims."""
+        distinct = {tuple(claim) for claim in claims}
+        table = self.gather([len(distinct), *next(iter(distinct), [0] * length)])
+        distinct = {tuple(row) for row in table if row[0]}
+        only = distinct.pop() if len(distinct) == 1 else (0,)
+        return list(only[1:]) if only[0] == 1 else None
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Make an exception on one rank an exception on all.
+
+        Each sum starts with a roll call of fixed size. A failed rank answers one more, which
+        meets the others wherever they are, so nobody waits for a sum that will not come.
+        """
+        try:
+            yield
+        except RankFailure:
+            raise
+        except BaseException:
+            self._roll_call(failed=True)
+            raise
+        self._check_health()
+
+    def _check_health(self) -> None:
+        if self._roll_call(failed=False):
+            raise RankFailure(
+                "The step failed on another rank, and was undone on all. That rank's exception "
+                "names the cause."
+            )
+
+    def _roll_call(self, failed: bool) -> bool:
+        if self.size == 1:
+            return False
+        failures = torch.tensor([int(failed)], device=self.device)
+        dist.all_reduce(failures, group=self.group)
+        return bool(failures)
+
+
+class Rows:
+    """This rank's `count` rows, as a stretch of the `total` rows on all ranks.
+
+    `weights` say how much each row counts, if the user has given any. They average 1.
+    """
+
+    def __init__(self, count: int, ranks: Ranks, weights: Tensor | None = None) -> None:
+        counts = [row[0] for row in ranks.gather([count])]
+        self.ranks, self.sum = ranks, ranks.sum
+        self.count, self.total, self.offset = count, sum(counts), sum(counts[: ranks.rank])
+        self.weights = weights
+        if weights is not None:
+            sums = self.sum(torch.stack([weights.sum(), (weights > 0).sum()]))
+            self.weights = weights * (sums[1] / sums[0])
+        self._samples: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def select(self, index: Tensor) -> "Rows":
+        return Rows(len(index), self.ranks, None if self.weights is None else self.weights[index])
+
+    def weighted(self, values: Tensor) -> Tensor:
+        return values if self.weights is None else values * self.weights
+
+    def tally(self, flags: Tensor) -> Tensor:
+        """How many rows are flagged, on all ranks."""
+        return self.sum(flags.sum())
+
+    def any(self, flags: Tensor) -> bool:
+        """Whether any rank has a flagged row."""
+        return self.ranks.any(bool(flags.any()))
+
+    def sample(self, size: int) -> Tensor:
+        """Indices of this rank's part of a fixed sample, the same however the rows are sharded."""
+        return self._draw(size)[0]
+
+    def pool(self, values: Tensor, size: int = SAMPLE_SIZE) -> Tensor:
+        """`values` at the rows of `sample(size)` on all ranks, for medians and other quantiles."""
+        return self.pool_sample(values if self.total <= size else values[self.sample(size)], size)
+
+    def pool_sample(self, values: Tensor, size: int) -> Tensor:
+        """Join `values` that hold just the rows of each rank's `sample(size)`."""
+        if self.ranks.size == 1:
+            return values
+        pooled = values.new_zeros(size, *values.shape[1:])
+        pooled[self._draw(size)[1]] = values
+        return self.sum(pooled)[: self.total]
+
+    def signs(self, columns: int) -> Tensor:
+        """Pseudo-random ±1 for each row, the same however the rows are sharded."""
+        cells = torch.arange(self.count * columns, device=self.ranks.device) + self.offset * columns
+        for _ in range(3):  # squaring modulo a prime scrambles neighbouring numbers
+            cells = (cells % _PRIME + 12_345_678).square() % _PRIME
+        return (1 - 2 * (cells % 2)).view(self.count, columns)
+
+    def _draw(self, size: int) -> tuple[Tensor, Tensor]:
+        """One random row from each of `size` equal stretches, so sorted data does no harm."""
+        device = self.ranks.device
+        if self.total <= size:
+            local = torch.arange(self.count, device=device)
+            return local, local + self.offset
+        if size not in self._samples:
+            slots = torch.arange(size, device=device)
+            starts, ends = slots * self.total // size, (slots + 1) * self.total // size
+            draws = torch.randint(2**31, (size,), generator=seeded(device), device=device)
+            local = starts + draws % (ends - starts) - self.offset
+            if self.count < self.total:
+                mine = (local >= 0) & (local < self.count)
+                local, slots = local[mine], slots[mine]
+            self._samples[size] = local, slots
+        return self._samples[size]
+
+
+class Pool:
+    """Some rows of every rank, side by side: `total` in all, and this rank's at `index`."""
+
+    def __init__(self, rows: Rows, index: Tensor) -> None:
+        self.count, self.index, self._chosen = rows.count, index, Rows(len(index), rows.ranks)
+        self.total = self._chosen.total
+        self._mine = slice(self._chosen.offset, self._chosen.offset + len(index))
+
+    @classmethod
+    def whole(cls, rows: Rows) -> "Pool":
+        return cls(rows, torch.arange(rows.count, device=rows.ranks.device))
+
+    def gather(self, values: Tensor, is_taken: bool = False) -> Tensor:
+        """Every rank's part of `values`, which hold all of its rows unless that part `is_taken`."""
+        mine = values if is_taken or len(self.index) == self.count else values[self.index]
+        if self._chosen.ranks.size == 1:
+            return mine
+        pooled = mine.new_zeros(self.total, *mine.shape[1:])
+        pooled[self._mine] = mine
+        return self._chosen.sum(pooled)
+
+    def scatter(self, pooled: Tensor) -> Tensor:
+        """This rank's part of `pooled` values, with zeros for its other rows."""
+        return pooled.new_zeros(self.count).index_copy_(0, self.index, pooled[self._mine])
+
+    def thinned(self, size: int) -> Tensor:
+        """This rank's rows in a fixed sample of at most `size` of these."""
+        return self.index[self._chosen.sample(size)]
+
+
+def check_group(group: object) -> None:
+    if not isinstance(group, dist.ProcessGroup):
+        raise TypeError(
+            "process_group must be a group that this rank belongs to, such as "
+            f"torch.distributed.group.WORLD after init_process_group(), not {group!r}."
+        )

@@ -1,0 +1,1 @@
+"""Brings a model's rows to the judge, and its rule back to them as weights."""

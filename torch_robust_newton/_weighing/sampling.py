@@ -1,0 +1,176 @@
+"""Draws the judge's sample from a model, and has it judged."""
+
+from dataclasses import replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._aggregate.weighted import WeightedObjective
+from .._judge.judge import judge
+from .._judge.least_squares import LeastSquares
+from .._judge.mislabelling import Noise
+from .._judge.rule import Rule
+from .._judge.sample import Kind, Sample
+from .._judge.screen import spreads_of
+from .._judge.statistics import moved
+from .._model.base import Model, Point
+from .._model.design import Design
+from .._model.linear import LinearModel
+from .._model.local import nudge
+from .._tools.penalty import Penalty
+from .._tools.precision import epsilon, widen
+from .._tools.ranks import SAMPLE_SIZE, Pool
+from .refitter import Refitter, stepper_for
+from .targets import Targets
+
+_ROWS_PER_PARAMETER = 10
+# With fewer rows per parameter, or more coefficients per output, a model is wide: it partly learns
+# any row, or its leverage is too costly. It is judged under the user's penalty, on held-out rows.
+_LEAST_ROWS = {Kind.MEASUREMENTS: 3, Kind.COUNTS: 3, Kind.LABELS: 5}
+_MOST_COEFFICIENTS = 1000
+# The features are screened if the sample has no more cells than this, or if sparse, than that.
+_MOST_CELLS, _MOST_SPARSE_CELLS = 2**25, 2**22
+# A category with fewer rows in the sample is rare, and its other rows are added.
+_RARE = 10
+_POLISHES = 6
+
+
+def rule_for(point: Point, targets: Targets, penalty: Penalty | None) -> Rule:
+    """The judge's rule. For a linear model it does not depend on `point`."""
+    rule = _rule_of_sample(point, targets, penalty)
+    model = point.model
+    if not isinstance(rule.target, Noise) or model.rows.total <= _size_for(model):
+        return rule
+    # Soft weights would pass the error of the sample's fit on to that of all rows.
+    reference = model.at(rule.theta)
+    near, stepper = targets.judged & ~far_rows(rule, reference), stepper_for(model, None)
+    for _ in range(_POLISHES):
+        logits = targets.seen_at(reference, with_slopes=False).outputs
+        weights = rule.target.posterior(logits, targets.values).to(reference.theta.dtype)
+        trust = (weights / targets.weights).where(near, 0)
+        reference = stepper.step(WeightedObjective(reference, None, trust)).point
+    return replace(rule, theta=reference.theta)
+
+
+def far_rows(rule: Rule, point: Point) -> Tensor:
+    """Which of this rank's rows the `rule` sets aside for their features."""
+    design = point.model.features(point) if rule.far else None
+    if rule.far is None or design is None or design.features != len(rule.far.metric.centre):
+        return torch.zeros_like(point.losses, dtype=torch.bool)
+    return design.each_row(moved(rule.far.metric, point.theta)) > rule.far.limit
+
+
+def _size_for(model: Model) -> int:
+    return max(SAMPLE_SIZE, _ROWS_PER_PARAMETER * model.parameters.size)
+
+
+def _rule_of_sample(point: Point, targets: Targets, penalty: Penalty | None) -> Rule:
+    model = point.model
+    size = _size_for(model)
+    index = model.rows.sample(size)
+    if not isinstance(model, LinearModel):
+        pool = Pool(model.rows, index[targets.judged[index]])
+        refitter = Refitter(targets, point, pool, penalty)
+        sample = _sample(targets, pool, refitter, None)
+        return judge(replace(sample, tangent=refitter.jacobian, is_curve=True))
+
+    if model.rows.total > size and _is_screened(model.design, size):
+        index = _with_rare_categories(model, index)
+    pool = Pool(model.rows, index[targets.judged[index]])
+    features = None
+    if _is_screened(model.design, pool.total):
+        features = pool.gather(model.design.take(pool.index), is_taken=True)
+    parameters = model.parameters.size if targets.kind is Kind.LABELS else model.design.width
+    is_wide = pool.total < _LEAST_ROWS[targets.kind] * parameters
+    # Least squares has no prior of its own to fall back on.
+    is_wide &= penalty is not None or targets.kind is not Kind.MEASUREMENTS
+    is_wide |= model.design.width > _MOST_COEFFICIENTS or features is None
+    if features is not None and targets.is_quadratic and not is_wide and model.starts_from_zero:
+        return _by_least_squares(model, targets, pool, features)
+    return _by_steps(point, targets, pool, features, penalty if is_wide else None, is_wide)
+
+
+def _by_least_squares(model: LinearModel, targets: Targets, pool: Pool, features: Tensor) -> Rule:
+    best = pool.gather(targets.profile.best - model.offset)
+    solver = LeastSquares(model.design.centred(features), best)
+    rule = judge(replace(_sample(targets, pool, solver, features), tangent=solver.tangent))
+    theta = model.flatten(model.design.lift(rule.theta.to(features.dtype)[None]))
+    return replace(rule, theta=theta)
+
+
+def _by_steps(
+    point: Point,
+    targets: Targets,
+    pool: Pool,
+    features: Tensor | None,
+    penalty: Penalty | None,
+    is_wide: bool,
+) -> Rule:
+    model = point.model
+    assert isinstance(model, LinearModel)
+    part = model.on_sample(pool.index, keeps_penalty=is_wide)
+    origin = part.at(torch.zeros_like(point.theta) if model.starts_from_zero else point.theta)
+    if targets.kind is not Kind.MEASUREMENTS and features is not None and not penalty:
+        penalty = Penalty(_prior(model, targets, features), None)
+    refitter = Refitter(targets.select(part, pool.index), origin, Pool.whole(part.rows), penalty)
+    sample = _sample(targets, pool, refitter, features)
+    if is_wide or features is None:
+        return judge(sample)
+    return judge(
+        replace(sample, tangent=lambda fit: widen(model.design.centred(features))[:, None])
+    )
+
+
+def _sample(
+    targets: Targets, pool: Pool, refit: Refitter | LeastSquares, features: Tensor | None
+) -> Sample:
+    weights, profile = widen(pool.gather(targets.weights)), targets.profile
+    # Rounding leaves a loss this far off its floor, and an output this far off its target.
+    eps = epsilon(profile.floor)
+    rounding = (30 * eps * profile.floor.abs() + (100 * eps) ** 2 * profile.depth) / targets.units
+    readings = [
+        pool.gather(rounding.where(profile.depth > 0, torch.nan)).nanmedian().nan_to_num(0),
+        weights.max() / weights.min(),
+    ]
+    resolution, unevenness = torch.stack(readings).tolist()
+    return Sample(
+        targets.kind,
+        pool.gather(targets.values),
+        refit.origin,
+        refit,
+        features,
+        tangent=None,
+        weights=weights if unevenness > 1.01 else None,
+        resolution=max(resolution, (100 * nudge(profile.floor)) ** 2),
+        share=pool.total / targets.model.rows.total,
+    )
+
+
+def _prior(model: LinearModel, targets: Targets, features: Tensor) -> Tensor:
+    """Weight decay that keeps a fit finite: a feature's usual effect is about a unit of output."""
+    unit = targets.typical_unit
+    if targets.kind is Kind.COUNTS:
+        unit = (
+            unit * model.rows.pool(targets.profile.start.curvature / targets.units).median().abs()
+        )
+    decay = F.pad(spreads_of(features).square(), (0, int(model.design.has_bias)))
+    return model.flatten(decay.expand(model.index.shape)) * unit / len(features)
+
+
+def _is_screened(design: Design, rows: int) -> bool:
+    return rows * design.features <= (_MOST_SPARSE_CELLS if design.is_sparse else _MOST_CELLS)
+
+
+def _with_rare_categories(model: LinearModel, index: Tensor) -> Tensor:
+    """A category that the sample missed would have no coefficient, and its rows would look bad."""
+    design, rows = model.design, model.rows
+    usual = rows.pool_sample(design.take(rows.sample(1)), 1)[0]
+    differing = rows.sum((design.take(index) != usual).sum(dim=0))
+    columns = (differing < _RARE).nonzero()[:, 0]
+    if not len(columns):
+        return index
+    is_rare = design.each_row(lambda part: (part[:, columns] != usual[columns]).any(dim=1))
+    is_chosen = torch.zeros_like(is_rare)
+    is_chosen[Pool(rows, is_rare.nonzero()[:, 0]).thinned(SAMPLE_SIZE)] = True
+    return is_chosen.index_fill_(0, index, True).nonzero()[:, 0]

@@ -1,0 +1,156 @@
+"""Gives each row of a batch its weight, and decides when the judge must look again."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._judge import doubts
+from .._judge.rule import Rule
+from .._judge.running import Recent, Weighed, judge_labels, judge_losses
+from .._judge.sample import Fit, Kind
+from .._judge.statistics import moved
+from .._judge.tails import MOST_BAD
+from .._model.base import Point
+from .._tools.penalty import Penalty
+from .._tools.precision import epsilon, probe, widen
+from .account import Account
+from .sampling import far_rows, rule_for
+from .targets import Targets
+
+Judgement = Rule | Recent
+
+# Changing batches are judged anew this often, if they have this many rows per coefficient.
+_PERIOD, _ROWS_PER_COEFFICIENT = 8, 5
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """What a step needs of the judge.
+
+    Attributes:
+        weights: For each row, 1 if it is good and 0 if it is bad.
+        pulls: How much each row counts in the step.
+        judgement: What the next step should go on from.
+        fingerprint: That of the rows on which a rule was made.
+        reference: The judge's own fit, if it has just been made.
+        bend: The derivative of the weights by the losses, which standard errors allow for.
+    """
+
+    weights: Tensor
+    pulls: Tensor
+    judgement: Judgement
+    account: Account
+    fingerprint: float | None = None
+    reference: Point | None = None
+    bend: Tensor | None = None
+
+
+class Weigher:
+    """The weights of one batch, under the default estimator."""
+
+    def __init__(self, point: Point, penalty: Penalty | None) -> None:
+        self.model, self.penalty, self.targets = point.model, penalty, Targets(point)
+        self._settled: Weighing | None = None
+
+    def weigh(
+        self,
+        point: Point,
+        last: Judgement | None,
+        fingerprint: float | None,
+        is_all: bool,
+        steps: int,
+    ) -> Weighing:
+        """`is_all` says that these rows are the whole data, and not one batch of many."""
+        if not self.model.has_features:
+            return self._by_recent_rows(point, last, is_all)
+        if self._settled and self._settled.judgement is last:
+            return self._settled
+        known = self._by_rule(last, point) if isinstance(last, Rule) and self._suits(last) else None
+        if known and is_same(known.fingerprint, fingerprint, point):
+            self._settled = replace(known, reference=None)
+            return self._settled
+        if last is not None and not is_all:
+            if self._has_few_rows(point):
+                return self._by_recent_rows(point, last, is_all)
+            if known and steps % _PERIOD and known.account.share <= MOST_BAD:
+                return replace(known, fingerprint=fingerprint, reference=None)
+        found = self._by_rule(rule_for(point, self.targets, self.penalty), point)
+        self._settled = replace(found, reference=None)
+        return found
+
+    def _has_few_rows(self, point: Point) -> bool:
+        """Whether they are too few to be fitted alone. Counts of zero say little."""
+        targets, rows = self.targets, self.model.rows
+        count = rows.total
+        if targets.kind is Kind.COUNTS:
+            count = int(rows.tally(~targets.profile.one_sided))
+        return count < _ROWS_PER_COEFFICIENT * len(point.theta) / point.outputs.shape[1]
+
+    def _by_recent_rows(self, point: Point, last: Judgement | None, is_all: bool) -> Weighing:
+        targets, pool = self.targets, self.model.rows.pool
+        is_labels, judged = targets.kind is Kind.LABELS, targets.judged
+        fit = targets.seen_at(point, with_slopes=not is_labels)
+        recent: Judgement
+        if is_labels:
+            found, recent = judge_labels(last, fit.outputs, targets.values, judged, pool, is_all)
+        else:
+            # A count of zero can be fitted ever better, and would make any other look bad.
+            zeros = judged & targets.profile.one_sided
+            excess = _centred(fit, judged, pool) if targets.is_quadratic else fit.excess
+            found, recent = judge_losses(None if is_all else last, excess, judged & ~zeros, pool)
+            found = Weighed(found.weights.masked_fill(zeros, 1), found.pulls.masked_fill(zeros, 1))
+        weights, pulls = found.weights.to(point.losses.dtype), found.pulls.to(point.losses.dtype)
+        aside, total = self.model.rows.sum(
+            torch.stack([judged & (weights < 0.5), judged]).sum(dim=1)
+        ).tolist()
+        return Weighing(weights, pulls, recent, Account(total, aside))
+
+    def _suits(self, rule: Rule) -> bool:
+        return rule.kind is self.targets.kind and len(rule.theta) == self.model.parameters.size
+
+    def _by_rule(self, rule: Rule, point: Point) -> Weighing:
+        targets, reference = self.targets, self.model.at(rule.theta.to(point.theta))
+        fit, judged = targets.seen_at(reference, with_slopes=False), targets.judged
+        here, is_far = moved(rule, fit.excess), far_rows(rule, reference)
+        weights = here.by_target(fit, targets.values, targets.weights).where(judged & ~is_far, 0)
+        bend = (here.bend(fit, weights, targets.weights) / targets.units).where(judged & ~is_far, 0)
+
+        flags = torch.stack([judged, judged & ~is_far & (weights < 0.5), judged & is_far])
+        rows, by_target, by_features = self.model.rows.sum(flags.sum(dim=1)).tolist()
+        remarks = (doubts.UNDERFLOW,) if targets.underflows else rule.doubts
+        column = rule.far.column if rule.far else None
+        account = Account(rows, by_target, by_features, column, rule.shift, remarks)
+        weights, bend = weights.to(point.theta.dtype), bend.to(point.theta.dtype)
+        return Weighing(
+            weights, weights, rule, account, self._fingerprint(reference), reference, bend
+        )
+
+    def _fingerprint(self, reference: Point) -> float:
+        """It tells these rows from others, and for a wide model's sake, this penalty too."""
+        if self.penalty is None:
+            return checksum(reference)
+        strengths = widen(self.penalty.strengths)
+        return checksum(reference) * (1 + float(strengths @ probe(strengths)))
+
+
+def _centred(fit: Fit, judged: Tensor, pool: Callable[[Tensor], Tensor]) -> Tensor:
+    """The excess about the median residual: bad rows on one side draw a model off the rest."""
+    residuals = fit.signs * fit.excess.sqrt()
+    return (residuals - pool(residuals.where(judged, torch.nan)).nanmedian()).square()
+
+
+def checksum(point: Point) -> float:
+    """A number that tells the losses at `point` from those of other rows, or at another θ."""
+    rows = point.model.rows
+    losses = rows.pool(rows.weighted(point.losses + point.shift))
+    losses = widen(losses).asinh().nan_to_num(0, 0, 0)
+    return float(losses @ probe(losses))
+
+
+def is_same(found: float | None, saved: float | None, point: Point) -> bool:
+    if found is None or saved is None:
+        return False
+    return math.isclose(found, saved, rel_tol=epsilon(point.losses) ** 0.7)

@@ -86,6 +86,13 @@ def plain(family: str, rows: int) -> Any:
     return Ridge(1e-6)
 
 
+def huber(X: np.ndarray, y: np.ndarray) -> Any:
+    try:
+        return HuberRegressor().fit(X, y)
+    except ValueError:  # its solver gives up on a few tables, which then do not count against it
+        return None
+
+
 def robust(family: str, rows: int, device: str) -> Any:
     if family in LABELS:
         return RobustNewtonClassifier(alpha=1 / rows, device=device)
@@ -121,7 +128,7 @@ def measure(table: Table, kind: str, device: str = "cpu", has_peers: bool = True
         fits = [
             ours,
             plain(family, len(y)).fit(X, y) if has_peers else None,
-            HuberRegressor().fit(X, y) if has_peers and family == "linear" else None,
+            huber(X, y) if has_peers and family == "linear" else None,
             plain(family, len(y) - k).fit(X[k:], y[k:]),
         ]
         losses = [loss(family, fit, unseen, table.y[test]) if fit else np.nan for fit in fits]
@@ -148,7 +155,7 @@ def summarize(title: str, results: np.ndarray) -> None:
     print(f"\n| {len(results)} {title} |", " | ".join(FITTERS[:count]), "|")
     print("| --- " * (1 + count) + "|")
     for kind, ratios in zip(KINDS, results.transpose(1, 2, 0)):
-        cells = [f"{np.median(row):.2f} / {np.mean(row > 1.25):.0%}" for row in ratios[:count]]
+        cells = [f"{np.nanmedian(row):.2f} / {np.mean(row > 1.25):.0%}" for row in ratios[:count]]
         print(f"| {kind} |", " | ".join(cells), "|")
 
 

@@ -151,7 +151,8 @@ def test_sparse_features_on_cuda(optimizer):
 def test_the_scalar_reads_of_a_step_are_bounded(estimator, first, later, n, p):
     model, data, reads, counts = linear(p), regression(n, p, bad=n // 10), Reads(), [0]
     optimizer = RobustNewton(model.parameters(), estimator=estimator, weight_decay=0.01)
-    optimizer.register_step_post_hook(lambda *_: counts.append(reads.count))
+    step = optimizer.step  # a hook would have the closure read anew for each step
+    optimizer.step = lambda *args, **kwargs: (step(*args, **kwargs), counts.append(reads.count))
     with reads:
         optimizer.minimize(squared(model), data=data)
     assert counts[1] <= first

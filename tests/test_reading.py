@@ -123,10 +123,10 @@ def test_any_other_closure_is_probed(name):
     assert not isinstance(getattr(examined(*NOT_PLAIN[name]()).model, "tail", None), Formula)
 
 
-def test_a_step_calls_a_plain_closure_twice():
+def test_a_step_calls_a_plain_closure_only_to_read_it_check_it_and_leave_it_at_the_fit():
     model, calls = linear(), []
     RobustNewton(model.parameters()).step(lambda: calls.append(0) or bce(model(X)[:, 0]))
-    assert len(calls) == 2
+    assert len(calls) == 4
 
 
 @pytest.mark.parametrize("loss", [bce, lambda z: -Y * F.logsigmoid(z) - (1 - Y) * F.logsigmoid(-z)])
@@ -186,12 +186,48 @@ def test_a_closure_that_changes_gets_the_step_of_an_optimizer_that_remembers_not
     assert torch.equal(optimizer.report.weights, resumed.report.weights)
 
 
-def test_minimize_follows_a_constant_that_a_hook_changes():
+@pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse])
+@pytest.mark.parametrize("ending", [torch.Tensor.squeeze, lambda z: z.clone()[:, 0]])
+def test_minimize_follows_a_constant_that_a_hook_changes(layout, ending):
     model, (X, y), shift = linear(), regression(), [0.0]
     optimizer = RobustNewton(model.parameters(), estimator=Mean())
     optimizer.register_step_post_hook(lambda *_: shift.__setitem__(0, 5.0))
-    optimizer.minimize(lambda: (model(X)[:, 0] - shift[0] - y) ** 2)
+    optimizer.minimize(lambda: (ending(model(layout(X))) - shift[0] - y) ** 2)
     assert_close(vector(model), least_squares(X, y + 5))
+
+
+def test_a_large_feature_does_not_hide_a_constant_that_is_overwritten():
+    model, (X, y) = linear(dtype=torch.float32), regression(dtype=torch.float32)
+    X[:, 1] = 1e9 * (2 + X[:, 1] / 4)
+
+    def closure():
+        scratch = y.clone()
+        residuals = model(X)[:, 0] - scratch
+        scratch.zero_()
+        return residuals**2
+
+    RobustNewton(model.parameters()).minimize(closure)
+    assert closure().mean() < 0.02
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.uint32, torch.uint64])
+@pytest.mark.parametrize("chunk_size", [None, 64])
+def test_unsigned_targets_are_fitted(dtype, chunk_size):
+    model, (X, y) = linear(), regression()
+    counts, X[0] = (20 + y).long(), torch.nan
+    optimizer = RobustNewton(model.parameters(), estimator=Mean(), chunk_size=chunk_size)
+    optimizer.minimize(lambda X, y: (model(X)[:, 0] - y) ** 2, data=(X, counts.to(dtype)))
+    assert_close(vector(model), least_squares(X[1:], counts[1:]))
+
+
+@pytest.mark.parametrize("link", [torch.Tensor.clone, torch.Tensor.sinh, torch.Tensor.squeeze])
+def test_what_a_forward_hook_leaves_on_a_module_is_that_of_the_fit(link):
+    model, (X, y) = linear(), regression()
+    model.register_forward_hook(lambda module, _, outputs: setattr(module, "latest", outputs))
+    optimizer = RobustNewton(model.parameters())
+    for call in (optimizer.step, optimizer.minimize, optimizer.standard_errors):
+        call(lambda: (link(model(X)).flatten() - link(y / 4)) ** 2)
+        assert torch.equal(model.latest, F.linear(X, model.weight, model.bias))
 
 
 def test_a_copied_optimizer_steps_on():

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.linear_model import ElasticNet, LogisticRegression
+from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
 from sklearn.metrics import r2_score
 from test_sklearn import KINDS, draw, make
 
@@ -113,10 +113,29 @@ def test_class_weights_and_sample_weights(class_weight):
 def test_a_weight_of_zero_drops_the_row(kind):
     X, y = draw(kind)
     given = np.random.default_rng(0).integers(4, size=len(y))
-    y[given == 0], kept = 7, given > 0
+    y[given == 0], kept = y.max(), given > 0
     model, rest = make(kind).fit(X, y, given), make(kind).fit(X[kept], y[kept], 5 * given[kept])
     assert_allclose(model.coef_, rest.coef_)
     assert not model.weights_[~kept].any()
+
+
+@pytest.mark.parametrize("classes", [3, 4])
+def test_a_class_of_weight_zero_keeps_its_column_and_is_never_predicted(classes):
+    X, y = draw("binary" if classes == 3 else "multiclass")
+    y = np.where(np.arange(len(y)) < 40, -1, y)
+    model = RobustNewtonClassifier(class_weight={-1: 0}).fit(X, y)
+    rest = RobustNewtonClassifier().fit(X[40:], y[40:])
+    assert_array_equal(model.classes_, np.arange(classes) - 1)
+    expected = np.pad(rest.predict_proba(X), ((0, 0), (1, 0)))
+    assert_allclose(model.predict_proba(X), expected, atol=1e-7)
+
+
+def test_one_weight_for_all_rows_and_an_alpha_for_each_target_are_taken_as_by_ridge():
+    X, y = draw("squared_error")
+    targets, alphas = np.column_stack([y, -y]), np.array([0.1, 2.0])
+    model = RobustNewtonRegressor(alpha=alphas).fit(X, targets, sample_weight=3)
+    reference = Ridge(alpha=3 * len(y) * alphas).fit(X, targets, sample_weight=3)
+    assert_allclose(model.coef_, reference.coef_)
 
 
 @pytest.mark.parametrize(

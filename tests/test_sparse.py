@@ -80,3 +80,18 @@ def test_a_network_on_sparse_features_steps_as_on_dense_ones():
     for net, features in ((model, X.to_sparse()), (twin, X)):
         RobustNewtonCG(net.parameters(), estimator=Mean()).step(squared(net), data=(features, y))
     assert_close(vector(model), vector(twin), 1e-6)
+
+
+def test_chunks_of_a_coo_matrix_come_from_one_conversion_of_it(monkeypatch):
+    X, y, model = torch.randn(200, 3, dtype=DOUBLE), torch.randn(200, dtype=DOUBLE), linear()
+    heights, convert = [], torch.Tensor.to_sparse_csr
+
+    def counted(matrix):
+        heights.append(len(matrix) * matrix.is_sparse)
+        return convert(matrix)
+
+    monkeypatch.setattr(torch.Tensor, "to_sparse_csr", counted)
+    optimizer = RobustNewton(model.parameters(), estimator=Mean(), chunk_size=10)
+    optimizer.step(squared(model), data=(X.to_sparse(), y))
+    assert heights.count(200) <= 2  # one more finds its bad cells
+    assert_close(vector(model), least_squares(X, y))

@@ -104,12 +104,11 @@ class Batch:
         """Not if dropout masks or buffers move on, or if rows overflowed that may yet come back."""
         return not self.has_effects and not self._dropped_some
 
-    def has_changed(self) -> bool:
-        """Whether a closure that was read, and so is not called any more, has changed since."""
-        return any(chunk.has_changed() for chunk in self.chunks)
-
     def commit(self) -> None:
-        """Leave the buffers as one pass over the rows would."""
+        """Leave the buffers as one pass over the rows would, and no trace of a trial θ."""
+        # A module or its hooks may keep what they compute, as pruning keeps the masked weight.
+        for chunk in self.chunks[-1:]:
+            chunk.trial()
         for chunk in self.chunks:
             chunk.replay.commit()
 

@@ -110,13 +110,6 @@ class Chunk:
         with self.parameters.moved_to(self._start):
             self()
 
-    def has_changed(self) -> bool:
-        """Whether a plain closure is no longer the one that was read."""
-        if self.plain is None:
-            return False
-        with self.parameters.moved_to(self._elsewhere):
-            return not self._is_as_foretold()
-
     def arguments(self) -> list[Tensor]:
         return (
             self.data.take(self.rows, self.device) if self.data and not self._kept else self._kept
@@ -147,16 +140,13 @@ class Chunk:
         self.plain = recorder.reader.finish(result) if self._keeps else None
 
     def _follows(self, plain: Plain) -> bool:
-        """Whether a call at another θ gives the very losses that the reading foretells."""
-        self._elsewhere = probe(self._start) - 1.5 - self._start
-        self.parameters.write(self._elsewhere)
-        self._foretold = plain.losses().nan_to_num_()
-        is_followed = self._is_as_foretold()
-        self.parameters.write(self._start)
-        return is_followed
-
-    def _is_as_foretold(self) -> bool:
-        return torch.equal(self().detach().nan_to_num(), self._foretold)
+        """Whether calls at other values of θ give the very losses that the reading foretells."""
+        # Large outputs round the targets away, and zero ones hide the features.
+        for theta in (torch.zeros_like(self._start), probe(self._start) - 1.5 - self._start):
+            with self.parameters.moved_to(theta):
+                if not torch.equal(self().detach().nan_to_num(), plain.losses().nan_to_num()):
+                    return False
+        return True
 
     @cached_property
     def _blur(self) -> Tensor:

@@ -37,6 +37,8 @@ _WITHIN_ROWS = _named(
 _QUESTIONS = _named("size dim len numel") | {
     getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device", "is_sparse")
 }
+# Torch does arithmetic with these, but cannot select their rows.
+_UNSIGNED = torch.uint16, torch.uint32, torch.uint64
 
 
 @dataclass
@@ -159,7 +161,7 @@ class Reader:
             return self._slots[value.grad_fn]
         assert self._plain is not None
         tail = self._plain.tail
-        tail.constants.append(value)
+        tail.constants.append(value.long() if value.dtype in _UNSIGNED else value)
         tail.per_row.append(value.shape[:1] == self._plain.features.shape[:1])
         return Slot(-len(tail.constants))
 

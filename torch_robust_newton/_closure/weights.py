@@ -25,7 +25,8 @@ def checked_weights(
             f"sample_weight must hold one number for each of the {count} rows, but has shape "
             f"{tuple(weights.shape)}."
         )
-    weights = weights.reshape(count).to(like.device, widen(like[:0] if like.ndim else like).dtype)
+    # Cast first, since MPS refuses float64 even in passing.
+    weights = weights.reshape(count).to(widen(like.new_empty(0)).dtype).to(like.device)
     if wrong := int((~weights.isfinite() | (weights < 0)).sum()):
         raise ValueError(
             f"sample_weight must be finite and not negative, but {wrong} of its numbers are not. "

@@ -100,7 +100,8 @@ class RobustOptimizer(Checkpointed):
             ranks = problem.model.rows.ranks
             problem.parameters.write(_finite(ranks.first(outcome.theta)))
             problem.batch.commit()
-            run.problem = None if ranks.any(not problem.batch.is_reusable) else problem
+            is_outdated = self._has_hooks() or not problem.batch.is_reusable
+            run.problem = None if ranks.any(is_outdated) else problem
             self._memory, self.report, run.outcome = outcome.memory, outcome.report, outcome
         return outcome.loss
 
@@ -177,6 +178,7 @@ class RobustOptimizer(Checkpointed):
             theta = problem.parameters.read()
             errors = problem.parameters.split(standard_errors(problem, self._memory))
             problem.parameters.write(theta)
+            problem.batch.commit()
             problem.batch.undo()
         found = dict(zip(problem.parameters.tensors, errors))
         return [found.get(t, torch.full_like(t.detach(), torch.nan)) for t in self._tensors()]
@@ -198,11 +200,10 @@ class RobustOptimizer(Checkpointed):
         """It only saves time, and so is no part of a checkpoint or a copy."""
         return Memo()
 
-    def _is_outdated(self, problem: Problem, ranks: Ranks) -> bool:
-        """Whether a hook has changed the closure since the last step of `minimize`."""
+    def _has_hooks(self) -> bool:
+        """Whether anything runs between the steps of `minimize`, and could change the closure."""
         own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
-        has_hooks = bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
-        return problem.model.is_linear and ranks.any(has_hooks and problem.batch.has_changed())
+        return bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
 
     def _tensors(self) -> list[Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
@@ -236,7 +237,7 @@ class RobustOptimizer(Checkpointed):
                 theta = parameters.read()
                 if sample_weight is not None:
                     self._method.check_weighable()
-                if problem is None or self._is_outdated(problem, ranks):
+                if problem is None:
                     batch = Batch(closure, data, self._chunk_size, sample_weight, self._memo)
                     _check_in_step(parameters, memory, ranks)
                     parameters.write(_finite(ranks.first(theta)))

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._tools.checks import check_count, check_range
 from .._weighing.account import Account
 from ._fit import Fit, Solver
-from ._missing import complete_rows, time_units, with_nan
+from ._missing import complete_rows, select, time_units, with_nan
 from ._rows import Table, read_target, read_weights, table_of
 from ._summary import Summary, coefficient_lines, describe_rows
 
@@ -89,6 +89,7 @@ class LinearEstimator(BaseEstimator):
         weights = self._row_weights(y, complete, read_weights(sample_weight, len(y)))
         used = complete if weights is None else complete & (weights > 0)
         solver = Solver(float(self.l1_ratio), bool(self.fit_intercept), self.max_iter, self.device)
+        self._see_targets(select(y, complete))
         fits = self._fit_table(solver, table_of(X, y, weights, used))
 
         self._store(np.vstack([f.values for f in fits]), np.vstack([f.errors for f in fits]))
@@ -109,7 +110,7 @@ class LinearEstimator(BaseEstimator):
             raised += [UserWarning(prefix + doubt) for doubt in fit.doubts]
             if failure := solver.failure(fit):
                 raised.append(ConvergenceWarning(prefix + failure))
-        if self.l1_ratio and self.alpha == 0:
+        if self.l1_ratio and not np.any(np.ravel(self.alpha) != 0):
             raised.append(UserWarning("l1_ratio has no effect while alpha is 0. Raise alpha."))
         return raised
 
@@ -119,6 +120,9 @@ class LinearEstimator(BaseEstimator):
         table = table_of(X, y, read_weights(sample_weight, len(y)), complete)
         predicted = self._predict(self._outputs(table.X))
         return float(metric(table.y, predicted, sample_weight=table.weights))
+
+    def _see_targets(self, y: np.ndarray) -> None:
+        """Take note of all targets, those of weight zero included."""
 
     def _fit_table(self, solver: Solver, table: Table) -> list[Fit]:
         """One fit, or one for each column of the target."""

@@ -20,6 +20,9 @@ from ._missing import select
 from ._rows import Table
 from ._separable import is_plainly_separable, standardized
 
+# A logit this far below another has a probability that float64 cannot add to 1.
+_NEVER = 40.0
+
 
 class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
     """Logistic or softmax regression that finds bad rows and sets them aside.
@@ -95,7 +98,8 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
             check_range('alpha, if not "auto",', self.alpha, 0, math.inf)
         if isinstance(self.class_weight, dict):
             for label, weight in self.class_weight.items():
-                check_range(f"class_weight[{label!r}]", weight, 0, math.inf)
+                number = int(weight) if isinstance(weight, bool) else weight
+                check_range(f"class_weight[{label!r}]", number, 0, math.inf)
         elif self.class_weight is not None and str(self.class_weight) != "balanced":
             raise ValueError(
                 f'class_weight must be a dict, "balanced" or None, but it is {self.class_weight!r}.'
@@ -116,11 +120,15 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         weights[complete] *= factors[labels]
         return weights
 
+    def _see_targets(self, y: np.ndarray) -> None:
+        self.classes_ = _encoded(y)[0]
+
     def _fit_table(self, solver: Solver, table: Table) -> list[Fit]:
         classes, y = _encoded(table.y)
         if len(classes) < 2:
             raise ValueError(f"A classifier needs two classes, but y has one class: {classes[0]}.")
-        self.classes_, self._commonest = classes, int(np.bincount(y).argmax())
+        places = self.classes_.searchsorted(classes)
+        self._commonest = int(places[np.bincount(y).argmax()])
         table = replace(table, y=y)
         fit = self._fit_labels(solver, table)
         if self.class_weight == "balanced" and (fit.weights < 0.5).any():
@@ -129,10 +137,21 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
             totals = np.bincount(y, table.weights * fit.weights)
             weights = table.weights / np.where(totals > 0, totals, 1)[y]
             fit = self._fit_labels(solver, replace(table, weights=weights))
-        return [fit]
+        return [fit if len(places) == len(self.classes_) else self._with_all_classes(fit, places)]
+
+    def _with_all_classes(self, fit: Fit, places: np.ndarray) -> Fit:
+        """A class whose rows all have weight zero keeps its column, and is never predicted."""
+        found, known = fit.values, fit.errors
+        if len(found) == 1:  # the log-odds, shared out between two logits
+            found, known = np.vstack([-found, found]) / 2, np.vstack([known, known]) / 2
+        values = np.tile(found.mean(axis=0), (len(self.classes_), 1))
+        values[:, -1] -= _NEVER
+        errors = np.full_like(values, np.nan)
+        values[places], errors[places] = found, known
+        return replace(fit, values=values, errors=errors)
 
     def _fit_labels(self, solver: Solver, table: Table) -> Fit:
-        y, count = table.y, len(self.classes_)
+        y, count = table.y, int(table.y.max()) + 1
         loss, outputs = (_logistic, 1) if count == 2 else (_softmax, count)
         if self.alpha != "auto":
             return solver(table, loss, outputs, float(self.alpha))

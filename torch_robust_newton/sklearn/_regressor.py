@@ -25,7 +25,8 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
 
     Args:
         loss: "squared_error", or "poisson" for counts, with a log link.
-        alpha: Adds `alpha / 2 * ||coef_||²` to the mean loss, which is half the deviance.
+        alpha: Adds `alpha / 2 * ||coef_||²` to the mean loss, which is half the deviance. An array
+            gives each target its own.
         l1_ratio: The share of `alpha` that goes to an L1 penalty instead, as in `ElasticNet`.
         fit_intercept: Whether to fit an intercept. It is never penalized.
         max_iter: The most Newton steps to take.
@@ -46,7 +47,7 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         self,
         *,
         loss: str = "squared_error",
-        alpha: float = 0.0,
+        alpha: float | np.ndarray = 0.0,
         l1_ratio: float = 0.0,
         fit_intercept: bool = True,
         max_iter: int = 100,
@@ -76,7 +77,8 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
 
     def _check_options(self) -> None:
         super()._check_options()
-        check_range("alpha", self.alpha, 0, math.inf)
+        for alpha in np.ravel(self.alpha):
+            check_range("alpha", alpha, 0, math.inf)
         if self.loss not in ("squared_error", "poisson"):
             raise ValueError(f'loss must be "squared_error" or "poisson", but it is {self.loss!r}.')
 
@@ -87,7 +89,10 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         if self.loss == "poisson" and (columns < 0).any():
             raise ValueError('loss="poisson" needs y >= 0. Mark missing counts with NaN.')
         loss = _poisson if self.loss == "poisson" else _squared
-        return [solver(replace(table, y=y), loss, 1, self.alpha) for y in columns]
+        if np.size(self.alpha) not in (1, len(columns)):
+            raise ValueError(f"alpha must be a number, or one for each of {len(columns)} targets.")
+        pairs = zip(columns, np.resize(self.alpha, len(columns)))
+        return [solver(replace(table, y=y), loss, 1, float(alpha)) for y, alpha in pairs]
 
     def _store(self, values: np.ndarray, errors: np.ndarray) -> None:
         self.coef_, self.intercept_ = _split(values)

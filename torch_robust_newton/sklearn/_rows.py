@@ -1,6 +1,7 @@
 """The rows that a fit or a score is made from."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,8 @@ def read_target(y: Any, X: Any, has_columns: bool) -> tuple[np.ndarray, np.ndarr
 
 def read_weights(sample_weight: Any, count: int) -> np.ndarray | None:
     like = torch.zeros((), dtype=torch.float64)
+    if isinstance(sample_weight, Real):
+        sample_weight = np.full(count, sample_weight)
     weights = checked_weights(with_nan(sample_weight), count, like, Ranks(None, like.device))
     return None if weights is None else weights.numpy()
 

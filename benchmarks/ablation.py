@@ -17,6 +17,7 @@ OFF = {
     "real groups": ("far._TOGETHER", {"new": 2.0}),
     "textbook trimming": ("regression._by_textbook", {"return_value": None}),
     "the test of randomness": ("tails._strike_at_random", {"return_value": True}),
+    "the gap": ("tails.GAP", {"new": 1.0}),
     "the varying scale": ("tails._PRIOR_ROWS", {"new": 1e12}),
     "label noise": ("labels._noise_of", {"return_value": None}),
     "fill values": ("regression._without_fill", {"return_value": None}),

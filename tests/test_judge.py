@@ -54,6 +54,21 @@ def test_a_region_that_the_model_misses_is_no_accident():
     assert not judged(X, y)[1].any()
 
 
+def test_gross_errors_do_not_take_a_real_group_with_them():
+    X = torch.rand(1000, 2, dtype=DOUBLE)
+    y = X[:, 0] + 30 * (X[:, 0] > 0.9) + (0.3 * torch.randn(1000)).exp()
+    y[:100] += 3000
+    assert torch.equal(judged(X, y)[1], torch.arange(1000) < 100)
+
+
+def test_a_far_tail_with_unusual_targets_is_not_set_aside_in_silence():
+    X = torch.randn(2000, 6, dtype=DOUBLE) * (1.5 * torch.randn(2000, 1, dtype=DOUBLE)).exp()
+    size = X.norm(dim=1)
+    y = X.sum(dim=1) * torch.where(size < 15, 1, -0.1) + size.sqrt() * torch.randn(2000) / 3
+    rule, aside = judged(X, y)
+    assert aside.sum() > 100 and "real group" in rule.doubts[0]
+
+
 @pytest.mark.parametrize("are_precisions", [False, True])
 def test_weights_predict_the_noise_only_if_the_rows_say_so(are_precisions):
     X, weights = torch.randn(1000, 2, dtype=DOUBLE), (1.5 * torch.randn(1000, dtype=DOUBLE)).exp()

@@ -86,7 +86,7 @@ def test_outliers_are_found_and_leave_the_fit_of_the_clean_rows(kind, reference)
     else:
         y[:100] += 200
     # These labels lie together and apart, as those of a real group would.
-    with pytest.warns(UserWarning, match="lie together") if kind == "binary" else nullcontext():
+    with pytest.warns(UserWarning, match="real group") if kind == "binary" else nullcontext():
         model = make(kind).fit(X, y)
     assert model.outliers_[:100].all() and model.outliers_[100:].mean() < 0.01
     assert_array_equal(model.outliers_, model.weights_ < 0.5)

@@ -83,10 +83,10 @@ def _outgrow_zeros(sample: Sample, kept: Tensor) -> bool:
 
 
 def _looks_real(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> bool:
-    """Whether the rows set aside lie on one side in the features, or have predictable errors."""
+    """Whether the rows set aside are a tail or a district, or have predictable errors."""
     if screen and found.group and found.drops_group:
         is_absurd = screen.distances[found.group.rows].median() > _ABSURD
-        return found.group.lies_together and not is_absurd
+        return found.group.may_be_tail or (found.group.lies_together and not is_absurd)
     # Random errors in a share of the squared errors do no more harm than that share.
     is_linear = found.sample.kind is Kind.MEASUREMENTS and not found.sample.is_curve
     return is_linear and harm * float(kept.sum()) / len(kept) > _MATTERS
@@ -108,7 +108,7 @@ def exact(share: float) -> str:
 
 def _real_group(ratio: float) -> str:
     return (
-        "The rows that were set aside lie together, as a real group would, and the choice matters: "
+        "The rows that were set aside could be a real group, and the choice matters: "
         f"over all rows, this fit has {ratio:.3g} times the loss of a plain one. Inspect "
         "report.weights. If they are good rows, transform the features or use estimator=Mean()."
     )

@@ -29,6 +29,8 @@ _GULF = {Kind.MEASUREMENTS: 10.0, Kind.COUNTS: 10.0, Kind.LABELS: 2.0}
 _MATTERS, _CLEAR_GAP = 1.5, 2.0
 # In nats: a cost that does not matter, even to classes that were separable without it.
 _NEGLIGIBLE = 0.5
+# In standard errors.
+_SIGNIFICANT = 4.0
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,16 @@ class Group:
         lies_together: Whether they are all on one side, as a tail or a district is.
         is_real: Whether they also begin near the other rows, or else cost those next to nothing.
         is_in_doubt: Whether they lie apart, and would change the fit much.
+        may_be_tail: Whether no gap parts them from the others, and their targets are unusual too.
     """
 
     rows: Tensor
     radius: float
     column: int
-    lies_together: bool = False
-    is_real: bool = False
-    is_in_doubt: bool = False
+    lies_together: bool
+    is_real: bool
+    is_in_doubt: bool
+    may_be_tail: bool
 
 
 def failing_group(sample: Sample, fit: Fit, screen: Screen) -> Group | None:
@@ -75,17 +79,25 @@ def failing_group(sample: Sample, fit: Fit, screen: Screen) -> Group | None:
     radius = nearer**0.75 * farther**0.25
     rows = distances > radius
     lies_together, is_apart = together > _TOGETHER, farther > _CLEAR_GAP * nearer
-    if is_apart and not lies_together:
-        return Group(rows, radius, int(column))
     is_cheap, factor = _cost_of(sample, fit, rows)
     is_real = is_cheap or (lies_together and farther < _GULF[sample.kind] * nearer)
     is_in_doubt = is_apart and not is_cheap and factor > _MATTERS
-    return Group(rows, radius, int(column), lies_together, is_real, is_in_doubt)
+    is_tail = not is_apart and sample.kind is not Kind.LABELS and _have_own_targets(sample, rows)
+    return Group(rows, radius, int(column), lies_together, is_real, is_in_doubt, is_tail)
 
 
 def near_rows(sample: Sample, group: Group | None) -> Tensor:
     """All rows but those of a `group` that does not look real."""
     return ~group.rows if group and not group.is_real else sample.everyone
+
+
+def _have_own_targets(sample: Sample, rows: Tensor) -> bool:
+    """Whether their targets rank higher, lower or farther out than those of random rows would."""
+    places = ranks(sample.targets, sample.everyone)
+    scores = torch.stack([standardized(v, sample.everyone) for v in (places, (places - 0.5).abs())])
+    count = rows.sum()
+    variance = count * (1 - count / len(rows))
+    return bool((scores * rows).sum(dim=1).square().max() > _SIGNIFICANT**2 * variance)
 
 
 def _cost_of(sample: Sample, fit: Fit, rows: Tensor) -> tuple[bool, float]:

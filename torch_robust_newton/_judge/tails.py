@@ -3,6 +3,7 @@
 This is Atkinson and Riani's forward search, in leaps, on a scale that varies with the prediction.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -22,6 +23,8 @@ _NEAREST, GAP = 0.3, 1.4
 # The factor by which the cutoff moves into a tail.
 _STEP = 1.3
 _LIMITS = 48
+# The factor by which the residuals that leverage excuses may grow in one round.
+_LEAP = 2.0
 # For residuals that are not refitted: the narrowest cutoff, in standard deviations.
 _NARROW = 3.0
 # Beyond the share that random errors have, a fit may explain this share of the squared errors.
@@ -78,21 +81,19 @@ def grown(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Grown:
         excess = tangent.studentized(fit.excess, kept)
         scale = _varying_scale(sample, excess, fit.outputs, kept)
         scores = (2 * excess / scale(fit.outputs)).sqrt()
-        readings = [
-            aside.sum(),
-            (aside & (scores <= cutoff)).sum(),
-            quantile(scores, aside, _NEAREST),
-        ]
-        left, due, nearest = torch.stack(readings).tolist()
-        if not left:
+        nearest = quantile(scores, aside, _NEAREST)
+        due = aside & (scores <= cutoff)
+        has_aside, has_due, start = torch.stack([aside.any(), due.any(), nearest]).tolist()
+        if not has_aside:
             break
-        if not due:
-            is_apart = nearest > GAP * cutoff
-            if _are_accidents(sample, tangent, kept, aside, scores <= nearest, is_apart):
+        if not has_due:
+            is_apart = start > GAP * cutoff
+            if _are_accidents(sample, tangent, kept, aside, scores / nearest, is_apart):
                 return Grown(fit, kept, scores, scale, cutoff)
             crossed_gap |= is_apart
-            cutoff = nearest if is_apart else _STEP * cutoff
-        kept = kept | (rows & (scores <= cutoff))
+            cutoff = start if is_apart else _STEP * cutoff
+            due = aside & (scores <= cutoff)
+        kept = kept | _nearest_first(due, (2 * fit.excess / scale(fit.outputs)).sqrt(), cutoff)
     else:
         fit = sample.refit(rows, fit)
         scores = (2 * fit.excess / scale(fit.outputs)).sqrt()
@@ -101,30 +102,47 @@ def grown(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Grown:
     return Grown(fit, rows, scores, scale, cutoff, crossed_gap)
 
 
+def _nearest_first(due: Tensor, residuals: Tensor, cutoff: float) -> Tensor:
+    """The rows to admit now. Leverage excuses any residual, until like rows have come in."""
+    least = residuals.where(due, torch.inf).min()
+    return due & ~(residuals > (_LEAP * least).clamp_min(cutoff))
+
+
 def _are_accidents(
-    sample: Sample, tangent: Tangent, kept: Tensor, aside: Tensor, nearer: Tensor, is_apart: bool
+    sample: Sample, tangent: Tangent, kept: Tensor, aside: Tensor, sizes: Tensor, is_apart: bool
 ) -> bool:
-    """Whether the rows set `aside` are errors, and not a tail or a misfit."""
+    """Whether the rows set `aside` are errors, and not a tail or a misfit.
+
+    The nearer ones among them have residuals with `sizes` of up to 1.
+    """
     if sample.is_curve:
         # A curve can bend to any few rows. What it misses of its own ends is the nearer ones.
-        suspects = aside & nearer
+        suspects = aside & (sizes <= 1)
         are_few = bool(suspects.sum() <= 2)
-        return is_apart and (are_few or _strike_at_random(tangent, kept, suspects))
+        return is_apart and (are_few or _strike_at_random(tangent, kept, suspects, sizes, 0))
     if aside.sum() >= MOST_BAD * (kept | aside).sum():
+        return False
+    if not (is_apart or _is_balanced(tangent, aside)):
         return False
     # Copies predict each other.
     suspects = aside if sample.clumps is None else aside & ~sample.clumps
-    return (is_apart or _is_balanced(tangent, aside)) and _strike_at_random(tangent, kept, suspects)
+    # Beyond a gap they get the benefit of the doubt: two standard errors of the explained share.
+    doubt = is_apart * 2 * math.sqrt(2 * tangent.freedom) / len(sample)
+    return _strike_at_random(tangent, kept, suspects, sizes, doubt)
 
 
-def _strike_at_random(tangent: Tangent, kept: Tensor, suspects: Tensor) -> bool:
+def _strike_at_random(
+    tangent: Tangent, kept: Tensor, suspects: Tensor, sizes: Tensor, doubt: float
+) -> bool:
     """Whether the model cannot predict the errors of the `suspects`.
 
     Errors that strike a share ε of the rows at random let a fit to all rows explain no more than
     that share of them. So even if these rows are good, the fit loses little by leaving them out.
     """
     share = suspects.sum() / (kept | suspects).sum()
-    return bool(tangent.explained(kept | suspects) < share + _PREDICTABLE * (1 - share))
+    # All count alike, or gross errors would hide a real group that lies nearer.
+    explained = tangent.explained(kept | suspects, 1 / sizes.clamp_min(1))
+    return bool(explained < share + _PREDICTABLE * (1 - share) + doubt)
 
 
 def _varying_scale(sample: Sample, excess: Tensor, outputs: Tensor, kept: Tensor) -> Scale:

@@ -35,11 +35,15 @@ class Tangent:
             leverage = leverage.masked_fill(self.clumps, 0)
         return excess / (1 + leverage.where(~fitted, -leverage.clamp_max(_MOST_LEVERAGE)))
 
-    def explained(self, rows: Tensor) -> Tensor:
-        """The share of these rows' squared errors that a fit removes, leaving out each in turn."""
+    def explained(self, rows: Tensor, factors: Tensor) -> Tensor:
+        """The share of these rows' squared errors that a fit removes, leaving out each in turn.
+
+        Each row's errors are first multiplied by its `factors`.
+        """
         weights = rows.to(self.errors.dtype)
         basis = self._whitened(weights) * weights[:, None, None]
-        errors, flat = self.errors.where(rows[:, None, None], 0), basis.flatten(0, 1)
+        errors = (self.errors * factors[:, None, None]).nan_to_num(0).where(rows[:, None, None], 0)
+        flat = basis.flatten(0, 1)
         left = errors - basis @ (flat.T @ errors.flatten(0, 1))
         leverage = basis.square().sum(dim=2, keepdim=True).clamp_max(0.5)
         return 1 - (left / (1 - leverage)).square().sum() / errors.square().sum()

@@ -24,6 +24,10 @@ def standard_errors(problem: Problem, memory: Memory) -> Tensor:
     if dropped.all():
         return torch.full_like(theta, torch.nan)
     spectrum = _spectrum(objective, dropped)
+    if objective.bend is not None and (spectrum.values < -spectrum.least).any():
+        # The bend is estimated from the rows near a cutoff. Among few rows, one can overturn it.
+        objective.bend = None
+        spectrum = _spectrum(objective, dropped)
     values, axes, is_flat = spectrum.values, spectrum.axes, spectrum.values <= spectrum.least
 
     directions = widen(model.lift(axes.T.to(theta.dtype)))

@@ -50,6 +50,20 @@ def test_a_tight_minority_is_found_and_reported():
     assert_same_arc(residuals, found, 120)
 
 
+def test_a_minority_of_right_matches_is_found_by_all_their_coordinates():
+    rng = np.random.default_rng(0)
+    points, truth = T(rng.uniform(-1, 1, (200, 2))), np.array([0.7, 1.0, -2.0])
+
+    def moved(b):
+        return points @ torch.stack([b[0].cos(), b[0].sin(), -b[0].sin(), b[0].cos()]).view(2, 2)
+
+    matches = moved(T(truth)) + T(truth[1:]) + T(0.01 * rng.normal(size=(200, 2)))
+    matches[:120] = matches[rng.permutation(200)[:120]]
+    with pytest.warns(UserWarning, match="rows were set aside"):
+        found, _ = fit(lambda b: (moved(b) + b[1:] - matches).square().sum(dim=1), [0.0] * 3)
+    np.testing.assert_allclose(found, truth, atol=0.005)
+
+
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
 def test_a_narrow_peak_is_kept_and_spikes_are_not_in_any_units(unit):
     rng, x = np.random.default_rng(0), T(np.linspace(0, 100, 150))

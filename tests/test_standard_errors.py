@@ -31,6 +31,18 @@ def seed():
     torch.manual_seed(0)
 
 
+def test_a_row_near_the_cutoff_leaves_the_errors_of_a_small_sample_finite():
+    for shift in torch.linspace(4, 7, 13):
+        torch.manual_seed(0)
+        (X, y), model = draw(n=60), nn.Linear(3, 1).double()
+        X[0] = 2.0
+        y[0], y[1:6] = X[0] @ TRUTH[:3] + shift, y[1:6] + 30
+        optimizer = RobustNewton(model.parameters())
+        rows = {"closure": lambda X, y, f=model: (f(X)[:, 0] - y) ** 2, "data": (X, y)}
+        optimizer.minimize(**rows)
+        assert optimizer.standard_errors(**rows)[0].isfinite().all()
+
+
 def draw(kind="linear", n=300):
     X = torch.randn(n, 3, dtype=torch.float64)
     signal = X @ TRUTH[:3] + TRUTH[3]

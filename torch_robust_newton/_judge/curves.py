@@ -36,8 +36,9 @@ def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:
             trimmed(sample, rows, start.concentrated(sample, rows, fit, share, 2), share)
         )
     # Bad rows may have led all of those into another basin than that of the user's start.
-    kept = likeliest(choices, rows).kept
-    return likeliest([*choices, trimmed(sample, rows, sample.refit(kept, sample.origin))], rows)
+    for kept in torch.stack([choice.kept for choice in choices]).unique(dim=0):
+        choices.append(trimmed(sample, rows, sample.refit(kept, sample.origin)))
+    return likeliest(choices, rows)
 
 
 def _is_open(sample: Sample, found: tails.Grown) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._tools.precision import epsilon
 from .sample import Fit, Sample, one_number
 from .start import MAJORITY
 from .statistics import mean, quantile
@@ -23,7 +24,7 @@ _NEAREST, GAP = 0.3, 1.4
 # The factor by which the cutoff moves into a tail.
 _STEP = 1.3
 _LIMITS = 48
-# The factor by which the residuals that leverage excuses may grow in one round.
+# Beyond the cutoff, the rows that come in together lie within this factor of the nearest.
 _LEAP = 2.0
 # For residuals that are not refitted: the narrowest cutoff, in standard deviations.
 _NARROW = 3.0
@@ -89,10 +90,12 @@ def grown(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Grown:
         if not has_due:
             is_apart = start > GAP * cutoff
             if _are_accidents(sample, tangent, kept, aside, scores / nearest, is_apart):
-                return Grown(fit, kept, scores, scale, cutoff)
+                return Grown(fit, kept, scores, scale, _covering(cutoff, scores, kept))
             crossed_gap |= is_apart
-            cutoff = start if is_apart else _STEP * cutoff
-            due = aside & (scores <= cutoff)
+            # Across a gap the cutoff stays: a fit that has the nearest rows may predict the others.
+            cutoff *= 1 if is_apart else _STEP
+            leap = nearest.minimum(_LEAP * quantile(scores, aside, 0))
+            due = aside & (scores <= (leap if is_apart else cutoff))
         kept = kept | _nearest_first(due, (2 * fit.excess / scale(fit.outputs)).sqrt(), cutoff)
     else:
         fit = sample.refit(rows, fit)
@@ -100,6 +103,10 @@ def grown(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Grown:
     # No row was bad, so only one far beyond all of them would be.
     cutoff = max(cutoff, 2 * float(scores.where(rows, 0).max()))
     return Grown(fit, rows, scores, scale, cutoff, crossed_gap)
+
+
+def _covering(cutoff: float, scores: Tensor, kept: Tensor) -> float:
+    return max(cutoff, float(scores.where(kept, 0).max()) * (1 + epsilon(scores) ** 0.25))
 
 
 def _nearest_first(due: Tensor, residuals: Tensor, cutoff: float) -> Tensor:

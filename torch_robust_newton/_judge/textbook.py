@@ -26,9 +26,9 @@ FEW_ROWS = 50
 _MOST_EVIDENCE = 1000
 # In standard errors: what any of the tests here calls significant.
 _SIGNIFICANT = 3.0
-# What a bad row costs beyond the logarithm of its z-score, in nats: it lies anywhere over several
-# decades, on either side, where a good one is Gaussian.
-_PRICE_OF_A_ROW = 2.0
+# In nats: what it costs to name an error's size, which lies anywhere over several decades, and to
+# name a spread that many errors share.
+_PRICE_OF_A_SIZE, _PRICE_OF_A_LAW = 2.0, 6.0
 # The log-likelihood by which one choice of the bad rows must beat an earlier one.
 _DECISIVE = 2.0
 
@@ -48,13 +48,17 @@ class Trimmed:
     freedom: float
 
     def cost(self, rows: Tensor) -> Tensor:
-        """Minus the log-likelihood, if the kept `rows` are Gaussian and the others anywhere."""
-        good, bad = (part.sum().to(self.scale.dtype) for part in (self.kept, rows & ~self.kept))
+        """Minus the log-likelihood, if the kept `rows` are Gaussian and the others are errors."""
+        aside, squares, outputs = rows & ~self.kept, 2 * self.fit.excess, self.fit.slopes.shape[1]
+        good, bad = (part.sum().to(self.scale.dtype) for part in (self.kept, aside))
         left = (good - self.freedom).clamp_min(1)
-        variance = (2 * self.fit.excess.where(self.kept, 0).sum() / left).maximum(self.scale / 100)
-        sizes = (2 * self.fit.excess).maximum(variance).log() / 2 + _PRICE_OF_A_ROW
+        variance = (squares.where(self.kept, 0).sum() / left).maximum(self.scale / 100)
+        squares = squares.maximum(variance)
+        # Errors each have a size of their own, or else share one, as a scatter of them does.
+        each = outputs * squares.log().where(aside, 0).sum() / 2 + bad * _PRICE_OF_A_SIZE
+        shared = outputs * bad * mean(squares, aside).maximum(variance).log() / 2 + _PRICE_OF_A_LAW
         choices = (good + bad + 1).lgamma() - (good + 1).lgamma() - (bad + 1).lgamma()
-        return left * variance.log() / 2 + sizes.where(rows & ~self.kept, 0).sum() + choices
+        return outputs * left * variance.log() / 2 + each.minimum(shared) + choices
 
 
 def trimmed(

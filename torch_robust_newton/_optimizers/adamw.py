@@ -94,7 +94,8 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             pulls = judged.pulls if given is None else judged.pulls * given
             pulls = pulls / pulls.sum().clamp_min(torch.finfo(pulls.dtype).tiny)
             self.zero_grad()
-            ending.silence(losses, ~valid)
+            if valid.device.type != "cpu" or not valid.all():  # only a CPU can look for free
+                ending.silence(losses, ~valid)
             losses.backward(pulls.to(losses.dtype))
             is_skipped = self._update([t for t in tensors if t.grad is not None])
             loss = pulls @ values.where(valid, 0)

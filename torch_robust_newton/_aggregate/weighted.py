@@ -2,11 +2,9 @@
 
 from copy import copy
 
-import torch
 from torch import Tensor
 
 from .._model.base import Point, Product
-from .._model.linear import LinearModel
 from .._tools.penalty import Penalty
 from .._tools.precision import epsilon, widen
 from .base import Objective
@@ -41,23 +39,7 @@ class WeightedObjective(Objective):
         return diagonal if self.decay is None else diagonal + self.decay
 
     def preconditioner(self) -> Product | None:
-        """Correlated features slow conjugate gradients, and all outputs share the correlations."""
-        model, block = self.model, self.point.block(self.weights)
-        if block is None:
-            return None
-        assert isinstance(model, LinearModel)
-        block = self._mean(block)
-        if self.decay is not None:
-            block += model.unflatten(self.decay).mean(dim=0).diag()
-        # Duplicate columns leave flat directions, in which there is only rounding to amplify.
-        diagonal = block.diagonal()
-        diagonal.mul_(1 + epsilon(block) ** 0.5).masked_fill_(diagonal == 0, 1)
-        factor, failure = torch.linalg.cholesky_ex(block)
-        if model.rows.any(failure):
-            return None
-        return lambda vector: model.flatten(
-            torch.cholesky_solve(model.unflatten(vector).T, factor).T
-        )
+        return self.point.preconditioner(self.weights / self.total, self.decay)
 
     def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:
         sums = None if self.hessian_estimator else self.point.along(axes, self.weights, self.bend)

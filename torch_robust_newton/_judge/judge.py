@@ -29,7 +29,8 @@ def _against_plain(found: Finding, kept: Tensor) -> tuple[float, float]:
     """The plain fit's loss over this one's on the `kept` rows, and the reverse on all rows."""
     if kept.all():
         return 1.0, 1.0
-    ours, plain = found.fit.excess, found.sample.refit(found.sample.everyone, found.fit).excess
+    sample, ours = found.sample, found.fit.excess
+    plain = sample.refit(sample.everyone, found.plain or found.fit).excess
     shift, harm = torch.stack(
         [mean(plain, kept) / mean(ours, kept), ours.sum() / plain.sum()]
     ).tolist()

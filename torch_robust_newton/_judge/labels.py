@@ -1,6 +1,7 @@
 """Whether some of a sample's labels are random, and the fit that allows for them."""
 
 import math
+from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
@@ -14,7 +15,9 @@ from .sample import Fit, Sample
 from .screen import Screen
 from .tails import Scale
 
-_ROUNDS, _HELD_OUT_ROUNDS = 8, 2
+_ROUNDS, _HELD_OUT_ROUNDS = 8, 1
+# A wide fit half learns the wrong labels that it has seen, so its logits are taken as sharper.
+_SHARPER = 1.5
 # Minus the logarithm of a probability that no right label has.
 _IMPOSSIBLE = 10.0
 # In twice the log-likelihood: what noise must gain for a closer look, and to be believed.
@@ -36,10 +39,9 @@ def examine(sample: Sample, screen: Screen | None) -> Finding:
     near = far.near_rows(sample, group)
     fit = fit if torch.equal(near, core) else sample.refit(near, fit)
     if found := _noise_of(sample, near, fit):
-        fit, noise = found
-        return Finding(
-            sample, fit, near * noise.posterior(fit.outputs, sample.targets), noise, group
-        )
+        robust, noise = found
+        weights = near * noise.posterior(robust.outputs, sample.targets)
+        return Finding(sample, robust, weights, noise, group, plain=fit)
     # No label was bad, so only one far less likely than all of them would be.
     limit = 2 * fit.excess.where(near, 0).max() + _IMPOSSIBLE
     return Finding(sample, fit, near.to(limit.dtype), Cutoff(Scale(2 * limit), 1.0), group)
@@ -65,15 +67,16 @@ def _noise_of(sample: Sample, rows: Tensor, plain: Fit) -> tuple[Fit, Noise] | N
             break
     gain = 2 * (torch.add(*noise.chances(logits, labels)).log() @ counts - clean)
     price = 0 if held_out else _price(noise, fit, counts.sum())
-    needed = _LEAST_GAIN + _free_confusions(noise) + price
+    needed = _LEAST_GAIN + _free(noise.confusions) + price
     if not (noise.rate >= LEAST_RATE) & (gain > needed):
         return None
-    return sample.refit(counts * noise.posterior(logits, labels), fit), noise
+    fit = sample.refit(counts * noise.posterior(logits, labels), fit)
+    return fit, replace(noise, sharpness=_SHARPER * noise.sharpness) if held_out else noise
 
 
-def _free_confusions(noise: Noise) -> int:
+def _free(confusions: Tensor | None) -> int:
     """How many were fitted to the very labels that they explain."""
-    return 0 if noise.confusions is None else len(noise.confusions) * (len(noise.confusions) - 2)
+    return 0 if confusions is None else len(confusions) * (len(confusions) - 2)
 
 
 def _price(noise: Noise, fit: Fit, rows: Tensor) -> Tensor:
@@ -91,10 +94,12 @@ def _price(noise: Noise, fit: Fit, rows: Tensor) -> Tensor:
 
 def _estimate(logits: Tensor, labels: Tensor, counts: Tensor) -> tuple[Noise, Tensor]:
     """The likeliest noise that every class allows, and the evidence for all."""
-    confusions = None
+    confusions, scores = None, mislabelling.evidence(logits, labels, counts, None)
     if mislabelling.counts_mistakes(logits.shape[1]):
-        confusions = mislabelling.confusions_of(mislabelling.mistakes(logits, labels, counts))
-    scores = mislabelling.evidence(logits, labels, counts, confusions)
+        counted = mislabelling.confusions_of(mislabelling.mistakes(logits, labels, counts))
+        others = mislabelling.evidence(logits, labels, counts, counted)
+        if 2 * (others.max() - scores.max()) > _free(counted):
+            confusions, scores = counted, others
     rates, ceiling = logits.new_tensor(RATES)[:, None], _ceiling(logits, labels, counts > 0)
     is_allowed = (rates > 0) & (rates <= ceiling.clamp_min(RATES[1]))
     return mislabelling.likeliest(scores.where(is_allowed, -torch.inf), confusions), scores

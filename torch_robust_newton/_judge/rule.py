@@ -43,6 +43,7 @@ class Finding:
         target: The part of the rule that gives these weights.
         group: The far rows that fail together. Their weight is 0 if it `drops_group`.
         is_textbook: Whether the kept rows show the model to be right.
+        plain: A fit near to that of all rows, if one was made.
     """
 
     sample: Sample
@@ -52,6 +53,7 @@ class Finding:
     group: Group | None
     is_textbook: bool = False
     doubts: tuple[str, ...] = ()
+    plain: Fit | None = None
 
     @property
     def drops_group(self) -> bool:

@@ -156,8 +156,8 @@ class Point(ABC):
             hessians[:, index] = self.row_products(vector)
         return hessians
 
-    def block(self, weights: Tensor) -> Tensor | None:
-        """The Hessian of one output's coefficients, averaged over the outputs, if that is cheap."""
+    def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
+        """About the inverse of Σ wᵢ Hᵢ over all ranks plus `decay`, if that is cheap."""
         return None
 
     def outer(self, weights: Tensor) -> Tensor:

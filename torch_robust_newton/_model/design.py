@@ -15,6 +15,8 @@ from .._tools.ranks import SAMPLE_SIZE, Rows
 from ..estimators._statistics import smallest
 
 _LEAST_TILE_ROWS = 256
+# With more cells, the work is in the matrix products and no longer in their overhead.
+_LARGE = 2**20
 # Any centre amid the rows will do, so a few of them are enough to find one.
 _SURVEYED = 256
 # A Gram matrix is formed in bands of about this many rows, each from the diagonal on.
@@ -31,6 +33,14 @@ def tile_cells(like: Tensor) -> int:
 def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
     """`piece()[index]`, which is computed once if there is room to `keep` it."""
     return cache(lambda: piece()[index]) if keep else lambda: piece()[index]
+
+
+def _linear(features: Tensor, slopes: Tensor, bias: Tensor | None) -> Tensor:
+    """`F.linear`. With a few outputs, a CPU's matrix product is quicker the other way round."""
+    if len(slopes) == 1 or features.numel() <= _LARGE:
+        return F.linear(features, slopes, bias)
+    outputs = (slopes @ features.T).T.contiguous()
+    return outputs if bias is None else outputs.add_(bias)
 
 
 def _products(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -54,7 +64,7 @@ class Design:
     ) -> None:
         self.pieces, self.counts, self.has_bias, self.empty = pieces, list(counts), has_bias, empty
         self.features, self.width = empty.shape[1], empty.shape[1] + has_bias
-        self.is_large = sum(counts) * self.width > 2**20
+        self.is_large = sum(counts) * self.width > _LARGE
         # Whether the centred design is held in memory.
         self._is_held = len(pieces) == 1 and not self.is_large
         self.anchor: int | None = None
@@ -118,7 +128,7 @@ class Design:
         slopes, bias = coefficients, None
         if self.has_bias:
             slopes, bias = coefficients[:, :-1], coefficients[:, -1]
-        parts = [F.linear(piece(), slopes, bias) for piece in self.pieces or [lambda: self.empty]]
+        parts = [_linear(piece(), slopes, bias) for piece in self.pieces or [lambda: self.empty]]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def backward(self, slopes: Tensor) -> Tensor:

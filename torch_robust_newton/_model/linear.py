@@ -12,19 +12,22 @@ from .._closure.head import Tail, restricted
 from .._tools.parameters import Parameters
 from .._tools.ranks import Rows
 from .base import Model, Point, Product
+from .coarse import CoarseDesign
 from .design import Design
 from .dispersion import location_columns
 from .floor import FEW_OUTPUTS
 from .layout import Layout
 from .local import Implicit, Local, off_zero, rounding_of
+from .preconditioner import Preconditioner
 from .profile import Profile, guess, study
 from .steering import Steering
 
 # Beyond this many outputs, products with a row's curvature do not form it.
-_MOST_EXPLICIT = 16
+_MOST_EXPLICIT, _MOST_EXPLICIT_IF_LARGE = 16, 4
 # Nor does anything else that can do without, if all rows' would have more cells than this.
 _MOST_CELLS = 2**26
-_WIDTH_PER_OUTPUT = 100
+# So many products give the diagonals of implicit curvatures well enough to precondition.
+_PROBES = 4
 
 
 @dataclass(eq=False)
@@ -57,6 +60,14 @@ class LinearModel(Model):
         # With several outputs, as in softmax, the Hessian is often singular.
         self.steering = Steering(self.design, is_delicate=self.layout.outputs > 1)
         self._profile: Profile | None = None
+
+    @cached_property
+    def coarse(self) -> CoarseDesign | None:
+        return CoarseDesign.of(self.design) if self.only_steers else None
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        return Preconditioner(self.coarse or self.design, self.rows, self.layout.outputs)
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -162,7 +173,8 @@ class LinearPoint(Point):
 
     @property
     def _is_implicit(self) -> bool:
-        return self.model.layout.outputs > _MOST_EXPLICIT and not self._is_convexified
+        most = _MOST_EXPLICIT_IF_LARGE if self.model.design.is_large else _MOST_EXPLICIT
+        return self.model.layout.outputs > most and not self._is_convexified
 
     @property
     def outputs(self) -> Tensor:
@@ -177,18 +189,20 @@ class LinearPoint(Point):
         return self._local.curvatures
 
     @cached_property
+    def _bends(self) -> Tensor:
+        """Each loss's second derivative by each output: (n, k)."""
+        if self._is_implicit:
+            return self._implicit.diagonals(1)
+        return self.curvatures.diagonal(0, 1, 2)
+
+    @cached_property
     def mean_curvatures(self) -> Tensor:
-        return self._implicit.mean_curvatures() if self._is_implicit else super().mean_curvatures
+        return self._bends.mean(dim=1)
 
     @cached_property
     def rounding(self) -> Tensor:
         terms = self.model.unflatten(self.theta).abs() @ self.model.design.typical
-        bends = (
-            self.mean_curvatures[:, None]
-            if self._is_implicit
-            else self.curvatures.diagonal(0, 1, 2)
-        )
-        return rounding_of(self.losses, self.slopes, bends, self.outputs.abs() + terms)
+        return rounding_of(self.losses, self.slopes, self._bends, self.outputs.abs() + terms)
 
     def moves(self, direction: Tensor) -> Tensor:
         return self.model.moves(direction)
@@ -227,26 +241,31 @@ class LinearPoint(Point):
         model = self.model
         penalty = self._penalty.product(weights.sum()[None]) if self._penalty else None
 
+        design = model.coarse or model.design
+
         def product(vector: Tensor) -> Tensor:
-            result = self._backward(self._curve(vector).mul_(weights[:, None]))
+            moves = design.forward(design.lift(model.unflatten(vector)))
+            result = model.flatten(design.backward(self._curve(moves).mul_(weights[:, None])))
             return result + model.pull(penalty(model.lift(vector))) if penalty else result
 
         return product
 
     def diagonal(self, weights: Tensor) -> Tensor:
         # Shared by the outputs, so that no class is favoured where softmax leaves θ undecided.
-        squares = self.model.design.squares(weights * self.mean_curvatures.abs())
+        design = self.model.coarse or self.model.design
+        squares = design.squares(weights * self.mean_curvatures.abs())
         return self.model.flatten(squares.expand(self.model.index.shape))
 
-    def block(self, weights: Tensor) -> Tensor | None:
-        design, outputs = self.model.design, self.model.layout.outputs
-        # It costs about as much as width / (4 · outputs) products, and must not outgrow the data.
-        is_worth_it = outputs > 1 and design.width <= min(
-            _WIDTH_PER_OUTPUT * outputs, self.model.rows.total
-        )
-        if design.is_sparse or not is_worth_it:
+    def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
+        model, inverse = self.model, self.model.preconditioner
+        if not inverse.is_worth_it:
             return None
-        return self.model.steering.block(weights * self.mean_curvatures.abs())
+        if inverse.is_stale:
+            decay = model.unflatten(torch.zeros_like(self.theta) if decay is None else decay)
+            bends = self._implicit.diagonals(_PROBES) if self._is_implicit else self._bends.abs()
+            if not inverse.form(weights[:, None] * bends, decay):
+                return None
+        return lambda vector: model.flatten(inverse(model.unflatten(vector)))
 
     def row_gradients(self) -> Tensor:
         gradients = self._spread(self.slopes)
@@ -255,7 +274,7 @@ class LinearPoint(Point):
         return gradients
 
     def row_products(self, vector: Tensor) -> Tensor:
-        products = self._spread(self._curve(vector))
+        products = self._spread(self._curve(self.moves(self.model.lift(vector))))
         if self._penalty:
             products += self.model.pull(self._penalty.row_products(self.model.lift(vector)))
         return products
@@ -284,8 +303,7 @@ class LinearPoint(Point):
         point._is_convexified = True
         return point
 
-    def _curve(self, vector: Tensor) -> Tensor:
-        moves = self.model.moves(self.model.lift(vector))
+    def _curve(self, moves: Tensor) -> Tensor:
         if self._is_implicit:
             return self._implicit.times(moves)
         if moves.shape[1] == 1:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._tools.precision import epsilon, probe
+from .._tools.precision import epsilon, seeded
 from .calculus import slopes_of, vjp
 
-_PROBES = 3
+# The rows take turns with so many patterns of signs, so that their errors cancel in a sum.
+_PATTERNS = 61
 
 
 def nudge(like: Tensor) -> float:
@@ -83,8 +84,11 @@ class Implicit:
         """Each row's Hessian times its row of `moves`."""
         return vjp(self._slopes, [self._outputs], moves, again=False)[0].nan_to_num_(0, 0, 0)
 
-    def mean_curvatures(self) -> Tensor:
-        """About the mean of each diagonal, by Hutchinson's estimate from random signs."""
-        signs = (probe(self.slopes.new_empty(_PROBES, self.slopes.shape[1])) - 1.5).sign()
-        traces = [self.times(row.expand_as(self.slopes)) @ row for row in signs]
-        return torch.stack(traces).mean(dim=0).abs() / self.slopes.shape[1]
+    def diagonals(self, probes: int) -> Tensor:
+        """About the diagonal of each row's Hessian, by Hutchinson's estimate from random signs."""
+        total, generator = torch.zeros_like(self.slopes), seeded(self.slopes.device)
+        for _ in range(probes):
+            draws = total.new_empty(_PATTERNS, total.shape[1]).uniform_(-1, 1, generator=generator)
+            signs = draws.sign_().repeat(len(total) // _PATTERNS + 1, 1)[: len(total)]
+            total.addcmul_(self.times(signs), signs)
+        return total.abs_().div_(probes)

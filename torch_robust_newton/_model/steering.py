@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .coarse import TINY, narrowed
 from .design import Design
 
 # A Hessian is reused until some row's curvature has moved by the first share. It is then brought up
@@ -19,10 +20,6 @@ _STALE, _MOVED = 0.05, 0.01
 _REPLACED = 0.25
 # With a unit diagonal, an eigenvalue above this is far above the rounding of float32.
 _LEAST_EIGENVALUE = 1e-3
-# Smaller numbers than this are too near to where float32 underflows.
-_TINY = 1e-30
-# A preconditioner is formed anew once the total curvature has changed by this factor.
-_DRIFT = 3.0
 
 # The Hessian of a design's rows with these curvatures, computed in their dtype.
 Form = Callable[[Design, Tensor], Tensor]
@@ -50,8 +47,6 @@ class Steering:
     def __init__(self, design: Design, is_delicate: bool) -> None:
         self.design, self.is_delicate = design, is_delicate
         self._latest: _Sum | None = None
-        self._shape: Tensor | None = None
-        self._total = design.empty.new_zeros(())
 
     def hessian(self, form: Form, curvatures: Tensor, size: Tensor) -> Tensor:
         """About `form(design, curvatures)`. The terms of the curvatures have this `size`."""
@@ -75,13 +70,6 @@ class Steering:
         self._latest = found
         return found.hessian
 
-    def block(self, curvatures: Tensor) -> Tensor:
-        """About the Gram matrix with these weights: an earlier one serves to precondition."""
-        total = curvatures.sum().clamp_min(torch.finfo(curvatures.dtype).tiny)
-        if self._shape is None or not self._total / _DRIFT < total < self._total * _DRIFT:
-            self._shape, self._total = self.design.grams((curvatures / total)[:, None])[0], total
-        return self._shape * total
-
     def _amended(self, form: Form, old: _Sum, curvatures: Tensor, moved: Tensor) -> _Sum:
         change = form(self.design.on_rows(moved), (curvatures - old.curvatures)[moved])
         hessian, current = (
@@ -91,8 +79,7 @@ class Steering:
         return _Sum(current, hessian, old.peak.maximum(hessian.diagonal()))
 
     def _in_float32(self, form: Form, curvatures: Tensor) -> _Sum:
-        unit = curvatures.abs().amax()
-        scaled = (curvatures / unit).float()
-        hessian = form(self.design, scaled.masked_fill_(scaled.abs() < _TINY, 0)).to(unit.dtype)
+        scaled, unit = narrowed(curvatures)
+        hessian = form(self.design, scaled).to(unit.dtype)
         # With a floor under the peak, terms that may have underflowed make the Hessian delicate.
-        return _Sum(curvatures, hessian * unit, hessian.diagonal().clamp_min(_TINY**0.5) * unit)
+        return _Sum(curvatures, hessian * unit, hessian.diagonal().clamp_min(TINY**0.5) * unit)

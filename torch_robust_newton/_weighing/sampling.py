@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
@@ -12,7 +11,6 @@ from .._judge.least_squares import LeastSquares
 from .._judge.mislabelling import Noise
 from .._judge.rule import Rule
 from .._judge.sample import Kind, Sample
-from .._judge.screen import spreads_of
 from .._judge.statistics import moved
 from .._model.base import Model, Point
 from .._model.design import Design
@@ -21,6 +19,7 @@ from .._model.local import nudge
 from .._tools.penalty import Penalty
 from .._tools.precision import epsilon, widen
 from .._tools.ranks import SAMPLE_SIZE, Pool
+from .prior import with_prior
 from .refitter import Refitter, stepper_for
 from .targets import Targets
 
@@ -111,9 +110,9 @@ def _by_steps(
     assert isinstance(model, LinearModel)
     part = model.on_sample(pool.index, keeps_penalty=is_wide)
     origin = part.at(torch.zeros_like(point.theta) if model.starts_from_zero else point.theta)
-    if targets.kind is not Kind.MEASUREMENTS and features is not None and not penalty:
-        penalty = Penalty(_prior(model, targets, features), None)
-    refitter = Refitter(targets.select(part, pool.index), origin, Pool.whole(part.rows), penalty)
+    chosen = targets.select(part, pool.index)
+    penalty = with_prior(penalty, chosen, features, is_wide)
+    refitter = Refitter(chosen, origin, Pool.whole(part.rows), penalty)
     sample = _sample(targets, pool, refitter, features)
     if is_wide or features is None:
         return judge(sample)
@@ -145,17 +144,6 @@ def _sample(
         resolution=max(resolution, (100 * nudge(profile.floor)) ** 2),
         share=pool.total / targets.model.rows.total,
     )
-
-
-def _prior(model: LinearModel, targets: Targets, features: Tensor) -> Tensor:
-    """Weight decay that keeps a fit finite: a feature's usual effect is about a unit of output."""
-    unit = targets.typical_unit
-    if targets.kind is Kind.COUNTS:
-        unit = (
-            unit * model.rows.pool(targets.profile.start.curvature / targets.units).median().abs()
-        )
-    decay = F.pad(spreads_of(features).square(), (0, int(model.design.has_bias)))
-    return model.flatten(decay.expand(model.index.shape)) * unit / len(features)
 
 
 def _is_screened(design: Design, rows: int) -> bool:

@@ -18,7 +18,7 @@ from ._base import LinearEstimator
 from ._fit import Fit, Solver, to_array
 from ._missing import select
 from ._rows import Table
-from ._separable import is_plainly_separable, standardized
+from ._separable import is_plainly_separable, is_wide, standardized
 
 # A logit this far below another has a probability that float64 cannot add to 1.
 _NEVER = 40.0
@@ -29,7 +29,8 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
 
     Args:
         alpha: Adds `alpha / 2 * ||coef_||²` to the mean log loss. "auto" is a weak penalty that
-            does not depend on units, and only if the classes are separable or `l1_ratio` is set.
+            does not depend on units, if the classes are separable, the coefficients are very many,
+            or `l1_ratio` is set. Otherwise it is 0.
         l1_ratio: The share of `alpha` that goes to an L1 penalty instead, as in `ElasticNet`.
         class_weight: A dict from labels to how much their rows count, or "balanced".
         fit_intercept: Whether to fit an intercept. It is never penalized.
@@ -156,7 +157,7 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         if self.alpha != "auto":
             return solver(table, loss, outputs, float(self.alpha))
         is_separable = is_plainly_separable(table.X, y)
-        if not (is_separable or self.l1_ratio):
+        if not (is_separable or self.l1_ratio or is_wide(table.X, count)):
             fit = solver(table, loss, outputs, 0.0)
             if not (is_separable := fit.is_separable):
                 return fit

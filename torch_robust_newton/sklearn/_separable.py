@@ -5,6 +5,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+# A model is wide beyond the second count of coefficients, or beyond the first with few rows each.
+_MANY, _VERY_MANY, _ROWS_EACH = 100, 1000, 5
+
+
+def is_wide(X: Any, classes: int) -> bool:
+    """Whether a fit without a penalty would be slow, or would follow the noise of its rows."""
+    count = (classes - 1) * X.shape[1]
+    return count > _VERY_MANY or count > max(_MANY, X.shape[0] / _ROWS_EACH)
+
 
 def is_plainly_separable(X: Any, labels: np.ndarray) -> bool:
     """Whether there are too few rows, or a column of one sign in which some class never occurs."""

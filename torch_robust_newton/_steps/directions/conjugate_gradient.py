@@ -14,8 +14,10 @@ from .base import no_curvature_error, non_finite_error, positive_scales
 from .direct import newton_direction
 
 _MOST_ITERATIONS = 250
+# A gain under this share of the rounding of the loss is not worth an iteration.
+_NEGLIGIBLE = 1e-5
 # The residual's share of the gradient at which the iteration stops, far from the optimum.
-_LOOSEST_FORCING = 0.03
+_LOOSEST_FORCING = 0.2
 # A symmetric operator keeps the slope along each search direction equal to the squared residual.
 # Differences of a robust gradient are asymmetric, and end when the two are this far apart.
 _MOST_ASYMMETRY = 0.2
@@ -115,7 +117,7 @@ def _goal(first: float, step: float, rounding: float, eps: float) -> float:
     """The squared residual to stop at: a smaller share as the decrease shrinks against the loss."""
     progress = step * first * eps / max(rounding, 1e-300)
     forcing = min(_LOOSEST_FORCING**2, max(math.sqrt(progress), eps))
-    return max(forcing * first, eps * rounding / step)
+    return max(forcing * first, _NEGLIGIBLE * rounding / step)
 
 
 def _difference(objective: Objective, delta: float) -> Product:

@@ -1,0 +1,59 @@
+"""The weight decay under which the judge fits labels and counts, whatever the user's own is."""
+
+from dataclasses import replace
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._closure.cells import row_sizes
+from .._judge.sample import Kind
+from .._judge.screen import spreads_of
+from .._model.linear import LinearModel
+from .._model.sparse_design import SparseDesign
+from .._tools.penalty import Penalty
+from ..estimators._statistics import median
+from .targets import Targets
+
+# About the curvature of a label in doubt. A stronger prior would only scale the logits down.
+_STRONGEST = 0.2
+_SURVEYED = 256
+
+
+def with_prior(
+    penalty: Penalty | None, targets: Targets, features: Tensor | None, is_wide: bool
+) -> Penalty | None:
+    """`penalty`, with at least the decay that keeps the fit to these `targets` finite."""
+    model = targets.model
+    assert isinstance(model, LinearModel)
+    if targets.kind is Kind.LABELS and is_wide:
+        strengths = _for_all_features(model)
+    elif targets.kind is not Kind.MEASUREMENTS and features is not None:
+        # Each feature's usual effect is about a unit of output.
+        strengths = spreads_of(features).square() / len(features)
+    else:
+        return penalty
+    decay = F.pad(strengths * _unit(targets), (0, int(model.design.has_bias)))
+    decay = model.flatten(decay.expand(model.index.shape))
+    if penalty is None:
+        return Penalty(decay, None)
+    return replace(penalty, decay=decay if penalty.decay is None else decay.maximum(penalty.decay))
+
+
+def _for_all_features(model: LinearModel) -> Tensor:
+    """A row's features together move a logit by about 1, so that few wrong labels are learned."""
+    design, rows = model.design, model.rows
+    if isinstance(design, SparseDesign):
+        size = rows.pool(row_sizes(design.by_row)).median()
+        return (size.square() / rows.total).expand(design.features)
+    survey = rows.pool_sample(design.take(rows.sample(_SURVEYED)), _SURVEYED)
+    # Of many indicators, only a few act on any one row.
+    acting = (survey != median(survey)).sum() / len(survey)
+    return spreads_of(survey).square() * (acting / rows.total).clamp_max(_STRONGEST)
+
+
+def _unit(targets: Targets) -> Tensor:
+    """The size of a loss."""
+    if targets.kind is not Kind.COUNTS:
+        return targets.typical_unit
+    curvatures = targets.model.rows.pool(targets.profile.start.curvature / targets.units)
+    return targets.typical_unit * curvatures.median().abs()

@@ -17,7 +17,7 @@ from .tails import Scale
 
 _ROUNDS, _HELD_OUT_ROUNDS = 8, 1
 # A wide fit half learns the wrong labels that it has seen, so its logits are taken as sharper.
-_SHARPER = 1.5
+_SHARPER = 2.0
 # Minus the logarithm of a probability that no right label has.
 _IMPOSSIBLE = 10.0
 # In twice the log-likelihood: what noise must gain for a closer look, and to be believed.

@@ -257,15 +257,15 @@ class LinearPoint(Point):
         return self.model.flatten(squares.expand(self.model.index.shape))
 
     def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
-        model, inverse = self.model, self.model.preconditioner
-        if not inverse.is_worth_it:
+        model = self.model
+        if not model.preconditioner.is_worth_it:
             return None
-        if inverse.is_stale:
-            decay = model.unflatten(torch.zeros_like(self.theta) if decay is None else decay)
-            bends = self._implicit.diagonals(_PROBES) if self._is_implicit else self._bends.abs()
-            if not inverse.form(weights[:, None] * bends, decay):
-                return None
-        return lambda vector: model.flatten(inverse(model.unflatten(vector)))
+        bends = self._bends.abs()
+        if self._is_implicit and model.preconditioner.is_stale:
+            bends = self._implicit.diagonals(_PROBES)
+        decay = model.unflatten(torch.zeros_like(self.theta) if decay is None else decay)
+        solve = model.preconditioner.inverse(weights[:, None] * bends, decay)
+        return solve and (lambda vector: model.flatten(solve(model.unflatten(vector))))
 
     def row_gradients(self) -> Tensor:
         gradients = self._spread(self.slopes)

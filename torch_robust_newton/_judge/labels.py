@@ -24,8 +24,8 @@ _IMPOSSIBLE = 10.0
 _WORTH_A_LOOK, _LEAST_GAIN = 2.0, 4.0
 # What it must gain besides for each parameter, which a sharper fit bends to the rows.
 _PER_PARAMETER = 0.5
-# And for each row, times the square of the rate.
-_HARM = 1.5
+# And for each row, times the square of the rate, over the number of classes.
+_HARM = 3.0
 # A lower rate is in the nature of real labels.
 LEAST_RATE = 0.03
 # A class's floor of mistakes is read from these shares of its surest rows, plus this many errors.
@@ -52,7 +52,7 @@ def _noise_of(sample: Sample, rows: Tensor, plain: Fit) -> tuple[Fit, Noise] | N
     counts, labels = rows.to(plain.outputs.dtype), sample.targets
     held_out = HeldOut(sample, counts, plain) if sample.tangent is None else None
     logits = held_out.fit.outputs if held_out else plain.outputs
-    noise, scores = _estimate(logits, labels, counts)
+    noise, scores = _estimate(logits, labels, counts, is_start=True)
     # Held-out predictions can be worse than a guess, and noise must beat that too.
     clean = scores[0].max().maximum(-counts.sum() * math.log(logits.shape[1]))
     if not 2 * (scores[1:].max() - clean) > _WORTH_A_LOOK:
@@ -82,26 +82,31 @@ def _free(confusions: Tensor | None) -> int:
 def _price(noise: Noise, fit: Fit, rows: Tensor) -> Tensor:
     """What noise must gain: by chance, and for the harm of taking an overlap of classes for it.
 
-    An overlap passes for noise most easily where the mistakes all go to one other class.
+    The more classes, the less easily an overlap of them all passes for noise.
     """
-    classes = fit.outputs.shape[1]
-    chance, concentration = _PER_PARAMETER * len(fit.theta), rows.new_ones(()) / (classes - 1)
-    if noise.confusions is not None:
-        wrong = noise.confusions.clone().fill_diagonal_(0) * classes / (classes - 1)
-        concentration = wrong.square().sum(dim=1).mean()
-    return chance + _HARM * rows * noise.rate.square() * concentration.sqrt()
+    harm = _HARM * rows * noise.rate.square() / fit.outputs.shape[1]
+    return _PER_PARAMETER * len(fit.theta) + harm
 
 
-def _estimate(logits: Tensor, labels: Tensor, counts: Tensor) -> tuple[Noise, Tensor]:
-    """The likeliest noise that every class allows, and the evidence for all."""
+def _estimate(
+    logits: Tensor, labels: Tensor, counts: Tensor, is_start: bool = False
+) -> tuple[Noise, Tensor]:
+    """The likeliest noise that every class allows, and the evidence for all.
+
+    A plain fit partly learns mistakes that go to one other class, and so hides them. For a start,
+    they are taken to be as common as every class allows.
+    """
+    rates, ceiling = logits.new_tensor(RATES)[:, None], _ceiling(logits, labels, counts > 0)
+    is_allowed = (rates > 0) & (rates <= ceiling.clamp_min(RATES[1]))
     confusions, scores = None, mislabelling.evidence(logits, labels, counts, None)
     if mislabelling.counts_mistakes(logits.shape[1]):
         counted = mislabelling.confusions_of(mislabelling.mistakes(logits, labels, counts))
         others = mislabelling.evidence(logits, labels, counts, counted)
-        if 2 * (others.max() - scores.max()) > _free(counted):
+        gains = 2 * (others.amax(dim=1) - scores.amax(dim=1))[is_allowed[:, 0]]
+        if gains[-1] > _free(counted):
             confusions, scores = counted, others
-    rates, ceiling = logits.new_tensor(RATES)[:, None], _ceiling(logits, labels, counts > 0)
-    is_allowed = (rates > 0) & (rates <= ceiling.clamp_min(RATES[1]))
+            if is_start:
+                is_allowed &= rates == rates[is_allowed].max()
     return mislabelling.likeliest(scores.where(is_allowed, -torch.inf), confusions), scores
 
 

@@ -40,10 +40,10 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def run_example(name, monkeypatch, capsys, picture):
-    monkeypatch.setattr(sys, "argv", [name, "--plot", str(picture)])
+def run_example(name, monkeypatch, capsys, picture=None):
+    monkeypatch.setattr(sys, "argv", [name, "--plot", str(picture)] if picture else [name])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-    assert picture.stat().st_size > 0
+    assert picture is None or picture.stat().st_size > 0
     return [float(number) for number in re.findall(r"[\d.]+", capsys.readouterr().out)]
 
 
@@ -62,6 +62,11 @@ def test_the_curve_example(monkeypatch, capsys, tmp_path):
 def test_the_network_example(monkeypatch, capsys, tmp_path):
     plain, robust, clean = run_example("network.py", monkeypatch, capsys, tmp_path / "fits.png")
     assert 10 * robust < plain and robust < 1.5 * clean
+
+
+def test_the_probe_example(monkeypatch, capsys):
+    robust, plain, _, found, wrong, *_ = run_example("probe.py", monkeypatch, capsys)
+    assert plain + 3 < robust and found > 0.9 * wrong
 
 
 def test_the_distributed_example_under_torchrun():

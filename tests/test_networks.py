@@ -81,7 +81,9 @@ def test_wrong_labels_are_found_and_the_fit_ends(wrong, to_next, most_error, mos
 
 
 def test_running_longer_does_not_learn_the_wrong_labels():
-    (data, test), model = digits(210), mlp()
+    # Sixty undamped steps would amplify float32's rounding, which differs between processors.
+    data, test = ((X.double(), y) for X, y in digits(210))
+    model = mlp().double()
     optimizer = RobustNewtonCG(model.parameters())
     for _ in range(60):
         optimizer.step(entropy(model), data=data)

@@ -63,7 +63,8 @@ class LinearModel(Model):
 
     @cached_property
     def coarse(self) -> CoarseDesign | None:
-        return CoarseDesign.of(self.design) if self.only_steers else None
+        is_worth_a_copy = self.only_steers and self.layout.outputs > 1
+        return CoarseDesign.of(self.design) if is_worth_a_copy else None
 
     @cached_property
     def preconditioner(self) -> Preconditioner:

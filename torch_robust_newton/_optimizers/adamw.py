@@ -82,15 +82,14 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             data: Tensors with one row per sample, which the closure then takes.
             sample_weight: How much each row counts: one number ≥ 0 per row.
         """
-        tensors = [tensor for group in self.param_groups for tensor in group["params"]]
+        tensors = self._tensors()
         with torch.enable_grad():
             losses, valid = _evaluate(check_closure(closure), data, tensors[0].device)
         with torch.autocast(losses.device.type, enabled=False):
             values = losses.detach().to(torch.promote_types(losses.dtype, torch.float32))
             given = checked_weights(sample_weight, len(values), values, Ranks(None, values.device))
-            judged = _judge(
-                losses, values, valid if given is None else valid & (given > 0), self._memory
-            )
+            counted = valid if given is None else valid & (given > 0)
+            judged = _judge(losses, values, counted, self._memory)
             pulls = judged.pulls if given is None else judged.pulls * given
             pulls = pulls / pulls.sum().clamp_min(torch.finfo(pulls.dtype).tiny)
             self.zero_grad()
@@ -100,18 +99,21 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             is_skipped = self._update([t for t in tensors if t.grad is not None])
             loss = pulls @ values.where(valid, 0)
         self.report = LazyReport(judged.weights, lambda: _report(judged, valid, loss, is_skipped))
-        if not self._warn_of(is_skipped):
-            self._memory = replace(
-                self._memory, steps=self._memory.steps + 1, judgement=judged.recent
-            )
+        self._warn_if(is_skipped)
+        if is_skipped is not True:
+            steps = self._memory.steps + 1
+            self._memory = replace(self._memory, steps=steps, judgement=judged.recent)
         return loss
 
     def __getstate__(self) -> dict[str, Any]:
         options = {"_max_grad_norm": self._max_grad_norm, "_has_skipped": False}
         return super().__getstate__() | options
 
-    def _update(self, tensors: list[Tensor]) -> Tensor:
-        """AdamW's step, unless the gradient is not finite. Returns whether it was skipped."""
+    def _update(self, tensors: list[Tensor]) -> Tensor | bool:
+        """AdamW's step, unless the gradient is not finite.
+
+        Returns whether it was skipped: as a tensor, if reading that would wait for the device.
+        """
         if not tensors:
             raise ValueError(
                 "The closure's losses do not depend on this optimizer's parameters. Check that the "
@@ -120,26 +122,24 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         norm = torch.nn.utils.get_total_norm([t.grad for t in tensors if t.grad is not None])
         if self._max_grad_norm is not None:
             torch.nn.utils.clip_grads_with_norm_(tensors, self._max_grad_norm, norm)
-        is_skipped = ~norm.isfinite()
         is_fused = all(t.device.type in _FUSED_DEVICES and t.is_floating_point() for t in tensors)
         for group in self.param_groups:
             group["fused"] = is_fused or None
+        is_skipped: Tensor | bool = False
         if is_fused and norm.device.type != "cpu":
+            is_skipped = ~norm.isfinite()
             self.found_inf = is_skipped.float()
-        elif is_skipped:
-            return is_skipped
+        elif not math.isfinite(norm):
+            return True
         _unhooked(torch.optim.AdamW.step)(self)
         return is_skipped
 
-    def _warn_of(self, is_skipped: Tensor) -> bool:
-        """Warn of skipped steps. Returns whether this one is known to be among them."""
-        is_on_cpu = is_skipped.device.type == "cpu"
+    def _warn_if(self, is_skipped: Tensor | bool) -> None:
         self._has_skipped = is_skipped | self._has_skipped
-        if not (is_on_cpu or self._memory.steps % _PERIOD == 0) or not self._has_skipped:
-            return False
-        self._has_skipped = False
-        warnings.warn(_SKIPPED, stacklevel=2)
-        return is_on_cpu
+        is_due = isinstance(is_skipped, bool) or self._memory.steps % _PERIOD == 0
+        if is_due and self._has_skipped:
+            self._has_skipped = False
+            warnings.warn(_SKIPPED, stacklevel=2)
 
 
 @dataclass(frozen=True)
@@ -188,7 +188,7 @@ def _judge(losses: Tensor, values: Tensor, counted: Tensor, memory: Memory) -> _
     return _Judged(weighed.weights, weighed.pulls, counted, recent)
 
 
-def _report(judged: _Judged, valid: Tensor, loss: Tensor, is_skipped: Tensor) -> Report:
+def _report(judged: _Judged, valid: Tensor, loss: Tensor, is_skipped: Tensor | bool) -> Report:
     flags = torch.stack([judged.counted, judged.counted & (judged.weights < 0.5), ~valid])
     rows, aside, invalid = flags.sum(dim=1).tolist()
     remarks = [_SKIPPED if is_skipped else _TAKEN, Account(rows, aside, missing=invalid).describe()]

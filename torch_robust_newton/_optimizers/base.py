@@ -205,9 +205,6 @@ class RobustOptimizer(Checkpointed):
         own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
         return bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
 
-    def _tensors(self) -> list[Tensor]:
-        return [tensor for group in self.param_groups for tensor in group["params"]]
-
     def _setup(self) -> list[tuple]:
         """What is fitted, and under which penalties. The size of `lr` only sets the pace."""
         return [

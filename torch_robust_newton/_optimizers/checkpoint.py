@@ -52,6 +52,9 @@ class Checkpointed(torch.optim.Optimizer):
         super().__setstate__(state)
         self._reserve_places()
 
+    def _tensors(self) -> list[torch.Tensor]:
+        return [tensor for group in self.param_groups for tensor in group["params"]]
+
     def _reserve_places(self) -> None:
         """For torch.distributed.checkpoint, which loads only the keys that a live group has.
 

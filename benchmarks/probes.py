@@ -23,8 +23,10 @@ SIZES = {
     "base": (5000, 256, 10),
     "rows": (50_000, 256, 10),
     "classes": (5000, 256, 100),
-    "largest": (10_000, 2048, 1000),
+    "largest": (20_000, 2048, 1000),
 }
+# The standard deviation of the classes' centres in each direction, over that of the noise.
+SPREAD = 0.35
 ALPHA, WRONG, TEST_ROWS = 1e-2, 0.2, 5000
 
 
@@ -32,7 +34,7 @@ def embeddings(rows: int, width: int, classes: int) -> tuple[np.ndarray, np.ndar
     """Overlapping classes, in directions whose variance falls off as in real embeddings."""
     rng = np.random.default_rng(0)
     labels = rng.integers(classes, size=rows)
-    centres = rng.normal(size=(classes, width)) * (4 * np.log(classes) / width**0.85) ** 0.5
+    centres = rng.normal(size=(classes, width)) * SPREAD
     X = (centres[labels] + rng.normal(size=(rows, width))) / np.arange(1, width + 1) ** 0.5
     X = X @ np.linalg.qr(rng.normal(size=(width, width))).Q
     return X / X.std(axis=0), labels

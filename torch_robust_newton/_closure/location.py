@@ -4,6 +4,7 @@ The last place at which parameters enter can be too early, as before the divisio
 polynomials. It can also be too late, once a dispersion has been mixed in.
 """
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 
 import torch
@@ -14,7 +15,7 @@ from .._tools.precision import probe
 from .chunk import REJECTIONS, Chunk
 from .graph import before
 from .head import Copies, Head, is_row_wise, reproduces_losses
-from .outputs import find_outputs, narrowest, predictions
+from .outputs import find_outputs, linear_columns, narrowest, predictions
 from .tap import Tap
 from .trace import Site
 
@@ -32,24 +33,38 @@ def without_dispersion(chunk: Chunk, parameters: Parameters, within: set[Site]) 
 
     A dispersion acts on the loss by two ways, of which one goes around any site that it feeds.
     """
-    theta = parameters.read()
-    # A little off θ, since at a start of zero many parameters have no effect yet.
-    parameters.write(theta + probe(theta) * theta.abs().where(theta != 0, 1) / 64)
     try:
-        for sites in predictions(chunk.graph, chunk.count):
-            wanted = {site for site in within if sites.get(site)}
-            if wanted and (carried := _carried(chunk, parameters, list(sites), wanted)):
-                break
-        else:
-            return None
+        with parameters.moved_to(nudged(parameters.read())):
+            for sites in predictions(chunk.graph, chunk.count):
+                wanted = {site for site in within if sites.get(site)}
+                if wanted and (carried := _carried(chunk, parameters, list(sites), wanted)):
+                    break
+            else:
+                return None
     except REJECTIONS:
         return None
-    finally:
-        parameters.write(theta)
     largest = [
         same for fed, same in carried.items() if not any(fed | f == f != fed for f in carried)
     ]
     return _checked(chunk, largest)
+
+
+def predictors(chunk: Chunk, parameters: Parameters) -> Iterator[Head]:
+    """The heads of one output that may be linear and carry their parameters, the most first."""
+    sites = linear_columns(chunk.graph, chunk.count)
+    try:
+        carried = _carried(chunk, parameters, sites, set(sites)) if sites else {}
+    except REJECTIONS:
+        return
+    for fed in sorted(carried, key=int.bit_count, reverse=True):
+        head = Head(chunk, [carried[fed]], [], chunk.count)
+        if is_row_wise(head):
+            yield head
+
+
+def nudged(theta: Tensor) -> Tensor:
+    """A little off θ, since at a start of zero many parameters have no effect yet."""
+    return theta + probe(theta) * theta.abs().where(theta != 0, 1) / 64
 
 
 def _carried(

@@ -46,6 +46,16 @@ def predictions(graph: Graph, count: int) -> Iterator[dict[Site, bool]]:
         yield {site: _feeds_a_loss(site, graph) for site in tall}
 
 
+def linear_columns(graph: Graph, count: int) -> list[Site]:
+    """The sites with one value per row that only layers and linear operations lead to."""
+    rows, linear = _row_sites(graph, count, ()), set[Site]()
+    for site in rows:
+        is_linear = site.name in _LINEAR or site.name.startswith(_LAYERS)
+        if is_linear and linear.issuperset(source for source in site.sources if source in rows):
+            linear.add(site)
+    return [s for s in rows if s in linear and s.shape in ((count,), (count, 1))]
+
+
 def narrowest(graph: Graph, outputs: list[Site], count: int) -> list[Site]:
     """The fewest values that the closure reduces `outputs` to before it meets the target."""
     inside, best = list(outputs), outputs

@@ -24,7 +24,8 @@ _LARGEST_GROUP = 0.48
 # Rows lie together if the mean of their directions is this long. Errors scatter.
 _TOGETHER = 0.65
 # They are then taken for real, unless the squared distance leaps to them by this factor.
-_GULF = {Kind.MEASUREMENTS: 10.0, Kind.COUNTS: 10.0, Kind.LABELS: 2.0}
+# Labels and grades need less: their range is bounded, so a real tail of them would cost nothing.
+_GULF, _GULF_IF_BOUNDED = 10.0, 2.0
 # To keep them is in doubt if it raises the others' loss by this factor, across this leap.
 _MATTERS, _CLEAR_GAP = 1.5, 2.0
 # In nats: a cost that does not matter, even to classes that were separable without it.
@@ -80,7 +81,8 @@ def failing_group(sample: Sample, fit: Fit, screen: Screen) -> Group | None:
     rows = distances > radius
     lies_together, is_apart = together > _TOGETHER, farther > _CLEAR_GAP * nearer
     is_cheap, factor = _cost_of(sample, fit, rows)
-    is_real = is_cheap or (lies_together and farther < _GULF[sample.kind] * nearer)
+    gulf = _GULF_IF_BOUNDED if sample.is_bounded else _GULF
+    is_real = is_cheap or (lies_together and farther < gulf * nearer)
     is_in_doubt = is_apart and not is_cheap and factor > _MATTERS
     is_tail = not is_apart and sample.kind is not Kind.LABELS and _have_own_targets(sample, rows)
     return Group(rows, radius, int(column), lies_together, is_real, is_in_doubt, is_tail)
@@ -108,10 +110,7 @@ def _cost_of(sample: Sample, fit: Fit, rows: Tensor) -> tuple[bool, float]:
     without, taken = (sample.refit(weights, fit) for weights in (others, pull.masked_fill(rows, 1)))
     before, after = (others @ found.excess.masked_fill(rows, 0) for found in (without, taken))
     # By chance, each parameter moves the loss by that of a row or two.
-    chance = (
-        2 * len(fit.theta) / fit.slopes.shape[1] * sample.share * before / others.sum()
-        + _NEGLIGIBLE * is_labels
-    )
+    chance = 2 * sample.freedom * sample.share * before / others.sum() + _NEGLIGIBLE * is_labels
     is_cheap, factor = torch.stack([after - before <= chance, after / before]).tolist()
     return bool(is_cheap), factor
 
@@ -132,7 +131,7 @@ def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
         for values in (sample.targets, fit.predictions)
     )
     # The usual rows were fitted, and the more parameters, the more that flatters the correlation.
-    unseen = (1 - len(fit.theta) / fit.slopes.shape[1] / usual.sum()).clamp_min(0)
+    unseen = (1 - sample.freedom / usual.sum()).clamp_min(0)
     correlation = _WEAKENING * unseen * mean(target * predicted, usual).clamp_min(0)
     variance = 1 - correlation.square()
     logs = (target.square() - (target - correlation * predicted).square() / variance) / 2

@@ -33,7 +33,7 @@ class Fit:
         outputs: The predictions, (n, k). For labels they are logits, one per class.
         excess: Each loss above the least that any prediction could give it: half the deviance.
         slopes: Each loss's gradient with respect to the model's outputs.
-        curvatures: Its mean second derivative, (n,).
+        curvatures: Its mean second derivative, (n,). Refits of labels may leave these two blank.
     """
 
     theta: Tensor
@@ -111,6 +111,17 @@ class Sample:
     @property
     def everyone(self) -> Tensor:
         return torch.ones_like(self.targets, dtype=torch.bool)
+
+    @property
+    def freedom(self) -> float:
+        """How many rows a fit could pass through."""
+        return len(self.origin.theta) / self.origin.slopes.shape[1]
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether some rows are fitted ever better at either end, as labels and grades are."""
+        ends = self.targets.isposinf().any() & self.targets.isneginf().any()
+        return self.kind is Kind.LABELS or bool(ends)
 
     @cached_property
     def ties(self) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import probe
-from .sample import Fit, Kind, Sample
+from .sample import Fit, Sample
 from .statistics import quantile
 from .tangent import Tangent
 
@@ -21,18 +21,15 @@ def l1_fit(sample: Sample, rows: Tensor, fit: Fit) -> Fit:
     """Least absolute residuals, by reweighting: each of the `rows` pulls, and none pulls hard."""
     for _ in range(_L1_ROUNDS):
         fit = sample.refit(l1_pull(sample, fit, rows) * rows, fit, steps=2)
-    # The slope of a count's loss outgrows its residual, so large counts must be held down further.
-    # Among mostly zeros, that would hold down all the others.
-    if sample.kind is Kind.COUNTS:
-        power = 3 if 2 * sample.ties.sum() < len(sample) else 1
-        for _ in range(_L1_ROUNDS):
-            fit = sample.refit(l1_pull(sample, fit, rows) ** power * rows, fit, steps=2)
     return fit
 
 
 def l1_pull(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
+    """Weights that bound each row's residual, and its slope, which a lopsided loss makes larger."""
     typical = quantile(fit.excess, rows, MAJORITY) + sample.resolution
-    return (1 + 2 * fit.excess / typical).rsqrt().nan_to_num(1)
+    squares = fit.slopes.square().sum(dim=1)
+    usual = quantile(squares, rows, MAJORITY) + 2 * sample.resolution * fit.curvatures.abs()
+    return (1 + 2 * (fit.excess / typical).fmax(squares / usual)).rsqrt().nan_to_num(1)
 
 
 def concentrated(sample: Sample, rows: Tensor, fit: Fit, share: float, rounds: int) -> Fit:
@@ -70,7 +67,7 @@ def consensus(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
 
 def _fit_to_best(sample: Sample, rows: Tensor, misses: Tensor, share: float, fit: Fit) -> Fit:
     # The share counts from the rows that any fit could pass through.
-    free = (len(fit.theta) / fit.slopes.shape[1] / rows.sum()).clamp_max(1)
+    free = (sample.freedom / rows.sum()).clamp_max(1)
     limit = quantile(misses, rows, share + (1 - share) * free)
     # The others keep a trace of a pull, so that no coefficient is left without rows.
     pull = ((limit + sample.resolution) / misses).clamp_max(1).nan_to_num(1) ** 2 / 1000

@@ -63,6 +63,10 @@ class Model(ABC):
         The Jacobians of several outputs lie side by side. A network has none.
         """
 
+    def floor(self, point: "Point") -> Tensor:
+        """What each row's loss is counted from."""
+        return self.profile(point).floor
+
     def reaches_its_floors(self) -> bool:
         """Whether it is known already that no loss has its floor at infinity."""
         return False

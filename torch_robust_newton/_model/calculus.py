@@ -1,12 +1,17 @@
 """Small additions to autograd."""
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from .._tools.parameters import Parameters
 from .._tools.process import ignoring
+
+# Backward passes are batched up to this many cells of losses or outputs.
+_PASS_CELLS = 2**18
 
 
 def vjp(output: Tensor, inputs: Sequence[Tensor], factors: Tensor, again: bool) -> list[Tensor]:
@@ -50,3 +55,27 @@ def quiet_vmap(function: Callable[..., Tensor], rows: Sequence[Tensor], block: i
     # An operation without a batching rule is merely slower.
     with ignoring("There is a performance drop"):
         return torch.func.vmap(function, chunk_size=block)(*rows)
+
+
+def jacobian(values: Tensor, parameters: Parameters) -> Tensor:
+    """Shape (*values.shape, p). A backward pass is linear in its factors: differentiate by them."""
+    factors = torch.ones_like(values, requires_grad=True)
+    total = backward(values, parameters, factors, again=True)
+    found = gradients(total, [factors], values.numel())[0].movedim(0, -1)
+    if math.isfinite(found.sum()):
+        return found
+    # A row may overflow, or meet 0 · ∞ as in a power of a zero dose. All rows at once are a fault.
+    is_finite = found.isfinite()
+    return found.masked_fill(~is_finite & is_finite.any(dim=0), 0)
+
+
+def gradients(vector: Tensor, inputs: Sequence[Tensor], cells: int) -> list[Tensor]:
+    """For each of `inputs`, the gradients of all entries of `vector`, one after another."""
+    units = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
+    if vector.requires_grad and len(vector) * cells <= _PASS_CELLS:
+        with suppress(RuntimeError):  # an operation that cannot be batched, or an unused input
+            return list(
+                torch.autograd.grad(vector, inputs, units, retain_graph=True, is_grads_batched=True)
+            )
+    passes = [vjp(vector, inputs, unit, again=False) for unit in units]
+    return [torch.stack(parts) for parts in zip(*passes)]

@@ -1,7 +1,6 @@
 """A point of a curve: a nonlinear model whose few parameters let it hold its Jacobian."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
@@ -11,16 +10,13 @@ import torch
 from torch import Tensor
 
 from .._closure.head import Head
-from .._tools.parameters import Parameters
 from .._tools.precision import epsilon
+from . import calculus
 from .autograd import GeneralPoint, tapped
 from .base import Product
-from .calculus import backward, vjp
+from .calculus import backward
 from .design import Design
 from .local import Local, rounding_of
-
-# Backward passes are batched up to this many cells of losses or outputs.
-_PASS_CELLS = 2**18
 
 
 @dataclass
@@ -56,13 +52,13 @@ class CurvePoint(GeneralPoint):
 
     def _linearize(self, head: Head) -> list[Tensor]:
         losses, outputs, shift = tapped(head)
-        local, jacobian = Local.measure(losses, shift), _jacobian(outputs, self.parameters)
+        local = Local.measure(losses, shift)
+        jacobian = calculus.jacobian(outputs, self.parameters)
         if self.model.is_cut:
-            gradients = (
-                (local.slopes[:, :, None] * jacobian).sum(dim=1).nan_to_num_(torch.nan, 0, 0)
-            )
+            terms = local.slopes[:, :, None] * jacobian
+            gradients = terms.sum(dim=1).nan_to_num_(torch.nan, 0, 0)
         else:
-            gradients = _jacobian(losses, self.parameters)
+            gradients = calculus.jacobian(losses, self.parameters)
         return [outputs.detach(), jacobian, gradients, local.slopes, local.curvatures]
 
     @cached_property
@@ -105,7 +101,7 @@ class CurvePoint(GeneralPoint):
         hessian = self.theta.new_zeros(2 * self.theta.shape) if bend is None else self.outer(bend)
         for losses, part in self._graphs(weights):
             gradient = backward(losses, self.parameters, part, again=True)
-            columns = _gradients(gradient, self.parameters.tensors, len(part))
+            columns = calculus.gradients(gradient, self.parameters.tensors, len(part))
             hessian += torch.cat([c.reshape(len(gradient), -1) for c in columns], dim=1)
         # One row that overflows spoils a backward pass even at weight 0, but not the Jacobian.
         if not math.isfinite(hessian.sum()):
@@ -154,27 +150,3 @@ class CurvePoint(GeneralPoint):
         if self.model.is_cut:
             return self._local.along(self._linearized.jacobian, weights, bend)[1]
         return self.outer(weights if bend is None else weights + bend)
-
-
-def _jacobian(values: Tensor, parameters: Parameters) -> Tensor:
-    """Shape (*values.shape, p). A backward pass is linear in its factors: differentiate by them."""
-    factors = torch.ones_like(values, requires_grad=True)
-    total = backward(values, parameters, factors, again=True)
-    jacobian = _gradients(total, [factors], values.numel())[0].movedim(0, -1)
-    if math.isfinite(jacobian.sum()):
-        return jacobian
-    # A row may overflow, or meet 0 · ∞ as in a power of a zero dose. All rows at once are a fault.
-    is_finite = jacobian.isfinite()
-    return jacobian.masked_fill(~is_finite & is_finite.any(dim=0), 0)
-
-
-def _gradients(vector: Tensor, inputs: Sequence[Tensor], cells: int) -> list[Tensor]:
-    """For each of `inputs`, the gradients of all entries of `vector`, one after another."""
-    units = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
-    if vector.requires_grad and len(vector) * cells <= _PASS_CELLS:
-        with suppress(RuntimeError):  # an operation that cannot be batched, or an unused input
-            return list(
-                torch.autograd.grad(vector, inputs, units, retain_graph=True, is_grads_batched=True)
-            )
-    passes = [vjp(vector, inputs, unit, again=False) for unit in units]
-    return [torch.stack(parts) for parts in zip(*passes)]

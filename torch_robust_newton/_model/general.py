@@ -14,6 +14,7 @@ from .._closure.head import Head, Tail, joint_tail
 from .._closure.outputs import has_hidden_layer
 from .._tools.parameters import Parameters
 from .._tools.ranks import Rows
+from . import likelihood
 from .autograd import GeneralPoint, Part
 from .base import Model, Point
 from .curve import CurvePoint
@@ -35,14 +36,15 @@ class GeneralModel(Model):
         is_cut: Whether the parameters reach the losses through those outputs alone.
     """
 
+    likelihood: "likelihood.Likelihood | None" = None
+
     def __init__(
         self, parameters: Parameters, rows: Rows, parts: Sequence[Part], heads: list[Head | None]
     ) -> None:
         self.parameters, self.rows, self.parts = parameters, rows, parts
         chunks, ranks = [part for part in parts if isinstance(part, Chunk)], rows.ranks
-        is_small = parameters.size <= _MOST_CURVE_PARAMETERS and not ranks.any(
-            any(_is_network(chunk) for chunk in chunks)
-        )
+        is_network = ranks.any(any(_is_network(chunk) for chunk in chunks))
+        is_small = parameters.size <= _MOST_CURVE_PARAMETERS and not is_network
         heads = [located(chunk, head, parameters, is_small) for chunk, head in zip(chunks, heads)]
         (self.width,) = ranks.agree([[head.width if head else 0] for head in heads]) or [0]
         self.heads = [head for head in heads if head and self.width]
@@ -55,6 +57,9 @@ class GeneralModel(Model):
         self._has_floors: bool | None = None
         self._studied: Profile | None = None
         self._latest: tuple[Tensor, Profile] | None = None
+        is_curve = self.width < 1 + self.is_cut
+        if not (is_network or is_curve) and parameters.size <= likelihood.MOST_PARAMETERS:
+            self.likelihood = likelihood.find_likelihood(parameters, rows, self.heads, self.location)
 
     def at(self, theta: Tensor) -> GeneralPoint:
         first, self._first = self._first, None
@@ -74,6 +79,10 @@ class GeneralModel(Model):
         if self._latest is None or self._latest[0] is not point.losses:
             self._latest = point.losses, self._profile_at(point)
         return self._latest[1]
+
+    def floor(self, point: Point) -> Tensor:
+        # A likelihood's floors move with its other parameters, and are costly to follow.
+        return torch.zeros_like(point.losses) if self.likelihood else super().floor(point)
 
     def has_floors(self, point: GeneralPoint) -> bool:
         """Whether most losses have a least value over all outputs. A mixture's has none."""

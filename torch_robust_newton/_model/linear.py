@@ -57,9 +57,12 @@ class LinearModel(Model):
 
     def __post_init__(self) -> None:
         self.index = self.layout.index(self.offset.device)
-        # With several outputs, as in softmax, the Hessian is often singular.
-        self.steering = Steering(self.design, is_delicate=self.layout.outputs > 1)
         self._profile: Profile | None = None
+
+    @cached_property
+    def steering(self) -> Steering:
+        # With several outputs, as in softmax, the Hessian is often singular.
+        return Steering(self.design, is_delicate=self.layout.outputs > 1)
 
     @cached_property
     def coarse(self) -> CoarseDesign | None:
@@ -110,16 +113,14 @@ class LinearModel(Model):
 
     def on_sample(self, index: Tensor, keeps_penalty: bool = True) -> "LinearModel":
         """The same model on a few of this rank's rows."""
-        part = replace(
-            self,
-            rows=self.rows.select(index),
-            design=self.design.sample(index),
-            offset=self.offset[index],
-            tail=restricted(self.tail, self.origin, index),
-            origin=self.origin[index],
-            penalty=self.penalty if keeps_penalty else None,
-        )
-        part._profile = self.profile().select(index)
+        penalty = self.penalty if keeps_penalty else None
+        part = replace(self, rows=self.rows.select(index), penalty=penalty)
+        part._profile = self.profile()
+        if len(index) < self.rows.count:
+            part.design = self.design.sample(index)
+            part.tail = restricted(self.tail, self.origin, index)
+            part.offset, part.origin = self.offset[index], self.origin[index]
+            part._profile = self.profile().select(index)
         return part
 
     def without_common_shift(self, directions: Tensor) -> Tensor:

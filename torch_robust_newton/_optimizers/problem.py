@@ -14,6 +14,7 @@ from .._steps.base import Move
 from .._steps.directions.base import no_curvature_error
 from .._steps.verdict import Verdict, verdict_on
 from .._weighing.account import Account
+from .._weighing.likelihoods import weigher_for
 from .._weighing.weigher import Weigher, Weighing
 from .memory import Memory
 from .method import Method
@@ -65,7 +66,7 @@ class Problem:
     def weigh(self, point: Point, memory: Memory, is_all: bool) -> Weighing | None:
         if not self.method.is_adaptive:
             return None
-        self._weigher = self._weigher or Weigher(point, self.penalty)
+        self._weigher = self._weigher or weigher_for(point, self.penalty)
         known = memory.judgement, memory.fingerprint
         return self._weigher.weigh(point, *known, is_all, memory.steps)
 
@@ -75,7 +76,7 @@ class Problem:
             return EstimatedObjective(point, self.penalty, first, second or first)
         if weighing is None:
             return WeightedObjective(point, self.penalty, torch.ones_like(point.losses), second)
-        floor = self.model.profile(point).floor
+        floor = self.model.floor(point)
         return WeightedObjective(point, self.penalty, weighing.pulls, second, floor)
 
     @property

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
-from .._judge.sample import Fit
+from .._judge.sample import Fit, Kind
 from .._model.base import Model, Point
 from .._steps.base import Stepper
 from .._steps.choice import newton_stepper
@@ -41,7 +41,7 @@ class Refitter:
         self._origin = self._latest = origin
         self._factors = targets.weights / targets.typical_unit
         self._is_open = self.model.rows.any(targets.profile.one_sided)
-        self.origin = self._seen(origin)
+        self.origin = self._seen(origin, with_slopes=True)
 
     def __call__(self, weights: Tensor, start: Fit, steps: int = 25) -> Fit:
         local = self.pool.scatter(weights.to(self._factors.dtype))
@@ -64,7 +64,7 @@ class Refitter:
             if left <= enough + move.rounding or (move.is_final and not move.length):
                 break
         self._latest = point
-        return self._seen(point)
+        return self._seen(point, with_slopes=self.targets.kind is not Kind.LABELS)
 
     def jacobian(self, fit: Fit) -> Tensor:
         design = self.model.features(self._point_at(fit))
@@ -82,6 +82,6 @@ class Refitter:
         known = (point for point in (self._latest, self._origin) if point.theta is fit.theta)
         return next(known, None) or self.model.at(fit.theta)
 
-    def _seen(self, point: Point) -> Fit:
-        theta, *parts = vars(self.targets.seen_at(point)).values()
+    def _seen(self, point: Point, with_slopes: bool) -> Fit:
+        theta, *parts = vars(self.targets.seen_at(point, with_slopes)).values()
         return Fit(theta, *map(self.pool.gather, parts))

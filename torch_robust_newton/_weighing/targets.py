@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._judge.sample import Fit, Kind
-from .._model.base import Model, Point
+from .._model.base import Point
+from .._model.linear import LinearModel
 from .._model.profile import Profile
 from .._tools.precision import epsilon, probe, widen
 from .._tools.ranks import Rows
@@ -25,7 +26,7 @@ class Targets:
         is_quadratic: Whether each loss is a squared error of one output.
     """
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, is_likelihood: bool = False) -> None:
         self.model, self.profile = model, profile = point.model, point.model.profile(point)
         self.judged, rows = profile.floor.isfinite(), model.rows
         self.kind = _kind_of(profile, rows)
@@ -42,7 +43,7 @@ class Targets:
             )
         if self.is_quadratic and model.is_linear:
             self.units = profile.curvature.where(self.judged, 1)
-        if self.kind is Kind.COUNTS and model.is_linear:
+        if self.kind is Kind.COUNTS and model.is_linear and not is_likelihood:
             self.units = _count_units(profile, rows)
         # With this mean, the weights that undo the units average 1.
         self.typical_unit = 1 / rows.pool((1 / self.units).where(self.judged, torch.nan)).nanmean()
@@ -54,15 +55,13 @@ class Targets:
         least, most = torch.stack(slopes.aminmax()).tolist()
         return least < most < torch.finfo(slopes.dtype).tiny ** 0.4
 
-    def select(self, part: Model, index: Tensor) -> "Targets":
+    def select(self, part: LinearModel, index: Tensor) -> "Targets":
         """The targets of a `part` of the model, which has the rows at `index`."""
         chosen = copy(self)
-        chosen.model, chosen.profile = part, self.profile.select(index)
-        chosen.judged, chosen.units, chosen.values = (
-            self.judged[index],
-            self.units[index],
-            self.values[index],
-        )
+        chosen.model, chosen.profile = part, part.profile()
+        chosen.judged = self.judged[index]
+        chosen.units = self.units[index]
+        chosen.values = self.values[index]
         return chosen
 
     @property
@@ -80,8 +79,12 @@ class Targets:
         elif outputs.shape[1] == 1:
             outputs = _two_logits(excess, self.values)
         if not with_slopes:
-            return Fit(point.theta, outputs, excess, outputs[:, :0], excess[:0])
+            return Fit(point.theta, outputs, excess, outputs[:, :0], torch.zeros_like(excess))
         slopes, curvatures = point.slopes / units[:, None], point.mean_curvatures / units
+        if self.kind is not Kind.LABELS:
+            # A Gamma loss grows more curved with a row's error, whose leverage would excuse it.
+            most = self.model.rows.pool((profile.curvature / units).where(self.judged, 0)).max()
+            curvatures = curvatures.minimum(most.where(most > 0, torch.inf))
         return Fit(point.theta, outputs, excess, widen(slopes), widen(curvatures))
 
     def _dispersion(self, profile: Profile) -> Tensor | float:
@@ -166,7 +169,9 @@ def _count_units(profile: Profile, rows: Rows) -> Tensor:
     curvatures = profile.start.curvature
     zeros = rows.pool(curvatures.where(profile.one_sided, torch.nan))
     is_even = zeros.nan_to_num(0).max() <= 1.01 * zeros.nan_to_num(torch.inf).min()
-    if is_even or rows.any(profile.floor.isfinite() & ~(curvatures > 0)):
+    ways = rows.pool(profile.start.downhill[:, 0].where(profile.one_sided, 0))
+    are_grades = ways.max() > 0 > ways.min()
+    if is_even or are_grades or rows.any(profile.floor.isfinite() & ~(curvatures > 0)):
         return torch.ones_like(curvatures)
     return curvatures.where(curvatures > 0, 1)
 

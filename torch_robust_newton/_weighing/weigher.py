@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -52,8 +53,13 @@ class Weigher:
     """The weights of one batch, under the default estimator."""
 
     def __init__(self, point: Point, penalty: Penalty | None) -> None:
-        self.model, self.penalty, self.targets = point.model, penalty, Targets(point)
+        self.model, self.penalty, self._first = point.model, penalty, point
+        self.has_rules = self.model.has_features
         self._settled: Weighing | None = None
+
+    @cached_property
+    def targets(self) -> Targets:
+        return Targets(self._first)
 
     def weigh(
         self,
@@ -64,7 +70,7 @@ class Weigher:
         steps: int,
     ) -> Weighing:
         """`is_all` says that these rows are the whole data, and not one batch of many."""
-        if not self.model.has_features:
+        if not self.has_rules:
             return self._by_recent_rows(point, last, is_all)
         if self._settled and self._settled.judgement is last:
             return self._settled
@@ -77,7 +83,7 @@ class Weigher:
                 return self._by_recent_rows(point, last, is_all)
             if known and steps % _PERIOD and known.account.share <= MOST_BAD:
                 return replace(known, fingerprint=fingerprint, reference=None)
-        found = self._by_rule(rule_for(point, self.targets, self.penalty), point)
+        found = self._by_rule(self._rule_for(point), point)
         self._settled = replace(found, reference=None)
         return found
 
@@ -108,13 +114,21 @@ class Weigher:
         ).tolist()
         return Weighing(weights, pulls, recent, Account(total, aside))
 
+    def _rule_for(self, point: Point) -> Rule:
+        return rule_for(point, self.targets, self.penalty)
+
+    def _seen_by(self, theta: Tensor) -> tuple[Targets, Point, Point]:
+        """For a rule's `theta`: the targets, the judge's point, and that of the whole model."""
+        reference = self.model.at(theta)
+        return self.targets, reference, reference
+
     def _suits(self, rule: Rule) -> bool:
         return rule.kind is self.targets.kind and len(rule.theta) == self.model.parameters.size
 
     def _by_rule(self, rule: Rule, point: Point) -> Weighing:
-        targets, reference = self.targets, self.model.at(rule.theta.to(point.theta))
-        fit, judged = targets.seen_at(reference, with_slopes=False), targets.judged
-        here, is_far = moved(rule, fit.excess), far_rows(rule, reference)
+        targets, seen, reference = self._seen_by(rule.theta.to(point.theta))
+        fit, judged = targets.seen_at(seen, with_slopes=False), targets.judged
+        here, is_far = moved(rule, fit.excess), far_rows(rule, seen)
         weights = here.by_target(fit, targets.values, targets.weights).where(judged & ~is_far, 0)
         bend = (here.bend(fit, weights, targets.weights) / targets.units).where(judged & ~is_far, 0)
 
@@ -124,9 +138,8 @@ class Weigher:
         column = rule.far.column if rule.far else None
         account = Account(rows, by_target, by_features, column, rule.shift, remarks)
         weights, bend = weights.to(point.theta.dtype), bend.to(point.theta.dtype)
-        return Weighing(
-            weights, weights, rule, account, self._fingerprint(reference), reference, bend
-        )
+        fingerprint = self._fingerprint(reference)
+        return Weighing(weights, weights, rule, account, fingerprint, reference, bend)
 
     def _fingerprint(self, reference: Point) -> float:
         """It tells these rows from others, and for a wide model's sake, this penalty too."""

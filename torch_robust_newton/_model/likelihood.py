@@ -1,0 +1,123 @@
+"""A linear predictor with further parameters, such as a dispersion, a shape or cutpoints.
+
+With those held, it is a linear model, and its rows are judged as any linear model's are.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._closure.formula import Memo
+from .._closure.head import Head, joint_tail
+from .._closure.location import nudged, predictors
+from .._tools.parameters import Parameters
+from .._tools.penalty import Penalty
+from .._tools.precision import agree, probe, typical
+from .._tools.ranks import Rows
+from .calculus import jacobian
+from .layout import Layout
+from .linear import LinearModel, LinearPoint
+
+# The features are found with one backward pass for each parameter.
+MOST_PARAMETERS = 1000
+
+
+class Likelihood:
+    """The `columns` of θ are the coefficients of a predictor that the `heads` compute."""
+
+    def __init__(
+        self, parameters: Parameters, rows: Rows, heads: list[Head], jacobians: list[Tensor]
+    ) -> None:
+        self.parameters, self.rows, self._tail = parameters, rows, joint_tail(heads)
+        features = torch.cat([parameters.zeros(0, parameters.size), *jacobians])
+        self.columns = rows.sum(features.abs().sum(dim=0)).nonzero()[:, 0]
+        features = features[:, self.columns]
+        self._layout = Layout(1, len(self.columns), 0, False, -1)
+        self._design = self._layout.design([lambda: features], [len(features)], features)
+        self._design.look_at(rows, centred=True)
+        with parameters.moved_to(parameters.read().index_fill(0, self.columns, 0)):
+            offsets = [head.outputs() for head in heads]
+        self._offset = torch.cat([parameters.zeros(0, 1), *(o for o in offsets if o is not None)])
+
+    def held_at(self, theta: Tensor) -> LinearPoint:
+        """The point of the linear model in which all other parameters stay as in `theta`."""
+
+        def tail(outputs: Tensor) -> Tensor:
+            self.parameters.write(theta)
+            return self._tail(outputs)
+
+        coefficients, offset = theta[self.columns], self._offset
+        own = offset + self._design.forward(coefficients[None])
+        origin = offset.where(tail(offset).isfinite()[:, None], own)
+        parts = self._design, self._layout, offset, tail, None, origin, Memo(), 0.0
+        return LinearModel(Parameters([coefficients], []), self.rows, *parts).at(coefficients)
+
+    def own_part(self, penalty: Penalty | None) -> Penalty | None:
+        """The penalty on the coefficients."""
+        if penalty is None:
+            return None
+        return Penalty(*(None if p is None else p[self.columns] for p in (penalty.decay, penalty.l1)))
+
+
+def find_likelihood(
+    parameters: Parameters, rows: Rows, heads: Sequence[Head], location: Tensor | slice
+) -> Likelihood | None:
+    """If on all ranks, a linear predictor is all that moves the `location` among the outputs."""
+    found = [_predictor(head, parameters, location) for head in heads]
+    if rows.ranks.any(not all(found)):
+        return None
+    pairs = [pair for pair in found if pair]
+    return Likelihood(parameters, rows, [head for head, _ in pairs], [part for _, part in pairs])
+
+
+def _predictor(
+    head: Head, parameters: Parameters, location: Tensor | slice
+) -> tuple[Head, Tensor] | None:
+    """The head of the linear predictor, and its Jacobian."""
+    with parameters.moved_to(nudged(parameters.read())):
+        for predictor in predictors(head.chunk, parameters):
+            if (outputs := predictor.traced_outputs()) is None:
+                continue
+            features = jacobian(outputs[:, 0], parameters)
+            if _is_affine(predictor, outputs.detach(), features, parameters):
+                is_all = _is_all_that_moves(head, location, features, parameters)
+                return (predictor, features) if is_all else None
+    return None
+
+
+def _is_affine(predictor: Head, outputs: Tensor, features: Tensor, parameters: Parameters) -> bool:
+    theta = parameters.read()
+    # Far out on both sides, where a clamp or an abs() would show.
+    for step in (30 * probe(theta), -30 * probe(theta)):
+        step = step * (1 + theta.abs()) * features.any(dim=0)
+        found = _outputs_at(theta + step, predictor, parameters)
+        size = features.abs() @ step.abs() + outputs[:, 0].abs()
+        if found is None or not agree(found[:, 0], outputs[:, 0] + features @ step, size):
+            return False
+    return True
+
+
+def _is_all_that_moves(
+    head: Head, location: Tensor | slice, features: Tensor, parameters: Parameters
+) -> bool:
+    """A curve such as `a * exp(b * x)` has a linear predictor too, but is more than its function.
+
+    Several outputs may also be cutpoints, which the predictor shifts all alike.
+    """
+    theta, is_own = parameters.read(), features.any(dim=0)
+    step = nudged(theta) - theta
+    found = [_outputs_at(theta + step * part, head, parameters) for part in (0, is_own, ~is_own)]
+    if any(outputs is None for outputs in found):
+        return False
+    start, by_own, by_others = (outputs[:, location] for outputs in found if outputs is not None)
+    size = start.abs().nan_to_num(0, 0) + typical(start)
+    if start.shape[1] == 1:
+        return agree(by_others, start, size)
+    shifts = (by_own - start).abs().where(start.isfinite(), torch.nan)
+    return agree(shifts, (features @ step).abs()[:, None] + 0 * shifts, size + shifts)
+
+
+def _outputs_at(theta: Tensor, head: Head, parameters: Parameters) -> Tensor | None:
+    with parameters.moved_to(theta):
+        return head.outputs()

@@ -1,0 +1,92 @@
+"""Weighs the rows of a likelihood: fit it, hold all but the coefficients, judge, and repeat."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._aggregate.weighted import WeightedObjective
+from .._judge.rule import Rule
+from .._judge.start import MAJORITY
+from .._model.base import Point
+from .._model.general import GeneralModel
+from .._model.likelihood import Likelihood
+from .._tools.penalty import Penalty
+from .refitter import stepper_for
+from .sampling import rule_for
+from .targets import Targets
+from .weigher import Weigher
+
+_MOST_ROUNDS, _MOST_STEPS = 4, 25
+# In nats per row: a fit with no more than this left to gain has its other parameters near enough.
+_TOLERANCE = 1e-3
+# A squared gradient counts in full up to this many times the majority's.
+_USUAL = 4.0
+
+
+def weigher_for(point: Point, penalty: Penalty | None) -> Weigher:
+    if isinstance(point.model, GeneralModel) and point.model.likelihood:
+        return LikelihoodWeigher(point, penalty, point.model.likelihood)
+    return Weigher(point, penalty)
+
+
+class LikelihoodWeigher(Weigher):
+    """A rule's θ is the judge's coefficients, followed by the whole θ that was held."""
+
+    def __init__(self, point: Point, penalty: Penalty | None, likelihood: Likelihood) -> None:
+        super().__init__(point, penalty)
+        self.likelihood, self.has_rules = likelihood, True
+        self._held: tuple[Tensor, Targets] | None = None
+
+    def _rule_for(self, point: Point) -> Rule:
+        weights, fitted = torch.ones_like(point.losses), self._fitted(point, None)
+        for _ in range(_MOST_ROUNDS):
+            targets = self._targets_at(fitted.theta)
+            start = targets.model.at(fitted.theta[self.likelihood.columns])
+            rule = rule_for(start, targets, self.likelihood.own_part(self.penalty))
+            rule = replace(rule, theta=torch.cat([rule.theta, fitted.theta]))
+            found = self._by_rule(rule, point)
+            if not self.model.rows.any((found.weights < 0.5) != (weights < 0.5)):
+                break
+            weights, fitted = found.weights, self._fitted(point, found.weights)
+        return rule
+
+    def _fitted(self, point: Point, weights: Tensor | None) -> Point:
+        """All parameters, fitted under these `weights` or bounded pulls, and no sample weights."""
+        rows, stepper, damping = self.model.rows, stepper_for(self.model, self.penalty), 0.0
+        for _ in range(_MOST_STEPS):
+            trust = _bounded_pulls(point) if weights is None else weights
+            if rows.weights is not None:
+                trust = (trust / rows.weights).where(rows.weights > 0, 0)
+            move = stepper.step(WeightedObjective(point, self.penalty, trust), damping)
+            point, damping = move.point, move.damping
+            if move.predicted < _TOLERANCE or (move.is_final and not move.length):
+                break
+        return point
+
+    def _seen_by(self, theta: Tensor) -> tuple[Targets, Point, Point]:
+        columns = self.likelihood.columns
+        coefficients, held = theta[: len(columns)], theta[len(columns) :]
+        targets, whole = self._targets_at(held), held.index_copy(0, columns, coefficients)
+        return targets, targets.model.at(coefficients), self.model.at(whole)
+
+    def _targets_at(self, theta: Tensor) -> Targets:
+        if self._held is None or not torch.equal(self._held[0], theta):
+            self._held = theta, Targets(self.likelihood.held_at(theta), is_likelihood=True)
+        return self._held[1]
+
+    def _suits(self, rule: Rule) -> bool:
+        count = len(self.likelihood.columns)
+        if len(rule.theta) != count + self.model.parameters.size:
+            return False
+        return rule.kind is self._targets_at(rule.theta[count:].to(self._first.theta)).kind
+
+
+def _bounded_pulls(point: Point) -> Tensor:
+    """Weights under which no row's gradient is far above the usual: Hampel and Krasker's.
+
+    Without them, bad rows would inflate a dispersion until they look good.
+    """
+    rows, squares = point.model.rows, point.row_gradients().square().nan_to_num(0)
+    sizes = squares @ (1 / rows.sum(squares.sum(dim=0))).nan_to_num(0, 0)
+    return (_USUAL * rows.pool(sizes).quantile(MAJORITY) / sizes).clamp_max(1).nan_to_num(1)

@@ -12,7 +12,7 @@ from .._tools.precision import agree, epsilon, probe, typical
 from .._tools.process import hold, switches_for
 from .data import Closure, Data
 from .graph import Graph
-from .reading import Plain, Reader
+from .reading import Plain, read_plain
 from .replay import Replay
 from .trace import RESULT, Capture, Captured, Key, Recorder
 from .validation import Lenient, is_about_parameters
@@ -25,7 +25,7 @@ class Chunk:
     """The closure on some `rows` of `data`, or on whatever it captures if `data` is None.
 
     The rows are moved to the parameters' device for each call, or once if there is room to `keep`
-    them. Only then is a `plain` closure read, since the reading holds on to its features.
+    them. Only then is the recording replayed, since that holds on to the rows.
     """
 
     def __init__(
@@ -58,8 +58,8 @@ class Chunk:
             self._record()
             if 2 * self.losses.isnan().sum() >= self.count:
                 raise
-        if self.plain and not self._follows(self.plain):
-            self.plain = None
+        plain = read_plain(self.graph, self.count)
+        self.plain = plain if plain and self.follows(plain.losses) else None
         # A closure that follows its reading is repeatable, and follows the parameters too.
         if self.count and not self.plain:
             self._check_graph()
@@ -111,9 +111,9 @@ class Chunk:
             self()
 
     def arguments(self) -> list[Tensor]:
-        return (
-            self.data.take(self.rows, self.device) if self.data and not self._kept else self._kept
-        )
+        if self.data and not self._kept:
+            return self.data.take(self.rows, self.device)
+        return self._kept
 
     def call(self, arguments: list[Tensor]) -> Tensor:
         lenient = Lenient(parameters_only=True)
@@ -121,32 +121,33 @@ class Chunk:
             result = self.data.call(self.closure, arguments) if self.data else self.closure()
         return result.masked_fill(lenient.rejected(result), torch.nan) if lenient.failed else result
 
+    def follows(self, replayed: Callable[[], Tensor | None]) -> bool:
+        """Whether calls at other values of θ give the very losses that are `replayed` there."""
+        # Large outputs round the targets away, and zero ones hide the features.
+        with self.parameters.moved_to(torch.zeros_like(self._start)):
+            if not self._gives(replayed()):
+                return False
+            self.parameters.write(probe(self._start) - 1.5 - self._start)
+            return self._gives(replayed())
+
+    def _gives(self, losses: Tensor | None) -> bool:
+        if losses is None:
+            return False
+        return torch.equal(self.trial().detach().nan_to_num(), losses.nan_to_num())
+
     def _record(self) -> None:
-        arguments, recorder = (
-            self.arguments(),
-            Recorder(self.device, Reader(self.parameters.tensors)),
-        )
+        arguments, recorder = self.arguments(), Recorder(self.device, self._keeps)
         with self.replay.recording(), recorder:
             result = self.call(arguments)
         losses = checked_losses(result, len(arguments[0]) if arguments else None)
         if self.replay.draws:
             self.replay.confirm_draws(lambda: self.call(arguments))
         recorder.note(result, (self.closure, 0, RESULT), [])
-        self.graph = Graph(result, recorder.sites, self.parameters.tensors)
+        self.graph = Graph(result, recorder, self.parameters.tensors)
         self._switches = recorder.switches
         if any(site.opaque for site in self.graph.sites):
             self._switches.update(switches_for(None, self.device))
         self.losses, self.count = losses.detach().to(self.dtype), len(losses)
-        self.plain = recorder.reader.finish(result) if self._keeps else None
-
-    def _follows(self, plain: Plain) -> bool:
-        """Whether calls at other values of θ give the very losses that the reading foretells."""
-        # Large outputs round the targets away, and zero ones hide the features.
-        for theta in (torch.zeros_like(self._start), probe(self._start) - 1.5 - self._start):
-            with self.parameters.moved_to(theta):
-                if not torch.equal(self().detach().nan_to_num(), plain.losses().nan_to_num()):
-                    return False
-        return True
 
     @cached_property
     def _blur(self) -> Tensor:

@@ -46,6 +46,15 @@ class Formula:
             results.append(func(*map(filled, args), **{k: filled(v) for k, v in kwargs.items()}))
         return results[-1]
 
+    def append(self, func: Callable, /, *args: Any, **kwargs: Any) -> Slot:
+        self.operations.append(Operation(func, args, kwargs))
+        return Slot(len(self.operations))
+
+    def hold(self, constant: Tensor, is_per_row: bool) -> Slot:
+        self.constants.append(constant)
+        self.per_row.append(is_per_row)
+        return Slot(-len(self.constants))
+
     def select(self, rows: Tensor) -> "Formula":
         """The formula of these rows. It shares no memory with this one."""
         constants = [

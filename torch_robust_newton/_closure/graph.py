@@ -5,16 +5,15 @@ from typing import Any
 
 from torch import Tensor
 
-from .trace import Edge, Site, edge_of
+from .trace import Edge, Recorder, Site, edge_of
 
 
 class Graph:
     """The sites between the parameters and the losses, in the order of their computation."""
 
-    def __init__(
-        self, losses: Tensor, recorded: dict[Edge, Site], tensors: Sequence[Tensor]
-    ) -> None:
-        self.parameters = set(tensors)
+    def __init__(self, losses: Tensor, recorder: Recorder, tensors: Sequence[Tensor]) -> None:
+        self.parameters, self.dtype = set(tensors), tensors[0].dtype
+        self.is_replayable, recorded = recorder.is_replayable, recorder.sites
         nodes = {node for node, _ in _upstream([edge_of(losses)], ())}
         leaves = {getattr(node, "variable", None) for node in nodes}
         self.used = [tensor in leaves for tensor in tensors]

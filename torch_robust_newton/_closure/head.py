@@ -17,17 +17,19 @@ from .._tools.sparse import take_rows
 from .chunk import REJECTIONS, Chunk
 from .formula import Formula
 from .graph import before
-from .outputs import Outputs, find_outputs
+from .outputs import Copies, Outputs, find_outputs
+from .reading import read_tail
 from .trace import Editor, Key, Site
 from .validation import Lenient
 
 Tail = Callable[[Tensor], Tensor]
-# For each output, the sites that compute it: `softplus(X @ w) - y * (X @ w)` has one, twice.
-Copies = list[list[Site]]
 
 
 class Head:
-    """Some sites of a chunk, whose values side by side are outputs of shape (height, width)."""
+    """Some sites of a chunk, whose values side by side are outputs of shape (height, width).
+
+    Its `tail` calls the closure with the outputs replaced, unless the recording can be replayed.
+    """
 
     def __init__(self, chunk: Chunk, copies: Copies, entries: list[Site], height: int) -> None:
         self.chunk, self.copies, self.height = chunk, copies, height
@@ -43,6 +45,7 @@ class Head:
         # The output row behind each loss, if the closure reorders or masks them.
         self.order: Tensor | None = None
         self._stand_ins: dict[Key, Tensor] = {}
+        self.tail: Tail = self._called_tail
 
     def align(self, values: Tensor) -> Tensor:
         """Put values that have a row per output row into the order of the losses."""
@@ -68,7 +71,7 @@ class Head:
         for entry in set(self.entries) - self._tail_sites.union(self._replaced):
             self._stand_ins[entry.key] = self.chunk.losses.new_zeros(entry.shape)
 
-    def tail(self, outputs: Tensor) -> Tensor:
+    def _called_tail(self, outputs: Tensor) -> Tensor:
         """The losses, had the model given these outputs: NaN where the loss rejects them."""
         try:
             return self.chunk(self._editor(outputs))
@@ -114,7 +117,7 @@ def find_head(chunk: Chunk, parameters: Parameters) -> Head | None:
     for height in dict.fromkeys([sites[0].shape[0], chunk.count]):
         if all(site.shape[0] % height == 0 for site in sites):
             head = Head(chunk, copies, outputs.entries, height)
-            if reproduces_losses(head) and is_row_wise(head):
+            if is_sound(head):
                 return head
     return None
 
@@ -172,12 +175,33 @@ def _values_at(points: Tensor, chunk: Chunk, site: Site, parameters: Parameters)
     return torch.stack(values) if values else None
 
 
-def reproduces_losses(head: Head) -> bool:
+def is_sound(head: Head) -> bool:
+    """Whether the tail gives the closure's losses, each from one row of outputs."""
+    return _replays(head) or (_reproduces_losses(head) and _is_row_wise(head))
+
+
+def _replays(head: Head) -> bool:
+    """Make the tail a formula, if the recording gives one that follows the closure."""
+    formula = read_tail(head.chunk.graph, head.copies, head.chunk.count)
+    if formula is None or head.height != head.chunk.count:
+        return False
+
+    def losses() -> Tensor | None:
+        outputs = head.outputs()
+        return None if outputs is None else formula(outputs)
+
+    if not head.chunk.follows(losses):
+        return False
+    head.tail = formula
+    return True
+
+
+def _reproduces_losses(head: Head) -> bool:
     outputs = head.outputs()
     return outputs is not None and head.chunk.reproduces(head.tail(outputs).detach())
 
 
-def is_row_wise(head: Head) -> bool:
+def _is_row_wise(head: Head) -> bool:
     """Check that each loss depends on one row of outputs, and find out which."""
     # Not the model's own outputs: a perfect or saturated fit would have no slopes to compare.
     outputs = (probe(head.chunk.losses.new_empty(head.height, head.width)) / 4).requires_grad_()

@@ -14,8 +14,8 @@ from .._tools.parameters import Parameters
 from .._tools.precision import probe
 from .chunk import REJECTIONS, Chunk
 from .graph import before
-from .head import Copies, Head, is_row_wise, reproduces_losses
-from .outputs import find_outputs, linear_columns, narrowest, predictions
+from .head import Head, is_sound
+from .outputs import Copies, find_outputs, linear_columns, narrowest, predictions
 from .tap import Tap
 from .trace import Site
 
@@ -58,7 +58,7 @@ def predictors(chunk: Chunk, parameters: Parameters) -> Iterator[Head]:
         return
     for fed in sorted(carried, key=int.bit_count, reverse=True):
         head = Head(chunk, [carried[fed]], [], chunk.count)
-        if is_row_wise(head):
+        if is_sound(head):
             yield head
 
 
@@ -108,4 +108,4 @@ def _checked(chunk: Chunk, copies: Copies) -> Head | None:
     if any(same[0].shape[0] != height for same in copies):
         return None
     head = Head(chunk, copies, entries, height)
-    return head if reproduces_losses(head) and is_row_wise(head) else None
+    return head if is_sound(head) else None

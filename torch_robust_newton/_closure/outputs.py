@@ -16,6 +16,9 @@ _LINEAR = _GATHERING | {"sub", "rsub", "neg", "mul", "div", "view", "reshape", "
 _EXPANDING = ("expand", "repeat")
 _LAYERS = ("linear", "bilinear", "matmul", "mm", "addmm", "einsum", "conv", "embedding")
 
+# For each output, the sites that compute it: `softplus(X @ w) - y * (X @ w)` has one, twice.
+Copies = list[list[Site]]
+
 
 @dataclass
 class Outputs:

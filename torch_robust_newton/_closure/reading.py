@@ -1,10 +1,9 @@
-"""Reads a plain closure: one linear layer, then operations that keep the rows apart.
+"""Reads off a recording what would otherwise take further calls of the closure to find out.
 
-Such a closure is linear and row-wise by construction, which spares the probes that any other needs.
-One operation that is not listed here, on anything that has a gradient, ends the reading.
+A tail of operations that keep the rows apart becomes a `Formula`. If the head is one linear layer
+as well, the closure is *plain*. Both are checked against the closure before they are used.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import EllipsisType, NoneType
 from typing import Any
@@ -14,29 +13,20 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .formula import Formula, Operation, Slot
-
-
-def _named(names: str) -> set[Callable]:
-    spellings = [
-        form.format(name) for name in names.split() for form in ("{}", "__{}__", "__r{}__")
-    ]
-    found = (getattr(home, name, None) for home in (torch, Tensor, F) for name in spellings)
-    return set(filter(callable, found))
-
+from .graph import Graph, before
+from .outputs import Copies, find_outputs
+from .trace import Site, named
 
 _PRODUCTS = {torch.matmul, torch.mv, torch.mm, Tensor.matmul, Tensor.__matmul__}
-_SUMS = _named("add")
-_RESHAPES = _named("squeeze unsqueeze flatten ravel view reshape")
+_SUMS = named("add")
+_RESHAPES = named("squeeze unsqueeze flatten ravel view reshape")
 # None of these rejects a value. Each acts within rows, provided that its result still has them.
-_WITHIN_ROWS = _named(
+_WITHIN_ROWS = named(
     "add sub mul div truediv neg pow square sqrt abs exp expm1 log log1p cosh tanh sigmoid "
     "logsigmoid softplus clamp maximum minimum logaddexp sum mean logsumexp getitem "
     "mse_loss l1_loss huber_loss smooth_l1_loss soft_margin_loss poisson_nll_loss "
     "binary_cross_entropy_with_logits cross_entropy"
 )
-_QUESTIONS = _named("size dim len numel") | {
-    getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device", "is_sparse")
-}
 # Torch does arithmetic with these, but cannot select their rows.
 _UNSIGNED = torch.uint16, torch.uint32, torch.uint64
 
@@ -61,122 +51,114 @@ class Plain:
         return self.tail(outputs.view(len(outputs), -1))
 
 
-class Reader:
-    """Is told each operation of one call of the closure."""
-
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
-        # A hook can change a gradient, and no operation would show it.
-        self._parameters = {tensor for tensor in parameters if not tensor._backward_hooks}
-        self._plain: Plain | None = None
-        self._slots: dict[Any, Slot] = {}
-        self._has_failed = False
-
-    def see(self, func: Callable, args: Sequence, kwargs: dict, result: Any) -> None:
-        """Take note of an operation on some tensor that has a gradient."""
-        if self._has_failed or func in _QUESTIONS:
-            return
-        if not self._is_understood(func, args, kwargs, result):
-            self._plain, self._slots, self._has_failed = None, {}, True
-
-    def finish(self, losses: Tensor) -> Plain | None:
-        plain, slot = self._plain, self._slots.get(losses.grad_fn)
-        if plain is None or slot != Slot(len(plain.tail.operations)):
+def read_tail(graph: Graph, copies: Copies, count: int) -> Formula | None:
+    """The losses as a function of these outputs, if every operation after them is known."""
+    outputs = [site for same in copies for site in same]
+    following = before(graph.loss, outputs)
+    if not (graph.is_replayable and following):
+        return None
+    if not all(_has_rows(site, graph, count) for site in (*outputs, *following)):
+        return None
+    formula, slots, start = Formula([], [], []), dict[Site, Slot](), 0
+    for same in copies:
+        end = start + same[0].shape[1:].numel()
+        part = formula.append(_columns, Slot(0), start, end) if len(copies) > 1 else Slot(0)
+        start = end
+        for site in same:
+            is_matrix = len(site.shape) == 2
+            slots[site] = part if is_matrix else formula.append(_reshaped, part, *site.shape[1:])
+    for site in filter(following.__contains__, graph.sites):
+        if (operation := _within_rows(site, slots)) is None:
             return None
-        if losses.ndim > 1:
-            plain.tail.operations.append(Operation(_reshaped, (slot,), {}))
-        return plain
+        slots[site] = _appended(formula, operation, slots, count)
+    if len(site.shape) > 1:
+        formula.append(_reshaped, slots[site])
+    return formula
 
-    def _is_understood(self, func: Callable, args: Sequence, kwargs: dict, result: Any) -> bool:
-        if not self._has_rows(result):
-            return False
-        if self._plain is None:
-            return not kwargs and self._read_product(func, args, result)
-        if func in _SUMS and not kwargs and self._read_bias(self._plain, args, result):
-            return True
-        if func in _RESHAPES and args:
-            func, args, kwargs = _reshaped, (args[0], *result.shape[1:]), {}
-        elif func not in _WITHIN_ROWS:
-            return False
-        # An index tensor could reorder the rows.
-        operands = args[1:] if func is Tensor.__getitem__ else ()
-        if not all(map(_is_literal, operands)):
-            return False
-        if not all(map(self._is_operand, (*args, *kwargs.values()))):
-            return False
-        named = {name: self._slot(value) for name, value in kwargs.items()}
-        self._append(Operation(func, tuple(map(self._slot, args)), named), result)
-        return True
 
-    def _has_rows(self, result: Any) -> bool:
-        """Whether the first dimension, and no other, can be that of the rows."""
-        if type(result) is not Tensor or result.grad_fn is None or not result.ndim:
-            return False
-        like = result if self._plain is None else self._plain.features
-        count, *others = result.shape
-        return count == like.shape[0] > 1 and count not in others and result.dtype == like.dtype
+def read_plain(graph: Graph, count: int) -> Plain | None:
+    sites = find_outputs(graph, count).sites if graph.is_replayable else []
+    layer = _layer(sites[0], graph) if len(sites) == 1 else None
+    tail = read_tail(graph, [sites], count) if layer else None
+    return Plain(*layer, tail) if layer and tail else None
 
-    def _read_product(self, func: Callable, args: Sequence, result: Tensor) -> bool:
-        is_layer = func is F.linear
-        if not is_layer and func not in _PRODUCTS:
-            return False
-        features, weight = args[:2]
+
+def _layer(outputs: Site, graph: Graph) -> tuple[Tensor, Tensor, Tensor | None, bool] | None:
+    """The features, weight and bias of `F.linear` or of `X @ w + b`, and `is_layer`."""
+    product, bias = _without_bias(outputs)
+    if product.call is None or product.call.kwargs or product.shape != outputs.shape:
+        return None
+    func, args, _ = product.call
+    if is_layer := func is F.linear and bias is None:
         bias = args[2] if len(args) > 2 else None
-        if not _is_constant(features) or features.ndim != 2 or not self._is_parameter(weight):
-            return False
-        if weight.ndim > 2 or (is_layer and weight.ndim < 2):
-            return False
-        if bias is not None and not self._is_bias(bias, weight, result):
-            return False
-        self._plain = Plain(features, weight, bias, is_layer, Formula([], [], []))
-        self._start_tail(result)
-        return True
+    elif func not in _PRODUCTS:
+        return None
+    features, weight = args[:2]
+    if not (_is_constant(features) and features.ndim == 2 and _is_parameter(weight, graph)):
+        return None
+    if weight.ndim not in ((2,) if is_layer else (1, 2)):
+        return None
+    if bias is not None and not (_is_parameter(bias, graph) and _suits(bias, weight, outputs)):
+        return None
+    return features, weight, bias, is_layer
 
-    def _read_bias(self, plain: Plain, args: Sequence, result: Tensor) -> bool:
-        """The `+ b` that directly follows `X @ w`."""
-        if plain.is_layer or plain.bias is not None or len(args) != 2 or len(self._slots) > 1:
-            return False
-        product, bias = args[::-1] if self._is_parameter(args[0]) else args
-        if getattr(product, "grad_fn", None) not in self._slots or product.shape != result.shape:
-            return False
-        if not self._is_bias(bias, plain.weight, result):
-            return False
-        plain.bias, plain.tail = bias, Formula([], [], [])
-        self._start_tail(result)
-        return True
 
-    def _start_tail(self, outputs: Tensor) -> None:
-        self._slots = {outputs.grad_fn: Slot(0)}
-        if outputs.ndim == 1:  # a tail is given a matrix
-            self._append(Operation(_reshaped, (Slot(0),), {}), outputs)
+def _without_bias(outputs: Site) -> tuple[Site, Any]:
+    """The two terms, if `outputs` is a sum of something computed and something else."""
+    call = outputs.call
+    if call and call.func in _SUMS and len(call.args) == 2 and not call.kwargs:
+        for product, bias in (call.args, call.args[::-1]):
+            if isinstance(product, Site):
+                return product, bias
+    return outputs, None
 
-    def _append(self, operation: Operation, result: Tensor) -> None:
-        assert self._plain is not None
-        self._plain.tail.operations.append(operation)
-        self._slots[result.grad_fn] = Slot(len(self._plain.tail.operations))
 
-    def _slot(self, value: Any) -> Any:
-        if not isinstance(value, Tensor):
-            return value
-        if value.requires_grad:
-            return self._slots[value.grad_fn]
-        assert self._plain is not None
-        tail = self._plain.tail
-        tail.constants.append(value.long() if value.dtype in _UNSIGNED else value)
-        tail.per_row.append(value.shape[:1] == self._plain.features.shape[:1])
-        return Slot(-len(tail.constants))
+def _suits(bias: Tensor, weight: Tensor, outputs: Site) -> bool:
+    return bias is not weight and bias.ndim <= 1 and bias.numel() == outputs.shape[1:].numel()
 
-    def _is_operand(self, value: Any) -> bool:
+
+def _has_rows(site: Site, graph: Graph, count: int) -> bool:
+    """Whether the first dimension, and no other, can be that of the rows."""
+    is_tall = site.shape[:1] == (count,) and count > 1 and count not in site.shape[1:]
+    return is_tall and site.dtype == graph.dtype
+
+
+def _within_rows(site: Site, slots: dict[Site, Slot]) -> Operation | None:
+    """The site's operation, in a form that holds for any number of rows."""
+    if site.call is None:
+        return None
+    func, args, kwargs = site.call
+    if func in _RESHAPES and args:
+        func, args, kwargs = _reshaped, (args[0], *site.shape[1:]), {}
+    elif func not in _WITHIN_ROWS:
+        return None
+    # An index tensor could reorder the rows.
+    if func is Tensor.__getitem__ and not _is_literal(args[1]):
+        return None
+
+    def is_known(value: Any) -> bool:
+        if isinstance(value, Site):
+            return value in slots
+        return _is_constant(value) or _is_literal(value)
+
+    return Operation(func, args, kwargs) if all(map(is_known, (*args, *kwargs.values()))) else None
+
+
+def _appended(formula: Formula, operation: Operation, slots: dict[Site, Slot], count: int) -> Slot:
+    def slot(value: Any) -> Any:
         if isinstance(value, Tensor):
-            return value.grad_fn in self._slots or _is_constant(value)
-        return _is_literal(value)
+            constant = value.long() if value.dtype in _UNSIGNED else value
+            return formula.hold(constant, is_per_row=value.shape[:1] == (count,))
+        return slots[value] if isinstance(value, Site) else value
 
-    def _is_parameter(self, value: Any) -> bool:
-        return type(value) in (Tensor, nn.Parameter) and value in self._parameters
+    func, args, kwargs = operation
+    return formula.append(func, *map(slot, args), **{k: slot(v) for k, v in kwargs.items()})
 
-    def _is_bias(self, value: Any, weight: Tensor, outputs: Tensor) -> bool:
-        if not self._is_parameter(value) or value is weight:
-            return False
-        return value.numel() == outputs.shape[1:].numel() and value.ndim <= 1
+
+def _is_parameter(value: Any, graph: Graph) -> bool:
+    # A hook can change a gradient, and no operation would show it.
+    is_tensor = type(value) in (Tensor, nn.Parameter)
+    return is_tensor and value in graph.parameters and not value._backward_hooks
 
 
 def _is_constant(value: Any) -> bool:
@@ -192,3 +174,7 @@ def _is_literal(value: Any) -> bool:
 
 def _reshaped(values: Tensor, *row_shape: int) -> Tensor:
     return values.reshape(values.shape[0], *row_shape)
+
+
+def _columns(values: Tensor, start: int, end: int) -> Tensor:
+    return values[:, start:end]

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._tools.process import Switch, hold, switches_for
 from .._tools.sparse import zeroed_where_not_finite
-from .reading import Reader
+from .formula import Operation
 
 # An operation, the count of its calls so far, and a position among its tensor arguments or RESULT.
 Key = tuple[Callable, int, int]
@@ -19,13 +20,30 @@ Edge = tuple[Any, int]
 RESULT = -1
 
 
+def named(names: str) -> set[Callable]:
+    """The functions, methods and operators of these names."""
+    forms = "{}", "__{}__", "__r{}__"
+    spellings = [form.format(name) for name in names.split() for form in forms]
+    found = (getattr(home, name, None) for home in (torch, Tensor, F) for name in spellings)
+    return set(filter(callable, found))
+
+
+# Their answers do not depend on a tensor's values.
+_QUESTIONS = named("size dim len numel") | {
+    getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device", "is_sparse")
+}
+
+
 @dataclass(eq=False)
 class Site:
     """A differentiable tensor that the closure computed."""
 
     key: Key
     shape: torch.Size
+    dtype: torch.dtype
     inputs: list[Tensor]
+    # Its operation, with sites in place of the arguments that are such. None if it is not kept.
+    call: Operation | None = None
     # The shapes of the arguments that do not depend on the parameters, by position.
     constants: dict[int, torch.Size] = field(default_factory=dict)
     sources: list["Site"] = field(default_factory=list)
@@ -68,11 +86,15 @@ class Counting(TorchFunctionMode):
 
 
 class Recorder(Counting):
-    """Collects the sites of one run, in order, and refuses what no closure may do."""
+    """Collects the sites of one run, in order, and refuses what no closure may do.
 
-    def __init__(self, device: torch.device, reader: Reader) -> None:
+    The run `is_replayable` while no value leaves the autograd graph, as by `detach` or an `if`.
+    Only then are the operations kept, which hold on to their constants.
+    """
+
+    def __init__(self, device: torch.device, is_replayable: bool) -> None:
         super().__init__()
-        self.device, self.reader = device, reader
+        self.device, self.is_replayable = device, is_replayable
         self.sites: dict[Edge, Site] = {}
         self.switches: set[Switch] = set()
 
@@ -88,14 +110,28 @@ class Recorder(Counting):
         inputs = tensors_in((args, kwargs))
         for position, tensor in enumerate(inputs):
             self.note(tensor, (func, count, position), [])
+        # Before the call, which may change its arguments in place.
+        operation = self._operation(func, args, kwargs) if self.is_replayable else None
         result = func(*args, **kwargs)
-        if isinstance(result, Tensor):
-            self.note(result, (func, count, RESULT), inputs)
-        if any(tensor.requires_grad for tensor in inputs):
-            self.reader.see(func, args, kwargs, result)
+        if isinstance(result, Tensor) and result.requires_grad:
+            self.note(result, (func, count, RESULT), inputs, operation)
+        elif func not in _QUESTIONS and any(tensor.requires_grad for tensor in inputs):
+            self.is_replayable = False
         return result
 
-    def note(self, tensor: Tensor, key: Key, inputs: list[Tensor]) -> None:
+    def _operation(self, func: Callable, args: Sequence, kwargs: dict) -> Operation:
+        def source(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return self.sites.get(edge_of(value), value)
+            # A sequence of tensors would keep the activations alive, and no formula takes one.
+            is_nested = isinstance(value, list | tuple) and tensors_in(value)
+            return NotImplemented if is_nested else value
+
+        return Operation(func, tuple(map(source, args)), {k: source(v) for k, v in kwargs.items()})
+
+    def note(
+        self, tensor: Tensor, key: Key, inputs: list[Tensor], call: Operation | None = None
+    ) -> None:
         if tensor.grad_fn is None or edge_of(tensor) in self.sites:
             return
         if tensor.dtype in (torch.float16, torch.bfloat16):
@@ -103,8 +139,8 @@ class Recorder(Counting):
                 f"The closure computes in {tensor.dtype}, which is too coarse for second "
                 "derivatives. Remove autocast and half-precision casts from it."
             )
-        is_broadcast = tensor.grad_fn.name().startswith("Expand")
-        self.sites[edge_of(tensor)] = Site(key, tensor.shape, inputs, is_broadcast=is_broadcast)
+        site = self.sites[edge_of(tensor)] = Site(key, tensor.shape, tensor.dtype, inputs, call)
+        site.is_broadcast = tensor.grad_fn.name().startswith("Expand")
 
 
 class Editor(Counting):

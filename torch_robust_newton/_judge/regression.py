@@ -118,7 +118,7 @@ def _without_fill(sample: Sample, fit: Fit, core: Tensor, group: Group | None) -
     ):
         return None
     near = ~ties & ~group.rows if group else ~ties
-    found = _tightest(sample, start.l1_fit(sample, core & ~ties, fit), core & ~ties, near)
+    found = _tightest(sample, start.l1_fit(sample, core & ~ties, fit, 2), core & ~ties, near)
     # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
     is_anywhere = (mean(ranks(found.fit.predictions, near), ties) - 0.5).abs() < _ANYWHERE
     if not (

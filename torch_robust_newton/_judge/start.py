@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import probe
+from .least_squares import LeastSquares
 from .sample import Fit, Sample
 from .statistics import quantile
 from .tangent import Tangent
@@ -17,19 +18,20 @@ _L1_ROUNDS = 5
 _TRIALS, _MOST_ROWS = 400, 300
 
 
-def l1_fit(sample: Sample, rows: Tensor, fit: Fit) -> Fit:
+def l1_fit(sample: Sample, rows: Tensor, fit: Fit, rounds: int = _L1_ROUNDS) -> Fit:
     """Least absolute residuals, by reweighting: each of the `rows` pulls, and none pulls hard."""
-    for _ in range(_L1_ROUNDS):
+    for _ in range(rounds):
         fit = sample.refit(l1_pull(sample, fit, rows) * rows, fit, steps=2)
     return fit
 
 
 def l1_pull(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
     """Weights that bound each row's residual, and its slope, which a lopsided loss makes larger."""
-    typical = quantile(fit.excess, rows, MAJORITY) + sample.resolution
-    squares = fit.slopes.square().sum(dim=1)
-    usual = quantile(squares, rows, MAJORITY) + 2 * sample.resolution * fit.curvatures.abs()
-    return (1 + 2 * (fit.excess / typical).fmax(squares / usual)).rsqrt().nan_to_num(1)
+    sizes = fit.excess / (quantile(fit.excess, rows, MAJORITY) + sample.resolution)
+    if not isinstance(sample.refit, LeastSquares):
+        squares, rounding = fit.slopes.square().sum(dim=1), 2 * sample.resolution * fit.curvatures
+        sizes = sizes.fmax(squares / (quantile(squares, rows, MAJORITY) + rounding.abs()))
+    return (1 + 2 * sizes).rsqrt().nan_to_num(1)
 
 
 def concentrated(sample: Sample, rows: Tensor, fit: Fit, share: float, rounds: int) -> Fit:

@@ -16,7 +16,7 @@ from .local import nudge
 # A change in the other outputs leaves less than this share of a row's descent to do again.
 _UNMOVED = 1e-4
 # Enough for most rows to come near a floor, if they have one.
-_QUICK_ROUNDS = 20
+_QUICK_ROUNDS = 8
 
 
 def holding(tail: Tail, outputs: Tensor, columns: Tensor) -> Tail:

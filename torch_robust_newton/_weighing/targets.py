@@ -81,7 +81,7 @@ class Targets:
         if not with_slopes:
             return Fit(point.theta, outputs, excess, outputs[:, :0], torch.zeros_like(excess))
         slopes, curvatures = point.slopes / units[:, None], point.mean_curvatures / units
-        if self.kind is not Kind.LABELS:
+        if self.kind is Kind.MEASUREMENTS:
             # A Gamma loss grows more curved with a row's error, whose leverage would excuse it.
             most = self.model.rows.pool((profile.curvature / units).where(self.judged, 0)).max()
             curvatures = curvatures.minimum(most.where(most > 0, torch.inf))

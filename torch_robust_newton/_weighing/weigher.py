@@ -24,7 +24,7 @@ from .targets import Targets
 Judgement = Rule | Recent
 
 # Changing batches are judged anew this often, if they have this many rows per coefficient.
-_PERIOD, _ROWS_PER_COEFFICIENT = 8, 5
+_PERIOD, _ROWS_PER_COEFFICIENT = 16, 5
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from benchmarks.problems import LOSSES, make
 from torch_robust_newton import RobustAdamW, RobustGradientDescent, RobustNewton, RobustNewtonCG
 from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
 
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 OPTIMIZERS = {"newton": RobustNewton, "cg": RobustNewtonCG, "descent": RobustGradientDescent}
 ESTIMATORS = {"default": None, "mean": Mean(), "blocks": MedianOfMeans()}
 # How many of the 600 rows the first rank has. The 120 bad ones come first.

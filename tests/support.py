@@ -1,5 +1,7 @@
 """Small problems, and references that owe nothing to the package."""
 
+from pathlib import Path
+
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -7,11 +9,12 @@ from torch.nn.utils import parameters_to_vector
 
 from torch_robust_newton._closure.batch import Batch
 from torch_robust_newton._model.base import Needs
-from torch_robust_newton._model.route import build_model
+from torch_robust_newton._model.route.choice import build_model
 from torch_robust_newton._tools.parameters import Parameters
 from torch_robust_newton._tools.ranks import Ranks
 
 DOUBLE = torch.float64
+ROOT = Path(__file__).parents[1]
 
 
 def regression(n=200, p=3, bad=0, dtype=DOUBLE, seed=0):

@@ -5,13 +5,12 @@ import re
 import runpy
 import subprocess
 import sys
-from pathlib import Path
 
 import matplotlib
 import pytest
-from test_distributed import LOOPBACK
+from sharded import LOOPBACK
+from support import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 matplotlib.use("agg")
 

@@ -119,3 +119,15 @@ def build(name):
     make, shape = MODELS[name]
     X = torch.randint(5, (ROWS,)) if shape is None else torch.randn(shape, dtype=torch.float64)
     return make().double(), X
+
+
+class Counting(nn.Linear):
+    def __init__(self):
+        super().__init__(3, 1, dtype=torch.float64)
+        self.register_buffer("in_place", torch.tensor(0))
+        self.register_buffer("rebound", torch.tensor(0))
+
+    def forward(self, x):
+        self.in_place += 1
+        self.rebound = self.rebound + 1
+        return super().forward(x)

@@ -53,11 +53,12 @@ def silence(losses: Tensor, rows: Tensor) -> None:
     """Keep these `rows` out of the next backward pass. A weight of 0 would not: 0 · NaN is NaN."""
 
     def zeroed(gradient: Tensor | None) -> Tensor | None:
-        for count in range(1, 0 if gradient is None else gradient.ndim + 1):
-            if gradient is not None and gradient.shape[:count].numel() == len(rows):
-                return gradient.masked_fill(
-                    rows.view(*gradient.shape[:count], *[1] * (gradient.ndim - count)), 0
-                )
+        if gradient is None:
+            return None
+        for count in range(1, gradient.ndim + 1):
+            if gradient.shape[:count].numel() == len(rows):
+                mask = rows.view(*gradient.shape[:count], *[1] * (gradient.ndim - count))
+                return gradient.masked_fill(mask, 0)
         return gradient
 
     for node in _ends(losses, _OF_A_LOSS, stops_at_squares=False):
@@ -95,11 +96,8 @@ def _is_square(node: Any) -> bool:
 def _read(node: Any) -> Labels | None:
     name = _name(node)
     if name in ("NllLoss", "NllLoss2D"):
-        # torch saves the index as an unsigned number.
-        labels, ignored = (
-            node._saved_target.flatten(),
-            (node._saved_ignore_index + 2**63) % 2**64 - 2**63,
-        )
+        labels = node._saved_target.flatten()
+        ignored = (node._saved_ignore_index + 2**63) % 2**64 - 2**63  # torch saves it as unsigned
         logits = node._saved_self.movedim(1, -1).flatten(0, -2)
         return Labels(logits, labels.masked_fill(labels == ignored, 0), labels == ignored)
     if name == "Gather" and (source := node.next_functions[0][0]) and _name(source) == "LogSoftmax":

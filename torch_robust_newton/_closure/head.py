@@ -6,7 +6,7 @@ each row's outputs to that row's loss.
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
@@ -45,6 +45,7 @@ class Head:
         # The output row behind each loss, if the closure reorders or masks them.
         self.order: Tensor | None = None
         self._stand_ins: dict[Key, Tensor] = {}
+        self._is_lenient = False
         self.tail: Tail = self._called_tail
 
     def align(self, values: Tensor) -> Tensor:
@@ -74,25 +75,31 @@ class Head:
     def _called_tail(self, outputs: Tensor) -> Tensor:
         """The losses, had the model given these outputs: NaN where the loss rejects them."""
         try:
-            return self.chunk(self._editor(outputs))
+            return self._lenient_tail(outputs) if self._is_lenient else self._call(outputs)
         except REJECTIONS:
             # Only an error that comes with these outputs, and with them alone, is about them.
             self.chunk.check_start()
-            losses = self._spoiled_tail(outputs)
-            if losses is None:
-                raise
-            return losses
-
-    def _spoiled_tail(self, outputs: Tensor) -> Tensor | None:
-        """NaN in the rejected rows, or in all if those are unknown. None if none is rejected."""
-        lenient, count = Lenient(), self.chunk.count
-        with suppress(*REJECTIONS):
-            losses = self.chunk(self._editor(outputs), lenient)
+            lenient = Lenient()
+            try:
+                self._call(outputs, lenient)
+            except REJECTIONS:
+                return outputs.sum(dim=1)[: self.chunk.count] * math.nan
             if not lenient.failed:
-                return None
-            if self.order is None:
-                return losses.masked_fill(lenient.rejected(losses), math.nan)
-        return outputs.sum(dim=1)[:count] * math.nan
+                raise
+            # A distribution takes far longer to word its error than to compute its losses.
+            self._is_lenient = True
+            return self._lenient_tail(outputs)
+
+    def _lenient_tail(self, outputs: Tensor) -> Tensor:
+        """NaN in the rows that a distribution would reject, or in all if those are unknown."""
+        lenient = Lenient()
+        losses = self._call(outputs, lenient)
+        if not lenient.failed:
+            return losses
+        return losses.masked_fill(lenient.rejected(losses) | (self.order is not None), math.nan)
+
+    def _call(self, outputs: Tensor, *modes: AbstractContextManager) -> Tensor:
+        return self.chunk(self._editor(outputs), *modes)
 
     def _editor(self, outputs: Tensor) -> Editor:
         if self.order is not None:

@@ -53,7 +53,8 @@ def predictors(chunk: Chunk, parameters: Parameters) -> Iterator[Head]:
     """The heads of one output that may be linear and carry their parameters, the most first."""
     sites = linear_columns(chunk.graph, chunk.count)
     try:
-        carried = _carried(chunk, parameters, sites, set(sites)) if sites else {}
+        with parameters.moved_to(nudged(parameters.read())):
+            carried = _carried(chunk, parameters, sites, set(sites)) if sites else {}
     except REJECTIONS:
         return
     for fed in sorted(carried, key=int.bit_count, reverse=True):

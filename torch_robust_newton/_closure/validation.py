@@ -26,7 +26,7 @@ class Lenient(TorchFunctionMode):
         self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
     ) -> Any:
         result = func(*args, **(kwargs or {}))
-        if func in (Tensor.all, torch._is_all_true) and self._is_checking() and not result.all():
+        if func in (Tensor.all, torch._is_all_true) and not result.all() and self._is_checking():
             self.failed.append(~args[0])
             return torch.ones_like(result)
         return result

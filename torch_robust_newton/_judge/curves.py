@@ -23,7 +23,8 @@ def examine(sample: Sample, fit: Fit, group: Group | None) -> Finding:
     found = tails.grown(sample, rows, best.fit, best.kept)
     weights, cutoff = found.kept.to(fit.excess.dtype), Cutoff(found.scale, found.cutoff)
     is_open = found.crossed_gap or (len(sample) < FEW_ROWS and _is_open(sample, found))
-    return Finding(sample, found.fit, weights, cutoff, group, doubts=(doubts.UNSETTLED,) * is_open)
+    remarks = (doubts.UNSETTLED,) if is_open else ()
+    return Finding(sample, found.fit, weights, cutoff, group, doubts=remarks)
 
 
 def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:
@@ -32,9 +33,8 @@ def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:
     for share in (0.5, _MINORITY) if len(sample) >= _ROWS_FOR_MINORITY else (0.5,):
         for _ in range(_LINEARIZATIONS):
             fit = start.consensus(sample, rows, fit, share)
-        choices.append(
-            trimmed(sample, rows, start.concentrated(sample, rows, fit, share, 2), share)
-        )
+        concentrated = start.concentrated(sample, rows, fit, share)
+        choices.append(trimmed(sample, rows, concentrated, share))
     # Bad rows may have led all of those into another basin than that of the user's start.
     for kept in torch.stack([choice.kept for choice in choices]).unique(dim=0):
         choices.append(trimmed(sample, rows, sample.refit(kept, sample.origin)))
@@ -46,10 +46,8 @@ def _is_open(sample: Sample, found: tails.Grown) -> bool:
     worst = found.scores.where(found.kept, 0).max()
     wider, narrower = found.scores < 2 * found.cutoff, found.kept & (found.scores < worst)
     ours = _variance(found.fit, found.kept)
-    if (
-        not torch.equal(wider, found.kept)
-        and _apart(sample.refit(wider, found.fit), found.fit) > ours
-    ):
+    has_wider = not torch.equal(wider, found.kept)
+    if has_wider and _apart(sample.refit(wider, found.fit), found.fit) > ours:
         return True
     other = sample.refit(narrower, found.fit)
     theirs, count = _variance(other, narrower), _degrees(found.fit, found.kept)

@@ -21,6 +21,8 @@ _WEAKENING = 0.85
 # between a group and the other rows. A group needs the last.
 _PER_DISTANCE, _NEUTRAL, _PER_GAP, _LEAST_EVIDENCE = 0.1, 10.0, 1.5, 3.0
 _LARGEST_GROUP = 0.48
+# How far into the gap before a group its radius lies, in the logarithm.
+_INTO_GAP = 0.25
 # Rows lie together if the mean of their directions is this long. Errors scatter.
 _TOGETHER = 0.65
 # They are then taken for real, unless the squared distance leaps to them by this factor.
@@ -74,10 +76,9 @@ def failing_group(sample: Sample, fit: Fit, screen: Screen) -> Group | None:
     size = int(size)
     directions = screen.directions(order[:size])
     readings = [ordered[size], ordered[size - 1], directions.mean(dim=0).norm()]
-    nearer, farther, together, column = torch.stack(
-        [*readings, directions.square().sum(0).argmax()]
-    ).tolist()
-    radius = nearer**0.75 * farther**0.25
+    readings.append(directions.square().sum(dim=0).argmax())
+    nearer, farther, together, column = torch.stack(readings).tolist()
+    radius = nearer * (farther / nearer) ** _INTO_GAP
     rows = distances > radius
     lies_together, is_apart = together > _TOGETHER, farther > _CLEAR_GAP * nearer
     is_cheap, factor = _cost_of(sample, fit, rows)

@@ -15,11 +15,9 @@ def judge(sample: Sample) -> Rule:
     examine = labels.examine if sample.kind is Kind.LABELS else regression.examine
     found = examine(sample, screen)
     group, kept = found.group, found.weights >= 0.5
-    radius = (
-        Radius(screen.metric, group.radius, group.column)
-        if screen and group and found.drops_group
-        else None
-    )
+    radius = None
+    if screen and group and found.drops_group:
+        radius = Radius(screen.metric, group.radius, group.column)
     shift, harm = _against_plain(found, kept)
     remarks = doubts.about(found, screen, kept, harm)
     return Rule(sample.kind, found.fit.theta, found.target, radius, shift, remarks)
@@ -31,7 +29,6 @@ def _against_plain(found: Finding, kept: Tensor) -> tuple[float, float]:
         return 1.0, 1.0
     sample, ours = found.sample, found.fit.excess
     plain = sample.refit(sample.everyone, found.plain or found.fit).excess
-    shift, harm = torch.stack(
-        [mean(plain, kept) / mean(ours, kept), ours.sum() / plain.sum()]
-    ).tolist()
+    ratios = [mean(plain, kept) / mean(ours, kept), ours.sum() / plain.sum()]
+    shift, harm = torch.stack(ratios).tolist()
     return shift, harm

@@ -13,9 +13,10 @@ from .mislabelling import RATES, Noise
 from .rule import Cutoff, Finding
 from .sample import Fit, Sample
 from .screen import Screen
+from .statistics import constant
 from .tails import Scale
 
-_ROUNDS, _HELD_OUT_ROUNDS = 8, 1
+_ROUNDS = 8
 # A wide fit half learns the wrong labels that it has seen, so its logits are taken as sharper.
 _SHARPER = 2.0
 # Minus the logarithm of a probability that no right label has.
@@ -48,30 +49,52 @@ def examine(sample: Sample, screen: Screen | None) -> Finding:
 
 
 def _noise_of(sample: Sample, rows: Tensor, plain: Fit) -> tuple[Fit, Noise] | None:
-    """By expectation-maximization from the `plain` fit. None if that stands."""
-    counts, labels = rows.to(plain.outputs.dtype), sample.targets
-    held_out = HeldOut(sample, counts, plain) if sample.tangent is None else None
-    logits = held_out.fit.outputs if held_out else plain.outputs
-    noise, scores = _estimate(logits, labels, counts, is_start=True)
-    # Held-out predictions can be worse than a guess, and noise must beat that too.
-    clean = scores[0].max().maximum(-counts.sum() * math.log(logits.shape[1]))
+    """The noise, and the fit that allows for it. None if the `plain` fit stands."""
+    counts = rows.to(plain.outputs.dtype)
+    search = _by_held_out_rows if sample.tangent is None else _by_expectation_maximization
+    return search(sample, counts, plain)
+
+
+def _by_expectation_maximization(
+    sample: Sample, counts: Tensor, fit: Fit
+) -> tuple[Fit, Noise] | None:
+    labels = sample.targets
+    noise, scores = _estimate(fit.outputs, labels, counts, is_start=True)
+    clean = scores[0].max()
     if not 2 * (scores[1:].max() - clean) > _WORTH_A_LOOK:
         return None
-    fit = plain
-    for _ in range(_HELD_OUT_ROUNDS if held_out else _ROUNDS):
-        weights = counts * noise.posterior(logits, labels)
-        fit = held_out.refit(weights) if held_out else sample.refit(weights, fit, steps=3)
-        logits, last = fit.outputs, noise
-        noise, scores = _estimate(logits, labels, counts)
+    for _ in range(_ROUNDS):
+        fit = sample.refit(counts * noise.posterior(fit.outputs, labels), fit, steps=3)
+        last, noise = noise, _estimate(fit.outputs, labels, counts)[0]
         if (noise.rate == last.rate) & (noise.sharpness == 1) & (last.sharpness == 1):
             break
-    gain = 2 * (torch.add(*noise.chances(logits, labels)).log() @ counts - clean)
-    price = 0 if held_out else _price(noise, fit, counts.sum())
-    needed = _LEAST_GAIN + _free(noise.confusions) + price
-    if not (noise.rate >= LEAST_RATE) & (gain > needed):
+    if not _is_believed(noise, fit, labels, counts, clean + _price(noise, fit, counts.sum()) / 2):
         return None
-    fit = sample.refit(counts * noise.posterior(logits, labels), fit)
-    return fit, replace(noise, sharpness=_SHARPER * noise.sharpness) if held_out else noise
+    return sample.refit(counts * noise.posterior(fit.outputs, labels), fit), noise
+
+
+def _by_held_out_rows(sample: Sample, counts: Tensor, plain: Fit) -> tuple[Fit, Noise] | None:
+    """One round of the same, for a wide model."""
+    labels, held_out = sample.targets, HeldOut(sample, counts, plain)
+    logits = held_out.fit.outputs
+    first, scores = _estimate(logits, labels, counts, is_start=True)
+    # Held-out predictions can be worse than a guess, and noise must beat that too.
+    clean = scores[0].max().maximum(-counts.sum() * math.log(logits.shape[1]))
+    if not (first.rate >= LEAST_RATE) & (2 * (scores[1:].max() - clean) > _LEAST_GAIN):
+        return None
+    fit = held_out.refit(counts * first.posterior(logits, labels))
+    # Each label has now swayed the other folds' weights, and so hides some of the noise.
+    noise = _estimate(fit.outputs, labels, counts, least_rate=first.rate)[0]
+    if not _is_believed(noise, fit, labels, counts, clean):
+        return None
+    fit = sample.refit(counts * noise.posterior(fit.outputs, labels), fit)
+    return fit, replace(noise, sharpness=_SHARPER * noise.sharpness)
+
+
+def _is_believed(noise: Noise, fit: Fit, labels: Tensor, counts: Tensor, rival: Tensor) -> bool:
+    """Whether the labels are clearly likelier under `noise` than by the `rival` log-likelihood."""
+    gain = 2 * (torch.add(*noise.chances(fit.outputs, labels)).log() @ counts - rival)
+    return bool((noise.rate >= LEAST_RATE) & (gain > _LEAST_GAIN + _free(noise.confusions)))
 
 
 def _free(confusions: Tensor | None) -> int:
@@ -89,24 +112,28 @@ def _price(noise: Noise, fit: Fit, rows: Tensor) -> Tensor:
 
 
 def _estimate(
-    logits: Tensor, labels: Tensor, counts: Tensor, is_start: bool = False
+    logits: Tensor,
+    labels: Tensor,
+    counts: Tensor,
+    is_start: bool = False,
+    least_rate: Tensor | float = RATES[1],
 ) -> tuple[Noise, Tensor]:
     """The likeliest noise that every class allows, and the evidence for all.
 
     A plain fit partly learns mistakes that go to one other class, and so hides them. For a start,
     they are taken to be as common as every class allows.
     """
-    rates, ceiling = logits.new_tensor(RATES)[:, None], _ceiling(logits, labels, counts > 0)
-    is_allowed = (rates > 0) & (rates <= ceiling.clamp_min(RATES[1]))
+    rates, ceiling = constant(RATES, logits), _ceiling(logits, labels, counts > 0)
+    highest = rates.where(rates <= ceiling, 0).max().clamp_min(RATES[1])
+    lowest = highest.clamp_max(least_rate)
     confusions, scores = None, mislabelling.evidence(logits, labels, counts, None)
     if mislabelling.counts_mistakes(logits.shape[1]):
         counted = mislabelling.confusions_of(mislabelling.mistakes(logits, labels, counts))
         others = mislabelling.evidence(logits, labels, counts, counted)
-        gains = 2 * (others.amax(dim=1) - scores.amax(dim=1))[is_allowed[:, 0]]
-        if gains[-1] > _free(counted):
-            confusions, scores = counted, others
-            if is_start:
-                is_allowed &= rates == rates[is_allowed].max()
+        gains = 2 * (others.amax(dim=1) - scores.amax(dim=1))
+        if gains[rates == highest] > _free(counted):
+            confusions, scores, lowest = counted, others, highest if is_start else lowest
+    is_allowed = ((rates >= lowest) & (rates <= highest))[:, None]
     return mislabelling.likeliest(scores.where(is_allowed, -torch.inf), confusions), scores
 
 

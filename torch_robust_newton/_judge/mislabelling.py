@@ -15,24 +15,8 @@ from .statistics import constant
 
 SHARPNESSES = tuple(1.25**power for power in range(-8, 11))
 RATES = (
-    0,
-    0.005,
-    0.01,
-    0.02,
-    0.035,
-    0.05,
-    0.07,
-    0.1,
-    0.13,
-    0.16,
-    0.2,
-    0.25,
-    0.3,
-    0.35,
-    0.4,
-    0.5,
-    0.6,
-)
+    0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.07, 0.1, 0.13, 0.16, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6,
+)  # fmt: skip
 # With more classes, the confusions are too many to count, and are taken as equally likely.
 _MOST_CLASSES = 128
 _MOST_CELLS = 2**19
@@ -72,10 +56,8 @@ def evidence(logits: Tensor, labels: Tensor, counts: Tensor, confusions: Tensor 
 
     It is a sum over the rows, each of which `counts` so much, and so adds up over batches.
     """
-    rates, size = (
-        constant(RATES, logits)[:, None, None],
-        max(1, _MOST_CELLS // (len(logits) * max(logits.shape[1], len(RATES)))),
-    )
+    rates = constant(RATES, logits)[:, None, None]
+    size = max(1, _MOST_CELLS // (len(logits) * max(logits.shape[1], len(RATES))))
     parts = []
     for sharpnesses in constant(SHARPNESSES, logits).split(size):
         right, drawn = _chances(logits, labels, sharpnesses, confusions)

@@ -111,41 +111,35 @@ def _without_fill(sample: Sample, fit: Fit, core: Tensor, group: Group | None) -
     if len(sample) <= _MANY_ROWS or not ties.any():
         return None
     counts = sample.targets.unique(return_counts=True)[1]
-    if (
-        len(counts) < 2
-        or counts.max() < _STANDS_OUT * counts.topk(2).values[1]
-        or 2 * counts.max() > len(sample)
-    ):
+    if 2 * counts.max() > len(sample) or counts.max() < _STANDS_OUT * counts.topk(2).values[1]:
         return None
     near = ~ties & ~group.rows if group else ~ties
-    found = _tightest(sample, start.l1_fit(sample, core & ~ties, fit, 2), core & ~ties, near)
+    fit = start.l1_fit(sample, core & ~ties, fit, rounds=2)
+    found = _tightest(sample, fit, core & ~ties, near)
     # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
     is_anywhere = (mean(ranks(found.fit.predictions, near), ties) - 0.5).abs() < _ANYWHERE
-    if not (
-        is_anywhere and textbook.holds(sample, found, near) and textbook.agree_by_luck(found, ties)
-    ):
+    is_fill = is_anywhere and textbook.agree_by_luck(found, ties)
+    if not (is_fill and textbook.holds(sample, found, near)):
         return None
     fill, least = torch.stack([sample.targets[ties][0], sample.targets.min()]).tolist()
-    return replace(
-        _finding(sample, found, group, fill), doubts=(doubts.ZEROS,) * (fill == least == 0)
-    )
+    remarks = (doubts.ZEROS,) if fill == least == 0 else ()
+    return replace(_finding(sample, found, group, fill), doubts=remarks)
 
 
 def _finding(
     sample: Sample, found: Trimmed, group: Group | None, fill: float | None = None
 ) -> Finding:
     cutoff = Cutoff(Scale(found.scale), float(found.cutoff), fill=fill)
-    return Finding(
-        sample, found.fit, found.kept.to(found.scale.dtype), cutoff, group, is_textbook=True
-    )
+    weights = found.kept.to(found.scale.dtype)
+    return Finding(sample, found.fit, weights, cutoff, group, is_textbook=True)
 
 
 def _tightest(sample: Sample, fit: Fit, core: Tensor, rows: Tensor) -> Trimmed:
     """The trimmed fit. With few rows the L1 `fit` can miss it, so a consensus competes."""
     if len(sample) > _MANY_ROWS:
-        return textbook.trimmed(sample, rows, start.concentrated(sample, core, fit, MAJORITY, 2))
+        return textbook.trimmed(sample, rows, start.concentrated(sample, core, fit, MAJORITY))
     gentle = textbook.trimmed(sample, rows, fit)
-    fit = start.concentrated(sample, rows, start.consensus(sample, rows, fit, 0.5), 0.5, 2)
+    fit = start.concentrated(sample, rows, start.consensus(sample, rows, fit, 0.5), 0.5)
     return textbook.likeliest([gentle, textbook.trimmed(sample, rows, fit, 0.5)], rows)
 
 

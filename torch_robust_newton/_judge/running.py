@@ -69,9 +69,8 @@ class RecentLabels:
         classes, zeros = logits.shape[1], logits.new_zeros
         evidence = zeros(len(RATES), len(mislabelling.SHARPNESSES))
         mistakes = zeros(classes, classes) if mislabelling.counts_mistakes(classes) else None
-        return cls(
-            classes, evidence, mistakes, zeros(2), Noise(zeros(()) + 1, zeros(()), None), zeros(0)
-        )
+        noise = Noise(sharpness=logits.new_ones(()), rate=zeros(()), confusions=None)
+        return cls(classes, evidence, mistakes, zeros(2), noise, zeros(0))
 
     def weigh(self, logits: Tensor, labels: Tensor) -> Weighed:
         """The probability that each label is right, and its pull.
@@ -130,9 +129,8 @@ class RecentLosses:
         # Rows can look bad because the model has yet to learn them. With no pull, it never would.
         fading = (limit / excess).clamp(0, 1).square()
         pulls = ((_KNEE * typical).minimum(limit) / excess).clamp(0, 1).sqrt() * fading
-        return Weighed(
-            (excess <= limit).to(excess.dtype), pulls.masked_fill(excess <= 0, 1).nan_to_num(0)
-        )
+        weights = (excess <= limit).to(excess.dtype)
+        return Weighed(weights, pulls.masked_fill(excess <= 0, 1).nan_to_num(0))
 
 
 Recent = RecentLabels | RecentLosses

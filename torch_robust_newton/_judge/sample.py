@@ -63,11 +63,9 @@ class Fit:
 
 def one_number(outputs: Tensor) -> Tensor:
     """A fixed mix of each row's outputs."""
-    return (
-        outputs[:, 0]
-        if outputs.shape[1] == 1
-        else outputs @ probe(outputs.new_empty(outputs.shape[1]))
-    )
+    if outputs.shape[1] == 1:
+        return outputs[:, 0]
+    return outputs @ probe(outputs.new_empty(outputs.shape[1]))
 
 
 class Refit(Protocol):

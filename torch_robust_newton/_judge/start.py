@@ -13,7 +13,11 @@ from .tangent import Tangent
 
 # The share of the rows that a start counts on, a little under the 70% that are taken to be good.
 MAJORITY = 0.6
-_L1_ROUNDS = 5
+# A first fit takes the rows within this many times the majority's excess: 2.4 standard deviations.
+REACH = 8
+_L1_ROUNDS, _CONCENTRATIONS = 5, 2
+# The most weight that a row keeps beyond the best share of them.
+_TRACE = 1e-3
 # With 60% bad rows, a few of this many trials on five rows draw none of them.
 _TRIALS, _MOST_ROWS = 400, 300
 
@@ -34,12 +38,12 @@ def l1_pull(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
     return (1 + 2 * sizes).rsqrt().nan_to_num(1)
 
 
-def concentrated(sample: Sample, rows: Tensor, fit: Fit, share: float, rounds: int) -> Fit:
+def concentrated(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
     """Refit the best `share` of the `rows`: the concentration steps of least trimmed squares.
 
     Rousseeuw and Van Driessen, "Computing LTS regression for large data sets", 2006.
     """
-    for _ in range(rounds):
+    for _ in range(_CONCENTRATIONS):
         fit = _fit_to_best(sample, rows, fit.excess, share, fit)
     return fit
 
@@ -72,7 +76,7 @@ def _fit_to_best(sample: Sample, rows: Tensor, misses: Tensor, share: float, fit
     free = (sample.freedom / rows.sum()).clamp_max(1)
     limit = quantile(misses, rows, share + (1 - share) * free)
     # The others keep a trace of a pull, so that no coefficient is left without rows.
-    pull = ((limit + sample.resolution) / misses).clamp_max(1).nan_to_num(1) ** 2 / 1000
+    pull = ((limit + sample.resolution) / misses).clamp_max(1).nan_to_num(1) ** 2 * _TRACE
     return sample.refit(pull.masked_fill(misses <= limit * (1 + 1e-6), 1) * rows, fit)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._tools.precision import epsilon
 from .sample import Fit, Sample, one_number
-from .start import MAJORITY
+from .start import MAJORITY, REACH
 from .statistics import mean, quantile
 from .tangent import Tangent
 from .textbook import WIDE
@@ -32,9 +32,13 @@ _NARROW = 3.0
 _PREDICTABLE = 0.075
 # No row's scale is taken for less than this share of the mean one, or of that of untied rows.
 _QUIETEST, _BESIDE_TIES = 0.1, 0.5
-
 # The scale's shape is shrunk as if by this many rows of equal noise.
 _PRIOR_ROWS = 12.0
+_SCORING_STEPS = 6
+# The scale stays as it is beyond this share of the predictions, at either end.
+_END = 0.002
+# In standard errors.
+_CHANCE = 2
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,7 @@ def _are_accidents(
     # Copies predict each other.
     suspects = aside if sample.clumps is None else aside & ~sample.clumps
     # Beyond a gap they get the benefit of the doubt: two standard errors of the explained share.
-    doubt = is_apart * 2 * math.sqrt(2 * tangent.freedom) / len(sample)
+    doubt = is_apart * _CHANCE * math.sqrt(2 * tangent.freedom) / len(sample)
     return _strike_at_random(tangent, kept, suspects, sizes, doubt)
 
 
@@ -155,13 +159,13 @@ def _strike_at_random(
 def _varying_scale(sample: Sample, excess: Tensor, outputs: Tensor, kept: Tensor) -> Scale:
     """A Gamma regression of the `kept` rows' excess on their predictions."""
     predictions, size = one_number(outputs), mean(excess, kept).clamp_min(sample.resolution)
-    low, middle, high = quantile(predictions, kept, predictions.new_tensor([0.002, 0.5, 0.998]))
+    low, middle, high = quantile(predictions, kept, predictions.new_tensor([_END, 0.5, 1 - _END]))
     spread = mean((predictions - mean(predictions, kept)).square(), kept).sqrt()
     frame = torch.stack([low, middle, high, spread])
     basis, relative = _basis(outputs, frame) * kept[:, None], (excess / size).where(kept, 0)
     prior = basis.new_tensor([0, _PRIOR_ROWS, _PRIOR_ROWS]).diag()
     inverse, shape = torch.linalg.inv_ex(basis.T @ basis + prior).inverse, basis.new_zeros(3)
-    for _ in range(6):
+    for _ in range(_SCORING_STEPS):
         change = inverse @ ((relative * (-basis @ shape).exp() - 1) @ basis)
         shape = shape + change / change.abs().max().clamp_min(1)
     # Ties can be fitted ever better, so the other rows set a limit.
@@ -175,14 +179,14 @@ def first_rows(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
     untied = rows & ~sample.ties
     # Among many ties, a few bad rows can be most of the others.
     beside_ties = quantile(fit.excess, untied, untied.sum() / rows.sum() / 2)
-    limit = torch.stack([8 * typical, most, 4 * beside_ties.nan_to_num(0, 0)]).max()
+    limit = torch.stack([REACH * typical, most, REACH / 2 * beside_ties.nan_to_num(0, 0)]).max()
     return rows & (fit.excess <= limit)
 
 
 def _is_balanced(tangent: Tangent, aside: Tensor) -> bool:
     """Whether these rows' errors cancel within chance, so that cutting them biases nothing."""
     errors = tangent.errors.sum(dim=(1, 2)).where(aside, 0)
-    return bool(errors.sum().square() < 2**2 * errors.square().sum())
+    return bool(errors.sum().square() < _CHANCE**2 * errors.square().sum())
 
 
 def _basis(outputs: Tensor, frame: Tensor) -> Tensor:

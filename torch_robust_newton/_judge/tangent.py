@@ -28,9 +28,8 @@ class Tangent:
     def studentized(self, excess: Tensor, fitted: Tensor) -> Tensor:
         """`excess` on equal terms for the rows that were `fitted`, which look better for it."""
         weights = self.curvatures.abs()
-        leverage = weights * self._whitened(weights.where(fitted, 0)).square().sum(dim=2).mean(
-            dim=1
-        )
+        basis = self._whitened(weights.where(fitted, 0))
+        leverage = weights * basis.square().sum(dim=2).mean(dim=1)
         if self.clumps is not None:  # together they could excuse any target
             leverage = leverage.masked_fill(self.clumps, 0)
         return excess / (1 + leverage.where(~fitted, -leverage.clamp_max(_MOST_LEVERAGE)))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .sample import Fit, Sample
-from .start import MAJORITY
+from .start import MAJORITY, REACH
 from .statistics import mean, quantile, ranks
 from .tangent import Tangent, whitening
 
@@ -19,6 +19,8 @@ from .tangent import Tangent, whitening
 WIDE, _BOLD, _INLIER = 4.5, 2.6, 3.0
 # The median squared z-score of Gaussian rows within three standard deviations, and their share.
 _MEDIAN_SQUARE, _OUTSIDE = 0.452, 0.0027
+# In standard deviations: where a skew shows first, and how far out a row is a near miss.
+_SHOULDER, _NEAR_MISS = (2.0, 3.5), 6.0
 _MOST_ROUNDS = 8
 # Fewer rows than this cannot show that the model is wrong.
 FEW_ROWS = 50
@@ -68,7 +70,7 @@ def trimmed(
     freedom = Tangent(sample, fit).freedom
     free = (freedom / rows.sum()).clamp_max(1)
     limit = quantile(fit.excess, rows, share + (1 - share) * free)
-    kept = rows & (fit.excess <= 8 * limit + sample.resolution)
+    kept = rows & (fit.excess <= REACH * limit + sample.resolution)
     for _ in range(rounds):
         fit = sample.refit(kept, fit)
         squares = 2 * Tangent(sample, fit).studentized(fit.excess, kept)
@@ -97,7 +99,8 @@ def holds(sample: Sample, found: Trimmed, rows: Tensor) -> bool:
     evidence = uneven.maximum(bent) * inliers.sum().clamp_max(_MOST_EVIDENCE)
     is_misfit = evidence > _SIGNIFICANT * math.sqrt(2 * (columns.shape[1] + 1))
     # Bad rows on one side thicken the tail outward. A skewed one is lopsided from its start.
-    shoulder = signs.where(rows & (found.scores > 2) & (found.scores < 3.5), 0)
+    is_on_shoulder = (found.scores > _SHOULDER[0]) & (found.scores < _SHOULDER[1])
+    shoulder = signs.where(rows & is_on_shoulder, 0)
     is_skewed = shoulder.sum().square() > _SIGNIFICANT**2 * shoulder.abs().sum()
     return not (is_misfit | is_skewed)
 
@@ -119,7 +122,8 @@ def _scale(squares: Tensor, rows: Tensor, inliers: Tensor, resolution: float) ->
 def _cutoff(scores: Tensor, rows: Tensor, freedom: float) -> Tensor:
     """Bold if far more rows lie just outside the noise than chance would put there."""
     inliers = (rows & (scores <= _INLIER)).sum().to(scores.dtype)
-    near_misses, expected = (rows & (scores > _INLIER) & (scores < 6)).sum(), _OUTSIDE * inliers
+    near_misses = (rows & (scores > _INLIER) & (scores < _NEAR_MISS)).sum()
+    expected = _OUTSIDE * inliers
     is_crowded = near_misses > 3 * expected + _SIGNIFICANT * (1 + expected.sqrt())
     cutoff = scores.new_tensor(WIDE).masked_fill(is_crowded, _BOLD)
     return student(cutoff, inliers - freedom)

@@ -1,9 +1,9 @@
 """A point of any model, differentiated by plain autograd on the closure."""
 
-from collections.abc import Callable, Iterator
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,14 +11,11 @@ from torch import Tensor
 from .._closure.chunk import Chunk
 from .._closure.head import Head
 from .._closure.tap import Tap
+from .._tools.calculus import backward, on_basis, vjp
 from .._tools.precision import epsilon
 from . import per_row
-from .base import Point, Product
-from .calculus import backward, on_basis, vjp
-from .local import Local, nudge
-
-if TYPE_CHECKING:
-    from .general import GeneralModel
+from .base import Model, Point, Product
+from .loss.local import Local, nudge
 
 Part = Callable[[], Tensor]
 _DIAGONAL_PROBES = 8
@@ -38,10 +35,34 @@ def tapped(head: Head) -> tuple[Tensor, Tensor, Tensor]:
     return losses, head.align(outputs[0] if len(outputs) == 1 else torch.cat(outputs, 1)), shift
 
 
-class GeneralPoint(Point):
-    model: "GeneralModel"
+class ClosureModel(Model):
+    """The losses that `parts` return, one after another, once θ is written to the parameters.
 
-    def __init__(self, model: "GeneralModel", theta: Tensor) -> None:
+    Attributes:
+        heads: One for each part, or none at all.
+        width: How many outputs the heads have, those for a modelled dispersion included.
+        is_cut: Whether the parameters reach the losses through those outputs alone.
+    """
+
+    parts: Sequence[Part]
+    heads: list[Head]
+    width: int
+    is_cut: bool
+
+    @property
+    @abstractmethod
+    def location(self) -> Tensor | slice:
+        """The outputs that predict the target. Any others model its dispersion."""
+
+    @abstractmethod
+    def has_floors(self, point: "GeneralPoint") -> bool:
+        """Whether most losses have a least value over all outputs. A mixture's has none."""
+
+
+class GeneralPoint(Point):
+    model: ClosureModel
+
+    def __init__(self, model: ClosureModel, theta: Tensor) -> None:
         self.model, self.theta, self.parameters = model, theta, model.parameters
         self.parameters.write(theta)
         losses = [(p.trial() if isinstance(p, Chunk) else p()).detach() for p in model.parts]

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._tools.parameters import Parameters
 from .._tools.ranks import Rows
-from .design import Design
-from .profile import Profile
+from .design.dense import Design
+from .loss.profile import Profile
 
 Product = Callable[[Tensor], Tensor]
 

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from .._closure.head import Head
+from .._tools import calculus
+from .._tools.calculus import backward
 from .._tools.precision import epsilon
-from . import calculus
 from .autograd import GeneralPoint, tapped
 from .base import Product
-from .calculus import backward
-from .design import Design
-from .local import Local, rounding_of
+from .design.dense import Design
+from .loss.local import Local, rounding_of
 
 
 @dataclass

@@ -14,29 +14,23 @@ from .._closure.head import Head, Tail, joint_tail
 from .._closure.outputs import has_hidden_layer
 from .._tools.parameters import Parameters
 from .._tools.ranks import Rows
-from . import likelihood
-from .autograd import GeneralPoint, Part
-from .base import Model, Point
+from .autograd import ClosureModel, GeneralPoint, Part
+from .base import Point
 from .curve import CurvePoint
-from .design import Design
-from .dispersion import holding, location_columns, sinks
+from .design.dense import Design
+from .likelihood import Likelihood, find_likelihood
 from .locate import located
-from .profile import Profile, followed, guess, study
+from .loss.dispersion import holding, location_columns, sinks
+from .loss.profile import Profile, followed, guess, study
 from .second_order import check_second_derivatives
 
 _MOST_CURVE_PARAMETERS = 50
+# A likelihood's features are found with one backward pass for each parameter.
+_MOST_LIKELIHOOD_PARAMETERS = 1000
 
 
-class GeneralModel(Model):
-    """The losses that `parts` return, one after another, once θ is written to the parameters.
-
-    Attributes:
-        heads: One for each part, or none at all.
-        width: How many outputs the heads have, those for a modelled dispersion included.
-        is_cut: Whether the parameters reach the losses through those outputs alone.
-    """
-
-    likelihood: "likelihood.Likelihood | None" = None
+class GeneralModel(ClosureModel):
+    """A curve or a network. With a `likelihood`, it is also a linear model in part of θ."""
 
     def __init__(
         self, parameters: Parameters, rows: Rows, parts: Sequence[Part], heads: list[Head | None]
@@ -57,9 +51,11 @@ class GeneralModel(Model):
         self._has_floors: bool | None = None
         self._studied: Profile | None = None
         self._latest: tuple[Tensor, Profile] | None = None
-        is_curve = self.width < 1 + self.is_cut
-        if not (is_network or is_curve) and parameters.size <= likelihood.MOST_PARAMETERS:
-            self.likelihood = likelihood.find_likelihood(parameters, rows, self.heads, self.location)
+        self.likelihood: Likelihood | None = None
+        is_one_prediction = self.is_cut and self.width == 1
+        may_be_one = self.width and not (is_network or is_one_prediction)
+        if may_be_one and parameters.size <= _MOST_LIKELIHOOD_PARAMETERS:
+            self.likelihood = find_likelihood(parameters, rows, self.heads, self.location)
 
     def at(self, theta: Tensor) -> GeneralPoint:
         first, self._first = self._first, None
@@ -85,14 +81,12 @@ class GeneralModel(Model):
         return torch.zeros_like(point.losses) if self.likelihood else super().floor(point)
 
     def has_floors(self, point: GeneralPoint) -> bool:
-        """Whether most losses have a least value over all outputs. A mixture's has none."""
         if self._has_floors is None:
             self._has_floors = not sinks(self._tail, point.all_outputs, self.rows)
         return self._has_floors
 
     @cached_property
     def location(self) -> Tensor | slice:
-        """The outputs that predict the target. Any others model its dispersion."""
         if self.width < 2:
             return slice(None)
         outputs = [head.outputs() for head in self.heads]

@@ -11,16 +11,16 @@ from torch import Tensor
 from .._closure.formula import Memo
 from .._closure.head import Head, joint_tail
 from .._closure.location import nudged, predictors
+from .._tools.calculus import jacobian
 from .._tools.parameters import Parameters
 from .._tools.penalty import Penalty
 from .._tools.precision import agree, probe, typical
 from .._tools.ranks import Rows
-from .calculus import jacobian
-from .layout import Layout
+from .design.layout import Layout
 from .linear import LinearModel, LinearPoint
 
-# The features are found with one backward pass for each parameter.
-MOST_PARAMETERS = 1000
+# The predictor is checked this many times as far out as θ is, where a clamp or an abs() would show.
+_FAR = 30
 
 
 class Likelihood:
@@ -57,7 +57,8 @@ class Likelihood:
         """The penalty on the coefficients."""
         if penalty is None:
             return None
-        return Penalty(*(None if p is None else p[self.columns] for p in (penalty.decay, penalty.l1)))
+        parts = penalty.decay, penalty.l1
+        return Penalty(*(None if part is None else part[self.columns] for part in parts))
 
 
 def find_likelihood(
@@ -75,8 +76,8 @@ def _predictor(
     head: Head, parameters: Parameters, location: Tensor | slice
 ) -> tuple[Head, Tensor] | None:
     """The head of the linear predictor, and its Jacobian."""
-    with parameters.moved_to(nudged(parameters.read())):
-        for predictor in predictors(head.chunk, parameters):
+    for predictor in predictors(head.chunk, parameters):
+        with parameters.moved_to(nudged(parameters.read())):
             if (outputs := predictor.traced_outputs()) is None:
                 continue
             features = jacobian(outputs[:, 0], parameters)
@@ -88,9 +89,8 @@ def _predictor(
 
 def _is_affine(predictor: Head, outputs: Tensor, features: Tensor, parameters: Parameters) -> bool:
     theta = parameters.read()
-    # Far out on both sides, where a clamp or an abs() would show.
-    for step in (30 * probe(theta), -30 * probe(theta)):
-        step = step * (1 + theta.abs()) * features.any(dim=0)
+    for reach in (_FAR, -_FAR):
+        step = reach * probe(theta) * (1 + theta.abs()) * features.any(dim=0)
         found = _outputs_at(theta + step, predictor, parameters)
         size = features.abs() @ step.abs() + outputs[:, 0].abs()
         if found is None or not agree(found[:, 0], outputs[:, 0] + features @ step, size):

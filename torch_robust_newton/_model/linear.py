@@ -12,15 +12,15 @@ from .._closure.head import Tail, restricted
 from .._tools.parameters import Parameters
 from .._tools.ranks import Rows
 from .base import Model, Point, Product
-from .coarse import CoarseDesign
-from .design import Design
-from .dispersion import location_columns
-from .floor import FEW_OUTPUTS
-from .layout import Layout
-from .local import Implicit, Local, off_zero, rounding_of
-from .preconditioner import Preconditioner
-from .profile import Profile, guess, study
-from .steering import Steering
+from .design.coarse import CoarseDesign
+from .design.dense import Design
+from .design.layout import Layout
+from .design.preconditioner import Preconditioner
+from .design.steering import Steering
+from .loss.dispersion import location_columns
+from .loss.floor import FEW_OUTPUTS
+from .loss.local import Implicit, Local, off_zero, rounding_of
+from .loss.profile import Profile, guess, study
 
 # Beyond this many outputs, products with a row's curvature do not form it.
 _MOST_EXPLICIT, _MOST_EXPLICIT_IF_LARGE = 16, 4

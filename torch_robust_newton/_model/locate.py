@@ -8,7 +8,7 @@ from .._closure.outputs import meets_data_later
 from .._closure.trace import Site
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks, Rows
-from .dispersion import holding, location_columns, sinks
+from .loss.dispersion import holding, location_columns, sinks
 
 
 def located(chunk: Chunk, head: Head | None, parameters: Parameters, is_small: bool) -> Head | None:

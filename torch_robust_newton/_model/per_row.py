@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._closure.chunk import Chunk
 from .._closure.trace import Swap
+from .._tools.calculus import backward, on_basis, quiet_vmap, vjp
 from .._tools.parameters import Parameters
 from .._tools.precision import epsilon, probe
-from .calculus import backward, on_basis, quiet_vmap, vjp
 
 
 def derivatives(

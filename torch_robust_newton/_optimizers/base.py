@@ -2,22 +2,20 @@
 
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
-from tqdm.auto import tqdm
 
 from .._closure.batch import Batch
 from .._closure.data import Closure, DataLike
 from .._closure.formula import Memo
 from .._closure.weights import WeightsLike
-from .._model.route import build_model
+from .._model.route.choice import build_model
 from .._steps.verdict import Verdict
 from .._tools.checks import check_count
 from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
@@ -28,18 +26,10 @@ from .checkpoint import Checkpointed
 from .memory import Memory
 from .method import Method
 from .network_problem import NetworkProblem
-from .problem import Outcome, Problem
+from .problem import Problem
 from .report import Report
+from .run import Run, conclude, progress_bar
 from .standard_errors import standard_errors
-
-
-@dataclass
-class _Run:
-    """What `minimize` shares between its steps. `problem` holds for that `setup` alone."""
-
-    setup: tuple = ()
-    problem: Problem | None = None
-    outcome: Outcome | None = None
 
 
 class RobustOptimizer(Checkpointed):
@@ -61,7 +51,7 @@ class RobustOptimizer(Checkpointed):
             check_count("chunk_size", chunk_size)
         self._method, self._chunk_size, self._group = method, chunk_size, process_group
         self._memory = Memory()
-        self._run: _Run | None = None
+        self._run: Run | None = None
         self.report: Report | None = None
         super().__init__(params, defaults)
 
@@ -91,7 +81,7 @@ class RobustOptimizer(Checkpointed):
                 positional arguments, a dict as keywords.
             sample_weight: How much each row counts: one number ≥ 0 per row.
         """
-        run = self._run or _Run()
+        run = self._run or Run()
         if (setup := (self._setup(), id(closure), id(data), id(sample_weight))) != run.setup:
             run.setup, run.problem = setup, None
         with self._atomic(closure, data, sample_weight, run.problem) as problem:
@@ -145,9 +135,9 @@ class RobustOptimizer(Checkpointed):
         """`minimize`, its account of the rows, and its warnings. The first says why it failed."""
         check_count("max_steps", max_steps)
         history: list[float] = []
-        run = self._run = _Run()
+        run = self._run = Run()
         try:
-            with _progress(max_steps, progress) as advance:
+            with progress_bar(max_steps, progress) as advance:
                 while len(history) < max_steps:
                     self.step(closure, data=data, sample_weight=sample_weight)
                     assert run.outcome is not None
@@ -159,7 +149,7 @@ class RobustOptimizer(Checkpointed):
         finally:
             self._run = None
         assert run.outcome is not None
-        self.report, messages = _conclude(run.outcome, history)
+        self.report, messages = conclude(run.outcome, history)
         return self.report, run.outcome.account, messages
 
     @torch._disable_dynamo
@@ -250,22 +240,6 @@ class RobustOptimizer(Checkpointed):
             raise
 
 
-@contextmanager
-def _progress(max_steps: int, is_shown: bool) -> Iterator[Callable[[float], None]]:
-    """Takes each step's loss. Even a disabled tqdm would fix multiprocessing's start method."""
-    if not is_shown:
-        yield lambda loss: None
-        return
-    with tqdm(total=max_steps, unit="step") as bar:
-
-        def advance(loss: float) -> None:
-            bar.set_postfix(loss=loss, refresh=False)
-            bar.update()
-
-        yield advance
-        bar.total = bar.n
-
-
 def _pose(batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> Problem:
     model = build_model(batch, parameters, ranks, method.needs)
     kind = NetworkProblem if NetworkProblem.suits(batch, model, method) else Problem
@@ -290,14 +264,3 @@ def _finite(theta: Tensor) -> Tensor:
             "them anew, lower lr, or rescale the data."
         )
     return theta
-
-
-def _conclude(outcome: Outcome, history: list[float]) -> tuple[Report, list[str]]:
-    reason, ending = outcome.report.reason, outcome.verdict.value
-    if outcome.verdict is Verdict.MOVING:
-        stop = f"Stopped at max_steps={len(history)}."
-        reason = f"{stop} {reason}"
-        ending = f"{stop} {ending} Raise max_steps, or call minimize() again to go on."
-    report = replace(outcome.report, reason=reason, steps=len(history), history=history)
-    doubts = list(outcome.account.doubts) if outcome.account else []
-    return report, doubts if report.converged else [ending, *doubts]

@@ -111,9 +111,8 @@ class Problem:
         weights, account, remarks = None, None, []
         if weighing:
             usable = self.batch.usable
-            weights = weighing.weights.new_zeros(len(usable)).masked_scatter_(
-                usable, weighing.weights
-            )
+            weights = weighing.weights.new_zeros(len(usable))
+            weights.masked_scatter_(usable, weighing.weights)
             account = replace(weighing.account, missing=self.invalid_rows)
             remarks = [account.describe(), *account.doubts]
             memory = replace(memory, judgement=weighing.judgement, fingerprint=weighing.fingerprint)

@@ -11,6 +11,13 @@ from .._aggregate.weighted import WeightedObjective
 from .._tools.precision import epsilon, probe
 from .base import Move
 
+# A fit has ended when the next step would gain this share of the rounding of the loss.
+_SPENT = 1e-3
+# Shares of the typical slope: a gain that is none, and the slope of a row that is at its floor.
+_NO_GAIN, _FITTED = 1e-7, 1e-4
+# In units of output: a step toward a floor at infinity moves a row by about 1, and none back.
+_FAR, _BACK = 0.3, 0.003
+
 
 class Verdict(Enum):
     MOVING = "Not converged yet: further steps would lower the robust loss."
@@ -65,7 +72,7 @@ def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bo
         )
     # Below rounding the value says nothing, but the derivatives are good for a few digits more.
     rate = move.predicted / last_predicted if 0 < last_predicted < math.inf else None
-    is_spent = move.predicted * (rate or 1) <= move.rounding / 1000 or (rate or 0) >= 1
+    is_spent = move.predicted * (rate or 1) <= _SPENT * move.rounding or (rate or 0) >= 1
     return is_spent or not move.length
 
 
@@ -104,24 +111,18 @@ def _has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
 
 def _runs_away(objective: Objective, move: Move) -> bool:
     """Whether one-sided losses are being driven to their floor at infinity."""
-    point, model, penalty, rows = (
-        objective.point,
-        objective.model,
-        objective.penalty,
-        objective.model.rows,
-    )
+    point, model, penalty = objective.point, objective.model, objective.penalty
     if not model.has_features or not isinstance(objective, WeightedObjective):
         return False
-    if (
-        move.predicted > max(1e-7 * model.typical_slope, move.rounding)
-        or model.reaches_its_floors()
-    ):
+    is_gaining = move.predicted > max(_NO_GAIN * model.typical_slope, move.rounding)
+    if is_gaining or model.reaches_its_floors():
         return False
+    rows = model.rows
     # A penalty holds its coordinates, so only the others can run.
     moves = point.moves(move.direction * (1 if penalty is None else penalty.strengths == 0))
     kept, steepness = (objective.trust >= 0.5) & (objective.weights > 0), point.slopes.norm(dim=1)
     rises = ((moves * point.slopes).sum(dim=1) / steepness).where(kept, 0)
-    tests = [rises < -0.3, rises > 0.003, kept & (steepness > 1e-4 * model.typical_slope)]
+    tests = [rises < -_FAR, rises > _BACK, kept & (steepness > _FITTED * model.typical_slope)]
     falling, rising, unfitted = rows.sum(torch.stack(tests).sum(dim=1)).tolist()
     if not unfitted and penalty is None:  # every row is at its floor
         suspects = kept

@@ -34,11 +34,9 @@ class Account:
         judged, total = self.by_target + self.by_features, self.rows + self.missing
         if not judged + self.missing:
             return ""
-        column = (
-            names[self.column]
-            if names is not None and self.column is not None
-            else f"column {self.column}"
-        )
+        column = f"column {self.column}"
+        if names is not None and self.column is not None:
+            column = names[self.column]
         causes = {
             "for their target": self.by_target,
             f"for their features (most often {column})": self.by_features,

@@ -8,8 +8,8 @@ from torch import Tensor
 from .._closure.cells import row_sizes
 from .._judge.sample import Kind
 from .._judge.screen import spreads_of
+from .._model.design.sparse import SparseDesign
 from .._model.linear import LinearModel
-from .._model.sparse_design import SparseDesign
 from .._tools.penalty import Penalty
 from ..estimators._statistics import median
 from .targets import Targets

@@ -49,11 +49,9 @@ class Refitter:
         point, at_origin = self._point_at(start), self._value(self._origin, trust)
         if self.model.is_linear and not self._value(point, trust) <= at_origin:
             point = self._origin  # rows that were left out of `start` may overflow there
-        least = (
-            _NEARLY_SURE * float(at_origin.nan_to_num(0, 0))
-            if self._is_open and self.model.is_linear
-            else 0.0
-        )
+        least = 0.0
+        if self._is_open and self.model.is_linear:
+            least = _NEARLY_SURE * float(at_origin.nan_to_num(0, 0))
         damping, trust = 0.0, trust.where(point.losses.isfinite(), 0)
         for _ in range(steps):
             move = self.stepper.step(self._objective(point, trust), damping)

@@ -13,9 +13,9 @@ from .._judge.rule import Rule
 from .._judge.sample import Kind, Sample
 from .._judge.statistics import moved
 from .._model.base import Model, Point
-from .._model.design import Design
+from .._model.design.dense import Design
 from .._model.linear import LinearModel
-from .._model.local import nudge
+from .._model.loss.local import nudge
 from .._tools.penalty import Penalty
 from .._tools.precision import epsilon, widen
 from .._tools.ranks import SAMPLE_SIZE, Pool

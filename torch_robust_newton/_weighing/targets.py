@@ -11,9 +11,12 @@ from torch import Tensor
 from .._judge.sample import Fit, Kind
 from .._model.base import Point
 from .._model.linear import LinearModel
-from .._model.profile import Profile
+from .._model.loss.profile import Profile
 from .._tools.precision import epsilon, probe, widen
 from .._tools.ranks import Rows
+
+# Numbers that the descent to the floors has found are equal if within this factor.
+_ALIKE = 1.01
 
 
 class Targets:
@@ -81,11 +84,23 @@ class Targets:
         if not with_slopes:
             return Fit(point.theta, outputs, excess, outputs[:, :0], torch.zeros_like(excess))
         slopes, curvatures = point.slopes / units[:, None], point.mean_curvatures / units
-        if self.kind is Kind.MEASUREMENTS:
-            # A Gamma loss grows more curved with a row's error, whose leverage would excuse it.
-            most = self.model.rows.pool((profile.curvature / units).where(self.judged, 0)).max()
-            curvatures = curvatures.minimum(most.where(most > 0, torch.inf))
+        curvatures = curvatures.clamp_max(self._most_curvature)
         return Fit(point.theta, outputs, excess, widen(slopes), widen(curvatures))
+
+    @cached_property
+    def _most_curvature(self) -> float:
+        """That at the floor, if it is the same for all rows, and so the expected one.
+
+        A Gamma loss grows more curved with a row's error, whose leverage would then excuse it.
+        """
+        if self.kind is Kind.LABELS or not self.model.is_linear:
+            return math.inf
+        is_known = self.judged & ~self.profile.one_sided
+        curvatures = (self.profile.curvature / self.units).where(is_known, torch.nan)
+        found = self.model.rows.pool(curvatures)
+        ends = [found.nan_to_num(torch.inf).min(), found.nan_to_num(0).max()]
+        least, most = torch.stack(ends).tolist()
+        return most if 0 < most <= _ALIKE * least else math.inf
 
     def _dispersion(self, profile: Profile) -> Tensor | float:
         """A fitted dispersion rescales the excess and the curvature alike."""
@@ -112,7 +127,7 @@ def _kind_of(profile: Profile, rows: Rows) -> Kind:
         return Kind.LABELS if opened else other
     if opened < total / 2:
         depths = rows.pool(profile.depth.where(judged, torch.nan))
-        if not depths.nan_to_num(torch.inf).min() > 0.99 * depths.nan_to_num(0).max():
+        if not depths.nan_to_num(torch.inf).min() * _ALIKE > depths.nan_to_num(0).max():
             return other
         is_open, opened = judged, total
     dissent = opened - float(rows.sum(is_open.to(downhill.dtype) @ downhill).norm())
@@ -168,7 +183,7 @@ def _count_units(profile: Profile, rows: Rows) -> Tensor:
     """Factors such as an exposure, if the zeros show any: their losses differ by nothing else."""
     curvatures = profile.start.curvature
     zeros = rows.pool(curvatures.where(profile.one_sided, torch.nan))
-    is_even = zeros.nan_to_num(0).max() <= 1.01 * zeros.nan_to_num(torch.inf).min()
+    is_even = zeros.nan_to_num(0).max() <= _ALIKE * zeros.nan_to_num(torch.inf).min()
     ways = rows.pool(profile.start.downhill[:, 0].where(profile.one_sided, 0))
     are_grades = ways.max() > 0 > ways.min()
     if is_even or are_grades or rows.any(profile.floor.isfinite() & ~(curvatures > 0)):

@@ -109,9 +109,8 @@ class Weigher:
             found, recent = judge_losses(None if is_all else last, excess, judged & ~zeros, pool)
             found = Weighed(found.weights.masked_fill(zeros, 1), found.pulls.masked_fill(zeros, 1))
         weights, pulls = found.weights.to(point.losses.dtype), found.pulls.to(point.losses.dtype)
-        aside, total = self.model.rows.sum(
-            torch.stack([judged & (weights < 0.5), judged]).sum(dim=1)
-        ).tolist()
+        flags = torch.stack([judged & (weights < 0.5), judged])
+        aside, total = self.model.rows.sum(flags.sum(dim=1)).tolist()
         return Weighing(weights, pulls, recent, Account(total, aside))
 
     def _rule_for(self, point: Point) -> Rule:

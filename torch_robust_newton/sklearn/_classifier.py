@@ -156,14 +156,16 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         loss, outputs = (_logistic, 1) if count == 2 else (_softmax, count)
         if self.alpha != "auto":
             return solver(table, loss, outputs, float(self.alpha))
-        is_separable = is_plainly_separable(table.X, y)
-        if not (is_separable or self.l1_ratio or is_wide(table.X, count)):
+        is_separable, has_many = is_plainly_separable(table.X, y), is_wide(table.X, count)
+        if not (is_separable or has_many or self.l1_ratio):
             fit = solver(table, loss, outputs, 0.0)
             if not (is_separable := fit.is_separable):
                 return fit
-        # A standard prior on the effect of each feature's typical deviation.
+        # A standard prior on the effect of each feature's typical deviation. Many share theirs.
         X, spreads = standardized(table.X)
-        held, units = solver(replace(table, X=X), loss, outputs, 1 / len(y)), np.append(spreads, 1)
+        strength = max((X != 0).sum() / len(y), 1) ** 0.5 if has_many and not self.l1_ratio else 1
+        held = solver(replace(table, X=X), loss, outputs, strength / len(y))
+        units = np.append(spreads, 1)
         # Where only the penalty bounds the coefficients, standard errors would flatter them.
         errors = np.full_like(held.errors, np.nan) if is_separable else held.errors / units
         return replace(held, values=held.values / units, errors=errors)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 # A model is wide beyond the second count of coefficients, or beyond the first with few rows each.
-_MANY, _VERY_MANY, _ROWS_EACH = 100, 1000, 5
+_MANY, _VERY_MANY, _ROWS_EACH = 50, 1000, 5
 
 
 def is_wide(X: Any, classes: int) -> bool:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._aggregate.base import Objective
+from ..._tools.precision import widen
 
 
 class Direction(Protocol):
@@ -26,6 +27,12 @@ def positive_scales(diagonal: Tensor, damping: float) -> Tensor:
     if damping:  # in a network, a unit that is idle now has little curvature, but must not leap
         diagonal = diagonal + diagonal.mean()
     return torch.where(diagonal > 0, diagonal, 1)
+
+
+def equilibrated(hessian: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
+    """`hessian` with each coordinate in the unit that its scale gives, and those units."""
+    units = widen(scales).rsqrt()
+    return widen(hessian) * units * units[:, None], units
 
 
 def no_curvature_error() -> ValueError:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from ..._aggregate.base import Objective
 from ..._aggregate.weighted import WeightedObjective
 from ..._model.base import Product
 from ..._tools.precision import epsilon
-from .base import no_curvature_error, non_finite_error, positive_scales
+from . import krylov
+from .base import no_curvature_error, positive_scales
 from .direct import newton_direction
 
 _MOST_ITERATIONS = 250
@@ -18,8 +20,7 @@ _MOST_ITERATIONS = 250
 _NEGLIGIBLE = 1e-5
 # The residual's share of the gradient at which the iteration stops, far from the optimum.
 _LOOSEST_FORCING = 0.2
-# A symmetric operator keeps the slope along each search direction equal to the squared residual.
-# Differences of a robust gradient are asymmetric, and end when the two are this far apart.
+# Differences of a robust gradient are not symmetric, and serve only until that shows this much.
 _MOST_ASYMMETRY = 0.2
 # Up to this many parameters, a Hessian costs no more than one run of the iteration.
 FEW_PARAMETERS = 64
@@ -43,22 +44,21 @@ class ConjugateGradient:
 
     def _solve(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
         gradient, diagonal, delta = objective.gradient, objective.diagonal(), self.finite_difference
-        scales = positive_scales(
-            torch.ones_like(gradient) if diagonal is None else diagonal, damping
-        )
+        ones = torch.ones_like(gradient)
+        scales = positive_scales(ones if diagonal is None else diagonal, damping)
         product = objective.product() if delta is None else _difference(objective, delta)
         # At size 1, the iteration's squares neither underflow nor overflow.
         size = (gradient * scales.rsqrt()).abs().max()
         if not size:
             return gradient, True
-        solution, is_sound = _iterate(
+        solution, is_sound = krylov.solve(
             lambda vector: product(vector) + damping * scales * vector,
             gradient / size,
-            scales,
             objective.preconditioner() or (lambda vector: vector / scales),
-            float(objective.rounding / size / size),
+            partial(_goal, rounding=float(objective.rounding / size / size), eps=epsilon(gradient)),
             # Beyond p, iterations only make up for rounding, which needs a linear operator.
-            most=min(_MOST_ITERATIONS, len(gradient) * (1 if diagonal is None else 3)),
+            most_iterations=min(_MOST_ITERATIONS, len(gradient) * (1 if diagonal is None else 3)),
+            scales=scales,
             asymmetry=math.inf if delta is None else _MOST_ASYMMETRY,
         )
         return size * solution, is_sound
@@ -72,45 +72,6 @@ def _needs_a_second_look(objective: Objective, solution: Tensor) -> bool:
     is_slow = objective.gradient @ solution <= objective.rounding / epsilon(solution) ** 0.25
     is_plain = isinstance(objective, WeightedObjective) and not objective.hessian_estimator
     return is_plain and model.rows.ranks.any(bool(is_slow))
-
-
-def _iterate(
-    product: Product,
-    gradient: Tensor,
-    scales: Tensor,
-    precondition: Product,
-    rounding: float,
-    most: int,
-    asymmetry: float,
-) -> tuple[Tensor, bool]:
-    """Approximately H⁻¹g, and whether all the curvature on the way was positive."""
-    eps = epsilon(gradient)
-    solution, residual, search = torch.zeros_like(gradient), gradient, precondition(gradient)
-    remaining, goal, steepest, descent = float(residual @ search), 0.0, 0.0, 0.0
-    for iteration in range(most):
-        image = product(search)
-        curvature, length, slope = (
-            torch.stack([image, scales * search, gradient]) @ search
-        ).tolist()
-        if not math.isfinite(curvature):
-            raise non_finite_error("curvature")
-        steepest = max(steepest, abs(curvature) / length)
-        if abs(curvature) <= 8 * eps * steepest * length:
-            return solution, iteration > 0
-        step = remaining / abs(curvature)
-        if abs(slope - remaining) > asymmetry * remaining or step * slope < -descent / 2:
-            break
-        solution, descent = solution + step * search, descent + step * slope
-        if curvature < 0:  # downhill all the same, and as far as a positive curvature would allow
-            return solution, False
-        goal = goal or _goal(remaining, step, rounding, eps)
-        residual = residual - step * image
-        scaled = precondition(residual)
-        previous, remaining = remaining, float(residual @ scaled)
-        if remaining <= goal:
-            break
-        search = scaled + remaining / previous * search
-    return solution, True
 
 
 def _goal(first: float, step: float, rounding: float, eps: float) -> float:

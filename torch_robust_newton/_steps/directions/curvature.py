@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._aggregate.base import Objective
 from ..._tools.precision import epsilon, widen
+from . import krylov
 from .base import positive_scales
 from .pinned import Pinned
 from .spectrum import least_eigenvalue
@@ -60,11 +61,8 @@ class ByProducts:
     def __init__(self, objective: Objective, coordinates: Pinned, damping: float) -> None:
         diagonal = objective.diagonal()
         assert diagonal is not None
-        self.coordinates, self.product, self.dtype = (
-            coordinates,
-            objective.product(),
-            diagonal.dtype,
-        )
+        self.coordinates, self.dtype = coordinates, diagonal.dtype
+        self.product = objective.product()
         self.scales = positive_scales(widen(diagonal), damping)
         self.added = (damping + _floor(diagonal)) * self.scales
 
@@ -74,20 +72,15 @@ class ByProducts:
 
     def solve(self, vector: Tensor, free: Tensor, damping: float) -> Tensor | None:
         """By preconditioned conjugate gradients."""
-        solution, residual, inverse = torch.zeros_like(vector), vector, free / self.scales
-        search = residual * inverse
-        first = remaining = float(residual @ search)
-        for _ in range(_MOST_ITERATIONS):
-            image = self.times(search) + damping * self.scales * search
-            if not (curvature := float(image @ search)) > 0:
-                return None
-            length = remaining / curvature
-            solution, residual = solution + length * search, residual - length * image
-            previous, remaining = remaining, float(residual @ (residual * inverse))
-            if remaining <= _LOOSE * first:
-                break
-            search = residual * inverse + remaining / previous * search
-        return solution
+        solution, is_sound = krylov.solve(
+            lambda search: self.times(search) + damping * self.scales * search,
+            vector,
+            lambda residual: residual * free / self.scales,
+            lambda first, _: _LOOSE * first,
+            _MOST_ITERATIONS,
+            self.scales,
+        )
+        return solution if is_sound else None
 
 
 def _floor(hessian: Tensor) -> float:

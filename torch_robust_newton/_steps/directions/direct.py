@@ -5,12 +5,14 @@ from torch import Tensor
 
 from ..._aggregate.base import Objective
 from ..._tools.precision import widen
-from .base import no_curvature_error, positive_scales
+from .base import equilibrated, no_curvature_error, positive_scales
 from .spectrum import decompose, least_eigenvalue
 
 MOST_PARAMETERS = 10_000
 # Up to this size, eigenvalues are as quick as a Cholesky factor, and wake no other thread.
 _SMALL = 16
+# A pivot this many times the rounding of an eigenvalue shows that none is weak.
+_CLEARLY = 1e3
 
 
 def check_size(parameters: int) -> None:
@@ -55,11 +57,11 @@ def _by_cholesky(
     hessian: Tensor, gradient: Tensor, scales: Tensor, damping: float
 ) -> Tensor | None:
     """H⁻¹g, if H is positive and far from singular."""
-    scale = widen(scales).rsqrt()
-    matrix, vector = widen(hessian) * scale * scale[:, None], widen(gradient) * scale
+    matrix, units = equilibrated(hessian, scales)
+    vector = widen(gradient) * units
     damped = matrix + torch.full_like(vector, damping).diag() if damping else matrix
     factor, failure = torch.linalg.cholesky_ex(damped)
-    least = max(1e3 * least_eigenvalue(hessian), damping / 2)
+    least = max(_CLEARLY * least_eigenvalue(hessian), damping / 2)
     if not (failure == 0) & (factor.diagonal().min() ** 2 > least):
         return None
-    return (scale * torch.cholesky_solve(vector[:, None], factor)[:, 0]).to(gradient.dtype)
+    return (units * torch.cholesky_solve(vector[:, None], factor)[:, 0]).to(gradient.dtype)

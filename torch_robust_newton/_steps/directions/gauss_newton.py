@@ -5,16 +5,16 @@ many rows agree on, and later ones would mostly fit single rows. Damping is alik
 parameters, so that a step is the smallest change that does its job.
 """
 
-import math
+import itertools
 
-import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._aggregate.base import Objective
 from ..._aggregate.weighted import WeightedObjective
 from ..._model.autograd import GeneralPoint
 from ..._model.base import Product
-from .base import non_finite_error
+from . import krylov
 
 ITERATIONS = 12
 # The residual's share of the gradient at which the iteration stops sooner.
@@ -27,7 +27,11 @@ def gauss_newton_direction(objective: Objective, damping: float) -> tuple[Tensor
     size = gradient.norm()
     if not size:
         return gradient, True
-    return -size * _iterate(_curvature(objective, damping), gradient / size), True
+    product, orthogonalize = _curvature(objective, damping), _orthogonalizer(gradient)
+    solution, _ = krylov.solve(
+        product, gradient / size, orthogonalize, lambda first, _: _FORCING**2 * first, ITERATIONS
+    )
+    return -size * solution, True
 
 
 def _curvature(objective: Objective, damping: float) -> Product:
@@ -37,24 +41,14 @@ def _curvature(objective: Objective, damping: float) -> Product:
     return lambda vector: objective.model.rows.sum(product(vector)) + diagonal * vector
 
 
-def _iterate(product: Product, gradient: Tensor) -> Tensor:
-    """The least of the quadratic model in the span of the first products, for a unit gradient."""
-    solution, residual, search, remaining = torch.zeros_like(gradient), gradient, gradient, 1.0
-    past = gradient.new_empty(ITERATIONS, len(gradient))
-    for count in range(1, ITERATIONS + 1):
-        past[count - 1] = residual / math.sqrt(remaining)
-        image = product(search)
-        curvature = float(image @ search)
-        if not math.isfinite(curvature):
-            raise non_finite_error("curvature")
-        if curvature <= 0:  # the loss itself is concave
-            return solution + remaining / -curvature * search if curvature else solution
-        solution = solution.add(search, alpha=remaining / curvature)
-        residual = residual.add(image, alpha=-remaining / curvature)
-        # Rounding would bring the steepest axes back, and waste the few iterations on them.
-        residual -= past[:count] @ residual @ past[:count]
-        previous, remaining = remaining, float(residual @ residual)
-        if remaining <= _FORCING**2:
-            break
-        search = residual.add(search, alpha=remaining / previous)
-    return solution
+def _orthogonalizer(like: Tensor) -> Product:
+    """Rids each residual of the earlier ones. Rounding would waste iterations on them again."""
+    past, places = like.new_zeros(ITERATIONS + 1, len(like)), itertools.count()
+
+    def orthogonalize(residual: Tensor) -> Tensor:
+        count = next(places)
+        fresh = residual - past[:count] @ residual @ past[:count]
+        past[count] = F.normalize(fresh, dim=0)
+        return fresh
+
+    return orthogonalize

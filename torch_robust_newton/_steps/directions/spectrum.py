@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._aggregate.base import Objective
 from ..._tools.precision import epsilon, widen
-from .base import non_finite_error
+from .base import equilibrated, non_finite_error
 
 
 @dataclass
@@ -52,13 +52,11 @@ def decompose(
     Forming XᵀX squares the condition number, and so rounds the weakest axes away. Those are
     measured again on the rows themselves, which recovers most of what a QR factor would keep.
     """
-    scale = widen(scales).rsqrt()
-    matrix = widen(hessian) * scale * scale[:, None]
+    matrix, units = equilibrated(hessian, scales)
     values, axes = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
-    axes, first = scale[:, None] * axes, objective.model.rows.ranks.first
-    total, lowest, weakest = first(
-        torch.stack([matrix.sum(), values[0], values.abs().min()])
-    ).tolist()
+    axes, first = units[:, None] * axes, objective.model.rows.ranks.first
+    readings = torch.stack([matrix.sum(), values[0], values.abs().min()])
+    total, lowest, weakest = first(readings).tolist()
     if not math.isfinite(total):
         raise non_finite_error("Hessian")
     axes = axes if basis is None else widen(basis).T @ axes

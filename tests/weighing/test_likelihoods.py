@@ -1,0 +1,194 @@
+"""A linear predictor with a dispersion, a shape or cutpoints, against statsmodels and SciPy."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import torch
+import torch.nn.functional as F
+from scipy import optimize, special, stats
+from statsmodels.miscmodels.ordinal_model import OrderedModel
+from statsmodels.othermod.betareg import BetaModel
+from support import DOUBLE, assert_close, examined
+from torch.distributions import Beta, Gamma, NegativeBinomial, Normal
+
+from torch_robust_newton import RobustNewton, RobustNewtonCG
+
+ROWS, BAD = 400, 40
+
+
+def by_scipy(log_likelihoods, start):
+    options = {"gtol": 1e-7}
+    return optimize.minimize(lambda b: -log_likelihoods(b).mean(), start, options=options).x
+
+
+class GammaAmounts:
+    start, gross = [0, 0, 0], 1e6
+
+    def draw(rng, eta):
+        return rng.gamma(0.5, np.exp(eta) / 0.5)
+
+    def losses(b, X, y):
+        return -Gamma(b[2].exp(), (b[2] - X @ b[:2]).exp()).log_prob(y)
+
+    def reference(X, y):
+        return by_scipy(
+            lambda b: stats.gamma.logpdf(y, np.exp(b[2]), scale=np.exp(X @ b[:2] - b[2])), [1, 1, 0]
+        )
+
+
+class Shares:
+    start, gross = [0, 0, 1], 1e-4
+
+    def draw(rng, eta):
+        return rng.beta(30 * special.expit(eta), 30 * special.expit(-eta)).clip(0.001, 0.999)
+
+    def losses(b, X, y):
+        mean, precision = torch.sigmoid(X @ b[:2]), b[2].exp()
+        return -Beta(mean * precision, (1 - mean) * precision).log_prob(y)
+
+    def reference(X, y):
+        return BetaModel(y, X).fit(disp=0, gtol=1e-8).params
+
+
+class OverdispersedCounts:
+    start, gross = [0, 0, 0], 900
+
+    def draw(rng, eta):
+        return rng.negative_binomial(2, 2 / (2 + np.exp(eta - 1.5)))
+
+    def losses(b, X, y):
+        return -NegativeBinomial(b[2].exp(), logits=X @ b[:2] - b[2]).log_prob(y)
+
+    def reference(X, y):
+        *coefficients, alpha = sm.NegativeBinomial(y, X).fit(disp=0, gtol=1e-8).params
+        return [*coefficients, -np.log(alpha)]
+
+
+class Tobit:
+    start, gross = [0, 0, 0], 20
+
+    def draw(rng, eta):
+        return (eta - 0.5 + 0.5 * rng.normal(size=len(eta))).clip(0)
+
+    def losses(b, X, y):
+        z = (y - X @ b[:2]) / b[2].exp()
+        return torch.where(y > 0, z**2 / 2 + b[2], -torch.special.log_ndtr(z))
+
+    def reference(X, y):
+        def log_likelihoods(b):
+            law = stats.norm(X @ b[:2], np.exp(b[2]))
+            return np.where(y > 0, law.logpdf(y), law.logcdf(0))
+
+        return by_scipy(log_likelihoods, [0, 1, 0])
+
+
+class Survival:
+    """Weibull times, which are negative if they were censored."""
+
+    start, gross = [0, 0, 0], 1e5
+
+    def draw(rng, eta):
+        times, ends = np.exp(eta) * rng.weibull(1.5, len(eta)), rng.exponential(8, len(eta))
+        return np.where(times < ends, times, -ends)
+
+    def losses(b, X, y):
+        z = (y.abs().log() - X @ b[:2]) * b[2].exp()
+        return z.exp() - (y > 0) * (z + b[2])
+
+    def reference(X, y):
+        def log_likelihoods(b):
+            law = stats.weibull_min(np.exp(b[2]), scale=np.exp(X @ b[:2]))
+            return np.where(y > 0, law.logpdf(abs(y)), law.logsf(abs(y)))
+
+        return by_scipy(log_likelihoods, [1, 1, 0])
+
+
+class Grades:
+    start, gross = [0, -1, 0, 1], 0
+
+    def draw(rng, eta):
+        return np.digitize(2.5 * eta + rng.logistic(size=len(eta)), [0, 2, 5])
+
+    def losses(b, X, y):
+        below = torch.sigmoid(b[1:] - b[0] * X[:, 1:])
+        chances = F.pad(below, (0, 1), value=1.0) - F.pad(below, (1, 0))
+        return -chances.gather(1, y.long()[:, None])[:, 0].log()
+
+    def reference(X, y):
+        model = OrderedModel(y, X[:, 1:], distr="logit")
+        found = model.fit(method="bfgs", disp=0, gtol=1e-8).params
+        return [found[0], *model.transform_threshold_params(found)[1:-1]]
+
+
+FAMILIES = [GammaAmounts, Shares, OverdispersedCounts, Tobit, Survival, Grades]
+
+
+def table(family, fault):
+    rng = np.random.default_rng(0)
+    X = np.c_[np.ones(ROWS), rng.normal(size=ROWS)]
+    y = family.draw(rng, X.sum(axis=1)).astype(float)
+    if fault == "codes":
+        X[:BAD, 1] = -99
+    if fault == "targets":
+        y[:BAD] = family.gross
+    if fault == "targets" and family is Grades:  # no grade is gross, unless its row is far out
+        X[:BAD, 1] += 8
+    return X, y
+
+
+def parameters(values):
+    return torch.tensor(values, dtype=DOUBLE, requires_grad=True)
+
+
+@pytest.mark.filterwarnings("ignore:The rows that were set aside could be a real group")
+@pytest.mark.parametrize("fault", [None, "targets", "codes"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_fit_is_that_of_the_good_rows(family, fault):
+    (X, y), b, bad = table(family, fault), parameters(family.start), BAD if fault else 0
+    data = torch.tensor(X), torch.tensor(y)
+    report = RobustNewton([b]).minimize(lambda: family.losses(b, *data))
+    assert report.converged and torch.equal(report.weights < 0.5, torch.arange(ROWS) < bad)
+    assert_close(b, family.reference(X[bad:], y[bad:]), 1e-3)
+    assert ("column" in report.reason) == (fault == "codes" or (bad and family is Grades))
+
+
+def test_many_features_are_screened_in_chunks_too():
+    model, log_scale = torch.nn.Linear(60, 1).double(), parameters(0.0)
+    X = torch.randn(900, 60, dtype=DOUBLE)
+    y = X.sum(dim=1) + torch.randn(900)
+    X[:90, 7] = -999
+    optimizer = RobustNewtonCG([*model.parameters(), log_scale], chunk_size=500)
+    report = optimizer.minimize(
+        lambda X, y: -Normal(model(X)[:, 0], log_scale.exp()).log_prob(y), data=(X, y)
+    )
+    assert "90 for their features (most often column 7)" in report.reason
+    kept = report.weights > 0.5
+    expected = sm.OLS(y[kept].numpy(), sm.add_constant(X[kept].numpy())).fit()
+    assert_close(model.weight[0], expected.params[1:], 1e-6)
+    assert_close(log_scale, np.log(expected.ssr / expected.nobs) / 2, 1e-6)
+
+
+def test_a_checkpoint_resumes_with_the_same_rule():
+    X, y = map(torch.tensor, table(Tobit, "targets"))
+    b = parameters(Tobit.start)
+    first, second = RobustNewton([b], lr=0.5), RobustNewton([b])
+    first.step(lambda: Tobit.losses(b, X, y))
+    second.load_state_dict(first.state_dict())
+    second.step(lambda: Tobit.losses(b, X, y))
+    assert second.state_dict()["memory"]["judgement"] == first.state_dict()["memory"]["judgement"]
+
+
+@pytest.mark.parametrize(
+    "location, is_linear",
+    [
+        (lambda b, x: b[0] + b[1] * x, True),
+        (lambda b, x: (b[0] + b[1] * x).exp(), True),
+        (lambda b, x: b[0] * (b[1] * x).exp(), False),
+        (lambda b, x: b[0] + b[1].exp() * x, False),
+        (lambda b, x: b[0] + b[1].clamp_min(0) * x, False),
+    ],
+)
+def test_a_law_that_is_more_than_a_function_of_its_predictor_stays_a_curve(location, is_linear):
+    b, (x, y) = parameters([1, 0.5, 0]), torch.rand(2, 50, dtype=DOUBLE)
+    model = examined([b], lambda: -Normal(location(b, x), b[2].exp()).log_prob(y)).model
+    assert (model.likelihood is not None) == is_linear

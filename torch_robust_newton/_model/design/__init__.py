@@ -1,0 +1,1 @@
+"""A linear model's features, and the products with them that a fit needs."""

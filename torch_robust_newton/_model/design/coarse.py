@@ -1,0 +1,55 @@
+"""A float32 copy of a large design, for products that only steer a step.
+
+They take a third of the time. Values and gradients stay exact, and with them the fit.
+"""
+
+import torch
+from torch import Tensor
+
+from .dense import Design
+
+# Within this factor of 1, a sum of products of three cells neither overflows nor underflows.
+_RANGE = 1e10
+# Smaller numbers than this are too near to where float32 underflows, and is slow.
+TINY = 1e-30
+
+
+class CoarseDesign(Design):
+    """It holds the centred features, and takes and gives float64 in centred coordinates."""
+
+    @classmethod
+    def of(cls, design: Design) -> "CoarseDesign | None":
+        """None if there is nothing to gain, no room for a copy, or no range for its cells."""
+        is_held = len(design.pieces) == 1 and not design.is_sparse
+        if not (is_held and design.is_large and design.empty.dtype == torch.float64):
+            return None
+        cells = design.empty.new_empty(design.counts[0], design.width, dtype=torch.float32)
+        for rows, tile in design.tiles():
+            cells[rows] = tile
+        sizes = cells.amax(dim=0).maximum(-cells.amin(dim=0))
+        if not ((sizes < _RANGE) & (sizes > 1 / _RANGE) | (sizes == 0)).all():
+            return None
+        return cls([lambda: cells], design.counts, False, cells[:0])
+
+    def forward(self, coefficients: Tensor) -> Tensor:
+        values, unit = narrowed(coefficients)
+        return super().forward(values).to(unit.dtype).mul_(unit)
+
+    def backward(self, slopes: Tensor) -> Tensor:
+        values, unit = narrowed(slopes)
+        return super().backward(values).to(unit.dtype).mul_(unit)
+
+    def grams(self, weights: Tensor) -> Tensor:
+        values, unit = narrowed(weights)
+        return super().grams(values).to(unit.dtype).mul_(unit)
+
+    def squares(self, weights: Tensor) -> Tensor:
+        values, unit = narrowed(weights)
+        return super().squares(values).to(unit.dtype).mul_(unit)
+
+
+def narrowed(values: Tensor) -> tuple[Tensor, Tensor]:
+    """`values` in float32, as multiples of a unit that suits its range."""
+    least, most = values.aminmax()
+    unit = most.maximum(-least).clamp_min(torch.finfo(values.dtype).tiny)
+    return torch.nn.functional.hardshrink((values / unit).float(), TINY), unit

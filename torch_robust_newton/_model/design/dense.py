@@ -1,0 +1,217 @@
+"""The design matrix of a linear model, never copied whole."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, cached_property
+from itertools import pairwise
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._tools.precision import epsilon
+from ..._tools.products import product
+from ..._tools.ranks import SAMPLE_SIZE, Rows
+from ...estimators._statistics import smallest
+
+_LEAST_TILE_ROWS = 256
+# With more cells, the work is in the matrix products and no longer in their overhead.
+_LARGE = 2**20
+# Any centre amid the rows will do, so a few of them are enough to find one.
+_SURVEYED = 256
+# A Gram matrix is formed in bands of about this many rows, each from the diagonal on.
+_BAND = 128
+
+Piece = Callable[[], Tensor]
+
+
+def tile_cells(like: Tensor) -> int:
+    """On a CPU, few enough to stay in the cache while they are centred, weighted and multiplied."""
+    return 2**17 if like.device.type == "cpu" else 2**24
+
+
+def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
+    """`piece()[index]`, which is computed once if there is room to `keep` it."""
+    return cache(lambda: piece()[index]) if keep else lambda: piece()[index]
+
+
+def _linear(features: Tensor, slopes: Tensor, bias: Tensor | None) -> Tensor:
+    """`F.linear`. With a few outputs, a CPU's matrix product is quicker the other way round."""
+    if len(slopes) == 1 or features.numel() <= _LARGE:
+        return F.linear(features, slopes, bias)
+    outputs = (slopes @ features.T).T.contiguous()
+    return outputs if bias is None else outputs.add_(bias)
+
+
+def _products(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """`left`ᵀ W `right` for each column of `weights`."""
+    scaled = (weights[:, :, None] * left[:, None]).flatten(1)
+    return product(scaled.T, right).reshape(weights.shape[1], left.shape[1], right.shape[1])
+
+
+class Design:
+    """Features X in pieces of `counts` rows, each fetched on demand, then ones if `has_bias`.
+
+    An intercept lets the other columns be centred, which is a change of coordinates that keeps
+    a column such as a year from swamping the Hessian. `forward` takes plain coefficients; the
+    other products are in centred coordinates.
+    """
+
+    is_sparse = False
+
+    def __init__(
+        self, pieces: Sequence[Piece], counts: Sequence[int], has_bias: bool, empty: Tensor
+    ) -> None:
+        self.pieces, self.counts, self.has_bias, self.empty = pieces, list(counts), has_bias, empty
+        self.features, self.width = empty.shape[1], empty.shape[1] + has_bias
+        self.is_large = sum(counts) * self.width > _LARGE
+        # Whether the centred design is held in memory.
+        self._is_held = len(pieces) == 1 and not self.is_large
+        self.anchor: int | None = None
+        self.centre = self.typical = empty.new_zeros(self.width)
+
+    def look_at(self, rows: Rows, centred: bool) -> None:
+        """Take a sample of the rows on all ranks, and centre on its medians if asked to."""
+        seeks_anchor = centred and not self.has_bias
+        size = max(_SURVEYED, min(SAMPLE_SIZE, 2**19 // self.features) if seeks_anchor else 0)
+        survey = rows.pool_sample(self.take(rows.sample(size)), size)
+        medians = smallest(survey.T.contiguous(), (len(survey) + 1) // 2)
+        centre = F.pad(medians, (0, int(self.has_bias)), value=1)
+        self.typical = centre.abs()
+        if seeks_anchor:  # a constant column serves as the intercept
+            constant = (survey == medians).all(dim=0) & (medians != 0)
+            self.anchor = next(iter(constant.nonzero()[:, 0].tolist()), None)
+        elif centred:
+            self.anchor = self.features
+        if self.anchor is not None:
+            self.centre = centre / centre[self.anchor]
+            self.centre[self.anchor] = 0
+
+    def sample(self, index: Tensor) -> "Design":
+        """A few rows, held in memory, in the same coordinates."""
+        features = self.take(index)
+        return self._with([lambda: features], [len(index)])
+
+    def on_rows(self, mask: Tensor) -> "Design":
+        """Any number of rows, in the same coordinates."""
+        masks, keep = mask.split(self.counts), len(self.pieces) == 1
+        pieces = [_selection(piece, part, keep) for piece, part in zip(self.pieces, masks)]
+        return self._with(pieces, [int(part.sum()) for part in masks])
+
+    def take(self, index: Tensor) -> Tensor:
+        """The features of the rows with these ascending indices."""
+        if len(self.pieces) == 1:
+            whole = self.pieces[0]()
+            return whole if len(index) == len(whole) else whole.index_select(0, index)
+        parts, start = [self.empty], 0
+        for piece, count in zip(self.pieces, self.counts):
+            parts.append(piece()[index[(index >= start) & (index < start + count)] - start])
+            start += count
+        return torch.cat(parts)
+
+    def lift(self, centred: Tensor) -> Tensor:
+        """Plain coefficients from centred ones, both of shape (..., width)."""
+        if self.anchor is None:
+            return centred
+        plain = centred.clone()
+        plain[..., self.anchor] -= centred @ self.centre
+        return plain
+
+    def pull(self, plain: Tensor) -> Tensor:
+        """The transpose of `lift`, for gradients and rows of the design."""
+        if self.anchor is None:
+            return plain
+        return torch.addcmul(plain, plain[..., self.anchor, None], self.centre, value=-1)
+
+    def forward(self, coefficients: Tensor) -> Tensor:
+        """Outputs (n, k) from coefficients (k, width)."""
+        slopes, bias = coefficients, None
+        if self.has_bias:
+            slopes, bias = coefficients[:, :-1], coefficients[:, -1]
+        parts = [_linear(piece(), slopes, bias) for piece in self.pieces or [lambda: self.empty]]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def backward(self, slopes: Tensor) -> Tensor:
+        """The gradient (k, width) from slopes (n, k) with respect to the outputs."""
+        if self._is_held and self.anchor is not None:
+            return slopes.T @ self._whole
+        parts = zip(self.pieces, slopes.split(self.counts) if len(self.pieces) > 1 else [slopes])
+        sums = [part.T @ piece() for piece, part in parts] or [slopes.T @ self.empty]
+        total = sum(sums[1:], sums[0])
+        if self.has_bias:
+            total = torch.cat([total, slopes.sum(dim=0)[:, None]], dim=1)
+        if self.anchor is None:
+            return total
+        # Centring after the sum leaves rounding, which would pass for a slope in a flat direction.
+        noise, centred = torch.outer(slopes.abs().sum(dim=0), self._blur), self.pull(total)
+        return centred.masked_fill_(centred.abs() < noise, 0)
+
+    def grams(self, weights: Tensor) -> Tensor:
+        """AᵀWA for the centred design A and each column of `weights`: (q, width, width).
+
+        The products are taken in the dtype of the weights.
+        """
+        count, width = weights.shape[1], self.width
+        step = max(_LEAST_TILE_ROWS, tile_cells(weights) // (count * width))
+        if self._is_held and len(weights) <= step and width <= _BAND:
+            return _products(weights, self._whole, self._whole)
+        bands = -(-width // _BAND)
+        edges = [width * band // bands for band in range(bands + 1)]
+        upper = weights.new_zeros(count, width, width)
+        for rows, tile in self.tiles():
+            for part, factors in zip(tile.to(weights.dtype).split(step), weights[rows].split(step)):
+                for start, end in pairwise(edges):
+                    band = _products(factors, part[:, start:end], part[:, start:])
+                    upper[:, start:end, start:] += band
+        return upper.triu_() + upper.triu(1).mT
+
+    def squares(self, weights: Tensor) -> Tensor:
+        """The diagonal of AᵀWA."""
+        total = weights.new_zeros(self.width)
+        for rows, tile in self.tiles():
+            total += weights[rows] @ tile.square()
+        return total
+
+    def dense(self) -> Tensor:
+        return torch.cat([self.centred(self.empty), *(tile for _, tile in self.tiles())])
+
+    def each_row(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """A function of the raw features, computed a few rows at a time."""
+        return torch.cat([function(self.empty), *(function(part) for _, part in self.slices())])
+
+    def slices(self) -> Iterator[tuple[slice, Tensor]]:
+        """The raw features, a few rows at a time."""
+        height, start = max(_LEAST_TILE_ROWS, tile_cells(self.empty) // self.width), 0
+        for piece in self.pieces:
+            for part in piece().split(height):
+                yield slice(start, start + len(part)), part
+                start += len(part)
+
+    def tiles(self) -> Iterator[tuple[slice, Tensor]]:
+        """The centred design, a few rows at a time."""
+        if self._is_held:
+            yield slice(None), self._whole
+        else:
+            yield from ((rows, self.centred(part)) for rows, part in self.slices())
+
+    def _with(self, pieces: Sequence[Piece], counts: Sequence[int]) -> "Design":
+        subset = type(self)(pieces, counts, self.has_bias, self.empty)
+        subset.anchor, subset.centre, subset.typical = self.anchor, self.centre, self.typical
+        return subset
+
+    @cached_property
+    def _blur(self) -> Tensor:
+        assert self.anchor is not None
+        return 2 * epsilon(self.centre) * (self.centre * self.typical[self.anchor]).abs()
+
+    @cached_property
+    def _whole(self) -> Tensor:
+        return self.centred(self.pieces[0]())
+
+    def centred(self, features: Tensor) -> Tensor:
+        if not self.has_bias:
+            return self.pull(features)
+        tile = features.new_empty(len(features), self.width)
+        torch.sub(features, self.centre[:-1], out=tile[:, :-1])
+        tile[:, -1] = 1
+        return tile

@@ -1,0 +1,59 @@
+"""How the coefficients of a linear model lie in θ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .dense import Design, Piece
+from .sparse import SparseDesign
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where in θ the weights (outputs × features, or transposed) and the bias (or -1) start."""
+
+    outputs: int
+    features: int
+    weight: int
+    transposed: int
+    bias: int
+    sparse: int = False
+
+    def design(self, pieces: Sequence[Piece], counts: Sequence[int], like: Tensor) -> Design:
+        kind = SparseDesign if self.sparse else Design
+        return kind(pieces, counts, self.bias >= 0, like.new_zeros(0, self.features))
+
+    @property
+    def is_in_order(self) -> bool:
+        """Whether θ is the coefficient matrix row by row, as with an nn.Linear of one output."""
+        return self.weight == 0 if self.outputs == 1 else self.bias < 0 and not self.transposed
+
+    def index(self, device: torch.device) -> Tensor:
+        """The positions in θ of the coefficient matrix, with the bias as its last column."""
+        k, d = self.outputs, self.features
+        if self.is_in_order:
+            return torch.arange(k * (d + (self.bias >= 0)), device=device).view(k, -1)
+        weights = self.weight + torch.arange(k * d, device=device)
+        weights = weights.view(d, k).T if self.transposed else weights.view(k, d)
+        if self.bias < 0:
+            return weights
+        return torch.cat([weights, self.bias + torch.arange(k, device=device)[:, None]], dim=1)
+
+    def hessian(self, design: Design, curvatures: Tensor) -> Tensor:
+        """Σ Cᵢ ⊗ aᵢaᵢᵀ over the rows aᵢ of the design, from the upper triangles of the Cᵢ."""
+        k, width = self.outputs, design.width
+        if k == 1:
+            matrix = design.grams(curvatures[:, 0])[0]
+        else:
+            first, second = torch.triu_indices(k, k, device=curvatures.device)
+            blocks = curvatures.new_empty(k, k, width, width)
+            blocks[first, second] = blocks[second, first] = design.grams(
+                curvatures[:, first, second]
+            )
+            matrix = blocks.transpose(1, 2).reshape(k * width, k * width)
+        if self.is_in_order:
+            return matrix
+        order = self.index(matrix.device).flatten().argsort()
+        return matrix[order[:, None], order]

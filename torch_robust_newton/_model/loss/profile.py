@@ -1,0 +1,113 @@
+"""What kind of loss the closure computes, found by probing it: no loss is known by name."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._closure.formula import Formula, Memo
+from ..._closure.head import Tail
+from ..._tools.precision import epsilon
+from ..._tools.ranks import Rows
+from .floor import Spot, descend_rows, masked_rows
+from .local import nudge
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Facts about each row's loss as a function of its outputs, with any dispersion held fixed.
+
+    Attributes:
+        floor: The least loss that any output could give. The loss above it is the *excess*.
+            It is -inf for a row that cannot be judged: a masked one, or one without a minimum.
+        best: The outputs at the floor: (n, k).
+        curvature: The loss's curvature there: (n,). With several outputs, it is along the way down.
+        depth: The excess where the outputs are zero.
+        start: The loss and its shape there.
+        one_sided: Whether the floor is only approached at infinity, as for a label or a 0 count.
+        is_curved: Whether the loss has a second derivative anywhere.
+    """
+
+    floor: Tensor
+    best: Tensor
+    curvature: Tensor
+    depth: Tensor
+    start: Spot
+    one_sided: Tensor
+    is_curved: bool = True
+
+    def excess(self, losses: Tensor) -> Tensor:
+        return (losses - self.floor).nan_to_num(torch.inf, torch.inf, torch.inf)
+
+    def is_undercut(self, losses: Tensor) -> Tensor:
+        """The rows whose loss proves their floor wrong."""
+        margin = epsilon(losses) ** 0.5 * (self.floor.abs() + self.depth)
+        return ~self.one_sided & (losses < self.floor - margin)
+
+    def select(self, index: Tensor) -> "Profile":
+        tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
+        fields: dict[str, Any] = {k: part.index_select(0, index) for k, part in tensors.items()}
+        start = Spot(*(part.index_select(0, index) for part in vars(self.start).values()))
+        return replace(self, start=start, **fields)
+
+
+def study(tail: Tail, origin: Tensor, rows: Rows, memo: Memo | None = None) -> Profile | None:
+    """The profile, or None if most rows' losses have no floor."""
+    if memo and isinstance(tail, Formula) and (sorting := tail.kinds(origin)):
+        examples, kinds = sorting
+        profile, flags = memo.call(_study_rows, tail.select(examples), origin[examples])
+        profile, flags = profile.select(kinds), flags.index_select(0, kinds)
+    else:
+        profile, flags = _study_rows(tail, origin)
+    unfinished, curved, total, bottomless = rows.sum(flags.sum(dim=0)).tolist()
+    if bottomless > total / 3:
+        raise ValueError(
+            f"The loss of {bottomless} of the {total} rows has no minimum: it falls without end. "
+            "Check its sign (minimize -log_prob), and that labels are 0 and 1, not ±1 or 1 and 2."
+        )
+    if unfinished > total / 2:
+        return None
+    floor = profile.floor
+    if rows.weights is not None:
+        floor = floor.masked_fill(rows.weights == 0, -torch.inf)
+    return replace(profile, floor=floor, is_curved=curved > 0)
+
+
+def _study_rows(tail: Tail, origin: Tensor) -> tuple[Profile, Tensor]:
+    """Also whether each row is unfinished, curved, not masked, and bottomless: (n, 4)."""
+    descent = descend_rows(tail, origin)
+    start, end = descent.start, descent.end
+    # A row that starts at its floor has no depth, whatever the nudge off zero says.
+    has_moved = (end.outputs - start.outputs).abs().amax(dim=1) > 2 * nudge(origin)
+    depth = (start.losses - end.losses) * has_moved
+    masked = masked_rows(tail, origin, (start.steepness == 0) & ~descent.met_curvature)
+    floor = end.losses.masked_fill(descent.bottomless | masked, -torch.inf)
+    flags = torch.stack([descent.unfinished, descent.met_curvature, ~masked, descent.bottomless], 1)
+    return Profile(floor, end.outputs, end.curvature, depth, start, descent.one_sided), flags
+
+
+def followed(profile: Profile, tail: Tail, outputs: Tensor) -> Profile:
+    """`profile` with the floors of this `tail`, sought from `outputs` and from its own."""
+    end = descend_rows(tail, outputs).end
+    if outputs is not profile.best:
+        known = Spot.measure(tail, profile.best)
+        end = known.replaced(end.losses < known.losses, end)
+    floor = end.losses.where(profile.floor.isfinite() & end.losses.isfinite(), -torch.inf)
+    return replace(profile, floor=floor, best=end.outputs, curvature=end.curvature)
+
+
+def guess(losses: Tensor, rows: Rows) -> Profile:
+    """A stand-in for a loss that could not be studied."""
+    warnings.warn(
+        "The closure shows no model output at which each row's loss has a minimum, so rows are "
+        "judged by how far their loss is above the lowest. That misjudges class labels, and losses "
+        "with a constant per row. Call the model once, on all rows, and compute each row's loss "
+        "from its own output in plain torch operations. Or choose an estimator.",
+        stacklevel=2,
+    )
+    zeros = torch.zeros_like(losses)
+    floor = zeros + rows.pool(losses.detach()).min()
+    none = zeros[:, None][:, :0]
+    return Profile(floor, none, zeros, zeros, Spot(none, losses, none, zeros, zeros), zeros.bool())

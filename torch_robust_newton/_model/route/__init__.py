@@ -1,0 +1,1 @@
+"""From a batch to its model. `choice.py` decides which kind that is."""

@@ -1,0 +1,48 @@
+"""One call of `minimize`: what its steps share, its progress bar, and its last word."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from tqdm.auto import tqdm
+
+from .._steps.verdict import Verdict
+from .problem import Outcome, Problem
+from .report import Report
+
+
+@dataclass
+class Run:
+    """What `minimize` shares between its steps. `problem` holds for that `setup` alone."""
+
+    setup: tuple = ()
+    problem: Problem | None = None
+    outcome: Outcome | None = None
+
+
+@contextmanager
+def progress_bar(max_steps: int, is_shown: bool) -> Iterator[Callable[[float], None]]:
+    """Takes each step's loss. Even a disabled tqdm would fix multiprocessing's start method."""
+    if not is_shown:
+        yield lambda loss: None
+        return
+    with tqdm(total=max_steps, unit="step") as bar:
+
+        def advance(loss: float) -> None:
+            bar.set_postfix(loss=loss, refresh=False)
+            bar.update()
+
+        yield advance
+        bar.total = bar.n
+
+
+def conclude(outcome: Outcome, history: list[float]) -> tuple[Report, list[str]]:
+    """The report of all steps, and the warnings."""
+    reason, ending = outcome.report.reason, outcome.verdict.value
+    if outcome.verdict is Verdict.MOVING:
+        stop = f"Stopped at max_steps={len(history)}."
+        reason = f"{stop} {reason}"
+        ending = f"{stop} {ending} Raise max_steps, or call minimize() again to go on."
+    report = replace(outcome.report, reason=reason, steps=len(history), history=history)
+    doubts = list(outcome.account.doubts) if outcome.account else []
+    return report, doubts if report.converged else [ending, *doubts]

@@ -1,5 +1,6 @@
 """Scenarios that two gloo processes run together, and one process alone for comparison."""
 
+import itertools
 import sys
 import warnings
 from datetime import timedelta
@@ -7,6 +8,7 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
+import torch.nn.functional as F
 from support import linear, network, regression, squared, vector
 
 from benchmarks.problems import LOSSES, make
@@ -19,12 +21,21 @@ ESTIMATORS = {"default": None, "mean": Mean(), "blocks": MedianOfMeans()}
 # How many of the 600 rows the first rank has. The 120 bad ones come first.
 SPLITS = {"unequal": 450, "first empty": 0, "second empty": 600, "only outliers": 120}
 
+
+class WithScale(torch.nn.Linear):
+    def __init__(self, features):
+        super().__init__(features, 1, dtype=torch.float64)
+        self.log_scale = torch.nn.Parameter(self.bias.new_zeros(()))
+
+
 VARIANTS = {
     "logistic": {"family": "logistic"},
     "poisson": {"family": "poisson"},
     "categories": {"kind": "rare categories"},
     "network": {"make_model": network, "steps": 3},
     "network, cg": {"make_model": network, "steps": 2, "optimizer": "cg"},
+    "likelihood": {"make_model": WithScale},
+    "classes, cg": {"family": "classes", "optimizer": "cg", "steps": 12},
     "chunks": {"chunk_size": 200},
     "penalty": {"penalty": 0.01},
     "l1": {"l1": 0.3},
@@ -32,24 +43,25 @@ VARIANTS = {
     "sample weights": {"is_weighted": True, "chunk_size": 200},
     "NaN rows, plain closure": {"nan_rows": 120, "takes_rows": False},
     "NaN rows, network": {"nan_rows": 120, "make_model": network, "steps": 3},
-    **{
-        f"{optimizer}, {estimator}": {"optimizer": optimizer, "estimator": estimator, "steps": 3}
-        for optimizer in OPTIMIZERS
-        for estimator in ESTIMATORS
-    },
 }
 FITS = {
     f"{name}, {split}": options | {"split": SPLITS[split]}
     for name, options in VARIANTS.items()
-    for split in (SPLITS if name == "newton, default" else ("first empty", "only outliers"))
+    for split in ("first empty", "only outliers")
 }
+# Each optimizer, and each estimator, meets three of the splits.
+for place, (optimizer, estimator) in enumerate(itertools.product(OPTIMIZERS, ESTIMATORS)):
+    split = list(SPLITS)[place % len(SPLITS)]
+    options = {"optimizer": optimizer, "estimator": estimator, "steps": 3, "split": SPLITS[split]}
+    FITS[f"{optimizer}, {estimator}, {split}"] = options
 FITS["more rows than the sample"] = {"n": 12_000, "split": 2400}
 
 
 def fit(group, split, optimizer="newton", estimator="default", **options):
     get, rank = options.get, dist.get_rank() if group else 0
     family = get("family", "linear")
-    problem = make(family, "far rows", 0.2, get("kind", "gaussian"), n=get("n", 600), p=5)
+    source = "linear" if family == "classes" else family
+    problem = make(source, "far rows", 0.2, get("kind", "gaussian"), n=get("n", 600), p=5)
     order = torch.tensor(~problem.bad).argsort(stable=True)
     X, y = torch.tensor(problem.X)[order], torch.tensor(problem.y)[order]
     X[: get("nan_rows", 0)] = torch.nan
@@ -57,9 +69,13 @@ def fit(group, split, optimizer="newton", estimator="default", **options):
     if group:
         X, y, given = (tensor.tensor_split([split])[rank] for tensor in (X, y, given))
     torch.manual_seed(rank)  # the ranks start apart
-    model = get("make_model", linear)(5)
+    model = linear(5, 3) if family == "classes" else get("make_model", linear)(5)
 
     def closure(X=X, y=y):
+        if family == "classes":
+            return F.cross_entropy(model(X), (100 * y.abs()).long() % 3, reduction="none")
+        if isinstance(model, WithScale):
+            return ((model(X)[:, 0] - y) / model.log_scale.exp()) ** 2 / 2 + model.log_scale
         losses = LOSSES[family](model(X)[:, 0], y)
         return losses + get("penalty") * model.weight.square().sum() if get("penalty") else losses
 

@@ -82,7 +82,8 @@ def test_a_resumed_run_equals_the_uninterrupted_one():
 @pytest.mark.parametrize("start", [[0, 0], [1e-12, 1e-12], [100, -1]])
 def test_a_decay_is_found_from_a_poor_start(start):
     x, y = decay()
-    expected = optimize.curve_fit(lambda x, a, k: a * np.exp(-k * x), x, y, [3, 1], xtol=1e-12)[0]
+    rows = x.numpy(), y.numpy()
+    expected = optimize.curve_fit(lambda x, a, k: a * np.exp(-k * x), *rows, [3, 1], xtol=1e-12)[0]
     assert_close(fit(lambda b: (b[0] * torch.exp(-b[1] * x) - y) ** 2, start)[0], expected, 1e-5)
 
 

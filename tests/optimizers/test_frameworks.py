@@ -38,6 +38,7 @@ def lightning_parts(is_manual, folder, epochs, make=RobustNewton):
     return Regression(), trainer
 
 
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
 def test_lightning_with_manual_optimization_and_its_checkpoints(tmp_path):
     module, trainer = lightning_parts(True, tmp_path, 1)
     trainer.fit(module, batches())

@@ -201,6 +201,7 @@ def test_nothing_is_changed():
     assert all(parameter.grad is None for parameter in model.parameters())
 
 
+@pytest.mark.filterwarnings("ignore:The rows that were set aside could be a real group")
 @pytest.mark.parametrize("bad", [0, 40])
 @pytest.mark.parametrize("kind", ["linear", "logistic"])
 def test_intervals_cover(kind, bad):

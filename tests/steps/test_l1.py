@@ -133,6 +133,7 @@ def test_gradient_descent_takes_the_proximal_step_on_a_network():
     assert torch.equal(vector(model) == 0, expected == 0) and (expected == 0).any()
 
 
+@pytest.mark.filterwarnings("ignore:The rows that were set aside could be a real group")
 def test_the_default_is_as_good_as_a_lasso_on_the_clean_rows():
     (X, y), model = draw(200, 500, effects=10), linear(500)
     y[:20] += 20

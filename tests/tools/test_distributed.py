@@ -26,6 +26,7 @@ def ranks(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", sharded.FITS)
+@pytest.mark.filterwarnings("ignore:The rows that were set aside could be a real group")
 def test_the_fit_is_that_of_one_process_and_the_same_on_all_ranks(ranks, name):
     first, second, alone = ranks[0][name], ranks[1][name], sharded.fit(None, **sharded.FITS[name])
     assert torch.equal(first["theta"], second["theta"])

@@ -140,7 +140,7 @@ def parameters(values):
     return torch.tensor(values, dtype=DOUBLE, requires_grad=True)
 
 
-@pytest.mark.filterwarnings("ignore:The rows that were set aside could be a real group")
+@pytest.mark.filterwarnings("ignore:The rows that were set aside could be a real group")  # far ones
 @pytest.mark.parametrize("fault", [None, "targets", "codes"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_fit_is_that_of_the_good_rows(family, fault):

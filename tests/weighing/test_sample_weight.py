@@ -84,6 +84,7 @@ def test_a_large_weight_neither_condemns_a_good_row_nor_saves_a_bad_one(size):
 
 
 @pytest.mark.parametrize("size", [30, 1e4])
+@pytest.mark.filterwarnings("ignore:The rows that were set aside could be a real group")
 def test_the_same_for_labels(size):
     (X, y), given = classification(600), torch.ones(600, dtype=DOUBLE)
     X[:30], y[:30] = X[:30] + 6, 0

@@ -88,7 +88,7 @@ def _looks_real(found: Finding, screen: Screen | None, kept: Tensor, harm: float
         is_absurd = screen.distances[found.group.rows].median() > _ABSURD
         return found.group.may_be_tail or (found.group.lies_together and not is_absurd)
     # Random errors in a share of the squared errors do no more harm than that share.
-    is_linear = found.sample.kind is Kind.MEASUREMENTS and not found.sample.is_curve
+    is_linear = found.sample.is_squared and not found.sample.is_curve
     return is_linear and harm * float(kept.sum()) / len(kept) > _MATTERS
 
 

@@ -29,8 +29,14 @@ class AdaptiveWeights(Estimator):
         bound = 1 / epsilon(rows)
         offsets = (offsets / unit).clamp(-bound, bound)
         solver = LeastSquares(torch.ones_like(offsets[:, :1]), offsets)
-        values, resolution = offsets.sum(dim=1), epsilon(rows) ** 2
         sample = Sample(
-            Kind.MEASUREMENTS, values, solver.origin, solver, None, solver.tangent, None, resolution
+            Kind.MEASUREMENTS,
+            targets=offsets.sum(dim=1),
+            origin=solver.origin,
+            refit=solver,
+            features=None,
+            tangent=solver.tangent,
+            resolution=epsilon(rows) ** 2,
+            is_squared=True,
         )
         return centre + unit * judge(sample).theta

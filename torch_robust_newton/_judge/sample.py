@@ -87,6 +87,7 @@ class Sample:
         weights: What the user's weights and the closure multiply each loss by, if anything.
         resolution: An excess below this is rounding error.
         share: The share of all rows that the sample holds.
+        is_squared: Whether each loss is a squared error.
         is_curve: Whether the model is a nonlinear law, whose fit depends on where it starts.
         clumps: The rows with many near copies, once they are known.
     """
@@ -100,6 +101,7 @@ class Sample:
     weights: Tensor | None = None
     resolution: float = 0.0
     share: float = 1.0
+    is_squared: bool = False
     is_curve: bool = False
     clumps: Tensor | None = None
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import probe
-from .least_squares import LeastSquares
 from .sample import Fit, Sample
 from .statistics import quantile
 from .tangent import Tangent
@@ -32,7 +31,7 @@ def l1_fit(sample: Sample, rows: Tensor, fit: Fit, rounds: int = _L1_ROUNDS) -> 
 def l1_pull(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
     """Weights that bound each row's residual, and its slope, which a lopsided loss makes larger."""
     sizes = fit.excess / (quantile(fit.excess, rows, MAJORITY) + sample.resolution)
-    if not isinstance(sample.refit, LeastSquares):
+    if not sample.is_squared:
         squares, rounding = fit.slopes.square().sum(dim=1), 2 * sample.resolution * fit.curvatures
         sizes = sizes.fmax(squares / (quantile(squares, rows, MAJORITY) + rounding.abs()))
     return (1 + 2 * sizes).rsqrt().nan_to_num(1)

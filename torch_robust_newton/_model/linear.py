@@ -66,8 +66,11 @@ class LinearModel(Model):
 
     @cached_property
     def coarse(self) -> CoarseDesign | None:
-        is_worth_a_copy = self.only_steers and self.layout.outputs > 1
-        return CoarseDesign.of(self.design) if is_worth_a_copy else None
+        if not self.only_steers or self.layout.outputs == 1:
+            return None
+        found = CoarseDesign.of(self.design)
+        # Ranks must round alike, or their iterations would fall out of step.
+        return None if self.rows.ranks.any(found is None) else found
 
     @cached_property
     def preconditioner(self) -> Preconditioner:

@@ -21,7 +21,7 @@ from .._tools.precision import epsilon, widen
 from .._tools.ranks import SAMPLE_SIZE, Pool
 from .prior import with_prior
 from .refitter import Refitter, stepper_for
-from .targets import Targets
+from .targets import ALIKE, Targets
 
 _ROWS_PER_PARAMETER = 10
 # With fewer rows per parameter, or more coefficients per output, a model is wide: it partly learns
@@ -33,6 +33,8 @@ _MOST_CELLS, _MOST_SPARSE_CELLS = 2**25, 2**22
 # A category with fewer rows in the sample is rare, and its other rows are added.
 _RARE = 10
 _POLISHES = 6
+# In units of the last place: how far a loss stays off its floor, and an output off its target.
+_FLOOR_ROUNDINGS, _OUTPUT_ROUNDINGS = 30, 100
 
 
 def rule_for(point: Point, targets: Targets, penalty: Penalty | None) -> Rule:
@@ -125,13 +127,11 @@ def _sample(
     targets: Targets, pool: Pool, refit: Refitter | LeastSquares, features: Tensor | None
 ) -> Sample:
     weights, profile = widen(pool.gather(targets.weights)), targets.profile
-    # Rounding leaves a loss this far off its floor, and an output this far off its target.
     eps = epsilon(profile.floor)
-    rounding = (30 * eps * profile.floor.abs() + (100 * eps) ** 2 * profile.depth) / targets.units
-    readings = [
-        pool.gather(rounding.where(profile.depth > 0, torch.nan)).nanmedian().nan_to_num(0),
-        weights.max() / weights.min(),
-    ]
+    of_floor = _FLOOR_ROUNDINGS * eps * profile.floor.abs()
+    of_output = (_OUTPUT_ROUNDINGS * eps) ** 2 * profile.depth
+    rounding = ((of_floor + of_output) / targets.units).where(profile.depth > 0, torch.nan)
+    readings = [pool.gather(rounding).nanmedian().nan_to_num(0), weights.max() / weights.min()]
     resolution, unevenness = torch.stack(readings).tolist()
     return Sample(
         targets.kind,
@@ -140,8 +140,9 @@ def _sample(
         refit,
         features,
         tangent=None,
-        weights=weights if unevenness > 1.01 else None,
-        resolution=max(resolution, (100 * nudge(profile.floor)) ** 2),
+        weights=weights if unevenness > ALIKE else None,
+        resolution=max(resolution, (_OUTPUT_ROUNDINGS * nudge(profile.floor)) ** 2),
+        is_squared=targets.is_quadratic,
         share=pool.total / targets.model.rows.total,
     )
 

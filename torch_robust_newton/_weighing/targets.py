@@ -16,7 +16,7 @@ from .._tools.precision import epsilon, probe, widen
 from .._tools.ranks import Rows
 
 # Numbers that the descent to the floors has found are equal if within this factor.
-_ALIKE = 1.01
+ALIKE = 1.01
 
 
 class Targets:
@@ -100,7 +100,7 @@ class Targets:
         found = self.model.rows.pool(curvatures)
         ends = [found.nan_to_num(torch.inf).min(), found.nan_to_num(0).max()]
         least, most = torch.stack(ends).tolist()
-        return most if 0 < most <= _ALIKE * least else math.inf
+        return most if 0 < most <= ALIKE * least else math.inf
 
     def _dispersion(self, profile: Profile) -> Tensor | float:
         """A fitted dispersion rescales the excess and the curvature alike."""
@@ -127,7 +127,7 @@ def _kind_of(profile: Profile, rows: Rows) -> Kind:
         return Kind.LABELS if opened else other
     if opened < total / 2:
         depths = rows.pool(profile.depth.where(judged, torch.nan))
-        if not depths.nan_to_num(torch.inf).min() * _ALIKE > depths.nan_to_num(0).max():
+        if not depths.nan_to_num(torch.inf).min() * ALIKE > depths.nan_to_num(0).max():
             return other
         is_open, opened = judged, total
     dissent = opened - float(rows.sum(is_open.to(downhill.dtype) @ downhill).norm())
@@ -183,7 +183,7 @@ def _count_units(profile: Profile, rows: Rows) -> Tensor:
     """Factors such as an exposure, if the zeros show any: their losses differ by nothing else."""
     curvatures = profile.start.curvature
     zeros = rows.pool(curvatures.where(profile.one_sided, torch.nan))
-    is_even = zeros.nan_to_num(0).max() <= _ALIKE * zeros.nan_to_num(torch.inf).min()
+    is_even = zeros.nan_to_num(0).max() <= ALIKE * zeros.nan_to_num(torch.inf).min()
     ways = rows.pool(profile.start.downhill[:, 0].where(profile.one_sided, 0))
     are_grades = ways.max() > 0 > ways.min()
     if is_even or are_grades or rows.any(profile.floor.isfinite() & ~(curvatures > 0)):

@@ -1,6 +1,6 @@
 """What each of the default's mechanisms is worth: the census with that one switched off.
 
-Each table is fitted untouched, and spoiled in one of the four ways. A few simulations follow.
+Every other table is fitted untouched, and spoiled in one of the four ways. A few simulations follow.
 """
 
 import argparse
@@ -32,11 +32,9 @@ SIMULATIONS = {
 
 def switched_off(name: str) -> object:
     change = OFF[name]
-    return (
-        mock.patch(f"torch_robust_newton._judge.{change[0]}", **change[1])
-        if change
-        else nullcontext()
-    )
+    if change is None:
+        return nullcontext()
+    return mock.patch(f"torch_robust_newton._judge.{change[0]}", **change[1])
 
 
 def on_table(name: str, table: census.Table, kind: str) -> float:
@@ -53,7 +51,7 @@ def on_simulation(name: str, case: tuple, seed: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(OFF))
-    tables = census.catalogue("seen")
+    tables = census.catalogue("seen")[::2]
     print("| without | untouched, over 1.1 | spoiled, over 1.25 |", " | ".join(SIMULATIONS), "|")
     print("| --- " * (3 + len(SIMULATIONS)) + "|")
     for name in parser.parse_args().names:

@@ -104,11 +104,13 @@ class Batch:
         """Not if dropout masks or buffers move on, or if rows overflowed that may yet come back."""
         return not self.has_effects and not self._dropped_some
 
-    def commit(self) -> None:
-        """Leave the buffers as one pass over the rows would, and no trace of a trial θ."""
-        # A module or its hooks may keep what they compute, as pruning keeps the masked weight.
+    def refresh(self) -> None:
+        """Leave no trace of a trial θ on a module that keeps what it computes, as pruning does."""
         for chunk in self.chunks[-1:]:
             chunk.trial()
+
+    def commit(self) -> None:
+        """Leave the buffers as one pass over the rows would."""
         for chunk in self.chunks:
             chunk.replay.commit()
 

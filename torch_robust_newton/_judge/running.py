@@ -14,7 +14,7 @@ from torch import Tensor
 from . import mislabelling, tails
 from .labels import LEAST_RATE
 from .mislabelling import RATES, Noise
-from .statistics import constant, moved, quantile
+from .statistics import constant, moved
 
 # About so many of the latest rows are remembered.
 WINDOW = 2000
@@ -123,7 +123,7 @@ class RecentLosses:
 
     def weigh(self, excess: Tensor) -> Weighed:
         rows, tiny = self.excess.isfinite(), torch.finfo(excess.dtype).tiny
-        typical = quantile(self.excess, rows, 0.5).clamp_min(tiny)
+        typical = self.excess.nanmedian().nan_to_num(torch.inf).clamp_min(tiny)
         first, last = tails.limits_of(self.excess, rows, tiny, _GAP)
         limit = first * (last / first) ** _ONWARD
         # Rows can look bad because the model has yet to learn them. With no pull, it never would.

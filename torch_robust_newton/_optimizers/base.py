@@ -81,7 +81,7 @@ class RobustOptimizer(Checkpointed):
                 positional arguments, a dict as keywords.
             sample_weight: How much each row counts: one number ≥ 0 per row.
         """
-        run = self._run or Run()
+        run = self._run or Run(max_steps=1)
         if (setup := (self._setup(), id(closure), id(data), id(sample_weight))) != run.setup:
             run.setup, run.problem = setup, None
         with self._atomic(closure, data, sample_weight, run.problem) as problem:
@@ -89,9 +89,11 @@ class RobustOptimizer(Checkpointed):
             outcome = problem.step(self._memory, run is self._run, run.outcome is None)
             ranks = problem.model.rows.ranks
             problem.parameters.write(_finite(ranks.first(outcome.theta)))
+            is_outdated = ranks.any(self._has_hooks() or not problem.batch.is_reusable)
+            if is_outdated or not run.goes_on_after(outcome):
+                problem.batch.refresh()
             problem.batch.commit()
-            is_outdated = self._has_hooks() or not problem.batch.is_reusable
-            run.problem = None if ranks.any(is_outdated) else problem
+            run.problem = None if is_outdated else problem
             self._memory, self.report, run.outcome = outcome.memory, outcome.report, outcome
         return outcome.loss
 
@@ -134,8 +136,8 @@ class RobustOptimizer(Checkpointed):
     ) -> tuple[Report, Account | None, list[str]]:
         """`minimize`, its account of the rows, and its warnings. The first says why it failed."""
         check_count("max_steps", max_steps)
-        history: list[float] = []
-        run = self._run = Run()
+        run = self._run = Run(max_steps)
+        history = run.history
         try:
             with progress_bar(max_steps, progress) as advance:
                 while len(history) < max_steps:
@@ -168,7 +170,7 @@ class RobustOptimizer(Checkpointed):
             theta = problem.parameters.read()
             errors = problem.parameters.split(standard_errors(problem, self._memory))
             problem.parameters.write(theta)
-            problem.batch.commit()
+            problem.batch.refresh()
             problem.batch.undo()
         found = dict(zip(problem.parameters.tensors, errors))
         return [found.get(t, torch.full_like(t.detach(), torch.nan)) for t in self._tensors()]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from tqdm.auto import tqdm
 
@@ -15,9 +15,14 @@ from .report import Report
 class Run:
     """What `minimize` shares between its steps. `problem` holds for that `setup` alone."""
 
+    max_steps: int
+    history: list[float] = field(default_factory=list)
     setup: tuple = ()
     problem: Problem | None = None
     outcome: Outcome | None = None
+
+    def goes_on_after(self, outcome: Outcome) -> bool:
+        return outcome.verdict is Verdict.MOVING and len(self.history) + 1 < self.max_steps
 
 
 @contextmanager

@@ -27,7 +27,7 @@ Piece = Callable[[], Tensor]
 
 def tile_cells(like: Tensor) -> int:
     """On a CPU, few enough to stay in the cache while they are centred, weighted and multiplied."""
-    return 2**17 if like.device.type == "cpu" else 2**24
+    return 2**19 if like.device.type == "cpu" else 2**24
 
 
 def _selection(piece: Piece, index: Any, keep: bool) -> Piece:

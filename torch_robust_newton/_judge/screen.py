@@ -17,8 +17,9 @@ _SURVEY_CELLS, _LEAST_SURVEY = 2**16, 160
 _CENTRAL, _ROUNDS = 0.65, 4
 # A row is usual up to this many standard deviations along one column, beyond twice the mean.
 _USUAL = 3
-# A clump holds this share of the anchors, within this share of the typical squared distance.
-_ANCHORS, _CLUMP, _CLOSE, _CLOSE_IF_WIDE = 100, 0.03, 0.05, 0.25
+# Of so many anchors, a clump has this many times the usual count close together: within this share
+# of the typical squared distance.
+_ANCHORS, _CLUMP, _CLOSE = 128, 3, 0.05
 # Once there is a clump, rows this much farther from it are its fringe.
 _FRINGE = 2.0
 # If more rows than this share are in clumps, that is the nature of the data.
@@ -123,7 +124,10 @@ def _clumps(features: Tensor, targets: Tensor) -> Tensor:
     """The rows with many near copies. They would vouch for each other in any start."""
     cells = torch.cat([features, targets[:, None]], dim=1)
     cells -= cells.mean(dim=0)
-    cells *= (1 / cells.square().mean(dim=0).sqrt()).nan_to_num(0, 0)
+    # In units of a deviation that matters. A rare indicator's standard one would magnify jitter.
+    cells = (cells / cells.abs().amax(dim=0)).nan_to_num(0)
+    powers = cells.square()
+    cells *= (powers.sum(dim=0) / powers.square().sum(dim=0)).sqrt().nan_to_num(0)
     squares = cells.square().sum(dim=1)
     # The anchors lie at all distances from the centre, so a clump holds its share of them.
     chosen = squares.argsort()[:: -(-len(cells) // _ANCHORS)]
@@ -132,10 +136,11 @@ def _clumps(features: Tensor, targets: Tensor) -> Tensor:
     def gaps(rows: Tensor | slice) -> Tensor:
         return squares[rows, None] + squares[chosen] - 2 * product(cells[rows], anchors.T)
 
-    among, needed = gaps(chosen), 1 + max(_CLUMP * len(chosen), 2)
-    # With many columns, chance brings no rows nearly so close.
-    close = min(_CLOSE * max(1, cells.shape[1] / 20), _CLOSE_IF_WIDE) * among.median()
-    if not ((among < close).sum(dim=1) >= needed).any():
+    among = gaps(chosen)
+    close = _CLOSE * among.median()
+    counts = (among < close).sum(dim=1)
+    needed = _CLUMP * counts.median()
+    if not (counts >= needed).any():
         return torch.zeros_like(targets, dtype=torch.bool)
     clumped = (gaps(slice(None)) < _FRINGE * close).sum(dim=1) >= needed
     return clumped & (clumped.sum() < _MOST_CLUMPED * len(clumped))

@@ -17,9 +17,10 @@ _SURVEY_CELLS, _LEAST_SURVEY = 2**16, 160
 _CENTRAL, _ROUNDS = 0.65, 4
 # A row is usual up to this many standard deviations along one column, beyond twice the mean.
 _USUAL = 3
-# Of so many anchors, a clump has this many times the usual count close together: within this share
-# of the typical squared distance.
-_ANCHORS, _CLUMP, _CLOSE = 128, 3, 0.05
+# Clumps are sought around so many rows, within this share of the typical squared distance.
+_ANCHORS, _CLOSE = 64, 0.035
+# A clump holds this share of the rows at least, and this many times as many as is usual.
+_CLUMP, _CROWDED = 0.02, 5
 # Once there is a clump, rows this much farther from it are its fringe.
 _FRINGE = 2.0
 # If more rows than this share are in clumps, that is the nature of the data.
@@ -129,20 +130,13 @@ def _clumps(features: Tensor, targets: Tensor) -> Tensor:
     powers = cells.square()
     cells *= (powers.sum(dim=0) / powers.square().sum(dim=0)).sqrt().nan_to_num(0)
     squares = cells.square().sum(dim=1)
-    # The anchors lie at all distances from the centre, so a clump holds its share of them.
+    # The anchors lie at all distances from the centre, so that some are in any clump.
     chosen = squares.argsort()[:: -(-len(cells) // _ANCHORS)]
-    anchors = cells[chosen]
-
-    def gaps(rows: Tensor | slice) -> Tensor:
-        return squares[rows, None] + squares[chosen] - 2 * product(cells[rows], anchors.T)
-
-    among = gaps(chosen)
-    close = _CLOSE * among.median()
-    counts = (among < close).sum(dim=1)
-    needed = _CLUMP * counts.median()
-    if not (counts >= needed).any():
-        return torch.zeros_like(targets, dtype=torch.bool)
-    clumped = (gaps(slice(None)) < _FRINGE * close).sum(dim=1) >= needed
+    gaps = (squares[:, None] + squares[chosen]).sub_(product(cells, cells[chosen].T), alpha=2)
+    close = _CLOSE * gaps[chosen].median()
+    counts = (gaps < close).sum(dim=0)
+    is_crowded = counts >= (_CROWDED * counts.median()).clamp_min(_CLUMP * len(cells))
+    clumped = ((gaps < _FRINGE * close) & is_crowded).any(dim=1)
     return clumped & (clumped.sum() < _MOST_CLUMPED * len(clumped))
 
 

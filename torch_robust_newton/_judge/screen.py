@@ -18,11 +18,11 @@ _CENTRAL, _ROUNDS = 0.65, 4
 # A row is usual up to this many standard deviations along one column, beyond twice the mean.
 _USUAL = 3
 # Clumps are sought around so many rows, within this share of the typical squared distance.
-_ANCHORS, _CLOSE = 64, 0.035
+_ANCHORS, _CLOSE = 64, 0.05
 # A clump holds this share of the rows at least, and this many times as many as is usual.
-_CLUMP, _CROWDED = 0.02, 5
+_CLUMP, _CROWDED = 0.015, 5
 # Once there is a clump, rows this much farther from it are its fringe.
-_FRINGE = 2.0
+_FRINGE = 3.0
 # If more rows than this share are in clumps, that is the nature of the data.
 _MOST_CLUMPED = 0.4
 _LEAST_ROWS = 10

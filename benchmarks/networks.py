@@ -1,12 +1,13 @@
 """Small networks on data with wrong targets, on the full batch and in mini-batches, beside Adam.
 
-It prints the tables of docs/networks.md. Times are the process's, on one thread.
+It prints the tables of docs/networks.md. Times are on one thread, or on `--device`.
 """
 
+import argparse
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -31,7 +32,7 @@ class Task:
     outputs: int
     loss: Loss
     robust_loss: Loss
-    test_error: Callable[[nn.Module], str]
+    test_error: Callable[[nn.Module], str]  # on the CPU
 
 
 def digits(share: float, to_next: bool = False) -> Task:
@@ -87,7 +88,7 @@ def full_batch(model: nn.Module, task: Task) -> Tensor | None:
 
 
 def mini_batches(model: nn.Module, task: Task, make: Callable, epochs: int) -> Tensor:
-    optimizer, weights = make(model.parameters(), weight_decay=DECAY), torch.ones(len(task.y))
+    optimizer, weights = make(model.parameters(), weight_decay=DECAY), task.X.new_ones(len(task.y))
     steps = epochs * math.ceil(len(task.y) / BATCH)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
     for _ in range(epochs):
@@ -111,21 +112,26 @@ METHODS: dict[str, Callable[[nn.Module, Task], Tensor | None]] = {
 def measure(train: Callable[[nn.Module, Task], Tensor | None], task: Task) -> dict[str, str]:
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(task.X.shape[1], 64), nn.ReLU(), nn.Linear(64, task.outputs))
-    clock = time.process_time()
-    weights = train(model, task)
+    clock = time.perf_counter()
+    weights = train(model.to(task.X.device), task)
+    model.cpu()  # waits for the device
     figures = {
-        "seconds": f"{time.process_time() - clock:.1f}",
+        "seconds": f"{time.perf_counter() - clock:.1f}",
         "test error": task.test_error(model),
     }
     if weights is not None:
-        is_misjudged = (weights < 0.5) != (torch.arange(len(weights)) < task.bad)
+        is_misjudged = (weights.cpu() < 0.5) != (torch.arange(len(weights)) < task.bad)
         figures["rows misjudged"] = f"{is_misjudged.float().mean():.1%}"
     return figures
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    device = parser.parse_args().device
     torch.set_num_threads(1)
     tasks = [*map(digits, (0, 0.2, 0.4)), digits(0.3, to_next=True), *map(friedman, (0, 0.15))]
+    tasks = [replace(task, X=task.X.to(device), y=task.y.to(device)) for task in tasks]
     measure(adam, tasks[-1])  # the first optimizer pays for torch's lazy imports
     found = [{name: measure(train, task) for name, train in METHODS.items()} for task in tasks]
     for figure in ("test error", "rows misjudged", "seconds"):

@@ -70,6 +70,14 @@ def test_a_far_tail_with_unusual_targets_is_not_set_aside_in_silence():
     assert aside.sum() > 100 and "real group" in rule.doubts[0]
 
 
+def test_a_jittered_clump_among_rare_indicators_cannot_vouch_for_itself():
+    X = (torch.rand(1500, 150) < torch.logspace(-3, -0.5, 150)).double()
+    y = X @ torch.randn(150, dtype=DOUBLE) + torch.randn(1500).pow(3) / 3
+    X[:60], y[:60] = torch.rand(150) + 0.01 * torch.randn(60, 150), -30
+    aside = judged(X, y)[1]
+    assert aside[:60].all() and aside[60:].sum() < 60
+
+
 @pytest.mark.parametrize("are_precisions", [False, True])
 def test_weights_predict_the_noise_only_if_the_rows_say_so(are_precisions):
     X, weights = torch.randn(1000, 2, dtype=DOUBLE), (1.5 * torch.randn(1000, dtype=DOUBLE)).exp()

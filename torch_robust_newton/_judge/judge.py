@@ -9,11 +9,16 @@ from .sample import Kind, Sample
 from .screen import Screen
 from .statistics import mean
 
+_EXAMINERS = {
+    Kind.MEASUREMENTS: regression.examine,
+    Kind.COUNTS: regression.examine,
+    Kind.LABELS: labels.examine,
+}
+
 
 def judge(sample: Sample) -> Rule:
     screen = Screen.of(sample)
-    examine = labels.examine if sample.kind is Kind.LABELS else regression.examine
-    found = examine(sample, screen)
+    found = _EXAMINERS[sample.kind](sample, screen)
     group, kept = found.group, found.weights >= 0.5
     radius = None
     if screen and group and found.drops_group:

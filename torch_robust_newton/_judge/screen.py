@@ -22,7 +22,7 @@ _ANCHORS, _CLOSE = 64, 0.05
 # A clump holds this share of the rows at least, and this many times as many as is usual.
 _CLUMP, _CROWDED = 0.015, 5
 # Once there is a clump, rows this much farther from it are its fringe.
-_FRINGE = 3.0
+_FRINGE = 2.0
 # If more rows than this share are in clumps, that is the nature of the data.
 _MOST_CLUMPED = 0.4
 _LEAST_ROWS = 10

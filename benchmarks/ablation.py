@@ -1,6 +1,6 @@
 """What each of the default's mechanisms is worth: the census with that one switched off.
 
-Every other table is fitted untouched, and spoiled in one of the four ways. A few simulations follow.
+Every other table is fitted untouched, and spoiled in one of the four ways. Simulations follow.
 """
 
 import argparse

@@ -20,14 +20,6 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, and must outlive the private layout.
-for _public in (
-    AdaptiveWeights,
-    Backtracking,
-    Report,
-    RobustAdamW,
-    RobustGradientDescent,
-    RobustNewton,
-    RobustNewtonCG,
-):
-    _public.__module__ = __name__
+for _name in set(__all__) - {"estimators"}:
+    globals()[_name].__module__ = __name__
 _register_old_modules()

@@ -72,10 +72,10 @@ def test_a_far_tail_with_unusual_targets_is_not_set_aside_in_silence():
 
 def test_a_jittered_clump_among_rare_indicators_cannot_vouch_for_itself():
     X = (torch.rand(1500, 150) < torch.logspace(-3, -0.5, 150)).double()
-    y = X @ torch.randn(150, dtype=DOUBLE) + torch.randn(1500).pow(3) / 3
+    y = X @ torch.randn(150, dtype=DOUBLE) + torch.randn(1500).exp()
     X[:60], y[:60] = torch.rand(150) + 0.01 * torch.randn(60, 150), -30
     aside = judged(X, y)[1]
-    assert aside[:60].all() and aside[60:].sum() < 60
+    assert aside[:60].all() and aside[60:].sum() < 15
 
 
 @pytest.mark.parametrize("are_precisions", [False, True])

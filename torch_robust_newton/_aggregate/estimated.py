@@ -53,6 +53,7 @@ class EstimatedObjective(Objective):
         return _checked(self.estimator, values)
 
     def _gradient(self, point: Point) -> Tensor:
+        """Algorithm 4: the robust mean of the rows' gradients."""
         if isinstance(self.estimator, BY_BLOCKS):
             blocks = _blocks(self.estimator, self.model.rows, self.ones)
             return _combine([point.gradient(block) for block in blocks], self.model.rows)
@@ -66,6 +67,7 @@ class EstimatedObjective(Objective):
 
 
 def robust_hessian(estimator: Estimate, point: Point, weights: Tensor) -> Tensor:
+    """Algorithm 5: the robust mean of the rows' Hessians, taken as vectors."""
     rows = point.model.rows
     if isinstance(estimator, BY_BLOCKS):
         hessian = _combine([point.hessian(b) for b in _blocks(estimator, rows, weights)], rows)

@@ -23,6 +23,11 @@ class Kind(Enum):
     COUNTS = "counts"
     LABELS = "labels"
 
+    @property
+    def needs_prior(self) -> bool:
+        """Whether a fit could grow without end."""
+        return self in (Kind.COUNTS, Kind.LABELS)
+
 
 @dataclass(frozen=True)
 class Fit:

@@ -33,7 +33,7 @@ class Model(ABC):
     Derivatives come in the model's own coordinates, which may be better conditioned than θ.
 
     Attributes:
-        needs_start: Whether the fit depends on where θ starts. A linear model's does not.
+        needs_start: Whether it is nonlinear, so that the fit depends on where θ starts.
         has_features: Whether `features` gives any: for a linear model or a curve, not a network.
         typical_slope: For a label or a count, the size of its loss at zero outputs, if known.
         starts_from_zero: Whether θ = 0 is as good a start as any.

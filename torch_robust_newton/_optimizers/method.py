@@ -20,6 +20,11 @@ from ..estimators import Mean, MinskerMean
 
 # The estimators that are a weighted mean, with one weight per row.
 _WEIGHTED = AdaptiveWeights, Mean
+# The directions without options, by their names in a pickle.
+_DIRECTIONS: dict[str, Direction] = {
+    "direct": direct.newton_direction,
+    "steepest descent": steepest_descent,
+}
 
 
 @dataclass(frozen=True)
@@ -52,13 +57,13 @@ class Method:
         direction = self.find_direction
         if isinstance(direction, ConjugateGradient):
             return vars(self) | {"find_direction": vars(direction)}
-        return vars(self) | {"find_direction": "direct" if self.is_direct else "steepest descent"}
+        names = {function: name for name, function in _DIRECTIONS.items()}
+        return vars(self) | {"find_direction": names[direction]}
 
     @classmethod
     def from_plain(cls, saved: dict[str, Any]) -> "Method":
         given = saved["find_direction"]
-        named = {"direct": direct.newton_direction, "steepest descent": steepest_descent}
-        direction = named[given] if isinstance(given, str) else ConjugateGradient(**given)
+        direction = _DIRECTIONS[given] if isinstance(given, str) else ConjugateGradient(**given)
         return cls(saved["estimator"], saved["hessian_estimator"], direction, saved["line_search"])
 
     @property

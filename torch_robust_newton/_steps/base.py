@@ -16,12 +16,13 @@ class Move:
     """`point` lies `length` times `direction` from where the objective had `value`.
 
     Attributes:
-        length: It equals `lr` for a full step, and is 0 if no step was found.
+        length: It equals `lr` for a full step, and is 0 if no step was found. Any other length
+            tells the callers that `predicted` was not to be trusted.
         predicted: The decrease that a full step promised.
         achieved: The decrease that this step achieved.
         is_sound: Whether the curvature was positive.
         damping: What to pass to the next step.
-        is_final: False while another damping could overturn a verdict on this move.
+        is_final: False if the damping may hide a gain, so that the fit must not end yet.
     """
 
     point: Point

@@ -1,4 +1,7 @@
-"""A direction, then a line search along it (Algorithm 3)."""
+"""A direction, then a line search along it (one pass of the loop in Algorithm 3).
+
+Newton's direction, −H⁻¹g, is in `directions/direct.py`.
+"""
 
 import math
 from collections.abc import Callable
@@ -29,7 +32,7 @@ Proposer = Callable[[Objective, float, float], Proposal]
 
 @dataclass(frozen=True)
 class Smooth:
-    """Proposes a direction that does not depend on how far it is followed."""
+    """Proposes a direction for an objective without an L1 penalty, whatever `lr` is."""
 
     find_direction: Direction
 

@@ -27,7 +27,7 @@ def with_prior(
     assert isinstance(model, LinearModel)
     if targets.kind is Kind.LABELS and is_wide:
         strengths = _for_all_features(model)
-    elif targets.kind is not Kind.MEASUREMENTS and features is not None:
+    elif targets.kind.needs_prior and features is not None:
         # Each feature's usual effect is about a unit of output.
         strengths = spreads_of(features).square() / len(features)
     else:

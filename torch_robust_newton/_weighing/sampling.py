@@ -26,7 +26,7 @@ from .targets import ALIKE, Targets
 _ROWS_PER_PARAMETER = 10
 # With fewer rows per parameter, or more coefficients per output, a model is wide: it partly learns
 # any row, or its leverage is too costly. It is judged under the user's penalty, on held-out rows.
-_LEAST_ROWS = {Kind.MEASUREMENTS: 3, Kind.COUNTS: 3, Kind.LABELS: 5}
+_LEAST_ROWS, _LEAST_LABELS = 3, 5
 _MOST_COEFFICIENTS = 1000
 # The features are screened if the sample has no more cells than this, or if sparse, than that.
 _MOST_CELLS, _MOST_SPARSE_CELLS = 2**25, 2**22
@@ -82,14 +82,19 @@ def _rule_of_sample(point: Point, targets: Targets, penalty: Penalty | None) -> 
     features = None
     if _is_screened(model.design, pool.total):
         features = pool.gather(model.design.take(pool.index), is_taken=True)
-    parameters = model.parameters.size if targets.kind is Kind.LABELS else model.design.width
-    is_wide = pool.total < _LEAST_ROWS[targets.kind] * parameters
-    # Least squares has no prior of its own to fall back on.
-    is_wide &= penalty is not None or targets.kind is not Kind.MEASUREMENTS
-    is_wide |= model.design.width > _MOST_COEFFICIENTS or features is None
+    is_wide = features is None or _is_wide(model, targets.kind, pool.total, penalty)
     if features is not None and targets.is_quadratic and not is_wide and model.starts_from_zero:
         return _by_least_squares(model, targets, pool, features)
     return _by_steps(point, targets, pool, features, penalty if is_wide else None, is_wide)
+
+
+def _is_wide(model: LinearModel, kind: Kind, rows: int, penalty: Penalty | None) -> bool:
+    if model.design.width > _MOST_COEFFICIENTS:
+        return True
+    if kind is Kind.LABELS:
+        return rows < _LEAST_LABELS * model.parameters.size
+    # Held-out fits need some penalty.
+    return rows < _LEAST_ROWS * model.design.width and (kind.needs_prior or penalty is not None)
 
 
 def _by_least_squares(model: LinearModel, targets: Targets, pool: Pool, features: Tensor) -> Rule:

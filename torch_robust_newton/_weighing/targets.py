@@ -112,9 +112,11 @@ class Targets:
 
 
 def _kind_of(profile: Profile, rows: Rows) -> Kind:
-    """Labels pull the outputs in several directions without end, or if smoothed, equally far.
+    """By how the losses reach their floors.
 
-    Zero counts pull without end too, but all the same way.
+    A label's loss keeps falling as its logit grows, and the classes differ in which logit that is.
+    A zero count's keeps falling too, but all zeros go the same way. Smoothed labels have a floor,
+    and are known by all being equally far above it at zero outputs.
     """
     judged, downhill = profile.floor.isfinite(), profile.start.downhill
     is_open = profile.one_sided & judged

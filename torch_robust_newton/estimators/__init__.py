@@ -19,5 +19,5 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, and must outlive the private layout.
-for _public in (AgnosticMean, Mean, MedianOfMeans, MinskerMean, SpectralFilter, TrimmedMean):
-    _public.__module__ = __name__
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -15,7 +15,7 @@ from .._tools.precision import widen
 from ._base import Estimator
 from ._statistics import median, principal_axes, row_norms, smallest, tie_margin
 
-# The printed C and C_p. The margin is paid again at every level, so it has to be small.
+# Algorithm 1's C and C_p. The margin is paid again at every level, so it has to be small.
 _MARGIN = 0.1
 
 

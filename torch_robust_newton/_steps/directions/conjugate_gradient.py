@@ -1,4 +1,7 @@
-"""The Newton direction from Hessian-vector products alone (Algorithm 6)."""
+"""The Newton direction from Hessian-vector products alone (Algorithm 6).
+
+This file supplies the products and when to stop. The iteration is in `krylov.py`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -82,7 +85,7 @@ def _goal(first: float, step: float, rounding: float, eps: float) -> float:
 
 
 def _difference(objective: Objective, delta: float) -> Product:
-    """The paper's (g(θ + δv) − g(θ)) / δ, with v scaled to the size of θ so that δ is relative."""
+    """The paper's HVProduct, (g(θ + δv) − g(θ)) / δ. v is scaled to θ, so that δ is relative."""
     model, theta, gradient = objective.model, objective.point.theta, objective.gradient
     if delta < 10 * epsilon(theta):
         raise ValueError(

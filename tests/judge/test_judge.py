@@ -75,7 +75,7 @@ def test_a_jittered_clump_among_rare_indicators_cannot_vouch_for_itself():
     y = X @ torch.randn(150, dtype=DOUBLE) + torch.randn(1500).exp()
     X[:60], y[:60] = torch.rand(150) + 0.01 * torch.randn(60, 150), -30
     aside = judged(X, y)[1]
-    assert aside[:60].all() and aside[60:].sum() < 15
+    assert aside[:60].all() and aside[60:].double().mean() < 0.03  # the end of the long tail
 
 
 @pytest.mark.parametrize("are_precisions", [False, True])

@@ -27,6 +27,12 @@ SIMULATIONS = {
     "flipped targets": ("linear", "flipped targets", 0.2),
     "flipped labels": ("logistic", "flipped targets", 0.05, "strong signal"),
     "zeros": ("linear", "zeros for missing targets", 0.3),
+    "clean skewed noise": (
+        "linear",
+        "none",
+        0,
+        "skewed noise",
+    ),
 }
 
 

@@ -96,7 +96,7 @@ def _features(
             slopes = 3 * slopes
         case "low counts" | "rare counts":
             intercept = -2.0 if kind == "low counts" else -4.0
-        case "gaussian" | "heavy tails" | "overdispersed":
+        case "gaussian" | "heavy tails" | "skewed noise" | "overdispersed":
             pass
         case _:
             raise ValueError(f"unknown kind {kind!r}")
@@ -105,6 +105,8 @@ def _features(
 
 def _targets(rng: np.random.Generator, family: str, kind: str, z: np.ndarray) -> np.ndarray:
     n = len(z)
+    if kind == "skewed noise":
+        return z + NOISE * (rng.lognormal(size=n) - np.exp(0.5))
     if family == "linear":
         return z + NOISE * (rng.standard_t(2, n) if kind == "heavy tails" else rng.normal(size=n))
     if family == "logistic":

@@ -55,11 +55,15 @@ def about(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> t
         return (_BETWEEN,)
     if _outgrow_zeros(found.sample, kept):
         return (_LARGE_COUNTS,)
-    if found.group and found.group.is_in_doubt and not found.drops_group:
+    if found.group and found.group.is_in_doubt and _are_most(kept, found.group.rows):
         return (_KEPT_GROUP,)
     if harm > _MATTERS and not found.is_textbook and _looks_real(found, screen, kept, harm):
         return (_real_group(harm),)
     return ()
+
+
+def _are_most(flags: Tensor, rows: Tensor) -> bool:
+    return bool(2 * (flags & rows).sum() > rows.sum())
 
 
 def _runs_between(found: Finding, kept: Tensor) -> bool:
@@ -87,6 +91,8 @@ def _looks_real(found: Finding, screen: Screen | None, kept: Tensor, harm: float
     if screen and found.group and found.drops_group:
         is_absurd = screen.distances[found.group.rows].median() > _ABSURD
         return found.group.may_be_tail or (found.group.lies_together and not is_absurd)
+    if screen and _are_most(screen.clumps, ~kept):  # copies predict each other
+        return False
     # Random errors in a share of the squared errors do no more harm than that share.
     is_linear = found.sample.is_squared and not found.sample.is_curve
     return is_linear and harm * float(kept.sum()) / len(kept) > _MATTERS

@@ -75,7 +75,7 @@ def _fitted_objective(problem: Problem, memory: Memory) -> WeightedObjective:
     assert isinstance(objective, WeightedObjective)
     objective.hessian_estimator = None
     if weighing and weighing.bend is not None:
-        objective.bend = objective.model.rows.weighted(weighing.bend)
+        objective.bend = objective.model.rows.weighted(weighing.bend())
     return objective
 
 

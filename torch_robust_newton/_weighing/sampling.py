@@ -24,7 +24,7 @@ from .refitter import Refitter, stepper_for
 from .targets import ALIKE, Targets
 
 _ROWS_PER_PARAMETER = 10
-# With fewer rows per parameter, or more coefficients per output, a model is wide: it partly learns
+# With fewer rows per parameter, or more coefficients, a model is wide: it partly learns
 # any row, or its leverage is too costly. It is judged under the user's penalty, on held-out rows.
 _LEAST_ROWS, _LEAST_LABELS = 3, 5
 _MOST_COEFFICIENTS = 1000
@@ -41,7 +41,10 @@ def rule_for(point: Point, targets: Targets, penalty: Penalty | None) -> Rule:
     """The judge's rule. For a linear model it does not depend on `point`."""
     rule = _rule_of_sample(point, targets, penalty)
     model = point.model
-    if not isinstance(rule.target, Noise) or model.rows.total <= _size_for(model):
+    is_sampled = model.rows.total > _size_for(model)
+    if not (
+        isinstance(rule.target, Noise) and is_sampled and len(rule.theta) <= _MOST_COEFFICIENTS
+    ):
         return rule
     # Soft weights would pass the error of the sample's fit on to that of all rows.
     reference = model.at(rule.theta)
@@ -89,10 +92,10 @@ def _rule_of_sample(point: Point, targets: Targets, penalty: Penalty | None) -> 
 
 
 def _is_wide(model: LinearModel, kind: Kind, rows: int, penalty: Penalty | None) -> bool:
+    if kind is Kind.LABELS:
+        return model.parameters.size > min(_MOST_COEFFICIENTS, rows / _LEAST_LABELS)
     if model.design.width > _MOST_COEFFICIENTS:
         return True
-    if kind is Kind.LABELS:
-        return rows < _LEAST_LABELS * model.parameters.size
     # Held-out fits need some penalty.
     return rows < _LEAST_ROWS * model.design.width and (kind.needs_prior or penalty is not None)
 

@@ -37,7 +37,7 @@ class Weighing:
         judgement: What the next step should go on from.
         fingerprint: That of the rows on which a rule was made.
         reference: The judge's own fit, if it has just been made.
-        bend: The derivative of the weights by the losses, which standard errors allow for.
+        bend: Gives the derivative of the weights by the losses, for standard errors.
     """
 
     weights: Tensor
@@ -46,7 +46,7 @@ class Weighing:
     account: Account
     fingerprint: float | None = None
     reference: Point | None = None
-    bend: Tensor | None = None
+    bend: Callable[[], Tensor] | None = None
 
 
 class Weigher:
@@ -129,16 +129,18 @@ class Weigher:
         fit, judged = targets.seen_at(seen, with_slopes=False), targets.judged
         here, is_far = moved(rule, fit.excess), far_rows(rule, seen)
         weights = here.by_target(fit, targets.values, targets.weights).where(judged & ~is_far, 0)
-        bend = (here.bend(fit, weights, targets.weights) / targets.units).where(judged & ~is_far, 0)
+
+        def bend() -> Tensor:
+            found = here.bend(fit, weights, targets.weights) / targets.units
+            return found.where(judged & ~is_far, 0).to(point.theta.dtype)
 
         flags = torch.stack([judged, judged & ~is_far & (weights < 0.5), judged & is_far])
         rows, by_target, by_features = self.model.rows.sum(flags.sum(dim=1)).tolist()
         remarks = (doubts.UNDERFLOW,) if targets.underflows else rule.doubts
         column = rule.far.column if rule.far else None
         account = Account(rows, by_target, by_features, column, rule.shift, remarks)
-        weights, bend = weights.to(point.theta.dtype), bend.to(point.theta.dtype)
-        fingerprint = self._fingerprint(reference)
-        return Weighing(weights, weights, rule, account, fingerprint, reference, bend)
+        pulls, fingerprint = weights.to(point.theta.dtype), self._fingerprint(reference)
+        return Weighing(pulls, pulls, rule, account, fingerprint, reference, bend)
 
     def _fingerprint(self, reference: Point) -> float:
         """It tells these rows from others, and for a wide model's sake, this penalty too."""

@@ -5,6 +5,7 @@ torchrun --nproc-per-node 2 --master-addr 127.0.0.1 benchmarks/traffic.py
 
 import argparse
 import os
+from typing import Any
 from unittest import mock
 
 import torch
@@ -33,12 +34,14 @@ def measure(name: str, n: int, device: str) -> list[str]:
     def closure(X: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         return LOSSES["linear"](model(X)[:, 0], y)
 
-    def note(*_: object) -> None:
+    def noted_step(*args: Any, **kwargs: Any) -> None:
+        """Not a hook, which would make `minimize` read the closure before every step."""
+        solver.step(optimizer, *args, **kwargs)
         sizes = [call.args[0].nbytes for call in spy.call_args_list]
         cells.append(f"{sum(sizes) / 1000:,.0f} kB in {len(sizes)}")
         spy.reset_mock()
 
-    optimizer.register_step_post_hook(note)
+    optimizer.step = noted_step
     with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
         optimizer.minimize(closure, data=(X[:n], y[:n]), max_steps=2)
         optimizer.step(closure, data=(X[n:], y[n:]))

@@ -21,6 +21,8 @@ _USUAL = 3
 _ANCHORS, _CLOSE = 64, 0.05
 # A clump holds this share of the rows at least, and this many times as many as is usual.
 _CLUMP, _CROWDED = 0.015, 5
+# So few rows at a time wake no other thread on a CPU, which would take longer than the work.
+_BLOCK = 500
 # Once there is a clump, rows this much farther from it are its fringe.
 _FRINGE = 2.0
 # If more rows than this share are in clumps, that is the nature of the data.
@@ -132,11 +134,16 @@ def _clumps(features: Tensor, targets: Tensor) -> Tensor:
     squares = cells.square().sum(dim=1)
     # The anchors lie at all distances from the centre, so that some are in any clump.
     chosen = squares.argsort()[:: -(-len(cells) // _ANCHORS)]
-    gaps = (squares[:, None] + squares[chosen]).sub_(product(cells, cells[chosen].T), alpha=2)
-    close = _CLOSE * gaps[chosen].median()
-    counts = (gaps < close).sum(dim=0)
+    anchors, lengths = cells[chosen].T, squares[chosen]
+
+    def gaps_of(rows: Tensor | slice) -> Tensor:
+        return (squares[rows, None] + lengths).sub_(product(cells[rows], anchors), alpha=2)
+
+    blocks = [gaps_of(slice(start, start + _BLOCK)) for start in range(0, len(cells), _BLOCK)]
+    close = _CLOSE * gaps_of(chosen).median()
+    counts = torch.stack([(gaps < close).sum(dim=0) for gaps in blocks]).sum(dim=0)
     is_crowded = counts >= (_CROWDED * counts.median()).clamp_min(_CLUMP * len(cells))
-    clumped = ((gaps < _FRINGE * close) & is_crowded).any(dim=1)
+    clumped = torch.cat([((gaps < _FRINGE * close) & is_crowded).any(dim=1) for gaps in blocks])
     return clumped & (clumped.sum() < _MOST_CLUMPED * len(clumped))
 
 

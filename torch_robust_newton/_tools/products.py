@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_NARROW, _MOST_TERMS = 16, 2**20
+_NARROW, _MOST_TERMS = 16, 2**19
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

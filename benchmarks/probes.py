@@ -23,7 +23,7 @@ SIZES = {
     "base": (5000, 256, 10),
     "rows": (50_000, 256, 10),
     "classes": (5000, 256, 100),
-    "largest": (10_000, 2048, 1000),
+    "largest": (6000, 2048, 1000),
 }
 # The standard deviation of the classes' centres in each direction, over that of the noise.
 SPREAD = 0.35

@@ -55,6 +55,14 @@ def test_a_rare_class_outlives_the_noise():
     assert model.outliers_[300:][labels[300:] == 0].mean() < 0.2
 
 
+def test_a_class_whose_labels_are_all_set_aside_does_not_run_away():
+    X, labels = embeddings(1500, 80, 6, spread=1)
+    y = with_wrong(labels, 300)
+    y[:2] = 6
+    model = RobustNewtonClassifier(alpha=0.01).fit(X, y)
+    assert model.outliers_[:2].all() and model.n_iter_ < 15 and model.intercept_[6] > -10
+
+
 @pytest.mark.parametrize("unit", [1.0, 1e-15])
 def test_large_clean_overlapping_classes_give_the_plain_fit_to_full_precision(unit):
     """Float32 steers the steps, unless the features are out of its range."""

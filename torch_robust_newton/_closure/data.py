@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from .._tools.ranks import Ranks, Rows
-from .._tools.sparse import compressed, in_layout, is_sparse, is_sparse_matrix, take_rows
+from .._tools.sparse import (
+    compressed,
+    in_layout,
+    is_sparse,
+    is_sparse_matrix,
+    selectable,
+    take_rows,
+)
 from .cells import sound_rows
 
 Closure = Callable[..., Tensor]
@@ -31,13 +38,14 @@ class Data:
     def take(self, rows: slice | Tensor, device: torch.device) -> list[Tensor]:
         if isinstance(rows, slice) and rows.indices(self.count) == (0, self.count, 1):
             return [tensor.to(device) for tensor in self.tensors]
-        pairs = zip(self._by_rows, self.tensors)
-        return [in_layout(take_rows(part, rows), given.layout).to(device) for part, given in pairs]
+        parts = (take_rows(tensor, rows) for tensor in self._by_rows)
+        pairs = zip(parts, self.tensors)
+        return [in_layout(part, given.layout).to(device, given.dtype) for part, given in pairs]
 
     @cached_property
     def _by_rows(self) -> list[Tensor]:
         """The tensors in layouts from which rows can be taken without reading the others."""
-        return [compressed(tensor) if is_sparse(tensor) else tensor for tensor in self.tensors]
+        return [compressed(t) if is_sparse(t) else selectable(t) for t in self.tensors]
 
     def mended(self, device: torch.device) -> tuple[list[Tensor], Tensor]:
         """The tensors with zeros for their NaN and infinite cells, and the rows that had none."""

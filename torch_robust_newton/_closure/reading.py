@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._tools.sparse import selectable
 from .formula import Formula, Operation, Slot
 from .graph import Graph, before
 from .outputs import Copies, find_outputs
@@ -27,8 +28,6 @@ _WITHIN_ROWS = named(
     "mse_loss l1_loss huber_loss smooth_l1_loss soft_margin_loss poisson_nll_loss "
     "binary_cross_entropy_with_logits cross_entropy"
 )
-# Torch does arithmetic with these, but cannot select their rows.
-_UNSIGNED = torch.uint16, torch.uint32, torch.uint64
 
 
 @dataclass
@@ -147,8 +146,7 @@ def _within_rows(site: Site, slots: dict[Site, Slot]) -> Operation | None:
 def _appended(formula: Formula, operation: Operation, slots: dict[Site, Slot], count: int) -> Slot:
     def slot(value: Any) -> Any:
         if isinstance(value, Tensor):
-            constant = value.long() if value.dtype in _UNSIGNED else value
-            return formula.hold(constant, is_per_row=value.shape[:1] == (count,))
+            return formula.hold(selectable(value), is_per_row=value.shape[:1] == (count,))
         return slots[value] if isinstance(value, Site) else value
 
     func, args, kwargs = operation

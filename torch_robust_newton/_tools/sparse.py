@@ -50,6 +50,11 @@ def stacked(matrices: list[Tensor]) -> Tensor:
     return assemble(lengths, columns, values, matrices[0].shape[1])
 
 
+def selectable(tensor: Tensor) -> Tensor:
+    """Torch does arithmetic with wide unsigned integers, but cannot always select their rows."""
+    return tensor.long() if tensor.dtype in (torch.uint16, torch.uint32, torch.uint64) else tensor
+
+
 def take_rows(tensor: Tensor, rows: slice | Tensor) -> Tensor:
     """`tensor[rows]`, in the same layout, whether that is dense or sparse."""
     rows = rows if isinstance(rows, slice) else rows.to(tensor.device)

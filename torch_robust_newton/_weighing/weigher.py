@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._judge import doubts
+from .._judge.mislabelling import Noise
 from .._judge.rule import Rule
 from .._judge.running import Recent, Weighed, judge_labels, judge_losses
 from .._judge.sample import Fit, Kind
@@ -139,8 +140,17 @@ class Weigher:
         remarks = (doubts.UNDERFLOW,) if targets.underflows else rule.doubts
         column = rule.far.column if rule.far else None
         account = Account(rows, by_target, by_features, column, rule.shift, remarks)
-        pulls, fingerprint = weights.to(point.theta.dtype), self._fingerprint(reference)
-        return Weighing(pulls, pulls, rule, account, fingerprint, reference, bend)
+        pulls = found = weights.to(point.theta.dtype)
+        if isinstance(rule.target, Noise):
+            pulls = self._sparing_classes(found, targets.values, judged & ~is_far, fit)
+        return Weighing(found, pulls, rule, account, self._fingerprint(reference), reference, bend)
+
+    def _sparing_classes(self, weights: Tensor, labels: Tensor, rows: Tensor, fit: Fit) -> Tensor:
+        """Each class keeps the pull of one row, or its logit would fall without end."""
+        parts = torch.stack([weights, rows.to(weights.dtype)])
+        sums = parts.new_zeros(2, fit.outputs.shape[1]).index_add_(1, labels, parts)
+        totals, counts = self.model.rows.sum(sums)
+        return weights + rows * ((1 - totals).clamp_min(0) / counts.clamp_min(1))[labels]
 
     def _fingerprint(self, reference: Point) -> float:
         """It tells these rows from others, and for a wide model's sake, this penalty too."""

@@ -33,8 +33,8 @@ _MOST_CELLS = 2**18
 _KNEE = 12.0
 # How far into a gap the limit lies, in the logarithm. Its start would cut off the good rows' tail.
 _ONWARD = 0.6
-# All rows share one scale here, so their tail is heavier, and a gap must be a little wider.
-_GAP = 1.45
+# All rows share one scale here, so their tail is heavier, and a gap must be wider.
+_GAP = 1.6
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ OFF = {
     "textbook trimming": ("regression._by_textbook", {"return_value": None}),
     "the test of randomness": ("tails._strike_at_random", {"return_value": True}),
     "the gap": ("tails.GAP", {"new": 1.0}),
-    "the varying scale": ("tails._PRIOR_ROWS", {"new": 1e12}),
+    "the varying scale": ("tails._DAMPING_ROWS", {"new": 1e12}),
     "label noise": ("labels._noise_of", {"return_value": None}),
     "fill values": ("regression._without_fill", {"return_value": None}),
 }
@@ -27,12 +27,7 @@ SIMULATIONS = {
     "flipped targets": ("linear", "flipped targets", 0.2),
     "flipped labels": ("logistic", "flipped targets", 0.05, "strong signal"),
     "zeros": ("linear", "zeros for missing targets", 0.3),
-    "clean skewed noise": (
-        "linear",
-        "none",
-        0,
-        "skewed noise",
-    ),
+    "clean skewed noise": ("linear", "none", 0, "skewed noise"),
 }
 
 

@@ -29,13 +29,16 @@ def examine(sample: Sample, fit: Fit, group: Group | None) -> Finding:
 
 def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:
     """The best of the trimmed fits from several starts."""
-    choices = [trimmed(sample, rows, fit)]
+    # That `fit` set out from the plain one, which bad rows may have led into another basin.
+    starts = [fit, start.l1_fit(sample, rows, sample.origin)]
+    choices = [trimmed(sample, rows, one) for one in starts]
+    fit = min(starts, key=lambda one: float(one.excess[rows].sqrt().sum()))
     for share in (0.5, _MINORITY) if len(sample) >= _ROWS_FOR_MINORITY else (0.5,):
         for _ in range(_LINEARIZATIONS):
             fit = start.consensus(sample, rows, fit, share)
         concentrated = start.concentrated(sample, rows, fit, share)
         choices.append(trimmed(sample, rows, concentrated, share))
-    # Bad rows may have led all of those into another basin than that of the user's start.
+    # Without the bad rows, the user's start may lead to a better basin than any of those.
     for kept in torch.stack([choice.kept for choice in choices]).unique(dim=0):
         choices.append(trimmed(sample, rows, sample.refit(kept, sample.origin)))
     return likeliest(choices, rows)

@@ -32,9 +32,8 @@ _NARROW = 3.0
 _PREDICTABLE = 0.075
 # No row's scale is taken for less than this share of the mean one, or of that of untied rows.
 _QUIETEST, _BESIDE_TIES = 0.1, 0.5
-# The scale's shape is shrunk as if by this many rows of equal noise.
-_PRIOR_ROWS = 12.0
-_SCORING_STEPS = 6
+# The scale's shape starts flat, and takes so many steps, each damped as if by so many more rows.
+_SCORING_STEPS, _DAMPING_ROWS = 6, 12.0
 # The scale stays as it is beyond this share of the predictions, at either end.
 _END = 0.002
 # In standard errors.
@@ -163,8 +162,8 @@ def _varying_scale(sample: Sample, excess: Tensor, outputs: Tensor, kept: Tensor
     spread = mean((predictions - mean(predictions, kept)).square(), kept).sqrt()
     frame = torch.stack([low, middle, high, spread])
     basis, relative = _basis(outputs, frame) * kept[:, None], (excess / size).where(kept, 0)
-    prior = basis.new_tensor([0, _PRIOR_ROWS, _PRIOR_ROWS]).diag()
-    inverse, shape = torch.linalg.inv_ex(basis.T @ basis + prior).inverse, basis.new_zeros(3)
+    damping = basis.new_tensor([0, _DAMPING_ROWS, _DAMPING_ROWS]).diag()
+    inverse, shape = torch.linalg.inv_ex(basis.T @ basis + damping).inverse, basis.new_zeros(3)
     for _ in range(_SCORING_STEPS):
         change = inverse @ ((relative * (-basis @ shape).exp() - 1) @ basis)
         shape = shape + change / change.abs().max().clamp_min(1)

@@ -153,7 +153,7 @@ def test_a_curve_offers_its_outputs_and_their_jacobian():
     assert_close(point.curvatures, 2 * torch.eye(2, dtype=DOUBLE).expand(30, 2, 2))
     features = point.model.features(point).take(torch.arange(30))
     assert_close(features, jacobian(lambda b: warp(P, b), b).flatten(1))
-    assert point.model.needs_start
+    assert not point.model.is_linear
 
 
 def test_a_network_offers_its_outputs_but_no_features():

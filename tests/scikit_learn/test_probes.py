@@ -65,7 +65,7 @@ def test_a_class_whose_labels_are_all_set_aside_does_not_run_away():
 
 @pytest.mark.parametrize("unit", [1.0, 1e-15])
 def test_large_clean_overlapping_classes_give_the_plain_fit_to_full_precision(unit):
-    """Float32 steers the steps, unless the features are out of its range."""
+    """Float32 finds the directions, unless the features are out of its range."""
     X, y = embeddings(5300, 200, 5, spread=0.1)
     model = RobustNewtonClassifier(alpha=0.01 * unit**2).fit(unit * X, y)
     plain = LogisticRegression(C=1 / 53, solver="newton-cg", tol=1e-12).fit(X, y)

@@ -14,8 +14,8 @@ from .estimated import Estimate, robust_hessian, robust_product
 class WeightedObjective(Objective):
     """A weighted mean of the losses. `weights` are the `trust` in each row times its sample weight.
 
-    The value counts from each loss's `floor`. `bend` is the weights' derivative by the losses,
-    where a Hessian is to allow for it.
+    The value counts from each loss's `floor`. If `weight_slopes` are set to the weights'
+    derivatives by the losses, the whole Hessian allows for them.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class WeightedObjective(Objective):
         super().__init__(point, penalty)
         self.trust, self.hessian_estimator, self.floor = trust, hessian_estimator, floor
         self.weights = self.model.rows.weighted(trust)
-        self.bend: Tensor | None = None
+        self.weight_slopes: Tensor | None = None
         self._local_total = self.weights.sum()
         # A trial of the judge's may keep no row at all, and then simply does not move.
         self.total = self.model.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
@@ -42,8 +42,9 @@ class WeightedObjective(Objective):
         return self.point.preconditioner(self.weights / self.total, self.decay)
 
     def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:
-        sums = None if self.hessian_estimator else self.point.along(axes, self.weights, self.bend)
-        if sums is None:
+        if self.hessian_estimator is not None:
+            return None
+        if (sums := self.point.along(axes, self.weights, self.weight_slopes)) is None:
             return None
         gradient, hessian = map(self._mean, sums)
         if self.decay is None:
@@ -61,7 +62,7 @@ class WeightedObjective(Objective):
         if point is self.point:
             return None
         safer = copy(self)
-        safer.point, safer.bend = point, None
+        safer.point = point
         return safer
 
     def tolerance(self) -> float:
@@ -88,14 +89,17 @@ class WeightedObjective(Objective):
         return self._mean(point.gradient(self.weights))
 
     def _hessian(self) -> Tensor:
-        if self.hessian_estimator is None:
-            return self._mean(self.point.hessian(self.weights, self.bend))
-        return robust_hessian(self.hessian_estimator, self.point, self._relative_weights())
+        if self.hessian_estimator is not None:
+            return robust_hessian(self.hessian_estimator, self.point, self._relative_weights())
+        hessian = self.point.hessian(self.weights)
+        if self.weight_slopes is not None:
+            hessian = hessian + self.point.outer(self.weight_slopes)
+        return self._mean(hessian)
 
     def _product(self) -> Product:
         if self.hessian_estimator is not None:
             return robust_product(self.hessian_estimator, self.point, self._relative_weights())
-        product = self.point.product(self.weights, self.bend)
+        product = self.point.product(self.weights)
         return lambda vector: self._mean(product(vector))
 
     def _relative_weights(self) -> Tensor:

@@ -95,7 +95,7 @@ class Rule:
             is_good &= targets != self.target.fill
         return is_good.to(fit.excess.dtype)
 
-    def bend(self, fit: Fit, found: Tensor, weights: Tensor | None) -> Tensor:
+    def weight_slopes(self, fit: Fit, found: Tensor, weights: Tensor | None) -> Tensor:
         """The derivative of the weights that `by_target` has `found` by each row's excess.
 
         A sharp cutoff is blurred, as a kernel estimates the density of the rows that cross it.

@@ -126,14 +126,13 @@ class GeneralPoint(Point):
         )
         return sum(gradients, torch.zeros_like(self.theta))
 
-    def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
-        total = self.theta.new_zeros(2 * self.theta.shape) if bend is None else self.outer(bend)
+    def hessian(self, weights: Tensor) -> Tensor:
+        total = self.theta.new_zeros(2 * self.theta.shape)
         for losses, part in self._graphs(weights):
             total += on_basis(self._curvature(losses, part), self.theta, per_row.block(len(part)))
         return (total + total.T) / 2
 
-    def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
-        assert bend is None
+    def product(self, weights: Tensor) -> Product:
         return self._summed(lambda: (self._curvature(*graph) for graph in self._graphs(weights)))
 
     def gauss_newton(self, weights: Tensor) -> Product:

@@ -33,20 +33,19 @@ class Model(ABC):
     Derivatives come in the model's own coordinates, which may be better conditioned than θ.
 
     Attributes:
-        needs_start: Whether it is nonlinear, so that the fit depends on where θ starts.
+        is_linear: If not, the fit depends on where θ starts.
         has_features: Whether `features` gives any: for a linear model or a curve, not a network.
         typical_slope: For a label or a count, the size of its loss at zero outputs, if known.
         starts_from_zero: Whether θ = 0 is as good a start as any.
-        only_steers: Whether its Hessians serve for steps alone, and so may be off by a little.
+        is_inexact: Whether its Hessians serve for steps alone, and so may be off by a little.
     """
 
     parameters: Parameters
     rows: Rows
     is_linear = False
-    needs_start = True
     has_features = False
     typical_slope = 0.0
-    only_steers = False
+    is_inexact = False
     starts_from_zero = False
 
     @abstractmethod
@@ -92,10 +91,7 @@ class Model(ABC):
 
 
 class Point(ABC):
-    """The rows' losses at one θ. Sums run over this rank's rows, with `weights` wᵢ.
-
-    `bend` holds bᵢ and adds Σ bᵢ gᵢ gᵢᵀ to a Hessian, as a nonlinear function of each loss does.
-    """
+    """The rows' losses at one θ. Sums run over this rank's rows, with `weights` wᵢ."""
 
     model: Model
     theta: Tensor
@@ -133,11 +129,11 @@ class Point(ABC):
         """Σ wᵢ gᵢ."""
 
     @abstractmethod
-    def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
+    def hessian(self, weights: Tensor) -> Tensor:
         """Σ wᵢ Hᵢ."""
 
     @abstractmethod
-    def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
+    def product(self, weights: Tensor) -> Product:
         """v ↦ Σ wᵢ Hᵢ v, which holds until another point is evaluated."""
 
     @abstractmethod
@@ -174,9 +170,12 @@ class Point(ABC):
         raise NotImplementedError
 
     def along(
-        self, axes: Tensor, weights: Tensor, bend: Tensor | None = None
+        self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
     ) -> tuple[Tensor, Tensor] | None:
-        """The gradient and Hessian along the rows of `axes`, if finer than by projecting them."""
+        """The gradient and Hessian along the rows of `axes`, if finer than by projecting them.
+
+        Weights bᵢ in `outer` add Σ bᵢ gᵢ gᵢᵀ to the Hessian.
+        """
         return None
 
     def detour(self, trial: Tensor, weights: Tensor) -> Tensor | None:

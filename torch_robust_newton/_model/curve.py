@@ -80,8 +80,8 @@ class CurvePoint(GeneralPoint):
     def rounding(self) -> Tensor:
         known, terms = self._linearized, self.theta.abs()
         sizes = known.outputs.abs() + known.jacobian.abs() @ terms
-        bends = known.local.curvatures.diagonal(0, 1, 2)
-        rounding = rounding_of(self.losses, known.local.slopes, bends, sizes)
+        diagonals = known.local.curvatures.diagonal(0, 1, 2)
+        rounding = rounding_of(self.losses, known.local.slopes, diagonals, sizes)
         if self.model.is_cut:
             return rounding
         return rounding + epsilon(terms) * (known.gradients.abs() @ terms).nan_to_num(0, 0, 0)
@@ -95,31 +95,31 @@ class CurvePoint(GeneralPoint):
     def row_gradients(self) -> Tensor:
         return self._linearized.gradients
 
-    def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
+    def hessian(self, weights: Tensor) -> Tensor:
         if self._is_linearized:
-            return self._local.along(self._linearized.jacobian, weights, bend)[1]
-        hessian = self.theta.new_zeros(2 * self.theta.shape) if bend is None else self.outer(bend)
+            return self._stand_in(weights)
+        hessian = self.theta.new_zeros(2 * self.theta.shape)
         for losses, part in self._graphs(weights):
             gradient = backward(losses, self.parameters, part, again=True)
             columns = calculus.gradients(gradient, self.parameters.tensors, len(part))
             hessian += torch.cat([c.reshape(len(gradient), -1) for c in columns], dim=1)
         # One row that overflows spoils a backward pass even at weight 0, but not the Jacobian.
         if not math.isfinite(hessian.sum()):
-            return self._stand_in(weights, bend)
+            return self._stand_in(weights)
         return (hessian + hessian.T) / 2
 
-    def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
-        return self.hessian(weights, bend).mv
+    def product(self, weights: Tensor) -> Product:
+        return self.hessian(weights).mv
 
     def diagonal(self, weights: Tensor) -> Tensor:
-        return self._stand_in(weights, None).diagonal().abs()
+        return self._stand_in(weights).diagonal().abs()
 
     def along(
-        self, axes: Tensor, weights: Tensor, bend: Tensor | None = None
+        self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
     ) -> tuple[Tensor, Tensor] | None:
         if not self._is_linearized:
             return None
-        return self._local.along(self._linearized.jacobian @ axes.T, weights, bend)
+        return self._local.along(self._linearized.jacobian @ axes.T, weights, outer)
 
     def detour(self, trial: Tensor, weights: Tensor) -> Tensor | None:
         if not self._is_linearized:
@@ -132,7 +132,7 @@ class CurvePoint(GeneralPoint):
         reached = torch.cat([known.outputs[:0], *(part for part in found if part is not None)])
         error = reached - known.outputs - known.jacobian @ (trial - self.theta)
         error = error.masked_fill_(weights[:, None] == 0, 0)
-        slopes = (self._local.weighted(weights, None) * error[:, None]).sum(dim=2)
+        slopes = (self._local.weighted(weights) * error[:, None]).sum(dim=2)
         return slopes.flatten() @ known.jacobian.flatten(0, 1)
 
     def convexified(self) -> "CurvePoint":
@@ -145,8 +145,8 @@ class CurvePoint(GeneralPoint):
                 point._local = local.convexified(model.profile(self).excess(self.losses))
         return point
 
-    def _stand_in(self, weights: Tensor, bend: Tensor | None) -> Tensor:
+    def _stand_in(self, weights: Tensor) -> Tensor:
         """A Hessian from first derivatives: Gauss and Newton's, or the outer product of scores."""
         if self.model.is_cut:
-            return self._local.along(self._linearized.jacobian, weights, bend)[1]
-        return self.outer(weights if bend is None else weights + bend)
+            return self._local.along(self._linearized.jacobian, weights)[1]
+        return self.outer(weights)

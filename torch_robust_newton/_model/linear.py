@@ -12,22 +12,21 @@ from .._closure.head import Tail, restricted
 from .._tools.parameters import Parameters
 from .._tools.ranks import Rows
 from .base import Model, Point, Product
-from .design.coarse import CoarseDesign
 from .design.dense import Design
+from .design.float32 import Float32Design
+from .design.inexact import InexactHessian
 from .design.layout import Layout
 from .design.preconditioner import Preconditioner
-from .design.steering import Steering
 from .loss.dispersion import location_columns
 from .loss.floor import FEW_OUTPUTS
-from .loss.local import Implicit, Local, off_zero, rounding_of
+from .loss.implicit import Implicit
+from .loss.local import Local, off_zero, rounding_of
 from .loss.profile import Profile, guess, study
 
 # Beyond this many outputs, products with a row's curvature do not form it.
 _MOST_EXPLICIT, _MOST_EXPLICIT_IF_LARGE = 16, 4
 # Nor does anything else that can do without, if all rows' would have more cells than this.
 _MOST_CELLS = 2**26
-# So many products give the diagonals of implicit curvatures well enough to precondition.
-_PROBES = 4
 
 
 @dataclass(eq=False)
@@ -50,31 +49,30 @@ class LinearModel(Model):
     origin: Tensor
     memo: Memo
     typical_slope: float = field()
-    only_steers: bool = False
+    is_inexact: bool = False
 
     is_linear = has_features = True
-    needs_start = False
 
     def __post_init__(self) -> None:
         self.index = self.layout.index(self.offset.device)
         self._profile: Profile | None = None
 
     @cached_property
-    def steering(self) -> Steering:
-        # With several outputs, as in softmax, the Hessian is often singular.
-        return Steering(self.design, is_delicate=self.layout.outputs > 1)
+    def inexact_hessian(self) -> InexactHessian:
+        return InexactHessian(self.design, self.layout)
 
     @cached_property
-    def coarse(self) -> CoarseDesign | None:
-        if not self.only_steers or self.layout.outputs == 1:
-            return None
-        found = CoarseDesign.of(self.design)
+    def product_design(self) -> Design:
+        """The design for products with the Hessian, which is a float32 copy where that pays."""
+        if not self.is_inexact or self.layout.outputs == 1:
+            return self.design
+        found = Float32Design.of(self.design)
         # Ranks must round alike, or their iterations would fall out of step.
-        return None if self.rows.ranks.any(found is None) else found
+        return self.design if self.rows.ranks.any(found is None) or found is None else found
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.coarse or self.design, self.rows, self.layout.outputs)
+        return Preconditioner(self.product_design, self.rows, self.layout.outputs)
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -193,21 +191,21 @@ class LinearPoint(Point):
     def curvatures(self) -> Tensor:
         return self._local.curvatures
 
-    @cached_property
-    def _bends(self) -> Tensor:
+    @property
+    def _diagonals(self) -> Tensor:
         """Each loss's second derivative by each output: (n, k)."""
         if self._is_implicit:
-            return self._implicit.diagonals(1)
+            return self._implicit.diagonals
         return self.curvatures.diagonal(0, 1, 2)
 
     @cached_property
     def mean_curvatures(self) -> Tensor:
-        return self._bends.mean(dim=1)
+        return self._diagonals.mean(dim=1)
 
     @cached_property
     def rounding(self) -> Tensor:
         terms = self.model.unflatten(self.theta).abs() @ self.model.design.typical
-        return rounding_of(self.losses, self.slopes, self._bends, self.outputs.abs() + terms)
+        return rounding_of(self.losses, self.slopes, self._diagonals, self.outputs.abs() + terms)
 
     def moves(self, direction: Tensor) -> Tensor:
         return self.model.moves(direction)
@@ -218,18 +216,14 @@ class LinearPoint(Point):
             gradient = gradient + self.model.pull(self._penalty.gradient(weights.sum()[None]))
         return gradient
 
-    def hessian(self, weights: Tensor, bend: Tensor | None = None) -> Tensor:
-        curvatures, model = self._local.weighted(weights, bend), self.model
-        if model.only_steers and model.design.is_large:
-            # The bend can cancel the curvature, so the two are measured apart.
-            plain = self._local.weighted(weights, None)
-            size = plain.abs() + (curvatures - plain).abs()
-            hessian = model.steering.hessian(model.layout.hessian, curvatures, size)
+    def hessian(self, weights: Tensor) -> Tensor:
+        curvatures, model = self._local.weighted(weights), self.model
+        if model.is_inexact and model.design.is_large:
+            hessian = model.inexact_hessian(curvatures)
         else:
             hessian = model.layout.hessian(model.design, curvatures)
         if self._penalty:
-            pull = self.model.pull
-            hessian = hessian + pull(pull(self._penalty.hessian(weights.sum()[None])).T)
+            hessian = hessian + model.pull(model.pull(self._penalty.hessian(weights.sum()[None])).T)
         return hessian
 
     def outer(self, weights: Tensor) -> Tensor:
@@ -241,12 +235,9 @@ class LinearPoint(Point):
             outer = outer + torch.outer(half, common) + torch.outer(common, half)
         return outer
 
-    def product(self, weights: Tensor, bend: Tensor | None = None) -> Product:
-        assert bend is None
-        model = self.model
+    def product(self, weights: Tensor) -> Product:
+        model, design = self.model, self.model.product_design
         penalty = self._penalty.product(weights.sum()[None]) if self._penalty else None
-
-        design = model.coarse or model.design
 
         def product(vector: Tensor) -> Tensor:
             moves = design.forward(design.lift(model.unflatten(vector)))
@@ -257,19 +248,15 @@ class LinearPoint(Point):
 
     def diagonal(self, weights: Tensor) -> Tensor:
         # Shared by the outputs, so that no class is favoured where softmax leaves θ undecided.
-        design = self.model.coarse or self.model.design
-        squares = design.squares(weights * self.mean_curvatures.abs())
+        squares = self.model.product_design.squares(weights * self.mean_curvatures.abs())
         return self.model.flatten(squares.expand(self.model.index.shape))
 
     def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
         model = self.model
         if not model.preconditioner.is_worth_it:
             return None
-        bends = self._bends.abs()
-        if self._is_implicit and model.preconditioner.is_stale:
-            bends = self._implicit.diagonals(_PROBES)
         decay = model.unflatten(torch.zeros_like(self.theta) if decay is None else decay)
-        solve = model.preconditioner.inverse(weights[:, None] * bends, decay)
+        solve = model.preconditioner.inverse(weights[:, None] * self._diagonals.abs(), decay)
         return solve and (lambda vector: model.flatten(solve(model.unflatten(vector))))
 
     def row_gradients(self) -> Tensor:
@@ -285,7 +272,7 @@ class LinearPoint(Point):
         return products
 
     def along(
-        self, axes: Tensor, weights: Tensor, bend: Tensor | None = None
+        self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
     ) -> tuple[Tensor, Tensor] | None:
         model = self.model
         # Where outputs interact, as in softmax, a weak axis can be the loss's own.
@@ -296,7 +283,7 @@ class LinearPoint(Point):
         for rows, tile in model.design.tiles():
             moves = torch.tensordot(tile, coefficients, dims=1)
             local = Local(self.slopes[rows], self.curvatures[rows])
-            part = local.along(moves, weights[rows], None if bend is None else bend[rows])
+            part = local.along(moves, weights[rows], None if outer is None else outer[rows])
             gradient, hessian = gradient + part[0], hessian + part[1]
         return gradient, hessian
 

@@ -85,7 +85,7 @@ class RobustOptimizer(Checkpointed):
         if (setup := (self._setup(), id(closure), id(data), id(sample_weight))) != run.setup:
             run.setup, run.problem = setup, None
         with self._atomic(closure, data, sample_weight, run.problem) as problem:
-            problem.model.only_steers = True
+            problem.model.is_inexact = True
             outcome = problem.step(self._memory, run is self._run, run.outcome is None)
             ranks = problem.model.rows.ranks
             problem.parameters.write(_finite(ranks.first(outcome.theta)))

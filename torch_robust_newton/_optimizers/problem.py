@@ -138,7 +138,7 @@ class Problem:
         if self.method.needs_second_derivatives:
             model.check_second_derivatives(point)
         # A nonlinear model brings curvature of its own.
-        if self.method.is_newton and not model.needs_start:
+        if self.method.is_newton and model.is_linear:
             # The profile is costly, but the adaptive weights need it anyway.
             is_curved = not self.method.is_adaptive and model.rows.any(point.curvatures)
             if not is_curved and not model.profile(point).is_curved:

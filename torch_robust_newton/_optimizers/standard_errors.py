@@ -24,9 +24,9 @@ def standard_errors(problem: Problem, memory: Memory) -> Tensor:
     if dropped.all():
         return torch.full_like(theta, torch.nan)
     spectrum = _spectrum(objective, dropped)
-    if objective.bend is not None and (spectrum.values < -spectrum.least).any():
-        # The bend is estimated from the rows near a cutoff. Among few rows, one can overturn it.
-        objective.bend = None
+    if objective.weight_slopes is not None and (spectrum.values < -spectrum.least).any():
+        # They are estimated from the rows near a cutoff. Among few rows, one can overturn them.
+        objective.weight_slopes = None
         spectrum = _spectrum(objective, dropped)
     values, axes, is_flat = spectrum.values, spectrum.axes, spectrum.values <= spectrum.least
 
@@ -74,8 +74,8 @@ def _fitted_objective(problem: Problem, memory: Memory) -> WeightedObjective:
     objective = problem.objective(point, weighing)
     assert isinstance(objective, WeightedObjective)
     objective.hessian_estimator = None
-    if weighing and weighing.bend is not None:
-        objective.bend = objective.model.rows.weighted(weighing.bend())
+    if weighing and weighing.weight_slopes is not None:
+        objective.weight_slopes = objective.model.rows.weighted(weighing.weight_slopes())
     return objective
 
 

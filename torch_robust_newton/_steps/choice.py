@@ -28,8 +28,8 @@ def newton_stepper(
             )
         curvature = Whole if direction is newton_direction else ByProducts
         straight = Straight(ProximalNewton(curvature), line_search)
-    elif model.needs_start and model.has_features and has_true_hessian and line_search:
+    elif not model.is_linear and model.has_features and has_true_hessian and line_search:
         return TrustRegion(line_search)
     else:
         straight = Straight(Smooth(direction), line_search)
-    return Damped(straight) if model.needs_start else straight
+    return straight if model.is_linear else Damped(straight)

@@ -88,7 +88,7 @@ def _is_flat(objective: Objective) -> bool:
 def _is_on_plateau(objective: Objective) -> bool:
     """Whether a curve has a parameter that could double, or change by 1, to no effect."""
     model = objective.model
-    if not (model.needs_start and model.has_features and isinstance(objective, WeightedObjective)):
+    if model.is_linear or not (model.has_features and isinstance(objective, WeightedObjective)):
         return False
     curvatures = (objective.convexified() or objective).hessian().diagonal().abs()
     effects = curvatures * objective.point.theta.square().clamp_min(1)

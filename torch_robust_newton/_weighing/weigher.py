@@ -38,7 +38,7 @@ class Weighing:
         judgement: What the next step should go on from.
         fingerprint: That of the rows on which a rule was made.
         reference: The judge's own fit, if it has just been made.
-        bend: Gives the derivative of the weights by the losses, for standard errors.
+        weight_slopes: Gives the derivative of the weights by the losses, for standard errors.
     """
 
     weights: Tensor
@@ -47,7 +47,7 @@ class Weighing:
     account: Account
     fingerprint: float | None = None
     reference: Point | None = None
-    bend: Callable[[], Tensor] | None = None
+    weight_slopes: Callable[[], Tensor] | None = None
 
 
 class Weigher:
@@ -131,8 +131,8 @@ class Weigher:
         here, is_far = moved(rule, fit.excess), far_rows(rule, seen)
         weights = here.by_target(fit, targets.values, targets.weights).where(judged & ~is_far, 0)
 
-        def bend() -> Tensor:
-            found = here.bend(fit, weights, targets.weights) / targets.units
+        def slopes() -> Tensor:
+            found = here.weight_slopes(fit, weights, targets.weights) / targets.units
             return found.where(judged & ~is_far, 0).to(point.theta.dtype)
 
         flags = torch.stack([judged, judged & ~is_far & (weights < 0.5), judged & is_far])
@@ -143,7 +143,8 @@ class Weigher:
         pulls = found = weights.to(point.theta.dtype)
         if isinstance(rule.target, Noise):
             pulls = self._sparing_classes(found, targets.values, judged & ~is_far, fit)
-        return Weighing(found, pulls, rule, account, self._fingerprint(reference), reference, bend)
+        fingerprint = self._fingerprint(reference)
+        return Weighing(found, pulls, rule, account, fingerprint, reference, slopes)
 
     def _sparing_classes(self, weights: Tensor, labels: Tensor, rows: Tensor, fit: Fit) -> Tensor:
         """Each class keeps the pull of one row, or its logit would fall without end."""

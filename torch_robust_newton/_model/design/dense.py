@@ -21,13 +21,14 @@ _LARGE = 2**20
 _SURVEYED = 256
 # A Gram matrix is formed in bands of about this many rows, each from the diagonal on.
 _BAND = 128
+_FEW_OUTPUTS = 32
 
 Piece = Callable[[], Tensor]
 
 
 def tile_cells(like: Tensor) -> int:
     """On a CPU, few enough to stay in the cache while they are centred, weighted and multiplied."""
-    return 2**19 if like.device.type == "cpu" else 2**24
+    return 2**18 if like.device.type == "cpu" else 2**24
 
 
 def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
@@ -37,7 +38,7 @@ def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
 
 def _linear(features: Tensor, slopes: Tensor, bias: Tensor | None) -> Tensor:
     """`F.linear`. With a few outputs, a CPU's matrix product is quicker the other way round."""
-    if len(slopes) == 1 or features.numel() <= _LARGE:
+    if not 1 < len(slopes) <= _FEW_OUTPUTS or features.numel() <= _LARGE:
         return F.linear(features, slopes, bias)
     outputs = (slopes @ features.T).T.contiguous()
     return outputs if bias is None else outputs.add_(bias)

@@ -62,14 +62,10 @@ class Preconditioner:
         self._blocks: _Blocks | None = None
         self._uses, self._life = 0, _LIFE + design.width / _WIDTH_PER_PRODUCT
 
-    @property
-    def is_stale(self) -> bool:
-        return self._blocks is None or self._uses > self._life
-
     def inverse(self, curvatures: Tensor, decay: Tensor) -> Solve | None:
         """For coefficients (outputs, width), from each row's weighted `curvatures` (n, outputs)."""
         totals = self.rows.sum(curvatures.sum(dim=0))[:, None]
-        if self.is_stale:
+        if self._blocks is None or self._uses > self._life:
             self._blocks, self._uses = self._formed(curvatures, totals, decay), 0
         if (blocks := self._blocks) is None:
             return None

@@ -15,8 +15,6 @@ from .local import nudge
 
 # A change in the other outputs leaves less than this share of a row's descent to do again.
 _UNMOVED = 1e-4
-# Enough for most rows to come near a floor, if they have one.
-_QUICK_ROUNDS = 20
 
 
 def holding(tail: Tail, outputs: Tensor, columns: Tensor) -> Tail:
@@ -54,6 +52,4 @@ def location_columns(tail: Tail, outputs: Tensor, rows: Rows) -> Tensor | slice:
 
 def sinks(tail: Tail, outputs: Tensor, rows: Rows) -> bool:
     """Whether most losses have no floor in these outputs, as when those hold a dispersion."""
-    # Several outputs get as many rounds again, of Newton steps.
-    rounds = _QUICK_ROUNDS // min(outputs.shape[1], 2)
-    return bool(rows.tally(descend_rows(tail, outputs, rounds).unfinished) > rows.total / 2)
+    return bool(rows.tally(descend_rows(tail, outputs, is_rough=True).unfinished) > rows.total / 2)

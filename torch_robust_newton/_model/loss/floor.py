@@ -10,7 +10,12 @@ from ..._tools.calculus import slopes_of, vjp
 from ..._tools.precision import epsilon, probe
 from .local import Local, off_zero
 
-_ROUNDS = 60
+# The second count is enough for most rows to come near a floor, if they have one.
+_ROUNDS, _ROUGH_ROUNDS = 60, 20
+# A row is near its floor once a step promises no more than this share of its gain so far.
+_NEARLY_DONE = 1e-4
+# A loss that has fallen this many times as far as its first Newton step promised has no floor.
+_UNBOUNDED = 1e9
 # Up to this many outputs, each row's whole curvature is cheap enough to form.
 FEW_OUTPUTS = 8
 
@@ -58,16 +63,22 @@ class Descent:
     met_curvature: Tensor
 
 
-def descend_rows(tail: Tail, origin: Tensor, rounds: int = _ROUNDS) -> Descent:
-    """Newton steps, with a length per row that grows where the minimum keeps receding."""
+def descend_rows(tail: Tail, origin: Tensor, is_rough: bool = False) -> Descent:
+    """Newton steps, with a length per row that grows where the minimum keeps receding.
+
+    A rough descent only finds out which rows are unfinished.
+    """
+    # Several outputs get as many rounds again, of full Newton steps.
+    rounds = _ROUGH_ROUNDS // min(origin.shape[1], 2) if is_rough else _ROUNDS
+    tolerance = _NEARLY_DONE if is_rough else epsilon(origin) ** 0.75
     start = spot = Spot.measure(tail, off_zero(origin).detach())
     length, eps = spot.newton_length.nan_to_num(posinf=1), epsilon(origin)
     met_curvature = spot.curvature != 0
-    abyss = 1e9 * spot.steepness * spot.newton_length.nan_to_num(posinf=1e9)
+    most_gain = _UNBOUNDED * spot.steepness * spot.newton_length.nan_to_num(posinf=_UNBOUNDED)
     for _ in range(rounds):
         gain = start.losses - spot.losses
         promise = spot.steepness * torch.minimum(spot.newton_length, 4 * length)
-        active = (promise > eps**0.75 * gain + eps * spot.losses.abs()) & (gain <= abyss)
+        active = (promise > tolerance * gain + eps * spot.losses.abs()) & (gain <= most_gain)
         if not active.any():
             break
         trial = Spot.measure(tail, spot.outputs + (active * length)[:, None] * spot.downhill)
@@ -78,8 +89,8 @@ def descend_rows(tail: Tail, origin: Tensor, rounds: int = _ROUNDS) -> Descent:
         length = torch.where(lower, after, length / 4)
         met_curvature |= trial.curvature != 0
         spot = spot.replaced(lower, trial)
-    bottomless = start.losses - spot.losses > abyss
-    unfinished = bottomless | (active & (promise > 1e-4 * gain))
+    bottomless = start.losses - spot.losses > most_gain
+    unfinished = bottomless | (active & (promise > _NEARLY_DONE * gain))
     one_sided = _stays_down(tail, start, spot) & ~bottomless
     if 1 < origin.shape[1] <= FEW_OUTPUTS:
         # A row that is still on its way may only have strayed: start it again.

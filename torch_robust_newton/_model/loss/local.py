@@ -6,10 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._tools.calculus import slopes_of, vjp
-from ..._tools.precision import epsilon, seeded
-
-# The rows take turns with so many patterns of signs, so that their errors cancel in a sum.
-_PATTERNS = 61
+from ..._tools.precision import epsilon
 
 
 def nudge(like: Tensor) -> float:
@@ -22,14 +19,14 @@ def off_zero(outputs: Tensor) -> Tensor:
     return outputs.detach().masked_fill(outputs == 0, nudge(outputs)).requires_grad_()
 
 
-def rounding_of(losses: Tensor, slopes: Tensor, bends: Tensor, sizes: Tensor) -> Tensor:
+def rounding_of(losses: Tensor, slopes: Tensor, diagonals: Tensor, sizes: Tensor) -> Tensor:
     """The rounding error of each loss, if its outputs are sums of terms of these `sizes`.
 
-    `bends` are its second derivatives by each output.
+    `diagonals` are its second derivatives by each output.
     """
     eps = epsilon(losses)
     blur = eps * sizes + nudge(sizes)
-    sensitivity = slopes.abs().addcmul_(bends.abs(), blur)
+    sensitivity = slopes.abs().addcmul_(diagonals.abs(), blur)
     return (sensitivity * blur).sum(dim=1).add_(losses.abs(), alpha=eps).nan_to_num_(0, 0, 0)
 
 
@@ -52,12 +49,13 @@ class Local:
         # A saturated loss can give NaN for 0, and an overflowed row must still vanish at weight 0.
         return cls(slopes.detach().nan_to_num(0, 0, 0), curvatures.nan_to_num(0, 0, 0))
 
-    def weighted(self, weights: Tensor, bend: Tensor | None) -> Tensor:
+    def weighted(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
         """The curvatures of a function of each loss, with these first and second derivatives."""
         curvatures = weights.view(-1, 1, 1) * self.curvatures
-        if bend is None:
+        if outer is None:
             return curvatures
-        return curvatures.addcmul_((bend[:, None] * self.slopes)[:, :, None], self.slopes[:, None])
+        scaled = outer[:, None] * self.slopes
+        return curvatures.addcmul_(scaled[:, :, None], self.slopes[:, None])
 
     def convexified(self, excess: Tensor) -> "Local":
         """Where the loss is flat or concave, as Huber's is far out, use a parabola to its floor."""
@@ -66,29 +64,10 @@ class Local:
         raised = torch.where(diagonal > 0, 0, secant[:, None] - diagonal)
         return replace(self, curvatures=self.curvatures + raised.diag_embed())
 
-    def along(self, moves: Tensor, weights: Tensor, bend: Tensor | None) -> tuple[Tensor, Tensor]:
+    def along(
+        self, moves: Tensor, weights: Tensor, outer: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The gradient and Hessian in m directions that change the outputs by `moves` (n, k, m)."""
         flat = moves.flatten(0, 1)
-        bent = (self.weighted(weights, bend) @ moves).flatten(0, 1)
-        return (weights[:, None] * self.slopes).flatten() @ flat, flat.T @ bent
-
-
-class Implicit:
-    """The same through products alone, for so many outputs that (n, k, k) would not fit."""
-
-    def __init__(self, losses: Tensor, outputs: Tensor) -> None:
-        self._outputs, self._slopes = outputs, slopes_of(losses, outputs)
-        self.slopes = self._slopes.detach().nan_to_num(0, 0, 0)
-
-    def times(self, moves: Tensor) -> Tensor:
-        """Each row's Hessian times its row of `moves`."""
-        return vjp(self._slopes, [self._outputs], moves, again=False)[0].nan_to_num_(0, 0, 0)
-
-    def diagonals(self, probes: int) -> Tensor:
-        """About the diagonal of each row's Hessian, by Hutchinson's estimate from random signs."""
-        total, generator = torch.zeros_like(self.slopes), seeded(self.slopes.device)
-        for _ in range(probes):
-            draws = total.new_empty(_PATTERNS, total.shape[1]).uniform_(-1, 1, generator=generator)
-            signs = draws.sign_().repeat(len(total) // _PATTERNS + 1, 1)[: len(total)]
-            total.addcmul_(self.times(signs), signs)
-        return total.abs_().div_(probes)
+        curved = (self.weighted(weights, outer) @ moves).flatten(0, 1)
+        return (weights[:, None] * self.slopes).flatten() @ flat, flat.T @ curved

@@ -70,7 +70,7 @@ class ConjugateGradient:
 def _needs_a_second_look(objective: Objective, solution: Tensor) -> bool:
     """Whether the iteration finds little to gain, which it also does if it misses a weak axis."""
     model = objective.model
-    if model.needs_start or len(solution) > FEW_PARAMETERS:
+    if not model.is_linear or len(solution) > FEW_PARAMETERS:
         return False
     is_slow = objective.gradient @ solution <= objective.rounding / epsilon(solution) ** 0.25
     is_plain = isinstance(objective, WeightedObjective) and not objective.hessian_estimator

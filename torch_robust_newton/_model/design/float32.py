@@ -1,4 +1,4 @@
-"""A float32 copy of a large design, for products that only steer a step.
+"""A float32 copy of a large design, for products that only find the direction of a step.
 
 They take a third of the time. Values and gradients stay exact, and with them the fit.
 """
@@ -14,11 +14,11 @@ _RANGE = 1e10
 TINY = 1e-30
 
 
-class CoarseDesign(Design):
+class Float32Design(Design):
     """It holds the centred features, and takes and gives float64 in centred coordinates."""
 
     @classmethod
-    def of(cls, design: Design) -> "CoarseDesign | None":
+    def of(cls, design: Design) -> "Float32Design | None":
         """None if there is nothing to gain, no room for a copy, or no range for its cells."""
         is_held = len(design.pieces) == 1 and not design.is_sparse
         if not (is_held and design.is_large and design.empty.dtype == torch.float64):
@@ -32,23 +32,23 @@ class CoarseDesign(Design):
         return cls([lambda: cells], design.counts, False, cells[:0])
 
     def forward(self, coefficients: Tensor) -> Tensor:
-        values, unit = narrowed(coefficients)
+        values, unit = in_float32(coefficients)
         return super().forward(values).to(unit.dtype).mul_(unit)
 
     def backward(self, slopes: Tensor) -> Tensor:
-        values, unit = narrowed(slopes)
+        values, unit = in_float32(slopes)
         return super().backward(values).to(unit.dtype).mul_(unit)
 
     def grams(self, weights: Tensor) -> Tensor:
-        values, unit = narrowed(weights)
+        values, unit = in_float32(weights)
         return super().grams(values).to(unit.dtype).mul_(unit)
 
     def squares(self, weights: Tensor) -> Tensor:
-        values, unit = narrowed(weights)
+        values, unit = in_float32(weights)
         return super().squares(values).to(unit.dtype).mul_(unit)
 
 
-def narrowed(values: Tensor) -> tuple[Tensor, Tensor]:
+def in_float32(values: Tensor) -> tuple[Tensor, Tensor]:
     """`values` in float32, as multiples of a unit that suits its range."""
     least, most = values.aminmax()
     unit = most.maximum(-least).clamp_min(torch.finfo(values.dtype).tiny)

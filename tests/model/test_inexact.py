@@ -15,15 +15,16 @@ from support import (
 )
 
 from torch_robust_newton import RobustNewton
+from torch_robust_newton._model.loss.implicit import Implicit
 from torch_robust_newton.estimators import Mean
 
 ROWS, FEATURES = 8000, 140
 
 
-def steering_point(X, y):
+def inexact_point(X, y):
     model = linear(FEATURES)
     point = examined(model.parameters(), squared(model), (X, y))
-    point.model.only_steers = True
+    point.model.is_inexact = True
     assert point.model.design.is_large
     return point
 
@@ -37,12 +38,12 @@ def error(point, X, weights):
 
 def test_a_hessian_follows_the_weights_of_a_few_rows_and_of_all():
     X, y = regression(ROWS, FEATURES)
-    point, weights = steering_point(X, y), torch.ones_like(y)
+    point, weights = inexact_point(X, y), torch.ones_like(y)
     assert 1e-10 < error(point, X, weights) < 1e-4
     for rows, value in [(slice(500), 0), (slice(300), 3), (slice(None), 0.5)]:
         weights[rows] = value
         assert error(point, X, weights) < 1e-4
-    assert not point.model.steering.is_delicate
+    assert point.model.inexact_hessian.tries_float32
     assert_close(error(point, X, 1.02 * weights), 0.02 / 1.02, 1e-4)  # the last one, reused
 
 
@@ -52,16 +53,36 @@ def test_features_that_float32_cannot_resolve_get_full_precision(case):
     X[:, 0] = {"collinear": X[:, 1] + 1e-3 * X[:, 0], "tiny": 1e-22 * X[:, 0]}.get(
         case, 1e20 * X[:, 0]
     )
-    assert error(steering_point(X, y), X, torch.ones_like(y)) < 1e-7
+    assert error(inexact_point(X, y), X, torch.ones_like(y)) < 1e-7
 
 
-def test_removing_the_rows_that_made_up_a_hessian_leaves_none_of_their_rounding():
-    X, y = regression(ROWS, FEATURES)
-    X[:10, 0] *= 1e6
-    point, weights = steering_point(X, y), torch.ones_like(y)
-    point.hessian(weights)
-    weights[:10] = 0
-    assert error(point, X, weights) < 1e-7
+def cross_entropy(z, y, **options):
+    return F.cross_entropy(z, y, reduction="none", **options)
+
+
+@pytest.mark.parametrize("spread", [1, 300])
+@pytest.mark.parametrize(
+    "loss",
+    [
+        cross_entropy,
+        lambda z, y: cross_entropy(z, y, weight=torch.arange(20.0).double(), label_smoothing=0.1),
+        lambda z, y: cross_entropy(z / 2, y),
+        lambda z, y: cross_entropy(z, y) ** 2,
+        lambda z, y: (z - y[:, None]).square().sum(dim=1),
+    ],
+)
+def test_products_with_many_outputs_are_those_of_autograd(loss, spread):
+    z, moves = (spread * torch.randn(2, 100, 20, dtype=DOUBLE)).unbind()
+    y = torch.randint(20, (100,))
+    expected = torch.autograd.functional.hvp(lambda z: loss(z, y).sum(), z, moves)[1]
+    z.requires_grad_()
+    assert_close(Implicit(loss(z, y), z).times(moves), expected, 1e-9)
+
+
+def test_the_diagonals_of_a_softmax_are_exact():
+    z, y = torch.randn(100, 20, dtype=DOUBLE, requires_grad=True), torch.randint(20, (100,))
+    shares = z.detach().softmax(dim=1)
+    assert_close(Implicit(3 * cross_entropy(z, y), z).diagonals, 3 * shares * (1 - shares))
 
 
 def test_the_fit_and_its_standard_errors_keep_full_precision():
@@ -80,4 +101,4 @@ def test_the_bands_of_several_gram_matrices():
     X, y = regression(ROWS, FEATURES)
     A, weights = F.pad(X, (0, 1), value=1), torch.rand(ROWS, 2, dtype=DOUBLE)
     expected = torch.stack([A.T @ (column[:, None] * A) for column in weights.T])
-    assert_close(steering_point(X, y).model.design.grams(weights), expected)
+    assert_close(inexact_point(X, y).model.design.grams(weights), expected)

@@ -52,5 +52,5 @@ def test_sums_in_any_order_change_neither_the_route_nor_the_outputs_found(name):
     for features in (lambda: X, jittered(X)):
         with twice_differentiable(X.device):
             point = examined(model.parameters(), lambda f=features: squared(model)(f(), y))
-        found.append((point.model.is_linear, all(getattr(point.model, "heads", []))))
+        found.append((point.model.is_linear, all(getattr(point.model, "cuts", []))))
     assert found[0] == found[1] and found[1][1]

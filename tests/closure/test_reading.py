@@ -106,7 +106,7 @@ NOT_PLAIN = {
 def test_a_plain_closure_is_read_and_has_the_derivatives_of_autograd_on_any_rows(name):
     tensors, closure = PLAIN[name]()
     point, rows = examined(tensors, closure), torch.tensor([3, 17, 30])
-    assert isinstance(point.model.tail, Formula)
+    assert isinstance(point.model.loss_fn, Formula)
     part, ones = point.model.on_sample(rows).at(point.theta), ROW_FACTORS.new_ones(3)
 
     def gradient(scalar):
@@ -121,7 +121,7 @@ def test_a_plain_closure_is_read_and_has_the_derivatives_of_autograd_on_any_rows
 
 @pytest.mark.parametrize("name", NOT_PLAIN)
 def test_any_other_closure_is_probed(name):
-    assert not isinstance(getattr(examined(*NOT_PLAIN[name]()).model, "tail", None), Formula)
+    assert not isinstance(getattr(examined(*NOT_PLAIN[name]()).model, "loss_fn", None), Formula)
 
 
 def test_a_step_calls_a_plain_closure_only_to_read_it_check_it_and_leave_it_at_the_fit():
@@ -133,8 +133,8 @@ def test_a_step_calls_a_plain_closure_only_to_read_it_check_it_and_leave_it_at_t
 @pytest.mark.parametrize("loss", [bce, lambda z: -Y * F.logsigmoid(z) - (1 - Y) * F.logsigmoid(-z)])
 def test_studying_one_row_of_each_kind_gives_the_profile_of_all(loss):
     model = examined(*layer(lambda z: loss(z[:, 0]))).model
-    assert len(model.tail.kinds(model.origin)[0]) == 2
-    found, expected = model.profile(), profile.study(model.tail, model.origin, model.rows)
+    assert len(model.loss_fn.kinds(model.origin)[0]) == 2
+    found, expected = model.profile(), profile.study(model.loss_fn, model.origin, model.rows)
     for name in ("floor", "best", "curvature", "depth", "one_sided"):
         assert_close(getattr(found, name), getattr(expected, name))
 

@@ -85,6 +85,21 @@ def test_a_spectrum_with_proportional_noise_loses_next_to_nothing():
     assert fit(lambda b: (b[0] / (b[1] ** 2 + f**2) - y) ** 2, [5e5, 800.0])[1].mean() < 0.02
 
 
+def test_bad_rows_that_turn_the_plain_fit_into_a_step_are_found():
+    """NIST's Rat43, with two rows moved."""
+    x = torch.arange(1, 16, dtype=torch.float64)
+    y = T([16.08, 33.83, 65.8, 97.2, 191.55, 326.2, 386.87, 520.53, 590.03, 651.92, 724.93, 699.56,
+           689.96, 637.56, 717.41], dtype=torch.float64)  # fmt: skip
+    y[[5, 7]] += T([-512.0, 564.0])
+
+    def residuals(b):
+        return b[0] / (1 + torch.exp(b[1] - b[2] * x)) ** (1 / b[3]) - y
+
+    found, aside = fit(lambda b: residuals(b) ** 2, [700, 5, 0.75, 1.3])
+    assert aside.nonzero()[0].tolist() == [5, 7]
+    np.testing.assert_allclose(found, oracle(residuals, [700, 5, 0.75, 1.3], ~aside), rtol=1e-2)
+
+
 def test_too_few_rows_to_tell_is_a_doubt():
     x = T([1.0, 2, 3, 5, 7, 10], dtype=torch.float64)
     y = 10 * (1 - torch.exp(-x / 2)) + T([0.1, -0.1, 0.1, -1.3, -0.1, 0.1])

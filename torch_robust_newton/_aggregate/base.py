@@ -68,7 +68,7 @@ class Objective(ABC):
         """The gradient and Hessian along the rows of `axes`, if finer than by projecting them."""
         return None
 
-    def detour(self, trial: Tensor) -> Tensor | None:
+    def nonlinear_gradient(self, trial: Tensor) -> Tensor | None:
         """The gradient that the outputs' bending adds at θ = `trial`, if the Hessian omits it."""
         return None
 

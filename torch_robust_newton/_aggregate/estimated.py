@@ -19,6 +19,8 @@ Estimate = Callable[[Tensor], Tensor]
 BY_BLOCKS = (Mean, MedianOfMeans)
 # An estimator works on several float64 copies of its samples.
 _MOST_CELLS = {"gradients": 2 * 10**8, "Hessians": 5 * 10**7}
+# In standard errors: how far the estimates of loss and gradient may disagree.
+_SAMPLING_ERRORS = 2
 
 
 class EstimatedObjective(Objective):
@@ -34,8 +36,7 @@ class EstimatedObjective(Objective):
         self.ones = torch.ones_like(point.losses)
 
     def tolerance(self) -> float:
-        # The estimates of loss and gradient disagree at the level of their sampling error.
-        share = min(1.0, 4 * len(self.point.theta) / self.model.rows.total)
+        share = min(1.0, _SAMPLING_ERRORS**2 * len(self.point.theta) / self.model.rows.total)
         return share * float(self.rounding) / (4 * epsilon(self.ones))
 
     def _value(self, point: Point) -> Tensor:

@@ -53,8 +53,8 @@ class WeightedObjective(Objective):
         decayed = directions * self.decay
         return gradient + decayed @ self.point.theta, hessian + decayed @ directions.T
 
-    def detour(self, trial: Tensor) -> Tensor | None:
-        gradient = self.point.detour(trial, self.weights)
+    def nonlinear_gradient(self, trial: Tensor) -> Tensor | None:
+        gradient = self.point.nonlinear_gradient(trial, self.weights)
         return None if gradient is None else self._mean(gradient)
 
     def convexified(self) -> "WeightedObjective | None":

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks, Rows
-from .cells import sound_rows
+from .cells import valid_rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike
 from .formula import Memo
@@ -73,7 +73,7 @@ class Batch:
     def drop_overflowing_rows(self, parameters: Parameters, ranks: Ranks) -> bool:
         """Leave out any rows with a non-finite loss, which would spoil every row's gradient."""
         losses = torch.cat([parameters.zeros(0), *(chunk.losses for chunk in self.chunks)])
-        finite = sound_rows(losses.abs().sqrt(), Rows(len(losses), ranks))
+        finite = valid_rows(losses.abs().sqrt(), Rows(len(losses), ranks))
         if finite.all():
             return False
         if self.data is None:

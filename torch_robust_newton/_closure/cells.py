@@ -23,7 +23,7 @@ def row_sizes(values: Tensor) -> Tensor:
     return torch.linalg.vector_norm(_flat(values), dim=1, dtype=dtype)
 
 
-def sound_rows(values: Tensor, rows: Rows) -> Tensor:
+def valid_rows(values: Tensor, rows: Rows) -> Tensor:
     """Which rows of `values` hold no bad cell."""
     device = rows.ranks.device
 
@@ -34,17 +34,17 @@ def sound_rows(values: Tensor, rows: Rows) -> Tensor:
 
 
 def screen(sizes: Tensor, take: Callable[[Tensor], Tensor] | None, rows: Rows) -> Tensor:
-    """`sound_rows` from the rows' sizes, and a way to `take` the cells of some rows.
+    """`valid_rows` from the rows' sizes, and a way to `take` the cells of some rows.
 
     Sparse rows need none: their columns are mostly zero, so every enormous cell is absurd.
     """
-    sound = sizes < ENORMOUS
-    suspect = sizes.isfinite() & ~sound
+    valid = sizes < ENORMOUS
+    suspect = sizes.isfinite() & ~valid
     if take is None or not rows.any(suspect):
-        return sound
+        return valid
     survey = rows.pool_sample(take(rows.sample(_SURVEYED)), _SURVEYED)
     limits = (_ABSURD * _ordinary(survey)).clamp_min(ENORMOUS)
-    return sound.masked_scatter(suspect, (take(suspect.nonzero()[:, 0]).abs() < limits).all(dim=1))
+    return valid.masked_scatter(suspect, (take(suspect.nonzero()[:, 0]).abs() < limits).all(dim=1))
 
 
 def _ordinary(survey: Tensor) -> Tensor:

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from .._tools.parameters import Parameters
-from .._tools.precision import agree, epsilon, probe, typical
+from .._tools.precision import agree, epsilon, probe, signed_probe, typical
 from .._tools.process import hold, switches_for
 from .data import Closure, Data
 from .graph import Graph
+from .modes import RESULT, Capture, Captured, Key
 from .reading import Plain, read_plain
 from .replay import Replay
-from .trace import RESULT, Capture, Captured, Key, Recorder
+from .trace import Recorder
 from .validation import Lenient, is_about_parameters
 
 # How torch's losses, distributions and factorizations refuse a value outside their domain.
@@ -127,7 +128,7 @@ class Chunk:
         with self.parameters.moved_to(torch.zeros_like(self._start)):
             if not self._gives(replayed()):
                 return False
-            self.parameters.write(probe(self._start) - 1.5 - self._start)
+            self.parameters.write(signed_probe(self._start) - self._start)
             return self._gives(replayed())
 
     def _gives(self, losses: Tensor | None) -> bool:

@@ -15,7 +15,7 @@ from .._tools.sparse import (
     selectable,
     take_rows,
 )
-from .cells import sound_rows
+from .cells import valid_rows
 
 Closure = Callable[..., Tensor]
 DataLike = Tensor | Sequence[Tensor] | Mapping[str, Tensor]
@@ -47,15 +47,15 @@ class Data:
         """The tensors in layouts from which rows can be taken without reading the others."""
         return [compressed(t) if is_sparse(t) else selectable(t) for t in self.tensors]
 
-    def mended(self, device: torch.device) -> tuple[list[Tensor], Tensor]:
+    def zero_filled(self, device: torch.device) -> tuple[list[Tensor], Tensor]:
         """The tensors with zeros for their NaN and infinite cells, and the rows that had none."""
-        tensors, is_sound = [], torch.ones(self.count, dtype=torch.bool, device=device)
+        tensors, is_valid = [], torch.ones(self.count, dtype=torch.bool, device=device)
         for tensor in self.take(slice(None), device):
             if tensor.is_floating_point() and not is_sparse(tensor):
-                is_sound &= tensor.isfinite().unsqueeze(-1).flatten(1).all(dim=1)
+                is_valid &= tensor.isfinite().unsqueeze(-1).flatten(1).all(dim=1)
                 tensor = tensor.nan_to_num(0, 0, 0)
             tensors.append(tensor)
-        return tensors, is_sound
+        return tensors, is_valid
 
     def usable(self, ranks: Ranks) -> Tensor:
         """Which rows hold no NaN, infinite or enormous cell."""
@@ -63,7 +63,7 @@ class Data:
         usable = torch.ones(self.count, dtype=torch.bool, device=ranks.device)
         for tensor in self.tensors:
             if tensor.is_floating_point():
-                usable &= sound_rows(tensor, rows)
+                usable &= valid_rows(tensor, rows)
         return usable
 
 

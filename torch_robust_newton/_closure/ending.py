@@ -21,6 +21,8 @@ _OF_A_LOSS = (
     *_ADDING, *_RESIDUAL_LOSSES, "Sub", "Rsub", "Exp", "Log", "Select", "Slice", "Gather",
     "LogSoftmax", "NllLoss", "NllLoss2D", "BinaryCrossEntropy", "BinaryCrossEntropyWithLogits",
 )  # fmt: skip
+# About the nearest that float32 comes to a probability of 1.
+_LEAST_PROBABILITY = 1e-7
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,6 @@ def _read(node: Any) -> Labels | None:
         return Labels(logits, labels, labels < 0) if len(logits) == len(labels) else None
     if name in ("BinaryCrossEntropyWithLogits", "BinaryCrossEntropy"):
         odds, labels = node._saved_self.reshape(-1, 1), (node._saved_target.flatten() > 0.5).long()
-        odds = odds.logit(1e-7) if name == "BinaryCrossEntropy" else odds
+        odds = odds.logit(_LEAST_PROBABILITY) if name == "BinaryCrossEntropy" else odds
         return Labels(F.pad(odds, (1, 0)), labels, labels < 0)
     return None

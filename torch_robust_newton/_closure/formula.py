@@ -28,7 +28,7 @@ class Operation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A tail whose `constants` either have a row for each loss, or are shared by all."""
+    """A loss function whose `constants` either have a row for each loss, or are shared by all."""
 
     operations: list[Operation]
     constants: list[Tensor]
@@ -99,10 +99,12 @@ class Memo:
     def __init__(self) -> None:
         self._latest: tuple[Formula, Tensor, Any] | None = None
 
-    def call(self, function: Callable[[Formula, Tensor], T], tail: Formula, outputs: Tensor) -> T:
+    def call(
+        self, function: Callable[[Formula, Tensor], T], loss_fn: Formula, outputs: Tensor
+    ) -> T:
         latest = self._latest
-        if latest is None or not (latest[0].equals(tail) and _is_same(latest[1], outputs)):
-            latest = self._latest = tail, outputs, function(tail, outputs)
+        if latest is None or not (latest[0].equals(loss_fn) and _is_same(latest[1], outputs)):
+            latest = self._latest = loss_fn, outputs, function(loss_fn, outputs)
         return latest[2]
 
 

@@ -1,4 +1,4 @@
-"""Moves a head to where the model predicts the target: its *location*.
+"""Moves a cut to where the model predicts the target: its *location*.
 
 The last place at which parameters enter can be too early, as before the division in a ratio of
 polynomials. It can also be too late, once a dispersion has been mixed in.
@@ -13,23 +13,26 @@ from torch import Tensor
 from .._tools.parameters import Parameters
 from .._tools.precision import probe
 from .chunk import REJECTIONS, Chunk
+from .cut import Cut, matches_closure
 from .graph import before
-from .head import Head, is_sound
+from .modes import Tap
 from .outputs import Copies, find_outputs, linear_columns, narrowest, predictions
-from .tap import Tap
 from .trace import Site
 
-
-def narrowed(head: Head) -> Head:
-    """The head with the fewest outputs that the closure makes from these before the target."""
-    sites = narrowest(head.chunk.graph, head.sites, head.height)
-    if sites == head.sites or any(len(same) > 1 for same in head.copies):
-        return head
-    return _checked(head.chunk, [[site] for site in sites]) or head
+# A share of each parameter: enough to show its effect, and seldom enough to leave its domain.
+_NUDGE = 1 / 64
 
 
-def without_dispersion(chunk: Chunk, parameters: Parameters, within: set[Site]) -> Head | None:
-    """The head among the sites `within` that carries the most parameters, and all they do.
+def narrowed(cut: Cut) -> Cut:
+    """The cut with the fewest outputs that the closure makes from these before the target."""
+    sites = narrowest(cut.chunk.graph, cut.sites, cut.height)
+    if sites == cut.sites or any(len(same) > 1 for same in cut.copies):
+        return cut
+    return _checked(cut.chunk, [[site] for site in sites]) or cut
+
+
+def without_dispersion(chunk: Chunk, parameters: Parameters, within: set[Site]) -> Cut | None:
+    """The cut among the sites `within` that carries the most parameters, and all they do.
 
     A dispersion acts on the loss by two ways, of which one goes around any site that it feeds.
     """
@@ -49,8 +52,8 @@ def without_dispersion(chunk: Chunk, parameters: Parameters, within: set[Site]) 
     return _checked(chunk, largest)
 
 
-def predictors(chunk: Chunk, parameters: Parameters) -> Iterator[Head]:
-    """The heads of one output that may be linear and carry their parameters, the most first."""
+def predictors(chunk: Chunk, parameters: Parameters) -> Iterator[Cut]:
+    """The cuts of one output that may be linear and carry their parameters, the most first."""
     sites = linear_columns(chunk.graph, chunk.count)
     try:
         with parameters.moved_to(nudged(parameters.read())):
@@ -58,14 +61,14 @@ def predictors(chunk: Chunk, parameters: Parameters) -> Iterator[Head]:
     except REJECTIONS:
         return
     for fed in sorted(carried, key=int.bit_count, reverse=True):
-        head = Head(chunk, [carried[fed]], [], chunk.count)
-        if is_sound(head):
-            yield head
+        cut = Cut(chunk, [carried[fed]], [], chunk.count)
+        if matches_closure(cut):
+            yield cut
 
 
 def nudged(theta: Tensor) -> Tensor:
     """A little off θ, since at a start of zero many parameters have no effect yet."""
-    return theta + probe(theta) * theta.abs().where(theta != 0, 1) / 64
+    return theta + probe(theta) * theta.abs().where(theta != 0, 1) * _NUDGE
 
 
 def _carried(
@@ -104,9 +107,9 @@ def _is_copy(other: Site, site: Site, values: dict[Site, Tensor]) -> bool:
     return site not in before(other, ()) and other not in before(site, ())
 
 
-def _checked(chunk: Chunk, copies: Copies) -> Head | None:
+def _checked(chunk: Chunk, copies: Copies) -> Cut | None:
     height, entries = copies[0][0].shape[0], find_outputs(chunk.graph, chunk.count).entries
     if any(same[0].shape[0] != height for same in copies):
         return None
-    head = Head(chunk, copies, entries, height)
-    return head if is_sound(head) else None
+    cut = Cut(chunk, copies, entries, height)
+    return cut if matches_closure(cut) else None

@@ -1,7 +1,7 @@
 """Picks out the model's outputs among the tensors that a closure computes.
 
 They are the last tensors, with values per row, into which parameters enter. This is a reading of
-the graph alone, and so a guess: `head.py` checks it against the closure.
+the graph alone, and so a guess: `cut.py` checks it against the closure.
 """
 
 from collections.abc import Collection, Iterator

@@ -1,7 +1,7 @@
 """Reads off a recording what would otherwise take further calls of the closure to find out.
 
-A tail of operations that keep the rows apart becomes a `Formula`. If the head is one linear layer
-as well, the closure is *plain*. Both are checked against the closure before they are used.
+A loss function whose operations keep the rows apart becomes a `Formula`. If the model is one linear
+layer as well, the closure is *plain*. Both are checked against the closure before they are used.
 """
 
 from dataclasses import dataclass
@@ -32,25 +32,25 @@ _WITHIN_ROWS = named(
 
 @dataclass
 class Plain:
-    """Losses `tail(features @ weight + bias)`, where the weight is transposed if `is_layer`."""
+    """Losses `loss_fn(features @ weight + bias)`, where the weight is transposed if `is_layer`."""
 
     features: Tensor
     weight: Tensor
     bias: Tensor | None
     is_layer: bool
-    tail: Formula
+    loss_fn: Formula
 
     @torch.no_grad()
     def losses(self) -> Tensor:
         """At the parameters' current values, and rounded just as the closure rounds them."""
         if self.is_layer:
-            return self.tail(F.linear(self.features, self.weight, self.bias))
+            return self.loss_fn(F.linear(self.features, self.weight, self.bias))
         outputs = self.features @ self.weight
         outputs = outputs if self.bias is None else outputs + self.bias
-        return self.tail(outputs.view(len(outputs), -1))
+        return self.loss_fn(outputs.view(len(outputs), -1))
 
 
-def read_tail(graph: Graph, copies: Copies, count: int) -> Formula | None:
+def read_formula(graph: Graph, copies: Copies, count: int) -> Formula | None:
     """The losses as a function of these outputs, if every operation after them is known."""
     outputs = [site for same in copies for site in same]
     following = before(graph.loss, outputs)
@@ -78,8 +78,8 @@ def read_tail(graph: Graph, copies: Copies, count: int) -> Formula | None:
 def read_plain(graph: Graph, count: int) -> Plain | None:
     sites = find_outputs(graph, count).sites if graph.is_replayable else []
     layer = _layer(sites[0], graph) if len(sites) == 1 else None
-    tail = read_tail(graph, [sites], count) if layer else None
-    return Plain(*layer, tail) if layer and tail else None
+    loss_fn = read_formula(graph, [sites], count) if layer else None
+    return Plain(*layer, loss_fn) if layer and loss_fn else None
 
 
 def _layer(outputs: Site, graph: Graph) -> tuple[Tensor, Tensor, Tensor | None, bool] | None:

@@ -1,23 +1,19 @@
-"""Watches a call of the closure, and can replace what it computes along the way."""
+"""Records a call of the closure."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .._tools.process import Switch, hold, switches_for
-from .._tools.sparse import zeroed_where_not_finite
 from .formula import Operation
+from .modes import RESULT, Counting, Key, tensors_in
 
-# An operation, the count of its calls so far, and a position among its tensor arguments or RESULT.
-Key = tuple[Callable, int, int]
 # A place in the autograd graph: a node and one of its outputs.
 Edge = tuple[Any, int]
-RESULT = -1
 
 
 def named(names: str) -> set[Callable]:
@@ -66,23 +62,6 @@ class Site:
         if self.is_broadcast:
             return "expand"
         return "" if self.opaque else getattr(self.key[0], "__name__", "").strip("_")
-
-
-class Counting(TorchFunctionMode):
-    """Names each call by its operation and count, which is stable from one run to the next."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.counts: dict[Callable, int] = {}
-
-    def __torch_function__(
-        self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
-    ) -> Any:
-        count = self.counts[func] = self.counts.get(func, 0) + 1
-        return self.call(func, count, args, kwargs or {})
-
-    def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
-        raise NotImplementedError
 
 
 class Recorder(Counting):
@@ -143,101 +122,5 @@ class Recorder(Counting):
         site.is_broadcast = tensor.grad_fn.name().startswith("Expand")
 
 
-class Editor(Counting):
-    """Puts `replacements` in place of the tensors with those keys, skipping their computation."""
-
-    def __init__(self, replacements: Mapping[Key, Tensor]) -> None:
-        super().__init__()
-        self.replacements = replacements
-        self.has_opaque = any(key[2] != RESULT for key in replacements)
-        self.swaps: dict[Tensor, Tensor] = {}
-
-    def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
-        if (func, count, RESULT) in self.replacements:
-            return self.replacements[func, count, RESULT]
-        if self.has_opaque:
-            for position, tensor in enumerate(tensors_in((args, kwargs))):
-                if (func, count, position) in self.replacements:
-                    self.swaps[tensor] = self.replacements[func, count, position]
-            args, kwargs = swapped((args, kwargs), self.swaps)
-        return func(*args, **kwargs)
-
-
-class Captured(BaseException):
-    """Ends a run early. It is no `Exception`, so that the closure's own handlers let it pass."""
-
-
-class Capture(Counting):
-    """Keeps the tensor with that `key`, and ends the run there if it `stops`."""
-
-    def __init__(self, key: Key, stops: bool) -> None:
-        super().__init__()
-        self.key, self.stops = key, stops
-        self.value: Tensor | None = None
-
-    def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
-        if (func, count) != self.key[:2]:
-            return func(*args, **kwargs)
-        if self.key[2] == RESULT:
-            result = func(*args, **kwargs)
-            self._keep(result)
-            return result
-        self._keep(tensors_in((args, kwargs))[self.key[2]])
-        return func(*args, **kwargs)
-
-    def _keep(self, value: Tensor) -> None:
-        # A closure that runs on may change the tensor in place.
-        self.value = value if self.stops else value.clone()
-        if self.stops:
-            raise Captured
-
-
-class Cleaning(TorchFunctionMode):
-    """Zeroes the NaN and infinite constants that meet a parameter, and would spoil its gradient."""
-
-    def __torch_function__(
-        self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
-    ) -> Any:
-        inputs = tensors_in((args, kwargs))
-        swaps = {}
-        if any(tensor.requires_grad for tensor in inputs):
-            constants = (t for t in inputs if t.is_floating_point() and not t.requires_grad)
-            swaps = {tensor: zeroed_where_not_finite(tensor) for tensor in constants}
-        return func(*swapped(args, swaps), **swapped(kwargs or {}, swaps))
-
-
-class Swap(TorchFunctionMode):
-    """Makes the closure a function of other tensors than its parameters, for `torch.func`."""
-
-    def __init__(self, swaps: Mapping[Tensor, Tensor]) -> None:
-        super().__init__()
-        self.swaps = swaps
-
-    def __torch_function__(
-        self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
-    ) -> Any:
-        return func(*swapped(args, self.swaps), **swapped(kwargs or {}, self.swaps))
-
-
 def edge_of(tensor: Tensor) -> Edge:
     return tensor.grad_fn, tensor.output_nr
-
-
-def tensors_in(values: Iterable) -> list[Tensor]:
-    found = []
-    for value in values:
-        if isinstance(value, Tensor):
-            found.append(value)
-        elif isinstance(value, (list, tuple, dict)):
-            found += tensors_in(value.values() if isinstance(value, dict) else value)
-    return found
-
-
-def swapped(value: Any, swaps: Mapping[Tensor, Tensor]) -> Any:
-    if isinstance(value, Tensor):
-        return swaps.get(value, value)
-    if type(value) in (list, tuple):
-        return type(value)(swapped(item, swaps) for item in value)
-    if type(value) is dict:
-        return {name: swapped(item, swaps) for name, item in value.items()}
-    return value

@@ -8,7 +8,7 @@ from .screen import Screen
 from .statistics import mean, quantile
 from .textbook import FEW_ROWS
 
-# The method is built for 30% bad rows, and a few good ones go with them.
+# Clearly more than the judge's cautious search would ever set aside.
 _TOO_MANY = 0.38
 # A choice matters if it raises the loss over all rows by this factor, were they all good.
 _MATTERS = 1.3

@@ -17,6 +17,8 @@ from .statistics import mean, ranks, running_sums, standardized
 _UNRELATED = 0.15
 # The rank correlation of targets and predictions is weaker far out, by this factor.
 _WEAKENING = 0.85
+# Ranks within this share of either end count alike.
+_END = 0.01
 # Log-odds of an error, per logarithm of a row's distance over the neutral one, and of the gap
 # between a group and the other rows. A group needs the last.
 _PER_DISTANCE, _NEUTRAL, _PER_GAP, _LEAST_EVIDENCE = 0.1, 10.0, 1.5, 3.0
@@ -128,7 +130,7 @@ def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
     Only ranks count, by a Gaussian copula: a real effect often levels off far out.
     """
     target, predicted = (
-        standardized(torch.special.ndtri(ranks(values, usual).clamp(0.01, 0.99)), usual)
+        standardized(torch.special.ndtri(ranks(values, usual).clamp(_END, 1 - _END)), usual)
         for values in (sample.targets, fit.predictions)
     )
     # The usual rows were fitted, and the more parameters, the more that flatters the correlation.

@@ -22,7 +22,7 @@ class LeastSquares:
         self._curvatures = torch.ones_like(targets[:, 0])
         self.origin = self._at(design.new_zeros(design.shape[1], targets.shape[1]))
 
-    def __call__(self, weights: Tensor, start: Fit, steps: int = 25) -> Fit:
+    def __call__(self, weights: Tensor, start: Fit, steps: int = 1) -> Fit:
         """As a step from `start`, so that its rounding errors do not last."""
         weighted = self.design * weights[:, None]
         gram = product(weighted.T, self.design)

@@ -22,8 +22,8 @@ _PROOF = 200
 _MANY_ROWS = 400
 # No more rows than this cannot show that they are a real group.
 _HANDFUL = 12
-# More rows than this, if over a tenth, show that an exact fit to the others is a coincidence.
-_FEW_OFF_EXACT = 3
+# More rows than this count and this share show that an exact fit to the others is a coincidence.
+_FEW_OFF_EXACT, _SHARE_OFF_EXACT = 3, 0.1
 # A value stands for a missing target only if this many times as common as any other.
 _STANDS_OUT = 5
 # And if the mean rank of its rows' predictions is this near to the middle.
@@ -90,7 +90,7 @@ def _by_textbook(sample: Sample, fit: Fit, core: Tensor, group: Group | None) ->
     is_exact = bool(found.scale <= 10 * sample.resolution)
     if bad > _HANDFUL and (good <= _PROOF or is_exact):
         return None
-    is_drastic = is_exact and bad > (good + bad) / 10
+    is_drastic = is_exact and bad > _SHARE_OFF_EXACT * (good + bad)
     if is_drastic and bad > _FEW_OFF_EXACT:
         return None
     if bad and good < 2 * found.freedom:  # a fit could pass through almost any such few

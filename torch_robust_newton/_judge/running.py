@@ -148,18 +148,18 @@ def judge_labels(
     labels: Tensor,
     counted: Tensor,
     pool: Pool = _alone,
-    is_all: bool = False,
+    is_full_batch: bool = False,
 ) -> tuple[Weighed, RecentLabels]:
     """A batch's weights, and the judgement that follows on the `last` one, if that suits it.
 
-    If the batch `is_all` the rows, what they said of an earlier fit is forgotten.
+    If the batch `is_full_batch` the rows, what they said of an earlier fit is forgotten.
     """
     if not isinstance(last, RecentLabels) or last.classes != logits.shape[1]:
         last = RecentLabels.blank(logits)
     elif (last.evidence.dtype, last.evidence.device) != (logits.dtype, logits.device):
         last = moved(last, logits)
     batch = pool(logits), pool(labels), pool(counted.to(logits.dtype))
-    recent = last.after(*batch, window=0 if is_all else WINDOW)
+    recent = last.after(*batch, window=0 if is_full_batch else WINDOW)
     return _of_counted(recent.weigh(logits, labels), counted), recent
 
 

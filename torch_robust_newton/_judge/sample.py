@@ -15,6 +15,8 @@ from .._tools.precision import probe
 _TIE = 0.05
 # If this share of the rows are tied, no noise is Gaussian.
 MANY_TIES = 0.2
+# The Newton steps of a refit.
+MOST_STEPS = 25
 
 
 class Kind(Enum):
@@ -74,7 +76,7 @@ def one_number(outputs: Tensor) -> Tensor:
 
 
 class Refit(Protocol):
-    def __call__(self, weights: Tensor, start: Fit, steps: int = 25) -> Fit:
+    def __call__(self, weights: Tensor, start: Fit, steps: int = MOST_STEPS) -> Fit:
         """Minimize the weighted sum of the losses, in at most that many Newton `steps`."""
 
 
@@ -140,7 +142,7 @@ class Sample:
     def times(self, factors: Tensor) -> "Sample":
         """The same rows, with their losses multiplied by `factors`."""
 
-        def refit(weights: Tensor, start: Fit, steps: int = 25) -> Fit:
+        def refit(weights: Tensor, start: Fit, steps: int = MOST_STEPS) -> Fit:
             return self.refit(weights * factors, start, steps).times(factors)
 
         return replace(self, refit=refit, origin=self.origin.times(factors), weights=None)

@@ -33,6 +33,12 @@ _SIGNIFICANT = 3.0
 _PRICE_OF_A_SIZE, _PRICE_OF_A_LAW = 2.0, 6.0
 # The log-likelihood by which one choice of the bad rows must beat an earlier one.
 _DECISIVE = 2.0
+# As a share of the scale: a fit that passes through its rows is no likelier than at this variance.
+_LEAST_VARIANCE = 0.01
+# Rows agree by more than luck if they beat its count by this factor, and so many more.
+_LUCK = 3, 4
+# Student's correction is that of this cutoff at most. With few rows it would pass any error.
+_RAREST = 4.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,7 @@ class Trimmed:
         aside, squares, outputs = rows & ~self.kept, 2 * self.fit.excess, self.fit.slopes.shape[1]
         good, bad = (part.sum().to(self.scale.dtype) for part in (self.kept, aside))
         left = (good - self.freedom).clamp_min(1)
-        variance = (squares.where(self.kept, 0).sum() / left).maximum(self.scale / 100)
+        variance = (squares.where(self.kept, 0).sum() / left).maximum(self.scale * _LEAST_VARIANCE)
         squares = squares.maximum(variance)
         # Errors each have a size of their own, or else share one, as a scatter of them does.
         each = outputs * squares.log().where(aside, 0).sum() / 2 + bad * _PRICE_OF_A_SIZE
@@ -108,7 +114,8 @@ def holds(sample: Sample, found: Trimmed, rows: Tensor) -> bool:
 def agree_by_luck(found: Trimmed, group: Tensor) -> bool:
     """Luck would put as many of the `group` between two and four deviations as within two."""
     within, wider = ((group & (found.scores < limit)).sum() for limit in (2, 4))
-    return bool(within < 3 * (wider - within) + 4)
+    factor, chance = _LUCK
+    return bool(within < factor * (wider - within) + chance)
 
 
 def _scale(squares: Tensor, rows: Tensor, inliers: Tensor, resolution: float) -> Tensor:
@@ -132,7 +139,7 @@ def _cutoff(scores: Tensor, rows: Tensor, freedom: float) -> Tensor:
 def student(cutoff: Tensor, degrees: Tensor) -> Tensor:
     """About the quantile of Student's t that is as rare as a Gaussian's `cutoff`."""
     degrees = degrees.clamp_min(0) + 2
-    return (degrees * (cutoff.clamp_max(4).square() / degrees).expm1()).sqrt().maximum(cutoff)
+    return (degrees * (cutoff.clamp_max(_RAREST).square() / degrees).expm1()).sqrt().maximum(cutoff)
 
 
 def _standard_columns(sample: Sample, found: Trimmed, rows: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._closure.chunk import Chunk
-from .._closure.head import Head
-from .._closure.tap import Tap
+from .._closure.cut import Cut
+from .._closure.modes import Tap
 from .._tools.calculus import backward, on_basis, vjp
 from .._tools.precision import epsilon
 from . import per_row
@@ -19,35 +19,37 @@ from .loss.local import Local, nudge
 
 Part = Callable[[], Tensor]
 _DIAGONAL_PROBES = 8
+# A squared gradient is about the curvature times this many typical deviations of the loss.
+_SPREADS = 8
 
 
-def tapped(head: Head) -> tuple[Tensor, Tensor, Tensor]:
+def tapped(cut: Cut) -> tuple[Tensor, Tensor, Tensor]:
     """Differentiable losses and outputs, and a leaf that stands for a change in the outputs."""
-    like = head.chunk.losses
-    placed = shift = like.new_full((len(like), head.width), nudge(like), requires_grad=True)
-    if head.order is not None:
-        placed = shift.new_zeros(head.height, head.width).index_copy(0, head.order, shift)
-    parts = placed.split(head.widths, dim=1) if len(head.sites) > 1 else [placed]
-    pairs = zip(head.copies, parts)
+    like = cut.chunk.losses
+    placed = shift = like.new_full((len(like), cut.width), nudge(like), requires_grad=True)
+    if cut.order is not None:
+        placed = shift.new_zeros(cut.height, cut.width).index_copy(0, cut.order, shift)
+    parts = placed.split(cut.widths, dim=1) if len(cut.sites) > 1 else [placed]
+    pairs = zip(cut.copies, parts)
     tap = Tap({site.key: part.reshape(site.shape) for same, part in pairs for site in same})
-    losses = head.chunk(tap)
-    outputs = [tap.values[site.key].reshape(head.height, -1) for site in head.sites]
-    return losses, head.align(outputs[0] if len(outputs) == 1 else torch.cat(outputs, 1)), shift
+    losses = cut.chunk(tap)
+    outputs = [tap.values[site.key].reshape(cut.height, -1) for site in cut.sites]
+    return losses, cut.align(outputs[0] if len(outputs) == 1 else torch.cat(outputs, 1)), shift
 
 
 class ClosureModel(Model):
     """The losses that `parts` return, one after another, once θ is written to the parameters.
 
     Attributes:
-        heads: One for each part, or none at all.
-        width: How many outputs the heads have, those for a modelled dispersion included.
-        is_cut: Whether the parameters reach the losses through those outputs alone.
+        cuts: One for each part, or none at all.
+        width: How many outputs the cuts have, those for a modelled dispersion included.
+        outputs_suffice: Whether the parameters reach the losses through those outputs alone.
     """
 
     parts: Sequence[Part]
-    heads: list[Head]
+    cuts: list[Cut]
     width: int
-    is_cut: bool
+    outputs_suffice: bool
 
     @property
     @abstractmethod
@@ -112,13 +114,13 @@ class GeneralPoint(Point):
         return Local(self._first_order[1], torch.cat([self._blank(2), *parts]))
 
     def _blank(self, dimensions: int) -> Tensor:
-        """What the heads' parts are joined to: no rows, or all if there are no outputs."""
+        """What the cuts' parts are joined to: no rows, or all if there are no outputs."""
         width = self.model.width
         return self.theta.new_zeros(0 if width else len(self.losses), *[width] * dimensions)
 
     def _tapped(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         self.parameters.write(self.theta)
-        return map(tapped, self.model.heads)
+        return map(tapped, self.model.cuts)
 
     def gradient(self, weights: Tensor) -> Tensor:
         gradients = (
@@ -137,7 +139,7 @@ class GeneralPoint(Point):
 
     def gauss_newton(self, weights: Tensor) -> Product:
         """`product` as if the outputs were linear in θ, where they are all that the loss sees."""
-        if not (self.model.width and self.model.is_cut):
+        if not (self.model.width and self.model.outputs_suffice):
             return self.product(weights)
         parts = weights.split(self.counts or [0])
         return self._summed(lambda: map(self._output_curvature, self._tapped(), parts))
@@ -150,7 +152,7 @@ class GeneralPoint(Point):
         total = rows.sum(sums).square().sum(dim=0) / rows.ranks.size
         pooled = rows.pool(self.losses.where(weights > 0, torch.nan))
         spread = (pooled - pooled.nanmedian()).abs().nanmedian()
-        return (total / (8 * _DIAGONAL_PROBES * spread)).nan_to_num(0, 0, 0)
+        return (total / (_SPREADS * _DIAGONAL_PROBES * spread)).nan_to_num(0, 0, 0)
 
     def row_gradients(self) -> Tensor:
         return self._per_row(None)

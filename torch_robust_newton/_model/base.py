@@ -178,7 +178,7 @@ class Point(ABC):
         """
         return None
 
-    def detour(self, trial: Tensor, weights: Tensor) -> Tensor | None:
+    def nonlinear_gradient(self, trial: Tensor, weights: Tensor) -> Tensor | None:
         """The gradient that the outputs' bending adds at θ = `trial`, if the Hessian omits it."""
         return None
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._closure.head import Head
+from .._closure.cut import Cut
 from .._tools import calculus
 from .._tools.calculus import backward
 from .._tools.precision import epsilon
@@ -36,7 +36,7 @@ class CurvePoint(GeneralPoint):
     @cached_property
     def _linearized(self) -> _Linearized:
         self.parameters.write(self.theta)
-        parts = [self._linearize(head) for head in self.model.heads]
+        parts = [self._linearize(cut) for cut in self.model.cuts]
         if len(parts) != 1:
             k, p = self.model.width, len(self.theta)
             parts.append([self.theta.new_empty(0, *s) for s in [(k,), (k, p), (p,), (k,), (k, k)]])
@@ -50,11 +50,11 @@ class CurvePoint(GeneralPoint):
             return self._linearized is not None
         return False
 
-    def _linearize(self, head: Head) -> list[Tensor]:
-        losses, outputs, shift = tapped(head)
+    def _linearize(self, cut: Cut) -> list[Tensor]:
+        losses, outputs, shift = tapped(cut)
         local = Local.measure(losses, shift)
         jacobian = calculus.jacobian(outputs, self.parameters)
-        if self.model.is_cut:
+        if self.model.outputs_suffice:
             terms = local.slopes[:, :, None] * jacobian
             gradients = terms.sum(dim=1).nan_to_num_(torch.nan, 0, 0)
         else:
@@ -82,7 +82,7 @@ class CurvePoint(GeneralPoint):
         sizes = known.outputs.abs() + known.jacobian.abs() @ terms
         diagonals = known.local.curvatures.diagonal(0, 1, 2)
         rounding = rounding_of(self.losses, known.local.slopes, diagonals, sizes)
-        if self.model.is_cut:
+        if self.model.outputs_suffice:
             return rounding
         return rounding + epsilon(terms) * (known.gradients.abs() @ terms).nan_to_num(0, 0, 0)
 
@@ -121,12 +121,12 @@ class CurvePoint(GeneralPoint):
             return None
         return self._local.along(self._linearized.jacobian @ axes.T, weights, outer)
 
-    def detour(self, trial: Tensor, weights: Tensor) -> Tensor | None:
+    def nonlinear_gradient(self, trial: Tensor, weights: Tensor) -> Tensor | None:
         if not self._is_linearized:
             return None
         known = self._linearized
         self.parameters.write(trial)
-        found = [head.outputs() for head in self.model.heads]
+        found = [cut.outputs() for cut in self.model.cuts]
         if any(part is None for part in found):
             return torch.full_like(trial, torch.nan)
         reached = torch.cat([known.outputs[:0], *(part for part in found if part is not None)])
@@ -138,8 +138,8 @@ class CurvePoint(GeneralPoint):
     def convexified(self) -> "CurvePoint":
         """Gauss and Newton's curvature, for a loss of the outputs alone that has a floor."""
         local, model, point = self._local, self.model, copy(self)
-        point._is_linearized = model.is_cut
-        if model.is_cut and model.rows.any(local.curvatures.diagonal(0, 1, 2) <= 0):
+        point._is_linearized = model.outputs_suffice
+        if model.outputs_suffice and model.rows.any(local.curvatures.diagonal(0, 1, 2) <= 0):
             point._is_linearized = model.has_floors(self)
             if point._is_linearized:
                 point._local = local.convexified(model.profile(self).excess(self.losses))
@@ -147,6 +147,6 @@ class CurvePoint(GeneralPoint):
 
     def _stand_in(self, weights: Tensor) -> Tensor:
         """A Hessian from first derivatives: Gauss and Newton's, or the outer product of scores."""
-        if self.model.is_cut:
+        if self.model.outputs_suffice:
             return self._local.along(self._linearized.jacobian, weights)[1]
         return self.outer(weights)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._closure.chunk import Chunk
-from .._closure.head import Head, Tail, joint_tail
+from .._closure.cut import Cut, LossFn, joint_loss_fn
 from .._closure.outputs import has_hidden_layer
 from .._tools.parameters import Parameters
 from .._tools.ranks import Rows
@@ -20,7 +20,7 @@ from .curve import CurvePoint
 from .design.dense import Design
 from .likelihood import Likelihood, find_likelihood
 from .locate import located
-from .loss.dispersion import holding, location_columns, sinks
+from .loss.dispersion import holding, is_unbounded, location_columns
 from .loss.profile import Profile, followed, guess, study
 from .second_order import check_second_derivatives
 
@@ -33,29 +33,29 @@ class GeneralModel(ClosureModel):
     """A curve or a network. With a `likelihood`, it is also a linear model in part of θ."""
 
     def __init__(
-        self, parameters: Parameters, rows: Rows, parts: Sequence[Part], heads: list[Head | None]
+        self, parameters: Parameters, rows: Rows, parts: Sequence[Part], cuts: list[Cut | None]
     ) -> None:
         self.parameters, self.rows, self.parts = parameters, rows, parts
         chunks, ranks = [part for part in parts if isinstance(part, Chunk)], rows.ranks
         is_network = ranks.any(any(_is_network(chunk) for chunk in chunks))
         is_small = parameters.size <= _MOST_CURVE_PARAMETERS and not is_network
-        heads = [located(chunk, head, parameters, is_small) for chunk, head in zip(chunks, heads)]
-        (self.width,) = ranks.agree([[head.width if head else 0] for head in heads]) or [0]
-        self.heads = [head for head in heads if head and self.width]
-        self.is_cut = not ranks.any(not all(head.is_cut for head in self.heads))
+        cuts = [located(chunk, cut, parameters, is_small) for chunk, cut in zip(chunks, cuts)]
+        (self.width,) = ranks.agree([[cut.width if cut else 0] for cut in cuts]) or [0]
+        self.cuts = [cut for cut in cuts if cut and self.width]
+        self.outputs_suffice = not ranks.any(not all(cut.outputs_suffice for cut in self.cuts))
         self._first: CurvePoint | None = None
         if is_small and rows.total * self.width > parameters.size:
             self._first = CurvePoint(self, parameters.read())
             self.has_features = not ranks.any(not self._first.has_jacobian())
-        self._tail = joint_tail(self.heads)
+        self._loss_fn = joint_loss_fn(self.cuts)
         self._has_floors: bool | None = None
         self._studied: Profile | None = None
         self._latest: tuple[Tensor, Profile] | None = None
         self.likelihood: Likelihood | None = None
-        is_one_prediction = self.is_cut and self.width == 1
+        is_one_prediction = self.outputs_suffice and self.width == 1
         may_be_one = self.width and not (is_network or is_one_prediction)
         if may_be_one and parameters.size <= _MOST_LIKELIHOOD_PARAMETERS:
-            self.likelihood = find_likelihood(parameters, rows, self.heads, self.location)
+            self.likelihood = find_likelihood(parameters, rows, self.cuts, self.location)
 
     def at(self, theta: Tensor) -> GeneralPoint:
         first, self._first = self._first, None
@@ -82,40 +82,40 @@ class GeneralModel(ClosureModel):
 
     def has_floors(self, point: GeneralPoint) -> bool:
         if self._has_floors is None:
-            self._has_floors = not sinks(self._tail, point.all_outputs, self.rows)
+            self._has_floors = not is_unbounded(self._loss_fn, point.all_outputs, self.rows)
         return self._has_floors
 
     @cached_property
     def location(self) -> Tensor | slice:
         if self.width < 2:
             return slice(None)
-        outputs = [head.outputs() for head in self.heads]
+        outputs = [cut.outputs() for cut in self.cuts]
         parts = [self.parameters.zeros(0, self.width), *(o for o in outputs if o is not None)]
-        return location_columns(self._tail, torch.cat(parts), self.rows)
+        return location_columns(self._loss_fn, torch.cat(parts), self.rows)
 
     def _profile_at(self, point: GeneralPoint) -> Profile:
         self.parameters.write(point.theta)
         if self.width and self._latest is None:
-            self._studied = study(self._location_tail(point), self._origin(point), self.rows)
+            self._studied = study(self._location_loss_fn(point), self._origin(point), self.rows)
         if self._studied is None:
             return guess(point.losses, self.rows)
-        if self.is_cut and isinstance(self.location, slice):
+        if self.outputs_suffice and isinstance(self.location, slice):
             if not self.rows.any(self._studied.is_undercut(point.losses)):
                 return self._studied
             # The descent from zero outputs has ended in another valley than the fit's.
-            self._studied = followed(self._studied, self._tail, point.outputs)
+            self._studied = followed(self._studied, self._loss_fn, point.outputs)
             return self._studied
         # A penalty or a dispersion moves the floor along with θ.
-        return followed(self._studied, self._location_tail(point), self._studied.best)
+        return followed(self._studied, self._location_loss_fn(point), self._studied.best)
 
-    def _location_tail(self, point: GeneralPoint) -> Tail:
+    def _location_loss_fn(self, point: GeneralPoint) -> LossFn:
         if isinstance(self.location, slice):
-            return self._tail
-        return holding(self._tail, point.all_outputs, self.location)
+            return self._loss_fn
+        return holding(self._loss_fn, point.all_outputs, self.location)
 
     def _origin(self, point: GeneralPoint) -> Tensor:
         """Zero outputs, except in rows whose loss is not defined there."""
-        is_defined = self._location_tail(point)(torch.zeros_like(point.outputs)).isfinite()
+        is_defined = self._location_loss_fn(point)(torch.zeros_like(point.outputs)).isfinite()
         return point.outputs.masked_fill(is_defined[:, None], 0)
 
 

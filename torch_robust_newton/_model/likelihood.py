@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._closure.cut import Cut, held_at, joint_loss_fn
 from .._closure.formula import Memo
-from .._closure.head import Head, joint_tail
 from .._closure.location import nudged, predictors
 from .._tools.calculus import jacobian
 from .._tools.parameters import Parameters
@@ -24,12 +24,12 @@ _FAR = 30
 
 
 class Likelihood:
-    """The `columns` of θ are the coefficients of a predictor that the `heads` compute."""
+    """The `columns` of θ are the coefficients of a predictor that the `cuts` compute."""
 
     def __init__(
-        self, parameters: Parameters, rows: Rows, heads: list[Head], jacobians: list[Tensor]
+        self, parameters: Parameters, rows: Rows, cuts: list[Cut], jacobians: list[Tensor]
     ) -> None:
-        self.parameters, self.rows, self._tail = parameters, rows, joint_tail(heads)
+        self.parameters, self.rows, self._loss_fn = parameters, rows, joint_loss_fn(cuts)
         features = torch.cat([parameters.zeros(0, parameters.size), *jacobians])
         self.columns = rows.sum(features.abs().sum(dim=0)).nonzero()[:, 0]
         features = features[:, self.columns]
@@ -37,20 +37,16 @@ class Likelihood:
         self._design = self._layout.design([lambda: features], [len(features)], features)
         self._design.look_at(rows, centred=True)
         with parameters.moved_to(parameters.read().index_fill(0, self.columns, 0)):
-            offsets = [head.outputs() for head in heads]
+            offsets = [cut.outputs() for cut in cuts]
         self._offset = torch.cat([parameters.zeros(0, 1), *(o for o in offsets if o is not None)])
 
     def held_at(self, theta: Tensor) -> LinearPoint:
         """The point of the linear model in which all other parameters stay as in `theta`."""
-
-        def tail(outputs: Tensor) -> Tensor:
-            self.parameters.write(theta)
-            return self._tail(outputs)
-
+        loss_fn = held_at(self._loss_fn, theta, self.parameters)
         coefficients, offset = theta[self.columns], self._offset
         own = offset + self._design.forward(coefficients[None])
-        origin = offset.where(tail(offset).isfinite()[:, None], own)
-        parts = self._design, self._layout, offset, tail, None, origin, Memo(), 0.0
+        origin = offset.where(loss_fn(offset).isfinite()[:, None], own)
+        parts = self._design, self._layout, offset, loss_fn, None, origin, Memo(), 0.0
         return LinearModel(Parameters([coefficients], []), self.rows, *parts).at(coefficients)
 
     def own_part(self, penalty: Penalty | None) -> Penalty | None:
@@ -62,36 +58,36 @@ class Likelihood:
 
 
 def find_likelihood(
-    parameters: Parameters, rows: Rows, heads: Sequence[Head], location: Tensor | slice
+    parameters: Parameters, rows: Rows, cuts: Sequence[Cut], location: Tensor | slice
 ) -> Likelihood | None:
     """If on all ranks, a linear predictor is all that moves the `location` among the outputs."""
-    found = [_predictor(head, parameters, location) for head in heads]
+    found = [_predictor(cut, parameters, location) for cut in cuts]
     if rows.ranks.any(not all(found)):
         return None
     pairs = [pair for pair in found if pair]
-    return Likelihood(parameters, rows, [head for head, _ in pairs], [part for _, part in pairs])
+    return Likelihood(parameters, rows, [cut for cut, _ in pairs], [part for _, part in pairs])
 
 
 def _predictor(
-    head: Head, parameters: Parameters, location: Tensor | slice
-) -> tuple[Head, Tensor] | None:
-    """The head of the linear predictor, and its Jacobian."""
-    for predictor in predictors(head.chunk, parameters):
+    cut: Cut, parameters: Parameters, location: Tensor | slice
+) -> tuple[Cut, Tensor] | None:
+    """The cut of the linear predictor, and its Jacobian."""
+    for predictor in predictors(cut.chunk, parameters):
         with parameters.moved_to(nudged(parameters.read())):
             if (outputs := predictor.traced_outputs()) is None:
                 continue
             features = jacobian(outputs[:, 0], parameters)
             if _is_affine(predictor, outputs.detach(), features, parameters):
-                is_all = _is_all_that_moves(head, location, features, parameters)
+                is_all = _is_all_that_moves(cut, location, features, parameters)
                 return (predictor, features) if is_all else None
     return None
 
 
-def _is_affine(predictor: Head, outputs: Tensor, features: Tensor, parameters: Parameters) -> bool:
+def _is_affine(predictor: Cut, outputs: Tensor, features: Tensor, parameters: Parameters) -> bool:
     theta = parameters.read()
     for reach in (_FAR, -_FAR):
         step = reach * probe(theta) * (1 + theta.abs()) * features.any(dim=0)
-        found = _outputs_at(theta + step, predictor, parameters)
+        found = predictor.outputs_at(theta + step, parameters)
         size = features.abs() @ step.abs() + outputs[:, 0].abs()
         if found is None or not agree(found[:, 0], outputs[:, 0] + features @ step, size):
             return False
@@ -99,7 +95,7 @@ def _is_affine(predictor: Head, outputs: Tensor, features: Tensor, parameters: P
 
 
 def _is_all_that_moves(
-    head: Head, location: Tensor | slice, features: Tensor, parameters: Parameters
+    cut: Cut, location: Tensor | slice, features: Tensor, parameters: Parameters
 ) -> bool:
     """A curve such as `a * exp(b * x)` has a linear predictor too, but is more than its function.
 
@@ -107,7 +103,7 @@ def _is_all_that_moves(
     """
     theta, is_own = parameters.read(), features.any(dim=0)
     step = nudged(theta) - theta
-    found = [_outputs_at(theta + step * part, head, parameters) for part in (0, is_own, ~is_own)]
+    found = [cut.outputs_at(theta + step * part, parameters) for part in (0, is_own, ~is_own)]
     if any(outputs is None for outputs in found):
         return False
     start, by_own, by_others = (outputs[:, location] for outputs in found if outputs is not None)
@@ -116,8 +112,3 @@ def _is_all_that_moves(
         return agree(by_others, start, size)
     shifts = (by_own - start).abs().where(start.isfinite(), torch.nan)
     return agree(shifts, (features @ step).abs()[:, None] + 0 * shifts, size + shifts)
-
-
-def _outputs_at(theta: Tensor, head: Head, parameters: Parameters) -> Tensor | None:
-    with parameters.moved_to(theta):
-        return head.outputs()

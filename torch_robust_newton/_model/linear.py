@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._closure.cut import LossFn, restricted
 from .._closure.formula import Memo
-from .._closure.head import Tail, restricted
 from .._tools.parameters import Parameters
 from .._tools.ranks import Rows
 from .base import Model, Point, Product
@@ -27,11 +27,13 @@ from .loss.profile import Profile, guess, study
 _MOST_EXPLICIT, _MOST_EXPLICIT_IF_LARGE = 16, 4
 # Nor does anything else that can do without, if all rows' would have more cells than this.
 _MOST_CELLS = 2**26
+# The share by which rounding may make a convex loss look otherwise.
+_SLACK = 0.01
 
 
 @dataclass(eq=False)
 class LinearModel(Model):
-    """Losses `tail(offset + design · θ[index])`, plus a `penalty` that is the same for all rows.
+    """Losses `loss_fn(offset + design · θ[index])`, plus a `penalty` that is the same for all rows.
 
     Attributes:
         index: The positions in θ of the coefficient matrix.
@@ -44,7 +46,7 @@ class LinearModel(Model):
     design: Design
     layout: Layout
     offset: Tensor
-    tail: Tail
+    loss_fn: LossFn
     penalty: Model | None
     origin: Tensor
     memo: Memo
@@ -83,8 +85,8 @@ class LinearModel(Model):
 
     def profile(self, point: Point | None = None) -> Profile:
         if self._profile is None:
-            studied = study(self.tail, self.origin, self.rows, self.memo)
-            self._profile = studied or guess(self.tail(self.origin), self.rows)
+            studied = study(self.loss_fn, self.origin, self.rows, self.memo)
+            self._profile = studied or guess(self.loss_fn(self.origin), self.rows)
         return self._profile
 
     def features(self, point: Point | None = None) -> Design:
@@ -97,10 +99,11 @@ class LinearModel(Model):
         # No loss is convex in a location and a dispersion together, and this test is far cheaper.
         point = self.at(theta)
         roots = point.curvatures.diagonal(0, 1, 2).abs().sqrt()
-        limit = 1.01 * roots[:, :, None] * roots[:, None] + 1e-4 * roots.amax(1)[:, None, None] ** 2
+        limit = (1 + _SLACK) * roots[:, :, None] * roots[:, None]
+        limit += (_SLACK * roots.amax(dim=1)).square()[:, None, None]
         if self.rows.tally((point.curvatures.abs() > limit).any(dim=(1, 2))) <= self.rows.total / 2:
             return False
-        return not isinstance(location_columns(self.tail, point.outputs, self.rows), slice)
+        return not isinstance(location_columns(self.loss_fn, point.outputs, self.rows), slice)
 
     def reaches_its_floors(self) -> bool:
         return self._profile is not None and not self.rows.any(self._profile.one_sided)
@@ -119,7 +122,7 @@ class LinearModel(Model):
         part._profile = self.profile()
         if len(index) < self.rows.count:
             part.design = self.design.sample(index)
-            part.tail = restricted(self.tail, self.origin, index)
+            part.loss_fn = restricted(self.loss_fn, self.origin, index)
             part.offset, part.origin = self.offset[index], self.origin[index]
             part._profile = self.profile().select(index)
         return part
@@ -160,7 +163,7 @@ class LinearPoint(Point):
         self._penalty = model.penalty.at(theta) if model.penalty else None
         self.shift = self._penalty.losses[0] if self._penalty else 0.0
         self._leaf = off_zero(model.moves(theta).add_(model.offset))
-        self._losses = model.tail(self._leaf)
+        self._losses = model.loss_fn(self._leaf)
         self.losses = self._losses.detach()
 
     @cached_property

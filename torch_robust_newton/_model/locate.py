@@ -1,43 +1,43 @@
 """Chooses a nonlinear model's outputs: a prediction of the target, where each loss has a floor."""
 
 from .._closure.chunk import Chunk
+from .._closure.cut import Cut
 from .._closure.graph import before
-from .._closure.head import Head
 from .._closure.location import narrowed, without_dispersion
 from .._closure.outputs import meets_data_later
 from .._closure.trace import Site
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks, Rows
-from .loss.dispersion import holding, location_columns, sinks
+from .loss.dispersion import holding, is_unbounded, location_columns
 
 
-def located(chunk: Chunk, head: Head | None, parameters: Parameters, is_small: bool) -> Head | None:
-    """`head`, or a better one if it holds a dispersion or a density, or leaves parameters out."""
+def located(chunk: Chunk, cut: Cut | None, parameters: Parameters, is_small: bool) -> Cut | None:
+    """`cut`, or a better one if it holds a dispersion or a density, or leaves parameters out."""
     within = set(chunk.graph.sites)
-    if head and head.is_cut:
-        head = narrowed(head) if is_small else head
-        is_plain = len(head.sites) == 1 and meets_data_later(chunk.graph, head.sites, chunk.count)
-        if is_plain or not _sinks(head):
-            return head
-        within = _upstream(head) | set(head.sites if len(head.sites) > 1 else ())
+    if cut and cut.outputs_suffice:
+        cut = narrowed(cut) if is_small else cut
+        is_plain = len(cut.sites) == 1 and meets_data_later(chunk.graph, cut.sites, chunk.count)
+        if is_plain or not _is_unbounded(cut):
+            return cut
+        within = _upstream(cut) | set(cut.sites if len(cut.sites) > 1 else ())
     while found := without_dispersion(chunk, parameters, within):
-        if not _sinks(found, by_location=True):
+        if not _is_unbounded(found, by_location=True):
             return narrowed(found) if is_small else found
         within = _upstream(found)
-    return narrowed(head) if head and is_small else head
+    return narrowed(cut) if cut and is_small else cut
 
 
-def _upstream(head: Head) -> set[Site]:
-    return set().union(*(before(site, ()) for site in head.sites)) - set(head.sites)
+def _upstream(cut: Cut) -> set[Site]:
+    return set().union(*(before(site, ()) for site in cut.sites)) - set(cut.sites)
 
 
-def _sinks(head: Head, by_location: bool = False) -> bool:
-    """Whether most losses have no floor in the head's outputs, or in those of the location."""
-    outputs, tail = head.outputs(), head.tail
+def _is_unbounded(cut: Cut, by_location: bool = False) -> bool:
+    """Whether most losses have no floor in the cut's outputs, or in those of the location."""
+    outputs, loss_fn = cut.outputs(), cut.loss_fn
     if outputs is None:
         return False
     rows = Rows(len(outputs), Ranks(None, outputs.device))
-    columns = location_columns(tail, outputs, rows) if by_location else slice(None)
+    columns = location_columns(loss_fn, outputs, rows) if by_location else slice(None)
     if isinstance(columns, slice):
-        return sinks(tail, outputs, rows)
-    return sinks(holding(tail, outputs, columns), outputs[:, columns], rows)
+        return is_unbounded(loss_fn, outputs, rows)
+    return is_unbounded(holding(loss_fn, outputs, columns), outputs[:, columns], rows)

@@ -9,10 +9,13 @@ import torch
 from torch import Tensor
 
 from .._closure.chunk import Chunk
-from .._closure.trace import Swap
+from .._closure.modes import Swap
 from .._tools.calculus import backward, on_basis, quiet_vmap, vjp
 from .._tools.parameters import Parameters
-from .._tools.precision import epsilon, probe
+from .._tools.precision import epsilon, signed_probe
+
+# To bound memory: the backward passes in one batch, their rows in all, and the rows of one vmap.
+_MOST_PASSES, _MOST_ROWS, _VMAP_ROWS = 64, 2**14, 2**12
 
 
 def derivatives(
@@ -42,7 +45,7 @@ def derivatives(
 
 def block(rows: int) -> int:
     """How many backward passes to batch, given that each holds the activations of all `rows`."""
-    return max(1, min(64, 2**14 // rows))
+    return max(1, min(_MOST_PASSES, _MOST_ROWS // rows))
 
 
 def _by_vmap(chunk: Chunk, parameters: Parameters, vector: Tensor | None) -> Tensor:
@@ -56,7 +59,7 @@ def _by_vmap(chunk: Chunk, parameters: Parameters, vector: Tensor | None) -> Ten
         return torch.func.grad(loss)(theta, *row) @ vector
 
     theta, derivative = parameters.read(), torch.func.grad(loss if vector is None else slope)
-    return quiet_vmap(lambda *row: derivative(theta, *row), chunk.arguments(), 2**12).detach()
+    return quiet_vmap(lambda *row: derivative(theta, *row), chunk.arguments(), _VMAP_ROWS).detach()
 
 
 def _by_batched_passes(losses: Tensor, parameters: Parameters, vector: Tensor | None) -> Tensor:
@@ -76,7 +79,7 @@ def _by_batched_passes(losses: Tensor, parameters: Parameters, vector: Tensor | 
 
 def _adds_up(rows: Tensor, plain: Callable[[Tensor], Tensor]) -> bool:
     # Factors of both signs, so that rows in the wrong order cannot hide in a large common part.
-    factors = probe(rows[:, 0]) - 1.5
+    factors = signed_probe(rows[:, 0])
     size = factors.abs() @ rows.abs()
     gap = (factors @ rows - plain(factors)).abs()
     return bool((gap <= epsilon(rows) ** 0.6 * (size + size.mean())).all())

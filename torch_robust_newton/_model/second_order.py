@@ -3,10 +3,11 @@
 import torch
 
 from .._closure.chunk import Chunk
-from .._tools.precision import epsilon, probe
+from .._tools.precision import epsilon, signed_probe
 from .autograd import GeneralPoint
 
-_ROWS = 5
+# So many rows are compared, and may be off by this share.
+_ROWS, _TOLERANCE = 5, 0.05
 
 
 def check_second_derivatives(point: GeneralPoint) -> None:
@@ -18,7 +19,7 @@ def check_second_derivatives(point: GeneralPoint) -> None:
     if not any(chunk.graph.has_custom_function for chunk in chunks):
         return
     theta, count = point.theta, len(point.losses)
-    direction = probe(theta) - 1.5
+    direction = signed_probe(theta)
     direction *= epsilon(theta) ** 0.5 * theta.norm().clamp_min(1) / direction.norm()
     ahead, behind = (point.model.at(theta + sign * direction) for sign in (1, -1))
     rows, wrong = range(0, count, -(-count // _ROWS)), 0
@@ -27,7 +28,7 @@ def check_second_derivatives(point: GeneralPoint) -> None:
         gradient = ahead.gradient(weights)
         expected = (gradient - behind.gradient(weights)) / 2
         gap = (point.product(weights)(direction) - expected).norm()
-        wrong += bool(gap > 0.05 * expected.norm() + 16 * epsilon(theta) * gradient.norm())
+        wrong += bool(gap > _TOLERANCE * expected.norm() + 16 * epsilon(theta) * gradient.norm())
     if wrong > len(rows) / 2:
         raise RuntimeError(
             "A custom autograd.Function in the closure has no correct second derivative. Write its "

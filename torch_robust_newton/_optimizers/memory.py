@@ -8,6 +8,8 @@ from .._judge.storage import restored, stored
 from .._weighing.weigher import Judgement
 
 FORMAT_VERSION = 3
+# The fields that have another name in a checkpoint.
+_KEYS = {"plateau": "calm", "best_loss": "record"}
 
 
 @dataclass(frozen=True)
@@ -20,8 +22,8 @@ class Memory:
         damping: How far the Newton steps of a nonlinear model are being shortened.
         predicted: The decrease that the last step promised.
         fingerprint: A checksum by which a step knows that its rows are those of the last one.
-        calm: How many of a network's steps in a row have gained nothing that matters.
-        record: The least loss that a network has had on these rows.
+        plateau: How many of a network's steps in a row have gained nothing that matters.
+        best_loss: The least loss that a network has had on these rows.
     """
 
     steps: int = 0
@@ -29,18 +31,19 @@ class Memory:
     damping: float = 0.0
     predicted: float = math.inf
     fingerprint: float | None = None
-    calm: int = 0
-    record: float = math.inf
+    plateau: int = 0
+    best_loss: float = math.inf
 
     def plain(self) -> dict[str, Any]:
-        return vars(self) | {"judgement": stored(self.judgement)}
+        parts = vars(self) | {"judgement": stored(self.judgement)}
+        return {_KEYS.get(name, name): part for name, part in parts.items()}
 
     @classmethod
     def from_plain(cls, saved: Any, version: int) -> "Memory":
         """Every field must be there: a default must not paper over a missing one."""
         parts = dict(saved) if version == FORMAT_VERSION else _migrated(dict(saved))
         parts["judgement"] = restored(parts["judgement"])
-        return cls(**{field.name: parts[field.name] for field in fields(cls)})
+        return cls(*(parts[_KEYS.get(field.name, field.name)] for field in fields(cls)))
 
     def save(self, checkpoint: dict[str, Any]) -> None:
         """Add this to a `state_dict`, with a copy in each group for torch.distributed.checkpoint.
@@ -69,8 +72,8 @@ class Memory:
 def _migrated(saved: dict[str, Any]) -> dict[str, Any]:
     """Formats 1 and 2 held the tuning of another judge. The next step judges its rows anew."""
     tuning = dict(saved["tuning"] or ())
-    pace = {"calm": tuning.get("calm", 0), "record": tuning.get("record", math.inf)}
-    return saved | pace | {"judgement": None, "fingerprint": None}
+    stopping = {"calm": tuning.get("calm", 0), "record": tuning.get("record", math.inf)}
+    return saved | stopping | {"judgement": None, "fingerprint": None}
 
 
 def _check_version(version: object) -> None:

@@ -13,8 +13,8 @@ from .._steps.directions import direct
 from .._steps.directions.base import Direction, steepest_descent
 from .._steps.directions.conjugate_gradient import ConjugateGradient
 from .._steps.line_search import Backtracking
+from .._steps.line_search_step import LineSearchStep, Smooth
 from .._steps.proximal import proximal_gradient
-from .._steps.straight import Smooth, Straight
 from .._tools.penalty import Penalty
 from ..estimators import Mean, MinskerMean
 
@@ -104,7 +104,9 @@ class Method:
         if self.is_newton:
             parts = self.find_direction, self.line_search, self.has_true_hessian
             return newton_stepper(model, penalty, *parts)
-        return Straight(proximal_gradient if has_l1 else Smooth(steepest_descent), self.line_search)
+        return LineSearchStep(
+            proximal_gradient if has_l1 else Smooth(steepest_descent), self.line_search
+        )
 
     def check_shardable(self) -> None:
         for _, value in self._estimators():

@@ -45,12 +45,12 @@ class Problem:
         self._point: Point | None = None
         self._weigher: Weigher | None = None
 
-    def step(self, memory: Memory, is_all: bool, is_first_call: bool) -> Outcome:
-        """Step from the parameters' values. `is_all` says that these rows are the whole data."""
+    def step(self, memory: Memory, is_full_batch: bool, is_first_call: bool) -> Outcome:
+        """Step from the parameters' values. A full batch holds all the data."""
         point = self.current_point()
-        weighing = self.weigh(point, memory, is_all)
+        weighing = self.weigh(point, memory, is_full_batch)
         objective = self.objective(point, weighing)
-        if weighing and weighing.reference and (is_all or not memory.steps):
+        if weighing and weighing.reference and (is_full_batch or not memory.steps):
             objective = self._from_best_start(objective, weighing)
         move = self.stepper.step(objective, memory.damping, self._lr, is_first=not memory.steps)
         verdict = verdict_on(objective, move, self._lr, memory.predicted, self.method.is_newton)
@@ -63,12 +63,12 @@ class Problem:
             self._check_curvature(self._point)
         return self._point
 
-    def weigh(self, point: Point, memory: Memory, is_all: bool) -> Weighing | None:
+    def weigh(self, point: Point, memory: Memory, is_full_batch: bool) -> Weighing | None:
         if not self.method.is_adaptive:
             return None
         self._weigher = self._weigher or weigher_for(point, self.penalty)
         known = memory.judgement, memory.fingerprint
-        return self._weigher.weigh(point, *known, is_all, memory.steps)
+        return self._weigher.weigh(point, *known, is_full_batch, memory.steps)
 
     def objective(self, point: Point, weighing: Weighing | None) -> Objective:
         first, second = self.method.estimator, self.method.hessian_estimator

@@ -70,7 +70,7 @@ def _fitted_objective(problem: Problem, memory: Memory) -> WeightedObjective:
             f"{direct.MOST_PARAMETERS:,} parameters. Freeze the others."
         )
     point = problem.current_point()
-    weighing = problem.weigh(point, memory, is_all=True)
+    weighing = problem.weigh(point, memory, is_full_batch=True)
     objective = problem.objective(point, weighing)
     assert isinstance(objective, WeightedObjective)
     objective.hessian_estimator = None

@@ -20,7 +20,7 @@ class Move:
             tells the callers that `predicted` was not to be trusted.
         predicted: The decrease that a full step promised.
         achieved: The decrease that this step achieved.
-        is_sound: Whether the curvature was positive.
+        is_convex: Whether the curvature was positive.
         damping: What to pass to the next step.
         is_final: False if the damping may hide a gain, so that the fit must not end yet.
     """
@@ -32,7 +32,7 @@ class Move:
     predicted: float
     achieved: float
     rounding: float
-    is_sound: bool
+    is_convex: bool
     damping: float = 0.0
     is_final: bool = True
 

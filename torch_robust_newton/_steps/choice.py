@@ -8,8 +8,8 @@ from .directions.base import Direction
 from .directions.curvature import ByProducts, Whole
 from .directions.direct import newton_direction
 from .line_search import Backtracking
+from .line_search_step import LineSearchStep, Smooth
 from .proximal import ProximalNewton
-from .straight import Smooth, Straight
 from .trust_region import TrustRegion
 
 
@@ -27,9 +27,9 @@ def newton_stepper(
                 "this model is a network. Use RobustGradientDescent, or weight_decay instead."
             )
         curvature = Whole if direction is newton_direction else ByProducts
-        straight = Straight(ProximalNewton(curvature), line_search)
+        stepper = LineSearchStep(ProximalNewton(curvature), line_search)
     elif not model.is_linear and model.has_features and has_true_hessian and line_search:
         return TrustRegion(line_search)
     else:
-        straight = Straight(Smooth(direction), line_search)
-    return straight if model.is_linear else Damped(straight)
+        stepper = LineSearchStep(Smooth(direction), line_search)
+    return stepper if model.is_linear else Damped(stepper)

@@ -4,37 +4,40 @@ from dataclasses import dataclass
 
 from .._aggregate.base import Objective
 from .base import Move
-from .straight import Straight
+from .line_search_step import LineSearchStep
 
 # For a first step that meets negative curvature: a leap from there would saturate a network.
 _CAUTIOUS = 1.0
 _FIRST, _MOST, _NEGLIGIBLE = 1e-2, 1e3, 1e-8
+# The factors by which the damping changes.
+_RAISE, _LOWER = 4, 3
 
 
 @dataclass(frozen=True)
 class Damped:
     """Shortens Newton steps for as long as the line search finds the quadratic model wrong."""
 
-    straight: Straight
+    inner: LineSearchStep
 
     def step(
         self, objective: Objective, damping: float = 0.0, lr: float = 1.0, is_first: bool = False
     ) -> Move:
-        move = self.straight.descend(objective, damping, lr)
-        if is_first and not move.is_sound:
+        move = self.inner.descend(objective, damping, lr)
+        if is_first and not move.is_convex:
             damping = _CAUTIOUS
-            move = self.straight.descend(objective, damping, lr)
+            move = self.inner.descend(objective, damping, lr)
         if move.predicted <= move.rounding:  # the damping may hide a gain, so look without it
             move.is_final = not damping
         elif move.length == lr:
-            move.damping, move.is_final = damping / 3 * (damping > _NEGLIGIBLE), not damping
+            move.damping = damping / _LOWER if damping > _NEGLIGIBLE else 0.0
+            move.is_final = not damping
         else:
-            move.damping = min(max(4 * damping, _FIRST), _MOST)
+            move.damping = min(max(_RAISE * damping, _FIRST), _MOST)
             move.is_final = damping == _MOST or (not damping and _is_level(objective, move))
             # What a damped step promises says nothing of what is left to gain.
-            move.is_sound &= not damping
+            move.is_convex &= not damping
         return move
 
 
 def _is_level(objective: Objective, move: Move) -> bool:
-    return move.is_sound and not move.length and move.predicted <= objective.tolerance()
+    return move.is_convex and not move.length and move.predicted <= objective.tolerance()

@@ -14,7 +14,7 @@ from .directions.base import no_curvature_error, non_finite_error
 from .directions.curvature import ByProducts, Whole
 from .directions.lasso import Lasso
 from .directions.pinned import Pinned
-from .straight import Proposal
+from .line_search_step import Proposal
 
 
 def proximal_gradient(objective: Objective, damping: float, lr: float) -> Proposal:
@@ -35,9 +35,9 @@ class ProximalNewton:
     def __call__(self, objective: Objective, damping: float, lr: float) -> Proposal:
         proposal = self._solve(objective, damping, lr or 1.0)
         ranks = objective.model.rows.ranks
-        if ranks.any(not proposal.is_sound) and (safer := objective.convexified()) is not None:
+        if ranks.any(not proposal.is_convex) and (safer := objective.convexified()) is not None:
             proposal = self._solve(safer, damping, lr or 1.0)
-        if not proposal.is_sound and not proposal.direction.any():
+        if not proposal.is_convex and not proposal.direction.any():
             raise no_curvature_error()
         return proposal
 
@@ -50,6 +50,6 @@ class ProximalNewton:
         theta, l1 = widen(objective.point.theta), widen(objective.l1)
         gradient = coordinates.from_model(widen(objective.gradient))
         lasso = Lasso(curvature, gradient, theta / lr, l1)
-        is_sound = lasso.solve(epsilon(objective.l1) * float(objective.rounding))
+        is_convex = lasso.solve(epsilon(objective.l1) * float(objective.rounding))
         slope = gradient @ lasso.step + l1_change(theta / lr, lasso.step, l1)
-        return Proposal(coordinates.lift(lasso.step.to(objective.l1.dtype)), slope, is_sound)
+        return Proposal(coordinates.lift(lasso.step.to(objective.l1.dtype)), slope, is_convex)

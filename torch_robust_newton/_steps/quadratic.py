@@ -11,12 +11,15 @@ from .._tools.precision import widen
 from .directions.base import positive_scales
 from .directions.spectrum import decompose
 
+# A step may be this many times as long as its radius.
+_SLACK = 1.05
+
 
 class Quadratic:
     """Steps are arrays on the host, along the Hessian's axes. `scales` are a step's squared units.
 
     Attributes:
-        is_sound: Whether the curvature is positive. Where it is not, its size stands in.
+        is_convex: Whether the curvature is positive. Where it is not, its size stands in.
         reach: The length of the Newton step.
         promised: The decrease that this step promises.
     """
@@ -32,7 +35,7 @@ class Quadratic:
             axes, slopes = axes * matters, slopes * matters
         self._axes = self._first(axes)
         values, self.slopes = self._read(torch.stack([spectrum.values, slopes]))
-        self.is_sound = not self.slopes[values <= spectrum.least].any()
+        self.is_convex = not self.slopes[values <= spectrum.least].any()
         self.values = np.maximum(np.abs(values), spectrum.least)
         newton = -self.slopes / self.values
         self.reach, self.promised = math.hypot(*newton), self.gain(newton)
@@ -49,7 +52,7 @@ class Quadratic:
     def curvatures(self, radius: float) -> np.ndarray:
         """The values, raised until the step is about as long as `radius`, by Hebden's iteration."""
         raised = self.values
-        while (length := math.hypot(*self.slopes / raised)) > 1.05 * radius:
+        while (length := math.hypot(*self.slopes / raised)) > _SLACK * radius:
             unit = self.slopes / raised / length
             raised = raised + (length / radius - 1) / (unit @ (unit / raised))
         return raised

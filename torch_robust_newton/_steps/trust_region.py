@@ -25,7 +25,7 @@ _POOR, _GOOD = 0.25, 0.75
 _WILD = 100.0
 _GROWTH = 2.0
 # A correction beyond this share of its step shows that the step is too long to be saved.
-_MOST_DETOUR = 0.5
+_MOST_CORRECTION = 0.5
 # The true Hessian is tried if a step promises under 1% of the value, and is 3% off in that.
 _NEAR, _SLOW = 0.01, 0.03
 # Doubling a parameter counts as a step that promises this share of all there is to gain.
@@ -45,7 +45,7 @@ class TrustRegion:
         readings = torch.stack([starting_value(objective), objective.rounding])
         value, rounding = objective.model.rows.ranks.first(readings).tolist()
         safe = Quadratic.of(objective.convexified() or objective)
-        if not safe.is_sound and not safe.hessian.any():
+        if not safe.is_convex and not safe.hessian.any():
             raise no_curvature_error()
         stay = Move(objective.point, objective.gradient, 0.0, value, 0.0, 0.0, rounding, True)
         move = self._search(safe, stay, damping, lr)
@@ -53,14 +53,14 @@ class TrustRegion:
         is_slow = abs(move.achieved - move.predicted) > _SLOW * move.predicted + rounding
         if is_slow and move.predicted < _NEAR * abs(value) and lr == 1:
             exact = Quadratic.of(objective)
-            if exact.is_sound:
+            if exact.is_convex:
                 other = self._search(exact, stay, damping, lr)
                 return other if other.achieved > move.achieved else move
         return move
 
     def _search(self, full: Quadratic, stay: Move, damping: float, lr: float) -> Move:
         """The first trial that lowers the value enough, or else a move that stays."""
-        move = replace(stay, predicted=full.promised, is_sound=full.is_sound)
+        move = replace(stay, predicted=full.promised, is_convex=full.is_convex)
         start, rounding = stay.point, stay.rounding
         for quadratic, radius in self._trials(full, damping, rounding):
             curvatures = quadratic.curvatures(radius)
@@ -122,10 +122,10 @@ def _advance(
     straight = point, gain = reach(step)
     if gain == -math.inf or gain + move.rounding >= _GOOD * expected:
         return straight
-    if (detour := objective.detour(point.theta)) is None:
+    if (nonlinear_gradient := objective.nonlinear_gradient(point.theta)) is None:
         return straight
-    correction = -quadratic.along_axes(detour) / curvatures
-    if not math.hypot(*correction) <= _MOST_DETOUR * math.hypot(*step):
+    correction = -quadratic.along_axes(nonlinear_gradient) / curvatures
+    if not math.hypot(*correction) <= _MOST_CORRECTION * math.hypot(*step):
         return straight
     return max(straight, reach(step + correction), key=lambda found: found[1])
 

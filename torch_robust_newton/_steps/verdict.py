@@ -57,7 +57,7 @@ def verdict_on(
             return Verdict.CONVERGED if _is_flat(objective) else Verdict.MOVING
         return Verdict.IDLE if _is_on_plateau(objective) else Verdict.CONVERGED
     if lr and not move.length:
-        is_level = move.is_sound and move.predicted <= objective.tolerance()
+        is_level = move.is_convex and move.predicted <= objective.tolerance()
         return Verdict.LEVEL if is_level else Verdict.STALLED
     return Verdict.MOVING
 
@@ -102,7 +102,8 @@ def _has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
     """False for the coordinates that are idle on purpose, as an embedding's padding row is."""
     model, theta = objective.model, objective.point.theta
     found = torch.zeros_like(theta, dtype=torch.bool)
-    for other in (probe(theta) / 1000, theta + probe(theta) / 4):
+    near_zero, near_theta = probe(theta) / 1000, theta + probe(theta) / 4
+    for other in (near_zero, near_theta):
         point = model.at(other)
         if model.rows.tally(~point.losses.isfinite()) == 0:
             found |= model.rows.sum(point.gradient(objective.weights)) != 0

@@ -1,4 +1,8 @@
-"""Floating-point limits, and the probes and comparisons that check a shortcut."""
+"""Floating-point limits, and the probes and comparisons that check a shortcut.
+
+Throughout the package, a small multiple of `epsilon` is a margin over the rounding of a few
+operations. A power of it is the share of the digits that must hold: ε^0.5 is half of them.
+"""
 
 import torch
 from torch import Tensor
@@ -25,6 +29,11 @@ def probe(like: Tensor) -> Tensor:
     """Fixed random numbers in [1, 2), in the shape of `like`."""
     generator = seeded(like.device)
     return 1 + torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def signed_probe(like: Tensor) -> Tensor:
+    """The same in [-0.5, 0.5)."""
+    return probe(like) - 1.5
 
 
 def typical(values: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
 from .._judge.rule import Rule
+from .._judge.sample import MOST_STEPS
 from .._judge.start import MAJORITY
 from .._model.base import Point
 from .._model.general import GeneralModel
@@ -17,7 +18,7 @@ from .sampling import rule_for
 from .targets import Targets
 from .weigher import Weigher
 
-_MOST_ROUNDS, _MOST_STEPS = 4, 25
+_MOST_ROUNDS = 4
 # In nats per row: a fit with no more than this left to gain has its other parameters near enough.
 _TOLERANCE = 1e-3
 # A squared gradient counts in full up to this many times the majority's.
@@ -54,7 +55,7 @@ class LikelihoodWeigher(Weigher):
     def _fitted(self, point: Point, weights: Tensor | None) -> Point:
         """All parameters, fitted under these `weights` or bounded pulls, and no sample weights."""
         rows, stepper, damping = self.model.rows, stepper_for(self.model, self.penalty), 0.0
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             trust = _bounded_pulls(point) if weights is None else weights
             if rows.weights is not None:
                 trust = (trust / rows.weights).where(rows.weights > 0, 0)

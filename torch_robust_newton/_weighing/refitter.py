@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
-from .._judge.sample import Fit, Kind
+from .._judge.sample import MOST_STEPS, Fit, Kind
 from .._model.base import Model, Point
+from .._model.loss.profile import NEARLY_SURE
 from .._steps.base import Stepper
 from .._steps.choice import newton_stepper
 from .._steps.directions.conjugate_gradient import ConjugateGradient
@@ -19,8 +20,6 @@ from .targets import Targets
 _MOST_FOR_HESSIAN = 150
 # A fit ends when less than this share of its excess loss is left to gain.
 _TOLERANCE = 1e-3
-# The loss of separable classes falls for ever, so it counts as at least this share of its start.
-_NEARLY_SURE = 0.01
 
 
 def stepper_for(model: Model, penalty: Penalty | None) -> Stepper:
@@ -43,7 +42,7 @@ class Refitter:
         self._is_open = self.model.rows.any(targets.profile.one_sided)
         self.origin = self._seen(origin, with_slopes=True)
 
-    def __call__(self, weights: Tensor, start: Fit, steps: int = 25) -> Fit:
+    def __call__(self, weights: Tensor, start: Fit, steps: int = MOST_STEPS) -> Fit:
         local = self.pool.scatter(weights.to(self._factors.dtype))
         trust = (local / self._factors).where(local > 0, 0)
         point, at_origin = self._point_at(start), self._value(self._origin, trust)
@@ -51,7 +50,7 @@ class Refitter:
             point = self._origin  # rows that were left out of `start` may overflow there
         least = 0.0
         if self._is_open and self.model.is_linear:
-            least = _NEARLY_SURE * float(at_origin.nan_to_num(0, 0))
+            least = NEARLY_SURE * float(at_origin.nan_to_num(0, 0))
         damping, trust = 0.0, trust.where(point.losses.isfinite(), 0)
         for _ in range(steps):
             move = self.stepper.step(self._objective(point, trust), damping)

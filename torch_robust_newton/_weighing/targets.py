@@ -17,6 +17,12 @@ from .._tools.ranks import Rows
 
 # Numbers that the descent to the floors has found are equal if within this factor.
 ALIKE = 1.01
+# A curvature that changes by less than this share on the way to the floor is constant.
+_CONSTANT = 1e-4
+# Labels pull in different ways: by this share of the rows, and this much per row with a floor.
+_RAREST, _PER_CLOSED = 1e-3, 8
+# Bounds that keep a saturated label's arithmetic finite.
+_LARGEST_LOGIT, _LARGEST_RATIO = 1e4, 1e9
 
 
 class Targets:
@@ -133,13 +139,13 @@ def _kind_of(profile: Profile, rows: Rows) -> Kind:
             return other
         is_open, opened = judged, total
     dissent = opened - float(rows.sum(is_open.to(downhill.dtype) @ downhill).norm())
-    return Kind.LABELS if dissent > max(opened / 1000, 8 * (total - opened)) else other
+    return Kind.LABELS if dissent > max(_RAREST * opened, _PER_CLOSED * (total - opened)) else other
 
 
 def _is_quadratic(profile: Profile, rows: Rows) -> bool:
     if profile.best.shape[1] != 1:
         return False
-    is_alike = (profile.start.curvature - profile.curvature).abs() <= 1e-4 * profile.curvature
+    is_alike = (profile.start.curvature - profile.curvature).abs() <= _CONSTANT * profile.curvature
     return not rows.any(profile.floor.isfinite() & ~(is_alike & (profile.curvature > 0)))
 
 
@@ -159,7 +165,7 @@ def _labels(profile: Profile) -> Tensor:
 
 def _two_logits(excess: Tensor, labels: Tensor) -> Tensor:
     """From the loss and not from the output, which may lack an offset or have another link."""
-    excess = excess.clamp(epsilon(excess), 1e4)
+    excess = excess.clamp(epsilon(excess), _LARGEST_LOGIT)
     own = -excess - (-torch.expm1(-excess)).log()
     return F.pad(own.where(labels > 0, -own)[:, None], (1, 0))
 
@@ -171,7 +177,7 @@ def _label_units(profile: Profile, rows: Rows) -> Tensor:
     ratio to the excess gives the surprise, whatever class weights or offsets the loss carries.
     """
     ratio = profile.start.steepness * profile.start.newton_length / profile.depth
-    ratio = ratio.nan_to_num(1, 1).clamp(1.01, 1e9)
+    ratio = ratio.nan_to_num(1, 1).clamp(ALIKE, _LARGEST_RATIO)
     surprise = 2 * ratio.log()
     for _ in range(4):  # Newton's method on surprise = log(1 + ratio * surprise), from above
         grown = 1 + ratio * surprise

@@ -67,21 +67,21 @@ class Weigher:
         point: Point,
         last: Judgement | None,
         fingerprint: float | None,
-        is_all: bool,
+        is_full_batch: bool,
         steps: int,
     ) -> Weighing:
-        """`is_all` says that these rows are the whole data, and not one batch of many."""
+        """`is_full_batch` says that these rows are the whole data, and not one batch of many."""
         if not self.has_rules:
-            return self._by_recent_rows(point, last, is_all)
+            return self._by_recent_rows(point, last, is_full_batch)
         if self._settled and self._settled.judgement is last:
             return self._settled
         known = self._by_rule(last, point) if isinstance(last, Rule) and self._suits(last) else None
         if known and is_same(known.fingerprint, fingerprint, point):
             self._settled = replace(known, reference=None)
             return self._settled
-        if last is not None and not is_all:
+        if last is not None and not is_full_batch:
             if self._has_few_rows(point):
-                return self._by_recent_rows(point, last, is_all)
+                return self._by_recent_rows(point, last, is_full_batch)
             if known and steps % _PERIOD and known.account.share <= MOST_BAD:
                 return replace(known, fingerprint=fingerprint, reference=None)
         found = self._by_rule(self._rule_for(point), point)
@@ -96,18 +96,24 @@ class Weigher:
             count = int(rows.tally(~targets.profile.one_sided))
         return count < _ROWS_PER_COEFFICIENT * len(point.theta) / point.outputs.shape[1]
 
-    def _by_recent_rows(self, point: Point, last: Judgement | None, is_all: bool) -> Weighing:
+    def _by_recent_rows(
+        self, point: Point, last: Judgement | None, is_full_batch: bool
+    ) -> Weighing:
         targets, pool = self.targets, self.model.rows.pool
         is_labels, judged = targets.kind is Kind.LABELS, targets.judged
         fit = targets.seen_at(point, with_slopes=not is_labels)
         recent: Judgement
         if is_labels:
-            found, recent = judge_labels(last, fit.outputs, targets.values, judged, pool, is_all)
+            found, recent = judge_labels(
+                last, fit.outputs, targets.values, judged, pool, is_full_batch
+            )
         else:
             # A count of zero can be fitted ever better, and would make any other look bad.
             zeros = judged & targets.profile.one_sided
             excess = _centred(fit, judged, pool) if targets.is_quadratic else fit.excess
-            found, recent = judge_losses(None if is_all else last, excess, judged & ~zeros, pool)
+            found, recent = judge_losses(
+                None if is_full_batch else last, excess, judged & ~zeros, pool
+            )
             found = Weighed(found.weights.masked_fill(zeros, 1), found.pulls.masked_fill(zeros, 1))
         weights, pulls = found.weights.to(point.losses.dtype), found.pulls.to(point.losses.dtype)
         flags = torch.stack([judged & (weights < 0.5), judged])

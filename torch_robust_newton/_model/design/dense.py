@@ -17,8 +17,8 @@ from ...estimators._statistics import smallest
 _LEAST_TILE_ROWS = 256
 # With more cells, the work is in the matrix products and no longer in their overhead.
 _LARGE = 2**20
-# Any centre amid the rows will do, so a few of them are enough to find one.
-_SURVEYED = 256
+# Any centre amid the rows will do, so a few are enough. To show a column constant takes more.
+_SURVEYED, _SURVEYED_CELLS = 256, 2**19
 # A Gram matrix is formed in bands of about this many rows, each from the diagonal on.
 _BAND = 128
 _FEW_OUTPUTS = 32
@@ -74,7 +74,9 @@ class Design:
     def look_at(self, rows: Rows, centred: bool) -> None:
         """Take a sample of the rows on all ranks, and centre on its medians if asked to."""
         seeks_anchor = centred and not self.has_bias
-        size = max(_SURVEYED, min(SAMPLE_SIZE, 2**19 // self.features) if seeks_anchor else 0)
+        size = max(
+            _SURVEYED, min(SAMPLE_SIZE, _SURVEYED_CELLS // self.features) if seeks_anchor else 0
+        )
         survey = rows.pool_sample(self.take(rows.sample(size)), size)
         medians = smallest(survey.T.contiguous(), (len(survey) + 1) // 2)
         centre = F.pad(medians, (0, int(self.has_bias)), value=1)

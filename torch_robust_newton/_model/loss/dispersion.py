@@ -7,37 +7,40 @@ how far off the location is.
 import torch
 from torch import Tensor
 
-from ..._closure.head import Tail
+from ..._closure.cut import LossFn
 from ..._tools.precision import probe
 from ..._tools.ranks import Rows
-from .floor import FEW_OUTPUTS, Spot, descend_rows
+from .floor import FEW_OUTPUTS, Iterate, descend_rows
 from .local import nudge
 
 # A change in the other outputs leaves less than this share of a row's descent to do again.
 _UNMOVED = 1e-4
+# The descents start this share of each output away from it.
+_OFFSET = 1 / 8
 
 
-def holding(tail: Tail, outputs: Tensor, columns: Tensor) -> Tail:
-    """The tail of some `columns` alone. The others keep their values in `outputs`."""
-    return lambda part: tail(outputs.index_copy(1, columns, part))
+def holding(loss_fn: LossFn, outputs: Tensor, columns: Tensor) -> LossFn:
+    """The loss function of some `columns` alone. The others keep their values in `outputs`."""
+    return lambda part: loss_fn(outputs.index_copy(1, columns, part))
 
 
-def location_columns(tail: Tail, outputs: Tensor, rows: Rows) -> Tensor | slice:
+def location_columns(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> Tensor | slice:
     """The columns of the location: a slice of all, unless some others are a dispersion."""
     if not 1 < outputs.shape[1] <= FEW_OUTPUTS:
         return slice(None)
     # Off the model's own outputs, where a perfect fit would have no descent to compare with.
-    outputs = outputs + probe(outputs) * outputs.abs().where(outputs.abs() > nudge(outputs), 1) / 8
+    sizes = outputs.abs().where(outputs.abs() > nudge(outputs), 1)
+    outputs = outputs + _OFFSET * sizes * probe(outputs)
     columns, descents = torch.arange(outputs.shape[1], device=outputs.device), []
     for column in columns[:, None]:
-        descents.append(descend_rows(holding(tail, outputs, column), outputs[:, column]))
+        descents.append(descend_rows(holding(loss_fn, outputs, column), outputs[:, column]))
         if not rows.any(~descents[-1].one_sided):  # class labels
             return slice(None)
     is_settled = torch.stack([~d.one_sided & ~d.unfinished for d in descents], dim=1)
     best = torch.cat([d.end.outputs for d in descents], dim=1).where(is_settled, outputs)
     shifts = []
     for column, descent, settled in zip(columns[:, None], descents, is_settled.T):
-        after = Spot.measure(holding(tail, (outputs + best) / 2, column), descent.end.outputs)
+        after = Iterate.measure(holding(loss_fn, (outputs + best) / 2, column), descent.end.outputs)
         left = (after.steepness * after.newton_length).nan_to_num(0, torch.inf)
         shift = (left / (descent.start.losses - descent.end.losses)).where(settled, torch.nan)
         shifts.append(rows.pool(shift).nanmedian().nan_to_num(torch.inf, torch.inf))
@@ -45,11 +48,13 @@ def location_columns(tail: Tail, outputs: Tensor, rows: Rows) -> Tensor | slice:
     if is_unmoved.any():
         return slice(None) if is_unmoved.all() else columns[is_unmoved]
     # A law such as the Gamma by shape and rate has no output that is its location alone.
-    if min(shifts) < torch.inf and sinks(tail, outputs, rows):
+    if min(shifts) < torch.inf and is_unbounded(loss_fn, outputs, rows):
         return torch.stack(shifts).argmin()[None]
     return slice(None)
 
 
-def sinks(tail: Tail, outputs: Tensor, rows: Rows) -> bool:
+def is_unbounded(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> bool:
     """Whether most losses have no floor in these outputs, as when those hold a dispersion."""
-    return bool(rows.tally(descend_rows(tail, outputs, is_rough=True).unfinished) > rows.total / 2)
+    return bool(
+        rows.tally(descend_rows(loss_fn, outputs, is_rough=True).unfinished) > rows.total / 2
+    )

@@ -7,12 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._closure.cut import LossFn
 from ..._closure.formula import Formula, Memo
-from ..._closure.head import Tail
 from ..._tools.precision import epsilon
 from ..._tools.ranks import Rows
-from .floor import Spot, descend_rows, masked_rows
+from .floor import Iterate, descend_rows, masked_rows
 from .local import nudge
+
+# A loss that can fall for ever, as a label's can, counts as at least this share of its depth.
+NEARLY_SURE = 0.01
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Profile:
     best: Tensor
     curvature: Tensor
     depth: Tensor
-    start: Spot
+    start: Iterate
     one_sided: Tensor
     is_curved: bool = True
 
@@ -49,22 +52,22 @@ class Profile:
     def select(self, index: Tensor) -> "Profile":
         tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
         fields: dict[str, Any] = {k: part.index_select(0, index) for k, part in tensors.items()}
-        start = Spot(*(part.index_select(0, index) for part in vars(self.start).values()))
+        start = Iterate(*(part.index_select(0, index) for part in vars(self.start).values()))
         return replace(self, start=start, **fields)
 
 
-def study(tail: Tail, origin: Tensor, rows: Rows, memo: Memo | None = None) -> Profile | None:
+def study(loss_fn: LossFn, origin: Tensor, rows: Rows, memo: Memo | None = None) -> Profile | None:
     """The profile, or None if most rows' losses have no floor."""
-    if memo and isinstance(tail, Formula) and (sorting := tail.kinds(origin)):
+    if memo and isinstance(loss_fn, Formula) and (sorting := loss_fn.kinds(origin)):
         examples, kinds = sorting
-        profile, flags = memo.call(_study_rows, tail.select(examples), origin[examples])
+        profile, flags = memo.call(_study_rows, loss_fn.select(examples), origin[examples])
         profile, flags = profile.select(kinds), flags.index_select(0, kinds)
     else:
-        profile, flags = _study_rows(tail, origin)
-    unfinished, curved, total, bottomless = rows.sum(flags.sum(dim=0)).tolist()
-    if bottomless > total / 3:
+        profile, flags = _study_rows(loss_fn, origin)
+    unfinished, curved, total, unbounded = rows.sum(flags.sum(dim=0)).tolist()
+    if unbounded > total / 3:
         raise ValueError(
-            f"The loss of {bottomless} of the {total} rows has no minimum: it falls without end. "
+            f"The loss of {unbounded} of the {total} rows has no minimum: it falls without end. "
             "Check its sign (minimize -log_prob), and that labels are 0 and 1, not ±1 or 1 and 2."
         )
     if unfinished > total / 2:
@@ -75,24 +78,24 @@ def study(tail: Tail, origin: Tensor, rows: Rows, memo: Memo | None = None) -> P
     return replace(profile, floor=floor, is_curved=curved > 0)
 
 
-def _study_rows(tail: Tail, origin: Tensor) -> tuple[Profile, Tensor]:
-    """Also whether each row is unfinished, curved, not masked, and bottomless: (n, 4)."""
-    descent = descend_rows(tail, origin)
+def _study_rows(loss_fn: LossFn, origin: Tensor) -> tuple[Profile, Tensor]:
+    """Also whether each row is unfinished, curved, not masked, and unbounded: (n, 4)."""
+    descent = descend_rows(loss_fn, origin)
     start, end = descent.start, descent.end
     # A row that starts at its floor has no depth, whatever the nudge off zero says.
     has_moved = (end.outputs - start.outputs).abs().amax(dim=1) > 2 * nudge(origin)
     depth = (start.losses - end.losses) * has_moved
-    masked = masked_rows(tail, origin, (start.steepness == 0) & ~descent.met_curvature)
-    floor = end.losses.masked_fill(descent.bottomless | masked, -torch.inf)
-    flags = torch.stack([descent.unfinished, descent.met_curvature, ~masked, descent.bottomless], 1)
+    masked = masked_rows(loss_fn, origin, (start.steepness == 0) & ~descent.met_curvature)
+    floor = end.losses.masked_fill(descent.unbounded | masked, -torch.inf)
+    flags = torch.stack([descent.unfinished, descent.met_curvature, ~masked, descent.unbounded], 1)
     return Profile(floor, end.outputs, end.curvature, depth, start, descent.one_sided), flags
 
 
-def followed(profile: Profile, tail: Tail, outputs: Tensor) -> Profile:
-    """`profile` with the floors of this `tail`, sought from `outputs` and from its own."""
-    end = descend_rows(tail, outputs).end
+def followed(profile: Profile, loss_fn: LossFn, outputs: Tensor) -> Profile:
+    """`profile` with the floors of this `loss_fn`, sought from `outputs` and from its own."""
+    end = descend_rows(loss_fn, outputs).end
     if outputs is not profile.best:
-        known = Spot.measure(tail, profile.best)
+        known = Iterate.measure(loss_fn, profile.best)
         end = known.replaced(end.losses < known.losses, end)
     floor = end.losses.where(profile.floor.isfinite() & end.losses.isfinite(), -torch.inf)
     return replace(profile, floor=floor, best=end.outputs, curvature=end.curvature)
@@ -110,4 +113,6 @@ def guess(losses: Tensor, rows: Rows) -> Profile:
     zeros = torch.zeros_like(losses)
     floor = zeros + rows.pool(losses.detach()).min()
     none = zeros[:, None][:, :0]
-    return Profile(floor, none, zeros, zeros, Spot(none, losses, none, zeros, zeros), zeros.bool())
+    return Profile(
+        floor, none, zeros, zeros, Iterate(none, losses, none, zeros, zeros), zeros.bool()
+    )

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..._closure.cells import row_sizes
-from ..._closure.head import Head
+from ..._closure.cut import Cut
+from ..._closure.modes import Cleaning
 from ..._closure.reading import Plain
-from ..._closure.trace import Cleaning
 from ..._tools.calculus import backward
 from ..._tools.parameters import Parameters
-from ..._tools.precision import agree, epsilon, probe, typical
+from ..._tools.precision import agree, epsilon, signed_probe, typical
 from ..._tools.sparse import is_sparse, is_sparse_matrix
 from ..design.dense import Design, Piece
 from ..design.layout import Layout
@@ -45,16 +45,16 @@ def read_affine(plain: Plain, parameters: Parameters) -> Affine | None:
     return Affine(layout, lambda: features, parameters.zeros(count, k), row_sizes(features))
 
 
-def find_affine(head: Head, parameters: Parameters, keep: bool) -> Affine | None:
-    """The linear form of the outputs, checked at a random θ. Leaves the parameters changed.
+def find_affine(cut: Cut, parameters: Parameters, keep: bool) -> Affine | None:
+    """The linear form of the outputs, checked at a random θ.
 
     The features are held in memory if `keep`, and otherwise fetched anew whenever they are used.
     """
-    if len(head.sites) > 1:
+    if len(cut.sites) > 1:
         return None
-    theta = probe(parameters.zeros(parameters.size)) - 1.5
+    theta = signed_probe(parameters.zeros(parameters.size))
     # Far out on the other side too, where a clamp or an abs() of the parameters would show.
-    offset, outputs, far = (_outputs_at(head, parameters, t * theta) for t in (0, 1, -_FAR))
+    offset, outputs, far = (cut.outputs_at(t * theta, parameters) for t in (0, 1, -_FAR))
     if offset is None or outputs is None or far is None:
         return None
     from_far, spread = offset - (far - offset) / _FAR, offset.abs() + typical(offset)
@@ -62,7 +62,7 @@ def find_affine(head: Head, parameters: Parameters, keep: bool) -> Affine | None
     # the rounding of its sum depends on the size of its features.
     if typical(from_far - outputs) > epsilon(theta) ** 0.5 * (typical(outputs) + typical(offset)):
         return None
-    for layout, fetch in _candidates(head, parameters, offset):
+    for layout, fetch in _candidates(cut, parameters, offset):
         features = fetch()
         layout = replace(layout, sparse=is_sparse_matrix(features))
         if is_sparse(features) != layout.sparse or features.dtype != theta.dtype:
@@ -73,19 +73,19 @@ def find_affine(head: Head, parameters: Parameters, keep: bool) -> Affine | None
         size = (sizes[:, None] + typical(sizes) + 1) * coefficients.norm() + spread
         if agree(torch.stack([outputs, from_far]), expected, size):
             form = Affine(layout, features.detach if keep else fetch, offset, sizes)
-            return form if _autograd_agrees(head, parameters, form, design) else None
+            return form if _autograd_agrees(cut, parameters, form, design) else None
     return None
 
 
-def _autograd_agrees(head: Head, parameters: Parameters, form: Affine, design: Design) -> bool:
+def _autograd_agrees(cut: Cut, parameters: Parameters, form: Affine, design: Design) -> bool:
     """Values do not show a coordinate that is frozen by `padding_idx`, `detach()` or a hook."""
     # A large offset blurs features that were measured.
     blur, index = form.offset.abs().nan_to_num(0, 0) / _FAR, form.layout.index(parameters.device)
-    sound = form.sizes.isfinite()
-    factors = (probe(blur) - 1.5) * sound[:, None] / (1 + blur)
+    valid = form.sizes.isfinite()
+    factors = signed_probe(blur) * valid[:, None] / (1 + blur)
 
     def gradient(*modes: Cleaning) -> Tensor:
-        outputs = head.traced_outputs(*modes)
+        outputs = cut.traced_outputs(*modes)
         zero = parameters.zeros(*index.shape)
         return zero if outputs is None else backward(outputs, parameters, factors)[index]
 
@@ -93,27 +93,20 @@ def _autograd_agrees(head: Head, parameters: Parameters, form: Affine, design: D
     expected = design.backward(factors)
     if ((gradient() - expected).abs() <= epsilon(factors) ** 0.5 * expected.abs()).all():
         return True
-    design, kept = design if sound.all() else design.on_rows(sound), factors[sound]
+    design, kept = design if valid.all() else design.on_rows(valid), factors[valid]
     norms = design.squares(torch.ones_like(kept[:, 0])).sqrt()
     size = kept.norm(dim=0)[:, None] * norms + (factors.abs() * blur).sum(dim=0)[:, None]
     return agree(gradient(Cleaning()), design.backward(kept), size)
 
 
-def _outputs_at(head: Head, parameters: Parameters, theta: Tensor) -> Tensor | None:
-    parameters.write(theta)
-    return head.outputs()
-
-
-def _candidates(
-    head: Head, parameters: Parameters, offset: Tensor
-) -> Iterator[tuple[Layout, Piece]]:
-    for entry in head.entries:
+def _candidates(cut: Cut, parameters: Parameters, offset: Tensor) -> Iterator[tuple[Layout, Piece]]:
+    for entry in cut.entries:
         for position, shape in entry.constants.items():
-            if shape and shape[0] == head.height:
-                for layout in _layouts(parameters, head.width, shape.numel() // head.height):
-                    yield layout, _argument(head, (*entry.key[:2], position))
-    if head.width == 1 and parameters.size <= _MOST_MEASURED:
-        yield Layout(1, parameters.size, 0, False, -1), _measured(head, parameters, offset)
+            if shape and shape[0] == cut.height:
+                for layout in _layouts(parameters, cut.width, shape.numel() // cut.height):
+                    yield layout, _argument(cut, (*entry.key[:2], position))
+    if cut.width == 1 and parameters.size <= _MOST_MEASURED:
+        yield Layout(1, parameters.size, 0, False, -1), _measured(cut, parameters, offset)
 
 
 def _layouts(parameters: Parameters, k: int, d: int) -> Iterator[Layout]:
@@ -127,23 +120,22 @@ def _layouts(parameters: Parameters, k: int, d: int) -> Iterator[Layout]:
             yield Layout(k, d, weight, transposed, bias)
 
 
-def _argument(head: Head, key: tuple) -> Piece:
+def _argument(cut: Cut, key: tuple) -> Piece:
     def fetch() -> Tensor:
-        features = head.chunk.capture(key)
+        features = cut.chunk.capture(key)
         assert features is not None
         features = features.detach()
-        return head.align(features if features.ndim == 2 else features.reshape(head.height, -1))
+        return cut.align(features if features.ndim == 2 else features.reshape(cut.height, -1))
 
     return fetch
 
 
-def _measured(head: Head, parameters: Parameters, offset: Tensor) -> Piece:
+def _measured(cut: Cut, parameters: Parameters, offset: Tensor) -> Piece:
     def fetch() -> Tensor:
-        columns, theta = [], parameters.read()
+        columns = []
         for unit in offset.new_ones(parameters.size).diag():
-            outputs = _outputs_at(head, parameters, _FAR * unit)
+            outputs = cut.outputs_at(_FAR * unit, parameters)
             columns.append(offset * torch.nan if outputs is None else outputs - offset)
-        parameters.write(theta)
         return torch.cat(columns, dim=1) / _FAR
 
     return fetch

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._closure.batch import Batch
-from ..._closure.cells import row_sizes, screen, sound_rows
-from ..._closure.head import Head, Tail, joint_tail, restricted
+from ..._closure.cells import row_sizes, screen, valid_rows
+from ..._closure.cut import Cut, LossFn, held_at, joint_loss_fn, restricted
 from ..._tools.calculus import vjp
 from ..._tools.parameters import Parameters
 from ..._tools.precision import ENORMOUS
@@ -19,52 +19,54 @@ from ..design.layout import Layout
 from ..linear import LinearModel
 from ..loss.floor import masked_rows
 from .affine import Affine, find_affine, read_affine
-from .penalty import adds_common_term, common_penalty, with_penalty_at
+from .penalty import adds_common_term, common_penalty
 
-Heads = Callable[[], list[Head | None]]
+Cuts = Callable[[], list[Cut | None]]
 
 
 def factor(
-    batch: Batch, find_heads: Heads, parameters: Parameters, ranks: Ranks, needs: Needs
+    batch: Batch, find_cuts: Cuts, parameters: Parameters, ranks: Ranks, needs: Needs
 ) -> LinearModel | None:
     """The linear model on the rows without bad cells, if there is one. Changes the parameters."""
     theta = parameters.read()
     plain = batch.chunks[0].plain if batch.chunks else None
     read = read_affine(plain, parameters) if plain else None
-    found = [] if read else find_heads()
-    tried = [_linear_form(head, parameters, theta, keep=len(found) == 1) for head in found]
+    found = [] if read else find_cuts()
+    tried = [_linear_form(cut, parameters, theta, keep=len(found) == 1) for cut in found]
     tried = [read] if read else tried
     layout = _common_layout(tried, ranks)
     if layout is None:
         return None
-    heads, forms = [head for head in found if head], [form for form in tried if form]
-    tail = plain.tail if plain and read else joint_tail(heads)
-    if has_penalty := not all(head.is_cut for head in heads):
-        tail = with_penalty_at(theta, parameters, tail)
+    cuts, forms = [cut for cut in found if cut], [form for form in tried if form]
+    loss_fn = plain.loss_fn if plain and read else joint_loss_fn(cuts)
+    if has_penalty := not all(cut.outputs_suffice for cut in cuts):
+        loss_fn = held_at(loss_fn, theta, parameters)
 
     design = layout.design([form.fetch for form in forms], [len(f.sizes) for f in forms], theta)
     offset = _joined([form.offset for form in forms], parameters, layout.outputs)
     sizes = _joined([form.sizes for form in forms], parameters)
-    origin, shape, usable = offset, _shape(tail, offset), None
+    origin, shape, usable = offset, _shape(loss_fn, offset), None
     if ranks.any(not _are_ordinary(sizes, shape, batch.weights)):
-        origin, shape = _origin(tail, offset, shape, design, theta[layout.index(theta.device)])
-        usable = _sound(design, sizes, shape, ranks)
+        origin, shape = _origin(loss_fn, offset, shape, design, theta[layout.index(theta.device)])
+        usable = _valid(design, sizes, shape, ranks)
         masked = torch.zeros_like(usable) if batch.weights is None else batch.weights == 0
         if needs.unmasked:
-            masked |= masked_rows(tail, origin, usable & (shape[:, 0] == 0))
+            masked |= masked_rows(loss_fn, origin, usable & (shape[:, 0] == 0))
         usable, batch.masked = usable & ~masked, batch.masked + int(masked.sum())
-    penalty = common_penalty(heads, parameters, origin) if has_penalty else None
+    penalty = common_penalty(cuts, parameters, origin) if has_penalty else None
 
     if usable is not None and not usable.all():
         kept, design = usable.nonzero()[:, 0], design.on_rows(usable)
-        tail = restricted(tail, origin, kept)
+        loss_fn = restricted(loss_fn, origin, kept)
         offset, origin, shape = offset[kept], origin[kept], shape[kept]
         batch.narrow(usable)
     batch.check_some_left(ranks)
     rows, memo = batch.rows(ranks), batch.memo
     design.look_at(rows, needs.centred)
     slope = _typical_slope(rows.pool(shape[:, 0]))
-    return LinearModel(parameters, rows, design, layout, offset, tail, penalty, origin, memo, slope)
+    return LinearModel(
+        parameters, rows, design, layout, offset, loss_fn, penalty, origin, memo, slope
+    )
 
 
 def _are_ordinary(sizes: Tensor, shape: Tensor, weights: Tensor | None) -> bool:
@@ -82,15 +84,15 @@ def _joined(parts: list[Tensor], parameters: Parameters, *row_shape: int) -> Ten
 
 
 def _linear_form(
-    head: Head | None, parameters: Parameters, theta: Tensor, keep: bool
+    cut: Cut | None, parameters: Parameters, theta: Tensor, keep: bool
 ) -> Affine | None:
-    """The chunk as a linear model, if its tail depends on θ by a common penalty at most."""
-    form = find_affine(head, parameters, keep) if head else None
-    if head is None or form is None:
+    """The chunk as a linear model, if θ enters its loss function by a common penalty at most."""
+    form = find_affine(cut, parameters, keep) if cut else None
+    if cut is None or form is None:
         return None
-    if not head.is_cut and not adds_common_term(head, parameters, theta, form.offset):
+    if not cut.outputs_suffice and not adds_common_term(cut, parameters, theta, form.offset):
         return None
-    head.skip_entries()
+    cut.skip_entries()
     return form
 
 
@@ -98,8 +100,8 @@ def _common_layout(forms: list[Affine | None], ranks: Ranks) -> Layout | None:
     refusal = [0] * len(fields(Layout))
     # A chunk of bad rows alone fits any layout, so it has a say only if no other has.
     is_alone = len(forms) == ranks.size == 1
-    sound = [form for form in forms if is_alone or not form or (form.sizes < ENORMOUS).any()]
-    heard = sound if ranks.any(bool(sound)) else forms
+    valid = [form for form in forms if is_alone or not form or (form.sizes < ENORMOUS).any()]
+    heard = valid if ranks.any(bool(valid)) else forms
     claims = [list(vars(form.layout).values()) if form else refusal for form in heard]
     agreed = ranks.agree(claims, len(refusal))
     if agreed is None or agreed == refusal:
@@ -107,14 +109,14 @@ def _common_layout(forms: list[Affine | None], ranks: Ranks) -> Layout | None:
     return Layout(*agreed)
 
 
-def _sound(design: Design, sizes: Tensor, shape: Tensor, ranks: Ranks) -> Tensor:
+def _valid(design: Design, sizes: Tensor, shape: Tensor, ranks: Ranks) -> Tensor:
     """The rows with no bad cell among their features, and none behind their loss."""
     rows = Rows(len(sizes), ranks)
-    return screen(sizes, None if design.is_sparse else design.take, rows) & sound_rows(shape, rows)
+    return screen(sizes, None if design.is_sparse else design.take, rows) & valid_rows(shape, rows)
 
 
 def _origin(
-    tail: Tail, offset: Tensor, shape: Tensor, design: Design, coefficients: Tensor
+    loss_fn: LossFn, offset: Tensor, shape: Tensor, design: Design, coefficients: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Outputs from which to study the loss, and its `_shape` there, given that at `offset`.
 
@@ -124,13 +126,13 @@ def _origin(
     if is_defined.all():
         return offset, shape
     origin = offset.where(is_defined[:, None], offset + design.forward(coefficients))
-    return origin, _shape(tail, origin)
+    return origin, _shape(loss_fn, origin)
 
 
-def _shape(tail: Tail, outputs: Tensor) -> Tensor:
+def _shape(loss_fn: LossFn, outputs: Tensor) -> Tensor:
     """Each loss's steepness, and the distance that it implies. A bad target shows in either."""
     leaf = outputs.detach().requires_grad_()
-    losses = tail(leaf)
+    losses = loss_fn(leaf)
     slopes = vjp(losses, [leaf], torch.ones_like(losses), again=False)[0]
     steepness = row_sizes(slopes).nan_to_num(0, torch.inf)  # NaN at a kink, if the loss is not
     return torch.stack([steepness, losses.detach().abs() / steepness.clamp_min(1)], dim=1)

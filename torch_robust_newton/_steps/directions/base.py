@@ -11,7 +11,7 @@ from ..._tools.precision import widen
 
 class Direction(Protocol):
     def __call__(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
-        """A direction of descent in the model's coordinates, and whether the curvature was sound.
+        """A direction of descent in the model's coordinates, and whether the loss is convex here.
 
         `damping` shortens a Newton step.
         """

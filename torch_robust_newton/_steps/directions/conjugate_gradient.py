@@ -4,6 +4,7 @@ This file supplies the products and when to stop. The iteration is in `krylov.py
 """
 
 import math
+import sys
 from dataclasses import dataclass
 from functools import partial
 
@@ -36,14 +37,14 @@ class ConjugateGradient:
     finite_difference: float | None = None
 
     def __call__(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
-        solution, is_sound = self._solve(objective, damping)
-        if not is_sound and (safer := objective.convexified()) is not None:
-            solution, is_sound = ConjugateGradient()._solve(safer, damping)
-        if not is_sound and not solution.any():
+        solution, is_convex = self._solve(objective, damping)
+        if not is_convex and (safer := objective.convexified()) is not None:
+            solution, is_convex = ConjugateGradient()._solve(safer, damping)
+        if not is_convex and not solution.any():
             raise no_curvature_error()
         if self.finite_difference is None and _needs_a_second_look(objective, solution):
             return newton_direction(objective, damping)
-        return -solution, is_sound
+        return -solution, is_convex
 
     def _solve(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
         gradient, diagonal, delta = objective.gradient, objective.diagonal(), self.finite_difference
@@ -54,7 +55,7 @@ class ConjugateGradient:
         size = (gradient * scales.rsqrt()).abs().max()
         if not size:
             return gradient, True
-        solution, is_sound = krylov.solve(
+        solution, is_convex = krylov.solve(
             lambda vector: product(vector) + damping * scales * vector,
             gradient / size,
             objective.preconditioner() or (lambda vector: vector / scales),
@@ -64,7 +65,7 @@ class ConjugateGradient:
             scales=scales,
             asymmetry=math.inf if delta is None else _MOST_ASYMMETRY,
         )
-        return size * solution, is_sound
+        return size * solution, is_convex
 
 
 def _needs_a_second_look(objective: Objective, solution: Tensor) -> bool:
@@ -79,7 +80,7 @@ def _needs_a_second_look(objective: Objective, solution: Tensor) -> bool:
 
 def _goal(first: float, step: float, rounding: float, eps: float) -> float:
     """The squared residual to stop at: a smaller share as the decrease shrinks against the loss."""
-    progress = step * first * eps / max(rounding, 1e-300)
+    progress = step * first * eps / max(rounding, sys.float_info.min)
     forcing = min(_LOOSEST_FORCING**2, max(math.sqrt(progress), eps))
     return max(forcing * first, _NEGLIGIBLE * rounding / step)
 

@@ -72,7 +72,7 @@ class ByProducts:
 
     def solve(self, vector: Tensor, free: Tensor, damping: float) -> Tensor | None:
         """By preconditioned conjugate gradients."""
-        solution, is_sound = krylov.solve(
+        solution, is_convex = krylov.solve(
             lambda search: self.times(search) + damping * self.scales * search,
             vector,
             lambda residual: residual * free / self.scales,
@@ -80,7 +80,7 @@ class ByProducts:
             _MOST_ITERATIONS,
             self.scales,
         )
-        return solution if is_sound else None
+        return solution if is_convex else None
 
 
 def _floor(hessian: Tensor) -> float:

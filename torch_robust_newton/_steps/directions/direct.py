@@ -26,13 +26,13 @@ def check_size(parameters: int) -> None:
 def newton_direction(objective: Objective, damping: float) -> tuple[Tensor, bool]:
     """Solve with the true Hessian if it is positive, and with a repaired one otherwise."""
     hessian = objective.hessian()
-    solution, is_sound = _solve(objective, hessian, damping)
-    if not is_sound and (safer := objective.convexified()) is not None:
+    solution, is_convex = _solve(objective, hessian, damping)
+    if not is_convex and (safer := objective.convexified()) is not None:
         hessian = safer.hessian()
-        solution, is_sound = _solve(safer, hessian, damping)
-    if not is_sound and not hessian.any():
+        solution, is_convex = _solve(safer, hessian, damping)
+    if not is_convex and not hessian.any():
         raise no_curvature_error()
-    return -solution, is_sound
+    return -solution, is_convex
 
 
 def _solve(objective: Objective, hessian: Tensor, damping: float) -> tuple[Tensor, bool]:
@@ -49,8 +49,8 @@ def _solve(objective: Objective, hessian: Tensor, damping: float) -> tuple[Tenso
         return (spectrum.axes @ step).to(hessian.dtype), True
     values, matters = spectrum.values, spectrum.matters(objective.rounding)
     step = matters * spectrum.components / (values.abs().clamp_min(spectrum.least) + damping)
-    is_sound = not (matters & (values <= spectrum.least)).any()
-    return (spectrum.axes @ step).to(hessian.dtype), is_sound
+    is_convex = not (matters & (values <= spectrum.least)).any()
+    return (spectrum.axes @ step).to(hessian.dtype), is_convex
 
 
 def _by_cholesky(

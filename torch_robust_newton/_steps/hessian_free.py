@@ -10,7 +10,7 @@ from .._tools.precision import epsilon, widen
 from .base import Move, starting_value
 from .directions.gauss_newton import gauss_newton_direction
 from .line_search import Backtracking
-from .straight import Smooth, Straight
+from .line_search_step import LineSearchStep, Smooth
 
 # Marquardt's rule: the damping changes by this factor, if a step gains more or less than these
 # shares of what the quadratic model promised.
@@ -20,7 +20,7 @@ _UNTRAINED, _NEW_ROWS = 16.0, 0.25
 
 
 @dataclass(frozen=True)
-class Learning:
+class HessianFree:
     """As the damping falls, a network learns ever finer detail, and the weights keep up with it."""
 
     line_search: Backtracking | None
@@ -33,8 +33,8 @@ class Learning:
         natural = _polyak_curvature(objective)
         damping = damping or natural * (_UNTRAINED if is_first else _NEW_ROWS)
         damping = max(damping, natural * epsilon(objective.gradient))
-        straight = Straight(Smooth(gauss_newton_direction), self.line_search)
-        move = straight.descend(objective, damping, lr)
+        stepper = LineSearchStep(Smooth(gauss_newton_direction), self.line_search)
+        move = stepper.descend(objective, damping, lr)
         return _adapted(move, damping, lr, objective)
 
 

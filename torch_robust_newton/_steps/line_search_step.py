@@ -23,7 +23,7 @@ class Proposal:
 
     direction: Tensor
     slope: Tensor
-    is_sound: bool
+    is_convex: bool
 
 
 # It takes the objective, the damping and lr.
@@ -37,12 +37,12 @@ class Smooth:
     find_direction: Direction
 
     def __call__(self, objective: Objective, damping: float, lr: float) -> Proposal:
-        step, is_sound = self.find_direction(objective, damping)
-        return Proposal(objective.model.lift(step), objective.gradient @ step, is_sound)
+        step, is_convex = self.find_direction(objective, damping)
+        return Proposal(objective.model.lift(step), objective.gradient @ step, is_convex)
 
 
 @dataclass(frozen=True)
-class Straight:
+class LineSearchStep:
     """Undamped steps, which are all that a linear model or gradient descent needs."""
 
     propose: Proposer
@@ -60,8 +60,8 @@ class Straight:
         first = model.rows.ranks.first
         readings = torch.stack([value, proposal.slope, objective.rounding])
         level, slope, rounding = first(readings).tolist()
-        direction, is_sound = first(proposal.direction), proposal.is_sound
-        move = Move(start, direction, 0.0, level, -slope / 2, 0.0, rounding, is_sound)
+        direction, is_convex = first(proposal.direction), proposal.is_convex
+        move = Move(start, direction, 0.0, level, -slope / 2, 0.0, rounding, is_convex)
         if not math.isfinite(slope):
             raise non_finite_error("step")
 

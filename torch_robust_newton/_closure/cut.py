@@ -1,7 +1,6 @@
-"""Splits a closure in two, so that the loss can be studied apart from the model.
+"""Cuts a closure at the model's outputs, so that the loss can be studied apart from the model.
 
-The *head* computes the model's outputs. The *tail* is the rest of the closure: a function from
-each row's outputs to that row's loss.
+What follows the cut is the *loss function*: from each row's outputs to that row's loss.
 """
 
 import math
@@ -12,23 +11,24 @@ import torch
 from torch import Tensor
 
 from .._tools.parameters import Parameters
-from .._tools.precision import agree, probe, typical
+from .._tools.precision import agree, probe, signed_probe, typical
 from .._tools.sparse import take_rows
 from .chunk import REJECTIONS, Chunk
 from .formula import Formula
 from .graph import before
+from .modes import Editor, Key
 from .outputs import Copies, Outputs, find_outputs
-from .reading import read_tail
-from .trace import Editor, Key, Site
+from .reading import read_formula
+from .trace import Site
 from .validation import Lenient
 
-Tail = Callable[[Tensor], Tensor]
+LossFn = Callable[[Tensor], Tensor]
 
 
-class Head:
+class Cut:
     """Some sites of a chunk, whose values side by side are outputs of shape (height, width).
 
-    Its `tail` calls the closure with the outputs replaced, unless the recording can be replayed.
+    Its `loss_fn` calls the closure with the outputs replaced, unless the recording can be replayed.
     """
 
     def __init__(self, chunk: Chunk, copies: Copies, entries: list[Site], height: int) -> None:
@@ -40,13 +40,13 @@ class Head:
         self.widths = [site.shape.numel() // height for site in sites]
         self.width = sum(self.widths)
         # Whether the parameters reach the losses through the outputs alone.
-        self._tail_sites = before(chunk.graph.loss, self._replaced)
-        self.is_cut = not any(site.takes_parameter for site in self._tail_sites)
+        self._loss_sites = before(chunk.graph.loss, self._replaced)
+        self.outputs_suffice = not any(site.takes_parameter for site in self._loss_sites)
         # The output row behind each loss, if the closure reorders or masks them.
         self.order: Tensor | None = None
         self._stand_ins: dict[Key, Tensor] = {}
         self._is_lenient = False
-        self.tail: Tail = self._called_tail
+        self.loss_fn: LossFn = self._by_closure
 
     def align(self, values: Tensor) -> Tensor:
         """Put values that have a row per output row into the order of the losses."""
@@ -56,6 +56,10 @@ class Head:
         """The outputs at the parameters' current values, unless the closure takes another path."""
         outputs = self.traced_outputs()
         return None if outputs is None else outputs.detach()
+
+    def outputs_at(self, theta: Tensor, parameters: Parameters) -> Tensor | None:
+        with parameters.moved_to(theta):
+            return self.outputs()
 
     def traced_outputs(self, *modes: AbstractContextManager) -> Tensor | None:
         """The same with their autograd graph."""
@@ -68,14 +72,14 @@ class Head:
         return self.align(torch.cat(parts, dim=1))
 
     def skip_entries(self) -> None:
-        """Spare the tail the product in `X @ w + b`, whose result it would not use."""
-        for entry in set(self.entries) - self._tail_sites.union(self._replaced):
+        """Spare the loss function the product in `X @ w + b`, whose result it would not use."""
+        for entry in set(self.entries) - self._loss_sites.union(self._replaced):
             self._stand_ins[entry.key] = self.chunk.losses.new_zeros(entry.shape)
 
-    def _called_tail(self, outputs: Tensor) -> Tensor:
+    def _by_closure(self, outputs: Tensor) -> Tensor:
         """The losses, had the model given these outputs: NaN where the loss rejects them."""
         try:
-            return self._lenient_tail(outputs) if self._is_lenient else self._call(outputs)
+            return self._leniently(outputs) if self._is_lenient else self._call(outputs)
         except REJECTIONS:
             # Only an error that comes with these outputs, and with them alone, is about them.
             self.chunk.check_start()
@@ -88,9 +92,9 @@ class Head:
                 raise
             # A distribution takes far longer to word its error than to compute its losses.
             self._is_lenient = True
-            return self._lenient_tail(outputs)
+            return self._leniently(outputs)
 
-    def _lenient_tail(self, outputs: Tensor) -> Tensor:
+    def _leniently(self, outputs: Tensor) -> Tensor:
         """NaN in the rows that a distribution would reject, or in all if those are unknown."""
         lenient = Lenient()
         losses = self._call(outputs, lenient)
@@ -113,8 +117,8 @@ class Head:
         return Editor(self._stand_ins | values)
 
 
-def find_head(chunk: Chunk, parameters: Parameters) -> Head | None:
-    """The head of a chunk, checked against the closure, or None if it shows none."""
+def find_cut(chunk: Chunk, parameters: Parameters) -> Cut | None:
+    """The cut of a chunk, checked against the closure, or None if it shows none."""
     outputs = find_outputs(chunk.graph, chunk.count)
     sites = outputs.sites
     if not sites:
@@ -123,31 +127,41 @@ def find_head(chunk: Chunk, parameters: Parameters) -> Head | None:
     # More output rows than losses: either a mask after them, or positions folded into the rows.
     for height in dict.fromkeys([sites[0].shape[0], chunk.count]):
         if all(site.shape[0] % height == 0 for site in sites):
-            head = Head(chunk, copies, outputs.entries, height)
-            if is_sound(head):
-                return head
+            cut = Cut(chunk, copies, outputs.entries, height)
+            if matches_closure(cut):
+                return cut
     return None
 
 
-def joint_tail(heads: Sequence[Head]) -> Tail:
-    """The tail of all chunks as one function."""
-    if len(heads) == 1:
-        return heads[0].tail
-    counts = [head.chunk.count for head in heads]
+def joint_loss_fn(cuts: Sequence[Cut]) -> LossFn:
+    """The loss function of all chunks as one function."""
+    if len(cuts) == 1:
+        return cuts[0].loss_fn
+    counts = [cut.chunk.count for cut in cuts]
 
-    def tail(outputs: Tensor) -> Tensor:
-        if not heads:
+    def loss_fn(outputs: Tensor) -> Tensor:
+        if not cuts:
             return outputs.square().sum(dim=1)  # any loss will do for a shard without rows
-        return torch.cat([head.tail(part) for head, part in zip(heads, outputs.split(counts))])
+        return torch.cat([cut.loss_fn(part) for cut, part in zip(cuts, outputs.split(counts))])
 
-    return tail
+    return loss_fn
 
 
-def restricted(tail: Tail, others: Tensor, rows: Tensor) -> Tail:
-    """The tail of some `rows` alone. The remaining ones keep the outputs in `others`."""
-    if isinstance(tail, Formula):
-        return tail.select(rows)
-    return lambda outputs: tail(others.index_copy(0, rows, outputs)).index_select(0, rows)
+def restricted(loss_fn: LossFn, others: Tensor, rows: Tensor) -> LossFn:
+    """The loss function of some `rows` alone. The remaining ones keep the outputs in `others`."""
+    if isinstance(loss_fn, Formula):
+        return loss_fn.select(rows)
+    return lambda outputs: loss_fn(others.index_copy(0, rows, outputs)).index_select(0, rows)
+
+
+def held_at(loss_fn: LossFn, theta: Tensor, parameters: Parameters) -> LossFn:
+    """`loss_fn` with the parameters that it takes in, as for a penalty or a dispersion, fixed."""
+
+    def held(outputs: Tensor) -> Tensor:
+        parameters.write(theta)
+        return loss_fn(outputs)
+
+    return held
 
 
 def _find_copies(chunk: Chunk, outputs: Outputs, parameters: Parameters) -> Copies:
@@ -157,7 +171,7 @@ def _find_copies(chunk: Chunk, outputs: Outputs, parameters: Parameters) -> Copi
         return [sites]
     theta = parameters.read()
     # A sum that cancels hides the size of its terms, and so its rounding, but hardly ever twice.
-    points = theta + (probe(theta.expand(2, -1)) - theta.new_tensor([[0], [1.5]])) / 4
+    points = theta + torch.stack([probe(theta), signed_probe(theta)]) / 4
     values = {site: _values_at(points, chunk, site, parameters) for site in sites}
 
     def is_copy(one: Tensor | None, other: Tensor | None) -> bool:
@@ -182,37 +196,37 @@ def _values_at(points: Tensor, chunk: Chunk, site: Site, parameters: Parameters)
     return torch.stack(values) if values else None
 
 
-def is_sound(head: Head) -> bool:
-    """Whether the tail gives the closure's losses, each from one row of outputs."""
-    return _replays(head) or (_reproduces_losses(head) and _is_row_wise(head))
+def matches_closure(cut: Cut) -> bool:
+    """Whether the loss function gives the closure's losses, each from one row of outputs."""
+    return _replays(cut) or (_reproduces_losses(cut) and _is_row_wise(cut))
 
 
-def _replays(head: Head) -> bool:
-    """Make the tail a formula, if the recording gives one that follows the closure."""
-    formula = read_tail(head.chunk.graph, head.copies, head.chunk.count)
-    if formula is None or head.height != head.chunk.count:
+def _replays(cut: Cut) -> bool:
+    """Make the loss function a formula, if the recording gives one that follows the closure."""
+    formula = read_formula(cut.chunk.graph, cut.copies, cut.chunk.count)
+    if formula is None or cut.height != cut.chunk.count:
         return False
 
     def losses() -> Tensor | None:
-        outputs = head.outputs()
+        outputs = cut.outputs()
         return None if outputs is None else formula(outputs)
 
-    if not head.chunk.follows(losses):
+    if not cut.chunk.follows(losses):
         return False
-    head.tail = formula
+    cut.loss_fn = formula
     return True
 
 
-def _reproduces_losses(head: Head) -> bool:
-    outputs = head.outputs()
-    return outputs is not None and head.chunk.reproduces(head.tail(outputs).detach())
+def _reproduces_losses(cut: Cut) -> bool:
+    outputs = cut.outputs()
+    return outputs is not None and cut.chunk.reproduces(cut.loss_fn(outputs).detach())
 
 
-def _is_row_wise(head: Head) -> bool:
+def _is_row_wise(cut: Cut) -> bool:
     """Check that each loss depends on one row of outputs, and find out which."""
     # Not the model's own outputs: a perfect or saturated fit would have no slopes to compare.
-    outputs = (probe(head.chunk.losses.new_empty(head.height, head.width)) / 4).requires_grad_()
-    losses = head.tail(outputs)
+    outputs = (probe(cut.chunk.losses.new_empty(cut.height, cut.width)) / 4).requires_grad_()
+    losses = cut.loss_fn(outputs)
 
     def pull(factors: Tensor) -> Tensor:
         return torch.autograd.grad(losses, outputs, factors, retain_graph=True)[0]
@@ -221,11 +235,11 @@ def _is_row_wise(head: Head) -> bool:
     slopes, pulled = pull(torch.ones_like(losses)), pull(factors)
     # A slope is a difference of terms that can be far larger than it is.
     size = 16 * (slopes.abs().amax(dim=1, keepdim=True) + typical(slopes))
-    if head.height == len(losses) and agree(pulled, factors[:, None] * slopes, size):
+    if cut.height == len(losses) and agree(pulled, factors[:, None] * slopes, size):
         return True
-    head.order = _find_order(pull, slopes, len(losses))
-    expected = factors[:, None] * head.align(slopes) if head.order is not None else None
-    return expected is not None and agree(head.align(pulled), expected, head.align(size))
+    cut.order = _find_order(pull, slopes, len(losses))
+    expected = factors[:, None] * cut.align(slopes) if cut.order is not None else None
+    return expected is not None and agree(cut.align(pulled), expected, cut.align(size))
 
 
 def _find_order(pull: Callable[[Tensor], Tensor], slopes: Tensor, count: int) -> Tensor | None:

@@ -10,18 +10,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._tools.precision import epsilon
-from ..._tools.products import product
+from ..._tools.products import LARGE, linear, product, weighted_sums
 from ..._tools.ranks import SAMPLE_SIZE, Rows
 from ...estimators._statistics import smallest
 
 _LEAST_TILE_ROWS = 256
-# With more cells, the work is in the matrix products and no longer in their overhead.
-_LARGE = 2**20
 # Any centre amid the rows will do, so a few are enough. To show a column constant takes more.
 _SURVEYED, _SURVEYED_CELLS = 256, 2**19
 # A Gram matrix is formed in bands of about this many rows, each from the diagonal on.
 _BAND = 128
-_FEW_OUTPUTS = 32
 
 Piece = Callable[[], Tensor]
 
@@ -34,14 +31,6 @@ def tile_cells(like: Tensor) -> int:
 def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
     """`piece()[index]`, which is computed once if there is room to `keep` it."""
     return cache(lambda: piece()[index]) if keep else lambda: piece()[index]
-
-
-def _linear(features: Tensor, slopes: Tensor, bias: Tensor | None) -> Tensor:
-    """`F.linear`. With a few outputs, a CPU's matrix product is quicker the other way round."""
-    if not 1 < len(slopes) <= _FEW_OUTPUTS or features.numel() <= _LARGE:
-        return F.linear(features, slopes, bias)
-    outputs = (slopes @ features.T).T.contiguous()
-    return outputs if bias is None else outputs.add_(bias)
 
 
 def _products(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -65,7 +54,7 @@ class Design:
     ) -> None:
         self.pieces, self.counts, self.has_bias, self.empty = pieces, list(counts), has_bias, empty
         self.features, self.width = empty.shape[1], empty.shape[1] + has_bias
-        self.is_large = sum(counts) * self.width > _LARGE
+        self.is_large = sum(counts) * self.width > LARGE
         # Whether the centred design is held in memory.
         self._is_held = len(pieces) == 1 and not self.is_large
         self.anchor: int | None = None
@@ -131,7 +120,7 @@ class Design:
         slopes, bias = coefficients, None
         if self.has_bias:
             slopes, bias = coefficients[:, :-1], coefficients[:, -1]
-        parts = [_linear(piece(), slopes, bias) for piece in self.pieces or [lambda: self.empty]]
+        parts = [linear(piece(), slopes, bias) for piece in self.pieces or [lambda: self.empty]]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def backward(self, slopes: Tensor) -> Tensor:
@@ -139,7 +128,7 @@ class Design:
         if self._is_held and self.anchor is not None:
             return slopes.T @ self._whole
         parts = zip(self.pieces, slopes.split(self.counts) if len(self.pieces) > 1 else [slopes])
-        sums = [part.T @ piece() for piece, part in parts] or [slopes.T @ self.empty]
+        sums = [weighted_sums(part, piece()) for piece, part in parts] or [slopes.T @ self.empty]
         total = sum(sums[1:], sums[0])
         if self.has_bias:
             total = torch.cat([total, slopes.sum(dim=0)[:, None]], dim=1)

@@ -18,23 +18,22 @@ from threadpoolctl import threadpool_limits
 
 from torch_robust_newton.sklearn import RobustNewtonClassifier
 
-# Rows, features and classes.
+# Rows, features, classes, and the spread of the classes' centres over that of the noise. A thousand
+# classes must lie further apart, or even the oracle learns next to nothing from ten rows of each.
 SIZES = {
-    "base": (5000, 256, 10),
-    "rows": (50_000, 256, 10),
-    "classes": (5000, 256, 100),
-    "largest": (6000, 2048, 1000),
+    "base": (5000, 256, 10, 0.35),
+    "rows": (50_000, 256, 10, 0.35),
+    "classes": (5000, 256, 100, 0.35),
+    "largest": (10_000, 2048, 1000, 0.7),
 }
-# The standard deviation of the classes' centres in each direction, over that of the noise.
-SPREAD = 0.35
 ALPHA, WRONG, TEST_ROWS = 1e-2, 0.2, 5000
 
 
-def embeddings(rows: int, width: int, classes: int) -> tuple[np.ndarray, np.ndarray]:
+def embeddings(rows: int, width: int, classes: int, spread: float) -> tuple[np.ndarray, np.ndarray]:
     """Overlapping classes, in directions whose variance falls off as in real embeddings."""
     rng = np.random.default_rng(0)
     labels = rng.integers(classes, size=rows)
-    centres = rng.normal(size=(classes, width)) * SPREAD
+    centres = rng.normal(size=(classes, width)) * spread
     X = (centres[labels] + rng.normal(size=(rows, width))) / np.arange(1, width + 1) ** 0.5
     X = X @ np.linalg.qr(rng.normal(size=(width, width))).Q
     return X / X.std(axis=0), labels
@@ -45,10 +44,10 @@ def peak_gigabytes() -> float:
     return peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
-def measure(rows: int, width: int, classes: int, device: str) -> dict[str, float]:
+def measure(rows: int, width: int, classes: int, spread: float, device: str) -> dict[str, float]:
     torch.set_num_threads(1)
     threadpool_limits(1)
-    X, truth = embeddings(rows + TEST_ROWS, width, classes)
+    X, truth = embeddings(rows + TEST_ROWS, width, classes, spread)
     test, X, y, bad = (X[rows:], truth[rows:]), X[:rows], truth[:rows].copy(), int(WRONG * rows)
     y[:bad] = (y[:bad] + np.random.default_rng(1).integers(1, classes, bad)) % classes
     RobustNewtonClassifier(alpha=1, device=device).fit(X[:50, :2], np.arange(50) % 3)  # warms up
@@ -83,7 +82,7 @@ def main() -> int:
         if name == args.sizes[0]:
             print("| rows × features × classes |", " | ".join(found), "|")
             print("| --- " * (1 + len(found)) + "|")
-        size = " × ".join(f"{count:,}" for count in SIZES[name])
+        size = " × ".join(f"{count:,}" for count in SIZES[name][:3])
         print(f"| {size} |", " | ".join(f"{v:.1f}" for v in found.values()), "|", flush=True)
         passed &= found["rows misjudged, %"] <= 10
     return 0 if passed else 1

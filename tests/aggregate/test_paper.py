@@ -292,3 +292,16 @@ def test_the_example_draws_the_figures_of_the_manual(tmp_path, monkeypatch, caps
     assert len(drawn) == 6
     assert drawn == shown
     assert "robust plug-in" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("seed", [7, 12, 18])
+def test_the_search_does_not_creep_uphill_where_loss_and_gradient_disagree(seed):
+    torch.manual_seed(seed)
+    X, truth = torch.randn(1000, 3), torch.tensor([1.0, -2.0, 0.5])
+    y = X @ truth + 0.1 * torch.randn(1000)
+    X[:200], y[:200] = 10 * X[:200], 0
+    model = torch.nn.Linear(3, 1)
+    optimizer = RobustNewton(model.parameters(), estimator=AgnosticMean(0.2))
+    report = optimizer.minimize(lambda: (model(X)[:, 0] - y) ** 2, max_steps=30)
+    assert report.converged
+    assert_close(model.weight[0], truth, atol=0.03, rtol=0)

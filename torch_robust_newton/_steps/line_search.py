@@ -39,7 +39,9 @@ class Backtracking:
         """The accepted step length, which is the last one tried, or 0 if there is none."""
         length = first
         for _ in range(_MOST_TRIALS):
-            if self._accepts(change_at(length), length * slope, rounding):
+            # Forgiving a shrunken step its rounding would let the fit creep uphill for ever.
+            forgiven = rounding if length == first else 0.0
+            if self._accepts(change_at(length), length * slope, forgiven):
                 return length
             length *= self.shrink
             if -length * slope <= rounding or length < _LEAST_FRACTION * first:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._tools.parameters import Parameters
-from .._tools.precision import agree, probe, signed_probe, typical
+from .._tools.precision import agree, probe, typical
 from .._tools.sparse import take_rows
 from .chunk import REJECTIONS, Chunk
 from .formula import Formula
@@ -171,7 +171,7 @@ def _find_copies(chunk: Chunk, outputs: Outputs, parameters: Parameters) -> Copi
         return [sites]
     theta = parameters.read()
     # A sum that cancels hides the size of its terms, and so its rounding, but hardly ever twice.
-    points = theta + torch.stack([probe(theta), signed_probe(theta)]) / 4
+    points = theta + (probe(theta.expand(2, -1)) - theta.new_tensor([[0], [1.5]])) / 4
     values = {site: _values_at(points, chunk, site, parameters) for site in sites}
 
     def is_copy(one: Tensor | None, other: Tensor | None) -> bool:

@@ -152,7 +152,7 @@ def judge_labels(
 ) -> tuple[Weighed, RecentLabels]:
     """A batch's weights, and the judgement that follows on the `last` one, if that suits it.
 
-    If the batch `is_full_batch` the rows, what they said of an earlier fit is forgotten.
+    With `is_full_batch`, what the rows said of an earlier fit is forgotten.
     """
     if not isinstance(last, RecentLabels) or last.classes != logits.shape[1]:
         last = RecentLabels.blank(logits)

@@ -155,10 +155,10 @@ def _evaluate(
 ) -> tuple[Tensor, Tensor]:
     """The losses, and which rows have neither a bad cell nor a bad loss."""
     if data is None:
-        losses, is_valid = checked_losses(closure(), None), None
+        losses, is_finite = checked_losses(closure(), None), None
     else:
         given = Data(data)
-        tensors, is_valid = given.zero_filled(device)
+        tensors, is_finite = given.zero_filled(device)
         losses = checked_losses(given.call(closure, tensors), None)
     if not losses.requires_grad:
         raise ValueError(
@@ -166,10 +166,10 @@ def _evaluate(
             "backward() from it. In Lightning, use manual optimization."
         )
     valid = losses.detach().isfinite()
-    if is_valid is None or not len(losses) or len(losses) % len(is_valid):
+    if is_finite is None or not len(losses) or len(losses) % len(is_finite):
         return losses, valid
     # A row of data may hold several losses, as a text has one per token.
-    return losses, (valid.view(len(is_valid), -1) & is_valid[:, None]).flatten()
+    return losses, (valid.view(len(is_finite), -1) & is_finite[:, None]).flatten()
 
 
 def _judge(losses: Tensor, values: Tensor, counted: Tensor, memory: Memory) -> _Judged:

@@ -22,7 +22,7 @@ _CONSTANT = 1e-4
 # Labels pull in different ways: by this share of the rows, and this much per row with a floor.
 _RAREST, _PER_CLOSED = 1e-3, 8
 # Bounds that keep a saturated label's arithmetic finite.
-_LARGEST_LOGIT, _LARGEST_RATIO = 1e4, 1e9
+_LARGEST_LOGIT, _LEAST_RATIO, _LARGEST_RATIO = 1e4, 1.01, 1e9
 
 
 class Targets:
@@ -177,7 +177,7 @@ def _label_units(profile: Profile, rows: Rows) -> Tensor:
     ratio to the excess gives the surprise, whatever class weights or offsets the loss carries.
     """
     ratio = profile.start.steepness * profile.start.newton_length / profile.depth
-    ratio = ratio.nan_to_num(1, 1).clamp(ALIKE, _LARGEST_RATIO)
+    ratio = ratio.nan_to_num(1, 1).clamp(_LEAST_RATIO, _LARGEST_RATIO)
     surprise = 2 * ratio.log()
     for _ in range(4):  # Newton's method on surprise = log(1 + ratio * surprise), from above
         grown = 1 + ratio * surprise

@@ -140,7 +140,7 @@ def check_closure(closure: Closure | None) -> Closure:
         raise TypeError(
             "This optimizer needs a closure that returns one loss per sample, as in "
             'step(lambda: F.mse_loss(model(X), y, reduction="none")). GradScaler cannot pass '
-            "one on, and is not supported."
+            "one on: with it, use a loss from torch_robust_newton.nn and one of torch's optimizers."
         )
     return closure
 

@@ -12,11 +12,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._tools.operations import named
 from .._tools.sparse import selectable
 from .formula import Formula, Operation, Slot
 from .graph import Graph, before
 from .outputs import Copies, find_outputs
-from .trace import Site, named
+from .trace import Site
 
 _PRODUCTS = {torch.matmul, torch.mv, torch.mm, Tensor.matmul, Tensor.__matmul__}
 _SUMS = named("add")

@@ -5,24 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from .._tools.operations import named
 from .._tools.process import Switch, hold, switches_for
 from .formula import Operation
 from .modes import RESULT, Counting, Key, tensors_in
 
 # A place in the autograd graph: a node and one of its outputs.
 Edge = tuple[Any, int]
-
-
-def named(names: str) -> set[Callable]:
-    """The functions, methods and operators of these names."""
-    forms = "{}", "__{}__", "__r{}__"
-    spellings = [form.format(name) for name in names.split() for form in forms]
-    found = (getattr(home, name, None) for home in (torch, Tensor, F) for name in spellings)
-    return set(filter(callable, found))
-
 
 # Their answers do not depend on a tensor's values.
 _QUESTIONS = named("size dim len numel") | {
@@ -81,7 +72,8 @@ class Recorder(Counting):
         if func in (Tensor.backward, torch.autograd.backward):
             raise RuntimeError(
                 "The closure calls backward(). Remove that call, and return one loss per sample. "
-                "In Lightning, use manual optimization: self.automatic_optimization = False."
+                "In Lightning, set self.automatic_optimization = False, or use a loss from "
+                "torch_robust_newton.nn with one of torch's optimizers."
             )
         if needed := switches_for(getattr(func, "__name__", ""), self.device):
             self.switches.update(needed)

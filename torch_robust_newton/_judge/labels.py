@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import far, mislabelling
+from . import far, label_noise
 from .folds import HeldOut
-from .mislabelling import RATES, Noise
+from .label_noise import MIN_RATE, RATES, Noise
 from .rule import Cutoff, Finding
 from .sample import Fit, Sample
 from .screen import Screen
@@ -27,8 +27,6 @@ _WORTH_A_LOOK, _LEAST_GAIN = 2.0, 4.0
 _PER_PARAMETER = 0.5
 # And for each row, times the square of the rate, over the number of classes.
 _HARM = 3.0
-# A lower rate is in the nature of real labels.
-LEAST_RATE = 0.03
 # A class's floor of mistakes is read from these shares of its surest rows, plus this many errors.
 _SUREST, _STANDARD_ERRORS = (0.25, 0.5), 1.5
 
@@ -66,7 +64,11 @@ def _by_expectation_maximization(
     for _ in range(_ROUNDS):
         fit = sample.refit(counts * noise.posterior(fit.outputs, labels), fit, steps=3)
         last, noise = noise, _estimate(fit.outputs, labels, counts)[0]
-        if (noise.rate == last.rate) & (noise.sharpness == 1) & (last.sharpness == 1):
+        if (
+            (noise.rate == last.rate)
+            & (noise.inverse_temperature == 1)
+            & (last.inverse_temperature == 1)
+        ):
             break
     if not _is_believed(noise, fit, labels, counts, clean + _price(noise, fit, counts.sum()) / 2):
         return None
@@ -80,7 +82,7 @@ def _by_held_out_rows(sample: Sample, counts: Tensor, plain: Fit) -> tuple[Fit, 
     first, scores = _estimate(logits, labels, counts, is_start=True)
     # Held-out predictions can be worse than a guess, and noise must beat that too.
     clean = scores[0].max().maximum(-counts.sum() * math.log(logits.shape[1]))
-    if not (first.rate >= LEAST_RATE) & (2 * (scores[1:].max() - clean) > _LEAST_GAIN):
+    if not (first.rate >= MIN_RATE) & (2 * (scores[1:].max() - clean) > _LEAST_GAIN):
         return None
     fit = held_out.refit(counts * first.posterior(logits, labels))
     # Each label has now swayed the other folds' weights, and so hides some of the noise.
@@ -88,13 +90,13 @@ def _by_held_out_rows(sample: Sample, counts: Tensor, plain: Fit) -> tuple[Fit, 
     if not _is_believed(noise, fit, labels, counts, clean):
         return None
     fit = sample.refit(counts * noise.posterior(fit.outputs, labels), fit)
-    return fit, replace(noise, sharpness=_SHARPER * noise.sharpness)
+    return fit, replace(noise, inverse_temperature=_SHARPER * noise.inverse_temperature)
 
 
 def _is_believed(noise: Noise, fit: Fit, labels: Tensor, counts: Tensor, rival: Tensor) -> bool:
     """Whether the labels are clearly likelier under `noise` than by the `rival` log-likelihood."""
     gain = 2 * (torch.add(*noise.chances(fit.outputs, labels)).log() @ counts - rival)
-    return bool((noise.rate >= LEAST_RATE) & (gain > _LEAST_GAIN + _free(noise.confusions)))
+    return bool((noise.rate >= MIN_RATE) & (gain > _LEAST_GAIN + _free(noise.confusions)))
 
 
 def _free(confusions: Tensor | None) -> int:
@@ -126,15 +128,15 @@ def _estimate(
     rates, ceiling = constant(RATES, logits), _ceiling(logits, labels, counts > 0)
     highest = rates.where(rates <= ceiling, 0).max().clamp_min(RATES[1])
     lowest = highest.clamp_max(least_rate)
-    confusions, scores = None, mislabelling.evidence(logits, labels, counts, None)
-    if mislabelling.counts_mistakes(logits.shape[1]):
-        counted = mislabelling.confusions_of(mislabelling.mistakes(logits, labels, counts))
-        others = mislabelling.evidence(logits, labels, counts, counted)
+    confusions, scores = None, label_noise.evidence(logits, labels, counts, None)
+    if label_noise.counts_mistakes(logits.shape[1]):
+        counted = label_noise.confusions_of(label_noise.mistakes(logits, labels, counts))
+        others = label_noise.evidence(logits, labels, counts, counted)
         gains = 2 * (others.amax(dim=1) - scores.amax(dim=1))
         if gains[rates == highest] > _free(counted):
             confusions, scores, lowest = counted, others, highest if is_start else lowest
     is_allowed = ((rates >= lowest) & (rates <= highest))[:, None]
-    return mislabelling.likeliest(scores.where(is_allowed, -torch.inf), confusions), scores
+    return label_noise.likeliest(scores.where(is_allowed, -torch.inf), confusions), scores
 
 
 def _ceiling(logits: Tensor, labels: Tensor, rows: Tensor) -> Tensor:

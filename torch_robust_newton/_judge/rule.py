@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .far import Group
-from .mislabelling import Noise
+from .label_noise import Noise
 from .sample import Fit, Kind, Sample
 from .screen import Metric
 from .tails import Scale

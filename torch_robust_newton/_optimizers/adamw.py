@@ -2,50 +2,88 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._closure import ending
 from .._closure.batch import check_closure
 from .._closure.chunk import checked_losses
 from .._closure.data import Closure, Data, DataLike
 from .._closure.weights import WeightsLike, checked_weights
-from .._judge.running import Recent, Weighed, judge_labels, judge_losses
+from .._online.base import Weights
 from .._tools.checks import check_range
 from .._tools.ranks import Ranks
+from .._training.closure import Histories, Judged, judged_backward, name_of, remembered
+from .._training.host import Alarms
+from .._training.watcher import LossCall, Watcher
 from .._weighing.account import Account
 from .checkpoint import Checkpointed
+from .frameworks import USE_A_LOSS_MODULE, check_trainer
 from .memory import Memory
 from .report import LazyReport, Report
 
 # On these devices, torch's fused update can skip a step without asking the host.
 _FUSED_DEVICES = ("cpu", "cuda")
 # Off the CPU, skipped steps are looked for this often, since each look waits for the device.
-_PERIOD = 100
+_SKIP_CHECK_PERIOD = 100
 _TAKEN = "Took a step."
 _SKIPPED = (
     "The gradient is not finite, so the step changed nothing. If some inputs are NaN or infinite, "
     "pass data=(X, y) to a closure that takes them, and those rows are left out. Else lower lr."
 )
 _UNKNOWN_LOSS = (
-    "RobustAdamW cannot tell bad rows by this loss, and weighs all alike, as AdamW does. End the "
+    "RobustAdamW does not know this loss, and weighs all rows alike, as AdamW does. End the "
     "closure, outside torch.compile, in F.cross_entropy with class indices, in "
-    "F.binary_cross_entropy_with_logits with one label per row, or in a squared, absolute or Huber "
-    "error. RobustNewtonCG takes any loss."
+    "F.binary_cross_entropy_with_logits, or in a squared, absolute or Huber error."
 )
 
 
 class RobustAdamW(Checkpointed, torch.optim.AdamW):
-    """AdamW on a weighted mean of the rows' losses, in which wrong targets lose their weight.
+    """AdamW for a network whose targets may be wrong. They lose their weight as it learns.
 
-    It takes AdamW's arguments, and:
+    `step` takes a closure that returns one loss per row, in shape (n,) or (n, 1). It calls that
+    once, and does the work of `zero_grad` and `backward` too. The closure must end in one of
+    torch's cross-entropies with `reduction="none"`, or in a squared, absolute or Huber error. That
+    may be masked, scaled, and summed within rows. With any other loss it warns, and steps as AdamW
+    does (Loshchilov and Hutter, "Decoupled weight decay regularization", 2019).
+
+    The losses in `torch_robust_newton.nn` judge in the same way, and need no closure. Prefer them
+    under a trainer, gradient accumulation or a GradScaler.
 
     Args:
+        params: Tensors, or groups that may each set any of the arguments up to `fused`.
+        lr: The learning rate.
+        betas: How slowly the running means of the gradient and of its square change.
+        eps: Added to the denominator of the update.
+        weight_decay: Each step shrinks the parameters by `lr` times this share.
+        amsgrad: Whether to divide by the largest running mean of the square so far.
+        maximize: Whether to climb the gradient.
+        foreach: Whether to update several tensors per kernel.
+        capturable: Whether AdamW's update is safe to capture in a CUDA graph.
+        differentiable: Whether autograd records the step.
+        fused: Whether to use the fused kernel. None does so unless another is asked for. It is
+            never used on a memory layout that it would corrupt.
         max_grad_norm: If given, the gradient of all parameters is clipped to this norm.
+
+    Attributes:
+        report: The `Report` of the latest step, with a weight for each of its rows.
+
+    Example:
+        >>> X = torch.randn(500, 2)
+        >>> y = X.sum(dim=1) + 0.1 * torch.randn(500)
+        >>> y[:3] = -999
+        >>> model = torch.nn.Linear(2, 1)
+        >>> optimizer = RobustAdamW(model.parameters(), lr=0.1)
+        >>> for _ in range(50):
+        ...     loss = optimizer.step(lambda: (model(X)[:, 0] - y) ** 2)
+        >>> optimizer.report.weights[:5]
+        tensor([0., 0., 0., 1., 1.])
     """
 
     def __init__(
@@ -55,7 +93,13 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 1e-2,
+        amsgrad: bool = False,
         *,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
         max_grad_norm: float | None = None,
     ) -> None:
         if max_grad_norm is not None:
@@ -63,7 +107,19 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         self._max_grad_norm, self._memory = max_grad_norm, Memory()
         self._has_skipped: Tensor | bool = False
         self.report: Report | None = None
-        super().__init__(params, lr, betas, eps, weight_decay)
+        super().__init__(
+            params,
+            lr,
+            betas,
+            eps,
+            weight_decay,
+            amsgrad,
+            maximize=maximize,
+            foreach=foreach,
+            capturable=capturable,
+            differentiable=differentiable,
+            fused=fused,
+        )
 
     @torch._disable_dynamo
     def step(  # type: ignore[override]
@@ -82,38 +138,76 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             data: Tensors with one row per sample, which the closure then takes.
             sample_weight: How much each row counts: one number ≥ 0 per row.
         """
-        tensors = self._tensors()
+        if closure is None and not any(group["lr"] for group in self.param_groups):
+            return _adamw_step(self)  # this is how torch.distributed.checkpoint creates the moments
+        closure, device = check_closure(closure), self._tensors()[0].device
+        check_trainer()
         with torch.enable_grad():
-            losses, valid = _evaluate(check_closure(closure), data, tensors[0].device)
+            losses, call, is_valid = _evaluate(closure, data, device)
         with torch.autocast(losses.device.type, enabled=False):
             values = losses.detach().to(torch.promote_types(losses.dtype, torch.float32))
             given = checked_weights(sample_weight, len(values), values, Ranks(None, values.device))
-            counted = valid if given is None else valid & (given > 0)
-            judged = _judge(losses, values, counted, self._memory)
-            pulls = judged.pulls if given is None else judged.pulls * given
-            pulls = pulls / pulls.sum().clamp_min(torch.finfo(pulls.dtype).tiny)
-            self.zero_grad()
-            if valid.device.type != "cpu" or not valid.all():  # only a CPU can look for free
-                ending.silence(losses, ~valid)
-            losses.backward(pulls.to(losses.dtype))
-            is_skipped = self._update([t for t in tensors if t.grad is not None])
-            loss = pulls @ values.where(valid, 0)
-        self.report = LazyReport(judged.weights, lambda: _report(judged, valid, loss, is_skipped))
+            shares = _normalized(is_valid.to(values.dtype) if given is None else is_valid * given)
+            judged, histories = self._backward(closure, losses, shares, call)
+            is_skipped = self._update()
+            loss = _normalized(shares * judged.weights.gradient) @ values.where(is_valid, 0)
+        weights = judged.weights
+        self.report = LazyReport(
+            weights.robustness, lambda: _report(weights, is_valid, loss, is_skipped)
+        )
         self._warn_if(is_skipped)
         if is_skipped is not True:
-            steps = self._memory.steps + 1
-            self._memory = replace(self._memory, steps=steps, judgement=judged.recent)
+            self._memory = replace(self._memory, steps=self._memory.steps + 1, judgement=histories)
         return loss
 
     def __getstate__(self) -> dict[str, Any]:
         options = {"_max_grad_norm": self._max_grad_norm, "_has_skipped": False}
         return super().__getstate__() | options
 
-    def _update(self, tensors: list[Tensor]) -> Tensor | bool:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._names_in_use.clear()
+
+    def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
+        groups = checkpoint.get("param_groups", ())
+        is_adamws = all("betas" in group and not group.get("memory") for group in groups)
+        return Memory() if is_adamws and "memory" not in checkpoint else Memory.load(checkpoint)
+
+    @cached_property
+    def _alarms(self) -> Alarms:
+        return Alarms()
+
+    @cached_property
+    def _names_in_use(self) -> set[str]:
+        """Those of the closures that have been stepped on since a checkpoint was loaded."""
+        return set()
+
+    def _backward(
+        self, closure: Closure, losses: Tensor, shares: Tensor, call: LossCall | None
+    ) -> tuple[Judged, Histories]:
+        known: Any = self._memory.judgement or {}
+        known = known if isinstance(known, dict) else {"": known}  # format 3 had only one
+        if call is None:
+            warnings.warn(_UNKNOWN_LOSS, stacklevel=2)
+        places = {tensor: place for place, tensor in enumerate(self._tensors())}
+        name = name_of(closure, call, places) if call else ""
+        # After a checkpoint the code may have moved, so a new name takes over an idle history.
+        names = [name] if name in known else [key for key in known if key not in self._names_in_use]
+        self.zero_grad()
+        candidates = [known[key] for key in names]
+        judged = judged_backward(losses, shares, call, candidates, self.defaults["differentiable"])
+        if judged.terms is None or judged.history is None:
+            return judged, known
+        self._names_in_use.add(name)
+        self._alarms.check(judged.terms, judged.history)
+        return judged, remembered(known, name, judged)
+
+    def _update(self) -> Tensor | bool:
         """AdamW's step, unless the gradient is not finite.
 
         Returns whether it was skipped: as a tensor, if reading that would wait for the device.
         """
+        tensors = [tensor for tensor in self._tensors() if tensor.grad is not None]
         if not tensors:
             raise ValueError(
                 "The closure's losses do not depend on this optimizer's parameters. Check that the "
@@ -122,79 +216,89 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         norm = torch.nn.utils.get_total_norm([t.grad for t in tensors if t.grad is not None])
         if self._max_grad_norm is not None:
             torch.nn.utils.clip_grads_with_norm_(tensors, self._max_grad_norm, norm)
-        is_fused = all(t.device.type in _FUSED_DEVICES and t.is_floating_point() for t in tensors)
-        for group in self.param_groups:
-            group["fused"] = is_fused or None
-        is_skipped: Tensor | bool = False
-        if is_fused and norm.device.type != "cpu":
-            is_skipped = ~norm.isfinite()
-            self.found_inf = is_skipped.float()
-        elif not math.isfinite(norm):
-            return True
-        _unhooked(torch.optim.AdamW.step)(self)
+        with self._fused_where_safe() as is_fused:
+            is_skipped = (
+                ~norm.isfinite() if is_fused and not norm.is_cpu else not math.isfinite(norm)
+            )
+            self.found_inf = is_skipped.float() if isinstance(is_skipped, Tensor) else None
+            if is_skipped is not True:
+                _adamw_step(self)
         return is_skipped
+
+    @contextmanager
+    def _fused_where_safe(self) -> Iterator[bool]:
+        """Chooses each group's kernel for one step, and gives whether all are fused."""
+        asked = [group["fused"] for group in self.param_groups]
+        try:
+            for group in self.param_groups:
+                is_open = not (group["foreach"] or group["differentiable"] or group["capturable"])
+                is_wanted = is_open if group["fused"] is None else group["fused"]
+                group["fused"] = is_wanted and all(map(self._suits_fused, group["params"]))
+                for tensor in group["params"] if group["fused"] else ():
+                    if state := self.state.get(tensor):  # another kernel counts on the CPU
+                        state["step"] = state["step"].to(tensor.device, torch.float32)
+            yield all(group["fused"] for group in self.param_groups)
+        finally:
+            for group, fused in zip(self.param_groups, asked):
+                group["fused"] = fused
+
+    def _suits_fused(self, tensor: Tensor) -> bool:
+        """That kernel ignores strides: all must be alike, and leave no holes."""
+        if tensor.grad is None:
+            return True
+        if tensor.device.type not in _FUSED_DEVICES or not tensor.is_floating_point():
+            return False
+        moments = [part for name, part in self.state.get(tensor, {}).items() if name != "step"]
+        parts = [tensor, tensor.grad, *moments]
+        formats = torch.contiguous_format, torch.channels_last
+        return any(all(part.is_contiguous(memory_format=f) for part in parts) for f in formats)
 
     def _warn_if(self, is_skipped: Tensor | bool) -> None:
         self._has_skipped = is_skipped | self._has_skipped
-        is_due = isinstance(is_skipped, bool) or self._memory.steps % _PERIOD == 0
+        is_due = isinstance(is_skipped, bool) or self._memory.steps % _SKIP_CHECK_PERIOD == 0
         if is_due and self._has_skipped:
             self._has_skipped = False
             warnings.warn(_SKIPPED, stacklevel=2)
 
 
-@dataclass(frozen=True)
-class _Judged(Weighed):
-    """With the rows that were `counted`, and what the next step should go on from."""
-
-    counted: Tensor
-    recent: Recent | None
-
-
 def _evaluate(
     closure: Closure, data: DataLike | None, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """The losses, and which rows have neither a bad cell nor a bad loss."""
-    if data is None:
-        losses, is_finite = checked_losses(closure(), None), None
-    else:
-        given = Data(data)
-        tensors, is_finite = given.zero_filled(device)
-        losses = checked_losses(given.call(closure, tensors), None)
-    if not losses.requires_grad:
+) -> tuple[Tensor, LossCall | None, Tensor]:
+    """The losses, their loss if it is known, and which rows have neither a bad cell nor loss."""
+    given = None if data is None else Data(data)
+    tensors, is_finite = given.zero_filled(device) if given else ([], None)
+    with Watcher() as watcher:
+        result = given.call(closure, tensors) if given else closure()
+    if isinstance(result, Tensor) and not result.requires_grad:
         raise ValueError(
             "The closure's losses have no gradient. Remove detach(), item(), no_grad() and "
-            "backward() from it. In Lightning, use manual optimization."
+            "backward() from it, which Lightning's automatic optimization adds. "
+            + USE_A_LOSS_MODULE
         )
-    valid = losses.detach().isfinite()
-    if is_finite is None or not len(losses) or len(losses) % len(is_finite):
-        return losses, valid
-    # A row of data may hold several losses, as a text has one per token.
-    return losses, (valid.view(len(is_finite), -1) & is_finite[:, None]).flatten()
-
-
-def _judge(losses: Tensor, values: Tensor, counted: Tensor, memory: Memory) -> _Judged:
-    last = memory.judgement
-    recent: Recent | None
-    if not len(values):
+    losses = checked_losses(result, None)
+    if not len(losses):
         raise ValueError("The batch is empty: the closure must return at least one loss.")
-    if found := ending.labels_of(losses):
-        counted, logits = counted & ~found.ignored, found.logits.detach().to(values.dtype)
-        weighed, recent = judge_labels(last, logits.nan_to_num(0), found.labels, counted)
-    elif ending.is_residual(losses):
-        weighed, recent = judge_losses(last, values, counted)
-    else:
-        warnings.warn(_UNKNOWN_LOSS, stacklevel=2)
-        weighed, recent = Weighed(counted.to(values.dtype), counted.to(values.dtype)), None
-    return _Judged(weighed.weights, weighed.pulls, counted, recent)
+    is_valid = losses.detach().isfinite()
+    if is_finite is not None and len(losses) % len(is_finite) == 0:
+        # A row of data may hold several losses, as a text has one per token.
+        is_finite = is_finite.to(losses.device, non_blocking=losses.is_cuda)
+        is_valid = (is_valid.view(len(is_finite), -1) & is_finite[:, None]).flatten()
+    return losses, watcher.loss_behind(losses), is_valid
 
 
-def _report(judged: _Judged, valid: Tensor, loss: Tensor, is_skipped: Tensor | bool) -> Report:
-    flags = torch.stack([judged.counted, judged.counted & (judged.weights < 0.5), ~valid])
+def _normalized(weights: Tensor) -> Tensor:
+    return weights / weights.sum().clamp_min(torch.finfo(weights.dtype).tiny)
+
+
+def _report(weights: Weights, is_valid: Tensor, loss: Tensor, is_skipped: Tensor | bool) -> Report:
+    counted = weights.gradient + weights.robustness > 0
+    flags = torch.stack([counted, counted & (weights.robustness < 0.5), ~is_valid])
     rows, aside, invalid = flags.sum(dim=1).tolist()
     remarks = [_SKIPPED if is_skipped else _TAKEN, Account(rows, aside, missing=invalid).describe()]
-    return Report(False, " ".join(remarks).strip(), 1, [float(loss)], judged.weights, invalid)
+    return Report(False, " ".join(remarks).strip(), 1, [float(loss)], weights.robustness, invalid)
 
 
-def _unhooked(step: Any) -> Any:
-    """An optimizer's `step` without the wrapper that runs its hooks, which have run already."""
-    return step.__wrapped__ if getattr(step, "hooked", False) else step
+def _adamw_step(optimizer: RobustAdamW) -> Any:
+    """Without the wrapper that runs the hooks, which have run already."""
+    step: Any = torch.optim.AdamW.step
+    return (step.__wrapped__ if getattr(step, "hooked", False) else step)(optimizer)

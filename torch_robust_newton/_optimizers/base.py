@@ -23,6 +23,7 @@ from .._tools.process import twice_differentiable
 from .._tools.ranks import Ranks, check_group
 from .._weighing.account import Account
 from .checkpoint import Checkpointed
+from .frameworks import check_trainer
 from .memory import Memory
 from .method import Method
 from .network_problem import NetworkProblem
@@ -81,6 +82,7 @@ class RobustOptimizer(Checkpointed):
                 positional arguments, a dict as keywords.
             sample_weight: How much each row counts: one number ≥ 0 per row.
         """
+        check_trainer(is_sharded=self._group is not None)
         run = self._run or Run(max_steps=1)
         if (setup := (self._setup(), id(closure), id(data), id(sample_weight))) != run.setup:
             run.setup, run.problem = setup, None
@@ -186,6 +188,20 @@ class RobustOptimizer(Checkpointed):
         # Checkpoints and pickles can be older than this option.
         for options in (self.defaults, *self.param_groups):
             options.setdefault("l1", 0.0)
+
+    def _save_memory(self, checkpoint: dict[str, Any]) -> None:
+        """To load a full state, torch.distributed.checkpoint needs a tensor to tell the device by."""
+        self._memory.save(checkpoint, torch.zeros(1, device="cpu"))
+
+    def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
+        checkpoint.setdefault("state", {})  # it also drops a state that holds nothing
+        return super()._read_memory(checkpoint)
+
+    def _reserve_places(self) -> None:
+        """And it would try to fill an empty `state`, by a step without a closure."""
+        super()._reserve_places()
+        for tensor in self._tensors():
+            self.state.setdefault(tensor, {})
 
     @cached_property
     def _memo(self) -> Memo:

@@ -20,7 +20,7 @@ class Checkpointed(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         def save(_: object, checkpoint: dict[str, Any]) -> None:
-            self._memory.save(checkpoint)
+            self._save_memory(checkpoint)
 
         with self.register_state_dict_post_hook(save, prepend=True):
             return super().state_dict()
@@ -29,7 +29,7 @@ class Checkpointed(torch.optim.Optimizer):
         found = []
 
         def read(_: object, checkpoint: dict[str, Any]) -> None:
-            found.append(Memory.load(checkpoint))
+            found.append(self._read_memory(checkpoint))
 
         def apply(_: object) -> None:
             self._memory = found[0]
@@ -55,12 +55,13 @@ class Checkpointed(torch.optim.Optimizer):
     def _tensors(self) -> list[torch.Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
-    def _reserve_places(self) -> None:
-        """For torch.distributed.checkpoint, which loads only the keys that a live group has.
+    def _save_memory(self, checkpoint: dict[str, Any]) -> None:
+        self._memory.save(checkpoint)
 
-        It would also try to fill an empty `state`, by a step without a closure.
-        """
+    def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
+        return Memory.load(checkpoint)
+
+    def _reserve_places(self) -> None:
+        """For torch.distributed.checkpoint, which loads only the keys that a live group has."""
         for group in self.param_groups:
             group["memory"] = None
-            for tensor in group["params"]:
-                self.state.setdefault(tensor, {})

@@ -1,13 +1,18 @@
 """What an optimizer carries from one step to the next, and its form in a checkpoint."""
 
+import json
 import math
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._judge.storage import restored, stored
-from .._weighing.weigher import Judgement
+from torch import Tensor
 
-FORMAT_VERSION = 3
+from .._training.closure import Histories
+from .._weighing.weigher import Judgement
+from .migrations import migrated
+from .storage import restored, stored
+
+FORMAT_VERSION = 4
 # The fields that have another name in a checkpoint.
 _KEYS = {"plateau": "calm", "best_loss": "record"}
 
@@ -27,7 +32,7 @@ class Memory:
     """
 
     steps: int = 0
-    judgement: Judgement | None = None
+    judgement: Judgement | Histories | None = None
     damping: float = 0.0
     predicted: float = math.inf
     fingerprint: float | None = None
@@ -41,26 +46,27 @@ class Memory:
     @classmethod
     def from_plain(cls, saved: Any, version: int) -> "Memory":
         """Every field must be there: a default must not paper over a missing one."""
-        parts = dict(saved) if version == FORMAT_VERSION else _migrated(dict(saved))
+        parts = migrated(dict(saved), version)
         parts["judgement"] = restored(parts["judgement"])
         return cls(*(parts[_KEYS.get(field.name, field.name)] for field in fields(cls)))
 
-    def save(self, checkpoint: dict[str, Any]) -> None:
+    def save(self, checkpoint: dict[str, Any], *extras: Tensor) -> None:
         """Add this to a `state_dict`, with a copy in each group for torch.distributed.checkpoint.
 
-        That keeps only the state and the groups. It would also take a dict apart by the keys of
-        the optimizer that loads it, so the copy is made of pairs.
+        That keeps only the state and the groups. It would also take any container apart by the
+        shape of the optimizer that loads it, so the copy is a JSON text.
         """
-        memory = self.plain()
-        checkpoint.update(format_version=FORMAT_VERSION, memory=memory)
+        saved = {"format_version": FORMAT_VERSION, "memory": self.plain()}
+        checkpoint.update(saved)
+        copy = json.dumps(saved), *extras
         for group in checkpoint["param_groups"]:
-            group["memory"] = ("format_version", FORMAT_VERSION), ("memory", tuple(memory.items()))
+            group["memory"] = copy
 
     @classmethod
     def load(cls, checkpoint: dict[str, Any]) -> "Memory":
         try:
             if "memory" not in checkpoint and checkpoint.get("param_groups"):
-                checkpoint = checkpoint | dict(checkpoint["param_groups"][0].get("memory") or ())
+                checkpoint = checkpoint | _from_group(checkpoint["param_groups"][0].get("memory"))
             _check_version(checkpoint.get("format_version"))
             return cls.from_plain(checkpoint["memory"], checkpoint["format_version"])
         except (KeyError, TypeError) as error:
@@ -69,11 +75,9 @@ class Memory:
             ) from error
 
 
-def _migrated(saved: dict[str, Any]) -> dict[str, Any]:
-    """Formats 1 and 2 held the tuning of another judge. The next step judges its rows anew."""
-    tuning = dict(saved["tuning"] or ())
-    stopping = {"calm": tuning.get("calm", 0), "record": tuning.get("record", math.inf)}
-    return saved | stopping | {"judgement": None, "fingerprint": None}
+def _from_group(copy: Any) -> dict[str, Any]:
+    """Before format 4, the copy was made of pairs."""
+    return json.loads(copy[0]) if copy and isinstance(copy[0], str) else dict(copy or ())
 
 
 def _check_version(version: object) -> None:

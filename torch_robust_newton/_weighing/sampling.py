@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
 from .._judge.judge import judge
+from .._judge.label_noise import Noise
 from .._judge.least_squares import LeastSquares
-from .._judge.mislabelling import Noise
 from .._judge.rule import Rule
 from .._judge.sample import Kind, Sample
 from .._judge.statistics import moved

@@ -6,23 +6,24 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._judge import doubts
-from .._judge.mislabelling import Noise
+from .._judge.label_noise import Noise
 from .._judge.rule import Rule
-from .._judge.running import Recent, Weighed, judge_labels, judge_losses
 from .._judge.sample import Fit, Kind
 from .._judge.statistics import moved
 from .._judge.tails import MOST_BAD
 from .._model.base import Point
+from .._online import History, Labels, Residuals
 from .._tools.penalty import Penalty
 from .._tools.precision import epsilon, probe, widen
 from .account import Account
 from .sampling import far_rows, rule_for
 from .targets import Targets
 
-Judgement = Rule | Recent
+Judgement = Rule | History
 
 # Changing batches are judged anew this often, if they have this many rows per coefficient.
 _PERIOD, _ROWS_PER_COEFFICIENT = 16, 5
@@ -102,20 +103,16 @@ class Weigher:
         targets, pool = self.targets, self.model.rows.pool
         is_labels, judged = targets.kind is Kind.LABELS, targets.judged
         fit = targets.seen_at(point, with_slopes=not is_labels)
-        recent: Judgement
+        batch: Labels | Residuals
         if is_labels:
-            found, recent = judge_labels(
-                last, fit.outputs, targets.values, judged, pool, is_full_batch
-            )
+            surprise = F.cross_entropy(fit.outputs, targets.values, reduction="none")
+            batch = Labels(fit.outputs, targets.values, surprise, judged)
         else:
-            # A count of zero can be fitted ever better, and would make any other look bad.
-            zeros = judged & targets.profile.one_sided
-            excess = _centred(fit, judged, pool) if targets.is_quadratic else fit.excess
-            found, recent = judge_losses(
-                None if is_full_batch else last, excess, judged & ~zeros, pool
-            )
-            found = Weighed(found.weights.masked_fill(zeros, 1), found.pulls.masked_fill(zeros, 1))
-        weights, pulls = found.weights.to(point.losses.dtype), found.pulls.to(point.losses.dtype)
+            signs = fit.signs if fit.slopes.shape[1] == 1 else 1
+            parts = signs * (2 * fit.excess).sqrt(), targets.values, judged
+            batch = Residuals(*(part[:, None] for part in parts))
+        found, recent = batch.judge(last, pool, is_full_batch)
+        weights, pulls = (part.flatten().to(point.losses.dtype) * judged for part in found)
         flags = torch.stack([judged & (weights < 0.5), judged])
         aside, total = self.model.rows.sum(flags.sum(dim=1)).tolist()
         return Weighing(weights, pulls, recent, Account(total, aside))
@@ -165,12 +162,6 @@ class Weigher:
             return checksum(reference)
         strengths = widen(self.penalty.strengths)
         return checksum(reference) * (1 + float(strengths @ probe(strengths)))
-
-
-def _centred(fit: Fit, judged: Tensor, pool: Callable[[Tensor], Tensor]) -> Tensor:
-    """The excess about the median residual: bad rows on one side draw a model off the rest."""
-    residuals = fit.signs * fit.excess.sqrt()
-    return (residuals - pool(residuals.where(judged, torch.nan)).nanmedian()).square()
 
 
 def checksum(point: Point) -> float:

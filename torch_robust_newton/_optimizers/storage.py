@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .mislabelling import Noise
-from .rule import Cutoff, Radius, Rule
-from .running import RecentLabels, RecentLosses
-from .sample import Kind
-from .screen import Metric
-from .tails import Scale
+from .._judge.label_noise import Noise
+from .._judge.rule import Cutoff, Radius, Rule
+from .._judge.sample import Kind
+from .._judge.screen import Metric
+from .._judge.tails import Scale
+from .._online import LabelHistory, ResidualHistory
 
 # These names, and the fields of these classes, are part of the checkpoint format.
 _RECORDS: dict[str, type] = {
@@ -21,8 +21,8 @@ _RECORDS: dict[str, type] = {
     "noise": Noise,
     "radius": Radius,
     "metric": Metric,
-    "recent labels": RecentLabels,
-    "recent losses": RecentLosses,
+    "label history": LabelHistory,
+    "residual history": ResidualHistory,
 }
 _NAMES = {record: name for name, record in _RECORDS.items()}
 
@@ -35,10 +35,10 @@ def stored(value: Any) -> Any:
         return "kind", value.value
     if isinstance(value, tuple):
         return "texts", value
+    if isinstance(value, dict):
+        return "named", tuple((name, stored(part)) for name, part in value.items())
     if type(value) in _NAMES:
-        return _NAMES[type(value)], tuple(
-            (name, stored(part)) for name, part in vars(value).items()
-        )
+        return _NAMES[type(value)], stored(vars(value))[1]
     return value
 
 
@@ -52,5 +52,7 @@ def restored(saved: Any) -> Any:
         return Kind(content)
     if name == "texts":
         return tuple(content)
+    if name == "named":
+        return {key: restored(part) for key, part in content}
     record, parts = _RECORDS[name], dict(content)
     return record(**{field.name: restored(parts[field.name]) for field in fields(record)})

@@ -1,0 +1,38 @@
+"""What the judges of labels and of residuals share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+# Takes a value for each row here to those of the rows from which to learn, such as all ranks'.
+Pool = Callable[[Tensor], Tensor]
+# About so many of the latest rows are remembered.
+WINDOW = 2000
+# The noise is estimated anew this often per window, since that costs as much as a small step.
+UPDATES_PER_WINDOW = 4
+# A batch lends the estimate this many cells, or this share of its cells if that is more.
+_SAMPLED_CELLS, _SAMPLED_SHARE = 2**13, 2**-8
+
+
+class Weights(NamedTuple):
+    """Two numbers for each target. Both are 1 for one that was not judged.
+
+    Attributes:
+        robustness: In [0, 1], and below 0.5 if the target is set aside. This is what users see.
+        gradient: What its loss is multiplied by in the next step.
+    """
+
+    robustness: Tensor
+    gradient: Tensor
+
+
+def unpooled(values: Tensor) -> Tensor:
+    return values
+
+
+def sampled_rows(values: Tensor, batches_seen: int) -> slice:
+    """Evenly spaced rows. The offset moves on, so that no position in a batch is favoured."""
+    budget = max(_SAMPLED_CELLS, int(_SAMPLED_SHARE * values.numel()))
+    stride = max(1, min(values.numel() // budget, len(values)))
+    return slice(batches_seen % stride, None, stride)

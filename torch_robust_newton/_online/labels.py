@@ -1,0 +1,204 @@
+"""Weights for class labels, from a running estimate of how they go wrong.
+
+A class that is set aside before it is learned would never be learned. So each class keeps its total
+gradient weight, and is judged only as far as the model recognizes it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._judge import label_noise
+from .._judge.label_noise import INVERSE_TEMPERATURES, MIN_RATE, RATES
+from .._judge.statistics import constant, moved
+from .base import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
+
+# The log-likelihood that each noise rate must gain to be believed.
+_RATE_PENALTIES = tuple(
+    0.0 if not rate else 5.0 if rate >= MIN_RATE else math.inf for rate in RATES
+)
+# The exponent of the generalized cross-entropy, per unit of noise rate and of squared accuracy.
+_EXPONENT = 3.0
+# Steps on all the rows lack the noise of small batches, and learn single labels far sooner.
+_FULL_BATCH_EXPONENT = 9.0
+# The estimate is updated once this many logits are waiting, however few rows they are.
+_MAX_WAITING_CELLS = 2**17
+# Each class's sums are over about this many of its latest labels.
+_CLASS_WINDOW = 200
+# A class is judged in full once the mean posterior of its labels has reached this.
+_RECOGNIZED = 0.3
+# Under this mean posterior, the model rejects a class as a whole.
+_REJECTED = 0.1
+
+
+@dataclass(frozen=True)
+class Labels:
+    """One batch. Each tensor has shape (n, *tags), and `logits` have the classes after that.
+
+    Attributes:
+        losses: Minus the logarithm of each label's probability under the logits.
+        counted: Which labels to judge. The others need only be valid indices.
+    """
+
+    logits: Tensor
+    labels: Tensor
+    losses: Tensor
+    counted: Tensor
+
+    def judge(
+        self, last: object, pool: Pool = unpooled, is_full_batch: bool = False
+    ) -> tuple[Weights, "LabelHistory"]:
+        """The weights, and the history that follows on the `last` one, if that suits this batch.
+
+        With `is_full_batch`, what the rows said of an earlier fit is forgotten.
+        """
+        history = moved(last, self.losses) if self.suits(last) else LabelHistory.blank(self)
+        assert isinstance(history, LabelHistory)
+        return history.after(self, pool, is_full_batch).weigh(self, pool, is_full_batch)
+
+    def suits(self, history: object) -> bool:
+        return isinstance(history, LabelHistory) and history.shape == self.logits.shape[1:]
+
+    def scores(self, history: object) -> Tensor:
+        return self.losses
+
+    def predictions(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """At these places among all labels: the label, the likeliest class, and its probability."""
+        logits = self.logits.flatten(0, -2)[rows].to(self.losses.dtype)
+        confidence, predicted = logits.softmax(dim=1).max(dim=1)
+        return self.labels.take(rows), predicted, confidence
+
+
+@dataclass(frozen=True)
+class LabelHistory:
+    """Fading sums over the latest rows, and the noise that they show.
+
+    Attributes:
+        evidence: The log-likelihood of each kind of noise.
+        mistakes: Which classes were taken for which, if there are few enough.
+        agreement: The number of labels that the model agreed with, and of all: (2, *tags).
+        rate: The likeliest noise rate of each tag.
+        confusions: Those of `label_noise.Noise`.
+        class_sums: For each class, the number of labels, and their sums of posterior and of
+            gradient weight: (3, *tags, classes).
+        waiting: The logits, label and count of the rows that have yet to be added to the evidence.
+        batches: How many have been seen.
+    """
+
+    evidence: Tensor
+    mistakes: Tensor | None
+    agreement: Tensor
+    rate: Tensor
+    confusions: Tensor | None
+    class_sums: Tensor
+    waiting: Tensor
+    batches: int
+
+    @classmethod
+    def blank(cls, batch: Labels) -> "LabelHistory":
+        (*tags, classes), zeros = batch.logits.shape[1:], batch.losses.new_zeros
+        return cls(
+            evidence=zeros(len(RATES), len(INVERSE_TEMPERATURES), *tags),
+            mistakes=zeros(classes, classes) if label_noise.counts_mistakes(classes) else None,
+            agreement=zeros(2, *tags),
+            rate=zeros(tags),
+            confusions=None,
+            class_sums=zeros(3, *tags, classes),
+            waiting=zeros(0),
+            batches=0,
+        )
+
+    @property
+    def shape(self) -> torch.Size:
+        """That of one row's logits."""
+        return self.class_sums.shape[1:]
+
+    @property
+    def noise_rate(self) -> Tensor:
+        """The share of wrong labels: one random label in K is right by chance."""
+        return self.rate.mean() * (1 - 1 / self.shape[-1])
+
+    def rejected_target(self) -> Tensor:
+        """The class that the model rejects as a whole, or NaN if there is none."""
+        counts, posteriors, _ = self.class_sums.flatten(1)
+        is_rejected = (counts > _CLASS_WINDOW / 2) & (posteriors < _REJECTED * counts)
+        found, place = is_rejected.max(dim=0)
+        return (place % self.shape[-1]).to(counts.dtype).where(found, torch.nan)
+
+    def after(self, batch: Labels, pool: Pool, is_full_batch: bool) -> "LabelHistory":
+        """With a sample of the `batch`. Small ones are added several at a time."""
+        logits, labels, counted = pool(batch.logits), pool(batch.labels), pool(batch.counted.byte())
+        rows = slice(None) if is_full_batch else sampled_rows(logits, self.batches)
+        parts = logits[rows].to(self.rate.dtype), labels[rows, ..., None], counted[rows, ..., None]
+        sample = torch.cat(parts, dim=-1)
+        waiting = torch.cat([self.waiting.view(-1, *sample.shape[1:]), sample])
+        is_due = len(waiting) >= WINDOW / UPDATES_PER_WINDOW or waiting.numel() > _MAX_WAITING_CELLS
+        if is_due or is_full_batch:
+            return self._updated(waiting, is_full_batch)
+        return replace(self, waiting=waiting, batches=self.batches + 1)
+
+    def _updated(self, rows: Tensor, is_full_batch: bool) -> "LabelHistory":
+        logits, labels, counts = rows[..., :-2], rows[..., -2].long(), rows[..., -1]
+        # A logit of -inf rules its class out. The others that are not finite do not count.
+        logits = logits.nan_to_num(0, 0, -1e4)
+        total = counts.sum(dim=0)
+        fading = (1 - total / WINDOW).clamp_min(0) * (not is_full_batch)
+        # By earlier mistakes alone: these rows' own would always explain them.
+        evidence = label_noise.evidence(logits, labels, counts, self.confusions)
+        evidence += fading * self.evidence
+        mistakes = self.mistakes
+        if mistakes is not None:
+            mistakes = fading * mistakes + label_noise.mistakes(logits, labels, counts)
+        agreed = (counts * (logits.argmax(dim=-1) == labels)).sum(dim=0)
+        agreement = fading * self.agreement + torch.stack([agreed, total])
+        scores = evidence.movedim(0, -1) - constant(_RATE_PENALTIES, evidence)
+        noise = label_noise.likeliest(scores.movedim(-1, 0), label_noise.confusions_of(mistakes))
+        sums, waiting, batches = self.class_sums, rows.new_zeros(0), self.batches + 1
+        return LabelHistory(
+            evidence, mistakes, agreement, noise.rate, noise.confusions, sums, waiting, batches
+        )
+
+    def weigh(
+        self, batch: Labels, pool: Pool, is_full_batch: bool
+    ) -> tuple[Weights, "LabelHistory"]:
+        """The weights, and this history with them in its `class_sums`."""
+        posterior = self._posterior(batch)
+        # A wrong label that is half learned vouches for itself. So unsure labels count less, as in
+        # Zhang and Sabuncu's generalized cross-entropy (2018), once the model is mostly right.
+        agreed, rows = self.agreement
+        exponent = self.rate * (agreed / (rows + 1)).square()
+        exponent *= -(_FULL_BATCH_EXPONENT if is_full_batch else _EXPONENT)
+        ones = torch.ones_like(posterior)
+        terms = torch.stack([ones, posterior, posterior * (exponent * batch.losses).exp()])
+
+        classes = self._class_index(batch.labels)
+        sums = self.class_sums.flatten(1) * (not is_full_batch)
+        counted_terms = pool(terms.where(batch.counted, 0).movedim(0, -1))
+        sums.index_add_(1, pool(classes).flatten(), counted_terms.reshape(-1, 3).T)
+        counts, posteriors, gradients = sums
+        recognition = (posteriors / (_RECOGNIZED * counts)).clamp_max(1)
+        means = (1 - recognition) + recognition * (gradients / counts)
+
+        robustness, gradient = torch.lerp(ones, terms[1:], recognition.take(classes))
+        weights = torch.stack([robustness, gradient / means.take(classes)]).where(batch.counted, 1)
+        sums *= (_CLASS_WINDOW / counts).clamp_max(1)
+        return Weights(*weights), replace(self, class_sums=sums.view_as(self.class_sums))
+
+    def _posterior(self, batch: Labels) -> Tensor:
+        """The probability that each label came from the model, and not from the noise.
+
+        The logits are taken as they are. Training on the weights sharpens them by itself.
+        """
+        surprise: Tensor | float = math.log(self.shape[-1])
+        if self.confusions is not None:
+            shares = batch.logits.softmax(dim=1, dtype=self.rate.dtype)
+            surprise = -(shares * self.confusions.T[batch.labels]).sum(dim=1).log()
+        return (surprise - batch.losses - self.rate.logit()).sigmoid()
+
+    def _class_index(self, labels: Tensor) -> Tensor:
+        """Each label's place among the classes of all tags."""
+        if len(self.shape) == 1:
+            return labels
+        return labels + torch.arange(0, self.shape.numel(), self.shape[-1], device=labels.device)

@@ -1,0 +1,178 @@
+"""Weights for measurements: those beyond a gap in the latest residuals are set aside.
+
+All others keep their full gradient. Huber's bound would drag a skewed target to its median.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._judge.statistics import moved
+from .._judge.tails import MOST_BAD
+from .base import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
+
+# The limits are updated after this many batches at the latest, since old residuals mislead.
+_MAX_WAITING_BATCHES = 32
+# The commonest target is a tie, as the zeros of a sparse one are, if this share of rows have it.
+_TIED_SHARE = 0.05
+# The limits that are tried start at this many median residuals, which is 3 standard deviations.
+_FIRST_LIMIT = 4.4
+_LIMIT_RATIO, _LIMIT_COUNT = 1.15, 64
+# A tail crowds against any limit. There is a gap if this share of the residuals beyond the limit
+# do not fit within this factor of it.
+_NEAREST_SHARE, _GAP = 0.3, 1.6
+# The last few rows of a tail lie apart by chance: k rows must lie exp(this / k) farther out.
+_CHANCE_GAP = 2.0
+# How far into a gap the limit lies, in the logarithm. Its start would cut off the good rows' tail.
+_INTO_GAP = 0.6
+# Fewer rows than this show no gap.
+_MIN_ROWS = 10
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """One batch. Each tensor has shape (n, columns), and each column is judged apart.
+
+    Attributes:
+        residuals: Each target less its prediction.
+        counted: Which targets to judge.
+    """
+
+    residuals: Tensor
+    targets: Tensor
+    counted: Tensor
+
+    def judge(
+        self, last: object, pool: Pool = unpooled, is_full_batch: bool = False
+    ) -> tuple[Weights, "ResidualHistory"]:
+        """As `Labels.judge`."""
+        is_continued = self.suits(last) and not is_full_batch
+        history = moved(last, self.residuals) if is_continued else ResidualHistory.blank(self)
+        assert isinstance(history, ResidualHistory)
+        history = history.after(self, pool, is_full_batch)
+        return history.weigh(self), history
+
+    def suits(self, history: object) -> bool:
+        return isinstance(history, ResidualHistory) and history.shape == self.targets.shape[1:]
+
+    def scores(self, history: "ResidualHistory") -> Tensor:
+        """The sizes of the residuals, in units that stay the same as the model learns."""
+        return (self.residuals - history.centre).abs() / history.scale
+
+    def predictions(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As `Labels.predictions`. No prediction is more confident than another."""
+        targets = self.targets.take(rows)
+        return targets, targets - self.residuals.take(rows), torch.zeros_like(targets)
+
+
+@dataclass(frozen=True)
+class ResidualHistory:
+    """The latest rows, and for each column, what they show.
+
+    Attributes:
+        window: The residuals and the targets, the newest first, and NaN where one did not count:
+            (rows, 2, columns).
+        waiting: How many of those rows came after the latest update.
+        batches: How many have been seen.
+        centre: The median residual. Bad rows on one side draw a model off the others.
+        scale: The median distance from it, leaving tied targets out.
+        limit: The largest distance of a good row.
+    """
+
+    window: Tensor
+    waiting: int
+    batches: int
+    centre: Tensor
+    scale: Tensor
+    limit: Tensor
+
+    @classmethod
+    def blank(cls, batch: Residuals) -> "ResidualHistory":
+        zeros = batch.residuals.new_zeros(batch.residuals.shape[1])
+        return cls(zeros.new_zeros(0, 2, len(zeros)), 0, 0, zeros, zeros + 1, zeros + torch.inf)
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.centre.shape
+
+    @property
+    def noise_rate(self) -> Tensor:
+        residuals = self.window[:, 0]
+        return self._is_beyond(residuals).sum() / residuals.isfinite().sum().clamp_min(1)
+
+    def rejected_target(self) -> Tensor:
+        """A tied target whose rows are mostly set aside, or NaN if there is none."""
+        residuals, targets = self.window.unbind(dim=1)
+        is_tied, value = _ties(targets.T.contiguous())
+        is_rejected = 2 * (is_tied & self._is_beyond(residuals).T).sum(dim=1) > is_tied.sum(dim=1)
+        found, place = is_rejected.max(dim=0)
+        return value.take(place).where(found, torch.nan)
+
+    def after(self, batch: Residuals, pool: Pool, is_full_batch: bool) -> "ResidualHistory":
+        rows = torch.stack([batch.residuals, batch.targets], dim=1)
+        rows = pool(rows.where(batch.counted[:, None], torch.nan))
+        rows = rows if is_full_batch else rows[sampled_rows(rows, self.batches)]
+        length = min(WINDOW, UPDATES_PER_WINDOW * _MAX_WAITING_BATCHES * len(rows))
+        window = torch.cat([rows, self.window[: max(length - len(rows), 0)]])
+        history = replace(
+            self, window=window, waiting=self.waiting + len(rows), batches=self.batches + 1
+        )
+        is_due = history.waiting * UPDATES_PER_WINDOW >= len(window) >= _MIN_ROWS
+        return history._updated() if is_due else history
+
+    def _updated(self) -> "ResidualHistory":
+        residuals, targets = self.window.permute(1, 2, 0).contiguous()
+        is_untied = residuals.isfinite() & ~_ties(targets)[0]
+        centre = _median(residuals, is_untied).nan_to_num(0, 0)
+        sizes = (residuals - centre[:, None]).abs()
+        # An exact fit still has the rounding error of its targets.
+        rounding = torch.finfo(sizes.dtype).eps ** 0.75 * _median(targets.abs(), is_untied)
+        scale = _median(sizes, is_untied).maximum(rounding)
+        return replace(self, waiting=0, centre=centre, scale=scale, limit=_limit(sizes, scale))
+
+    def weigh(self, batch: Residuals) -> Weights:
+        sizes = (batch.residuals - self.centre).abs()
+        is_bad = (sizes > self.limit) & batch.counted
+        # Rows can look bad because the model has yet to learn them. Without any gradient, it never
+        # would.
+        fading = (self.limit / sizes).square().square()
+        return Weights((~is_bad).to(sizes.dtype), fading.where(is_bad, 1))
+
+    def _is_beyond(self, residuals: Tensor) -> Tensor:
+        return (residuals - self.centre).abs() > self.limit
+
+
+def _median(values: Tensor, members: Tensor) -> Tensor:
+    """Along the last dimension, and infinite without members. CUDA's own is not deterministic."""
+    ordered = values.where(members, torch.inf).sort().values
+    return ordered.gather(1, members.sum(dim=1, keepdim=True).sub_(1).clamp_min_(0) // 2)[:, 0]
+
+
+def _ties(targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Which of the `targets` (columns, rows) are tied, and each column's commonest one."""
+    ordered = targets.nan_to_num(torch.inf, torch.inf).sort().values
+    places = torch.arange(ordered.shape[1], device=ordered.device)
+    repeats = (torch.searchsorted(ordered, ordered, right=True) - places) * ordered.isfinite()
+    count, first = repeats.max(dim=1, keepdim=True)
+    value = ordered.gather(1, first)
+    is_common = count >= (_TIED_SHARE * targets.isfinite().sum(dim=1, keepdim=True)).clamp_min(3)
+    return (targets == value) & is_common, value[:, 0]
+
+
+def _limit(sizes: Tensor, scale: Tensor) -> Tensor:
+    """For each column of `sizes` (columns, rows), a limit in the first gap, or beyond all."""
+    ordered = sizes.nan_to_num(torch.inf, torch.inf).sort().values
+    total = sizes.isfinite().sum(dim=1, keepdim=True)
+    steps = torch.arange(_LIMIT_COUNT, dtype=sizes.dtype, device=sizes.device)
+    limits = scale[:, None] * (_FIRST_LIMIT * _LIMIT_RATIO**steps)
+    within = torch.searchsorted(ordered, limits).minimum(total)
+    beyond = total - within
+    nearest = ordered.gather(
+        1, (within + _NEAREST_SHARE * beyond).long().clamp_max(len(sizes.T) - 1)
+    )
+    is_gap = nearest > limits * _GAP * (_CHANCE_GAP / beyond).exp()
+    is_end = (is_gap & (beyond < MOST_BAD * total)) | (beyond == 0)
+    first = limits.where(is_end, torch.inf).amin(dim=1, keepdim=True)
+    last = limits.where(~is_end & (limits > first), limits[:, -1:]).amin(dim=1, keepdim=True)
+    return (first * (last / first) ** _INTO_GAP)[:, 0].nan_to_num(torch.inf, torch.inf)

@@ -1,0 +1,38 @@
+"""Brings the `Memory` of an older checkpoint format up to date, in its plain form."""
+
+import math
+from typing import Any
+
+
+def migrated(saved: dict[str, Any], version: int) -> dict[str, Any]:
+    if version < 3:
+        return _without_tuning(saved)
+    if version == 3 and saved["judgement"] is not None:
+        return saved | {"judgement": _from_format_3(*saved["judgement"])}
+    return saved
+
+
+def _without_tuning(saved: dict[str, Any]) -> dict[str, Any]:
+    """Formats 1 and 2 held the tuning of another judge. The next step judges its rows anew."""
+    tuning = dict(saved["tuning"] or ())
+    stopping = {"calm": tuning.get("calm", 0), "record": tuning.get("record", math.inf)}
+    return saved | stopping | {"judgement": None, "fingerprint": None}
+
+
+def _from_format_3(name: str, content: Any) -> Any:
+    parts = dict(content)
+    if name == "recent labels":
+        return "label history", _label_history(parts)
+    if name == "recent losses":  # they lack signs and targets. The next batch starts a new window.
+        return None
+    kind, target = parts["target"]
+    if kind == "noise":
+        target = dict(target)
+        target["inverse_temperature"] = target.pop("sharpness")
+    return name, parts | {"target": (kind, target)}
+
+
+def _label_history(parts: dict[str, Any]) -> dict[str, Any]:
+    """It gains the sums for each class, which start at zero."""
+    class_sums = "tensor", [[0.0] * parts["classes"]] * 3
+    return parts | dict(parts["noise"][1]) | {"class_sums": class_sums, "batches": 0}

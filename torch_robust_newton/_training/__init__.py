@@ -1,0 +1,1 @@
+"""What a training loop needs around the online judges, for the loss modules and `RobustAdamW`."""

@@ -1,0 +1,75 @@
+"""Brings values from a device to the host without making either wait."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from .._online import History, LabelHistory
+from .targets import Terms
+
+# The alarms are read once in this many batches.
+_ALARM_PERIOD = 64
+_SOFT_LABELS = (
+    "Some labels lie between 0 and 1, as under mixup. Those cannot be judged, and are trained on "
+    "plainly."
+)
+_REJECTED_CLASS = (
+    "The model takes nearly all labels of class {value:g} for wrong ones. They keep their weight, "
+    "as it may have yet to learn that class. If this lasts, check the class's labels."
+)
+_REJECTED_VALUE = (
+    "Most targets of exactly {value:g} are being set aside, as if that were a code for a missing "
+    "value. If they are real, train on torch's own loss."
+)
+
+
+class HostCopy:
+    """A copy to the CPU that is under way. Read it some steps later, when it has long arrived."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._copy = tensor.to("cpu", non_blocking=True)
+        self._event = None
+        if tensor.device.type != "cpu":
+            self._event = torch.Event(tensor.device)
+            self._event.record(torch.accelerator.current_stream(tensor.device))
+
+    def read(self) -> Tensor:
+        if self._event is not None:
+            self._event.synchronize()
+        return self._copy
+
+
+class Alarms:
+    """Warns once of each thing that a user should know about the judge's work."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+        self._pending: tuple[HostCopy, str] | None = None
+
+    def warn_once(self, message: str, **values: float) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            warnings.warn(message.format(**values), stacklevel=2)
+
+    def check(self, terms: Terms, history: History) -> None:
+        """On a GPU, what one check finds is said at the next."""
+        if (history.batches - 1) % _ALARM_PERIOD or terms.is_present.is_meta:
+            return
+        self._report()
+        findings = torch.stack([terms.has_soft_labels(), history.rejected_target()])
+        message = _REJECTED_CLASS if isinstance(history, LabelHistory) else _REJECTED_VALUE
+        self._pending = HostCopy(findings), message
+        if findings.is_cpu:
+            self._report()
+
+    def _report(self) -> None:
+        if self._pending is None:
+            return
+        (findings, message), self._pending = self._pending, None
+        has_soft_labels, rejected = findings.read().tolist()
+        if has_soft_labels:
+            self.warn_once(_SOFT_LABELS)
+        if not math.isnan(rejected):
+            self.warn_once(message, value=rejected)

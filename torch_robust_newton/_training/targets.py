@@ -1,0 +1,126 @@
+"""From the arguments of torch's losses to a batch for an online judge."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._online import History, Labels, Residuals, Targets
+from .._online.base import Weights
+
+# Label smoothing hides probabilities below this share of what it gives each class.
+_HIDDEN_BY_SMOOTHING = 0.05
+# With more outputs per row, as in a flattened image, measurements are judged as one column.
+_MAX_COLUMNS = 1024
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The terms of one unreduced loss.
+
+    Attributes:
+        batch: The same, as the judge takes them.
+        is_present: In the loss's shape, False where the loss leaves a target out or is not finite.
+        channel: The dimension of the loss that holds the batch's tags or columns, if any does.
+    """
+
+    batch: Targets
+    is_present: Tensor
+    channel: int | None = None
+
+    def judge(self, last: History | None) -> tuple[Weights, History]:
+        """The weights in the loss's shape, and the history that follows on the `last` one."""
+        weights, history = self.batch.judge(last)
+        robustness, gradient = map(self.in_loss_shape, weights)
+        return Weights(robustness * self.is_present, gradient), history
+
+    def in_loss_shape(self, values: Tensor) -> Tensor:
+        if self.channel is None:
+            return values.view(self.is_present.shape)
+        return values.view(self.is_present.movedim(self.channel, -1).shape).movedim(
+            -1, self.channel
+        )
+
+    def has_soft_labels(self) -> Tensor:
+        return (self.is_present & ~self.in_loss_shape(self.batch.counted)).any()
+
+
+def of_cross_entropy(
+    losses: Tensor | None,
+    is_used: Tensor,
+    logits: Tensor,
+    labels: Tensor,
+    weight: Tensor | None = None,
+    label_smoothing: float = 0.0,
+) -> Terms:
+    """For class indices. Those that are not `is_used` may be any number, as `ignore_index` is.
+
+    The unreduced `losses`, if they are given, save a pass over the logits.
+    """
+    logits = (logits.movedim(1, -1) if logits.ndim > 1 else logits[None]).detach().flatten(0, -2)
+    labels = labels.where(is_used, 0).long().flatten()
+    if losses is None or weight is not None or label_smoothing:
+        logits = _unbiased(_detached(logits), weight, label_smoothing)
+        losses = F.cross_entropy(logits, labels, reduction="none")
+    losses = _detached(losses).flatten()
+    counted = is_used.flatten() & losses.isfinite()
+    return Terms(Labels(logits, labels, losses, counted), counted.view(is_used.shape))
+
+
+def of_binary_cross_entropy(
+    is_used: Tensor, log_odds: Tensor, labels: Tensor, pos_weight: Tensor | None, is_pooled: bool
+) -> Terms:
+    """Each tag is judged apart, unless `is_pooled`. Labels between 0 and 1 are not judged."""
+    log_odds, labels = _detached(log_odds), labels.detach()
+    is_present = is_used & log_odds.isfinite() & labels.isfinite()
+    if pos_weight is not None:  # the model has learned odds that are this many times too high
+        log_odds = log_odds - pos_weight.log()
+    is_positive, channel = labels == 1, None if is_pooled else _channel(labels)
+    losses = F.softplus(torch.where(is_positive, -log_odds, log_odds))
+    counted = is_present & (is_positive | (labels == 0)) & losses.isfinite()
+    log_odds, is_positive, losses, counted = (
+        _by_channel(values, channel) for values in (log_odds, is_positive, losses, counted)
+    )
+    logits = F.pad(log_odds[..., None], (1, 0))
+    return Terms(Labels(logits, is_positive.long(), losses, counted), is_present, channel)
+
+
+def of_measurements(is_used: Tensor, outputs: Tensor, targets: Tensor, is_pooled: bool) -> Terms:
+    """Each output is judged apart, unless `is_pooled`."""
+    outputs, targets = _detached(outputs), _detached(targets)
+    residuals = targets - outputs
+    is_present = is_used & residuals.isfinite()
+    channel = None if is_pooled else _channel(residuals)
+    if channel is not None and residuals.shape[channel] > _MAX_COLUMNS:
+        channel = None
+    parts = residuals, targets.to(residuals.dtype).expand_as(residuals), is_present
+    return Terms(Residuals(*(_by_channel(part, channel) for part in parts)), is_present, channel)
+
+
+def _channel(values: Tensor) -> int | None:
+    """The dimension of tags or outputs: the last of (n, length, tags), or else the second."""
+    if values.ndim < 2:
+        return None
+    return 2 if values.ndim == 3 and values.shape[2] < values.shape[1] else 1
+
+
+def _by_channel(values: Tensor, channel: int | None) -> Tensor:
+    if channel is None:
+        return values.reshape(-1, 1)
+    return values.movedim(channel, -1).reshape(-1, values.shape[channel])
+
+
+def _unbiased(logits: Tensor, weight: Tensor | None, label_smoothing: float) -> Tensor:
+    """The logits that the model would have learned without class weights and label smoothing."""
+    if weight is not None:
+        logits = (logits - weight.log()).masked_fill(weight == 0, -torch.inf)
+    if not label_smoothing:
+        return logits
+    share = label_smoothing / logits.shape[1]
+    return logits.softmax(dim=1).sub_(share).clamp_min_(_HIDDEN_BY_SMOOTHING * share).log_()
+
+
+def _detached(values: Tensor) -> Tensor:
+    """In float32 at least, since sums over many rows would overflow in half precision."""
+    return values.detach().to(torch.promote_types(values.dtype, torch.float32))

@@ -1,0 +1,166 @@
+"""Finds the call of one of torch's losses that a closure ends in, for `RobustAdamW`.
+
+The arguments are taken as the call is made. To read them from the autograd graph would run a
+checkpointed forward pass again.
+"""
+
+import inspect
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .._tools.operations import named
+from . import targets
+from .targets import Terms
+
+_DISTANCES = {F.mse_loss, F.l1_loss, F.huber_loss, F.smooth_l1_loss}
+_ENTROPIES = {F.cross_entropy, F.nll_loss}
+_BINARY_ENTROPIES = {F.binary_cross_entropy_with_logits, F.binary_cross_entropy}
+_SIGNATURES = {
+    loss: inspect.signature(loss) for loss in _DISTANCES | _ENTROPIES | _BINARY_ENTROPIES
+}
+_DIFFERENCES, _SIZES, _POWERS, _PRODUCTS = map(named, ("sub", "abs square", "pow", "mul"))
+_WATCHED = {*_SIGNATURES, *_DIFFERENCES, *_SIZES, *_POWERS, *_PRODUCTS}
+# A loss comes last. To keep every call would keep a model's activations alive.
+_KEPT_CALLS = 12
+# Autograd's nodes that keep each term in its place, and at most multiply it by a constant.
+_TERMWISE = {
+    "View", "UnsafeView", "Reshape", "ReshapeAlias", "Squeeze", "Unsqueeze", "Clone", "ToCopy",
+    "Add", "Mul", "Div", "MaskedFill", "Where",
+}  # fmt: skip
+# About the nearest that float32 comes to a probability of 1.
+_MIN_PROBABILITY = 1e-7
+
+
+@dataclass(frozen=True)
+class LossCall:
+    """A loss whose terms lie in the order of the closure's losses, and add up to those.
+
+    Attributes:
+        node: Where the terms enter the autograd graph.
+        outputs: The model's outputs.
+        terms: Takes the mask of the terms that the closure uses.
+    """
+
+    node: Any
+    outputs: Tensor
+    terms: Callable[[Tensor], Terms]
+
+
+class Watcher(TorchFunctionMode):
+    """Keeps the arguments of the latest calls that could be a loss."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._calls: deque[tuple[Any, Callable, Sequence, dict]] = deque(maxlen=_KEPT_CALLS)
+
+    def __torch_function__(
+        self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        is_watched = not torch.compiler.is_compiling() and func in _WATCHED
+        if is_watched and isinstance(result, Tensor) and result.grad_fn is not None:
+            self._calls.append((result.grad_fn, func, args, kwargs or {}))
+        return result
+
+    def loss_behind(self, losses: Tensor) -> LossCall | None:
+        """None unless the `losses` are certain to be one known loss, times and plus constants."""
+        node = losses.grad_fn
+        while node is not None and not (found := self._loss_at(node)):
+            node = _only_source(node, len(losses))
+        return found if node is not None and _size(node) % len(losses) == 0 else None
+
+    def _call_at(self, node: Any) -> tuple[Callable | None, Sequence, dict]:
+        return next((call[1:] for call in self._calls if call[0] is node), (None, (), {}))
+
+    def _loss_at(self, node: Any) -> LossCall | None:
+        func, args, kwargs = self._call_at(node)
+        if func in _SIGNATURES:
+            given = _SIGNATURES[func].bind(*args, **kwargs)
+            given.apply_defaults()
+            return _named_loss(node, func, given.arguments)
+        if func is None or kwargs or not _grows_with_size(func, args):
+            return None
+        func, operands, kwargs = self._call_at(args[0].grad_fn)
+        if func not in _DIFFERENCES or kwargs:
+            return None
+        outputs, target = operands if _is_differentiable(operands[0]) else operands[::-1]
+        return _distance(node, outputs, target)
+
+
+def _named_loss(node: Any, func: Callable, given: dict[str, Any]) -> LossCall | None:
+    outputs, target = given["input"], given["target"]
+    if given["reduction"] != "none" or target.requires_grad:
+        return None
+    if func in _DISTANCES:
+        return _distance(node, outputs, target)
+    if func in _BINARY_ENTROPIES:
+        is_probability = func is F.binary_cross_entropy
+        odds = outputs.detach().logit(_MIN_PROBABILITY) if is_probability else outputs
+        options = given.get("pos_weight"), False
+        return LossCall(
+            node,
+            outputs,
+            lambda used: targets.of_binary_cross_entropy(used, odds, target, *options),
+        )
+    if target.is_floating_point():
+        return None
+
+    def terms(is_used: Tensor) -> Terms:
+        is_used = is_used & (target != given["ignore_index"])
+        smoothing = given.get("label_smoothing", 0.0)
+        return targets.of_cross_entropy(None, is_used, outputs, target, given["weight"], smoothing)
+
+    return LossCall(node, outputs, terms)
+
+
+def _distance(node: Any, outputs: Tensor, target: object) -> LossCall | None:
+    if not isinstance(target, Tensor) or target.requires_grad or outputs.is_complex():
+        return None
+    if outputs.numel() != _size(node):  # a model without inputs, or a slip of broadcasting
+        return None
+    return LossCall(
+        node, outputs, lambda used: targets.of_measurements(used, outputs, target, False)
+    )
+
+
+def _grows_with_size(func: Callable, args: Sequence) -> bool:
+    """Whether the call is a square or an absolute value."""
+    if func in _POWERS:
+        return func is not Tensor.__rpow__ and isinstance(args[1], int | float) and args[1] == 2
+    return func in _SIZES or (func in _PRODUCTS and args[0] is args[1])
+
+
+def _only_source(node: Any, rows: int) -> Any:
+    """The node whose terms this one scales or adds up within rows, if that is all that it does."""
+    name = node.name().partition("Backward")[0]
+    sources = [source for source, _ in node.next_functions if source is not None]
+    if name == "Add":  # a penalty that is the same for all rows
+        sources = [source for source in sources if _size(source) > 1] or sources
+    if len(sources) != 1 or (name == "Div" and sources[0] is not node.next_functions[0][0]):
+        return None
+    if name in ("Sum", "Mean"):
+        shape = _shape(sources[0])
+        dimensions = {place % 2**64 for place in getattr(node, "_saved_dim", (0,))}
+        # Torch saves a negative dimension as an unsigned number.
+        keeps_rows = dimensions.isdisjoint({0, -len(shape) % 2**64}) and shape[0] == rows
+        return sources[0] if keeps_rows else None
+    return sources[0] if name in _TERMWISE and _size(sources[0]) == _size(node) else None
+
+
+def _is_differentiable(value: object) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def _shape(node: Any) -> torch.Size:
+    return torch.Size(node._input_metadata[0].shape)
+
+
+def _size(node: Any) -> int:
+    return _shape(node).numel()

@@ -13,6 +13,8 @@ WINDOW = 2000
 UPDATES_PER_WINDOW = 4
 # A batch lends the estimate this many cells, or this share of its cells if that is more.
 _SAMPLED_CELLS, _SAMPLED_SHARE = 2**13, 2**-8
+# After this many batches the noise changes slowly, and every third row is enough to follow it.
+_EARLY_BATCHES, _LATE_STRIDE = 100, 3
 
 
 class Weights(NamedTuple):
@@ -34,5 +36,6 @@ def unpooled(values: Tensor) -> Tensor:
 def sampled_rows(values: Tensor, batches_seen: int) -> slice:
     """Evenly spaced rows. The offset moves on, so that no position in a batch is favoured."""
     budget = max(_SAMPLED_CELLS, int(_SAMPLED_SHARE * values.numel()))
-    stride = max(1, min(values.numel() // budget, len(values)))
+    stride = max(values.numel() // budget, 1 if batches_seen < _EARLY_BATCHES else _LATE_STRIDE)
+    stride = max(1, min(stride, len(values)))
     return slice(batches_seen % stride, None, stride)

@@ -20,7 +20,7 @@ _RATE_PENALTIES = tuple(
     0.0 if not rate else 5.0 if rate >= MIN_RATE else math.inf for rate in RATES
 )
 # The exponent of the generalized cross-entropy, per unit of noise rate and of squared accuracy.
-_EXPONENT = 3.0
+_EXPONENT = 2.0
 # Steps on all the rows lack the noise of small batches, and learn single labels far sooner.
 _FULL_BATCH_EXPONENT = 9.0
 # The estimate is updated once this many logits are waiting, however few rows they are.
@@ -54,9 +54,11 @@ class Labels:
 
         With `is_full_batch`, what the rows said of an earlier fit is forgotten.
         """
-        history = moved(last, self.losses) if self.suits(last) else LabelHistory.blank(self)
+        history = last if self.suits(last) else LabelHistory.blank(self)
         assert isinstance(history, LabelHistory)
-        return history.after(self, pool, is_full_batch).weigh(self, pool, is_full_batch)
+        if (history.rate.device, history.rate.dtype) != (self.losses.device, self.losses.dtype):
+            history = moved(history, self.losses)
+        return history.after(self, pool, is_full_batch).weigh(self, pool)
 
     def suits(self, history: object) -> bool:
         return isinstance(history, LabelHistory) and history.shape == self.logits.shape[1:]
@@ -80,6 +82,7 @@ class LabelHistory:
         mistakes: Which classes were taken for which, if there are few enough.
         agreement: The number of labels that the model agreed with, and of all: (2, *tags).
         rate: The likeliest noise rate of each tag.
+        exponent: That of the generalized cross-entropy, for each tag.
         confusions: Those of `label_noise.Noise`.
         class_sums: For each class, the number of labels, and their sums of posterior and of
             gradient weight: (3, *tags, classes).
@@ -91,6 +94,7 @@ class LabelHistory:
     mistakes: Tensor | None
     agreement: Tensor
     rate: Tensor
+    exponent: Tensor
     confusions: Tensor | None
     class_sums: Tensor
     waiting: Tensor
@@ -104,6 +108,7 @@ class LabelHistory:
             mistakes=zeros(classes, classes) if label_noise.counts_mistakes(classes) else None,
             agreement=zeros(2, *tags),
             rate=zeros(tags),
+            exponent=zeros(tags),
             confusions=None,
             class_sums=zeros(3, *tags, classes),
             waiting=zeros(0),
@@ -155,36 +160,41 @@ class LabelHistory:
         agreement = fading * self.agreement + torch.stack([agreed, total])
         scores = evidence.movedim(0, -1) - constant(_RATE_PENALTIES, evidence)
         noise = label_noise.likeliest(scores.movedim(-1, 0), label_noise.confusions_of(mistakes))
-        sums, waiting, batches = self.class_sums, rows.new_zeros(0), self.batches + 1
+        accuracy = agreement[0] / (agreement[1] + 1)
+        exponent = _FULL_BATCH_EXPONENT if is_full_batch else _EXPONENT
+        class_fading = (_CLASS_WINDOW / self.class_sums[0]).clamp_max(not is_full_batch)
         return LabelHistory(
-            evidence, mistakes, agreement, noise.rate, noise.confusions, sums, waiting, batches
+            evidence=evidence,
+            mistakes=mistakes,
+            agreement=agreement,
+            rate=noise.rate,
+            exponent=exponent * noise.rate * accuracy.square(),
+            confusions=noise.confusions,
+            class_sums=self.class_sums * class_fading,
+            waiting=rows.new_zeros(0),
+            batches=self.batches + 1,
         )
 
-    def weigh(
-        self, batch: Labels, pool: Pool, is_full_batch: bool
-    ) -> tuple[Weights, "LabelHistory"]:
+    def weigh(self, batch: Labels, pool: Pool) -> tuple[Weights, "LabelHistory"]:
         """The weights, and this history with them in its `class_sums`."""
         posterior = self._posterior(batch)
         # A wrong label that is half learned vouches for itself. So unsure labels count less, as in
         # Zhang and Sabuncu's generalized cross-entropy (2018), once the model is mostly right.
-        agreed, rows = self.agreement
-        exponent = self.rate * (agreed / (rows + 1)).square()
-        exponent *= -(_FULL_BATCH_EXPONENT if is_full_batch else _EXPONENT)
+        gradient = posterior / (self.exponent * batch.losses).exp()
         ones = torch.ones_like(posterior)
-        terms = torch.stack([ones, posterior, posterior * (exponent * batch.losses).exp()])
+        terms = torch.stack([ones, posterior, gradient], dim=-1)
 
         classes = self._class_index(batch.labels)
-        sums = self.class_sums.flatten(1) * (not is_full_batch)
-        counted_terms = pool(terms.where(batch.counted, 0).movedim(0, -1))
-        sums.index_add_(1, pool(classes).flatten(), counted_terms.reshape(-1, 3).T)
-        counts, posteriors, gradients = sums
-        recognition = (posteriors / (_RECOGNIZED * counts)).clamp_max(1)
-        means = (1 - recognition) + recognition * (gradients / counts)
+        counted_terms = pool(terms.where(batch.counted[..., None], 0)).view(-1, 3)
+        sums = self.class_sums.flatten(1).index_add(1, pool(classes).flatten(), counted_terms.T)
+        counts, posteriors, gradients = sums.unbind()
+        recognition = (posteriors / (_RECOGNIZED * counts)).clamp_max_(1).take(classes)
+        mean = torch.lerp(ones, (gradients / counts).take(classes), recognition)
 
-        robustness, gradient = torch.lerp(ones, terms[1:], recognition.take(classes))
-        weights = torch.stack([robustness, gradient / means.take(classes)]).where(batch.counted, 1)
-        sums *= (_CLASS_WINDOW / counts).clamp_max(1)
-        return Weights(*weights), replace(self, class_sums=sums.view_as(self.class_sums))
+        robustness = torch.lerp(ones, posterior, recognition).where(batch.counted, ones)
+        gradient = (torch.lerp(ones, gradient, recognition) / mean).where(batch.counted, ones)
+        history = replace(self, class_sums=sums.view_as(self.class_sums))
+        return Weights(robustness, gradient), history
 
     def _posterior(self, batch: Labels) -> Tensor:
         """The probability that each label came from the model, and not from the noise.

@@ -250,8 +250,9 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             return False
         moments = [part for name, part in self.state.get(tensor, {}).items() if name != "step"]
         parts = [tensor, tensor.grad, *moments]
-        formats = torch.contiguous_format, torch.channels_last
-        return any(all(part.is_contiguous(memory_format=f) for part in parts) for f in formats)
+        if all(map(Tensor.is_contiguous, parts)):
+            return True
+        return all(part.is_contiguous(memory_format=torch.channels_last) for part in parts)
 
     def _warn_if(self, is_skipped: Tensor | bool) -> None:
         self._has_skipped = is_skipped | self._has_skipped

@@ -190,7 +190,7 @@ class RobustOptimizer(Checkpointed):
             options.setdefault("l1", 0.0)
 
     def _save_memory(self, checkpoint: dict[str, Any]) -> None:
-        """To load a full state, torch.distributed.checkpoint needs a tensor to tell the device by."""
+        """torch.distributed.checkpoint needs a tensor, by which it tells a state's device."""
         self._memory.save(checkpoint, torch.zeros(1, device="cpu"))
 
     def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:

@@ -33,6 +33,7 @@ def _from_format_3(name: str, content: Any) -> Any:
 
 
 def _label_history(parts: dict[str, Any]) -> dict[str, Any]:
-    """It gains the sums for each class, which start at zero."""
+    """Its new fields start at zero, and the next 500 rows bring them up to date."""
     class_sums = "tensor", [[0.0] * parts["classes"]] * 3
-    return parts | dict(parts["noise"][1]) | {"class_sums": class_sums, "batches": 0}
+    added = {"class_sums": class_sums, "exponent": ("tensor", 0.0), "batches": 0}
+    return parts | dict(parts["noise"][1]) | added

@@ -47,7 +47,7 @@ def judged_backward(
         weights, history = terms.judge(last)
         found[0] = Judged(_per_row(weights, terms.is_present, len(losses)), terms, last, history)
         # The mean is over the rows that are present, as that of torch's cross-entropy is.
-        present = shares @ terms.is_present.reshape(len(losses), -1).any(dim=1).to(shares.dtype)
+        present = shares.where(terms.is_present.reshape(len(losses), -1).any(dim=1), 0).sum()
         scaled = factors * (weights.gradient / present)
         return (scaled.where(terms.is_present | (factors < 0), 0).to(factors.dtype),)
 

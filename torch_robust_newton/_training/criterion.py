@@ -144,7 +144,7 @@ class RobustLoss(nn.Module, ABC):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination.update({prefix + _PREFIX + k: part for k, part in self._learned().items()})
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         ours = [key for key in state_dict if key.startswith(prefix + _PREFIX)]
         try:
             self._restore({key.removeprefix(prefix + _PREFIX): state_dict.pop(key) for key in ours})

@@ -58,13 +58,15 @@ def of_cross_entropy(
 
     The unreduced `losses`, if they are given, save a pass over the logits.
     """
-    logits = (logits.movedim(1, -1) if logits.ndim > 1 else logits[None]).detach().flatten(0, -2)
+    logits = logits.detach()
+    if logits.ndim != 2:
+        logits = logits.movedim(1, -1).flatten(0, -2) if logits.ndim > 1 else logits[None]
     labels = labels.where(is_used, 0).long().flatten()
     if losses is None or weight is not None or label_smoothing:
         logits = _unbiased(_detached(logits), weight, label_smoothing)
         losses = F.cross_entropy(logits, labels, reduction="none")
     losses = _detached(losses).flatten()
-    counted = is_used.flatten() & losses.isfinite()
+    counted = is_used.flatten() & (losses < torch.inf)
     return Terms(Labels(logits, labels, losses, counted), counted.view(is_used.shape))
 
 
@@ -123,4 +125,5 @@ def _unbiased(logits: Tensor, weight: Tensor | None, label_smoothing: float) -> 
 
 def _detached(values: Tensor) -> Tensor:
     """In float32 at least, since sums over many rows would overflow in half precision."""
-    return values.detach().to(torch.promote_types(values.dtype, torch.float32))
+    values = values.detach()
+    return values if values.is_floating_point() and values.itemsize >= 4 else values.float()

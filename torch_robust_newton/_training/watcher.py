@@ -4,7 +4,6 @@ The arguments are taken as the call is made. To read them from the autograd grap
 checkpointed forward pass again.
 """
 
-import inspect
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,14 +18,11 @@ from .._tools.operations import named
 from . import targets
 from .targets import Terms
 
-_DISTANCES = {F.mse_loss, F.l1_loss, F.huber_loss, F.smooth_l1_loss}
-_ENTROPIES = {F.cross_entropy, F.nll_loss}
-_BINARY_ENTROPIES = {F.binary_cross_entropy_with_logits, F.binary_cross_entropy}
-_SIGNATURES = {
-    loss: inspect.signature(loss) for loss in _DISTANCES | _ENTROPIES | _BINARY_ENTROPIES
-}
+_DISTANCES: set[Callable] = {F.mse_loss, F.l1_loss, F.huber_loss, F.smooth_l1_loss}
+_BINARY_ENTROPIES: set[Callable] = {F.binary_cross_entropy_with_logits, F.binary_cross_entropy}
+_LOSSES: set[Callable] = {*_DISTANCES, *_BINARY_ENTROPIES, F.cross_entropy, F.nll_loss}
 _DIFFERENCES, _SIZES, _POWERS, _PRODUCTS = map(named, ("sub", "abs square", "pow", "mul"))
-_WATCHED = {*_SIGNATURES, *_DIFFERENCES, *_SIZES, *_POWERS, *_PRODUCTS}
+_WATCHED = {*_LOSSES, *_DIFFERENCES, *_SIZES, *_POWERS, *_PRODUCTS}
 # A loss comes last. To keep every call would keep a model's activations alive.
 _KEPT_CALLS = 12
 # Autograd's nodes that keep each term in its place, and at most multiply it by a constant.
@@ -81,10 +77,9 @@ class Watcher(TorchFunctionMode):
 
     def _loss_at(self, node: Any) -> LossCall | None:
         func, args, kwargs = self._call_at(node)
-        if func in _SIGNATURES:
-            given = _SIGNATURES[func].bind(*args, **kwargs)
-            given.apply_defaults()
-            return _named_loss(node, func, given.arguments)
+        if func is not None and func in _LOSSES:
+            # Torch passes these two on by position, and every other argument by name.
+            return _named_loss(node, func, dict(zip(("input", "target"), args)) | kwargs)
         if func is None or kwargs or not _grows_with_size(func, args):
             return None
         func, operands, kwargs = self._call_at(args[0].grad_fn)

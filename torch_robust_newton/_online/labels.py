@@ -19,10 +19,11 @@ from .base import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpoo
 _RATE_PENALTIES = tuple(
     0.0 if not rate else 5.0 if rate >= MIN_RATE else math.inf for rate in RATES
 )
-# The exponent of the generalized cross-entropy, per unit of noise rate and of squared accuracy.
-_EXPONENT = 2.0
-# Steps on all the rows lack the noise of small batches, and learn single labels far sooner.
-_FULL_BATCH_EXPONENT = 9.0
+# The exponent of the generalized cross-entropy, per unit of noise rate. Steps on all the rows lack
+# the noise of small batches, and learn single labels far sooner.
+_EXPONENT, _FULL_BATCH_EXPONENT = 2.0, 6.0
+# It sets in as this power of the share of right labels that are learned. Wrong ones come after.
+_ONSET = 10
 # The estimate is updated once this many logits are waiting, however few rows they are.
 _MAX_WAITING_CELLS = 2**17
 # Each class's sums are over about this many of its latest labels.
@@ -160,7 +161,8 @@ class LabelHistory:
         agreement = fading * self.agreement + torch.stack([agreed, total])
         scores = evidence.movedim(0, -1) - constant(_RATE_PENALTIES, evidence)
         noise = label_noise.likeliest(scores.movedim(-1, 0), label_noise.confusions_of(mistakes))
-        accuracy = agreement[0] / (agreement[1] + 1)
+        right_share = 1 - noise.rate * (1 - 1 / self.shape[-1])
+        learned_share = (agreement[0] / (agreement[1] + 1) / right_share).clamp_max(1)
         exponent = _FULL_BATCH_EXPONENT if is_full_batch else _EXPONENT
         class_fading = (_CLASS_WINDOW / self.class_sums[0]).clamp_max(not is_full_batch)
         return LabelHistory(
@@ -168,7 +170,7 @@ class LabelHistory:
             mistakes=mistakes,
             agreement=agreement,
             rate=noise.rate,
-            exponent=exponent * noise.rate * accuracy.square(),
+            exponent=exponent * noise.rate * learned_share**_ONSET,
             confusions=noise.confusions,
             class_sums=self.class_sums * class_fading,
             waiting=rows.new_zeros(0),
@@ -179,7 +181,7 @@ class LabelHistory:
         """The weights, and this history with them in its `class_sums`."""
         posterior = self._posterior(batch)
         # A wrong label that is half learned vouches for itself. So unsure labels count less, as in
-        # Zhang and Sabuncu's generalized cross-entropy (2018), once the model is mostly right.
+        # Zhang and Sabuncu's generalized cross-entropy (2018).
         gradient = posterior / (self.exponent * batch.losses).exp()
         ones = torch.ones_like(posterior)
         terms = torch.stack([ones, posterior, gradient], dim=-1)

@@ -14,6 +14,7 @@ from support import linear, network, regression, squared, vector
 from benchmarks.problems import LOSSES, make
 from torch_robust_newton import RobustAdamW, RobustGradientDescent, RobustNewton, RobustNewtonCG
 from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
+from torch_robust_newton.nn import RobustMSELoss
 
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 OPTIMIZERS = {"newton": RobustNewton, "cg": RobustNewtonCG, "descent": RobustGradientDescent}
@@ -146,18 +147,24 @@ def refusals(group):
     return messages
 
 
-def data_parallel():
-    """RobustAdamW on a wrapped model. Only the second rank has bad rows, and once a NaN."""
+def data_parallel(has_module):
+    """A wrapped model. Only the second rank has bad rows, and once a NaN."""
     (X, y), rank = regression(n=400, bad=40), dist.get_rank()
     X, y = X.chunk(2)[1 - rank], y.chunk(2)[1 - rank]
     model = torch.nn.parallel.DistributedDataParallel(linear())
-    optimizer = RobustAdamW(model.parameters(), 0.2, weight_decay=0)
+    kind, criterion = torch.optim.AdamW if has_module else RobustAdamW, RobustMSELoss()
+    optimizer = kind(model.parameters(), 0.2, weight_decay=0)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, 150)
     for step in range(150):
-        inputs = X * torch.nan if step == 3 and rank else X
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            optimizer.step(lambda inputs=inputs: squared(model)(inputs, y))
+        if has_module:
+            optimizer.zero_grad()
+            criterion(model(X)[:, 0], y).backward()
+            optimizer.step()
+        else:
+            inputs = X * torch.nan if step == 3 and rank else X
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                optimizer.step(lambda inputs=inputs: squared(model)(inputs, y))
         schedule.step()
     return vector(model)
 
@@ -186,7 +193,7 @@ if __name__ == "__main__":
     world = dist.group.WORLD
     results = {name: fit(world, **options) for name, options in FITS.items()}
     results["failures"], results["refusals"] = failures(world), refusals(world)
-    results["data parallel"] = data_parallel()
+    results["data parallel"] = [data_parallel(has_module) for has_module in (False, True)]
     results["traffic"] = {e: [traffic(world, e, n) for n in (500, 50_000)] for e in ESTIMATORS}
     torch.save(results, f"{folder}/{rank}.pt")
     dist.destroy_process_group()

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -14,6 +15,7 @@ from torch_robust_newton._tools.parameters import Parameters
 from torch_robust_newton._tools.ranks import Ranks
 
 DOUBLE = torch.float64
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")
 ROOT = Path(__file__).parents[1]
 
 

@@ -1,5 +1,6 @@
 """The manual's snippets and the examples run, and show what they claim."""
 
+import doctest
 import os
 import re
 import runpy
@@ -8,8 +9,12 @@ import sys
 
 import matplotlib
 import pytest
+import torch
 from sharded import LOOPBACK
 from support import ROOT
+
+import torch_robust_newton
+import torch_robust_newton.nn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 matplotlib.use("agg")
@@ -37,6 +42,15 @@ def test_the_snippets_of_a_page_run_in_order(page, tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("module", [torch_robust_newton, torch_robust_newton.nn])
+def test_the_examples_in_docstrings(module):
+    runner, public = doctest.DocTestRunner(), {name: vars(module)[name] for name in module.__all__}
+    for name, value in public.items():
+        names = public | {"torch": torch}
+        runner.run(doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, None))
+    assert runner.tries and not runner.failures
 
 
 def run_example(name, monkeypatch, capsys, picture=None):
@@ -78,3 +92,19 @@ def test_the_distributed_example_under_torchrun():
     )
     first, second = re.findall(r"error ([\d.]+)", output)
     assert first == second and float(first) < 0.01
+
+
+def test_the_fine_tuning_example_on_a_tiny_model(monkeypatch, capsys, tmp_path):
+    transformers = pytest.importorskip("transformers")
+    path = str(ROOT / "examples" / "finetune.py")
+    example = runpy.run_path(path)
+    words = sorted(set(re.findall(r"\w+", " ".join(example["labelled_sentences"](0)[0]).lower())))
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *words]
+    (tmp_path / "vocab.txt").write_text("\n".join(words))
+    sizes = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = transformers.BertConfig(vocab_size=len(words), intermediate_size=32, **sizes)
+    transformers.BertModel(config).save_pretrained(tmp_path)
+    monkeypatch.setattr(sys, "argv", [path, "--model", str(tmp_path), "--lr", "0.01"])
+    example["main"]()
+    found, wrong = re.search(r"(\d+) of the top (\d+)", capsys.readouterr().out).groups()
+    assert int(found) > 0.8 * int(wrong) > 80

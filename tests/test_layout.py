@@ -29,7 +29,7 @@ def test_no_module_imports_itself_by_way_of_others():
 
 def test_each_folder_imports_only_from_those_above_it():
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    order = [*re.findall(r"^\| `(\w+)/`", page, re.MULTILINE), "plots", "__init__"]
+    order = [*re.findall(r"^\| `(\w+)/`", page, re.MULTILINE), "nn", "plots", "__init__"]
     for name, others in imports().items():
         places = [order.index(module.split(".")[1]) for module in (name, *others)]
         assert places[0] == max(places), name

@@ -12,6 +12,7 @@ from support import (
     examined,
     linear,
     logistic,
+    needs_cuda,
     network,
     regression,
     squared,
@@ -23,7 +24,6 @@ from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewto
 from torch_robust_newton._tools.process import twice_differentiable
 from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")
 DEVICES = ["cpu", pytest.param("cuda", marks=needs_cuda)]
 SETTINGS = {
     "regression": (linear, squared, lambda: regression(6000, bad=900), RobustNewton, {}),

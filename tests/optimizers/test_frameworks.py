@@ -84,3 +84,13 @@ def test_adamw_under_accelerate():
     for batch in [*loader] * 25:
         optimizer.step(lambda batch=batch: squared(model)(*batch))
     assert_close(vector(model), CLEAN_FIT, 0.2)
+
+
+def test_accelerates_accumulation_which_skips_the_closure_is_warned_of():
+    accelerate, model = pytest.importorskip("accelerate"), linear()
+    accelerator = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=2)
+    model, optimizer = accelerator.prepare(model, adamw(model.parameters()))
+    with pytest.warns(UserWarning, match="torch_robust_newton.nn"):
+        for _ in range(2):
+            with accelerator.accumulate(model):
+                optimizer.step(lambda: squared(model)(X, y))

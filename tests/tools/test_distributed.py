@@ -62,7 +62,7 @@ def test_traffic_does_not_grow_with_the_rows(ranks, estimator):
     assert 0 < many < 1.02 * few
 
 
-def test_adamw_under_distributed_data_parallel(ranks):
-    first, second = (results["data parallel"] for results in ranks)
-    assert torch.equal(first, second)
-    assert_close(first, [1.0, 2.0, 3.0, 0.5], 0.03)
+def test_adamw_and_a_loss_module_under_distributed_data_parallel(ranks):
+    for first, second in zip(*(results["data parallel"] for results in ranks)):
+        assert torch.equal(first, second)
+        assert_close(first, [1.0, 2.0, 3.0, 0.5], 0.03)

@@ -7,7 +7,7 @@ import pickle
 import pytest
 import torch
 import torch.nn.functional as F
-from support import assert_close, vector
+from support import ROOT, assert_close, needs_cuda, vector
 from test_networks import digits, entropy, error, misjudged, mlp
 from torch import nn
 from watchers import Reads
@@ -133,7 +133,7 @@ def test_a_gradient_that_is_not_finite_changes_nothing_and_says_why():
 def test_what_it_cannot_judge_or_use_is_named():
     X, model = torch.randn(20, 4), mlp(4, 1)
     optimizer = RobustAdamW(model.parameters())
-    with pytest.warns(UserWarning, match="weighs all alike"):
+    with pytest.warns(UserWarning, match="weighs all rows alike"):
         optimizer.step(lambda: F.poisson_nll_loss(model(X), X[:, :1].abs(), reduction="none"))
     with pytest.raises(ValueError, match='reduction="none"'):
         optimizer.step(lambda: model(X).square().mean())
@@ -179,3 +179,60 @@ def test_a_step_reads_only_whether_it_was_skipped_which_a_gpu_is_spared(is_regre
         optimizer.step(loss, data=(X, y))
         assert len(optimizer.report.weights) == 600
     assert reads.count <= 2
+
+
+@needs_cuda
+def test_a_step_on_a_gpu_does_not_wait():
+    X, y, model = torch.randn(600, 4).cuda(), torch.randint(3, (600,)).cuda(), mlp(4, 3).cuda()
+    optimizer = RobustAdamW(model.parameters())
+    optimizer.step(entropy(model), data=(X, y))
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        for _ in range(5):
+            optimizer.step(entropy(model), data=(X, y))
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert optimizer.report.weights.is_cuda
+
+
+def test_two_closures_in_turn_are_judged_apart():
+    X, heads = torch.randn(400, 2), [nn.Linear(2, 1), nn.Linear(2, 1)]
+    targets = [scale * (X[:, :1] + 0.1 * torch.randn(400, 1)) for scale in (0.01, 3)]
+    targets[0][:40] += 0.3  # gross for the first head, and ordinary noise for the second
+    optimizer, aside = RobustAdamW(nn.ModuleList(heads).parameters(), 0.05), [None, None]
+    for step in range(500):
+        head, y = heads[step % 2], targets[step % 2]
+        optimizer.step(lambda head=head, y=y: (head(X) - y) ** 2)
+        aside[step % 2] = optimizer.report.weights < 0.5
+    assert torch.equal(aside[0], torch.arange(400) < 40) and not aside[1].any()
+
+
+@pytest.mark.parametrize("options", [{}, {"fused": True}, {"amsgrad": True, "foreach": True}])
+def test_adamws_options_and_checkpoints_serve_on_a_strided_parameter(options):
+    X, y, storage = torch.randn(30, 4), torch.randint(3, (30,)), torch.randn(4, 6)
+    ours, theirs = nn.Parameter(storage[:, ::2]), nn.Parameter(storage[:, ::2].clone())
+    neighbours, plain = storage[:, 1::2].clone(), torch.optim.AdamW([theirs], 0.1, **options)
+
+    def plain_step():
+        plain.zero_grad()
+        F.cross_entropy(X @ theirs, y).backward()
+        plain.step()
+
+    plain_step()
+    ours.data.copy_(theirs)
+    optimizer = RobustAdamW([ours], **options)
+    optimizer.load_state_dict(copy.deepcopy(plain.state_dict()))
+    for _ in range(3):
+        plain_step()
+        optimizer.step(lambda: F.cross_entropy(X @ ours, y, reduction="none"))
+    assert_close(ours, theirs, 1e-5)
+    assert torch.equal(storage[:, 1::2], neighbours)
+
+
+def test_a_released_checkpoint_keeps_the_noise_that_it_had_found():
+    saved, model = torch.load(ROOT / "tests/fixtures/adamw_format_3.pt"), mlp()
+    optimizer, ((X, y), _) = RobustAdamW(model.parameters()), digits(210)
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    optimizer.step(entropy(model), data=(X[110:310], y[110:310]))  # too few rows to find it anew
+    assert misjudged(optimizer.report.weights, 100) < 0.15

@@ -1,0 +1,191 @@
+"""The loss modules keep the contracts of their namesakes in torch.nn."""
+
+import copy
+import io
+import pickle
+
+import pytest
+import torch
+from support import assert_close, needs_cuda
+from torch import nn
+from watchers import Reads
+
+from torch_robust_newton.nn import RobustBCEWithLogitsLoss, RobustCrossEntropyLoss, RobustMSELoss
+
+NAMESAKES = {
+    RobustCrossEntropyLoss: nn.CrossEntropyLoss,
+    RobustBCEWithLogitsLoss: nn.BCEWithLogitsLoss,
+    RobustMSELoss: nn.MSELoss,
+}
+CLASS_WEIGHTS = torch.tensor([0.0, 1.0, 2.0, 0.5])
+CASES = [
+    (RobustCrossEntropyLoss, (9, 4), {}),
+    (RobustCrossEntropyLoss, (4,), {}),
+    (RobustCrossEntropyLoss, (1, 4), {}),
+    (RobustCrossEntropyLoss, (3, 4, 5), {"ignore_index": 2}),
+    (RobustCrossEntropyLoss, (2, 4, 3, 3), {"weight": CLASS_WEIGHTS, "label_smoothing": 0.1}),
+    (RobustBCEWithLogitsLoss, (), {}),
+    (RobustBCEWithLogitsLoss, (9,), {}),
+    (RobustBCEWithLogitsLoss, (9, 4), {"weight": CLASS_WEIGHTS, "pos_weight": CLASS_WEIGHTS + 1}),
+    (RobustBCEWithLogitsLoss, (2, 1, 3, 3), {}),
+    (RobustMSELoss, (), {}),
+    (RobustMSELoss, (1, 1), {}),
+    (RobustMSELoss, (2, 3, 2), {}),
+]
+
+
+def batch(kind, shape=(600, 4), wrong=0, device="cpu"):
+    """Outputs of a model that has learned the targets, of which the first few are wrong."""
+    outputs = 8 * torch.randn(shape)
+    if kind is RobustCrossEntropyLoss:
+        targets = outputs.argmax(dim=min(1, outputs.ndim - 1))
+        spoiled = (targets + torch.randint(1, 4, targets.shape)) % 4
+    elif kind is RobustBCEWithLogitsLoss:
+        targets = (outputs > 0).float()
+        spoiled = 1 - targets
+    else:
+        targets = outputs + torch.randn(shape)
+        spoiled = targets + 50
+    if wrong:
+        targets[:wrong] = spoiled[:wrong]
+    return outputs.to(device).requires_grad_(), targets.to(device)
+
+
+def trained(kind, device="cpu"):
+    criterion = kind()
+    for _ in range(3):
+        criterion(*batch(kind, wrong=100, device=device), index=torch.arange(600))
+    return criterion
+
+
+def assert_same_state(one, other):
+    torch.testing.assert_close(one, other, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
+@pytest.mark.parametrize("kind, shape, options", CASES)
+def test_on_right_targets_loss_and_gradient_are_torchs(kind, shape, options, reduction):
+    outputs, targets = batch(kind, shape)
+    criterion = kind(reduction=reduction, **options)
+    ours = criterion(outputs, targets)
+    theirs = NAMESAKES[kind](reduction=reduction, **options)(outputs, targets)
+    torch.testing.assert_close(ours, theirs)
+    torch.testing.assert_close(*(torch.autograd.grad(x.sum(), outputs) for x in (ours, theirs)))
+    unreduced = NAMESAKES[kind](reduction="none", **options)(outputs, targets)
+    assert criterion.weights.shape == unreduced.shape and criterion.noise_rate == 0
+
+
+@pytest.mark.parametrize("kind", NAMESAKES)
+def test_wrong_targets_are_counted_ranked_and_corrected(kind):
+    criterion, (outputs, targets) = kind(), batch(kind, wrong=100)
+    for _ in range(3):
+        criterion(outputs, targets, index=torch.arange(600) + 1000)
+    table = criterion.suspects()
+    assert abs(criterion.noise_rate - 1 / 6) < 0.05
+    assert (table["row"][:100] < 1100).mean() > 0.95 and len(table["row"]) == 600
+    assert (table["reason"][:50] == "target").all() and (table["reason"][150:] == "").all()
+    worst, column = table["row"][0] - 1000, table["column"][0]
+    if kind is RobustCrossEntropyLoss:
+        assert table["expected"][0] == outputs[worst].argmax()
+    else:
+        prediction = outputs[worst, column].item()
+        expected = prediction if kind is RobustMSELoss else prediction > 0
+        assert table["expected"][0] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", NAMESAKES)
+def test_evaluation_is_torchs_loss_and_teaches_nothing(kind):
+    criterion, given = trained(kind), batch(kind, wrong=100)
+    before = copy.deepcopy(criterion.state_dict())
+    with torch.no_grad():
+        assert_close(criterion(*given), NAMESAKES[kind]()(*given), 1e-5)
+    assert_close(criterion.eval()(*given), NAMESAKES[kind]()(*given), 1e-5)
+    assert_same_state(criterion.state_dict(), before)
+    assert criterion.train()(*given) < NAMESAKES[kind]()(*given) / 2
+
+
+@pytest.mark.filterwarnings("ignore:Using a target size")
+@pytest.mark.parametrize("kind", NAMESAKES)
+def test_bad_arguments_get_torchs_error_and_change_nothing(kind):
+    criterion, (outputs, targets) = trained(kind), batch(kind)
+    before = copy.deepcopy(criterion.state_dict())
+    with pytest.raises((ValueError, RuntimeError)) as theirs:
+        NAMESAKES[kind]()(outputs, targets[:7])
+    with pytest.raises(theirs.type) as ours:
+        criterion(outputs, targets[:7])
+    assert str(ours.value) == str(theirs.value)
+    with pytest.raises(ValueError, match="index must hold each of the 600 rows"):
+        criterion(outputs, targets, index=torch.arange(7))
+    assert_same_state(criterion.state_dict(), before)
+
+
+@pytest.mark.parametrize("kind", NAMESAKES)
+def test_a_checkpoint_a_copy_and_a_pickle_resume_exactly(kind):
+    criterion, file, loaded = trained(kind), io.BytesIO(), kind()
+    criterion(*batch(kind, (50, 4)))
+    torch.save(criterion.state_dict(), file)
+    loaded.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
+    assert b"torch_robust_newton._" not in pickle.dumps(criterion)
+    copies = [loaded, copy.deepcopy(criterion), pickle.loads(pickle.dumps(criterion))]
+    given = batch(kind, wrong=100)
+    expected = criterion(*given, index=range(600))
+    for twin in copies:
+        assert torch.equal(twin(*given, index=range(600)), expected)
+        assert_same_state(twin.state_dict(), criterion.state_dict())
+    loaded.load_state_dict(NAMESAKES[kind]().state_dict())
+    assert loaded.noise_rate == 0
+
+
+def test_soft_targets_and_mixup_warn_once_and_train_plainly():
+    (outputs, labels), plain = batch(RobustCrossEntropyLoss, wrong=100), nn.CrossEntropyLoss()
+    soft, criterion = torch.randn(600, 4).softmax(dim=1), RobustCrossEntropyLoss()
+    with pytest.warns(UserWarning, match="class probabilities"):
+        assert_close(criterion(outputs, soft), plain(outputs, soft), 1e-6)
+    criterion(outputs, soft)
+    logits, others = outputs * 1, labels.flip(0)
+    criterion(logits, labels)
+    with pytest.warns(UserWarning, match="mixup"):
+        assert_close(criterion(logits, others), plain(logits, others), 1e-6)
+    logits = outputs * 1
+    assert_close(criterion(logits, labels), plain(logits, labels), 1e-6)
+    with pytest.warns(UserWarning, match="between 0 and 1"):
+        loss = RobustBCEWithLogitsLoss()(outputs, soft)
+    assert_close(loss, nn.BCEWithLogitsLoss()(outputs, soft), 1e-6)
+
+
+@pytest.mark.parametrize("kind", NAMESAKES)
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
+def test_autocast_with_a_grad_scaler_and_compilation_keep_the_gradient(kind, device):
+    criterion, (inputs, targets) = trained(kind, device), batch(kind, wrong=100, device=device)
+    compiled = torch.compile(copy.deepcopy(criterion), backend="aot_eager")
+    halved, scaler = copy.deepcopy(criterion), torch.amp.GradScaler(device, init_scale=64)
+    identity = torch.eye(4, device=device, requires_grad=True)
+    (expected,) = torch.autograd.grad(criterion(inputs @ identity, targets), identity)
+    (found,) = torch.autograd.grad(compiled(inputs @ identity, targets), identity)
+    assert_close(found, expected, 1e-5)
+    with torch.autocast(device, torch.float16):
+        loss = halved(inputs @ identity, targets)
+    (found,) = torch.autograd.grad(scaler.scale(loss), identity)
+    assert_close(found / 64, expected, 0.02)
+
+
+@pytest.mark.parametrize("kind", NAMESAKES)
+def test_no_call_reads_a_value_on_the_host(kind):
+    criterion, given = kind(), batch(kind, device="meta")  # any read of these would raise
+    with Reads() as reads:
+        for _ in range(3):
+            criterion(*given, index=torch.arange(600)).backward()
+    assert reads.count == 0 and criterion.weights.is_meta
+
+
+@needs_cuda
+@pytest.mark.parametrize("kind", NAMESAKES)
+def test_a_gpu_never_waits(kind):
+    criterion, given = trained(kind, "cuda"), batch(kind, wrong=100, device="cuda")
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        for _ in range(70):
+            criterion(*given, index=torch.arange(600)).backward()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert (criterion.suspects()["row"][:100] < 100).mean() > 0.95

@@ -89,7 +89,7 @@ def test_wrong_targets_are_counted_ranked_and_corrected(kind):
         assert table["expected"][0] == outputs[worst].argmax()
     else:
         prediction = outputs[worst, column].item()
-        expected = prediction if kind is RobustMSELoss else prediction > 0
+        expected = prediction if kind is RobustMSELoss else int(prediction > 0)
         assert table["expected"][0] == pytest.approx(expected, abs=1e-4)
 
 
@@ -153,6 +153,7 @@ def test_soft_targets_and_mixup_warn_once_and_train_plainly():
     assert_close(loss, nn.BCEWithLogitsLoss()(outputs, soft), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # torch.compile hides it from users
 @pytest.mark.parametrize("kind", NAMESAKES)
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
 def test_autocast_with_a_grad_scaler_and_compilation_keep_the_gradient(kind, device):

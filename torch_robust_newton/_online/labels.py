@@ -1,7 +1,7 @@
 """Weights for class labels, from a running estimate of how they go wrong.
 
 A class that is set aside before it is learned would never be learned. So each class keeps its total
-gradient weight, and is judged only as far as the model recognizes it.
+gradient weight, and may lose only so many of its labels.
 """
 
 import math
@@ -19,17 +19,18 @@ from .base import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpoo
 _RATE_PENALTIES = tuple(
     0.0 if not rate else 5.0 if rate >= MIN_RATE else math.inf for rate in RATES
 )
-# The exponent of the generalized cross-entropy, per unit of noise rate. Steps on all the rows lack
-# the noise of small batches, and learn single labels far sooner.
-_EXPONENT, _FULL_BATCH_EXPONENT = 2.0, 6.0
-# It sets in as this power of the share of right labels that are learned. Wrong ones come after.
-_ONSET = 10
+# The exponent of the generalized cross-entropy per unit of noise rate, and its onset: it grows as
+# that power of the share of right labels that are learned, since wrong ones are learned after them.
+_DISCOUNT = 4.0, 13
+# Steps on all the rows lack the noise of small batches, and learn single labels far sooner.
+_FULL_BATCH_DISCOUNT = 6.0, 2
 # The estimate is updated once this many logits are waiting, however few rows they are.
 _MAX_WAITING_CELLS = 2**17
 # Each class's sums are over about this many of its latest labels.
 _CLASS_WINDOW = 200
-# A class is judged in full once the mean posterior of its labels has reached this.
-_RECOGNIZED = 0.3
+# Noise strikes all classes. So one that would lose more than this many times the noise rate of its
+# labels has a part that the model has yet to learn, and is judged only so far that it loses that.
+_MAX_LOSS = 2.0
 # Under this mean posterior, the model rejects a class as a whole.
 _REJECTED = 0.1
 
@@ -163,14 +164,14 @@ class LabelHistory:
         noise = label_noise.likeliest(scores.movedim(-1, 0), label_noise.confusions_of(mistakes))
         right_share = 1 - noise.rate * (1 - 1 / self.shape[-1])
         learned_share = (agreement[0] / (agreement[1] + 1) / right_share).clamp_max(1)
-        exponent = _FULL_BATCH_EXPONENT if is_full_batch else _EXPONENT
+        exponent, onset = _FULL_BATCH_DISCOUNT if is_full_batch else _DISCOUNT
         class_fading = (_CLASS_WINDOW / self.class_sums[0]).clamp_max(not is_full_batch)
         return LabelHistory(
             evidence=evidence,
             mistakes=mistakes,
             agreement=agreement,
             rate=noise.rate,
-            exponent=exponent * noise.rate * learned_share**_ONSET,
+            exponent=exponent * noise.rate * learned_share**onset,
             confusions=noise.confusions,
             class_sums=self.class_sums * class_fading,
             waiting=rows.new_zeros(0),
@@ -190,7 +191,9 @@ class LabelHistory:
         counted_terms = pool(terms.where(batch.counted[..., None], 0)).view(-1, 3)
         sums = self.class_sums.flatten(1).index_add(1, pool(classes).flatten(), counted_terms.T)
         counts, posteriors, gradients = sums.unbind()
-        recognition = (posteriors / (_RECOGNIZED * counts)).clamp_max_(1).take(classes)
+        allowed = (_MAX_LOSS * self.rate)[..., None] * counts.view(self.shape)
+        recognition = (allowed.flatten() / (counts - posteriors)).nan_to_num_(1).clamp_(0, 1)
+        recognition = recognition.take(classes)
         mean = torch.lerp(ones, (gradients / counts).take(classes), recognition)
 
         robustness = torch.lerp(ones, posterior, recognition).where(batch.counted, ones)

@@ -135,8 +135,8 @@ class ResidualHistory:
         sizes = (batch.residuals - self.centre).abs()
         is_bad = (sizes > self.limit) & batch.counted
         # Rows can look bad because the model has yet to learn them. Without any gradient, it never
-        # would.
-        fading = (self.limit / sizes).square().square()
+        # would. Theirs starts at that of a row at three standard deviations.
+        fading = (self.limit / sizes) ** 4 * (_FIRST_LIMIT * self.scale / sizes)
         return Weights((~is_bad).to(sizes.dtype), fading.where(is_bad, 1))
 
     def _is_beyond(self, residuals: Tensor) -> Tensor:

@@ -109,7 +109,8 @@ class Weigher:
             batch = Labels(fit.outputs, targets.values, surprise, judged)
         else:
             signs = fit.signs if fit.slopes.shape[1] == 1 else 1
-            parts = signs * (2 * fit.excess).sqrt(), targets.values, judged
+            values = targets.values if fit.slopes.shape[1] else fit.excess
+            parts = signs * (2 * fit.excess).sqrt(), values, judged
             batch = Residuals(*(part[:, None] for part in parts))
         found, recent = batch.judge(last, pool, is_full_batch)
         weights, pulls = (part.flatten().to(point.losses.dtype) * judged for part in found)

@@ -9,8 +9,8 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector
 
 from torch_robust_newton._closure.batch import Batch
-from torch_robust_newton._model.base import Needs
-from torch_robust_newton._model.route.choice import build_model
+from torch_robust_newton._closure.infer import infer_problem
+from torch_robust_newton._problem.base import Needs
 from torch_robust_newton._tools.parameters import Parameters
 from torch_robust_newton._tools.ranks import Ranks
 
@@ -82,8 +82,8 @@ def examined(tensors, closure, data=None, chunk_size=None):
     """The package's internal model of a closure, at the current parameters and in their basis."""
     parameters = Parameters.trainable([{"params": list(tensors), "lr": 1, "weight_decay": 0}])
     ranks = Ranks(None, parameters.device)
-    model = build_model(Batch(closure, data, chunk_size), parameters, ranks, Needs())
-    return model.at(model.parameters.read())
+    problem, used = infer_problem(Batch(closure, data, chunk_size), parameters, ranks, Needs())
+    return problem.at(used.read())
 
 
 def row_derivatives(losses, tensors, direction):

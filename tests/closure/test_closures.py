@@ -67,7 +67,7 @@ def weight_and_bias():
 def test_every_spelling_of_least_squares_is_factored_and_gives_the_closed_form(name):
     (X, y), tensors = regression(), weight_and_bias()
     rows = MASK if "masked" in name else slice(None)
-    assert examined(tensors, lambda: SPELLINGS[name](X, y, *tensors)).model.is_linear
+    assert examined(tensors, lambda: SPELLINGS[name](X, y, *tensors)).problem.is_linear
     RobustNewton(tensors, estimator=Mean()).step(lambda: SPELLINGS[name](X, y, *tensors))
     assert_close(torch.cat(tensors), least_squares(X[rows], y[rows]))
 
@@ -241,7 +241,7 @@ def test_a_loss_that_is_not_defined_at_zero_outputs():
 def test_a_loss_hidden_in_torchscript_is_judged_by_its_value_with_a_warning():
     (X, y), model = regression(bad=20), linear()
     hidden = torch.jit.trace(lambda w, b: (F.linear(X, w, b)[:, 0] - y) ** 2, [*model.parameters()])
-    with pytest.warns(UserWarning, match="no model output"):
+    with pytest.warns(UserWarning, match="no known family"):
         RobustNewton(model.parameters()).minimize(lambda: hidden(model.weight, model.bias))
     assert_close(vector(model), least_squares(X[20:], y[20:]), 1e-3)
 
@@ -268,7 +268,7 @@ def test_data_in_any_form_gives_the_fit_of_a_plain_closure(make, form):
 def test_a_model_that_is_linear_only_near_some_parameters_is_not_factored(shape, p):
     X, y = regression(p=p, dtype=torch.float32)
     w = torch.full((p,), 0.3, requires_grad=True)
-    assert not examined([w], lambda: (X @ shape(w) - y) ** 2).model.is_linear
+    assert not examined([w], lambda: (X @ shape(w) - y) ** 2).problem.is_linear
 
 
 @pytest.mark.parametrize("make", [linear, network])

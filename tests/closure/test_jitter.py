@@ -32,7 +32,7 @@ def test_sums_in_any_order_leave_every_spelling_factored_even_at_a_perfect_fit(n
     for scale in (0, 1):
         tensors = [(scale * t).requires_grad_() for t in (w, w.new_full((1,), 0.5))]
         point = examined(tensors, lambda t=tensors: SPELLINGS[name](features(), targets(), *t))
-        assert point.model.is_linear
+        assert point.problem.is_linear
 
 
 def test_sums_in_any_order_do_not_cost_the_robustness():
@@ -52,5 +52,5 @@ def test_sums_in_any_order_change_neither_the_route_nor_the_outputs_found(name):
     for features in (lambda: X, jittered(X)):
         with twice_differentiable(X.device):
             point = examined(model.parameters(), lambda f=features: squared(model)(f(), y))
-        found.append((point.model.is_linear, all(getattr(point.model, "cuts", []))))
+        found.append((point.problem.is_linear, all(getattr(point.problem, "cuts", []))))
     assert found[0] == found[1] and found[1][1]

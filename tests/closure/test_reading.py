@@ -20,8 +20,7 @@ from support import (
 from torch import nn
 
 from torch_robust_newton import RobustNewton
-from torch_robust_newton._closure.formula import Formula
-from torch_robust_newton._model.loss import profile
+from torch_robust_newton._closure.recording.formula import Formula
 from torch_robust_newton.estimators import Mean
 
 X, Y = classification(40)
@@ -106,8 +105,8 @@ NOT_PLAIN = {
 def test_a_plain_closure_is_read_and_has_the_derivatives_of_autograd_on_any_rows(name):
     tensors, closure = PLAIN[name]()
     point, rows = examined(tensors, closure), torch.tensor([3, 17, 30])
-    assert isinstance(point.model.loss_fn, Formula)
-    part, ones = point.model.on_sample(rows).at(point.theta), ROW_FACTORS.new_ones(3)
+    assert isinstance(point.problem.loss_fn, Formula)
+    part, ones = point.problem.on_sample(rows).at(point.theta), ROW_FACTORS.new_ones(3)
 
     def gradient(scalar):
         parts = torch.autograd.grad(scalar, tensors, create_graph=True)
@@ -121,37 +120,12 @@ def test_a_plain_closure_is_read_and_has_the_derivatives_of_autograd_on_any_rows
 
 @pytest.mark.parametrize("name", NOT_PLAIN)
 def test_any_other_closure_is_probed(name):
-    assert not isinstance(getattr(examined(*NOT_PLAIN[name]()).model, "loss_fn", None), Formula)
-
-
-def test_a_step_calls_a_plain_closure_only_to_read_it_check_it_and_leave_it_at_the_fit():
-    model, calls = linear(), []
-    RobustNewton(model.parameters()).step(lambda: calls.append(0) or bce(model(X)[:, 0]))
-    assert len(calls) == 4
-
-
-@pytest.mark.parametrize("loss", [bce, lambda z: -Y * F.logsigmoid(z) - (1 - Y) * F.logsigmoid(-z)])
-def test_studying_one_row_of_each_kind_gives_the_profile_of_all(loss):
-    model = examined(*layer(lambda z: loss(z[:, 0]))).model
-    assert len(model.loss_fn.kinds(model.origin)[0]) == 2
-    found, expected = model.profile(), profile.study(model.loss_fn, model.origin, model.rows)
-    for name in ("floor", "best", "curvature", "depth", "one_sided"):
-        assert_close(getattr(found, name), getattr(expected, name))
+    assert not isinstance(getattr(examined(*NOT_PLAIN[name]()).problem, "loss_fn", None), Formula)
 
 
 def test_rows_with_one_label_and_different_factors_are_not_of_one_kind():
-    model = examined(*PLAIN["factors"]()).model
-    assert_close(model.profile().depth, ROW_FACTORS * torch.tensor(2.0).log(), 1e-6)
-
-
-def test_a_loop_studies_its_labels_once(monkeypatch):
-    studies, study = [], profile._study_rows
-    monkeypatch.setattr(profile, "_study_rows", lambda *args: studies.append(0) or study(*args))
-    model = linear()
-    optimizer = RobustNewton(model.parameters(), lr=0.2)
-    for seed in range(3):
-        optimizer.step(logistic(model), data=classification(100 + seed, seed=seed))
-    assert len(studies) == 1
+    model = examined(*PLAIN["factors"]()).problem
+    assert_close(model.family().depth, ROW_FACTORS * torch.tensor(2.0).log(), 1e-6)
 
 
 def spoiled(X):

@@ -29,7 +29,7 @@ def test_rejected_outputs_spoil_their_own_rows_alone():
     law = partial(torch.distributions.Poisson, validate_args=True)
     point = examined([w], lambda: -law(X @ w).log_prob(0 * X[:, 0]))
     rates = torch.tensor([[1.0], [-1.0], [2.0], [3.0]], dtype=DOUBLE)
-    assert point.model.loss_fn(rates).nan_to_num(99).tolist() == [1, 99, 2, 3]
+    assert point.problem.loss_fn(rates).nan_to_num(99).tolist() == [1, 99, 2, 3]
 
 
 def test_a_fit_goes_on_where_rows_that_it_set_aside_fail_validation():

@@ -10,8 +10,9 @@ from support import DOUBLE, assert_close, least_squares, regression
 from torch_robust_newton._judge import label_noise, tails
 from torch_robust_newton._judge.judge import judge
 from torch_robust_newton._judge.least_squares import LeastSquares
-from torch_robust_newton._judge.sample import Kind, Sample
+from torch_robust_newton._judge.sample import Sample
 from torch_robust_newton._optimizers import storage
+from torch_robust_newton._problem.family import Kind
 
 
 def judged(X, y, weights=None):

@@ -151,9 +151,9 @@ def test_a_curve_offers_its_outputs_and_their_jacobian():
     assert_close(point.outputs, warp(P, b))
     assert_close(point.slopes, 2 * (warp(P, b) - Q))
     assert_close(point.curvatures, 2 * torch.eye(2, dtype=DOUBLE).expand(30, 2, 2))
-    features = point.model.features(point).take(torch.arange(30))
+    features = point.problem.features(point).take(torch.arange(30))
     assert_close(features, jacobian(lambda b: warp(P, b), b).flatten(1))
-    assert not point.model.is_linear
+    assert not point.problem.is_linear
 
 
 def test_a_network_offers_its_outputs_but_no_features():
@@ -162,7 +162,7 @@ def test_a_network_offers_its_outputs_but_no_features():
     assert_close(point.outputs, model(X))
     assert_close(point.slopes, 2 * (model(X) - y[:, None]))
     assert_close(point.curvatures, torch.full((200, 1, 1), 2.0))
-    assert point.model.features(point) is None
+    assert point.problem.features(point) is None
 
 
 @pytest.mark.parametrize("start", [[1, 0, 0, 0, 1, 0, 0, 0], [1, 0, 0, 0, 1, 0, 0, 0, 1]])
@@ -170,15 +170,15 @@ def test_a_network_offers_its_outputs_but_no_features():
 def test_the_floors_of_a_homography_are_zero(start, units):
     (P, Q), b = 640 * torch.rand(2, 100, 2, dtype=DOUBLE), leaf(start)
     point = examined([b], lambda: ((warp(P, b) - Q) * P.new_tensor([1, units])).square().sum(1))
-    assert point.model.profile(point).floor.abs().max() < 1e-9
+    assert point.problem.family(point).floor.abs().max() < 1e-9
 
 
 def test_the_profile_ignores_the_units_of_the_target():
     (X, y), w = regression(), leaf([0, 0, 0])
     point = examined([w], lambda: (X @ w - 1e-21 * y) ** 2)
-    profile = point.model.profile(point)
-    assert_close(1e21 * profile.best[:, 0], y)
-    assert_close(1e42 * profile.depth, y**2)
+    family = point.problem.family(point)
+    assert_close(1e21 * family.best[:, 0], y)
+    assert_close(1e42 * family.depth, y**2)
 
 
 def test_a_mixture_is_judged_with_all_its_components_at_the_target():
@@ -189,7 +189,7 @@ def test_a_mixture_is_judged_with_all_its_components_at_the_target():
         return -D.Normal(b[:2], b[2:].exp()).log_prob(y[:, None]).logsumexp(dim=1)
 
     point = examined([b], losses)
-    assert_close(point.model.profile(point).floor, torch.full_like(y, np.log(np.pi / 2) / 2), 1e-6)
+    assert_close(point.problem.family(point).floor, torch.full_like(y, np.log(np.pi / 2) / 2), 1e-6)
 
 
 # Each loss takes a predictor z, a dispersion's logarithm a, and a positive target y, and is least
@@ -218,16 +218,16 @@ def test_a_likelihood_is_maximized_and_its_floors_follow_the_dispersion(name, di
 
     b = leaf([0] * (2 + dispersions))
     start = examined([b], lambda: losses(b))
-    start.model.profile(start)
+    start.problem.family(start)
     theta, report = fit(losses, b.tolist())
     expected = optimize.minimize(lambda b: losses(torch.tensor(b)).mean(), b.tolist(), tol=1e-8).x
     assert report.converged
     assert_close(theta, expected, 1e-4)
 
-    point, best = start.model.at(theta), y.log().requires_grad_()
-    profile = point.model.profile(point)
+    point, best = start.problem.at(theta), y.log().requires_grad_()
+    family = point.problem.family(point)
     assert_close(point.outputs[:, 0], X @ theta[:2])
-    assert_close(profile.best[:, 0], best, 1e-5)
-    assert_close(profile.floor, losses(theta, best))
+    assert_close(family.best[:, 0], best, 1e-5)
+    assert_close(family.floor, losses(theta, best))
     curvature = row_derivatives(losses(theta, best).sum(), [best], torch.ones_like(y))[1][0]
-    assert_close(profile.curvature, curvature, 1e-4)
+    assert_close(family.curvature, curvature, 1e-4)

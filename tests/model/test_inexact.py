@@ -15,7 +15,7 @@ from support import (
 )
 
 from torch_robust_newton import RobustNewton
-from torch_robust_newton._model.loss.implicit import Implicit
+from torch_robust_newton._problem.implicit import Implicit
 from torch_robust_newton.estimators import Mean
 
 ROWS, FEATURES = 8000, 140
@@ -24,8 +24,8 @@ ROWS, FEATURES = 8000, 140
 def inexact_point(X, y):
     model = linear(FEATURES)
     point = examined(model.parameters(), squared(model), (X, y))
-    point.model.is_inexact = True
-    assert point.model.design.is_large
+    point.problem.is_inexact = True
+    assert point.problem.design.is_large
     return point
 
 
@@ -43,7 +43,7 @@ def test_a_hessian_follows_the_weights_of_a_few_rows_and_of_all():
     for rows, value in [(slice(500), 0), (slice(300), 3), (slice(None), 0.5)]:
         weights[rows] = value
         assert error(point, X, weights) < 1e-4
-    assert point.model.inexact_hessian.tries_float32
+    assert point.problem.inexact_hessian.tries_float32
     assert_close(error(point, X, 1.02 * weights), 0.02 / 1.02, 1e-4)  # the last one, reused
 
 
@@ -101,4 +101,4 @@ def test_the_bands_of_several_gram_matrices():
     X, y = regression(ROWS, FEATURES)
     A, weights = F.pad(X, (0, 1), value=1), torch.rand(ROWS, 2, dtype=DOUBLE)
     expected = torch.stack([A.T @ (column[:, None] * A) for column in weights.T])
-    assert_close(inexact_point(X, y).model.design.grams(weights), expected)
+    assert_close(inexact_point(X, y).problem.design.grams(weights), expected)

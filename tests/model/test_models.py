@@ -43,7 +43,10 @@ def test_derivatives_match_plain_autograd(name, takes_rows):
         point = examined(model.parameters(), closure, data)
         direction = torch.randn_like(point.theta)
         torch.manual_seed(1)
-        gradients, products = row_derivatives(loss(X, y), point.model.parameters.tensors, direction)
+        losses, trained = loss(X, y), [p for p in model.parameters() if p.requires_grad]
+        parts = torch.autograd.grad(losses.sum(), trained, retain_graph=True, allow_unused=True)
+        used = [tensor for tensor, part in zip(trained, parts) if part is not None]
+        gradients, products = row_derivatives(losses, used, direction)
 
         assert_close(point.row_gradients(), gradients)
         assert_close(point.row_products(direction), products)
@@ -73,7 +76,7 @@ def test_steps_lower_the_loss_and_set_a_gross_outlier_aside(name, optimizer):
 def test_models_that_are_linear_in_their_parameters_take_the_factored_route(name):
     model, X = zoo.build(name)
     point = examined(model.parameters(), lambda: squared(model)(X, torch.ones(len(X)).double()))
-    assert point.model.is_linear
+    assert point.problem.is_linear
 
 
 def test_frozen_and_unused_parameters_stay_put_under_weight_decay():
@@ -139,7 +142,7 @@ def test_batch_norm_statistics_advance_once_per_step(wrap, estimator):
 def test_the_outputs_of_a_network_with_batch_norm_are_found():
     model, X = zoo.build("conv with batch norm")
     point = examined(model.parameters(), lambda: squared(model)(X, torch.ones(len(X)).double()))
-    assert_close(point.model.cuts[0].outputs(), model(X))
+    assert_close(point.problem.cuts[0].outputs(), model(X))
 
 
 def masked_by_a_hook(w):

@@ -38,7 +38,7 @@ def test_the_fit_is_the_ridge_of_the_rows_without_bad_cells(optimizer, how, name
         return (SPELLINGS[name](S, model) - y) ** 2
 
     data = None if how == "captured" else (S, y)
-    assert examined(model.parameters(), closure, data, size).model.design.is_sparse
+    assert examined(model.parameters(), closure, data, size).problem.design.is_sparse
     fit = optimizer(model.parameters(), estimator=Mean(), weight_decay=0.01, chunk_size=size)
     assert fit.minimize(closure, data=data).invalid_rows == 3
     assert_close(vector(model), least_squares(X[3:], y[3:], 0.01), 1e-7)
@@ -49,7 +49,7 @@ def test_the_fit_is_the_ridge_of_the_rows_without_bad_cells(optimizer, how, name
 def test_every_product_of_a_design(is_sparse, has_bias):
     X, model = table()[0], torch.nn.Linear(8, 3, bias=has_bias, dtype=DOUBLE)
     S, A = X.to_sparse() if is_sparse else X, F.pad(X, (0, int(has_bias)), value=1)
-    design = examined(model.parameters(), lambda: model(S).square().sum(dim=1)).model.design
+    design = examined(model.parameters(), lambda: model(S).square().sum(dim=1)).problem.design
     W, C = torch.rand(120, 3, dtype=DOUBLE), torch.randn(3, A.shape[1], dtype=DOUBLE)
     assert design.is_sparse == is_sparse
     assert_close(design.forward(C), A @ C.T)

@@ -190,5 +190,5 @@ def test_a_checkpoint_resumes_with_the_same_rule():
 )
 def test_a_law_that_is_more_than_a_function_of_its_predictor_stays_a_curve(location, is_linear):
     b, (x, y) = parameters([1, 0.5, 0]), torch.rand(2, 50, dtype=DOUBLE)
-    model = examined([b], lambda: -Normal(location(b, x), b[2].exp()).log_prob(y)).model
+    model = examined([b], lambda: -Normal(location(b, x), b[2].exp()).log_prob(y)).problem
     assert (model.likelihood is not None) == is_linear

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from .._model.base import Point, Product
+from .._problem.base import Point, Product
 from .._tools.penalty import Penalty, least_slope
 from .._tools.precision import epsilon
 
@@ -18,7 +18,7 @@ class Objective(ABC):
     """
 
     def __init__(self, point: Point, penalty: Penalty | None) -> None:
-        self.point, self.model, self.penalty = point, point.model, penalty
+        self.point, self.problem, self.penalty = point, point.problem, penalty
         self.decay, self.l1 = (penalty.decay, penalty.l1) if penalty else (None, None)
 
     def value(self, point: Point) -> Tensor:
@@ -42,19 +42,19 @@ class Objective(ABC):
     def gradient_at(self, point: Point) -> Tensor:
         if self.decay is None:
             return self._gradient(point)
-        return self._gradient(point) + self.model.pull(self.decay * point.theta)
+        return self._gradient(point) + self.problem.pull(self.decay * point.theta)
 
     def hessian(self) -> Tensor:
         hessian = self._hessian()
         if self.decay is None:
             return hessian
-        return hessian + self.model.pull(self.model.pull(self.decay.diag()).T)
+        return hessian + self.problem.pull(self.problem.pull(self.decay.diag()).T)
 
     def product(self) -> Product:
-        product, model, decay = self._product(), self.model, self.decay
+        product, problem, decay = self._product(), self.problem, self.decay
         if decay is None:
             return product
-        return lambda vector: product(vector) + model.pull(decay * model.lift(vector))
+        return lambda vector: product(vector) + problem.pull(decay * problem.lift(vector))
 
     def diagonal(self) -> Tensor | None:
         """A positive stand-in for the Hessian's diagonal, if there is a robust one."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._model.base import Point, Product
+from .._problem.base import Point, Product
 from .._tools.penalty import Penalty
 from .._tools.precision import epsilon
 from .._tools.ranks import Rows
@@ -36,7 +36,7 @@ class EstimatedObjective(Objective):
         self.ones = torch.ones_like(point.losses)
 
     def tolerance(self) -> float:
-        share = min(1.0, _SAMPLING_ERRORS**2 * len(self.point.theta) / self.model.rows.total)
+        share = min(1.0, _SAMPLING_ERRORS**2 * len(self.point.theta) / self.problem.rows.total)
         return share * float(self.rounding) / (4 * epsilon(self.ones))
 
     def _value(self, point: Point) -> Tensor:
@@ -49,15 +49,15 @@ class EstimatedObjective(Objective):
 
     def _scalar(self, values: Tensor) -> Tensor:
         if isinstance(self.estimator, BY_BLOCKS):
-            blocks = _blocks(self.estimator, self.model.rows, self.ones)
-            return _combine([block @ values for block in blocks], self.model.rows)
+            blocks = _blocks(self.estimator, self.problem.rows, self.ones)
+            return _combine([block @ values for block in blocks], self.problem.rows)
         return _checked(self.estimator, values)
 
     def _gradient(self, point: Point) -> Tensor:
         """Algorithm 4: the robust mean of the rows' gradients."""
         if isinstance(self.estimator, BY_BLOCKS):
-            blocks = _blocks(self.estimator, self.model.rows, self.ones)
-            return _combine([point.gradient(block) for block in blocks], self.model.rows)
+            blocks = _blocks(self.estimator, self.problem.rows, self.ones)
+            return _combine([point.gradient(block) for block in blocks], self.problem.rows)
         return _checked(self.estimator, point.row_gradients())
 
     def _hessian(self) -> Tensor:
@@ -69,7 +69,7 @@ class EstimatedObjective(Objective):
 
 def robust_hessian(estimator: Estimate, point: Point, weights: Tensor) -> Tensor:
     """Algorithm 5: the robust mean of the rows' Hessians, taken as vectors."""
-    rows = point.model.rows
+    rows = point.problem.rows
     if isinstance(estimator, BY_BLOCKS):
         hessian = _combine([point.hessian(b) for b in _blocks(estimator, rows, weights)], rows)
     else:
@@ -82,7 +82,7 @@ def robust_hessian(estimator: Estimate, point: Point, weights: Tensor) -> Tensor
 
 def robust_product(estimator: Estimate, point: Point, weights: Tensor) -> Product:
     """A robust mean of the rows' products. It is close to linear in the vector, but not exactly."""
-    rows = point.model.rows
+    rows = point.problem.rows
     if not isinstance(estimator, BY_BLOCKS):
         return lambda vector: _checked(estimator, weights[:, None] * point.row_products(vector))
     blocks = _blocks(estimator, rows, weights)

@@ -4,7 +4,7 @@ from copy import copy
 
 from torch import Tensor
 
-from .._model.base import Point, Product
+from .._problem.base import Point, Product
 from .._tools.penalty import Penalty
 from .._tools.precision import epsilon, widen
 from .base import Objective
@@ -12,27 +12,28 @@ from .estimated import Estimate, robust_hessian, robust_product
 
 
 class WeightedObjective(Objective):
-    """A weighted mean of the losses. `weights` are the `trust` in each row times its sample weight.
+    """A weighted mean of the losses. `weights` include the sample weights.
 
     The value counts from each loss's `floor`. If `weight_slopes` are set to the weights'
-    derivatives by the losses, the whole Hessian allows for them.
+    derivatives by the losses, the whole Hessian allows for them. `kept` rows are not set aside.
     """
 
     def __init__(
         self,
         point: Point,
         penalty: Penalty | None,
-        trust: Tensor,
+        weights: Tensor,
         hessian_estimator: Estimate | None = None,
         floor: Tensor | float = 0.0,
+        kept: Tensor | bool = True,
     ) -> None:
         super().__init__(point, penalty)
-        self.trust, self.hessian_estimator, self.floor = trust, hessian_estimator, floor
-        self.weights = self.model.rows.weighted(trust)
+        self.weights, self.hessian_estimator, self.floor = weights, hessian_estimator, floor
+        self.kept = (weights > 0) & kept
         self.weight_slopes: Tensor | None = None
         self._local_total = self.weights.sum()
         # A trial of the judge's may keep no row at all, and then simply does not move.
-        self.total = self.model.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
+        self.total = self.problem.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
 
     def diagonal(self) -> Tensor:
         diagonal = self._mean(self.point.diagonal(self.weights))
@@ -49,7 +50,7 @@ class WeightedObjective(Objective):
         gradient, hessian = map(self._mean, sums)
         if self.decay is None:
             return gradient, hessian
-        directions = self.model.lift(axes)
+        directions = self.problem.lift(axes)
         decayed = directions * self.decay
         return gradient + decayed @ self.point.theta, hessian + decayed @ directions.T
 
@@ -69,7 +70,7 @@ class WeightedObjective(Objective):
         return float(self.rounding) / epsilon(self.total) ** 0.5
 
     def _mean(self, local_sum: Tensor) -> Tensor:
-        return self.model.rows.sum(local_sum) / self.total
+        return self.problem.rows.sum(local_sum) / self.total
 
     def _value(self, point: Point) -> Tensor:
         terms = weighted(point.losses - self.floor, self.weights)
@@ -80,10 +81,10 @@ class WeightedObjective(Objective):
 
     def _rounding(self) -> Tensor:
         rounding = self._mean(self.weights @ self.point.rounding)
-        if self.model.reaches_its_floors() or not isinstance(self.floor, Tensor):
+        if self.problem.reaches_its_floors() or not isinstance(self.floor, Tensor):
             return rounding
         # A cross-entropy is rounded as its unit is, however small it gets.
-        return rounding + epsilon(rounding) * self.model.typical_slope
+        return rounding + epsilon(rounding) * self.problem.typical_slope
 
     def _gradient(self, point: Point) -> Tensor:
         return self._mean(point.gradient(self.weights))
@@ -103,7 +104,7 @@ class WeightedObjective(Objective):
         return lambda vector: self._mean(product(vector))
 
     def _relative_weights(self) -> Tensor:
-        return self.weights * (self.model.rows.total / self.total)
+        return self.weights * (self.problem.rows.total / self.total)
 
 
 def weighted(values: Tensor, weights: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""Calling the closure: on which rows, how repeatably, and where its model ends."""
+"""The adapter from a closure to a `Problem`. Start at `infer.py`."""

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks, Rows
-from .cells import valid_rows
+from .._tools.sample_weight import WeightsLike, checked_weights
+from .._tools.validity import valid_rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike
-from .formula import Memo
-from .weights import WeightsLike, checked_weights
+from .recording.formula import Memo
 
 
 class Batch:

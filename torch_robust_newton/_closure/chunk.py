@@ -11,11 +11,11 @@ from .._tools.parameters import Parameters
 from .._tools.precision import agree, epsilon, probe, signed_probe, typical
 from .._tools.process import hold, switches_for
 from .data import Closure, Data
-from .graph import Graph
-from .modes import RESULT, Capture, Captured, Key
-from .reading import Plain, read_plain
+from .recording.graph import Graph
+from .recording.modes import RESULT, Capture, Captured, Key
+from .recording.reading import Plain, read_plain
+from .recording.trace import Recorder
 from .replay import Replay
-from .trace import Recorder
 from .validation import Lenient, is_about_parameters
 
 # How torch's losses, distributions and factorizations refuse a value outside their domain.

@@ -15,7 +15,7 @@ from .._tools.sparse import (
     selectable,
     take_rows,
 )
-from .cells import valid_rows
+from .._tools.validity import valid_rows
 
 Closure = Callable[..., Tensor]
 DataLike = Tensor | Sequence[Tensor] | Mapping[str, Tensor]

@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
+from .._problem.family import Kind
 from .rule import Finding
-from .sample import MANY_TIES, Kind, Sample
+from .sample import MANY_TIES, Sample
 from .screen import Screen
 from .statistics import mean, quantile
 from .textbook import FEW_ROWS
@@ -19,6 +20,12 @@ _NEAR, _HARDLY_ANY = 0.4, 0.08
 # The logarithm of 30.
 _OUTGROWN = 3.4
 
+UNKNOWN = (
+    "This loss is of no known family, so only rows whose loss is grossly out are set aside. A "
+    "known one is least where a row's own output matches its target, and rises on both sides. If "
+    "yours is such, call the model once, on all rows, and use plain torch operations. For a plain "
+    "fit, pass estimator=Mean()."
+)
 UNSETTLED = (
     "The rows do not settle which of them are bad: another choice is about as likely, and gives "
     "another fit. Inspect report.weights, and mark any row known to be bad as NaN."

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._problem.family import Kind
 from .._tools.precision import epsilon, widen
 from ..estimators._base import Estimator
 from ..estimators._statistics import magnitude, median
 from .judge import judge
 from .least_squares import LeastSquares
-from .sample import Kind, Sample
+from .sample import Sample
 
 
 @dataclass(frozen=True)

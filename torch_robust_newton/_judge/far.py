@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .sample import Fit, Kind, Sample
+from .._problem.family import Kind
+from .sample import Fit, Sample
 from .screen import Screen
 from .start import l1_pull
 from .statistics import mean, ranks, running_sums, standardized

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from .._problem.family import Kind
 from . import doubts, labels, regression
 from .rule import Finding, Radius, Rule
-from .sample import Kind, Sample
+from .sample import Sample
 from .screen import Screen
 from .statistics import mean
 

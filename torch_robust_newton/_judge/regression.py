@@ -5,11 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._problem.family import Kind
 from . import curves, doubts, far, start, tails, textbook
 from .far import Group
 from .folds import HeldOut
 from .rule import Cutoff, Finding
-from .sample import MANY_TIES, Fit, Kind, Sample
+from .sample import MANY_TIES, Fit, Sample
 from .screen import Screen
 from .start import MAJORITY
 from .statistics import mean, quantile, ranks

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._problem.family import Kind
 from .far import Group
 from .label_noise import Noise
-from .sample import Fit, Kind, Sample
+from .sample import Fit, Sample
 from .screen import Metric
 from .tails import Scale
 

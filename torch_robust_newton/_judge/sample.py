@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import Enum
 from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from .._problem.family import Kind
 from .._tools.precision import probe
 
 # The commonest target is a tie if this share of the rows have it.
@@ -17,18 +17,6 @@ _TIE = 0.05
 MANY_TIES = 0.2
 # The Newton steps of a refit.
 MOST_STEPS = 25
-
-
-class Kind(Enum):
-    MEASUREMENTS = "measurements"
-    # Some rows can be fitted ever better, as a count of zero can.
-    COUNTS = "counts"
-    LABELS = "labels"
-
-    @property
-    def needs_prior(self) -> bool:
-        """Whether a fit could grow without end."""
-        return self in (Kind.COUNTS, Kind.LABELS)
 
 
 @dataclass(frozen=True)

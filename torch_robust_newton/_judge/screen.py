@@ -6,9 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._problem.family import Kind
 from .._tools.products import product
 from ..estimators._statistics import median
-from .sample import Kind, Sample
+from .sample import Sample
 from .statistics import mean, quantile
 
 # Centres and spreads come from this many cells at most, but from no fewer rows than this.

@@ -26,6 +26,8 @@ _NEAREST_SHARE, _GAP = 0.3, 1.6
 _CHANCE_GAP = 2.0
 # How far into a gap the limit lies, in the logarithm. Its start would cut off the good rows' tail.
 _INTO_GAP = 0.6
+# Huber's bound starts at so many median residuals, and grows by as many in this many batches.
+_FIRST_BOUND, _BOUND_BATCHES = 2.5, 100
 # Fewer rows than this show no gap.
 _MIN_ROWS = 10
 
@@ -55,6 +57,16 @@ class Residuals:
 
     def suits(self, history: object) -> bool:
         return isinstance(history, ResidualHistory) and history.shape == self.targets.shape[1:]
+
+    def bounded(self, weights: Weights, history: object) -> Weights:
+        """With Huber's bound, for Newton steps, which would bend to each batch's bad rows.
+
+        No gap could show then. The bound recedes, so that a skewed target gets its mean in the end.
+        """
+        assert isinstance(history, ResidualHistory)
+        bound = _FIRST_BOUND * (1 + history.batches / _BOUND_BATCHES)
+        factors = (bound / self.scores(history)).nan_to_num(1).clamp_max(1)
+        return Weights(weights.robustness, weights.gradient * factors)
 
     def scores(self, history: "ResidualHistory") -> Tensor:
         """The sizes of the residuals, in units that stay the same as the model learns."""

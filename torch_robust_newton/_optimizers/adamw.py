@@ -15,17 +15,18 @@ from torch.optim.optimizer import ParamsT
 from .._closure.batch import check_closure
 from .._closure.chunk import checked_losses
 from .._closure.data import Closure, Data, DataLike
-from .._closure.weights import WeightsLike, checked_weights
 from .._online.base import Weights
+from .._solver.memory import Memory
 from .._tools.checks import check_range
 from .._tools.ranks import Ranks
+from .._tools.sample_weight import WeightsLike, checked_weights
 from .._training.closure import Histories, Judged, judged_backward, name_of, remembered
 from .._training.host import Alarms
 from .._training.watcher import LossCall, Watcher
 from .._weighing.account import Account
+from . import saved_memory
 from .checkpoint import Checkpointed
 from .frameworks import USE_A_LOSS_MODULE, check_trainer
-from .memory import Memory
 from .report import LazyReport, Report
 
 # On these devices, torch's fused update can skip a step without asking the host.
@@ -171,7 +172,9 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
     def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
         groups = checkpoint.get("param_groups", ())
         is_adamws = all("betas" in group and not group.get("memory") for group in groups)
-        return Memory() if is_adamws and "memory" not in checkpoint else Memory.load(checkpoint)
+        return (
+            Memory() if is_adamws and "memory" not in checkpoint else saved_memory.load(checkpoint)
+        )
 
     @cached_property
     def _alarms(self) -> Alarms:
@@ -195,11 +198,11 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         names = [name] if name in known else [key for key in known if key not in self._names_in_use]
         self.zero_grad()
         candidates = [known[key] for key in names]
-        judged = judged_backward(losses, shares, call, candidates, self.defaults["differentiable"])
-        if judged.terms is None or judged.history is None:
+        again = self.defaults["differentiable"]
+        judged = judged_backward(losses, shares, call, candidates, self._alarms, again)
+        if judged.history is None:
             return judged, known
         self._names_in_use.add(name)
-        self._alarms.check(judged.terms, judged.history)
         return judged, remembered(known, name, judged)
 
     def _update(self) -> Tensor | bool:

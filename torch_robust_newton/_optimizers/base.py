@@ -13,24 +13,25 @@ from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global
 
 from .._closure.batch import Batch
 from .._closure.data import Closure, DataLike
-from .._closure.formula import Memo
-from .._closure.weights import WeightsLike
-from .._model.route.choice import build_model
-from .._steps.verdict import Verdict
+from .._closure.recording.formula import Memo
+from .._solver.memory import Memory
+from .._solver.method import Method
+from .._solver.standard_errors import standard_errors
+from .._steps import loop
 from .._tools.checks import check_count
 from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
 from .._tools.process import twice_differentiable
 from .._tools.ranks import Ranks, check_group
-from .._weighing.account import Account
+from .._tools.sample_weight import WeightsLike
+from . import saved_memory
 from .checkpoint import Checkpointed
 from .frameworks import check_trainer
-from .memory import Memory
-from .method import Method
-from .network_problem import NetworkProblem
-from .problem import Problem
+from .posed import Posed
 from .report import Report
-from .run import Run, conclude, progress_bar
-from .standard_errors import standard_errors
+from .run import Run, progress_bar
+
+# The level of the stack that called `minimize`, past the two frames that keep the compiler out.
+_CALLER = 4
 
 
 class RobustOptimizer(Checkpointed):
@@ -85,20 +86,23 @@ class RobustOptimizer(Checkpointed):
         check_trainer(is_sharded=self._group is not None)
         run = self._run or Run(max_steps=1)
         if (setup := (self._setup(), id(closure), id(data), id(sample_weight))) != run.setup:
-            run.setup, run.problem = setup, None
-        with self._atomic(closure, data, sample_weight, run.problem) as problem:
-            problem.model.is_inexact = True
-            outcome = problem.step(self._memory, run is self._run, run.outcome is None)
-            ranks = problem.model.rows.ranks
-            problem.parameters.write(_finite(ranks.first(outcome.theta)))
-            is_outdated = ranks.any(self._has_hooks() or not problem.batch.is_reusable)
+            run.setup, run.posed = setup, None
+        with self._atomic(closure, data, sample_weight, run.posed) as posed:
+            posed.solver.problem.is_inexact = True
+            theta, is_full_batch = posed.parameters.read(), run is self._run
+            outcome = posed.solver.step(
+                theta, self._memory, posed.lr, is_full_batch, run.outcome is None
+            )
+            posed.parameters.write(_finite(posed.ranks.first(outcome.theta)))
+            is_outdated = posed.ranks.any(self._has_hooks() or not posed.batch.is_reusable)
             if is_outdated or not run.goes_on_after(outcome):
-                problem.batch.refresh()
-            problem.batch.commit()
-            run.problem = None if is_outdated else problem
-            self._memory, self.report, run.outcome = outcome.memory, outcome.report, outcome
+                posed.batch.refresh()
+            posed.batch.commit()
+            run.posed = None if is_outdated else posed
+            self._memory, self.report, run.outcome = outcome.memory, posed.report(outcome), outcome
         return outcome.loss
 
+    @torch._disable_dynamo
     def minimize(
         self,
         closure: Closure,
@@ -119,42 +123,34 @@ class RobustOptimizer(Checkpointed):
             max_steps: The most steps to take.
             progress: Whether to show a tqdm bar.
         """
-        report, _, messages = self._minimize(
-            closure, data=data, sample_weight=sample_weight, max_steps=max_steps, progress=progress
-        )
-        for message in messages:
-            warnings.warn(message, stacklevel=2)
-        return report
-
-    @torch._disable_dynamo
-    def _minimize(
-        self,
-        closure: Closure,
-        *,
-        data: DataLike | None = None,
-        sample_weight: WeightsLike | None = None,
-        max_steps: int = 100,
-        progress: bool = False,
-    ) -> tuple[Report, Account | None, list[str]]:
-        """`minimize`, its account of the rows, and its warnings. The first says why it failed."""
         check_count("max_steps", max_steps)
-        run = self._run = Run(max_steps)
-        history = run.history
+        run = Run(max_steps)
+
+        def step(_: Report | None) -> Report:
+            self.step(closure, data=data, sample_weight=sample_weight)
+            assert self.report is not None
+            run.history += self.report.history
+            advance(run.history[-1])
+            return self.report
+
+        def has_ended(_: Report) -> bool:
+            # A hook may have changed the groups since the verdict.
+            return (
+                run.outcome is not None
+                and run.outcome.has_ended()
+                and run.setup[0] == self._setup()
+            )
+
         try:
+            self._run = run
             with progress_bar(max_steps, progress) as advance:
-                while len(history) < max_steps:
-                    self.step(closure, data=data, sample_weight=sample_weight)
-                    assert run.outcome is not None
-                    history += run.outcome.report.history
-                    advance(history[-1])
-                    # A hook may have changed the groups since the verdict.
-                    if run.outcome.verdict is not Verdict.MOVING and run.setup[0] == self._setup():
-                        break
+                last = loop.fit(step, has_ended, max_steps)
         finally:
             self._run = None
-        assert run.outcome is not None
-        self.report, messages = conclude(run.outcome, history)
-        return self.report, run.outcome.account, messages
+        self.report, messages = run.conclude(last)
+        for message in messages:
+            warnings.warn(message, stacklevel=_CALLER)
+        return self.report
 
     @torch._disable_dynamo
     def standard_errors(
@@ -168,13 +164,13 @@ class RobustOptimizer(Checkpointed):
 
         Pass the closure, data and weights of the fit. Frozen and unused parameters get NaN.
         """
-        with self._atomic(closure, data, sample_weight, None) as problem:
-            theta = problem.parameters.read()
-            errors = problem.parameters.split(standard_errors(problem, self._memory))
-            problem.parameters.write(theta)
-            problem.batch.refresh()
-            problem.batch.undo()
-        found = dict(zip(problem.parameters.tensors, errors))
+        with self._atomic(closure, data, sample_weight, None) as posed:
+            theta = posed.parameters.read()
+            errors = posed.parameters.split(standard_errors(posed.solver, theta, self._memory))
+            posed.parameters.write(theta)
+            posed.batch.refresh()
+            posed.batch.undo()
+        found = dict(zip(posed.parameters.tensors, errors))
         return [found.get(t, torch.full_like(t.detach(), torch.nan)) for t in self._tensors()]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -191,7 +187,7 @@ class RobustOptimizer(Checkpointed):
 
     def _save_memory(self, checkpoint: dict[str, Any]) -> None:
         """torch.distributed.checkpoint needs a tensor, by which it tells a state's device."""
-        self._memory.save(checkpoint, torch.zeros(1, device="cpu"))
+        saved_memory.save(self._memory, checkpoint, torch.zeros(1, device="cpu"))
 
     def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
         checkpoint.setdefault("state", {})  # it also drops a state that holds nothing
@@ -231,8 +227,8 @@ class RobustOptimizer(Checkpointed):
         closure: Closure | None,
         data: DataLike | None,
         sample_weight: WeightsLike | None,
-        problem: Problem | None,
-    ) -> Iterator[Problem]:
+        posed: Posed | None,
+    ) -> Iterator[Posed]:
         """The problem to work on. If anything is raised, on any rank, all is put back."""
         ranks = Ranks(self._group, device_of(self.param_groups))
         memory, report, theta, batch = self._memory, self.report, None, None
@@ -242,13 +238,13 @@ class RobustOptimizer(Checkpointed):
                 theta = parameters.read()
                 if sample_weight is not None:
                     self._method.check_weighable()
-                if problem is None:
+                if posed is None:
                     batch = Batch(closure, data, self._chunk_size, sample_weight, self._memo)
                     _check_in_step(parameters, memory, ranks)
                     parameters.write(_finite(ranks.first(theta)))
-                    problem = _pose(batch, parameters, ranks, self._method)
-                batch = problem.batch
-                yield problem
+                    posed = Posed(batch, parameters, ranks, self._method)
+                batch = posed.batch
+                yield posed
         except BaseException:
             if theta is not None:
                 parameters.write(theta)
@@ -256,12 +252,6 @@ class RobustOptimizer(Checkpointed):
             if batch is not None:
                 batch.undo()
             raise
-
-
-def _pose(batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> Problem:
-    model = build_model(batch, parameters, ranks, method.needs)
-    kind = NetworkProblem if NetworkProblem.suits(batch, model, method) else Problem
-    return kind(batch, model, method)
 
 
 def _check_in_step(parameters: Parameters, memory: Memory, ranks: Ranks) -> None:

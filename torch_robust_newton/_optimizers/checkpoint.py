@@ -4,7 +4,8 @@ from typing import Any
 
 import torch
 
-from .memory import FORMAT_VERSION, Memory
+from .._solver.memory import Memory
+from . import saved_memory
 from .report import Report
 
 
@@ -42,13 +43,18 @@ class Checkpointed(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         """Public classes and plain values only, so that a pickle outlives the private layout."""
-        plain = {"_memory": self._memory.plain(), "format_version": FORMAT_VERSION}
+        plain = {
+            "_memory": saved_memory.plain(self._memory),
+            "format_version": saved_memory.FORMAT_VERSION,
+        }
         return super().__getstate__() | plain | {"report": self.report}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_memory" in state:  # `load_state_dict` calls this too, with the groups alone
             state = dict(state)
-            state["_memory"] = Memory.from_plain(state["_memory"], state.pop("format_version", 2))
+            state["_memory"] = saved_memory.from_plain(
+                state["_memory"], state.pop("format_version", 2)
+            )
         super().__setstate__(state)
         self._reserve_places()
 
@@ -56,10 +62,10 @@ class Checkpointed(torch.optim.Optimizer):
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
     def _save_memory(self, checkpoint: dict[str, Any]) -> None:
-        self._memory.save(checkpoint)
+        saved_memory.save(self._memory, checkpoint)
 
     def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
-        return Memory.load(checkpoint)
+        return saved_memory.load(checkpoint)
 
     def _reserve_places(self) -> None:
         """For torch.distributed.checkpoint, which loads only the keys that a live group has."""

@@ -7,13 +7,13 @@ from torch.optim.optimizer import ParamsT
 
 from .._aggregate.estimated import Estimate
 from .._judge.estimator import AdaptiveWeights
+from .._solver.method import Method
 from .._steps.directions.base import steepest_descent
 from .._steps.directions.conjugate_gradient import ConjugateGradient
 from .._steps.directions.direct import newton_direction
 from .._steps.line_search import Backtracking
 from .._tools.checks import check_range
 from .base import RobustOptimizer
-from .method import Method
 
 
 class RobustNewton(RobustOptimizer):

@@ -6,23 +6,37 @@ from dataclasses import dataclass, field, replace
 
 from tqdm.auto import tqdm
 
+from .._solver.solver import Outcome
 from .._steps.verdict import Verdict
-from .problem import Outcome, Problem
+from .posed import Posed
 from .report import Report
 
 
 @dataclass
 class Run:
-    """What `minimize` shares between its steps. `problem` holds for that `setup` alone."""
+    """What `minimize` shares between its steps. `posed` holds for that `setup` alone."""
 
     max_steps: int
     history: list[float] = field(default_factory=list)
     setup: tuple = ()
-    problem: Problem | None = None
+    posed: Posed | None = None
     outcome: Outcome | None = None
 
     def goes_on_after(self, outcome: Outcome) -> bool:
         return outcome.verdict is Verdict.MOVING and len(self.history) + 1 < self.max_steps
+
+    def conclude(self, last: Report) -> tuple[Report, list[str]]:
+        """The report of all steps, from that of the `last`, and the warnings."""
+        outcome, steps = self.outcome, len(self.history)
+        assert outcome is not None
+        reason, ending = last.reason, outcome.verdict.value
+        if outcome.verdict is Verdict.MOVING:
+            stop = f"Stopped at max_steps={steps}."
+            reason = f"{stop} {reason}"
+            ending = f"{stop} {ending} Raise max_steps, or call minimize() again to go on."
+        report = replace(last, reason=reason, steps=steps, history=self.history)
+        doubts = list(outcome.weighing.account.doubts) if outcome.weighing else []
+        return report, doubts if report.converged else [ending, *doubts]
 
 
 @contextmanager
@@ -39,15 +53,3 @@ def progress_bar(max_steps: int, is_shown: bool) -> Iterator[Callable[[float], N
 
         yield advance
         bar.total = bar.n
-
-
-def conclude(outcome: Outcome, history: list[float]) -> tuple[Report, list[str]]:
-    """The report of all steps, and the warnings."""
-    reason, ending = outcome.report.reason, outcome.verdict.value
-    if outcome.verdict is Verdict.MOVING:
-        stop = f"Stopped at max_steps={len(history)}."
-        reason = f"{stop} {reason}"
-        ending = f"{stop} {ending} Raise max_steps, or call minimize() again to go on."
-    report = replace(outcome.report, reason=reason, steps=len(history), history=history)
-    doubts = list(outcome.account.doubts) if outcome.account else []
-    return report, doubts if report.converged else [ending, *doubts]

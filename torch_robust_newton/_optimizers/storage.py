@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._judge.label_noise import Noise
 from .._judge.rule import Cutoff, Radius, Rule
-from .._judge.sample import Kind
 from .._judge.screen import Metric
 from .._judge.tails import Scale
 from .._online import LabelHistory, ResidualHistory
+from .._problem.family import Kind
 
 # These names, and the fields of these classes, are part of the checkpoint format.
 _RECORDS: dict[str, type] = {

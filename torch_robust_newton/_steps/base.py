@@ -7,7 +7,7 @@ from typing import Protocol
 from torch import Tensor
 
 from .._aggregate.base import Objective
-from .._model.base import Point
+from .._problem.base import Point
 from .directions.base import non_finite_error
 
 

@@ -1,6 +1,6 @@
 """Which kind of Newton step suits a model and its penalty."""
 
-from .._model.base import Model
+from .._problem.base import Problem
 from .._tools.penalty import Penalty
 from .base import Stepper
 from .damped import Damped
@@ -14,22 +14,22 @@ from .trust_region import TrustRegion
 
 
 def newton_stepper(
-    model: Model,
+    problem: Problem,
     penalty: Penalty | None,
     direction: Direction,
     line_search: Backtracking | None,
     has_true_hessian: bool,
 ) -> Stepper:
     if penalty and penalty.l1 is not None:
-        if not model.has_features:
+        if not problem.has_features:
             raise ValueError(
                 "A Newton step with l1 needs a linear model or a curve with few parameters, and "
                 "this model is a network. Use RobustGradientDescent, or weight_decay instead."
             )
         curvature = Whole if direction is newton_direction else ByProducts
         stepper = LineSearchStep(ProximalNewton(curvature), line_search)
-    elif not model.is_linear and model.has_features and has_true_hessian and line_search:
+    elif not problem.is_linear and problem.has_features and has_true_hessian and line_search:
         return TrustRegion(line_search)
     else:
         stepper = LineSearchStep(Smooth(direction), line_search)
-    return stepper if model.is_linear else Damped(stepper)
+    return stepper if problem.is_linear else Damped(stepper)

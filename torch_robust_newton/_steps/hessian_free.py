@@ -40,7 +40,7 @@ class HessianFree:
 
 def _adapted(move: Move, damping: float, lr: float, objective: Objective) -> Move:
     """`move` with the next damping. It is not final if only the damping kept it short."""
-    size = float(objective.model.rows.ranks.first(move.direction.square().sum()))
+    size = float(objective.problem.rows.ranks.first(move.direction.square().sum()))
     slope, restraint = 2 * move.predicted, damping * size
     promised = lr * slope - lr**2 * (slope - restraint) / 2
     if move.predicted <= move.rounding:
@@ -55,14 +55,14 @@ def _adapted(move: Move, damping: float, lr: float, objective: Objective) -> Mov
 def left_to_gain(objective: Objective) -> float:
     """The mean loss above the rows' floors, with the penalty."""
     assert isinstance(objective, WeightedObjective)
-    point, model = objective.point, objective.model
-    excess = weighted(model.profile(point).excess(point.losses).clamp_min(0), objective.weights)
-    mean = model.rows.sum(excess.sum()) / objective.total
+    point, problem = objective.point, objective.problem
+    excess = weighted(problem.family(point).excess(point.losses).clamp_min(0), objective.weights)
+    mean = problem.rows.sum(excess.sum()) / objective.total
     return float(mean + objective.penalty(point.theta) if objective.penalty else mean)
 
 
 def _polyak_curvature(objective: Objective) -> float:
     """The curvature of a parabola that reaches the floor: Polyak's step, which has no units."""
     least = torch.finfo(objective.gradient.dtype).tiny ** 0.5
-    slope = objective.model.rows.ranks.first(widen(objective.gradient).square().sum())
+    slope = objective.problem.rows.ranks.first(widen(objective.gradient).square().sum())
     return max(float(slope) / (2 * max(left_to_gain(objective), least)), least)

@@ -38,7 +38,7 @@ class Smooth:
 
     def __call__(self, objective: Objective, damping: float, lr: float) -> Proposal:
         step, is_convex = self.find_direction(objective, damping)
-        return Proposal(objective.model.lift(step), objective.gradient @ step, is_convex)
+        return Proposal(objective.problem.lift(step), objective.gradient @ step, is_convex)
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,10 @@ class LineSearchStep:
         return self.descend(objective, 0.0, lr)
 
     def descend(self, objective: Objective, damping: float, lr: float) -> Move:
-        start, model, value = objective.point, objective.model, starting_value(objective)
+        start, problem, value = objective.point, objective.problem, starting_value(objective)
         proposal = self.propose(objective, damping, lr)
         # Ranks may round differently, and must not come to different decisions.
-        first = model.rows.ranks.first
+        first = problem.rows.ranks.first
         readings = torch.stack([value, proposal.slope, objective.rounding])
         level, slope, rounding = first(readings).tolist()
         direction, is_convex = first(proposal.direction), proposal.is_convex
@@ -66,7 +66,7 @@ class LineSearchStep:
             raise non_finite_error("step")
 
         def change_at(length: float) -> float:
-            move.point = model.at(_moved(objective, length * direction))
+            move.point = problem.at(_moved(objective, length * direction))
             move.achieved = move.value - float(objective.value(move.point))
             return -move.achieved
 

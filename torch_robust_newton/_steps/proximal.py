@@ -34,7 +34,7 @@ class ProximalNewton:
 
     def __call__(self, objective: Objective, damping: float, lr: float) -> Proposal:
         proposal = self._solve(objective, damping, lr or 1.0)
-        ranks = objective.model.rows.ranks
+        ranks = objective.problem.rows.ranks
         if ranks.any(not proposal.is_convex) and (safer := objective.convexified()) is not None:
             proposal = self._solve(safer, damping, lr or 1.0)
         if not proposal.is_convex and not proposal.direction.any():
@@ -43,7 +43,7 @@ class ProximalNewton:
 
     def _solve(self, objective: Objective, damping: float, lr: float) -> Proposal:
         assert objective.l1 is not None
-        coordinates = Pinned(objective.model, objective.l1 > 0)
+        coordinates = Pinned(objective.problem, objective.l1 > 0)
         curvature = self.curvature(objective, coordinates, damping)
         if not math.isfinite(curvature.scales.sum()):
             raise non_finite_error("curvature")

@@ -28,7 +28,7 @@ class Quadratic:
         self.objective, self.hessian = objective, hessian
         spectrum = decompose(objective, hessian, positive_scales(scales, 0))
         # Ranks may round differently, and must not come to different decisions.
-        self._first = objective.model.rows.ranks.first
+        self._first = objective.problem.rows.ranks.first
         axes, slopes = spectrum.axes, spectrum.components
         if spectrum.has_weak_axes:
             matters = spectrum.matters(objective.rounding)
@@ -60,7 +60,7 @@ class Quadratic:
     def lifted(self, step: np.ndarray) -> Tensor:
         """A step as a change in θ."""
         direction = self._axes @ self._axes.new_tensor(step)
-        return self.objective.model.lift(direction.to(self.hessian.dtype))
+        return self.objective.problem.lift(direction.to(self.hessian.dtype))
 
     def along_axes(self, gradient: Tensor) -> np.ndarray:
         return self._read(widen(gradient) @ self._axes)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from .._aggregate.base import Objective
-from .._model.base import Point
+from .._problem.base import Point
 from .base import Move, starting_value
 from .directions.base import no_curvature_error
 from .line_search import Backtracking
@@ -43,7 +43,7 @@ class TrustRegion:
         self, objective: Objective, damping: float = 0.0, lr: float = 1.0, is_first: bool = False
     ) -> Move:
         readings = torch.stack([starting_value(objective), objective.rounding])
-        value, rounding = objective.model.rows.ranks.first(readings).tolist()
+        value, rounding = objective.problem.rows.ranks.first(readings).tolist()
         safe = Quadratic.of(objective.convexified() or objective)
         if not safe.is_convex and not safe.hessian.any():
             raise no_curvature_error()
@@ -115,7 +115,7 @@ def _advance(
     objective = quadratic.objective
 
     def reach(step: np.ndarray) -> tuple[Point, float]:
-        point = objective.model.at(move.point.theta + quadratic.lifted(step))
+        point = objective.problem.at(move.point.theta + quadratic.lifted(step))
         gain = move.value - float(objective.value(point))
         return point, gain if math.isfinite(gain) else -math.inf
 

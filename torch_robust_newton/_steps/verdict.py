@@ -67,7 +67,7 @@ def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bo
     if move.predicted > move.rounding:
         # With features, the rounding of θ is part of that of the loss.
         theta = objective.point.theta
-        return not objective.model.has_features and bool(
+        return not objective.problem.has_features and bool(
             move.direction.norm() <= 8 * epsilon(theta) * theta.norm()
         )
     # Below rounding the value says nothing, but the derivatives are good for a few digits more.
@@ -78,7 +78,7 @@ def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bo
 
 def _is_flat(objective: Objective) -> bool:
     """Whether the gradient is negligible for its curvature. Its size alone depends on units."""
-    point, rows = objective.point, objective.model.rows
+    point, rows = objective.point, objective.problem.rows
     diagonal = objective.diagonal()
     if diagonal is None:
         diagonal = rows.sum(point.diagonal(torch.ones_like(point.losses))) / rows.total
@@ -87,43 +87,43 @@ def _is_flat(objective: Objective) -> bool:
 
 def _is_on_plateau(objective: Objective) -> bool:
     """Whether a curve has a parameter that could double, or change by 1, to no effect."""
-    model = objective.model
-    if model.is_linear or not (model.has_features and isinstance(objective, WeightedObjective)):
+    problem = objective.problem
+    if problem.is_linear or not (problem.has_features and isinstance(objective, WeightedObjective)):
         return False
     curvatures = (objective.convexified() or objective).hessian().diagonal().abs()
     effects = curvatures * objective.point.theta.square().clamp_min(1)
     is_idle = effects <= objective.rounding
-    if not model.rows.any(is_idle):
+    if not problem.rows.any(is_idle):
         return False
-    return model.rows.any(is_idle & ((curvatures > 0) | _has_effect_elsewhere(objective)))
+    return problem.rows.any(is_idle & ((curvatures > 0) | _has_effect_elsewhere(objective)))
 
 
 def _has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
     """False for the coordinates that are idle on purpose, as an embedding's padding row is."""
-    model, theta = objective.model, objective.point.theta
+    problem, theta = objective.problem, objective.point.theta
     found = torch.zeros_like(theta, dtype=torch.bool)
     near_zero, near_theta = probe(theta) / 1000, theta + probe(theta) / 4
     for other in (near_zero, near_theta):
-        point = model.at(other)
-        if model.rows.tally(~point.losses.isfinite()) == 0:
-            found |= model.rows.sum(point.gradient(objective.weights)) != 0
+        point = problem.at(other)
+        if problem.rows.tally(~point.losses.isfinite()) == 0:
+            found |= problem.rows.sum(point.gradient(objective.weights)) != 0
     return found
 
 
 def _runs_away(objective: Objective, move: Move) -> bool:
     """Whether one-sided losses are being driven to their floor at infinity."""
-    point, model, penalty = objective.point, objective.model, objective.penalty
-    if not model.has_features or not isinstance(objective, WeightedObjective):
+    point, problem, penalty = objective.point, objective.problem, objective.penalty
+    if not problem.has_features or not isinstance(objective, WeightedObjective):
         return False
-    is_gaining = move.predicted > max(_NO_GAIN * model.typical_slope, move.rounding)
-    if is_gaining or model.reaches_its_floors():
+    is_gaining = move.predicted > max(_NO_GAIN * problem.typical_slope, move.rounding)
+    if is_gaining or problem.reaches_its_floors():
         return False
-    rows = model.rows
+    rows = problem.rows
     # A penalty holds its coordinates, so only the others can run.
     moves = point.moves(move.direction * (1 if penalty is None else penalty.strengths == 0))
-    kept, steepness = (objective.trust >= 0.5) & (objective.weights > 0), point.slopes.norm(dim=1)
+    kept, steepness = objective.kept, point.slopes.norm(dim=1)
     rises = ((moves * point.slopes).sum(dim=1) / steepness).where(kept, 0)
-    tests = [rises < -_FAR, rises > _BACK, kept & (steepness > _FITTED * model.typical_slope)]
+    tests = [rises < -_FAR, rises > _BACK, kept & (steepness > _FITTED * problem.typical_slope)]
     falling, rising, unfitted = rows.sum(torch.stack(tests).sum(dim=1)).tolist()
     if not unfitted and penalty is None:  # every row is at its floor
         suspects = kept
@@ -131,4 +131,4 @@ def _runs_away(objective: Objective, move: Move) -> bool:
         suspects = tests[0]
     else:
         return False
-    return rows.any(model.profile(point).one_sided & suspects)
+    return rows.any(problem.family(point).one_sided & suspects)

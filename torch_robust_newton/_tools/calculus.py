@@ -10,8 +10,8 @@ from torch import Tensor
 from .parameters import Parameters
 from .process import ignoring
 
-# Backward passes are batched up to this many cells of losses or outputs.
-_PASS_CELLS = 2**18
+# Backward passes are batched up to this many, and up to this many cells of losses or outputs.
+_MAX_PASSES, _MAX_CELLS = 64, 2**14
 
 
 def vjp(output: Tensor, inputs: Sequence[Tensor], factors: Tensor, again: bool) -> list[Tensor]:
@@ -38,17 +38,20 @@ def slopes_of(losses: Tensor, outputs: Tensor) -> Tensor:
     return vjp(losses, [outputs], torch.ones_like(losses), again=True)[0]
 
 
-def on_basis(linear: Callable[[Tensor], Tensor], like: Tensor, block: int) -> Tensor:
-    """`linear` at each unit vector of `like`'s length, `block` at a time where vmap can."""
+def on_basis(linear: Callable[[Tensor], Tensor], like: Tensor, cells: int) -> Tensor:
+    """`linear` at each unit vector of `like`'s length: the one batched Jacobian.
+
+    Each call takes memory for about so many `cells`. As many run at once as there is room for.
+    """
     positions = torch.arange(len(like), device=like.device)
 
     def at_unit(position: Tensor) -> Tensor:
         return linear((positions == position).to(like.dtype))
 
-    try:
-        return quiet_vmap(at_unit, [positions], block)
-    except RuntimeError:
-        return torch.stack([at_unit(position) for position in positions])
+    if (block := min(_MAX_PASSES, _MAX_CELLS // max(cells, 1))) > 1:
+        with suppress(RuntimeError):  # an operation that cannot be batched
+            return quiet_vmap(at_unit, [positions], block)
+    return torch.stack([at_unit(position) for position in positions])
 
 
 def quiet_vmap(function: Callable[..., Tensor], rows: Sequence[Tensor], block: int) -> Tensor:
@@ -61,21 +64,16 @@ def jacobian(values: Tensor, parameters: Parameters) -> Tensor:
     """Shape (*values.shape, p). A backward pass is linear in its factors: differentiate by them."""
     factors = torch.ones_like(values, requires_grad=True)
     total = backward(values, parameters, factors, again=True)
-    found = gradients(total, [factors], values.numel())[0].movedim(0, -1)
+    columns = on_basis(
+        lambda unit: vjp(total, [factors], unit, again=False)[0], total, values.numel()
+    )
+    return columns.movedim(0, -1)
+
+
+def finite_jacobian(values: Tensor, parameters: Parameters) -> Tensor:
+    """With zeros where a row overflows, or meets 0 · ∞ as in a power of a zero dose."""
+    found = jacobian(values, parameters)
     if math.isfinite(found.sum()):
         return found
-    # A row may overflow, or meet 0 · ∞ as in a power of a zero dose. All rows at once are a fault.
     is_finite = found.isfinite()
-    return found.masked_fill(~is_finite & is_finite.any(dim=0), 0)
-
-
-def gradients(vector: Tensor, inputs: Sequence[Tensor], cells: int) -> list[Tensor]:
-    """For each of `inputs`, the gradients of all entries of `vector`, one after another."""
-    units = torch.eye(len(vector), dtype=vector.dtype, device=vector.device)
-    if vector.requires_grad and len(vector) * cells <= _PASS_CELLS:
-        with suppress(RuntimeError):  # an operation that cannot be batched, or an unused input
-            return list(
-                torch.autograd.grad(vector, inputs, units, retain_graph=True, is_grads_batched=True)
-            )
-    passes = [vjp(vector, inputs, unit, again=False) for unit in units]
-    return [torch.stack(parts) for parts in zip(*passes)]
+    return found.masked_fill(~is_finite & is_finite.any(dim=0), 0)  # all rows at once are a fault

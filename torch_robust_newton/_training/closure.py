@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._online import History
 from .._online.base import Weights
-from .targets import Terms
+from .host import Alarms
 from .watcher import LossCall
 
 # The histories of several losses by their names, the one that has waited longest first.
@@ -23,13 +23,18 @@ class Judged:
     """The rows' `weights`, both 0 for one that is left out, and more if the loss is known."""
 
     weights: Weights
-    terms: Terms | None = None
+    is_present: Tensor | None = None
     last: History | None = None
     history: History | None = None
 
 
 def judged_backward(
-    losses: Tensor, shares: Tensor, call: LossCall | None, candidates: list[History], again: bool
+    losses: Tensor,
+    shares: Tensor,
+    call: LossCall | None,
+    candidates: list[History],
+    alarms: Alarms,
+    again: bool,
 ) -> Judged:
     """The backward pass of `shares · losses`. `again` makes it differentiable.
 
@@ -43,9 +48,12 @@ def judged_backward(
         assert call is not None
         (factors,) = gradients
         terms = call.terms(factors.detach() > 0)
+        call.release()
         last = next(filter(terms.batch.suits, candidates), None)
         weights, history = terms.judge(last)
-        found[0] = Judged(_per_row(weights, terms.is_present, len(losses)), terms, last, history)
+        alarms.check(terms, history)
+        per_row = _per_row(weights, terms.is_present, len(losses))
+        found[0] = Judged(per_row, terms.is_present, last, history)
         # The mean is over the rows that are present, as that of torch's cross-entropy is.
         present = shares.where(terms.is_present.reshape(len(losses), -1).any(dim=1), 0).sum()
         scaled = factors * (weights.gradient / present)
@@ -53,10 +61,10 @@ def judged_backward(
 
     def silence(gradient: Tensor) -> Tensor:
         """A weight of 0 does not silence a NaN target: 0 · NaN is NaN."""
-        terms = found[0].terms
-        if terms is None or terms.is_present.numel() != gradient.numel():
+        is_present = found[0].is_present
+        if is_present is None or is_present.numel() != gradient.numel():
             return gradient
-        return gradient.where(terms.is_present.reshape(gradient.shape) | gradient.isfinite(), 0)
+        return gradient.where(is_present.reshape(gradient.shape) | gradient.isfinite(), 0)
 
     with ExitStack() as hooks:
         if call is not None:

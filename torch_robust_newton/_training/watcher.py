@@ -7,7 +7,7 @@ checkpointed forward pass again.
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -34,7 +34,7 @@ _TERMWISE = {
 _MIN_PROBABILITY = 1e-7
 
 
-@dataclass(frozen=True)
+@dataclass
 class LossCall:
     """A loss whose terms lie in the order of the closure's losses, and add up to those.
 
@@ -48,13 +48,28 @@ class LossCall:
     outputs: Tensor
     terms: Callable[[Tensor], Terms]
 
+    def release(self) -> None:
+        """Lets go of the outputs, which the rest of the backward pass does not need."""
+        del self.outputs, self.terms
+
+
+class _Call(NamedTuple):
+    """`version` is that of the `result` as it was returned, which an in-place operation raises."""
+
+    node: Any
+    func: Callable
+    args: Sequence
+    kwargs: dict
+    result: Tensor
+    version: int
+
 
 class Watcher(TorchFunctionMode):
     """Keeps the arguments of the latest calls that could be a loss."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._calls: deque[tuple[Any, Callable, Sequence, dict]] = deque(maxlen=_KEPT_CALLS)
+        self._calls: deque[_Call] = deque(maxlen=_KEPT_CALLS)
 
     def __torch_function__(
         self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
@@ -62,7 +77,8 @@ class Watcher(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         is_watched = not torch.compiler.is_compiling() and func in _WATCHED
         if is_watched and isinstance(result, Tensor) and result.grad_fn is not None:
-            self._calls.append((result.grad_fn, func, args, kwargs or {}))
+            call = _Call(result.grad_fn, func, args, kwargs or {}, result, result._version)
+            self._calls.append(call)
         return result
 
     def loss_behind(self, losses: Tensor) -> LossCall | None:
@@ -72,24 +88,27 @@ class Watcher(TorchFunctionMode):
             node = _only_source(node, len(losses))
         return found if node is not None and _size(node) % len(losses) == 0 else None
 
-    def _call_at(self, node: Any) -> tuple[Callable | None, Sequence, dict]:
-        return next((call[1:] for call in self._calls if call[0] is node), (None, (), {}))
+    def _call_at(self, node: Any) -> _Call | None:
+        return next((call for call in self._calls if call.node is node), None)
 
     def _loss_at(self, node: Any) -> LossCall | None:
-        func, args, kwargs = self._call_at(node)
-        if func is not None and func in _LOSSES:
-            # Torch passes these two on by position, and every other argument by name.
-            return _named_loss(node, func, dict(zip(("input", "target"), args)) | kwargs)
-        if func is None or kwargs or not _grows_with_size(func, args):
+        if (call := self._call_at(node)) is None:
             return None
-        func, operands, kwargs = self._call_at(args[0].grad_fn)
-        if func not in _DIFFERENCES or kwargs:
+        if call.func in _LOSSES:
+            return _named_loss(call)
+        if call.kwargs or not _grows_with_size(call.func, call.args):
             return None
-        outputs, target = operands if _is_differentiable(operands[0]) else operands[::-1]
+        inner = self._call_at(call.args[0].grad_fn)
+        if inner is None or inner.func not in _DIFFERENCES or inner.kwargs:
+            return None
+        outputs, target = inner.args if _is_differentiable(inner.args[0]) else inner.args[::-1]
         return _distance(node, outputs, target)
 
 
-def _named_loss(node: Any, func: Callable, given: dict[str, Any]) -> LossCall | None:
+def _named_loss(call: _Call) -> LossCall | None:
+    # Torch passes these two on by position, and every other argument by name.
+    given = dict(zip(("input", "target"), call.args)) | call.kwargs
+    node, func = call.node, call.func
     outputs, target = given["input"], given["target"]
     if given["reduction"] != "none" or target.requires_grad:
         return None
@@ -110,7 +129,11 @@ def _named_loss(node: Any, func: Callable, given: dict[str, Any]) -> LossCall | 
     def terms(is_used: Tensor) -> Terms:
         is_used = is_used & (target != given["ignore_index"])
         smoothing = given.get("label_smoothing", 0.0)
-        return targets.of_cross_entropy(None, is_used, outputs, target, given["weight"], smoothing)
+        is_intact = func is F.cross_entropy and call.result._version == call.version
+        losses = call.result if is_intact else None
+        return targets.of_cross_entropy(
+            losses, is_used, outputs, target, given["weight"], smoothing
+        )
 
     return LossCall(node, outputs, terms)
 

@@ -1,6 +1,7 @@
 """Weighs the rows of a likelihood: fit it, hold all but the coefficients, judge, and repeat."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,9 +10,9 @@ from .._aggregate.weighted import WeightedObjective
 from .._judge.rule import Rule
 from .._judge.sample import MOST_STEPS
 from .._judge.start import MAJORITY
-from .._model.base import Point
-from .._model.general import GeneralModel
-from .._model.likelihood import Likelihood
+from .._problem.base import Likelihood, Point
+from .._problem.family import Kind
+from .._steps.loop import descend
 from .._tools.penalty import Penalty
 from .refitter import stepper_for
 from .sampling import rule_for
@@ -26,8 +27,8 @@ _USUAL = 4.0
 
 
 def weigher_for(point: Point, penalty: Penalty | None) -> Weigher:
-    if isinstance(point.model, GeneralModel) and point.model.likelihood:
-        return LikelihoodWeigher(point, penalty, point.model.likelihood)
+    if point.problem.likelihood:
+        return LikelihoodWeigher(point, penalty, point.problem.likelihood)
     return Weigher(point, penalty)
 
 
@@ -36,49 +37,53 @@ class LikelihoodWeigher(Weigher):
 
     def __init__(self, point: Point, penalty: Penalty | None, likelihood: Likelihood) -> None:
         super().__init__(point, penalty)
-        self.likelihood, self.has_rules = likelihood, True
+        self.likelihood = likelihood
         self._held: tuple[Tensor, Targets] | None = None
+
+    @cached_property
+    def has_rules(self) -> bool:
+        return self._targets_at(self._first.theta).kind is not Kind.UNKNOWN
 
     def _rule_for(self, point: Point) -> Rule:
         weights, fitted = torch.ones_like(point.losses), self._fitted(point, None)
         for _ in range(_MOST_ROUNDS):
             targets = self._targets_at(fitted.theta)
-            start = targets.model.at(fitted.theta[self.likelihood.columns])
+            start = targets.problem.at(fitted.theta[self.likelihood.columns])
             rule = rule_for(start, targets, self.likelihood.own_part(self.penalty))
             rule = replace(rule, theta=torch.cat([rule.theta, fitted.theta]))
             found = self._by_rule(rule, point)
-            if not self.model.rows.any((found.weights < 0.5) != (weights < 0.5)):
+            if not self.problem.rows.any((found.weights < 0.5) != (weights < 0.5)):
                 break
             weights, fitted = found.weights, self._fitted(point, found.weights)
         return rule
 
     def _fitted(self, point: Point, weights: Tensor | None) -> Point:
         """All parameters, fitted under these `weights` or bounded pulls, and no sample weights."""
-        rows, stepper, damping = self.model.rows, stepper_for(self.model, self.penalty), 0.0
-        for _ in range(MOST_STEPS):
-            trust = _bounded_pulls(point) if weights is None else weights
-            if rows.weights is not None:
-                trust = (trust / rows.weights).where(rows.weights > 0, 0)
-            move = stepper.step(WeightedObjective(point, self.penalty, trust), damping)
-            point, damping = move.point, move.damping
-            if move.predicted < _TOLERANCE or (move.is_final and not move.length):
-                break
-        return point
+
+        def objective_at(point: Point) -> WeightedObjective:
+            found = _bounded_pulls(point) if weights is None else weights
+            given = self.problem.rows.weights
+            return WeightedObjective(
+                point, self.penalty, found if given is None else found * (given > 0)
+            )
+
+        stepper = stepper_for(self.problem, self.penalty)
+        return descend(stepper, objective_at, point, lambda m: m.predicted < _TOLERANCE, MOST_STEPS)
 
     def _seen_by(self, theta: Tensor) -> tuple[Targets, Point, Point]:
         columns = self.likelihood.columns
         coefficients, held = theta[: len(columns)], theta[len(columns) :]
         targets, whole = self._targets_at(held), held.index_copy(0, columns, coefficients)
-        return targets, targets.model.at(coefficients), self.model.at(whole)
+        return targets, targets.problem.at(coefficients), self.problem.at(whole)
 
     def _targets_at(self, theta: Tensor) -> Targets:
         if self._held is None or not torch.equal(self._held[0], theta):
-            self._held = theta, Targets(self.likelihood.held_at(theta), is_likelihood=True)
+            self._held = theta, Targets(self.likelihood.held_at(theta))
         return self._held[1]
 
     def _suits(self, rule: Rule) -> bool:
         count = len(self.likelihood.columns)
-        if len(rule.theta) != count + self.model.parameters.size:
+        if len(rule.theta) != count + self.problem.size:
             return False
         return rule.kind is self._targets_at(rule.theta[count:].to(self._first.theta)).kind
 
@@ -88,6 +93,6 @@ def _bounded_pulls(point: Point) -> Tensor:
 
     Without them, bad rows would inflate a dispersion until they look good.
     """
-    rows, squares = point.model.rows, point.row_gradients().square().nan_to_num(0)
+    rows, squares = point.problem.rows, point.row_gradients().square().nan_to_num(0)
     sizes = squares @ (1 / rows.sum(squares.sum(dim=0))).nan_to_num(0, 0)
     return (_USUAL * rows.pool(sizes).quantile(MAJORITY) / sizes).clamp_max(1).nan_to_num(1)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._closure.cells import row_sizes
-from .._judge.sample import Kind
 from .._judge.screen import spreads_of
-from .._model.design.sparse import SparseDesign
-from .._model.linear import LinearModel
+from .._problem.design.sparse import SparseDesign
+from .._problem.family import Kind
+from .._problem.linear import LinearProblem
 from .._tools.penalty import Penalty
+from .._tools.validity import row_sizes
 from ..estimators._statistics import median
 from .targets import Targets
 
@@ -23,25 +23,25 @@ def with_prior(
     penalty: Penalty | None, targets: Targets, features: Tensor | None, is_wide: bool
 ) -> Penalty | None:
     """`penalty`, with at least the decay that keeps the fit to these `targets` finite."""
-    model = targets.model
-    assert isinstance(model, LinearModel)
+    problem = targets.problem
+    assert isinstance(problem, LinearProblem)
     if targets.kind is Kind.LABELS and is_wide:
-        strengths = _for_all_features(model)
+        strengths = _for_all_features(problem)
     elif targets.kind.needs_prior and features is not None:
         # Each feature's usual effect is about a unit of output.
         strengths = spreads_of(features).square() / len(features)
     else:
         return penalty
-    decay = F.pad(strengths * _unit(targets), (0, int(model.design.has_bias)))
-    decay = model.flatten(decay.expand(model.index.shape))
+    decay = F.pad(strengths * _unit(targets), (0, int(problem.design.has_bias)))
+    decay = problem.flatten(decay.expand(problem.index.shape))
     if penalty is None:
         return Penalty(decay, None)
     return replace(penalty, decay=decay if penalty.decay is None else decay.maximum(penalty.decay))
 
 
-def _for_all_features(model: LinearModel) -> Tensor:
+def _for_all_features(problem: LinearProblem) -> Tensor:
     """A row's features together move a logit by about 1, so that few wrong labels are learned."""
-    design, rows = model.design, model.rows
+    design, rows = problem.design, problem.rows
     if isinstance(design, SparseDesign):
         size = rows.pool(row_sizes(design.by_row)).median()
         return (size.square() / rows.total).expand(design.features)
@@ -55,5 +55,5 @@ def _unit(targets: Targets) -> Tensor:
     """The size of a loss."""
     if targets.kind is not Kind.COUNTS:
         return targets.typical_unit
-    curvatures = targets.model.rows.pool(targets.profile.start.curvature / targets.units)
+    curvatures = targets.problem.rows.pool(targets.family.null_curvature / targets.family.units)
     return targets.typical_unit * curvatures.median().abs()

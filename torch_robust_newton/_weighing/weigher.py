@@ -1,6 +1,7 @@
 """Gives each row of a batch its weight, and decides when the judge must look again."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,11 +13,12 @@ from torch import Tensor
 from .._judge import doubts
 from .._judge.label_noise import Noise
 from .._judge.rule import Rule
-from .._judge.sample import Fit, Kind
+from .._judge.sample import Fit
 from .._judge.statistics import moved
 from .._judge.tails import MOST_BAD
-from .._model.base import Point
 from .._online import History, Labels, Residuals
+from .._problem.base import Point
+from .._problem.family import Kind
 from .._tools.penalty import Penalty
 from .._tools.precision import epsilon, probe, widen
 from .account import Account
@@ -55,13 +57,20 @@ class Weigher:
     """The weights of one batch, under the default estimator."""
 
     def __init__(self, point: Point, penalty: Penalty | None) -> None:
-        self.model, self.penalty, self._first = point.model, penalty, point
-        self.has_rules = self.model.has_features
+        self.problem, self.penalty, self._first = point.problem, penalty, point
         self._settled: Weighing | None = None
 
     @cached_property
     def targets(self) -> Targets:
-        return Targets(self._first)
+        targets = Targets(self._first)
+        if targets.kind is Kind.UNKNOWN:
+            warnings.warn(doubts.UNKNOWN, stacklevel=2)
+        return targets
+
+    @cached_property
+    def has_rules(self) -> bool:
+        """Whether the judge can make fits of its own."""
+        return self.problem.has_features and self.targets.kind is not Kind.UNKNOWN
 
     def weigh(
         self,
@@ -91,16 +100,16 @@ class Weigher:
 
     def _has_few_rows(self, point: Point) -> bool:
         """Whether they are too few to be fitted alone. Counts of zero say little."""
-        targets, rows = self.targets, self.model.rows
+        targets, rows = self.targets, self.problem.rows
         count = rows.total
         if targets.kind is Kind.COUNTS:
-            count = int(rows.tally(~targets.profile.one_sided))
+            count = int(rows.tally(~targets.family.one_sided))
         return count < _ROWS_PER_COEFFICIENT * len(point.theta) / point.outputs.shape[1]
 
     def _by_recent_rows(
         self, point: Point, last: Judgement | None, is_full_batch: bool
     ) -> Weighing:
-        targets, pool = self.targets, self.model.rows.pool
+        targets, pool = self.targets, self.problem.rows.pool
         is_labels, judged = targets.kind is Kind.LABELS, targets.judged
         fit = targets.seen_at(point, with_slopes=not is_labels)
         batch: Labels | Residuals
@@ -109,13 +118,14 @@ class Weigher:
             batch = Labels(fit.outputs, targets.values, surprise, judged)
         else:
             signs = fit.signs if fit.slopes.shape[1] == 1 else 1
-            values = targets.values if fit.slopes.shape[1] else fit.excess
-            parts = signs * (2 * fit.excess).sqrt(), values, judged
+            parts = signs * (2 * fit.excess).sqrt(), targets.values, judged
             batch = Residuals(*(part[:, None] for part in parts))
         found, recent = batch.judge(last, pool, is_full_batch)
+        if isinstance(batch, Residuals) and not is_full_batch:
+            found = batch.bounded(found, recent)
         weights, pulls = (part.flatten().to(point.losses.dtype) * judged for part in found)
         flags = torch.stack([judged & (weights < 0.5), judged])
-        aside, total = self.model.rows.sum(flags.sum(dim=1)).tolist()
+        aside, total = self.problem.rows.sum(flags.sum(dim=1)).tolist()
         return Weighing(weights, pulls, recent, Account(total, aside))
 
     def _rule_for(self, point: Point) -> Rule:
@@ -123,11 +133,11 @@ class Weigher:
 
     def _seen_by(self, theta: Tensor) -> tuple[Targets, Point, Point]:
         """For a rule's `theta`: the targets, the judge's point, and that of the whole model."""
-        reference = self.model.at(theta)
+        reference = self.problem.at(theta)
         return self.targets, reference, reference
 
     def _suits(self, rule: Rule) -> bool:
-        return rule.kind is self.targets.kind and len(rule.theta) == self.model.parameters.size
+        return rule.kind is self.targets.kind and len(rule.theta) == self.problem.size
 
     def _by_rule(self, rule: Rule, point: Point) -> Weighing:
         targets, seen, reference = self._seen_by(rule.theta.to(point.theta))
@@ -136,11 +146,11 @@ class Weigher:
         weights = here.by_target(fit, targets.values, targets.weights).where(judged & ~is_far, 0)
 
         def slopes() -> Tensor:
-            found = here.weight_slopes(fit, weights, targets.weights) / targets.units
+            found = here.weight_slopes(fit, weights, targets.weights) / targets.family.units
             return found.where(judged & ~is_far, 0).to(point.theta.dtype)
 
         flags = torch.stack([judged, judged & ~is_far & (weights < 0.5), judged & is_far])
-        rows, by_target, by_features = self.model.rows.sum(flags.sum(dim=1)).tolist()
+        rows, by_target, by_features = self.problem.rows.sum(flags.sum(dim=1)).tolist()
         remarks = (doubts.UNDERFLOW,) if targets.underflows else rule.doubts
         column = rule.far.column if rule.far else None
         account = Account(rows, by_target, by_features, column, rule.shift, remarks)
@@ -154,7 +164,7 @@ class Weigher:
         """Each class keeps the pull of one row, or its logit would fall without end."""
         parts = torch.stack([weights, rows.to(weights.dtype)])
         sums = parts.new_zeros(2, fit.outputs.shape[1]).index_add_(1, labels, parts)
-        totals, counts = self.model.rows.sum(sums)
+        totals, counts = self.problem.rows.sum(sums)
         return weights + rows * ((1 - totals).clamp_min(0) / counts.clamp_min(1))[labels]
 
     def _fingerprint(self, reference: Point) -> float:
@@ -167,7 +177,7 @@ class Weigher:
 
 def checksum(point: Point) -> float:
     """A number that tells the losses at `point` from those of other rows, or at another θ."""
-    rows = point.model.rows
+    rows = point.problem.rows
     losses = rows.pool(rows.weighted(point.losses + point.shift))
     losses = widen(losses).asinh().nan_to_num(0, 0, 0)
     return float(losses @ probe(losses))

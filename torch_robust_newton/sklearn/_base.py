@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._tools.checks import check_count, check_range
 from .._weighing.account import Account
-from ._fit import Fit, Solver
+from ._fit import Fit, Fitter
 from ._missing import complete_rows, select, time_units, with_nan
 from ._rows import Table, read_target, read_weights, table_of
 from ._summary import Summary, coefficient_lines, describe_rows
@@ -88,27 +88,30 @@ class LinearEstimator(BaseEstimator):
         y, complete = read_target(y, X, has_columns=is_regressor(self))
         weights = self._row_weights(y, complete, read_weights(sample_weight, len(y)))
         used = complete if weights is None else complete & (weights > 0)
-        solver = Solver(float(self.l1_ratio), bool(self.fit_intercept), self.max_iter, self.device)
+        fitter = Fitter(float(self.l1_ratio), bool(self.fit_intercept), self.max_iter, self.device)
         self._see_targets(select(y, complete))
-        fits = self._fit_table(solver, table_of(X, y, weights, used))
+        fits = self._fit_table(fitter, table_of(X, y, weights, used))
 
         self._store(np.vstack([f.values for f in fits]), np.vstack([f.errors for f in fits]))
-        self.n_iter_ = max(fit.report.steps for fit in fits)
+        self.n_iter_ = max(fit.steps for fit in fits)
         self.weights_ = np.zeros(len(y))
         self.weights_[used] = np.min([fit.weights for fit in fits], axis=0)
         self.outliers_ = self.weights_ < 0.5
         self._left_out = int((~complete).sum()), int((complete & ~used).sum())
         self._accounts = tuple(vars(fit.account) for fit in fits)
-        raised = self._warnings(solver, fits)
+        raised = self._warnings(fits)
         self._doubts = tuple(map(str, raised))
         return raised
 
-    def _warnings(self, solver: Solver, fits: list[Fit]) -> list[Warning]:
+    def _warnings(self, fits: list[Fit]) -> list[Warning]:
         raised: list[Warning] = []
         for fit, name in zip(fits, self._output_names()):
             prefix = f"Target {name}: " if len(fits) > 1 else ""
-            raised += [UserWarning(prefix + doubt) for doubt in fit.doubts]
-            if failure := solver.failure(fit):
+            raised += [
+                UserWarning(prefix + doubt.replace("report.weights", "weights_"))
+                for doubt in fit.account.doubts
+            ]
+            if failure := fit.failure:
                 raised.append(ConvergenceWarning(prefix + failure))
         if self.l1_ratio and not np.any(np.ravel(self.alpha) != 0):
             raised.append(UserWarning("l1_ratio has no effect while alpha is 0. Raise alpha."))
@@ -124,7 +127,7 @@ class LinearEstimator(BaseEstimator):
     def _see_targets(self, y: np.ndarray) -> None:
         """Take note of all targets, those of weight zero included."""
 
-    def _fit_table(self, solver: Solver, table: Table) -> list[Fit]:
+    def _fit_table(self, fitter: Fitter, table: Table) -> list[Fit]:
         """One fit, or one for each column of the target."""
         raise NotImplementedError
 

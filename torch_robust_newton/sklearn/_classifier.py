@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
-from torch import Tensor
 
+from .._problem.losses import CrossEntropy
 from .._tools.checks import check_range
 from ._base import LinearEstimator
-from ._fit import Fit, Solver, to_array
+from ._fit import Fit, Fitter, to_array
 from ._missing import select
 from ._rows import Table
 from ._separable import is_plainly_separable, is_wide, standardized
@@ -124,20 +123,20 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
     def _see_targets(self, y: np.ndarray) -> None:
         self.classes_ = _encoded(y)[0]
 
-    def _fit_table(self, solver: Solver, table: Table) -> list[Fit]:
+    def _fit_table(self, fitter: Fitter, table: Table) -> list[Fit]:
         classes, y = _encoded(table.y)
         if len(classes) < 2:
             raise ValueError(f"A classifier needs two classes, but y has one class: {classes[0]}.")
         places = self.classes_.searchsorted(classes)
         self._commonest = int(places[np.bincount(y).argmax()])
         table = replace(table, y=y)
-        fit = self._fit_labels(solver, table)
+        fit = self._fit_labels(fitter, table)
         if self.class_weight == "balanced" and (fit.weights < 0.5).any():
             # Rows that are set aside are no part of their class. Weights do not sway the judge.
             assert table.weights is not None
             totals = np.bincount(y, table.weights * fit.weights)
             weights = table.weights / np.where(totals > 0, totals, 1)[y]
-            fit = self._fit_labels(solver, replace(table, weights=weights))
+            fit = self._fit_labels(fitter, replace(table, weights=weights))
         return [fit if len(places) == len(self.classes_) else self._with_all_classes(fit, places)]
 
     def _with_all_classes(self, fit: Fit, places: np.ndarray) -> Fit:
@@ -151,20 +150,20 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         values[places], errors[places] = found, known
         return replace(fit, values=values, errors=errors)
 
-    def _fit_labels(self, solver: Solver, table: Table) -> Fit:
+    def _fit_labels(self, fitter: Fitter, table: Table) -> Fit:
         y, count = table.y, int(table.y.max()) + 1
-        loss, outputs = (_logistic, 1) if count == 2 else (_softmax, count)
+        loss, outputs = CrossEntropy, 1 if count == 2 else count
         if self.alpha != "auto":
-            return solver(table, loss, outputs, float(self.alpha))
+            return fitter(table, loss, outputs, float(self.alpha))
         is_separable, has_many = is_plainly_separable(table.X, y), is_wide(table.X, count)
         if not (is_separable or has_many or self.l1_ratio):
-            fit = solver(table, loss, outputs, 0.0)
+            fit = fitter(table, loss, outputs, 0.0)
             if not (is_separable := fit.is_separable):
                 return fit
         # A standard prior on the effect of each feature's typical deviation. Many share theirs.
         X, spreads = standardized(table.X)
         strength = max((X != 0).sum() / len(y), 1) ** 0.5 if has_many and not self.l1_ratio else 1
-        held = solver(replace(table, X=X), loss, outputs, strength / len(y))
+        held = fitter(replace(table, X=X), loss, outputs, strength / len(y))
         units = np.append(spreads, 1)
         # Where only the penalty bounds the coefficients, standard errors would flatter them.
         errors = np.full_like(held.errors, np.nan) if is_separable else held.errors / units
@@ -191,14 +190,6 @@ def _encoded(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The classes, and each row's place among them."""
     check_classification_targets(y)
     return np.unique(y, return_inverse=True)
-
-
-def _logistic(outputs: Tensor, y: Tensor) -> Tensor:
-    return F.binary_cross_entropy_with_logits(outputs[:, 0], y, reduction="none")
-
-
-def _softmax(outputs: Tensor, y: Tensor) -> Tensor:
-    return F.cross_entropy(outputs, y.long(), reduction="none")
 
 
 def _logits(outputs: np.ndarray) -> np.ndarray:

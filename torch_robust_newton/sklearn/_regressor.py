@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
-from torch import Tensor
 
+from .._problem.losses import Poisson, SquaredError
 from .._tools.checks import check_range
 from ._base import LinearEstimator
-from ._fit import Fit, Solver
+from ._fit import Fit, Fitter
 from ._rows import Table
 
 
@@ -82,17 +81,17 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         if self.loss not in ("squared_error", "poisson"):
             raise ValueError(f'loss must be "squared_error" or "poisson", but it is {self.loss!r}.')
 
-    def _fit_table(self, solver: Solver, table: Table) -> list[Fit]:
+    def _fit_table(self, fitter: Fitter, table: Table) -> list[Fit]:
         if table.y.dtype.kind == "c":
             raise ValueError("Complex data not supported. Pass y's two parts as two columns.")
         columns = table.y.reshape(len(table.y), -1).T.astype(np.float64, order="C")
         if self.loss == "poisson" and (columns < 0).any():
             raise ValueError('loss="poisson" needs y >= 0. Mark missing counts with NaN.')
-        loss = _poisson if self.loss == "poisson" else _squared
+        loss = Poisson if self.loss == "poisson" else SquaredError
         if np.size(self.alpha) not in (1, len(columns)):
             raise ValueError(f"alpha must be a number, or one for each of {len(columns)} targets.")
         pairs = zip(columns, np.resize(self.alpha, len(columns)))
-        return [solver(replace(table, y=y), loss, 1, float(alpha)) for y, alpha in pairs]
+        return [fitter(replace(table, y=y), loss, 1, float(alpha)) for y, alpha in pairs]
 
     def _store(self, values: np.ndarray, errors: np.ndarray) -> None:
         self.coef_, self.intercept_ = _split(values)
@@ -108,11 +107,3 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
 def _split(rows: np.ndarray) -> tuple[np.ndarray, Any]:
     """Coefficients and intercepts, in scikit-learn's shapes."""
     return (rows[0, :-1], float(rows[0, -1])) if len(rows) == 1 else (rows[:, :-1], rows[:, -1])
-
-
-def _squared(outputs: Tensor, y: Tensor) -> Tensor:
-    return F.mse_loss(outputs[:, 0], y, reduction="none") / 2
-
-
-def _poisson(outputs: Tensor, y: Tensor) -> Tensor:
-    return F.poisson_nll_loss(outputs[:, 0], y, reduction="none")

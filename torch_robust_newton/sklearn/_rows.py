@@ -9,8 +9,8 @@ import torch
 from scipy import sparse
 from sklearn.utils import check_consistent_length, column_or_1d
 
-from .._closure.weights import checked_weights
 from .._tools.ranks import Ranks
+from .._tools.sample_weight import checked_weights
 from ._missing import complete_rows, is_present, select, with_nan
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._aggregate.base import Objective
 from ..._aggregate.weighted import WeightedObjective
-from ..._model.base import Product
+from ..._problem.base import Product
 from ..._tools.precision import epsilon
 from . import krylov
 from .base import no_curvature_error, positive_scales
@@ -70,12 +70,12 @@ class ConjugateGradient:
 
 def _needs_a_second_look(objective: Objective, solution: Tensor) -> bool:
     """Whether the iteration finds little to gain, which it also does if it misses a weak axis."""
-    model = objective.model
-    if not model.is_linear or len(solution) > FEW_PARAMETERS:
+    problem = objective.problem
+    if not problem.is_linear or len(solution) > FEW_PARAMETERS:
         return False
     is_slow = objective.gradient @ solution <= objective.rounding / epsilon(solution) ** 0.25
     is_plain = isinstance(objective, WeightedObjective) and not objective.hessian_estimator
-    return is_plain and model.rows.ranks.any(bool(is_slow))
+    return is_plain and problem.rows.ranks.any(bool(is_slow))
 
 
 def _goal(first: float, step: float, rounding: float, eps: float) -> float:
@@ -87,7 +87,7 @@ def _goal(first: float, step: float, rounding: float, eps: float) -> float:
 
 def _difference(objective: Objective, delta: float) -> Product:
     """The paper's HVProduct, (g(θ + δv) − g(θ)) / δ. v is scaled to θ, so that δ is relative."""
-    model, theta, gradient = objective.model, objective.point.theta, objective.gradient
+    problem, theta, gradient = objective.problem, objective.point.theta, objective.gradient
     if delta < 10 * epsilon(theta):
         raise ValueError(
             f"finite_difference={delta:g} is lost to rounding in {theta.dtype}. Use about "
@@ -96,8 +96,8 @@ def _difference(objective: Objective, delta: float) -> Product:
     reach = delta * theta.abs().max().clamp_min(1)
 
     def product(vector: Tensor) -> Tensor:
-        direction = model.lift(vector)
+        direction = problem.lift(vector)
         step = reach / direction.norm().clamp_min(torch.finfo(theta.dtype).tiny ** 0.5)
-        return (objective.gradient_at(model.at(theta + step * direction)) - gradient) / step
+        return (objective.gradient_at(problem.at(theta + step * direction)) - gradient) / step
 
     return product

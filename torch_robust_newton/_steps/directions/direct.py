@@ -41,7 +41,7 @@ def _solve(objective: Objective, hessian: Tensor, damping: float) -> tuple[Tenso
     if len(hessian) > _SMALL:
         solution = _by_cholesky(hessian, objective.gradient, scales, damping)
         # The spectrum can call on all ranks, so all must take the same way.
-        if not objective.model.rows.ranks.any(solution is None) and solution is not None:
+        if not objective.problem.rows.ranks.any(solution is None) and solution is not None:
             return solution, True
     spectrum = decompose(objective, hessian, scales)
     if spectrum.is_clearly_positive:

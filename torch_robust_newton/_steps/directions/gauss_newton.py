@@ -12,8 +12,7 @@ from torch import Tensor
 
 from ..._aggregate.base import Objective
 from ..._aggregate.weighted import WeightedObjective
-from ..._model.autograd import GeneralPoint
-from ..._model.base import Product
+from ..._problem.base import Product
 from . import krylov
 
 ITERATIONS = 12
@@ -35,10 +34,10 @@ def gauss_newton_direction(objective: Objective, damping: float) -> tuple[Tensor
 
 
 def _curvature(objective: Objective, damping: float) -> Product:
-    assert isinstance(objective, WeightedObjective) and isinstance(objective.point, GeneralPoint)
+    assert isinstance(objective, WeightedObjective)
     product = objective.point.gauss_newton(objective.weights / objective.total)
     diagonal = damping if objective.decay is None else damping + objective.decay
-    return lambda vector: objective.model.rows.sum(product(vector)) + diagonal * vector
+    return lambda vector: objective.problem.rows.sum(product(vector)) + diagonal * vector
 
 
 def _orthogonalizer(like: Tensor) -> Product:

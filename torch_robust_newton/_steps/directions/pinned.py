@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._model.base import Model
+from ..._problem.base import Problem
 
 
 @dataclass(frozen=True)
@@ -14,20 +14,20 @@ class Pinned:
     The two differ only in the intercepts of a centred model, which absorb the others' offsets.
     """
 
-    model: Model
+    problem: Problem
     mask: Tensor
 
     def to_model(self, directions: Tensor) -> Tensor:
-        return directions - (self.model.lift(directions) - directions) * self.mask
+        return directions - (self.problem.lift(directions) - directions) * self.mask
 
     def from_model(self, gradients: Tensor) -> Tensor:
         """The transpose of `to_model`."""
         pinned = gradients * self.mask
-        return gradients - (self.model.pull(pinned) - pinned)
+        return gradients - (self.problem.pull(pinned) - pinned)
 
     def hessian(self, hessian: Tensor) -> Tensor:
         return self.from_model(self.from_model(hessian).T)
 
     def lift(self, directions: Tensor) -> Tensor:
         """Directions in θ, without rounding in the pinned coordinates."""
-        return directions.where(self.mask, self.model.lift(self.to_model(directions)))
+        return directions.where(self.mask, self.problem.lift(self.to_model(directions)))

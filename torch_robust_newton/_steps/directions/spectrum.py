@@ -54,7 +54,7 @@ def decompose(
     """
     matrix, units = equilibrated(hessian, scales)
     values, axes = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
-    axes, first = units[:, None] * axes, objective.model.rows.ranks.first
+    axes, first = units[:, None] * axes, objective.problem.rows.ranks.first
     readings = torch.stack([matrix.sum(), values[0], values.abs().min()])
     total, lowest, weakest = first(readings).tolist()
     if not math.isfinite(total):
@@ -80,7 +80,7 @@ def _measure_again(objective: Objective, spectrum: Spectrum, limit: float) -> No
     values[weak], turn = torch.linalg.eigh(widen(again[1]))
     axes[:, weak], components[weak] = axes[:, weak] @ turn, widen(again[0]) @ turn
     spectrum.least *= 8 * limit
-    if objective.model.rows.any(values[weak] > spectrum.least):
+    if objective.problem.rows.any(values[weak] > spectrum.least):
         _make_conjugate(objective, spectrum, weak)
 
 

@@ -1,0 +1,1 @@
+"""Makes a `LinearProblem` of a closure whose outputs are linear in the parameters."""

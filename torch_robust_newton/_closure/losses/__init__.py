@@ -1,0 +1,1 @@
+"""Finds the family of a loss by probing it. No loss is known by name."""

@@ -1,0 +1,168 @@
+"""The one place where a loss's family is told, from the shape of the losses themselves."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._problem.family import ALIKE, Family, Kind
+from ..._problem.losses import LossFn
+from ..._tools.precision import epsilon, probe, widen
+from ..._tools.ranks import Rows
+from ..recording.formula import Memo
+from .profile import Profile, study
+
+# A curvature that changes by less than this share on the way to the floor is constant.
+_CONSTANT = 1e-4
+# Labels pull in different ways: by this share of the rows, and this much per row with a floor.
+_RAREST, _PER_CLOSED = 1e-3, 8
+# Bounds that keep a saturated label's arithmetic finite.
+_LEAST_RATIO, _LARGEST_RATIO = 1.01, 1e9
+# A loss is lopsided if its two sides differ by this factor, at this share of the way to its floor.
+_LOPSIDED, _NEAR_FLOOR = 3.0, 0.03
+
+
+def linear_family(
+    loss_fn: LossFn, origin: Tensor, offset: Tensor, rows: Rows, memo: Memo | None = None
+) -> Family:
+    """For a linear model, whose losses may each have a factor of their own.
+
+    The linear part of a likelihood has no `memo`, and its counts have no such factors.
+    """
+    if (profile := study(loss_fn, origin, rows, memo)) is None:
+        return unknown_family(loss_fn(origin), rows)
+    family = _family(loss_fn, profile, profile.best - offset, rows)
+    if family.is_quadratic:
+        return replace(family, units=profile.curvature.where(family.judged, 1))
+    if family.kind is Kind.COUNTS and memo is not None:
+        return replace(family, units=_count_units(profile, rows))
+    return family
+
+
+def nonlinear_family(loss_fn: LossFn, profile: Profile, outputs: Tensor, rows: Rows) -> Family:
+    best, present = (rows.pool(z.abs().sum(dim=1)).median() for z in (profile.best, outputs))
+    are_residuals = bool(best < epsilon(best) ** 0.5 * present)
+    family = _family(loss_fn, profile, outputs if are_residuals else profile.best, rows)
+    return replace(family, are_residuals=are_residuals)
+
+
+def unknown_family(losses: Tensor, rows: Rows) -> Family:
+    """For losses without known floors. The lowest stands in for those."""
+    losses, zeros = losses.detach(), torch.zeros_like(losses)
+    floor, best = zeros + rows.pool(losses).min(), zeros.new_zeros(len(zeros), 0)
+    return Family(
+        Kind.UNKNOWN, losses, floor, best, zeros, zeros > 0, zeros, zeros, zeros, zeros + 1
+    )
+
+
+def _family(loss_fn: LossFn, profile: Profile, predictions: Tensor, rows: Rows) -> Family:
+    kind, start = _kind_of(profile, rows), profile.start
+    if kind is Kind.LABELS:
+        targets, units = _labels(profile), _label_units(profile, rows)
+    else:
+        targets, units = _rounded(profile, predictions), torch.ones_like(profile.floor)
+        kind = Kind.UNKNOWN if _is_lopsided(loss_fn, profile, rows) else kind
+    return Family(
+        kind,
+        targets,
+        profile.floor,
+        profile.best,
+        profile.curvature,
+        profile.one_sided,
+        profile.depth,
+        start.steepness,
+        start.curvature,
+        units,
+        is_quadratic=kind is Kind.MEASUREMENTS and _is_quadratic(profile, rows),
+        is_curved=profile.is_curved,
+    )
+
+
+def _is_lopsided(loss_fn: LossFn, profile: Profile, rows: Rows) -> bool:
+    """Whether one side of the floor costs far more, as for a quantile or an expectile.
+
+    The rows on that side then look bad, and are the very ones that the loss is about.
+    """
+    step = _NEAR_FLOOR * (profile.best - profile.start.outputs)
+    rises = torch.stack([loss_fn(profile.best + side * step).detach() for side in (1, -1)])
+    least, most = (rises - profile.floor).aminmax(dim=0)
+    is_clear = ~profile.one_sided & (most > 64 * epsilon(most) * profile.floor.abs())
+    return bool(rows.tally(is_clear & (most > _LOPSIDED * least)) > rows.total / 2)
+
+
+def _kind_of(profile: Profile, rows: Rows) -> Kind:
+    """By how the losses reach their floors.
+
+    A label's loss keeps falling as its logit grows, and the classes differ in which logit that is.
+    A zero count's keeps falling too, but all zeros go the same way. Smoothed labels have a floor,
+    and are known by all being equally far above it at zero outputs.
+    """
+    judged, downhill = profile.floor.isfinite(), profile.start.downhill
+    is_open = profile.one_sided & judged
+    several = judged & ((downhill > 0).sum(dim=1) != 1) & (downhill.shape[1] > 1)
+    opened, total, unlike = rows.sum(torch.stack([is_open, judged, several]).sum(dim=1)).tolist()
+    other = Kind.COUNTS if opened else Kind.MEASUREMENTS
+    if unlike or not downhill.shape[1]:
+        return other
+    if opened == total:
+        return Kind.LABELS if opened else other
+    if opened < total / 2:
+        depths = rows.pool(profile.depth.where(judged, torch.nan))
+        if not depths.nan_to_num(torch.inf).min() * ALIKE > depths.nan_to_num(0).max():
+            return other
+        is_open, opened = judged, total
+    dissent = opened - float(rows.sum(is_open.to(downhill.dtype) @ downhill).norm())
+    return Kind.LABELS if dissent > max(_RAREST * opened, _PER_CLOSED * (total - opened)) else other
+
+
+def _is_quadratic(profile: Profile, rows: Rows) -> bool:
+    if profile.best.shape[1] != 1:
+        return False
+    is_alike = (profile.start.curvature - profile.curvature).abs() <= _CONSTANT * profile.curvature
+    return not rows.any(profile.floor.isfinite() & ~(is_alike & (profile.curvature > 0)))
+
+
+def _labels(profile: Profile) -> Tensor:
+    """The output that each row pulls up. With one output, whether it does."""
+    downhill = profile.start.downhill
+    return (downhill[:, 0] > 0).long() if downhill.shape[1] == 1 else downhill.argmax(dim=1)
+
+
+def _label_units(profile: Profile, rows: Rows) -> Tensor:
+    """Each row's loss per unit of -log(probability).
+
+    For a cross-entropy of that `surprise`, slope² / curvature is unit * (exp(surprise) - 1). Its
+    ratio to the excess gives the surprise, whatever class weights or offsets the loss carries.
+    """
+    ratio = profile.start.steepness * profile.start.newton_length / profile.depth
+    ratio = ratio.nan_to_num(1, 1).clamp(_LEAST_RATIO, _LARGEST_RATIO)
+    surprise = 2 * ratio.log()
+    for _ in range(4):  # Newton's method on surprise = log(1 + ratio * surprise), from above
+        grown = 1 + ratio * surprise
+        surprise = surprise - (surprise - grown.log()) / (1 - ratio / grown)
+    units = profile.depth / surprise
+    known = profile.one_sided if rows.any(profile.one_sided) else profile.floor.isfinite()
+    return units.where(known, rows.pool(units.where(known, torch.nan)).nanmedian())
+
+
+def _count_units(profile: Profile, rows: Rows) -> Tensor:
+    """Factors such as an exposure, if the zeros show any: their losses differ by nothing else."""
+    curvatures = profile.start.curvature
+    zeros = rows.pool(curvatures.where(profile.one_sided, torch.nan))
+    is_even = zeros.nan_to_num(0).max() <= ALIKE * zeros.nan_to_num(torch.inf).min()
+    ways = rows.pool(profile.start.downhill[:, 0].where(profile.one_sided, 0))
+    are_grades = ways.max() > 0 > ways.min()
+    if is_even or are_grades or rows.any(profile.floor.isfinite() & ~(curvatures > 0)):
+        return torch.ones_like(curvatures)
+    return curvatures.where(curvatures > 0, 1)
+
+
+def _rounded(profile: Profile, best: Tensor) -> Tensor:
+    """One number for each row's `best` outputs, rounded so that equal targets are equal."""
+    if best.shape[1] != 1:
+        return widen(best @ probe(best.new_empty(best.shape[1])))
+    fraction, exponent = torch.frexp(best[:, 0])
+    steps = 2.0 ** round(-0.85 * math.log2(epsilon(best)))
+    values = torch.ldexp((fraction * steps).round() / steps, exponent)
+    return widen(values.where(~profile.one_sided, profile.start.downhill[:, 0] * torch.inf))

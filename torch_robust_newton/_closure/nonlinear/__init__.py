@@ -1,0 +1,1 @@
+"""The problems that are differentiated through the closure: curves, likelihoods and networks."""

@@ -1,0 +1,137 @@
+"""The general route: any model, through autograd on the closure itself.
+
+A *curve* has few parameters and no hidden layer, so the Jacobian of its outputs is worth holding.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._problem.base import Point
+from ..._problem.design.dense import Design
+from ..._problem.family import Family
+from ..._problem.losses import LossFn
+from ..._tools.parameters import Parameters
+from ..._tools.ranks import Rows
+from ..chunk import Chunk
+from ..losses.dispersion import holding, is_unbounded, location_columns
+from ..losses.profile import Profile, followed, study
+from ..losses.recognition import nonlinear_family, unknown_family
+from ..recording.cut import Cut, joint_loss_fn
+from ..recording.outputs import has_hidden_layer
+from .autograd import ClosureProblem, GeneralPoint, Part
+from .curve import CurvePoint
+from .likelihood import find_likelihood
+from .locate import located
+from .second_order import check_second_derivatives
+
+_MOST_CURVE_PARAMETERS = 50
+# A likelihood's features are found with one backward pass for each parameter.
+_MOST_LIKELIHOOD_PARAMETERS = 1000
+
+
+class GeneralProblem(ClosureProblem):
+    """A curve or a network. With a `likelihood`, it is also a linear model in part of θ."""
+
+    def __init__(
+        self, parameters: Parameters, rows: Rows, parts: Sequence[Part], cuts: list[Cut | None]
+    ) -> None:
+        self.parameters, self.rows, self.parts = parameters, rows, parts
+        self.size = parameters.size
+        chunks, ranks = [part for part in parts if isinstance(part, Chunk)], rows.ranks
+        self.is_random = any(chunk.replay.has_effects for chunk in chunks)
+        self.is_network = ranks.any(any(has_hidden_layer(c.graph, c.count) for c in chunks))
+        # The Jacobian comes from second derivatives, which a custom Function may have wrong.
+        is_doubtful = self.is_random or any(chunk.graph.has_custom_function for chunk in chunks)
+        is_opaque = self.is_network or ranks.any(is_doubtful)
+        is_small = parameters.size <= _MOST_CURVE_PARAMETERS and not is_opaque
+        cuts = [located(chunk, cut, parameters, is_small) for chunk, cut in zip(chunks, cuts)]
+        (self.width,) = ranks.agree([[cut.width if cut else 0] for cut in cuts]) or [0]
+        self.cuts = [cut for cut in cuts if cut and self.width]
+        self.outputs_suffice = not ranks.any(not all(cut.outputs_suffice for cut in self.cuts))
+        self._first: CurvePoint | None = None
+        if is_small and rows.total * self.width > parameters.size:
+            self._first = CurvePoint(self, parameters.read())
+            self.has_features = not ranks.any(not self._first.has_jacobian())
+        self._loss_fn = joint_loss_fn(self.cuts)
+        self._has_floors: bool | None = None
+        self._studied: Profile | None = None
+        self._latest: tuple[Tensor, Family] | None = None
+        is_one_prediction = self.outputs_suffice and self.width == 1
+        may_be_one = self.width and not (is_opaque or is_one_prediction)
+        if may_be_one and parameters.size <= _MOST_LIKELIHOOD_PARAMETERS:
+            self.likelihood = find_likelihood(parameters, rows, self.cuts, self.location)
+
+    def at(self, theta: Tensor) -> GeneralPoint:
+        first, self._first = self._first, None
+        if not self.has_features:
+            return GeneralPoint(self, theta)
+        return first if first and torch.equal(first.theta, theta) else CurvePoint(self, theta)
+
+    def features(self, point: Point) -> Design | None:
+        return point.design if isinstance(point, CurvePoint) else None
+
+    def check_second_derivatives(self, point: Point) -> None:
+        assert isinstance(point, GeneralPoint)
+        check_second_derivatives(point)
+
+    def family(self, point: Point) -> Family:
+        assert isinstance(point, GeneralPoint)
+        if self._latest is None or self._latest[0] is not point.losses:
+            self._latest = point.losses, self._family_at(point)
+        return self._latest[1]
+
+    def floor(self, point: Point) -> Tensor:
+        # A likelihood's floors move with its other parameters, and are costly to follow.
+        return torch.zeros_like(point.losses) if self.likelihood else super().floor(point)
+
+    def has_floors(self, point: GeneralPoint) -> bool:
+        if self._has_floors is None:
+            self._has_floors = not is_unbounded(self._loss_fn, point.all_outputs, self.rows)
+        return self._has_floors
+
+    @cached_property
+    def location(self) -> Tensor | slice:
+        if self.width < 2:
+            return slice(None)
+        outputs = [cut.outputs() for cut in self.cuts]
+        parts = [self.parameters.zeros(0, self.width), *(o for o in outputs if o is not None)]
+        return location_columns(self._loss_fn, torch.cat(parts), self.rows)
+
+    def _family_at(self, point: GeneralPoint) -> Family:
+        self.parameters.write(point.theta)
+        if self.width and self._latest is None:
+            loss_fn, is_certain = self._location_loss_fn(point), self.width == 1
+            self._studied = study(loss_fn, self._origin(point), self.rows, is_certain=is_certain)
+        if self._studied is None:
+            return unknown_family(point.losses, self.rows)
+        found = self._profile_at(point)
+        if self._latest is None:
+            return nonlinear_family(self._location_loss_fn(point), found, point.outputs, self.rows)
+        return replace(
+            self._latest[1], floor=found.floor, best=found.best, curvature=found.curvature
+        )
+
+    def _profile_at(self, point: GeneralPoint) -> Profile:
+        assert self._studied is not None
+        if self.outputs_suffice and isinstance(self.location, slice):
+            if not self.rows.any(self._studied.is_undercut(point.losses)):
+                return self._studied
+            # The descent from zero outputs has ended in another valley than the fit's.
+            self._studied = followed(self._studied, self._loss_fn, point.outputs)
+            return self._studied
+        # A penalty or a dispersion moves the floor along with θ.
+        return followed(self._studied, self._location_loss_fn(point), self._studied.best)
+
+    def _location_loss_fn(self, point: GeneralPoint) -> LossFn:
+        if isinstance(self.location, slice):
+            return self._loss_fn
+        return holding(self._loss_fn, point.all_outputs, self.location)
+
+    def _origin(self, point: GeneralPoint) -> Tensor:
+        """Zero outputs, except in rows whose loss is not defined there."""
+        is_defined = self._location_loss_fn(point)(torch.zeros_like(point.outputs)).isfinite()
+        return point.outputs.masked_fill(is_defined[:, None], 0)

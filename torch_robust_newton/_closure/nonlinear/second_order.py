@@ -1,0 +1,37 @@
+"""Checks that autograd's second derivatives exist, since a missing one can pass for zero."""
+
+import torch
+
+from ..._tools.precision import epsilon, signed_probe
+from ..chunk import Chunk
+from .autograd import GeneralPoint
+
+# So many rows are compared, and may be off by this share.
+_ROWS, _TOLERANCE = 5, 0.05
+
+
+def check_second_derivatives(point: GeneralPoint) -> None:
+    """Where the closure has a doubtful operation, compare with a difference of gradients.
+
+    Single rows are compared, so that the odd kink of a ReLU is outvoted.
+    """
+    chunks = [part for part in point.problem.parts if isinstance(part, Chunk)]
+    if not any(chunk.graph.has_custom_function for chunk in chunks):
+        return
+    theta, count = point.theta, len(point.losses)
+    direction = signed_probe(theta)
+    direction *= epsilon(theta) ** 0.5 * theta.norm().clamp_min(1) / direction.norm()
+    ahead, behind = (point.problem.at(theta + sign * direction) for sign in (1, -1))
+    rows, wrong = range(0, count, -(-count // _ROWS)), 0
+    for row in rows:
+        weights = (torch.arange(count, device=theta.device) == row).to(theta.dtype)
+        gradient = ahead.gradient(weights)
+        expected = (gradient - behind.gradient(weights)) / 2
+        gap = (point.product(weights)(direction) - expected).norm()
+        wrong += bool(gap > _TOLERANCE * expected.norm() + 16 * epsilon(theta) * gradient.norm())
+    if wrong > len(rows) / 2:
+        raise RuntimeError(
+            "A custom autograd.Function in the closure has no correct second derivative. Write its "
+            "backward in torch operations on tensors from save_for_backward, or use "
+            "RobustNewtonCG(finite_difference=...), which needs first derivatives only."
+        )

@@ -1,1 +1,0 @@
-"""Losses, gradients and Hessians, summed with weights or row by row."""

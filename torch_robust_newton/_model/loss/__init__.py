@@ -1,1 +1,0 @@
-"""Each row's loss as a function of its outputs, apart from any model."""

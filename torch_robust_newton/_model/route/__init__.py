@@ -1,1 +1,0 @@
-"""From a batch to its model. `choice.py` decides which kind that is."""

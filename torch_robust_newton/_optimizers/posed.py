@@ -1,0 +1,43 @@
+"""A closure and its rows, posed as a problem once, for all the steps that are taken on them."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from .._closure.batch import Batch
+from .._closure.infer import infer_problem
+from .._solver.method import Method
+from .._solver.network import NetworkSolver
+from .._solver.solver import Outcome, Solver
+from .._tools.parameters import Parameters
+from .._tools.ranks import Ranks
+from .report import Report
+
+
+class Posed:
+    """`parameters` are those that the losses depend on."""
+
+    def __init__(self, batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> None:
+        problem, self.parameters = infer_problem(batch, parameters, ranks, method.needs)
+        kind = NetworkSolver if problem.is_network and method.is_adaptive else Solver
+        self.batch, self.ranks = batch, ranks
+        self.solver = kind(problem, method, self.parameters.penalty())
+        given = ranks.gather([len(batch.usable) - batch.masked])
+        self._invalid_rows = sum(count for (count,) in given) - problem.rows.total
+
+    @property
+    def lr(self) -> Tensor | float:
+        rates = {float(group["lr"]) for group in self.parameters.groups}
+        return rates.pop() if len(rates) == 1 else self.parameters.option("lr")
+
+    def report(self, outcome: Outcome) -> Report:
+        weights, remarks, verdict = None, [], outcome.verdict
+        if weighing := outcome.weighing:
+            usable = self.batch.usable
+            weights = weighing.weights.new_zeros(len(usable))
+            weights.masked_scatter_(usable, weighing.weights)
+            account = replace(weighing.account, missing=self._invalid_rows)
+            remarks = [account.describe(), *account.doubts]
+        reason = " ".join(filter(None, [verdict.value, *remarks]))
+        history = [float(outcome.loss)]
+        return Report(verdict.converged, reason, 1, history, weights, self._invalid_rows)

@@ -1,0 +1,70 @@
+"""An optimizer's `Memory` in a checkpoint. It passes `torch.load`, and belongs to no device."""
+
+import json
+from dataclasses import fields
+from typing import Any
+
+from torch import Tensor
+
+from .._solver.memory import Memory
+from .migrations import migrated
+from .storage import restored, stored
+
+FORMAT_VERSION = 4
+# The fields that have another name in a checkpoint.
+_KEYS = {"plateau": "calm", "best_loss": "record"}
+
+
+def plain(memory: Memory) -> dict[str, Any]:
+    parts = vars(memory) | {"judgement": stored(memory.judgement)}
+    return {_KEYS.get(name, name): part for name, part in parts.items()}
+
+
+def from_plain(saved: Any, version: int) -> Memory:
+    """Every field must be there: a default must not paper over a missing one."""
+    parts = migrated(dict(saved), version)
+    parts["judgement"] = restored(parts["judgement"])
+    return Memory(*(parts[_KEYS.get(field.name, field.name)] for field in fields(Memory)))
+
+
+def save(memory: Memory, checkpoint: dict[str, Any], *extras: Tensor) -> None:
+    """Add it to a `state_dict`, with a copy in each group for torch.distributed.checkpoint.
+
+    That keeps only the state and the groups. It would also take any container apart by the
+    shape of the optimizer that loads it, so the copy is a JSON text.
+    """
+    saved = {"format_version": FORMAT_VERSION, "memory": plain(memory)}
+    checkpoint.update(saved)
+    copy = json.dumps(saved), *extras
+    for group in checkpoint["param_groups"]:
+        group["memory"] = copy
+
+
+def load(checkpoint: dict[str, Any]) -> Memory:
+    try:
+        if "memory" not in checkpoint and checkpoint.get("param_groups"):
+            checkpoint = checkpoint | _from_group(checkpoint["param_groups"][0].get("memory"))
+        _check_version(checkpoint.get("format_version"))
+        return from_plain(checkpoint["memory"], checkpoint["format_version"])
+    except (KeyError, TypeError) as error:
+        raise ValueError(
+            f"This state_dict is damaged ({error!r}). Load one that state_dict() returned."
+        ) from error
+
+
+def _from_group(copy: Any) -> dict[str, Any]:
+    """Before format 4, the copy was made of pairs."""
+    return json.loads(copy[0]) if copy and isinstance(copy[0], str) else dict(copy or ())
+
+
+def _check_version(version: object) -> None:
+    if version is None:
+        raise ValueError(
+            "This state_dict has no format_version, so another kind of optimizer saved it. "
+            "Load only the model's state, and start with a new optimizer."
+        )
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"This state_dict has format_version {version!r}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torch_robust_newton."
+        )

@@ -1,0 +1,1 @@
+"""What a fit needs to know of its rows: the model, the loss, its family and the design matrix."""

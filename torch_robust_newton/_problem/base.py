@@ -1,0 +1,211 @@
+"""What a solver and the judge may ask of a problem, whoever has posed it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from .._tools.penalty import Penalty
+from .._tools.ranks import Rows
+from .design.dense import Design
+from .family import Family
+
+Product = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a method asks of a linear model.
+
+    Attributes:
+        centred: Coordinates in which the features are centred.
+        unmasked: No rows whose loss is constant, since they would pass for a perfect fit.
+    """
+
+    centred: bool = False
+    unmasked: bool = False
+
+
+class Likelihood(Protocol):
+    """A linear predictor with further parameters, such as a dispersion, a shape or cutpoints."""
+
+    # The positions in θ of the predictor's coefficients.
+    columns: Tensor
+
+    def held_at(self, theta: Tensor) -> "Point":
+        """The point of the linear problem in which all other parameters stay as in `theta`."""
+
+    def own_part(self, penalty: Penalty | None) -> Penalty | None:
+        """The penalty on the coefficients."""
+
+
+class Problem(ABC):
+    """This rank's usable rows, as a function of the parameter vector θ.
+
+    A model gives each row's outputs, and a loss of some `family` turns those into its loss.
+    Derivatives come in the problem's own coordinates, which may be better conditioned than θ.
+
+    Attributes:
+        size: The length of θ.
+        offset: The part of the outputs that θ does not change, as far as that is known.
+        likelihood: Set if the model is linear in part of θ.
+        is_linear: If not, the fit depends on where θ starts.
+        has_features: Whether `features` gives any: for a linear model or a curve.
+        is_network: Whether there is a hidden layer, which could learn any row.
+        is_random: Whether the losses change from step to step, as under dropout.
+        typical_slope: For a label or a count, the size of its loss at zero outputs, if known.
+        starts_from_zero: Whether θ = 0 is as good a start as any.
+        is_inexact: Whether its Hessians serve for steps alone, and so may be off by a little.
+    """
+
+    rows: Rows
+    size: int
+    offset: Tensor | float = 0.0
+    likelihood: Likelihood | None = None
+    is_linear = False
+    has_features = False
+    is_network = False
+    is_random = False
+    typical_slope = 0.0
+    is_inexact = False
+    starts_from_zero = False
+
+    @abstractmethod
+    def at(self, theta: Tensor) -> "Point": ...
+
+    @abstractmethod
+    def family(self, point: "Point") -> Family:
+        """What the loss of each row looks like, apart from the model."""
+
+    @abstractmethod
+    def features(self, point: "Point") -> Design | None:
+        """What gives a row leverage: a linear model's design, or a curve's Jacobian at `point`.
+
+        The Jacobians of several outputs lie side by side. A network has none.
+        """
+
+    def floor(self, point: "Point") -> Tensor:
+        """What each row's loss is counted from."""
+        return self.family(point).floor
+
+    def reaches_its_floors(self) -> bool:
+        """Whether it is known already that no loss has its floor at infinity."""
+        return False
+
+    def check_second_derivatives(self, point: "Point") -> None:  # noqa: B027
+        """Raise if autograd would get them wrong."""
+
+    def without_common_shift(self, directions: Tensor) -> Tensor:
+        """Directions in θ, less any part that is known to shift all of a row's outputs alike."""
+        return directions
+
+    def lift(self, directions: Tensor) -> Tensor:
+        """Turn directions, along the last dimension, from the model's coordinates into θ's."""
+        return directions
+
+    def pull(self, gradients: Tensor) -> Tensor:
+        """Turn gradients from θ's coordinates into the model's: the transpose of `lift`."""
+        return gradients
+
+
+class Point(ABC):
+    """The rows' losses at one θ. Sums run over this rank's rows, with `weights` wᵢ."""
+
+    problem: Problem
+    theta: Tensor
+    losses: Tensor
+    # A change in all losses alike that `losses` leaves out, from a penalty added to every row.
+    shift: Tensor | float = 0.0
+
+    @property
+    @abstractmethod
+    def outputs(self) -> Tensor:
+        """What the model predicts for each row: (n, k), with k = 0 if the closure shows nothing."""
+
+    @property
+    @abstractmethod
+    def slopes(self) -> Tensor:
+        """Each loss's gradient with respect to its outputs: (n, k)."""
+
+    @property
+    @abstractmethod
+    def curvatures(self) -> Tensor:
+        """Each loss's Hessian with respect to its outputs: (n, k, k)."""
+
+    @property
+    def mean_curvatures(self) -> Tensor:
+        """The mean of each of their diagonals: (n,)."""
+        return self.curvatures.diagonal(0, 1, 2).mean(dim=1)
+
+    @property
+    @abstractmethod
+    def rounding(self) -> Tensor:
+        """The rounding error of each loss, with what it inherits from its outputs."""
+
+    @abstractmethod
+    def gradient(self, weights: Tensor) -> Tensor:
+        """Σ wᵢ gᵢ."""
+
+    @abstractmethod
+    def hessian(self, weights: Tensor) -> Tensor:
+        """Σ wᵢ Hᵢ."""
+
+    @abstractmethod
+    def product(self, weights: Tensor) -> Product:
+        """v ↦ Σ wᵢ Hᵢ v, which holds until another point is evaluated."""
+
+    def gauss_newton(self, weights: Tensor) -> Product:
+        """`product` as if the outputs were linear in θ, where they are all that the loss sees."""
+        return self.product(weights)
+
+    @abstractmethod
+    def diagonal(self, weights: Tensor) -> Tensor:
+        """A positive stand-in for the Hessian's diagonal."""
+
+    @abstractmethod
+    def row_gradients(self) -> Tensor:
+        """Each gᵢ, in shape (n, p)."""
+
+    @abstractmethod
+    def row_products(self, vector: Tensor) -> Tensor:
+        """Each Hᵢ v, in shape (n, p)."""
+
+    def row_hessians(self) -> Tensor:
+        """Each Hᵢ, in shape (n, p, p)."""
+        basis = self.theta.new_ones(len(self.theta)).diag()
+        hessians = basis.new_empty(len(self.losses), *basis.shape)
+        for index, vector in enumerate(basis):
+            hessians[:, index] = self.row_products(vector)
+        return hessians
+
+    def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
+        """About the inverse of Σ wᵢ Hᵢ over all ranks plus `decay`, if that is cheap."""
+        return None
+
+    def outer(self, weights: Tensor) -> Tensor:
+        """Σ wᵢ gᵢ gᵢᵀ."""
+        gradients = self.row_gradients()
+        return gradients.T @ (weights[:, None] * gradients)
+
+    def moves(self, direction: Tensor) -> Tensor:
+        """How the outputs change along a direction in θ, for a model that `has_features`."""
+        raise NotImplementedError
+
+    def along(
+        self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
+    ) -> tuple[Tensor, Tensor] | None:
+        """The gradient and Hessian along the rows of `axes`, if finer than by projecting them.
+
+        Weights bᵢ in `outer` add Σ bᵢ gᵢ gᵢᵀ to the Hessian.
+        """
+        return None
+
+    def nonlinear_gradient(self, trial: Tensor, weights: Tensor) -> Tensor | None:
+        """The gradient that the outputs' bending adds at θ = `trial`, if the Hessian omits it."""
+        return None
+
+    def convexified(self) -> "Point":
+        """This point with a curvature that is nowhere flat or negative, where one is known."""
+        return self

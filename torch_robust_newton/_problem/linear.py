@@ -1,0 +1,303 @@
+"""A loss on the outputs of a linear model. The Hessian is XᵀDX."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._tools.ranks import Rows
+from .base import Point, Problem, Product
+from .design.dense import Design
+from .design.float32 import Float32Design
+from .design.inexact import InexactHessian
+from .design.layout import Layout
+from .design.preconditioner import Preconditioner
+from .family import Family
+from .implicit import Implicit
+from .local import Local, off_zero, rounding_of
+from .losses import KnownLoss, LossFn, restricted
+
+# Beyond this many outputs, products with a row's curvature do not form it.
+_MOST_EXPLICIT, _MOST_EXPLICIT_IF_LARGE = 16, 4
+# Nor does anything else that can do without, if all rows' would have more cells than this.
+_MOST_CELLS = 2**26
+
+
+@dataclass(eq=False)
+class LinearProblem(Problem):
+    """Losses `loss_fn(offset + design · θ[index])`, plus a `penalty` that is the same for all rows.
+
+    Attributes:
+        index: The positions in θ of the coefficient matrix.
+        origin: Outputs at which every row's loss is defined.
+        find_family: Is called once at most, since it may be costly.
+    """
+
+    rows: Rows
+    design: Design
+    layout: Layout
+    offset: Tensor = field()
+    loss_fn: LossFn
+    origin: Tensor
+    find_family: Callable[[], Family]
+    typical_slope: float = 0.0
+    penalty: Problem | None = None
+    is_inexact: bool = False
+
+    is_linear = has_features = True
+
+    def __post_init__(self) -> None:
+        self.index = self.layout.index(self.offset.device)
+        self.size = self.index.numel()
+        self._family: Family | None = None
+
+    @classmethod
+    def of(cls, features: Tensor, layout: Layout, loss: KnownLoss, rows: Rows) -> "LinearProblem":
+        design = layout.design([lambda: features], [len(features)], loss.y)
+        design.look_at(rows, centred=True)
+        zeros, family = loss.y.new_zeros(len(features), layout.outputs), loss.family()
+        slope = typical_slope(rows.pool(family.null_slope))
+        return cls(rows, design, layout, zeros, loss, zeros, lambda: family, slope, is_inexact=True)
+
+    @cached_property
+    def inexact_hessian(self) -> InexactHessian:
+        return InexactHessian(self.design, self.layout)
+
+    @cached_property
+    def product_design(self) -> Design:
+        """The design for products with the Hessian, which is a float32 copy where that pays."""
+        if not self.is_inexact or self.layout.outputs == 1:
+            return self.design
+        found = Float32Design.of(self.design)
+        # Ranks must round alike, or their iterations would fall out of step.
+        return self.design if self.rows.ranks.any(found is None) or found is None else found
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        return Preconditioner(self.product_design, self.rows, self.layout.outputs)
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        return self.index.flatten().argsort()
+
+    def at(self, theta: Tensor) -> "LinearPoint":
+        return LinearPoint(self, theta)
+
+    def family(self, point: Point | None = None) -> Family:
+        self._family = self._family or self.find_family()
+        return self._family
+
+    def features(self, point: Point | None = None) -> Design:
+        return self.design
+
+    def reaches_its_floors(self) -> bool:
+        return self._family is not None and not self.rows.any(self._family.one_sided)
+
+    @cached_property
+    def starts_from_zero(self) -> bool:  # type: ignore[override]
+        return not self.rows.ranks.any(not torch.equal(self.origin, self.offset))
+
+    def on_sample(self, index: Tensor, keeps_penalty: bool = True) -> "LinearProblem":
+        """The same model on a few of this rank's rows."""
+        penalty = self.penalty if keeps_penalty else None
+        part = replace(self, rows=self.rows.select(index), penalty=penalty)
+        part._family = self.family()
+        if len(index) < self.rows.count:
+            part.design = self.design.sample(index)
+            part.loss_fn = restricted(self.loss_fn, self.origin, index)
+            part.offset, part.origin = self.offset[index], self.origin[index]
+            part._family = self.family().select(index)
+        return part
+
+    def without_common_shift(self, directions: Tensor) -> Tensor:
+        if len(self.index) == 1:
+            return directions
+        coefficients = self.unflatten(directions)
+        return self.flatten(coefficients - coefficients.mean(dim=1, keepdim=True))
+
+    def lift(self, directions: Tensor) -> Tensor:
+        return self.flatten(self.design.lift(self.unflatten(directions)))
+
+    def pull(self, gradients: Tensor) -> Tensor:
+        return self.flatten(self.design.pull(self.unflatten(gradients)))
+
+    def flatten(self, coefficients: Tensor) -> Tensor:
+        """From shape (..., k, width) to the order of θ."""
+        flat = coefficients.flatten(-2)
+        return flat if self.layout.is_in_order else flat[..., self.inverse]
+
+    def unflatten(self, vectors: Tensor) -> Tensor:
+        if self.layout.is_in_order:
+            return vectors.reshape(*vectors.shape[:-1], *self.index.shape)
+        return vectors[..., self.index]
+
+    def moves(self, direction: Tensor) -> Tensor:
+        """How the outputs change along a direction in θ's coordinates."""
+        return self.design.forward(self.unflatten(direction))
+
+
+def typical_slope(slopes: Tensor) -> float:
+    return float(slopes.where(slopes > 0, torch.nan).nanmedian().nan_to_num(0))
+
+
+class LinearPoint(Point):
+    problem: LinearProblem
+    _is_convexified = False
+
+    def __init__(self, problem: LinearProblem, theta: Tensor) -> None:
+        self.problem, self.theta = problem, theta
+        self._penalty = problem.penalty.at(theta) if problem.penalty else None
+        self.shift = self._penalty.losses[0] if self._penalty else 0.0
+        self._leaf = off_zero(problem.moves(theta).add_(problem.offset))
+        self._losses = problem.loss_fn(self._leaf)
+        self.losses = self._losses.detach()
+
+    @cached_property
+    def _local(self) -> Local:
+        local = Local.measure(self._losses, self._leaf)
+        if not self._is_implicit:
+            self._losses = self.losses  # frees the graph
+        return local
+
+    @cached_property
+    def _implicit(self) -> Implicit:
+        return Implicit(self._losses, self._leaf)
+
+    @property
+    def _is_implicit(self) -> bool:
+        most = _MOST_EXPLICIT_IF_LARGE if self.problem.design.is_large else _MOST_EXPLICIT
+        return self.problem.layout.outputs > most and not self._is_convexified
+
+    @property
+    def outputs(self) -> Tensor:
+        return self._leaf.detach()
+
+    @property
+    def slopes(self) -> Tensor:
+        return self._implicit.slopes if self._is_implicit else self._local.slopes
+
+    @property
+    def curvatures(self) -> Tensor:
+        return self._local.curvatures
+
+    @property
+    def _diagonals(self) -> Tensor:
+        """Each loss's second derivative by each output: (n, k)."""
+        if self._is_implicit:
+            return self._implicit.diagonals
+        return self.curvatures.diagonal(0, 1, 2)
+
+    @cached_property
+    def mean_curvatures(self) -> Tensor:
+        return self._diagonals.mean(dim=1)
+
+    @cached_property
+    def rounding(self) -> Tensor:
+        terms = self.problem.unflatten(self.theta).abs() @ self.problem.design.typical
+        return rounding_of(self.losses, self.slopes, self._diagonals, self.outputs.abs() + terms)
+
+    def moves(self, direction: Tensor) -> Tensor:
+        return self.problem.moves(direction)
+
+    def gradient(self, weights: Tensor) -> Tensor:
+        gradient = self._backward(weights[:, None] * self.slopes)
+        if self._penalty:
+            gradient = gradient + self.problem.pull(self._penalty.gradient(weights.sum()[None]))
+        return gradient
+
+    def hessian(self, weights: Tensor) -> Tensor:
+        curvatures, problem = self._local.weighted(weights), self.problem
+        if problem.is_inexact and problem.design.is_large:
+            hessian = problem.inexact_hessian(curvatures)
+        else:
+            hessian = problem.layout.hessian(problem.design, curvatures)
+        if self._penalty:
+            hessian = hessian + problem.pull(
+                problem.pull(self._penalty.hessian(weights.sum()[None])).T
+            )
+        return hessian
+
+    def outer(self, weights: Tensor) -> Tensor:
+        squares = self._local.weighted(torch.zeros_like(weights), weights)
+        outer = self.problem.layout.hessian(self.problem.design, squares)
+        if self._penalty:
+            common = self.problem.pull(self._penalty.row_gradients()[0])
+            half = self._backward(weights[:, None] * self.slopes) + weights.sum() / 2 * common
+            outer = outer + torch.outer(half, common) + torch.outer(common, half)
+        return outer
+
+    def product(self, weights: Tensor) -> Product:
+        problem, design = self.problem, self.problem.product_design
+        penalty = self._penalty.product(weights.sum()[None]) if self._penalty else None
+
+        def product(vector: Tensor) -> Tensor:
+            moves = design.forward(design.lift(problem.unflatten(vector)))
+            result = problem.flatten(design.backward(self._curve(moves).mul_(weights[:, None])))
+            return result + problem.pull(penalty(problem.lift(vector))) if penalty else result
+
+        return product
+
+    def diagonal(self, weights: Tensor) -> Tensor:
+        # Shared by the outputs, so that no class is favoured where softmax leaves θ undecided.
+        squares = self.problem.product_design.squares(weights * self.mean_curvatures.abs())
+        return self.problem.flatten(squares.expand(self.problem.index.shape))
+
+    def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
+        problem = self.problem
+        if not problem.preconditioner.is_worth_it:
+            return None
+        decay = problem.unflatten(torch.zeros_like(self.theta) if decay is None else decay)
+        solve = problem.preconditioner.inverse(weights[:, None] * self._diagonals.abs(), decay)
+        return solve and (lambda vector: problem.flatten(solve(problem.unflatten(vector))))
+
+    def row_gradients(self) -> Tensor:
+        gradients = self._spread(self.slopes)
+        if self._penalty:
+            gradients += self.problem.pull(self._penalty.row_gradients())
+        return gradients
+
+    def row_products(self, vector: Tensor) -> Tensor:
+        products = self._spread(self._curve(self.moves(self.problem.lift(vector))))
+        if self._penalty:
+            products += self.problem.pull(self._penalty.row_products(self.problem.lift(vector)))
+        return products
+
+    def along(
+        self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
+    ) -> tuple[Tensor, Tensor] | None:
+        problem = self.problem
+        # Where outputs interact, as in softmax, a weak axis can be the loss's own.
+        if self._penalty or (len(problem.index) > 1 and problem.rows.any(self.curvatures.triu(1))):
+            return None
+        coefficients = problem.unflatten(axes).permute(2, 1, 0)
+        gradient, hessian = axes.new_zeros(len(axes)), axes.new_zeros(len(axes), len(axes))
+        for rows, tile in problem.design.tiles():
+            moves = torch.tensordot(tile, coefficients, dims=1)
+            local = Local(self.slopes[rows], self.curvatures[rows])
+            part = local.along(moves, weights[rows], None if outer is None else outer[rows])
+            gradient, hessian = gradient + part[0], hessian + part[1]
+        return gradient, hessian
+
+    def convexified(self) -> "LinearPoint":
+        if self._is_implicit and self.slopes.numel() * self.slopes.shape[1] > _MOST_CELLS:
+            return self
+        local, point = self._local, copy(self)
+        point._local = local.convexified(self.problem.family().excess(self.losses))
+        point._is_convexified = True
+        return point
+
+    def _curve(self, moves: Tensor) -> Tensor:
+        if self._is_implicit:
+            return self._implicit.times(moves)
+        if moves.shape[1] == 1:
+            return (self.curvatures[:, 0] * moves).nan_to_num_(torch.nan)
+        return (self.curvatures @ moves[:, :, None])[:, :, 0].nan_to_num_(torch.nan)
+
+    def _backward(self, slopes: Tensor) -> Tensor:
+        return self.problem.flatten(self.problem.design.backward(slopes))
+
+    def _spread(self, slopes: Tensor) -> Tensor:
+        return self.problem.flatten(slopes[:, :, None] * self.problem.design.dense()[:, None])

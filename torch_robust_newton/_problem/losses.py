@@ -1,0 +1,112 @@
+"""Loss functions, from each row's outputs to that row's loss, and the estimators' own."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .family import Family, Kind
+
+LossFn = Callable[[Tensor], Tensor]
+
+
+class SelectableLoss(ABC):
+    """A loss function that can do without some of its rows."""
+
+    @abstractmethod
+    def __call__(self, outputs: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def select(self, rows: Tensor) -> "SelectableLoss": ...
+
+
+def restricted(loss_fn: LossFn, others: Tensor, rows: Tensor) -> LossFn:
+    """The loss function of some `rows` alone. The remaining ones keep the outputs in `others`."""
+    if isinstance(loss_fn, SelectableLoss):
+        return loss_fn.select(rows)
+    return lambda outputs: loss_fn(others.index_copy(0, rows, outputs)).index_select(0, rows)
+
+
+@dataclass(frozen=True)
+class KnownLoss(SelectableLoss):
+    """A loss on targets `y`, whose family has a closed form."""
+
+    y: Tensor
+    outputs: int = 1
+
+    def select(self, rows: Tensor) -> "KnownLoss":
+        return replace(self, y=self.y[rows])
+
+    @abstractmethod
+    def family(self) -> Family: ...
+
+
+class SquaredError(KnownLoss):
+    def __call__(self, outputs: Tensor) -> Tensor:
+        return F.mse_loss(outputs[:, 0], self.y, reduction="none") / 2
+
+    def family(self) -> Family:
+        y, ones = self.y, torch.ones_like(self.y)
+        return Family(
+            Kind.MEASUREMENTS,
+            targets=y,
+            floor=0 * ones,
+            best=y[:, None],
+            curvature=ones,
+            one_sided=ones == 0,
+            depth=y.square() / 2,
+            null_slope=y.abs(),
+            null_curvature=ones,
+            units=ones,
+            is_quadratic=True,
+        )
+
+
+class Poisson(KnownLoss):
+    def __call__(self, outputs: Tensor) -> Tensor:
+        return F.poisson_nll_loss(outputs[:, 0], self.y, reduction="none")
+
+    def family(self) -> Family:
+        y, ones = self.y, torch.ones_like(self.y)
+        floor = y - torch.xlogy(y, y)
+        return Family(
+            Kind.MEASUREMENTS if y.all() else Kind.COUNTS,
+            targets=y.log(),
+            floor=floor,
+            best=y.log()[:, None],
+            curvature=y,
+            one_sided=y == 0,
+            depth=1 - floor,
+            null_slope=(1 - y).abs(),
+            null_curvature=ones,
+            units=ones,
+        )
+
+
+class CrossEntropy(KnownLoss):
+    """One output holds the log-odds of two classes. More hold a logit for each."""
+
+    def __call__(self, outputs: Tensor) -> Tensor:
+        if self.outputs == 1:
+            return F.binary_cross_entropy_with_logits(outputs[:, 0], self.y, reduction="none")
+        return F.cross_entropy(outputs, self.y.long(), reduction="none")
+
+    def family(self) -> Family:
+        classes, ones = max(self.outputs, 2), torch.ones_like(self.y)
+        is_binary = self.outputs == 1
+        return Family(
+            Kind.LABELS,
+            targets=self.y.long(),
+            floor=0 * ones,
+            best=ones.new_zeros(len(ones), self.outputs),
+            curvature=0 * ones,
+            one_sided=ones > 0,
+            depth=math.log(classes) * ones,
+            null_slope=(0.5 if is_binary else math.sqrt(1 - 1 / classes)) * ones,
+            null_curvature=(0.25 if is_binary else 1 / classes) * ones,
+            units=ones,
+        )

@@ -1,0 +1,48 @@
+"""When a network's steps have stopped gaining.
+
+A network has no minimum worth reaching: the last of its loss is the noise of single rows.
+"""
+
+import math
+from dataclasses import replace
+
+from .._aggregate.weighted import WeightedObjective
+from .._problem.family import NEARLY_SURE
+from .._steps.base import Move
+from .._steps.directions.gauss_newton import ITERATIONS
+from .._steps.hessian_free import left_to_gain
+from .memory import Memory
+
+# A fit has settled after this many steps in a row without a gain that matters.
+PLATEAU_STEPS = 4
+# A gain matters if it is more than noise would give, taken as a share of the loss in this range.
+_LEAST_SHARE, _MOST_SHARE = 0.01, 0.02
+
+
+def recalled(memory: Memory, has_same_losses: bool, has_same_rows: bool) -> Memory:
+    """The part of `memory` that holds for the next step."""
+    if has_same_losses:
+        return replace(memory, best_loss=math.inf)
+    # Steps that grew bolder on changing losses would fit each batch and forget the others.
+    memory = replace(memory, damping=0.0)
+    return memory if has_same_rows else replace(memory, plateau=0, best_loss=math.inf)
+
+
+def noted(memory: Memory, objective: WeightedObjective, move: Move, lr: float) -> Memory:
+    """`memory` with its count of steps without a gain brought up to date."""
+    plateau, best_loss, left = memory.plateau, memory.best_loss, left_to_gain(objective)
+    # Each direction that is fitted to noise gains one row's share of the loss.
+    share = min(max(ITERATIONS / objective.problem.rows.total, _LEAST_SHARE), _MOST_SHARE)
+    least = share * (left + NEARLY_SURE * _open_depth(objective)) * min(lr, 1) + move.rounding
+    # Under dropout every step gains on its own mask, so it must also beat the best loss.
+    if not lr or min(move.achieved, best_loss - left) > least:
+        plateau = 0
+    elif move.is_final or best_loss < math.inf:
+        plateau += 1
+    return replace(memory, plateau=plateau, best_loss=min(best_loss, left))
+
+
+def _open_depth(objective: WeightedObjective) -> float:
+    family = objective.problem.family(objective.point)
+    depths = family.depth.where(family.one_sided & (objective.weights > 0), 0)
+    return float(objective.problem.rows.sum(depths @ objective.weights) / objective.total)

@@ -1,0 +1,149 @@
+"""A step on one problem: weigh the rows, aggregate them, move, and give a verdict."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._aggregate.base import Objective
+from .._aggregate.estimated import EstimatedObjective
+from .._aggregate.weighted import WeightedObjective
+from .._problem.base import Point, Problem
+from .._steps import loop
+from .._steps.base import Move
+from .._steps.directions.base import no_curvature_error
+from .._steps.verdict import Verdict, verdict_on
+from .._tools.penalty import Penalty
+from .._weighing.likelihoods import weigher_for
+from .._weighing.weigher import Weigher, Weighing
+from .memory import Memory
+from .method import Method
+
+
+@dataclass
+class Outcome:
+    """What a step came to. `loss` is the robust loss before it."""
+
+    theta: Tensor
+    loss: Tensor
+    memory: Memory
+    verdict: Verdict
+    weighing: Weighing | None
+
+    def has_ended(self) -> bool:
+        return self.verdict is not Verdict.MOVING
+
+
+class Solver:
+    """It changes nothing outside itself. `lr` is one number, or one for each coordinate of θ."""
+
+    def __init__(self, problem: Problem, method: Method, penalty: Penalty | None) -> None:
+        self.problem, self.method, self.penalty = problem, method, penalty
+        method.check_size(problem.rows.total, problem.size)
+        self.stepper = method.stepper(problem, penalty)
+        self._point: Point | None = None
+        self._weigher: Weigher | None = None
+
+    def minimize(self, theta: Tensor, max_steps: int, memory: Memory | None = None) -> Outcome:
+        def step(last: Outcome | None) -> Outcome:
+            if last is None:
+                return self.step(theta, memory or Memory(), 1.0, True, is_first_call=True)
+            return self.step(last.theta, last.memory, 1.0, True, is_first_call=False)
+
+        return loop.fit(step, Outcome.has_ended, max_steps)
+
+    def step(
+        self,
+        theta: Tensor,
+        memory: Memory,
+        lr: Tensor | float,
+        is_full_batch: bool,
+        is_first_call: bool,
+    ) -> Outcome:
+        """A full batch holds all the data, and is not one of many."""
+        point, largest = self.point_at(theta), largest_of(lr)
+        weighing = self.weigh(point, memory, is_full_batch)
+        objective = self.objective(point, weighing)
+        if weighing and weighing.reference and (is_full_batch or not memory.steps):
+            objective = self._from_best_start(objective, weighing)
+        move = self.stepper.step(objective, memory.damping, largest, is_first=not memory.steps)
+        verdict = verdict_on(objective, move, largest, memory.predicted, self.method.is_newton)
+        return self._outcome(point, objective, weighing, move, verdict, memory, lr)
+
+    def point_at(self, theta: Tensor) -> Point:
+        if self._point is None or not torch.equal(self._point.theta, theta):
+            self._point = self.problem.at(theta)
+            self._check_curvature(self._point)
+        return self._point
+
+    def weigh(self, point: Point, memory: Memory, is_full_batch: bool) -> Weighing | None:
+        if not self.method.is_adaptive:
+            return None
+        self._weigher = self._weigher or weigher_for(point, self.penalty)
+        last = None if isinstance(memory.judgement, dict) else memory.judgement  # RobustAdamW's
+        return self._weigher.weigh(point, last, memory.fingerprint, is_full_batch, memory.steps)
+
+    def objective(self, point: Point, weighing: Weighing | None) -> Objective:
+        first, second = self.method.estimator, self.method.hessian_estimator
+        if not self.method.is_weighted:
+            return EstimatedObjective(point, self.penalty, first, second or first)
+        robustness = weighing.pulls if weighing else torch.ones_like(point.losses)
+        weights = self.problem.rows.weighted(robustness)
+        floor = self.problem.floor(point) if weighing else 0.0
+        return WeightedObjective(point, self.penalty, weights, second, floor, robustness >= 0.5)
+
+    def _from_best_start(self, objective: Objective, weighing: Weighing) -> Objective:
+        """The judge's own fit is near the end, and for a curve, in the basin of the good rows."""
+        if not self.method.is_newton or weighing.reference is None:
+            return objective
+        if objective.value(objective.point) <= objective.value(weighing.reference):
+            return objective
+        return self.objective(weighing.reference, weighing)
+
+    def _outcome(
+        self,
+        before: Point,
+        objective: Objective,
+        weighing: Weighing | None,
+        move: Move,
+        verdict: Verdict,
+        memory: Memory,
+        lr: Tensor | float,
+    ) -> Outcome:
+        start, self._point = objective.point, move.point
+        theta = self._scaled(before, start, move, lr)
+        # A jump must be made in full, and says nothing of the rows that are drawn next.
+        if start is not before and (theta is not move.point.theta or self.problem.is_random):
+            verdict = Verdict.MOVING
+        memory = replace(
+            memory, steps=memory.steps + 1, damping=move.damping, predicted=move.predicted
+        )
+        if weighing:
+            memory = replace(memory, judgement=weighing.judgement, fingerprint=weighing.fingerprint)
+        return Outcome(theta, objective.loss(before), memory, verdict, weighing)
+
+    def _scaled(self, before: Point, start: Point, move: Move, lr: Tensor | float) -> Tensor:
+        """The new θ. Each coordinate's `lr` scales its way to `start`, and its part of the move."""
+        if not isinstance(lr, Tensor) and (lr >= 1 or start is before):
+            return move.point.theta
+        rates = lr * torch.ones_like(before.theta)
+        step = rates * (move.length / (largest_of(lr) or 1)) * move.direction
+        theta = before.theta + rates.clamp_max(1) * (start.theta - before.theta) + step
+        # A share of the way to zero would never get there.
+        penalty = self.penalty
+        return theta.masked_fill(penalty.is_dropped(move.point.theta), 0) if penalty else theta
+
+    def _check_curvature(self, point: Point) -> None:
+        problem = self.problem
+        if self.method.needs_second_derivatives:
+            problem.check_second_derivatives(point)
+        # A nonlinear model brings curvature of its own.
+        if self.method.is_newton and problem.is_linear:
+            # The family is costly to find, but the adaptive weights need it anyway.
+            is_curved = not self.method.is_adaptive and problem.rows.any(point.curvatures)
+            if not is_curved and not problem.family(point).is_curved:
+                raise no_curvature_error()
+
+
+def largest_of(lr: Tensor | float) -> float:
+    return float(lr.max()) if isinstance(lr, Tensor) else lr

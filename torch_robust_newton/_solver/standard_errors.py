@@ -1,0 +1,95 @@
+"""The sandwich estimate of an M-estimator's variance, H⁻¹ (Σ wᵢ² gᵢ gᵢᵀ) H⁻¹."""
+
+import torch
+from torch import Tensor
+
+from .._aggregate.weighted import WeightedObjective
+from .._steps.directions import direct
+from .._steps.directions.base import positive_scales
+from .._steps.directions.pinned import Pinned
+from .._steps.directions.spectrum import Spectrum, decompose
+from .._tools.precision import epsilon, widen
+from .memory import Memory
+from .solver import Solver
+
+
+def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
+    """One per coordinate of θ: infinite where the data do not determine it.
+
+    Those that an L1 penalty has put at zero are taken as fixed there, and get NaN.
+    """
+    objective = _fitted_objective(solver, theta, memory)
+    problem, penalty = objective.problem, objective.penalty
+    dropped = penalty.is_dropped(theta) if penalty else torch.zeros_like(theta, dtype=torch.bool)
+    if dropped.all():
+        return torch.full_like(theta, torch.nan)
+    spectrum = _spectrum(objective, dropped)
+    if objective.weight_slopes is not None and (spectrum.values < -spectrum.least).any():
+        # They are estimated from the rows near a cutoff. Among few rows, one can overturn them.
+        objective.weight_slopes = None
+        spectrum = _spectrum(objective, dropped)
+    values, axes, is_flat = spectrum.values, spectrum.axes, spectrum.values <= spectrum.least
+
+    directions = widen(problem.lift(axes.T.to(theta.dtype)))
+    influence = directions * (1 / values).masked_fill(is_flat, 0)[:, None]
+    if dropped.any():  # zeros tell softmax's classes apart, so the axes no longer centre them
+        span = torch.linalg.qr(directions[is_flat].T).Q
+        influence = influence - influence @ span @ span.T
+    variances = (_gradient_covariance(objective, spectrum) @ influence * influence).sum(dim=0)
+    # The fit has used up one degree of freedom per direction, of each output.
+    fitted = (~is_flat).sum() / max(1, objective.point.outputs.shape[1])
+    count = widen(problem.rows.tally(objective.kept))
+    variances *= count / (count - fitted.ceil()).clamp_min(0)
+
+    # Softmax ignores a shift of all classes. Its errors are those of centred coefficients.
+    flat = problem.without_common_shift(directions[is_flat])
+    is_free = flat.square().sum(dim=0) > epsilon(theta) ** 0.5 * directions.square().sum(dim=0)
+    errors = variances.clamp_min(0).sqrt().masked_fill(is_free, torch.inf)
+    return errors.masked_fill(dropped, torch.nan).to(theta.dtype)
+
+
+def _spectrum(objective: WeightedObjective, dropped: Tensor) -> Spectrum:
+    """That of the Hessian, in the directions that leave the `dropped` coordinates alone."""
+    problem, hessian = objective.problem, objective.hessian()
+    scales = positive_scales(
+        objective.diagonal() if problem.has_features else hessian.diagonal(), 0
+    )
+    if not dropped.any():
+        return decompose(objective, hessian, scales)
+    basis = Pinned(problem, dropped).to_model(torch.ones_like(scales).diag()[~dropped])
+    return decompose(objective, basis @ hessian @ basis.T, basis.square() @ scales, basis)
+
+
+def _fitted_objective(solver: Solver, theta: Tensor, memory: Memory) -> WeightedObjective:
+    """The objective at the fit, with its true Hessian."""
+    if not solver.method.is_weighted:
+        raise ValueError("Standard errors are defined for the default estimator and Mean() only.")
+    if not memory.steps:
+        raise ValueError("Standard errors describe a finished fit. Call minimize() first.")
+    if len(theta) > direct.MOST_PARAMETERS:
+        raise ValueError(
+            f"Standard errors need the whole Hessian, which limits them to "
+            f"{direct.MOST_PARAMETERS:,} parameters. Freeze the others."
+        )
+    point = solver.point_at(theta)
+    weighing = solver.weigh(point, memory, is_full_batch=True)
+    objective = solver.objective(point, weighing)
+    assert isinstance(objective, WeightedObjective)
+    objective.hessian_estimator = None
+    if weighing and weighing.weight_slopes is not None:
+        objective.weight_slopes = objective.problem.rows.weighted(weighing.weight_slopes())
+    return objective
+
+
+def _gradient_covariance(objective: WeightedObjective, spectrum: Spectrum) -> Tensor:
+    """Along the axes, and around the mean gradient, which a penalty keeps from being zero."""
+    point, weights, rows = objective.point, objective.weights, objective.problem.rows
+    total, squares, axes = objective.total, weights.square(), spectrum.axes
+    mean = widen(rows.sum(point.gradient(weights)) / total) @ axes
+    cross = torch.outer(widen(rows.sum(point.gradient(squares))) @ axes, mean)
+    # Axes that are too weak for the Hessian as it was formed are too weak for this product too.
+    is_refined = spectrum.least < spectrum.blur
+    sums = point.along(axes.T.to(weights.dtype), 0 * weights, squares) if is_refined else None
+    second = widen(rows.sum(point.outer(squares) if sums is None else sums[1]))
+    second = axes.T @ second @ axes if sums is None else second
+    return (second - cross - cross.T + rows.sum(squares.sum()) * torch.outer(mean, mean)) / total**2

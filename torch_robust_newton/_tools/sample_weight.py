@@ -1,0 +1,48 @@
+"""The numbers passed as `sample_weight=`."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .precision import widen
+from .ranks import Ranks
+
+WeightsLike = Tensor | ArrayLike
+
+
+def checked_weights(
+    given: WeightsLike | None, count: int, like: Tensor, ranks: Ranks
+) -> Tensor | None:
+    """One weight for each of `count` rows, in the dtype and on the device of `like`."""
+    if ranks.size > 1 and ranks.agree([[given is None]]) is None:
+        raise ValueError("Some ranks were given a sample_weight, and some not. Pass it on all.")
+    if given is None:
+        return None
+    weights = _as_tensor(given)
+    if weights.shape not in ((count,), (count, 1)):
+        raise ValueError(
+            f"sample_weight must hold one number for each of the {count} rows, but has shape "
+            f"{tuple(weights.shape)}."
+        )
+    # Cast first, since MPS refuses float64 even in passing.
+    weights = weights.reshape(count).to(widen(like.new_empty(0)).dtype).to(like.device)
+    if wrong := int((~weights.isfinite() | (weights < 0)).sum()):
+        raise ValueError(
+            f"sample_weight must be finite and not negative, but {wrong} of its numbers are not. "
+            "Give a row that should not count a weight of 0."
+        )
+    total = ranks.sum(weights.sum())
+    if not total > 0:
+        raise ValueError("Every sample_weight is zero. At least one row must have a weight.")
+    return (weights / total).to(like.dtype)
+
+
+def _as_tensor(given: WeightsLike) -> Tensor:
+    try:
+        weights = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, float))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"sample_weight must be a tensor or array of numbers: {error}") from error
+    if weights.is_complex():
+        raise TypeError(f"sample_weight must hold real numbers, not {weights.dtype}.")
+    return weights.detach()

@@ -26,6 +26,10 @@ UNKNOWN = (
     "yours is such, call the model once, on all rows, and use plain torch operations. For a plain "
     "fit, pass estimator=Mean()."
 )
+SWAYED = (
+    "A few rows that were kept change this likelihood's fit much, as absurd values or a tail that "
+    "is too heavy for it would. Look at the most suspect rows, and mark any bad one as NaN."
+)
 UNSETTLED = (
     "The rows do not settle which of them are bad: another choice is about as likely, and gives "
     "another fit. Inspect report.weights, and mark any row known to be bad as NaN."

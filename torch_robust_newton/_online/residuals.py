@@ -68,8 +68,9 @@ class Residuals:
         factors = (bound / self.scores(history)).nan_to_num(1).clamp_max(1)
         return Weights(weights.robustness, weights.gradient * factors)
 
-    def scores(self, history: "ResidualHistory") -> Tensor:
+    def scores(self, history: object) -> Tensor:
         """The sizes of the residuals, in units that stay the same as the model learns."""
+        assert isinstance(history, ResidualHistory)
         return (self.residuals - history.centre).abs() / history.scale
 
     def predictions(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:

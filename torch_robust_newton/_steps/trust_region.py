@@ -51,11 +51,12 @@ class TrustRegion:
         move = self._search(safe, stay, damping, lr)
         # Gauss and Newton's model leads surely from afar, but its last digits can come slowly.
         is_slow = abs(move.achieved - move.predicted) > _SLOW * move.predicted + rounding
-        if is_slow and move.predicted < _NEAR * abs(value) and lr == 1:
+        # It also fails where a parameter's effect vanishes, as that of a square does at zero.
+        if is_slow and (move.predicted < _NEAR * abs(value) or not move.length) and lr == 1:
             exact = Quadratic.of(objective)
             if exact.is_convex:
                 other = self._search(exact, stay, damping, lr)
-                return other if other.achieved > move.achieved else move
+                return other if other.achieved > move.achieved or not move.length else move
         return move
 
     def _search(self, full: Quadratic, stay: Move, damping: float, lr: float) -> Move:

@@ -17,6 +17,8 @@ _SPENT = 1e-3
 _NO_GAIN, _FITTED = 1e-7, 1e-4
 # In units of output: a step toward a floor at infinity moves a row by about 1, and none back.
 _FAR, _BACK = 0.3, 0.003
+# The sizes at which a parameter that has run far out is tried again.
+_WAY_BACK = tuple(2.0**power for power in range(-2, 8))
 
 
 class Verdict(Enum):
@@ -95,7 +97,17 @@ def _is_on_plateau(objective: Objective) -> bool:
     is_idle = effects <= objective.rounding
     if not problem.rows.any(is_idle):
         return False
-    return problem.rows.any(is_idle & ((curvatures > 0) | _has_effect_elsewhere(objective)))
+    is_idle &= (curvatures > 0) | _has_effect_elsewhere(objective)
+    places = problem.rows.sum(is_idle.long()).nonzero()[:, 0]
+    return not all(_is_at_bound(objective, place) for place in places)
+
+
+def _is_at_bound(objective: Objective, place: Tensor) -> bool:
+    """Whether the loss only rises as this parameter comes back, as through an exp() from zero."""
+    theta, value = objective.point.theta, objective.value(objective.point)
+    trials = (theta.index_fill(0, place, size * theta[place].sign()) for size in _WAY_BACK)
+    changes = torch.stack([objective.value(objective.problem.at(t)) - value for t in trials])
+    return bool((changes >= -objective.rounding).all() & (changes > objective.rounding).any())
 
 
 def _has_effect_elsewhere(objective: WeightedObjective) -> Tensor:

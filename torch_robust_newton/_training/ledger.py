@@ -101,7 +101,7 @@ def _visits(rows: int, terms: Terms, weights: Tensor, history: History) -> Tenso
     positions = torch.arange(weights.numel(), device=weights.device).view_as(batch.counted)
     positions, counted, scores = (
         terms.in_loss_shape(values).reshape(rows, -1)
-        for values in (positions, batch.counted, batch.scores(history))  # type: ignore[arg-type]
+        for values in (positions, batch.counted, batch.scores(history))
     )
     squares, counts = scores.square().where(counted, 0), counted.sum(dim=1)
     column = squares.argmax(dim=1, keepdim=True)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
+from .._judge import doubts
 from .._judge.rule import Rule
 from .._judge.sample import MOST_STEPS
 from .._judge.start import MAJORITY
@@ -24,6 +25,8 @@ _MOST_ROUNDS = 4
 _TOLERANCE = 1e-3
 # A squared gradient counts in full up to this many times the majority's.
 _USUAL = 4.0
+# In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large.
+_SWAY = 0.08
 
 
 def weigher_for(point: Point, penalty: Penalty | None) -> Weigher:
@@ -45,7 +48,8 @@ class LikelihoodWeigher(Weigher):
         return self._targets_at(self._first.theta).kind is not Kind.UNKNOWN
 
     def _rule_for(self, point: Point) -> Rule:
-        weights, fitted = torch.ones_like(point.losses), self._fitted(point, None)
+        weights = torch.ones_like(point.losses)
+        fitted = bounded = self._fitted(point, None)
         for _ in range(_MOST_ROUNDS):
             targets = self._targets_at(fitted.theta)
             start = targets.problem.at(fitted.theta[self.likelihood.columns])
@@ -55,7 +59,15 @@ class LikelihoodWeigher(Weigher):
             if not self.problem.rows.any((found.weights < 0.5) != (weights < 0.5)):
                 break
             weights, fitted = found.weights, self._fitted(point, found.weights)
+        if not rule.doubts and self._is_swayed(bounded, self._fitted(fitted, weights)):
+            return replace(rule, doubts=(doubts.SWAYED,))
         return rule
+
+    def _is_swayed(self, bounded: Point, final: Point) -> bool:
+        """Whether the rows that were kept draw the `final` fit far from that to the usual rows."""
+        objective = WeightedObjective(bounded, None, _bounded_pulls(bounded))
+        chance = len(final.theta) / self.problem.rows.total
+        return bool(objective.value(final) - objective.value(bounded) > _SWAY + 4 * chance)
 
     def _fitted(self, point: Point, weights: Tensor | None) -> Point:
         """All parameters, fitted under these `weights` or bounded pulls, and no sample weights."""

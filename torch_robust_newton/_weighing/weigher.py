@@ -17,6 +17,7 @@ from .._judge.sample import Fit
 from .._judge.statistics import moved
 from .._judge.tails import MOST_BAD
 from .._online import History, Labels, Residuals
+from .._online.base import Weights
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._tools.penalty import Penalty
@@ -29,6 +30,8 @@ Judgement = Rule | History
 
 # Changing batches are judged anew this often, if they have this many rows per coefficient.
 _PERIOD, _ROWS_PER_COEFFICIENT = 16, 5
+# In median residuals: a row is grossly out, whatever its family.
+_GROSS = 100.0
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,10 @@ class Weigher:
             parts = signs * (2 * fit.excess).sqrt(), targets.values, judged
             batch = Residuals(*(part[:, None] for part in parts))
         found, recent = batch.judge(last, pool, is_full_batch)
-        if isinstance(batch, Residuals) and not is_full_batch:
+        if targets.kind is Kind.UNKNOWN:
+            kept = found.robustness.masked_fill(batch.scores(recent) < _GROSS, 1)
+            found = Weights(kept, kept)
+        elif isinstance(batch, Residuals) and not is_full_batch:
             found = batch.bounded(found, recent)
         weights, pulls = (part.flatten().to(point.losses.dtype) * judged for part in found)
         flags = torch.stack([judged & (weights < 0.5), judged])

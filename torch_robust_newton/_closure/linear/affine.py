@@ -60,7 +60,8 @@ def find_affine(cut: Cut, parameters: Parameters, keep: bool) -> Affine | None:
     from_far, spread = offset - (far - offset) / _FAR, offset.abs() + typical(offset)
     # A first look spares a network the search for features. One row proves nothing yet, since
     # the rounding of its sum depends on the size of its features.
-    if typical(from_far - outputs) > epsilon(theta) ** 0.5 * (typical(outputs) + typical(offset)):
+    gaps = (from_far - outputs).nan_to_num(_FAR, _FAR, _FAR).where(outputs.isfinite(), torch.nan)
+    if typical(gaps) > epsilon(theta) ** 0.5 * (typical(outputs) + typical(offset)):
         return None
     for layout, fetch in _candidates(cut, parameters, offset):
         features = fetch()

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ..._problem.family import ALIKE, Family, Kind
 from ..._problem.losses import LossFn
-from ..._tools.precision import epsilon, probe, widen
+from ..._tools.precision import epsilon, probe, signed_probe, widen
 from ..._tools.ranks import Rows
 from ..recording.formula import Memo
+from .floor import Iterate
 from .profile import Profile, study
 
 # A curvature that changes by less than this share on the way to the floor is constant.
@@ -19,6 +20,8 @@ _CONSTANT = 1e-4
 _RAREST, _PER_CLOSED = 1e-3, 8
 # Bounds that keep a saturated label's arithmetic finite.
 _LEAST_RATIO, _LARGEST_RATIO = 1.01, 1e9
+# The share of the rows whose losses may be unlike the others' in a family.
+_MAX_CONTRADICTED = 0.1
 # A loss is lopsided if its two sides differ by this factor, at this share of the way to its floor.
 _LOPSIDED, _NEAR_FLOOR = 3.0, 0.03
 
@@ -44,7 +47,10 @@ def nonlinear_family(loss_fn: LossFn, profile: Profile, outputs: Tensor, rows: R
     best, present = (rows.pool(z.abs().sum(dim=1)).median() for z in (profile.best, outputs))
     are_residuals = bool(best < epsilon(best) ** 0.5 * present)
     family = _family(loss_fn, profile, outputs if are_residuals else profile.best, rows)
-    return replace(family, are_residuals=are_residuals)
+    # Several such outputs may be anything, such as the terms of a mixture.
+    has_no_floors = outputs.shape[1] > 1 and not rows.any(family.judged & ~family.one_sided)
+    kind = Kind.UNKNOWN if family.kind is Kind.COUNTS and has_no_floors else family.kind
+    return replace(family, kind=kind, are_residuals=are_residuals)
 
 
 def unknown_family(losses: Tensor, rows: Rows) -> Family:
@@ -58,6 +64,8 @@ def unknown_family(losses: Tensor, rows: Rows) -> Family:
 
 def _family(loss_fn: LossFn, profile: Profile, predictions: Tensor, rows: Rows) -> Family:
     kind, start = _kind_of(profile, rows), profile.start
+    if kind is Kind.LABELS and not _are_logits(loss_fn, profile, rows):
+        kind = Kind.UNKNOWN
     if kind is Kind.LABELS:
         targets, units = _labels(profile), _label_units(profile, rows)
     else:
@@ -77,6 +85,16 @@ def _family(loss_fn: LossFn, profile: Profile, predictions: Tensor, rows: Rows) 
         is_quadratic=kind is Kind.MEASUREMENTS and _is_quadratic(profile, rows),
         is_curved=profile.is_curved,
     )
+
+
+def _are_logits(loss_fn: LossFn, profile: Profile, rows: Rows) -> bool:
+    """Whether each row pulls up its label's output and no other, also away from zero outputs."""
+    start = profile.start
+    if start.outputs.shape[1] == 1:
+        return True
+    elsewhere = Iterate.measure(loss_fn, start.outputs + signed_probe(start.outputs) / 4)
+    differs = ((elsewhere.downhill > 0) & (start.downhill <= 0)).any(dim=1)
+    return bool(rows.tally(differs) <= _MAX_CONTRADICTED * rows.total)
 
 
 def _is_lopsided(loss_fn: LossFn, profile: Profile, rows: Rows) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._problem.base import Point
 from ..._problem.design.dense import Design
-from ..._problem.family import Family
+from ..._problem.family import Family, Kind
 from ..._problem.losses import LossFn
 from ..._tools.parameters import Parameters
 from ..._tools.ranks import Rows
@@ -109,11 +109,14 @@ class GeneralProblem(ClosureProblem):
         if self._studied is None:
             return unknown_family(point.losses, self.rows)
         found = self._profile_at(point)
-        if self._latest is None:
-            return nonlinear_family(self._location_loss_fn(point), found, point.outputs, self.rows)
-        return replace(
-            self._latest[1], floor=found.floor, best=found.best, curvature=found.curvature
-        )
+        if self._latest is not None:
+            known = self._latest[1]
+            return replace(known, floor=found.floor, best=found.best, curvature=found.curvature)
+        family = nonlinear_family(self._location_loss_fn(point), found, point.outputs, self.rows)
+        if family.kind is Kind.UNKNOWN:  # then its floors mean nothing either
+            self._studied = None
+            return unknown_family(point.losses, self.rows)
+        return family
 
     def _profile_at(self, point: GeneralPoint) -> Profile:
         assert self._studied is not None

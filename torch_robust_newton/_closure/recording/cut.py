@@ -156,7 +156,10 @@ def held_at(loss_fn: LossFn, theta: Tensor, parameters: Parameters) -> LossFn:
 
 
 def _find_copies(chunk: Chunk, outputs: Outputs, parameters: Parameters) -> Copies:
-    """Group the sites that are equal at random values of θ."""
+    """Group the sites that are equal at random values of θ.
+
+    An idle layer that is no copy is an output too, or the loss would be studied without it.
+    """
     sites = outputs.sites + outputs.idle
     if len(sites) == 1:
         return [sites]
@@ -174,7 +177,7 @@ def _find_copies(chunk: Chunk, outputs: Outputs, parameters: Parameters) -> Copi
     for site in sites:
         first = next((other for other in groups if is_copy(values[site], values[other])), site)
         groups.setdefault(first, []).append(site)
-    return [same for first, same in groups.items() if first in outputs.sites]
+    return [same for first, same in groups.items() if first in outputs.sites or first.is_layer]
 
 
 def _values_at(points: Tensor, chunk: Chunk, site: Site, parameters: Parameters) -> Tensor | None:
@@ -189,7 +192,7 @@ def _values_at(points: Tensor, chunk: Chunk, site: Site, parameters: Parameters)
 
 def matches_closure(cut: Cut) -> bool:
     """Whether the loss function gives the closure's losses, each from one row of outputs."""
-    return _replays(cut) or (_reproduces_losses(cut) and _is_row_wise(cut))
+    return _replays(cut) or (_reproduces_losses(cut) and _is_row_wise(cut) and _is_sealed(cut))
 
 
 def _replays(cut: Cut) -> bool:
@@ -211,6 +214,18 @@ def _replays(cut: Cut) -> bool:
 def _reproduces_losses(cut: Cut) -> bool:
     outputs = cut.outputs()
     return outputs is not None and cut.chunk.reproduces(cut.loss_fn(outputs).detach())
+
+
+def _is_sealed(cut: Cut) -> bool:
+    """Whether θ has no way to the losses that autograd cannot see, as through a comparison."""
+    if cut.chunk.graph.is_replayable or not cut.outputs_suffice:
+        return True
+    chunk, parameters = cut.chunk, cut.chunk.parameters
+    outputs = probe(chunk.losses.new_empty(chunk.count, cut.width))
+    theta, losses = parameters.read(), cut.loss_fn(outputs).detach()
+    with parameters.moved_to(theta + probe(theta) * (1 + theta.abs()) / 4):
+        moved = cut.loss_fn(outputs).detach()
+    return agree(moved.where(moved.isfinite(), losses), losses, losses.abs() + typical(losses))
 
 
 def _is_row_wise(cut: Cut) -> bool:

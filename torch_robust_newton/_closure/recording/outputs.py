@@ -14,7 +14,6 @@ from .trace import Site
 _GATHERING = {"add", "iadd", "sum", "mean", "squeeze", "t", "transpose", "permute", "get"}
 _LINEAR = _GATHERING | {"sub", "rsub", "neg", "mul", "div", "view", "reshape", "getitem", "to"}
 _EXPANDING = ("expand", "repeat")
-_LAYERS = ("linear", "bilinear", "matmul", "mm", "addmm", "einsum", "conv", "embedding")
 
 # For each output, the sites that compute it: `softplus(X @ w) - y * (X @ w)` has one, twice.
 Copies = list[list[Site]]
@@ -53,7 +52,7 @@ def linear_columns(graph: Graph, count: int) -> list[Site]:
     """The sites with one value per row that only layers and linear operations lead to."""
     rows, linear = _row_sites(graph, count, ()), set[Site]()
     for site in rows:
-        is_linear = site.name in _LINEAR or site.name.startswith(_LAYERS)
+        is_linear = site.name in _LINEAR or site.is_layer
         if is_linear and linear.issuperset(source for source in site.sources if source in rows):
             linear.add(site)
     return [s for s in rows if s in linear and s.shape in ((count,), (count, 1))]
@@ -105,7 +104,7 @@ def has_hidden_layer(graph: Graph, count: int) -> bool:
 
 def _is_layer(site: Site, rows: Collection[Site]) -> bool:
     has_weights = site.takes_parameter or any(source not in rows for source in site.sources)
-    return has_weights and site.name.startswith(_LAYERS)
+    return has_weights and site.is_layer
 
 
 def _cells(sites: list[Site]) -> int:

@@ -15,6 +15,7 @@ from .modes import RESULT, Counting, Key, tensors_in
 # A place in the autograd graph: a node and one of its outputs.
 Edge = tuple[Any, int]
 
+_LAYERS = ("linear", "bilinear", "matmul", "mm", "addmm", "einsum", "conv", "embedding")
 # Their answers do not depend on a tensor's values.
 _QUESTIONS = named("size dim len numel") | {
     getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device", "is_sparse")
@@ -47,6 +48,10 @@ class Site:
     def opaque(self) -> bool:
         """Made out of sight, as by TorchScript or a custom Function, and met as an argument."""
         return self.key[2] != RESULT and not self.is_broadcast
+
+    @property
+    def is_layer(self) -> bool:
+        return self.name.startswith(_LAYERS)
 
     @property
     def name(self) -> str:

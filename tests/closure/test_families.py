@@ -1,0 +1,113 @@
+"""A loss is judged by its family if that is certain, and otherwise gets the plain fit."""
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from scipy import optimize
+from support import DOUBLE, assert_close, examined, linear
+
+from torch_robust_newton import RobustNewton
+from torch_robust_newton._problem.losses import CrossEntropy, Poisson, SquaredError
+from torch_robust_newton.estimators import Mean
+
+
+def fit(losses, start, **options):
+    theta = torch.tensor(start, dtype=DOUBLE, requires_grad=True)
+    report = RobustNewton([theta], **options).minimize(lambda: losses(theta))
+    return theta.detach(), report
+
+
+def by_scipy(losses, start, decay=0.0):
+    def value_and_gradient(theta):
+        theta = torch.tensor(theta, requires_grad=True)
+        value = losses(theta).mean() + decay / 2 * theta.square().sum()
+        return value.item(), torch.autograd.grad(value, theta)[0].numpy()
+
+    options = {"ftol": 0, "gtol": 1e-10}
+    return optimize.minimize(
+        value_and_gradient, start, jac=True, method="L-BFGS-B", options=options
+    ).x
+
+
+@pytest.mark.parametrize(
+    "loss, outputs", [(SquaredError, 1), (Poisson, 1), (CrossEntropy, 1), (CrossEntropy, 3)]
+)
+def test_probing_finds_the_family_that_has_a_closed_form(loss, outputs):
+    values = max(outputs, 2) if loss is CrossEntropy else 5
+    known, model = loss(torch.arange(60.0, dtype=DOUBLE) % values, outputs), linear(3, outputs)
+    X = torch.randn(60, 3, dtype=DOUBLE)
+    found, expected = (
+        examined(model.parameters(), lambda: known(model(X))).problem.family(),
+        known.family(),
+    )
+    assert found.kind is expected.kind and found.is_quadratic == expected.is_quadratic
+    for name in "targets", "floor", "one_sided", "depth", "null_slope", "null_curvature", "units":
+        assert_close(getattr(found, name), getattr(expected, name).double(), 1e-5)
+
+
+def expectile(is_repeated):
+    x = torch.rand(1000, dtype=DOUBLE)
+    X, y = torch.stack([x**0, x], dim=1), 1 + 2 * x + (0.2 + x) * torch.randn(1000)
+
+    def losses(b):
+        residuals = y - X @ b
+        return torch.where(y > X @ b if is_repeated else residuals > 0, 0.99, 0.01) * residuals**2
+
+    return losses, np.zeros(2), 0.0
+
+
+def item_responses():
+    person, item = torch.arange(900) // 15, torch.arange(900) % 15
+    y = (torch.randn(60)[person] - torch.randn(15)[item] > torch.randn(900)).double()
+
+    def losses(p):
+        logits = p[75:][item].exp() * (p[:60][person] - p[60:75][item])
+        return F.binary_cross_entropy_with_logits(logits, y, reduction="none")
+
+    return losses, np.zeros(90), 0.002
+
+
+def survival_times():
+    X = F.pad(torch.randn(400, 2, dtype=DOUBLE), (1, 0), value=1)
+    times, limits = (X.sum(dim=1) / 2).exp() * -torch.rand(400).log(), 6 * torch.rand(400)
+    return X, times.minimum(limits), (times < limits).double()
+
+
+def hazards():
+    X, times, events = survival_times()  # the minus makes two products that are no copies
+    return lambda b: times * (-X @ b).exp() + events * (X @ b), np.zeros(3), 0.0
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: expectile(True), lambda: expectile(False), item_responses, hazards]
+)
+def test_an_unknown_family_gets_the_plain_fit_and_a_warning(make):
+    losses, start, decay = make()
+    with pytest.warns(UserWarning, match="no known family"):
+        theta, report = fit(losses, start, weight_decay=decay)
+    assert report.converged and report.weights.min() == 1
+    assert_close(theta, by_scipy(losses, start, decay), 1e-3)
+    assert_close(fit(losses, start, weight_decay=decay, estimator=Mean())[0], theta, 1e-5)
+
+
+@pytest.mark.parametrize("code, count", [(9999, 100), (1e-6, 20)])
+def test_absurd_times_that_stay_in_a_censored_fit_are_warned_of(code, count):
+    X, times, events = survival_times()
+    times[:count] = code
+
+    def weibull(p):
+        z = (times.log() - X @ p[:3]) * p[3].exp()
+        return z.exp() - events * (z + p[3])
+
+    with pytest.warns(UserWarning, match="absurd values"):
+        fit(weibull, np.zeros(4))
+
+
+@pytest.mark.parametrize("positive", [torch.exp, F.softplus, torch.sigmoid, torch.square])
+def test_a_curve_converges_on_the_bound_of_a_transformed_parameter(positive):
+    x = torch.linspace(0, 5, 80, dtype=DOUBLE)
+    y = 2 * (-x).exp() - 0.05 + 0.02 * torch.randn(80)
+    b, report = fit(lambda b: (b[0] * (-b[1] * x).exp() + positive(b[2]) - y) ** 2, [1, 0.5, -1])
+    assert report.converged and positive(b[2]) < 1e-8
+    assert_close(b[:2], by_scipy(lambda b: (b[0] * (-b[1] * x).exp() - y) ** 2, [1, 0.5]), 1e-5)

@@ -32,11 +32,11 @@ SWAYED = (
 )
 UNSETTLED = (
     "The rows do not settle which of them are bad: another choice is about as likely, and gives "
-    "another fit. Inspect report.weights, and mark any row known to be bad as NaN."
+    "another fit. Inspect the suspects, and mark any row known to be bad as NaN."
 )
 ZEROS = (
     "The targets of exactly 0 lie apart from the rest, and were set aside as missing. If they are "
-    "real, use estimator=Mean(), or a Poisson or Tweedie loss."
+    "real, pass them as trusted=, or use a Poisson or Tweedie loss."
 )
 UNDERFLOW = (
     "The losses are too small for this dtype to tell bad rows from good ones. Rescale the targets, "
@@ -112,14 +112,14 @@ def _looks_real(found: Finding, screen: Screen | None, kept: Tensor, harm: float
 def _too_many(share: float) -> str:
     return (
         f"{share:.0%} of the rows were set aside. With so many bad rows, or a second population, "
-        "the fit may follow the wrong ones: inspect report.weights, and clean or split the data."
+        "the fit may follow the wrong ones: inspect the suspects, and clean or split the data."
     )
 
 
 def exact(share: float) -> str:
     return (
         f"{share:.0%} of the rows fit exactly, so the others were set aside. If they are good "
-        "rows, use estimator=Mean()."
+        "rows, pass them as trusted=."
     )
 
 
@@ -127,5 +127,5 @@ def _real_group(ratio: float) -> str:
     return (
         "The rows that were set aside could be a real group, and the choice matters: "
         f"over all rows, this fit has {ratio:.3g} times the loss of a plain one. Inspect "
-        "report.weights. If they are good rows, transform the features or use estimator=Mean()."
+        "the suspects. If they are good rows, transform the features or pass them as trusted=."
     )

@@ -40,4 +40,4 @@ class AdaptiveWeights(Estimator):
             resolution=epsilon(rows) ** 2,
             is_squared=True,
         )
-        return centre + unit * judge(sample).theta
+        return centre + unit * judge(sample)[0].theta

@@ -1,34 +1,34 @@
-"""Held-out predictions, for a model with so many parameters that it partly learns any row."""
+"""Held-out predictions by cross-validation, for a model whose leverage is too costly."""
 
 import torch
 from torch import Tensor
 
-from .._tools.precision import probe
 from .sample import Fit, Sample
 
 # A small sample can afford more folds, and needs them: it would miss a third of its rows.
-_FOLDS, _FOLDS_IF_SMALL, _SMALL = 3, 8, 1000
+_MIN_FOLDS, _MAX_FOLDS, _ROWS_FITTED = 3, 8, 8000
 
 
-class HeldOut:
-    """`fit` shows each row as a fit to the other folds sees it. Its θ is the last such fit's."""
+class Folds:
+    """Shows each row as a fit to the other folds sees it. Each fit goes on from its last one."""
 
-    def __init__(self, sample: Sample, weights: Tensor, start: Fit) -> None:
-        folds = _FOLDS if len(sample) > _SMALL else _FOLDS_IF_SMALL
-        self.sample, self._fits = sample, [start] * folds
+    def __init__(self, sample: Sample, min_folds: int = _MIN_FOLDS) -> None:
+        self.sample, self._fits = sample, list[Fit]()
+        self._count = min(max(_ROWS_FITTED // len(sample), min_folds), _MAX_FOLDS)
         # Dealt out in the order of the targets, so that every fold has every kind of row.
-        shuffled = probe(weights).argsort()
-        order = shuffled[sample.targets[shuffled].argsort(stable=True)]
-        self._fold = order.argsort() % folds
-        self.refit(weights)
+        places = sample.targets.argsort(stable=True).argsort()
+        if sample.hashes is not None:  # a copy of a row would give its target away
+            _, copies = sample.hashes.unique(return_inverse=True)
+            places = places.scatter_reduce(0, copies, places, "amin", include_self=False)[copies]
+        self._fold = places.unique(return_inverse=True)[1] % self._count
 
-    def refit(self, weights: Tensor) -> Fit:
+    def __call__(self, weights: Tensor, start: Fit) -> Fit:
+        """Its θ is the last fold's."""
         self._fits = [
-            self.sample.refit(weights * (self._fold != fold), start)
-            for fold, start in enumerate(self._fits)
+            self.sample.refit(weights * (self._fold != fold), fit)
+            for fold, fit in enumerate(self._fits or [start] * self._count)
         ]
         rows = torch.arange(len(weights), device=weights.device)
         names = ("outputs", "excess", "slopes", "curvatures")
         parts = (torch.stack([getattr(fit, name) for fit in self._fits]) for name in names)
-        self.fit = Fit(self._fits[-1].theta, *(part[self._fold, rows] for part in parts))
-        return self.fit
+        return Fit(self._fits[-1].theta, *(part[self._fold, rows] for part in parts))

@@ -17,7 +17,7 @@ _EXAMINERS = {
 }
 
 
-def judge(sample: Sample) -> Rule:
+def judge(sample: Sample) -> tuple[Rule, Finding]:
     screen = Screen.of(sample)
     found = _EXAMINERS[sample.kind](sample, screen)
     group, kept = found.group, found.weights >= 0.5
@@ -26,7 +26,9 @@ def judge(sample: Sample) -> Rule:
         radius = Radius(screen.metric, group.radius, group.column)
     shift, harm = _against_plain(found, kept)
     remarks = doubts.about(found, screen, kept, harm)
-    return Rule(sample.kind, found.fit.theta, found.target, radius, shift, remarks)
+    return Rule(
+        sample.kind, found.fit.theta, found.target, radius, shift, remarks, rows=len(sample)
+    ), found
 
 
 def _against_plain(found: Finding, kept: Tensor) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Whether some of a sample's labels are random, and the fit that allows for them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -8,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import far, label_noise
-from .folds import HeldOut
+from .folds import Folds
 from .label_noise import MIN_RATE, RATES, Noise
 from .rule import Cutoff, Finding
 from .sample import Fit, Sample
@@ -16,17 +17,16 @@ from .screen import Screen
 from .statistics import constant
 from .tails import Scale
 
+# Rounds of expectation-maximization, if leverage makes them cheap. With folds there is one.
 _ROUNDS = 8
-# A wide fit half learns the wrong labels that it has seen, so its logits are taken as sharper.
-_SHARPER = 2.0
 # Minus the logarithm of a probability that no right label has.
 _IMPOSSIBLE = 10.0
 # In twice the log-likelihood: what noise must gain for a closer look, and to be believed.
 _WORTH_A_LOOK, _LEAST_GAIN = 2.0, 4.0
-# What it must gain besides for each parameter, which a sharper fit bends to the rows.
-_PER_PARAMETER = 0.5
-# And for each row, times the square of the rate, over the number of classes.
+# What it must gain besides for each row, times the square of the rate, over the number of classes.
 _HARM = 3.0
+# Two classes overlap if each is taken for the other this often, even without any noise.
+_OVERLAP = 0.2
 # A class's floor of mistakes is read from these shares of its surest rows, plus this many errors.
 _SUREST, _STANDARD_ERRORS = (0.25, 0.5), 1.5
 
@@ -37,80 +37,65 @@ def examine(sample: Sample, screen: Screen | None) -> Finding:
     group = far.failing_group(sample, fit, screen) if screen else None
     near = far.near_rows(sample, group)
     fit = fit if torch.equal(near, core) else sample.refit(near, fit)
-    if found := _noise_of(sample, near, fit):
-        robust, noise = found
-        weights = near * noise.posterior(robust.outputs, sample.targets)
-        return Finding(sample, robust, weights, noise, group, plain=fit)
+    held_out = sample.leave_one_out or Folds(sample)
+    first = held_out(near.to(fit.excess.dtype), fit)
+    if found := _with_noise(sample, near, fit, first, held_out):
+        return replace(found, group=group, plain=fit)
     # No label was bad, so only one far less likely than all of them would be.
     limit = 2 * fit.excess.where(near, 0).max() + _IMPOSSIBLE
-    return Finding(sample, fit, near.to(limit.dtype), Cutoff(Scale(2 * limit), 1.0), group)
+    cutoff = Cutoff(Scale(2 * limit), 1.0)
+    return Finding(sample, fit, near.to(limit.dtype), cutoff, group, held_out=first)
 
 
-def _noise_of(sample: Sample, rows: Tensor, plain: Fit) -> tuple[Fit, Noise] | None:
-    """The noise, and the fit that allows for it. None if the `plain` fit stands."""
-    counts = rows.to(plain.outputs.dtype)
-    search = _by_held_out_rows if sample.tangent is None else _by_expectation_maximization
-    return search(sample, counts, plain)
+def _with_noise(
+    sample: Sample, rows: Tensor, fit: Fit, unseen: Fit, held_out: Callable[[Tensor, Fit], Fit]
+) -> Finding | None:
+    """The fit that allows for noise, or None if the plain `fit` stands.
 
-
-def _by_expectation_maximization(
-    sample: Sample, counts: Tensor, fit: Fit
-) -> tuple[Fit, Noise] | None:
-    labels = sample.targets
-    noise, scores = _estimate(fit.outputs, labels, counts, is_start=True)
-    clean = scores[0].max()
+    Only held-out predictions count, starting with those that are `unseen` by the plain fit.
+    """
+    labels, counts = sample.targets, rows.to(fit.excess.dtype)
+    noise, scores = _estimate(unseen.outputs, labels, counts, is_start=True)
+    # Held-out predictions can be worse than a guess, and noise must beat that too.
+    clean = scores[0].max().maximum(-counts.sum() * math.log(fit.outputs.shape[1]))
     if not 2 * (scores[1:].max() - clean) > _WORTH_A_LOOK:
         return None
-    for _ in range(_ROUNDS):
-        fit = sample.refit(counts * noise.posterior(fit.outputs, labels), fit, steps=3)
-        last, noise = noise, _estimate(fit.outputs, labels, counts)[0]
-        if (
-            (noise.rate == last.rate)
-            & (noise.inverse_temperature == 1)
-            & (last.inverse_temperature == 1)
-        ):
+    # Each label sways the other rows' weights, and so hides some noise if the model can learn it.
+    least_rate = (noise.rate * sample.dimensionality).clamp_min(RATES[1])
+    for _ in range(_ROUNDS if sample.leave_one_out else 1):
+        weights = counts * noise.posterior(unseen.outputs, labels)
+        fit = sample.refit(weights, fit, steps=3) if sample.leave_one_out else fit
+        unseen = held_out(weights, fit)
+        last, noise = noise, _estimate(unseen.outputs, labels, counts, least_rate=least_rate)[0]
+        if (noise.rate == last.rate) & (noise.inverse_temperature == last.inverse_temperature):
             break
-    if not _is_believed(noise, fit, labels, counts, clean + _price(noise, fit, counts.sum()) / 2):
+    if not _is_believed(noise, unseen, sample, counts, clean):
         return None
-    return sample.refit(counts * noise.posterior(fit.outputs, labels), fit), noise
+    fit = sample.refit(counts * noise.posterior(unseen.outputs, labels), unseen)
+    # With few rows per parameter, this fit half learns the wrong labels. Sharper logits undo that.
+    sharper = noise.inverse_temperature * (1 + sample.dimensionality)
+    noise = replace(noise, inverse_temperature=sharper)
+    weights = counts * noise.posterior(fit.outputs, labels)
+    return Finding(sample, fit, weights, noise, None, held_out=unseen)
 
 
-def _by_held_out_rows(sample: Sample, counts: Tensor, plain: Fit) -> tuple[Fit, Noise] | None:
-    """One round of the same, for a wide model."""
-    labels, held_out = sample.targets, HeldOut(sample, counts, plain)
-    logits = held_out.fit.outputs
-    first, scores = _estimate(logits, labels, counts, is_start=True)
-    # Held-out predictions can be worse than a guess, and noise must beat that too.
-    clean = scores[0].max().maximum(-counts.sum() * math.log(logits.shape[1]))
-    if not (first.rate >= MIN_RATE) & (2 * (scores[1:].max() - clean) > _LEAST_GAIN):
-        return None
-    fit = held_out.refit(counts * first.posterior(logits, labels))
-    # Each label has now swayed the other folds' weights, and so hides some of the noise.
-    noise = _estimate(fit.outputs, labels, counts, least_rate=first.rate)[0]
-    if not _is_believed(noise, fit, labels, counts, clean):
-        return None
-    fit = sample.refit(counts * noise.posterior(fit.outputs, labels), fit)
-    return fit, replace(noise, inverse_temperature=_SHARPER * noise.inverse_temperature)
+def _is_believed(noise: Noise, fit: Fit, sample: Sample, counts: Tensor, rival: Tensor) -> bool:
+    """Whether the labels are clearly likelier under `noise` than by the `rival` log-likelihood.
 
-
-def _is_believed(noise: Noise, fit: Fit, labels: Tensor, counts: Tensor, rival: Tensor) -> bool:
-    """Whether the labels are clearly likelier under `noise` than by the `rival` log-likelihood."""
-    gain = 2 * (torch.add(*noise.chances(fit.outputs, labels)).log() @ counts - rival)
-    return bool((noise.rate >= MIN_RATE) & (gain > _LEAST_GAIN + _free(noise.confusions)))
+    The more classes, the less easily an overlap of them all passes for noise.
+    """
+    classes = fit.outputs.shape[1]
+    gain = 2 * (torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ counts - rival)
+    harm = _HARM * counts.sum() * noise.rate.square() / classes * (1 - sample.dimensionality)
+    is_clear = (noise.rate >= MIN_RATE) & (gain > _LEAST_GAIN + _free(noise.confusions) + harm)
+    shares = (noise.inverse_temperature * fit.outputs).softmax(dim=1)
+    overlap = 1 - (counts @ shares.square() / (counts @ shares)).nanmean()
+    return bool(is_clear & (overlap < _OVERLAP * (classes - 1)))
 
 
 def _free(confusions: Tensor | None) -> int:
     """How many were fitted to the very labels that they explain."""
     return 0 if confusions is None else len(confusions) * (len(confusions) - 2)
-
-
-def _price(noise: Noise, fit: Fit, rows: Tensor) -> Tensor:
-    """What noise must gain: by chance, and for the harm of taking an overlap of classes for it.
-
-    The more classes, the less easily an overlap of them all passes for noise.
-    """
-    harm = _HARM * rows * noise.rate.square() / fit.outputs.shape[1]
-    return _PER_PARAMETER * len(fit.theta) + harm
 
 
 def _estimate(

@@ -1,5 +1,6 @@
 """Which measurements or counts are bad: boldly where the textbook model holds, else cautiously."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -8,11 +9,11 @@ from torch import Tensor
 from .._problem.family import Kind
 from . import curves, doubts, far, start, tails, textbook
 from .far import Group
-from .folds import HeldOut
+from .folds import Folds
 from .rule import Cutoff, Finding
 from .sample import MANY_TIES, Fit, Sample
 from .screen import Screen
-from .start import MAJORITY
+from .start import MAJORITY, REACH
 from .statistics import mean, quantile, ranks
 from .tails import Scale
 from .textbook import FEW_ROWS, Trimmed
@@ -30,7 +31,9 @@ _STANDS_OUT = 5
 # And if the mean rank of its rows' predictions is this near to the middle.
 _ANYWHERE = 0.1
 # Rows are held out this often at most, or until no more than this share changes sides.
-_WIDE_ROUNDS, _SETTLED = 4, 0.002
+_WIDE_ROUNDS, _SETTLED = 8, 0.002
+# Trimming helps if it leaves no more than this share of the typical held-out excess.
+_SHARPENED = 0.8
 # A target is odd beyond this many times the majority's squared distance from the median.
 _ODD = 3
 # The standard error of the logarithm of a median excess, times the root of its number of rows.
@@ -109,7 +112,7 @@ def _without_fill(sample: Sample, fit: Fit, core: Tensor, group: Group | None) -
     The rows whose prediction is near that value agree by luck, and would flatten the fit.
     """
     ties = sample.ties
-    if len(sample) <= _MANY_ROWS or not ties.any():
+    if len(sample) - ties.sum() < FEW_ROWS or not ties.any():
         return None
     counts = sample.targets.unique(return_counts=True)[1]
     if 2 * counts.max() > len(sample) or counts.max() < _STANDS_OUT * counts.topk(2).values[1]:
@@ -159,14 +162,18 @@ def _by_held_out_rows(sample: Sample) -> Finding:
     offsets = (sample.targets - quantile(sample.targets, untied, 0.5)).square()
     # A first fit without the odd targets. They come back if it predicts them.
     kept = ~untied | (offsets <= _ODD * quantile(offsets, untied, MAJORITY))
-    held_out = HeldOut(sample, kept.to(offsets.dtype), sample.origin)
+    folds = Folds(sample)
+    unseen, typical = folds(kept, sample.origin), math.inf
     for _ in range(_WIDE_ROUNDS):
-        excess = held_out.fit.excess
-        limit = tails.limits_of(excess, untied, sample.resolution)[0]
-        fitted, kept = kept, ~untied | (excess <= limit)
-        if (kept != fitted).sum() <= _SETTLED * len(kept):
+        last, typical = typical, float(quantile(unseen.excess, untied, MAJORITY))
+        limit = tails.limits_of(unseen.excess, untied, sample.resolution)[0]
+        # Bad rows blur all predictions, which hides any gap. So trim boldly while that helps.
+        is_bold = typical < _SHARPENED * last
+        fitted, kept = kept, ~untied | (unseen.excess <= (REACH * typical if is_bold else limit))
+        if not is_bold and (kept != fitted).sum() <= _SETTLED * len(kept):
             break
-        held_out.refit(kept.to(offsets.dtype))
-    fit = sample.refit(kept, held_out.fit)
+        unseen = folds(kept, unseen)
+    kept = ~untied | (unseen.excess <= limit)
+    fit = sample.refit(kept, unseen)
     limit = limit.maximum(2 * fit.excess.where(kept, 0).max())
     return Finding(sample, fit, kept.to(offsets.dtype), Cutoff(Scale(2 * limit), 1.0), None)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._problem.family import Kind
+from .cells import CellLimits
 from .far import Group
 from .label_noise import Noise
 from .sample import Fit, Sample
@@ -45,6 +46,7 @@ class Finding:
         group: The far rows that fail together. Their weight is 0 if it `drops_group`.
         is_textbook: Whether the kept rows show the model to be right.
         plain: A fit near to that of all rows, if one was made.
+        held_out: Each row as fits that did not see it do, if any were made.
     """
 
     sample: Sample
@@ -55,6 +57,7 @@ class Finding:
     is_textbook: bool = False
     doubts: tuple[str, ...] = ()
     plain: Fit | None = None
+    held_out: Fit | None = None
 
     @property
     def drops_group(self) -> bool:
@@ -73,11 +76,12 @@ class Radius:
 
 @dataclass(frozen=True)
 class Rule:
-    """Weighs rows by their features, and by their targets as a fit at `theta` sees them.
+    """Weighs rows by their cells, their features, and by their targets as a fit at `theta` sees them.
 
     Attributes:
         shift: The plain fit's loss on the good rows of the sample, over that of this fit.
         doubts: Signs that the rule may be wrong, in words.
+        rows: How many it was made from.
     """
 
     kind: Kind
@@ -86,15 +90,18 @@ class Rule:
     far: Radius | None = None
     shift: float = 1.0
     doubts: tuple[str, ...] = ()
+    cells: CellLimits | None = None
+    rows: int = 0
 
-    def by_target(self, fit: Fit, targets: Tensor, weights: Tensor | None) -> Tensor:
-        """Each row's weight, if it is not far out."""
+    def by_target(self, fit: Fit, targets: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Each row's weight if it is not far out, and how badly its target fits."""
         if isinstance(self.target, Noise):
-            return self.target.posterior(fit.outputs, targets).nan_to_num(0)
-        is_good = self.target.scores(fit, weights) <= self.target.limit
+            return self.target.posterior(fit.outputs, targets).nan_to_num(0), fit.excess
+        scores = self.target.scores(fit, weights) / self.target.limit
+        is_good = scores <= 1
         if self.target.fill is not None:
             is_good &= targets != self.target.fill
-        return is_good.to(fit.excess.dtype)
+        return is_good.to(scores.dtype), fit.excess if self.kind is Kind.LABELS else scores
 
     def weight_slopes(self, fit: Fit, found: Tensor, weights: Tensor | None) -> Tensor:
         """The derivative of the weights that `by_target` has `found` by each row's excess.

@@ -84,6 +84,10 @@ class Sample:
         share: The share of all rows that the sample holds.
         is_squared: Whether each loss is a squared error.
         is_curve: Whether the model is a nonlinear law, whose fit depends on where it starts.
+        leave_one_out: Takes weights and the fit under them, and shows each row as a fit to the
+            others would. It is None if folds must do that.
+        hashes: They are equal for rows with equal features.
+        dimensionality: From 0 with many rows per parameter, to 1 with few.
         clumps: The rows with many near copies, once they are known.
     """
 
@@ -98,6 +102,9 @@ class Sample:
     share: float = 1.0
     is_squared: bool = False
     is_curve: bool = False
+    leave_one_out: Callable[[Tensor, Fit], Fit] | None = None
+    hashes: Tensor | None = None
+    dimensionality: float = 0.0
     clumps: Tensor | None = None
 
     def __len__(self) -> int:

@@ -29,7 +29,7 @@ def _from_format_3(name: str, content: Any) -> Any:
     if kind == "noise":
         target = dict(target)
         target["inverse_temperature"] = target.pop("sharpness")
-    return name, parts | {"target": (kind, target)}
+    return name, parts | {"target": (kind, target), "cells": None, "rows": 0}
 
 
 def _label_history(parts: dict[str, Any]) -> dict[str, Any]:

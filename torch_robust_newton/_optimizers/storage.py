@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._judge.cells import CellLimits
 from .._judge.label_noise import Noise
 from .._judge.rule import Cutoff, Radius, Rule
 from .._judge.screen import Metric
@@ -19,6 +20,7 @@ _RECORDS: dict[str, type] = {
     "cutoff": Cutoff,
     "scale": Scale,
     "noise": Noise,
+    "cell limits": CellLimits,
     "radius": Radius,
     "metric": Metric,
     "label history": LabelHistory,

@@ -37,7 +37,14 @@ class Outcome:
 class Solver:
     """It changes nothing outside itself. `lr` is one number, or one for each coordinate of θ."""
 
-    def __init__(self, problem: Problem, method: Method, penalty: Penalty | None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        penalty: Penalty | None,
+        trusted: Tensor | None = None,
+    ) -> None:
+        self.trusted = trusted
         self.problem, self.method, self.penalty = problem, method, penalty
         method.check_size(problem.rows.total, problem.size)
         self.stepper = method.stepper(problem, penalty)
@@ -61,8 +68,10 @@ class Solver:
         is_first_call: bool,
     ) -> Outcome:
         """A full batch holds all the data, and is not one of many."""
-        point, largest = self.point_at(theta), largest_of(lr)
+        point = self.point_at(theta)
         weighing = self.weigh(point, memory, is_full_batch)
+        lr = lr * weighing.pace if weighing else lr
+        largest = largest_of(lr)
         objective = self.objective(point, weighing)
         if weighing and weighing.reference and (is_full_batch or not memory.steps):
             objective = self._from_best_start(objective, weighing)
@@ -79,7 +88,7 @@ class Solver:
     def weigh(self, point: Point, memory: Memory, is_full_batch: bool) -> Weighing | None:
         if not self.method.is_adaptive:
             return None
-        self._weigher = self._weigher or weigher_for(point, self.penalty)
+        self._weigher = self._weigher or weigher_for(point, self.penalty, self.trusted)
         last = None if isinstance(memory.judgement, dict) else memory.judgement  # RobustAdamW's
         return self._weigher.weigh(point, last, memory.fingerprint, is_full_batch, memory.steps)
 

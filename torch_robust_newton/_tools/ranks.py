@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 import torch
@@ -166,27 +167,36 @@ class Pool:
         self.count, self.index, self._chosen = rows.count, index, Rows(len(index), rows.ranks)
         self.total = self._chosen.total
         self._mine = slice(self._chosen.offset, self._chosen.offset + len(index))
+        self._order: Tensor | None = None
 
-    @classmethod
-    def whole(cls, rows: Rows) -> "Pool":
-        return cls(rows, torch.arange(rows.count, device=rows.ranks.device))
+    def sorted_by(self, keys: Tensor) -> "Pool":
+        """With the rows side by side in the order of their `keys`, wherever they lie."""
+        pool = copy(self)
+        pool._order = self.gather(keys).argsort()
+        return pool
+
+    def of_part(self, part: Rows) -> "Pool":
+        """The same rows in the same order, for values of a `part` that holds no others."""
+        pool = Pool(part, torch.arange(part.count, device=part.ranks.device))
+        pool._order = self._order
+        return pool
 
     def gather(self, values: Tensor, is_taken: bool = False) -> Tensor:
         """Every rank's part of `values`, which hold all of its rows unless that part `is_taken`."""
         mine = values if is_taken or len(self.index) == self.count else values[self.index]
-        if self._chosen.ranks.size == 1:
-            return mine
-        pooled = mine.new_zeros(self.total, *mine.shape[1:])
-        pooled[self._mine] = mine
-        return self._chosen.sum(pooled)
+        pooled = mine
+        if self._chosen.ranks.size > 1:
+            pooled = mine.new_zeros(self.total, *mine.shape[1:])
+            pooled[self._mine] = mine
+            pooled = self._chosen.sum(pooled)
+        return pooled if self._order is None else pooled.index_select(0, self._order)
 
     def scatter(self, pooled: Tensor) -> Tensor:
         """This rank's part of `pooled` values, with zeros for its other rows."""
-        return pooled.new_zeros(self.count).index_copy_(0, self.index, pooled[self._mine])
-
-    def thinned(self, size: int) -> Tensor:
-        """This rank's rows in a fixed sample of at most `size` of these."""
-        return self.index[self._chosen.sample(size)]
+        if self._order is not None:
+            pooled = torch.empty_like(pooled).index_copy_(0, self._order, pooled)
+        local = pooled.new_zeros(self.count, *pooled.shape[1:])
+        return local.index_copy_(0, self.index, pooled[self._mine])
 
 
 def check_group(group: object) -> None:

@@ -20,6 +20,7 @@ class Account:
     rows: int
     by_target: int
     by_features: int = 0
+    by_cell: int = 0
     column: int | None = None
     shift: float | None = None
     doubts: tuple[str, ...] = ()
@@ -27,11 +28,11 @@ class Account:
 
     @property
     def share(self) -> float:
-        return (self.by_target + self.by_features) / max(self.rows, 1)
+        return (self.by_target + self.by_features + self.by_cell) / max(self.rows, 1)
 
     def describe(self, names: Sequence[str] | None = None) -> str:
         """Nothing if every row was kept. `names` are those of the features."""
-        judged, total = self.by_target + self.by_features, self.rows + self.missing
+        judged, total = self.by_target + self.by_features + self.by_cell, self.rows + self.missing
         if not judged + self.missing:
             return ""
         column = f"column {self.column}"
@@ -40,6 +41,7 @@ class Account:
         causes = {
             "for their target": self.by_target,
             f"for their features (most often {column})": self.by_features,
+            "for a cell far from the rest of its column": self.by_cell,
             "as missing": self.missing,
         }
         parts = ", ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)

@@ -11,12 +11,12 @@ from .._judge import doubts
 from .._judge.rule import Rule
 from .._judge.sample import MOST_STEPS
 from .._judge.start import MAJORITY
-from .._problem.base import Likelihood, Point
+from .._problem.base import Point
 from .._problem.family import Kind
 from .._steps.loop import descend
 from .._tools.penalty import Penalty
 from .refitter import stepper_for
-from .sampling import rule_for
+from .ruling import Ruling, ruling_on
 from .targets import Targets
 from .weigher import Weigher
 
@@ -29,39 +29,40 @@ _USUAL = 4.0
 _SWAY = 0.08
 
 
-def weigher_for(point: Point, penalty: Penalty | None) -> Weigher:
+def weigher_for(point: Point, penalty: Penalty | None, trusted: Tensor | None) -> Weigher:
     if point.problem.likelihood:
-        return LikelihoodWeigher(point, penalty, point.problem.likelihood)
-    return Weigher(point, penalty)
+        return LikelihoodWeigher(point, penalty, trusted)
+    return Weigher(point, penalty, trusted)
 
 
 class LikelihoodWeigher(Weigher):
     """A rule's θ is the judge's coefficients, followed by the whole θ that was held."""
 
-    def __init__(self, point: Point, penalty: Penalty | None, likelihood: Likelihood) -> None:
-        super().__init__(point, penalty)
-        self.likelihood = likelihood
+    def __init__(self, point: Point, penalty: Penalty | None, trusted: Tensor | None) -> None:
+        super().__init__(point, penalty, trusted)
+        assert point.problem.likelihood is not None
+        self.likelihood = point.problem.likelihood
         self._held: tuple[Tensor, Targets] | None = None
 
     @cached_property
     def has_rules(self) -> bool:
         return self._targets_at(self._first.theta).kind is not Kind.UNKNOWN
 
-    def _rule_for(self, point: Point) -> Rule:
+    def _ruling_on(self, point: Point) -> Ruling:
         weights = torch.ones_like(point.losses)
         fitted = bounded = self._fitted(point, None)
         for _ in range(_MOST_ROUNDS):
             targets = self._targets_at(fitted.theta)
             start = targets.problem.at(fitted.theta[self.likelihood.columns])
-            rule = rule_for(start, targets, self.likelihood.own_part(self.penalty))
-            rule = replace(rule, theta=torch.cat([rule.theta, fitted.theta]))
-            found = self._by_rule(rule, point)
+            ruling = ruling_on(start, targets, self.likelihood.own_part(self.penalty))
+            rule = replace(ruling.rule, theta=torch.cat([ruling.rule.theta, fitted.theta]))
+            found = self.by_rule(rule, point)
             if not self.problem.rows.any((found.weights < 0.5) != (weights < 0.5)):
                 break
             weights, fitted = found.weights, self._fitted(point, found.weights)
         if not rule.doubts and self._is_swayed(bounded, self._fitted(fitted, weights)):
-            return replace(rule, doubts=(doubts.SWAYED,))
-        return rule
+            rule = replace(rule, doubts=(doubts.SWAYED,))
+        return replace(ruling, rule=rule)
 
     def _is_swayed(self, bounded: Point, final: Point) -> bool:
         """Whether the rows that were kept draw the `final` fit far from that to the usual rows."""

@@ -16,19 +16,25 @@ from .targets import Targets
 
 # About the curvature of a label in doubt. A stronger prior would only scale the logits down.
 _STRONGEST = 0.2
+# With no more rows per parameter, a model learns much of any label.
+_FEW_ROWS_PER_PARAMETER = 7
 _SURVEYED = 256
 
 
+def dimensionality(problem: LinearProblem) -> float:
+    """From 0 where there are many rows per parameter, to 1 where there are few."""
+    return min(_FEW_ROWS_PER_PARAMETER * problem.size / problem.rows.total, 1.0) ** 2
+
+
 def with_prior(
-    penalty: Penalty | None, targets: Targets, features: Tensor | None, is_wide: bool
+    penalty: Penalty | None, targets: Targets, features: Tensor | None
 ) -> Penalty | None:
     """`penalty`, with at least the decay that keeps the fit to these `targets` finite."""
     problem = targets.problem
     assert isinstance(problem, LinearProblem)
-    if targets.kind is Kind.LABELS and is_wide:
-        strengths = _for_all_features(problem)
+    if targets.kind is Kind.LABELS:
+        strengths = _for_labels(problem, features)
     elif targets.kind.needs_prior and features is not None:
-        # Each feature's usual effect is about a unit of output.
         strengths = spreads_of(features).square() / len(features)
     else:
         return penalty
@@ -39,16 +45,19 @@ def with_prior(
     return replace(penalty, decay=decay if penalty.decay is None else decay.maximum(penalty.decay))
 
 
-def _for_all_features(problem: LinearProblem) -> Tensor:
-    """A row's features together move a logit by about 1, so that few wrong labels are learned."""
+def _for_labels(problem: LinearProblem, features: Tensor | None) -> Tensor:
+    """With many rows, each feature moves a logit by about 1. With few, all together do."""
     design, rows = problem.design, problem.rows
-    if isinstance(design, SparseDesign):
+    if features is None and isinstance(design, SparseDesign):
         size = rows.pool(row_sizes(design.by_row)).median()
         return (size.square() / rows.total).expand(design.features)
-    survey = rows.pool_sample(design.take(rows.sample(_SURVEYED)), _SURVEYED)
+    if features is None:
+        features = rows.pool_sample(design.take(rows.sample(_SURVEYED)), _SURVEYED)
+    survey = features[:_SURVEYED]
     # Of many indicators, only a few act on any one row.
     acting = (survey != median(survey)).sum() / len(survey)
-    return spreads_of(survey).square() * (acting / rows.total).clamp_max(_STRONGEST)
+    strength = (dimensionality(problem) * acting).clamp_min(1) / rows.total
+    return spreads_of(features).square() * strength.clamp_max(_STRONGEST)
 
 
 def _unit(targets: Targets) -> Tensor:

@@ -1,13 +1,17 @@
 """The judge's way to fit some of a model's rows, whichever ranks and chunks they lie in."""
 
+from dataclasses import replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
 from .._judge.sample import MOST_STEPS, Fit
+from .._judge.tangent import whitening
 from .._problem.base import Point, Problem
 from .._problem.family import NEARLY_SURE, Kind
+from .._problem.linear import LinearProblem
 from .._steps.base import Move, Stepper
 from .._steps.choice import newton_stepper
 from .._steps.directions.conjugate_gradient import ConjugateGradient
@@ -20,14 +24,16 @@ from .._tools.ranks import Pool
 from .targets import Targets
 
 # Up to this many parameters, a Hessian is quicker than conjugate gradients.
-_MOST_FOR_HESSIAN = 150
+MOST_FOR_HESSIAN = 150
 # A fit ends when less than this share of its excess loss is left to gain.
 _TOLERANCE = 1e-3
+# A row that alone decides a coefficient would otherwise move without bound.
+_MAX_LEVERAGE = 0.99
 
 
 def stepper_for(problem: Problem, penalty: Penalty | None) -> Stepper:
     """The judge's own Newton steps, whichever optimizer is in use."""
-    is_small = problem.size <= _MOST_FOR_HESSIAN
+    is_small = problem.size <= MOST_FOR_HESSIAN
     direction = newton_direction if is_small else ConjugateGradient()
     return newton_stepper(problem, penalty, direction, Backtracking(), has_true_hessian=True)
 
@@ -46,8 +52,7 @@ class Refitter:
         self.origin = self._seen(origin, with_slopes=True)
 
     def __call__(self, weights: Tensor, start: Fit, steps: int = MOST_STEPS) -> Fit:
-        local = self.pool.scatter(weights.to(self._units.dtype))
-        local = (local / self._units).where(local > 0, 0)
+        local = self._local(weights)
         point, at_origin = self._point_at(start), self._value(self._origin, local)
         if self.problem.is_linear and not self._value(point, local) <= at_origin:
             point = self._origin  # rows that were left out of `start` may overflow there
@@ -70,6 +75,31 @@ class Refitter:
         assert design is not None
         rows = self.pool.gather(design.take(self.pool.index), is_taken=True)
         return widen(rows).unflatten(1, (-1, len(fit.theta)))
+
+    def leave_one_out(self, weights: Tensor, start: Fit) -> Fit:
+        """Each row as a fit to the others would see it, by one Newton step from the fit to all.
+
+        Rad and Maleki, "A scalable estimate of the out-of-sample prediction error via approximate
+        leave-one-out cross-validation", 2020. `start` is that fit, under these `weights`.
+        """
+        problem, point = self.problem, self._point_at(start)
+        assert isinstance(problem, LinearProblem)
+        objective = self._objective(point, self._local(weights))
+        shares = (objective.weights / objective.total)[:, None, None]
+        # For each output, the design in a basis in which the Hessian is the identity.
+        whitener = whitening(widen(objective.hessian()))[problem.index].to(point.theta.dtype)
+        basis = torch.einsum("nd,kdp->nkp", problem.design.dense(), whitener)
+        leverage = shares * (basis @ basis.mT)
+        identity = torch.eye(len(whitener), dtype=basis.dtype, device=basis.device)
+        rest = identity - _MAX_LEVERAGE * leverage @ point.curvatures
+        moves = torch.linalg.solve_ex(rest, leverage @ point.slopes[:, :, None]).result[:, :, 0]
+        moved = replace(problem, offset=problem.offset + moves.nan_to_num(0, 0, 0))
+        return self._seen(moved.at(point.theta), with_slopes=False)
+
+    def _local(self, weights: Tensor) -> Tensor:
+        """What this rank's losses are multiplied by, for the judge's `weights`."""
+        local = self.pool.scatter(weights.to(self._units.dtype))
+        return (local / self._units).where(local > 0, 0)
 
     def _objective(self, point: Point, weights: Tensor) -> WeightedObjective:
         return WeightedObjective(point, self.penalty, weights, floor=self.targets.family.floor)

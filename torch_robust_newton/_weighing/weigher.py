@@ -23,7 +23,9 @@ from .._problem.family import Kind
 from .._tools.penalty import Penalty
 from .._tools.precision import epsilon, probe, widen
 from .account import Account
-from .sampling import far_rows, rule_for
+from .features import by_features
+from .findings import Findings
+from .ruling import Ruling, ruling_on
 from .targets import Targets
 
 Judgement = Rule | History
@@ -42,25 +44,30 @@ class Weighing:
         weights: For each row, 1 if it is good and 0 if it is bad.
         pulls: How much each row counts in the step.
         judgement: What the next step should go on from.
+        findings: What the table of suspects is made from.
         fingerprint: That of the rows on which a rule was made.
         reference: The judge's own fit, if it has just been made.
         weight_slopes: Gives the derivative of the weights by the losses, for standard errors.
+        pace: The share of its step that a short batch may take.
     """
 
     weights: Tensor
     pulls: Tensor
     judgement: Judgement
     account: Account
+    findings: Findings
     fingerprint: float | None = None
     reference: Point | None = None
     weight_slopes: Callable[[], Tensor] | None = None
+    pace: float = 1.0
 
 
 class Weigher:
-    """The weights of one batch, under the default estimator."""
+    """The weights of one batch, under the default estimator. `trusted` rows always have 1."""
 
-    def __init__(self, point: Point, penalty: Penalty | None) -> None:
+    def __init__(self, point: Point, penalty: Penalty | None, trusted: Tensor | None) -> None:
         self.problem, self.penalty, self._first = point.problem, penalty, point
+        self.trusted = trusted
         self._settled: Weighing | None = None
 
     @cached_property
@@ -88,18 +95,34 @@ class Weigher:
             return self._by_recent_rows(point, last, is_full_batch)
         if self._settled and self._settled.judgement is last:
             return self._settled
-        known = self._by_rule(last, point) if isinstance(last, Rule) and self._suits(last) else None
+        known = self.by_rule(last, point) if isinstance(last, Rule) and self._suits(last) else None
         if known and is_same(known.fingerprint, fingerprint, point):
             self._settled = replace(known, reference=None)
             return self._settled
         if last is not None and not is_full_batch:
+            if known and (short := self._as_short_batch(known, point)):
+                return replace(short, fingerprint=fingerprint, reference=None)
             if self._has_few_rows(point):
                 return self._by_recent_rows(point, last, is_full_batch)
             if known and steps % _PERIOD and known.account.share <= MOST_BAD:
                 return replace(known, fingerprint=fingerprint, reference=None)
-        found = self._by_rule(self._rule_for(point), point)
+        ruling = self._ruling_on(point)
+        found = _with_held_out(self.by_rule(ruling.rule, point), ruling)
         self._settled = replace(found, reference=None)
         return found
+
+    def _as_short_batch(self, known: Weighing, point: Point) -> Weighing | None:
+        """A few rows after many, as at the end of an epoch, get the rule of the many.
+
+        A full Newton step would fit their noise. If such batches go on, the rule fades.
+        """
+        rule = known.judgement
+        assert isinstance(rule, Rule)
+        enough = min(rule.rows / 2, 2 * _ROWS_PER_COEFFICIENT * len(point.theta))
+        if self.problem.rows.total >= enough:
+            return None
+        faded = replace(rule, rows=rule.rows // 2)
+        return replace(known, judgement=faded, pace=self.problem.rows.total / enough)
 
     def _has_few_rows(self, point: Point) -> bool:
         """Whether they are too few to be fitted alone. Counts of zero say little."""
@@ -129,13 +152,18 @@ class Weigher:
             found = Weights(kept, kept)
         elif isinstance(batch, Residuals) and not is_full_batch:
             found = batch.bounded(found, recent)
-        weights, pulls = (part.flatten().to(point.losses.dtype) * judged for part in found)
+        weights, pulls = (self._with_trust(part.flatten()) * judged for part in found)
         flags = torch.stack([judged & (weights < 0.5), judged])
         aside, total = self.problem.rows.sum(flags.sum(dim=1)).tolist()
-        return Weighing(weights, pulls, recent, Account(total, aside))
+        findings = Findings(batch.scores(recent).flatten(), _expected(fit, targets.kind))
+        return Weighing(weights, pulls, recent, Account(total, aside), findings)
 
-    def _rule_for(self, point: Point) -> Rule:
-        return rule_for(point, self.targets, self.penalty)
+    def _with_trust(self, weights: Tensor) -> Tensor:
+        weights = weights.to(self._first.losses.dtype)
+        return weights if self.trusted is None else weights.masked_fill(self.trusted, 1)
+
+    def _ruling_on(self, point: Point) -> Ruling:
+        return ruling_on(point, self.targets, self.penalty)
 
     def _seen_by(self, theta: Tensor) -> tuple[Targets, Point, Point]:
         """For a rule's `theta`: the targets, the judge's point, and that of the whole model."""
@@ -145,26 +173,32 @@ class Weigher:
     def _suits(self, rule: Rule) -> bool:
         return rule.kind is self.targets.kind and len(rule.theta) == self.problem.size
 
-    def _by_rule(self, rule: Rule, point: Point) -> Weighing:
+    def by_rule(self, rule: Rule, point: Point) -> Weighing:
         targets, seen, reference = self._seen_by(rule.theta.to(point.theta))
         fit, judged = targets.seen_at(seen, with_slopes=False), targets.judged
-        here, is_far = moved(rule, fit.excess), far_rows(rule, seen)
-        weights = here.by_target(fit, targets.values, targets.weights).where(judged & ~is_far, 0)
+        here = moved(replace(rule, cells=None, far=None), fit.excess)
+        has_bad_cell, is_far, column, value = by_features(rule, seen)
+        is_near = judged & ~has_bad_cell & ~is_far
+        by_target, misfit = here.by_target(fit, targets.values, targets.weights)
+        pulls = weights = self._with_trust(by_target * is_near) * judged
 
         def slopes() -> Tensor:
-            found = here.weight_slopes(fit, weights, targets.weights) / targets.family.units
-            return found.where(judged & ~is_far, 0).to(point.theta.dtype)
+            found = here.weight_slopes(fit, by_target, targets.weights) / targets.family.units
+            return found.where(is_near & (weights == by_target.to(weights)), 0).to(weights.dtype)
 
-        flags = torch.stack([judged, judged & ~is_far & (weights < 0.5), judged & is_far])
-        rows, by_target, by_features = self.problem.rows.sum(flags.sum(dim=1)).tolist()
+        is_aside = judged & (weights < 0.5)
+        flags = torch.stack(
+            [judged, is_aside & is_near, is_aside & is_far, is_aside & has_bad_cell]
+        )
+        rows, *causes = self.problem.rows.sum(flags.sum(dim=1)).tolist()
         remarks = (doubts.UNDERFLOW,) if targets.underflows else rule.doubts
-        column = rule.far.column if rule.far else None
-        account = Account(rows, by_target, by_features, column, rule.shift, remarks)
-        pulls = found = weights.to(point.theta.dtype)
+        far_column = rule.far.column if rule.far else None
+        account = Account(rows, *causes, column=far_column, shift=rule.shift, doubts=remarks)
         if isinstance(rule.target, Noise):
-            pulls = self._sparing_classes(found, targets.values, judged & ~is_far, fit)
+            pulls = self._sparing_classes(weights, targets.values, is_near, fit)
+        findings = Findings(misfit, _expected(fit, targets.kind), is_far, column, value)
         fingerprint = self._fingerprint(reference)
-        return Weighing(found, pulls, rule, account, fingerprint, reference, slopes)
+        return Weighing(weights, pulls, rule, account, findings, fingerprint, reference, slopes)
 
     def _sparing_classes(self, weights: Tensor, labels: Tensor, rows: Tensor, fit: Fit) -> Tensor:
         """Each class keeps the pull of one row, or its logit would fall without end."""
@@ -179,6 +213,19 @@ class Weigher:
             return checksum(reference)
         strengths = widen(self.penalty.strengths)
         return checksum(reference) * (1 + float(strengths @ probe(strengths)))
+
+
+def _expected(fit: Fit, kind: Kind) -> Tensor:
+    if kind is Kind.LABELS:
+        return fit.outputs.argmax(dim=1)
+    return fit.outputs[:, 0] if fit.outputs.shape[1] == 1 else fit.excess * torch.nan
+
+
+def _with_held_out(weighing: Weighing, ruling: Ruling) -> Weighing:
+    """The rule's fit has seen the sample's labels, and flatters them."""
+    if (unseen := ruling.found.held_out) is None:
+        return weighing
+    return replace(weighing, findings=weighing.findings.with_labels_of(unseen, ruling.pool))
 
 
 def checksum(point: Point) -> float:

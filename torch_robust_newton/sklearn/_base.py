@@ -107,10 +107,7 @@ class LinearEstimator(BaseEstimator):
         raised: list[Warning] = []
         for fit, name in zip(fits, self._output_names()):
             prefix = f"Target {name}: " if len(fits) > 1 else ""
-            raised += [
-                UserWarning(prefix + doubt.replace("report.weights", "weights_"))
-                for doubt in fit.account.doubts
-            ]
+            raised += [UserWarning(prefix + doubt) for doubt in fit.account.doubts]
             if failure := fit.failure:
                 raised.append(ConvergenceWarning(prefix + failure))
         if self.l1_ratio and not np.any(np.ravel(self.alpha) != 0):

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._tools.hashing import cell_hashes, mixed, uniform
 from ..._tools.precision import epsilon
 from ..._tools.products import LARGE, linear, product, weighted_sums
 from ..._tools.ranks import SAMPLE_SIZE, Rows
@@ -117,11 +118,24 @@ class Design:
 
     def forward(self, coefficients: Tensor) -> Tensor:
         """Outputs (n, k) from coefficients (k, width)."""
-        slopes, bias = coefficients, None
-        if self.has_bias:
-            slopes, bias = coefficients[:, :-1], coefficients[:, -1]
-        parts = [linear(piece(), slopes, bias) for piece in self.pieces or [lambda: self.empty]]
+        pieces = self.pieces or [lambda: self.empty]
+        parts = [self.outputs_of(piece(), coefficients) for piece in pieces]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def outputs_of(self, features: Tensor, coefficients: Tensor) -> Tensor:
+        if self.has_bias:
+            return linear(features, coefficients[:, :-1], coefficients[:, -1])
+        return linear(features, coefficients, None)
+
+    def hashes(self) -> Tensor:
+        """An integer for each row, which depends on nothing but its features."""
+        return self.each_row(lambda part: cell_hashes(part, self._hash_factors).sum(dim=1))
+
+    @cached_property
+    def _hash_factors(self) -> Tensor:
+        """The same on every device, as a generator's numbers are not."""
+        places = torch.arange(1, self.features + 1, device=self.empty.device)
+        return 1 + uniform(mixed(places)).float()
 
     def backward(self, slopes: Tensor) -> Tensor:
         """The gradient (k, width) from slopes (n, k) with respect to the outputs."""

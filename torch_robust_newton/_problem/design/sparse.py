@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._tools.hashing import cell_hashes
 from ..._tools.ranks import Rows
 from ..._tools.sparse import compressed, row_sums, stacked, take_rows, with_values
 from .dense import Design, Piece, tile_cells
@@ -58,6 +59,12 @@ class SparseDesign(Design):
     def forward(self, coefficients: Tensor) -> Tensor:
         outputs = self.by_row @ coefficients[:, : self.features].T
         return outputs + coefficients[:, -1] if self.has_bias else outputs
+
+    def hashes(self) -> Tensor:
+        matrix = self.by_row
+        cells = cell_hashes(matrix.values(), self._hash_factors[matrix.col_indices()])
+        sums = torch.cat([cells.new_zeros(1), cells]).cumsum(dim=0)
+        return sums[matrix.crow_indices()].diff()
 
     def backward(self, slopes: Tensor) -> Tensor:
         return self._with_bias((self.by_column @ slopes).T, slopes.sum(dim=0))

@@ -1,0 +1,34 @@
+"""Random numbers that belong to a row's content, and so do not depend on the order of the rows."""
+
+import torch
+from torch import Tensor
+
+# Those of Steele, Lea and Flood's SplitMix64, as signed integers.
+_MULTIPLIERS = -4658895280553007687, -7723592293110705685
+_BITS = 24
+
+
+def cell_hashes(cells: Tensor, factors: Tensor | float) -> Tensor:
+    """Integers to add up within a row. The `factors` tell columns apart, and a zero hashes to 0."""
+    return (cells.float() * factors).add_(0).view(torch.int32)  # adding 0 turns -0 into 0
+
+
+def mixed(hashes: Tensor) -> Tensor:
+    """Integers in which every bit depends on all bits of the `hashes`."""
+    for multiplier in _MULTIPLIERS:
+        hashes = (hashes ^ (hashes >> 31)) * multiplier
+    return hashes ^ (hashes >> 31)
+
+
+def distinct(hashes: Tensor) -> Tensor:
+    """Mixed anew, so that copies differ. Which copy gets which number cannot matter."""
+    ordered, order = hashes.sort()
+    copies_before = torch.arange(len(order), device=order.device) - torch.searchsorted(
+        ordered, ordered
+    )
+    return torch.empty_like(hashes).scatter_(0, order, mixed(mixed(ordered) + copies_before))
+
+
+def uniform(keys: Tensor) -> Tensor:
+    """A number in [0, 1) for each of these mixed integers."""
+    return (keys & (2**_BITS - 1)) / 2**_BITS

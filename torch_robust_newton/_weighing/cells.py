@@ -1,0 +1,95 @@
+"""Screens the cells of a linear problem, in all of its rows."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._judge.cells import MAX_SHARE, MIN_GAP, CellLimits, gaps, histogram
+from .._judge.screen import typical_sizes
+from .._problem.family import Kind
+from .._problem.linear import LinearProblem
+from ..estimators._statistics import median
+from .targets import Targets
+
+# Far cells are real if they predict their targets: they must remove this share of the loss that is
+# left without them, and this many nats.
+_MIN_GAIN_SHARE, _MIN_GAIN = 0.1, 4.0
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Each column's median, and the distances below and above it at which a gap starts and ends."""
+
+    centre: Tensor
+    start: Tensor
+    end: Tensor
+
+    def limits(self, spared: Tensor | None = None) -> CellLimits | None:
+        """In the middle of each gap, but for those that are `spared`."""
+        middles = self.start.sqrt() * self.end.sqrt()
+        below, above = middles if spared is None else middles.masked_fill(spared, torch.inf)
+        has_any = bool((below.isfinite() | above.isfinite()).any())
+        return CellLimits(self.centre - below, self.centre + above) if has_any else None
+
+
+def find_gaps(problem: LinearProblem, survey: Tensor) -> Gaps:
+    """The `survey` holds a few rows of all ranks. It rules most columns out."""
+    centre, design, rows = median(survey), problem.design, problem.rows
+    offsets = survey - centre
+    extremes = [torch.stack([centre, centre])]
+    extremes += [
+        torch.stack([part.amin(0), part.amax(0)]) for _, part in design.slices() if len(part)
+    ]
+    least, most = torch.stack(extremes).unbind(dim=1)
+    reach = torch.stack([centre - least.amin(dim=0), most.amax(dim=0) - centre])
+    columns = rows.sum(_may_have_gap(offsets, reach).long()).nonzero()[:, 0]
+    start = torch.full_like(reach, torch.inf)
+    end = start.clone()
+    if len(columns):
+        units = typical_sizes(offsets[:, columns])
+        counts = histogram(design.empty[:, columns])
+        for _, part in design.slices():
+            counts += histogram((part[:, columns] - centre[columns]) / units)
+        start[:, columns], end[:, columns] = (units * d for d in gaps(rows.sum(counts), rows.total))
+    return Gaps(centre, start, end)
+
+
+def _may_have_gap(offsets: Tensor, reach: Tensor) -> Tensor:
+    """A column has none if the survey's tail leads to its farthest cell in small steps."""
+    ordered = offsets.T.contiguous().sort().values
+    count = min(int(2 * MAX_SHARE * len(offsets)) + 2, len(offsets))
+    tails = torch.stack([-ordered[:, :count], ordered.flip(1)[:, :count]])
+    tails = torch.cat([reach[..., None], tails], dim=-1)
+    # The bins blur a gap by a tenth.
+    return (tails[..., :-1] > 0.9 * MIN_GAP * tails[..., 1:].clamp_min(0)).any(dim=-1).any(dim=0)
+
+
+def informative_gaps(
+    targets: Targets, found: Gaps, index: Tensor, theta: Tensor, noise: float
+) -> Tensor:
+    """Which gaps have real cells beyond them: a large firm says something of its target.
+
+    The rows at `index` have such cells, `theta` was fitted without them, and `noise` is the excess
+    that counts as one nat. The result has the shape of `found.start`.
+    """
+    whole = targets.problem
+    assert isinstance(whole, LinearProblem)
+    problem, limits = whole.on_sample(index), found.limits()
+    assert limits is not None
+    features, family = whole.design.take(index), problem.family()
+    is_bad = limits.bad_cells(features)
+    blanked = found.centre.where(is_bad, features)
+    at_edge = features.clamp(found.centre - found.start[0], found.centre + found.start[1])
+
+    def excess(cells: Tensor) -> Tensor:
+        outputs = problem.design.outputs_of(cells, problem.unflatten(theta)) + problem.offset
+        return (family.excess(problem.loss_fn(outputs).detach()) / family.units)[:, None]
+
+    sides = torch.stack([features < limits.low, features > limits.high])
+    # A label agrees with any large logit on its side, so a code can pass for the edge.
+    versions = [blanked, features] if targets.kind is Kind.LABELS else [blanked, features, at_edge]
+    sums = torch.stack([excess(cells).where(sides, 0).sum(dim=1) for cells in versions])
+    without, *others = whole.rows.sum(sums)
+    gain = without - torch.stack(others).amin(dim=0)
+    return (gain > _MIN_GAIN_SHARE * without) & (gain > _MIN_GAIN * noise)

@@ -1,0 +1,42 @@
+"""Which of a rank's rows a rule sets aside for their features, whatever their targets are."""
+
+import torch
+from torch import Tensor
+
+from .._judge.cells import CellLimits
+from .._judge.rule import Rule
+from .._judge.statistics import moved
+from .._problem.base import Point
+
+
+def by_features(rule: Rule, point: Point) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+    """Which rows have a bad cell, and which others are far. Then the column and value at fault."""
+    design = point.problem.features(point) if rule.far or rule.cells else None
+    is_far = torch.zeros_like(point.losses, dtype=torch.bool)
+    if design is None:
+        return is_far, is_far, None, None
+    column = bad_cell_columns(rule.cells, point)
+    has_bad_cell = column >= 0
+    if rule.far and design.features == len(rule.far.metric.centre):
+        metric = moved(rule.far.metric, point.theta)
+        is_far = (design.each_row(metric) > rule.far.limit) & ~has_bad_cell
+        column[is_far] = metric.coordinates(design.take(is_far.nonzero()[:, 0])).abs().argmax(dim=1)
+    index, value = (column >= 0).nonzero()[:, 0], torch.zeros_like(point.losses)
+    value[index] = design.take(index).gather(1, column[index, None])[:, 0]
+    return has_bad_cell, is_far, column, value
+
+
+def bad_cell_columns(limits: CellLimits | None, point: Point) -> Tensor:
+    """For each of this rank's rows, the first column in which it has a bad cell, or else -1."""
+    design = point.problem.features(point) if limits else None
+    if limits is None or design is None or design.features != len(limits.low):
+        return torch.full_like(point.losses, -1, dtype=torch.int64)
+    limits = moved(limits, point.theta)
+    columns = (limits.low.isfinite() | limits.high.isfinite()).nonzero()[:, 0]
+    screened = CellLimits(limits.low[columns], limits.high[columns])
+
+    def first(features: Tensor) -> Tensor:
+        has_any, place = screened.bad_cells(features[:, columns]).max(dim=1)
+        return columns[place].where(has_any, -1)
+
+    return design.each_row(first)

@@ -1,0 +1,151 @@
+"""Has a problem judged: first all of its cells, and then a sample of the rows that are left."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._judge.cells import CellLimits
+from .._judge.judge import judge
+from .._judge.least_squares import LeastSquares
+from .._judge.rule import Finding, Rule
+from .._judge.sample import Sample
+from .._judge.statistics import mean
+from .._problem.base import Point
+from .._problem.family import ALIKE, Kind
+from .._problem.linear import LinearProblem
+from .._problem.local import nudge
+from .._tools.penalty import Penalty
+from .._tools.precision import epsilon, widen
+from .._tools.ranks import Pool
+from .cells import find_gaps, informative_gaps
+from .features import bad_cell_columns
+from .prior import dimensionality, with_prior
+from .refitter import MOST_FOR_HESSIAN, Refitter
+from .sampling import Sampler, sample_size
+from .targets import Targets
+
+# Leverage serves up to this many features, with at least this many rows for each. Folds do beyond.
+_MAX_WIDTH, _MIN_ROWS_PER_FEATURE = 1000, 2
+# In units of the last place: how far a loss stays off its floor, and an output off its target.
+_FLOOR_ROUNDINGS, _OUTPUT_ROUNDINGS = 30, 100
+
+
+@dataclass(frozen=True)
+class Ruling:
+    """The judge's `rule`, and what it `found` of the rows in the `pool`."""
+
+    rule: Rule
+    found: Finding
+    pool: Pool
+
+
+def ruling_on(point: Point, targets: Targets, penalty: Penalty | None) -> Ruling:
+    """For a linear model it does not depend on `point`."""
+    problem = point.problem
+    if not isinstance(problem, LinearProblem):
+        index = problem.rows.sample(sample_size(problem))
+        pool = Pool(problem.rows, index[targets.judged[index]])
+        refitter = Refitter(targets, point, pool, penalty)
+        sample = _sample(targets, pool, refitter, None)
+        return Ruling(*judge(replace(sample, tangent=refitter.jacobian, is_curve=True)), pool)
+
+    sampler = Sampler(targets)
+
+    def within(limits: CellLimits | None) -> tuple[Ruling, Tensor]:
+        is_bad = bad_cell_columns(limits, point) >= 0
+        ruling = _on_linear(point, sampler, sampler.draw(targets.judged & ~is_bad), penalty)
+        return replace(ruling, rule=replace(ruling.rule, cells=limits)), is_bad
+
+    gaps = None if sampler.survey is None else find_gaps(problem, sampler.survey)
+    ruling, is_bad = within(gaps.limits() if gaps else None)
+    if gaps is None or ruling.rule.cells is None:
+        return ruling
+    index, theta = (is_bad & targets.judged).nonzero()[:, 0], ruling.rule.theta.to(point.theta)
+    spared = informative_gaps(targets, gaps, index, theta, _nat(ruling.found))
+    return within(gaps.limits(spared))[0] if spared.any() else ruling
+
+
+def _nat(found: Finding) -> float:
+    """The excess that makes a row e times less likely."""
+    if found.sample.kind is Kind.LABELS:
+        return 1.0
+    return 2 * float(mean(found.fit.excess, found.weights >= 0.5))
+
+
+def _on_linear(point: Point, sampler: Sampler, pool: Pool, penalty: Penalty | None) -> Ruling:
+    problem, targets = sampler.problem, sampler.targets
+    features = None if sampler.survey is None else sampler.features(pool)
+    if features is None or not _has_leverage(problem, targets.kind, pool.total, penalty):
+        sample = by_steps(point, sampler, pool, features, penalty, keeps_penalty=True)
+        return Ruling(*judge(sample), pool)
+    if targets.family.is_quadratic and problem.starts_from_zero:
+        return _by_least_squares(problem, targets, pool, features)
+    sample = by_steps(point, sampler, pool, features, None, keeps_penalty=False)
+    assert isinstance(sample.refit, Refitter)
+    sample = replace(sample, leave_one_out=sample.refit.leave_one_out)
+    sample = replace(sample, tangent=lambda _: widen(problem.design.centred(features))[:, None])
+    return Ruling(*judge(sample), pool)
+
+
+def _has_leverage(problem: LinearProblem, kind: Kind, rows: int, penalty: Penalty | None) -> bool:
+    """Whether the rows' leverage is cheap, and says enough. Held-out folds need some penalty."""
+    width = problem.design.width
+    is_softmax = kind is Kind.LABELS and problem.layout.outputs > 1
+    if width > _MAX_WIDTH or (is_softmax and problem.size > MOST_FOR_HESSIAN):
+        return False
+    return rows >= _MIN_ROWS_PER_FEATURE * width or not (kind.needs_prior or penalty)
+
+
+def _by_least_squares(
+    problem: LinearProblem, targets: Targets, pool: Pool, features: Tensor
+) -> Ruling:
+    best = pool.gather(targets.family.best - problem.offset)
+    solver = LeastSquares(problem.design.centred(features), best)
+    rule, found = judge(replace(_sample(targets, pool, solver, features), tangent=solver.tangent))
+    theta = problem.flatten(problem.design.lift(rule.theta.to(features.dtype)[None]))
+    return Ruling(replace(rule, theta=theta), found, pool)
+
+
+def by_steps(
+    point: Point,
+    sampler: Sampler,
+    pool: Pool,
+    features: Tensor | None,
+    penalty: Penalty | None,
+    keeps_penalty: bool,
+) -> Sample:
+    """A sample that Newton steps refit. It `keeps_penalty` that the closure adds to its losses."""
+    problem = sampler.problem
+    part = problem.on_sample(pool.index, keeps_penalty)
+    origin = part.at(torch.zeros_like(point.theta) if problem.starts_from_zero else point.theta)
+    chosen = Targets(origin)
+    refitter = Refitter(
+        chosen, origin, pool.of_part(part.rows), with_prior(penalty, chosen, features)
+    )
+    sample = _sample(sampler.targets, pool, refitter, features)
+    return replace(sample, hashes=pool.gather(sampler.hashes), dimensionality=dimensionality(part))
+
+
+def _sample(
+    targets: Targets, pool: Pool, refit: Refitter | LeastSquares, features: Tensor | None
+) -> Sample:
+    weights, family = widen(pool.gather(targets.weights)), targets.family
+    eps = epsilon(family.floor)
+    of_floor = _FLOOR_ROUNDINGS * eps * family.floor.abs()
+    of_output = (_OUTPUT_ROUNDINGS * eps) ** 2 * family.depth
+    rounding = ((of_floor + of_output) / targets.family.units).where(family.depth > 0, torch.nan)
+    readings = [pool.gather(rounding).nanmedian().nan_to_num(0), weights.max() / weights.min()]
+    resolution, unevenness = torch.stack(readings).tolist()
+    return Sample(
+        targets.kind,
+        pool.gather(targets.values),
+        refit.origin,
+        refit,
+        features,
+        tangent=None,
+        weights=weights if unevenness > ALIKE else None,
+        resolution=max(resolution, (_OUTPUT_ROUNDINGS * nudge(family.floor)) ** 2),
+        is_squared=targets.family.is_quadratic,
+        share=pool.total / targets.problem.rows.total,
+    )

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks, Rows
-from .._tools.sample_weight import WeightsLike, checked_weights
+from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
 from .._tools.validity import valid_rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike
@@ -27,6 +27,7 @@ class Batch:
         chunk_size: int | None,
         sample_weight: WeightsLike | None = None,
         memo: Memo | None = None,
+        trusted: WeightsLike | None = None,
     ) -> None:
         closure = check_closure(closure)
         if chunk_size is not None and data is None:
@@ -35,7 +36,7 @@ class Batch:
             )
         self.closure, self.chunk_size, self._sample_weight = closure, chunk_size, sample_weight
         self.data = None if data is None else Data(data)
-        self.memo = memo or Memo()
+        self.memo, self._trusted = memo or Memo(), trusted
         self.chunks: list[Chunk] = []
         self.count = self.masked = 0
         self._dropped_some = False
@@ -60,6 +61,12 @@ class Batch:
     def weights(self) -> Tensor | None:
         """The sample weights of the usable rows."""
         return None if self._weights is None else self._weights[self.usable]
+
+    @property
+    def trusted(self) -> Tensor | None:
+        """Which of the usable rows are never to be set aside."""
+        mask = checked_mask(self._trusted, len(self.usable), self.usable.device)
+        return None if mask is None else mask[self.usable]
 
     def rows(self, ranks: Ranks) -> Rows:
         """The usable rows."""

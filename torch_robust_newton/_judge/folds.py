@@ -12,9 +12,10 @@ _MIN_FOLDS, _MAX_FOLDS, _ROWS_FITTED = 3, 8, 8000
 class Folds:
     """Shows each row as a fit to the other folds sees it. Each fit goes on from its last one."""
 
-    def __init__(self, sample: Sample, min_folds: int = _MIN_FOLDS) -> None:
+    def __init__(self, sample: Sample) -> None:
         self.sample, self._fits = sample, list[Fit]()
-        self._count = min(max(_ROWS_FITTED // len(sample), min_folds), _MAX_FOLDS)
+        self._count = min(max(_ROWS_FITTED // len(sample), _MIN_FOLDS), _MAX_FOLDS)
+        self.fitted_rows = len(sample) * (1 - 1 / self._count)
         # Dealt out in the order of the targets, so that every fold has every kind of row.
         places = sample.targets.argsort(stable=True).argsort()
         if sample.hashes is not None:  # a copy of a row would give its target away

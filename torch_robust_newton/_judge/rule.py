@@ -76,7 +76,7 @@ class Radius:
 
 @dataclass(frozen=True)
 class Rule:
-    """Weighs rows by their cells, their features, and by their targets as a fit at `theta` sees them.
+    """Weighs rows by their features, and by their targets as a fit at `theta` sees them.
 
     Attributes:
         shift: The plain fit's loss on the good rows of the sample, over that of this fit.

@@ -19,7 +19,7 @@ from .._online.base import Weights
 from .._solver.memory import Memory
 from .._tools.checks import check_range
 from .._tools.ranks import Ranks
-from .._tools.sample_weight import WeightsLike, checked_weights
+from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
 from .._training.closure import Histories, Judged, judged_backward, name_of, remembered
 from .._training.host import Alarms
 from .._training.watcher import LossCall, Watcher
@@ -129,6 +129,7 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         *,
         data: DataLike | None = None,
         sample_weight: WeightsLike | None = None,
+        trusted: WeightsLike | None = None,
     ) -> Tensor:
         """Call the closure once, weigh its rows, and update. Returns the weighted mean loss.
 
@@ -138,6 +139,7 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             closure: Returns one loss per sample, in shape (n,) or (n, 1).
             data: Tensors with one row per sample, which the closure then takes.
             sample_weight: How much each row counts: one number ≥ 0 per row.
+            trusted: A mask of the rows that are never set aside, unless a cell is missing.
         """
         if closure is None and not any(group["lr"] for group in self.param_groups):
             return _adamw_step(self)  # this is how torch.distributed.checkpoint creates the moments
@@ -149,12 +151,13 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             values = losses.detach().to(torch.promote_types(losses.dtype, torch.float32))
             given = checked_weights(sample_weight, len(values), values, Ranks(None, values.device))
             shares = _normalized(is_valid.to(values.dtype) if given is None else is_valid * given)
-            judged, histories = self._backward(closure, losses, shares, call)
+            mask = checked_mask(trusted, len(values), values.device)
+            judged, histories = self._backward(closure, losses, shares, call, mask)
             is_skipped = self._update()
             loss = _normalized(shares * judged.weights.gradient) @ values.where(is_valid, 0)
         weights = judged.weights
         self.report = LazyReport(
-            weights.robustness, lambda: _report(weights, is_valid, loss, is_skipped)
+            weights.robustness, lambda: _report(weights, values, is_valid, loss, is_skipped)
         )
         self._warn_if(is_skipped)
         if is_skipped is not True:
@@ -186,7 +189,12 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         return set()
 
     def _backward(
-        self, closure: Closure, losses: Tensor, shares: Tensor, call: LossCall | None
+        self,
+        closure: Closure,
+        losses: Tensor,
+        shares: Tensor,
+        call: LossCall | None,
+        trusted: Tensor | None,
     ) -> tuple[Judged, Histories]:
         known: Any = self._memory.judgement or {}
         known = known if isinstance(known, dict) else {"": known}  # format 3 had only one
@@ -199,7 +207,7 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         self.zero_grad()
         candidates = [known[key] for key in names]
         again = self.defaults["differentiable"]
-        judged = judged_backward(losses, shares, call, candidates, self._alarms, again)
+        judged = judged_backward(losses, shares, trusted, call, candidates, self._alarms, again)
         if judged.history is None:
             return judged, known
         self._names_in_use.add(name)
@@ -294,12 +302,20 @@ def _normalized(weights: Tensor) -> Tensor:
     return weights / weights.sum().clamp_min(torch.finfo(weights.dtype).tiny)
 
 
-def _report(weights: Weights, is_valid: Tensor, loss: Tensor, is_skipped: Tensor | bool) -> Report:
+def _report(
+    weights: Weights, losses: Tensor, is_valid: Tensor, loss: Tensor, is_skipped: Tensor | bool
+) -> Report:
     counted = weights.gradient + weights.robustness > 0
     flags = torch.stack([counted, counted & (weights.robustness < 0.5), ~is_valid])
     rows, aside, invalid = flags.sum(dim=1).tolist()
     remarks = [_SKIPPED if is_skipped else _TAKEN, Account(rows, aside, missing=invalid).describe()]
-    return Report(False, " ".join(remarks).strip(), 1, [float(loss)], weights.robustness, invalid)
+    reason, history = " ".join(remarks).strip(), [float(loss)]
+    findings = {
+        "judged": counted,
+        "misfit": losses[counted],
+        "expected": losses[counted] * math.nan,
+    }
+    return Report(False, reason, 1, history, weights.robustness, invalid, findings)
 
 
 def _adamw_step(optimizer: RobustAdamW) -> Any:

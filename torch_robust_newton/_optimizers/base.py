@@ -71,6 +71,7 @@ class RobustOptimizer(Checkpointed):
         *,
         data: DataLike | None = None,
         sample_weight: WeightsLike | None = None,
+        trusted: WeightsLike | None = None,
     ) -> Tensor:
         """Take one robust step, and return the robust loss before it.
 
@@ -82,12 +83,15 @@ class RobustOptimizer(Checkpointed):
             data: Tensors with one row per sample, which the closure then takes: a tuple as
                 positional arguments, a dict as keywords.
             sample_weight: How much each row counts: one number ≥ 0 per row.
+            trusted: A mask of the rows that are never set aside, unless a cell is missing.
         """
         check_trainer(is_sharded=self._group is not None)
         run = self._run or Run(max_steps=1)
-        if (setup := (self._setup(), id(closure), id(data), id(sample_weight))) != run.setup:
+        if (
+            setup := (self._setup(), id(closure), id(data), id(sample_weight), id(trusted))
+        ) != run.setup:
             run.setup, run.posed = setup, None
-        with self._atomic(closure, data, sample_weight, run.posed) as posed:
+        with self._atomic(closure, data, sample_weight, trusted, run.posed) as posed:
             posed.solver.problem.is_inexact = True
             theta, is_full_batch = posed.parameters.read(), run is self._run
             outcome = posed.solver.step(
@@ -109,6 +113,7 @@ class RobustOptimizer(Checkpointed):
         *,
         data: DataLike | None = None,
         sample_weight: WeightsLike | None = None,
+        trusted: WeightsLike | None = None,
         max_steps: int = 100,
         progress: bool = False,
     ) -> Report:
@@ -120,14 +125,16 @@ class RobustOptimizer(Checkpointed):
             closure: As for `step`.
             data: As for `step`.
             sample_weight: As for `step`.
+            trusted: As for `step`.
             max_steps: The most steps to take.
             progress: Whether to show a tqdm bar.
         """
         check_count("max_steps", max_steps)
-        run = Run(max_steps)
+        # A subclass may override `step` without this argument.
+        run, options = Run(max_steps), {} if trusted is None else {"trusted": trusted}
 
         def step(_: Report | None) -> Report:
-            self.step(closure, data=data, sample_weight=sample_weight)
+            self.step(closure, data=data, sample_weight=sample_weight, **options)
             assert self.report is not None
             run.history += self.report.history
             advance(run.history[-1])
@@ -159,12 +166,13 @@ class RobustOptimizer(Checkpointed):
         *,
         data: DataLike | None = None,
         sample_weight: WeightsLike | None = None,
+        trusted: WeightsLike | None = None,
     ) -> list[Tensor]:
         """Sandwich standard errors of a finished fit, in the order and shapes of the parameters.
 
         Pass the closure, data and weights of the fit. Frozen and unused parameters get NaN.
         """
-        with self._atomic(closure, data, sample_weight, None) as posed:
+        with self._atomic(closure, data, sample_weight, trusted, None) as posed:
             theta = posed.parameters.read()
             errors = posed.parameters.split(standard_errors(posed.solver, theta, self._memory))
             posed.parameters.write(theta)
@@ -227,6 +235,7 @@ class RobustOptimizer(Checkpointed):
         closure: Closure | None,
         data: DataLike | None,
         sample_weight: WeightsLike | None,
+        trusted: WeightsLike | None,
         posed: Posed | None,
     ) -> Iterator[Posed]:
         """The problem to work on. If anything is raised, on any rank, all is put back."""
@@ -236,10 +245,14 @@ class RobustOptimizer(Checkpointed):
             with ranks.together(), twice_differentiable(ranks.device):
                 parameters = Parameters.trainable(self.param_groups)
                 theta = parameters.read()
-                if sample_weight is not None:
-                    self._method.check_weighable()
+                if sample_weight is not None or trusted is not None:
+                    self._method.check_weighable(
+                        "a sample_weight" if trusted is None else "trusted"
+                    )
                 if posed is None:
-                    batch = Batch(closure, data, self._chunk_size, sample_weight, self._memo)
+                    batch = Batch(
+                        closure, data, self._chunk_size, sample_weight, self._memo, trusted
+                    )
                     _check_in_step(parameters, memory, ranks)
                     parameters.write(_finite(ranks.first(theta)))
                     posed = Posed(batch, parameters, ranks, self._method)

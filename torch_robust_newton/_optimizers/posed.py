@@ -21,7 +21,7 @@ class Posed:
         problem, self.parameters = infer_problem(batch, parameters, ranks, method.needs)
         kind = NetworkSolver if problem.is_network and method.is_adaptive else Solver
         self.batch, self.ranks = batch, ranks
-        self.solver = kind(problem, method, self.parameters.penalty())
+        self.solver = kind(problem, method, self.parameters.penalty(), batch.trusted)
         given = ranks.gather([len(batch.usable) - batch.masked])
         self._invalid_rows = sum(count for (count,) in given) - problem.rows.total
 
@@ -31,13 +31,14 @@ class Posed:
         return rates.pop() if len(rates) == 1 else self.parameters.option("lr")
 
     def report(self, outcome: Outcome) -> Report:
-        weights, remarks, verdict = None, [], outcome.verdict
+        weights, findings, remarks, verdict = None, None, [], outcome.verdict
         if weighing := outcome.weighing:
             usable = self.batch.usable
             weights = weighing.weights.new_zeros(len(usable))
             weights.masked_scatter_(usable, weighing.weights)
             account = replace(weighing.account, missing=self._invalid_rows)
+            findings = weighing.findings._asdict() | {"judged": usable}
             remarks = [account.describe(), *account.doubts]
         reason = " ".join(filter(None, [verdict.value, *remarks]))
         history = [float(outcome.loss)]
-        return Report(verdict.converged, reason, 1, history, weights, self._invalid_rows)
+        return Report(verdict.converged, reason, 1, history, weights, self._invalid_rows, findings)

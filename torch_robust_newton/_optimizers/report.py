@@ -6,6 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from .._tools.suspects import Suspects
+from .._weighing.findings import Findings, suspects_of
+
 
 @dataclass(frozen=True, eq=False)
 class Report:
@@ -28,6 +31,21 @@ class Report:
     history: list[float] = field(repr=False)
     weights: Tensor | None = field(repr=False)
     invalid_rows: int
+    # The fields of `Findings`, and which rows those are of. Plain, so that it can be pickled.
+    _findings: dict[str, Any] | None = field(default=None, repr=False)
+
+    def suspects(self) -> Suspects:
+        """A table of this rank's rows, the most suspect first, which pd.DataFrame takes.
+
+        Its columns are `row`, `score`, `weight`, `reason`, `column`, `value` and `expected`.
+        """
+        if self.weights is None or self._findings is None:
+            raise ValueError(
+                "This report has no suspects. They come from a step with the default estimator."
+            )
+        findings = dict(self._findings)
+        judged, weights = findings.pop("judged").cpu().numpy(), self.weights.cpu().double().numpy()
+        return suspects_of(weights, judged, Findings(**findings))
 
 
 class LazyReport(Report):
@@ -35,6 +53,11 @@ class LazyReport(Report):
 
     def __init__(self, weights: Tensor, complete: Callable[[], Report]) -> None:
         vars(self).update(weights=weights, _complete=complete)
+
+    @property
+    def _findings(self) -> Any:  # type: ignore[override]
+        """The class's default would hide it from `__getattr__`."""
+        return self.__getattr__("_findings")
 
     def __getattr__(self, name: str) -> Any:
         if name not in Report.__annotations__:

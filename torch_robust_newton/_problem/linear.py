@@ -60,7 +60,7 @@ class LinearProblem(Problem):
         design.look_at(rows, centred=True)
         zeros, family = loss.y.new_zeros(len(features), layout.outputs), loss.family()
         slope = typical_slope(rows.pool(family.null_slope))
-        return cls(rows, design, layout, zeros, loss, zeros, lambda: family, slope, is_inexact=True)
+        return cls(rows, design, layout, zeros, loss, zeros, lambda: family, slope)
 
     @cached_property
     def inexact_hessian(self) -> InexactHessian:

@@ -119,11 +119,11 @@ class Method:
                     "process_group. Use the default estimator, MedianOfMeans or Mean."
                 )
 
-    def check_weighable(self) -> None:
+    def check_weighable(self, argument: str) -> None:
         for _, value in self._estimators():
             if not isinstance(value, _WEIGHTED):
                 raise ValueError(
-                    f"{value!r} counts every row alike, so it cannot take a sample_weight. Use the "
+                    f"{value!r} counts every row alike, so it cannot take {argument}. Use the "
                     "default estimator or Mean()."
                 )
 

@@ -35,7 +35,10 @@ class Outcome:
 
 
 class Solver:
-    """It changes nothing outside itself. `lr` is one number, or one for each coordinate of θ."""
+    """It changes nothing outside itself. `lr` is one number, or one for each coordinate of θ.
+
+    The rows are judged, and those that are `trusted` kept, unless their weights are `settled`.
+    """
 
     def __init__(
         self,
@@ -43,18 +46,19 @@ class Solver:
         method: Method,
         penalty: Penalty | None,
         trusted: Tensor | None = None,
+        settled: Weighing | None = None,
     ) -> None:
-        self.trusted = trusted
+        self.trusted, self._settled = trusted, settled
         self.problem, self.method, self.penalty = problem, method, penalty
         method.check_size(problem.rows.total, problem.size)
         self.stepper = method.stepper(problem, penalty)
         self._point: Point | None = None
         self._weigher: Weigher | None = None
 
-    def minimize(self, theta: Tensor, max_steps: int, memory: Memory | None = None) -> Outcome:
+    def minimize(self, theta: Tensor, max_steps: int) -> Outcome:
         def step(last: Outcome | None) -> Outcome:
             if last is None:
-                return self.step(theta, memory or Memory(), 1.0, True, is_first_call=True)
+                return self.step(theta, Memory(), 1.0, True, is_first_call=True)
             return self.step(last.theta, last.memory, 1.0, True, is_first_call=False)
 
         return loop.fit(step, Outcome.has_ended, max_steps)
@@ -88,6 +92,8 @@ class Solver:
     def weigh(self, point: Point, memory: Memory, is_full_batch: bool) -> Weighing | None:
         if not self.method.is_adaptive:
             return None
+        if self._settled:
+            return replace(self._settled, reference=None) if memory.steps else self._settled
         self._weigher = self._weigher or weigher_for(point, self.penalty, self.trusted)
         last = None if isinstance(memory.judgement, dict) else memory.judgement  # RobustAdamW's
         return self._weigher.weigh(point, last, memory.fingerprint, is_full_batch, memory.steps)

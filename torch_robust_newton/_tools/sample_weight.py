@@ -1,4 +1,4 @@
-"""The numbers passed as `sample_weight=`."""
+"""What is passed as `sample_weight=` and as `trusted=`."""
 
 import numpy as np
 import torch
@@ -36,6 +36,21 @@ def checked_weights(
     if not total > 0:
         raise ValueError("Every sample_weight is zero. At least one row must have a weight.")
     return (weights / total).to(like.dtype)
+
+
+def checked_mask(given: WeightsLike | None, count: int, device: torch.device) -> Tensor | None:
+    if given is None:
+        return None
+    is_mask = (
+        given.dtype == torch.bool if isinstance(given, Tensor) else np.asarray(given).dtype == bool
+    )
+    if not is_mask or np.shape(given) not in ((count,), (count, 1)):
+        raise ValueError(
+            f"trusted must hold True or False for each of the {count} rows. To trust the rows at "
+            f"some positions, pass np.isin(np.arange({count}), positions)."
+        )
+    mask = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+    return mask.reshape(count).to(device, non_blocking=mask.is_cpu)
 
 
 def _as_tensor(given: WeightsLike) -> Tensor:

@@ -26,3 +26,14 @@ def ranked(
     }
     order = np.argsort(-score, kind="stable")
     return {name: values[order] for name, values in table.items()}
+
+
+def most_suspect(tables: list[Suspects]) -> Suspects:
+    """For several targets of the same rows: each row's entry for its most suspect one.
+
+    A target that is missing counts only if all are.
+    """
+    by_row = [{name: part[t["row"].argsort()] for name, part in t.items()} for t in tables]
+    stacked = {name: np.stack([table[name] for table in by_row]) for name in tables[0]}
+    worst = np.where(stacked["reason"] == "missing", -1, stacked["score"]).argmax(axis=0)
+    return ranked(**{name: part[worst, np.arange(len(worst))] for name, part in stacked.items()})

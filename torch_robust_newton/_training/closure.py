@@ -31,6 +31,7 @@ class Judged:
 def judged_backward(
     losses: Tensor,
     shares: Tensor,
+    trusted: Tensor | None,
     call: LossCall | None,
     candidates: list[History],
     alarms: Alarms,
@@ -52,6 +53,9 @@ def judged_backward(
         last = next(filter(terms.batch.suits, candidates), None)
         weights, history = terms.judge(last)
         alarms.check(terms, history)
+        if trusted is not None:
+            spared = trusted.repeat_interleave(factors.numel() // len(losses)).view_as(factors)
+            weights = Weights(*(part.masked_fill(spared & terms.is_present, 1) for part in weights))
         per_row = _per_row(weights, terms.is_present, len(losses))
         found[0] = Judged(per_row, terms.is_present, last, history)
         # The mean is over the rows that are present, as that of torch's cross-entropy is.

@@ -48,7 +48,7 @@ def suspects_of(weights: np.ndarray, judged: np.ndarray, findings: Findings) -> 
         found = values.detach().cpu()
         found = (found.double() if found.is_floating_point() else found).numpy()
         is_label = found.dtype.kind == "i" and np.isnan(blank)
-        whole = np.full(len(weights), -1 if is_label else blank, found.dtype)
+        whole = np.full(len(weights), -1 if is_label else blank).astype(found.dtype)
         whole[judged] = found
         return whole
 

@@ -44,12 +44,15 @@ class Refitter:
     def __init__(
         self, targets: Targets, origin: Point, pool: Pool, penalty: Penalty | None
     ) -> None:
-        self.targets, self.problem, self.pool, self.penalty = targets, origin.problem, pool, penalty
-        self.stepper = stepper_for(self.problem, penalty)
+        self.targets, self.problem, self.pool = targets, origin.problem, pool
+        self.set_penalty(penalty)
         self._origin = self._latest = origin
         self._units = targets.family.units / targets.typical_unit
         self._is_open = self.problem.rows.any(targets.family.one_sided)
         self.origin = self._seen(origin, with_slopes=True)
+
+    def set_penalty(self, penalty: Penalty | None) -> None:
+        self.penalty, self.stepper = penalty, stepper_for(self.problem, penalty)
 
     def __call__(self, weights: Tensor, start: Fit, steps: int = MOST_STEPS) -> Fit:
         local = self._local(weights)

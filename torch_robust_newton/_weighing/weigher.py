@@ -106,10 +106,16 @@ class Weigher:
                 return self._by_recent_rows(point, last, is_full_batch)
             if known and steps % _PERIOD and known.account.share <= MOST_BAD:
                 return replace(known, fingerprint=fingerprint, reference=None)
-        ruling = self._ruling_on(point)
-        found = _with_held_out(self.by_rule(ruling.rule, point), ruling)
+        found = self.judge(point)[1]
         self._settled = replace(found, reference=None)
         return found
+
+    def judge(self, point: Point) -> tuple[Ruling, Weighing]:
+        ruling = self._ruling_on(point)
+        found = self.by_rule(ruling.rule, point)
+        if (unseen := ruling.found.held_out) is not None:  # the rule's fit flatters its own labels
+            found = replace(found, findings=found.findings.with_labels_of(unseen, ruling.pool))
+        return ruling, found
 
     def _as_short_batch(self, known: Weighing, point: Point) -> Weighing | None:
         """A few rows after many, as at the end of an epoch, get the rule of the many.
@@ -192,8 +198,8 @@ class Weigher:
         )
         rows, *causes = self.problem.rows.sum(flags.sum(dim=1)).tolist()
         remarks = (doubts.UNDERFLOW,) if targets.underflows else rule.doubts
-        far_column = rule.far.column if rule.far else None
-        account = Account(rows, *causes, column=far_column, shift=rule.shift, doubts=remarks)
+        account = replace(Account(rows, *causes), shift=rule.shift, doubts=remarks)
+        account = replace(account, column=rule.far.column) if rule.far else account
         if isinstance(rule.target, Noise):
             pulls = self._sparing_classes(weights, targets.values, is_near, fit)
         findings = Findings(misfit, _expected(fit, targets.kind), is_far, column, value)
@@ -219,13 +225,6 @@ def _expected(fit: Fit, kind: Kind) -> Tensor:
     if kind is Kind.LABELS:
         return fit.outputs.argmax(dim=1)
     return fit.outputs[:, 0] if fit.outputs.shape[1] == 1 else fit.excess * torch.nan
-
-
-def _with_held_out(weighing: Weighing, ruling: Ruling) -> Weighing:
-    """The rule's fit has seen the sample's labels, and flatters them."""
-    if (unseen := ruling.found.held_out) is None:
-        return weighing
-    return replace(weighing, findings=weighing.findings.with_labels_of(unseen, ruling.pool))
 
 
 def checksum(point: Point) -> float:

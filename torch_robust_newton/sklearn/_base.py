@@ -1,7 +1,7 @@
 """What the regressor and the classifier share."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,11 +11,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._optimizers.storage import restored, stored
 from .._tools.checks import check_count, check_range
+from .._tools.suspects import Suspects, most_suspect
 from .._weighing.account import Account
+from ._cells import Range, describe_cells, kept_ranges, mended
 from ._fit import Fit, Fitter
-from ._missing import complete_rows, select, time_units, with_nan
-from ._rows import Table, read_target, read_weights, table_of
+from ._frames import category_warnings, time_units, with_nan
+from ._missing import complete_rows, select
+from ._rows import Table, read_target, read_trusted, read_weights, table_of, with_missing_cells
 from ._summary import Summary, coefficient_lines, describe_rows
 
 _Self = TypeVar("_Self", bound="LinearEstimator")
@@ -27,12 +31,17 @@ class LinearEstimator(BaseEstimator):
     max_iter: int
     device: str | torch.device
 
-    # What a pickle from before `summary` has not kept.
+    # What a pickle from an earlier release has not kept. Lists have an item per target.
     _left_out: tuple[int, int] = (0, 0)
-    _doubts: tuple[str, ...] = ("This model was saved without its doubts. Fit it again for them.",)
+    _doubts: tuple[str, ...] = (
+        "This model was saved without its warnings. Fit it again for them.",
+    )
     _accounts: tuple[dict[str, Any], ...] = ()
     _time_units: list[str] | None = None
     _target_names: list[str] | None = None
+    _notes: Sequence[str] = ()
+    _rules: Sequence[Any] = ()
+    _ranges: Sequence[list[tuple]] = ()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -43,15 +52,19 @@ class LinearEstimator(BaseEstimator):
         # A pickle can be older than this argument.
         super().__setstate__({"l1_ratio": 0.0} | state)
 
-    def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None) -> _Self:
+    def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None, trusted: Any = None) -> _Self:
         """Fit the model. Rows with a missing or infinite cell, in X or y, get weight 0.
 
-        `sample_weight` says how much each row counts. Only the ratios between rows matter.
+        Args:
+            X: The features: an array, a DataFrame of numbers, or a sparse matrix.
+            y: The targets.
+            sample_weight: How much each row counts. Only the ratios between rows matter.
+            trusted: A mask of the rows that are never set aside, unless a cell is missing.
         """
         # A fit that fails must not leave half of an earlier one.
         before = dict(vars(self))
         try:
-            raised = self._fit(X, y, sample_weight)
+            raised = self._fit(X, y, sample_weight, trusted)
         except BaseException:
             self.__dict__ = before
             raise
@@ -59,49 +72,91 @@ class LinearEstimator(BaseEstimator):
             warnings.warn(warning, stacklevel=2)
         return self
 
+    def find_suspects(self, X: Any, y: Any = None) -> Suspects:
+        """A table of new rows like `suspects_`. Without `y`, only their features are judged."""
+        X = self._features(X)
+        if not self._rules:
+            raise ValueError("This model was saved by a release without suspects. Fit it again.")
+        predicted = self._predict(self._outputs(X)[0])
+        y, present = read_target(predicted if y is None else y, X, is_regressor(self))
+        tables, rules = self._tables(X, y, present, None, None), map(restored, self._rules)
+        found = [self._judge(table, rule) for table, rule in zip(tables, rules, strict=True)]
+        return self._readable(found, X)
+
     def summary(self) -> Summary:
-        """A table of the coefficients and their intervals, the rows set aside, and any doubts."""
+        """A table of the coefficients and their intervals, the rows set aside, and any warnings."""
         check_is_fitted(self, "coef_")
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
+        names, outputs = self._feature_names(), self._output_names()
         values = np.column_stack([np.atleast_2d(self.coef_), self.intercept_])
         errors = np.column_stack(
             [np.atleast_2d(self.standard_errors_), self.intercept_standard_error_]
         )
         columns = slice(None if self.fit_intercept else -1)
-        terms = [*names, "intercept"][columns]
+        has_odds = len(getattr(self, "classes_", ())) == 2
         lines, notes = coefficient_lines(
-            self._output_names(), terms, values[:, columns], errors[:, columns]
+            outputs,
+            [*names, "intercept"][columns],
+            values[:, columns],
+            errors[:, columns],
+            has_odds,
         )
         accounts = [Account(**saved) for saved in self._accounts]
-        rows = describe_rows(self.outliers_, accounts, self._output_names(), names, *self._left_out)
-        return Summary(" ".join(repr(self).split()), lines, [*rows, *notes], list(self._doubts))
+        rows = describe_rows(self.outliers_, accounts, outputs, names, *self._left_out)
+        title = " ".join(repr(self).split())
+        return Summary(title, lines, [*rows, *self._notes, *notes], list(self._doubts))
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Warning]:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, trusted: Any) -> list[Warning]:
         self._check_options()
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        self._time_units = time_units(X)
+        self._time_units, raised = time_units(X), category_warnings(X)
         self._target_names = [str(name) for name in y.columns] if hasattr(y, "columns") else None
         X = self._validated(X, reset=True)
-        y, complete = read_target(y, X, has_columns=is_regressor(self))
-        weights = self._row_weights(y, complete, read_weights(sample_weight, len(y)))
-        used = complete if weights is None else complete & (weights > 0)
-        fitter = Fitter(float(self.l1_ratio), bool(self.fit_intercept), self.max_iter, self.device)
-        self._see_targets(select(y, complete))
-        fits = self._fit_table(fitter, table_of(X, y, weights, used))
+        y, present = read_target(y, X, has_columns=is_regressor(self))
+        is_complete = present.any(axis=1)
+        weights = self._row_weights(y, is_complete, read_weights(sample_weight, len(y)))
+        self._see_targets(select(y, is_complete))
+        tables = self._tables(X, y, present, weights, read_trusted(trusted, len(y)))
+        fits = self._fit_tables(tables)
 
-        self._store(np.vstack([f.values for f in fits]), np.vstack([f.errors for f in fits]))
+        self._store(fits)
         self.n_iter_ = max(fit.steps for fit in fits)
-        self.weights_ = np.zeros(len(y))
-        self.weights_[used] = np.min([fit.weights for fit in fits], axis=0)
-        self.outliers_ = self.weights_ < 0.5
-        self._left_out = int((~complete).sum()), int((complete & ~used).sum())
-        self._accounts = tuple(vars(fit.account) for fit in fits)
-        raised = self._warnings(fits)
+        self._keep_rows(X, fits)
+        self._left_out = 0, 0 if weights is None else int((is_complete & (weights == 0)).sum())
+        raised += self._warnings(fits)
         self._doubts = tuple(map(str, raised))
         return raised
+
+    def _keep_rows(self, X: Any, fits: list[Fit]) -> None:
+        """What the fits say of the rows. As plain values, a pickle outlives our classes."""
+        self.suspects_ = self._readable([fit.suspects for fit in fits], X)
+        self.weights_ = self.suspects_["weight"][self.suspects_["row"].argsort()]
+        self.outliers_ = self.weights_ < 0.5
+        self._accounts = tuple(vars(fit.account) for fit in fits)
+        self._rules = [stored(fit.rule) for fit in fits]
+        ranges = [kept_ranges(X, fit.suspects, fit.rule.cells) for fit in fits]
+        self._ranges = [list(map(tuple, each)) for each in ranges]
+        rows, names = np.flatnonzero(self.outliers_), self._feature_names()
+        cells = (text for each in ranges for text in describe_cells(X, each, rows, names))
+        self._notes = [*dict.fromkeys(cells), *self._penalty_notes(fits)]
+
+    def _readable(self, tables: list[Suspects], X: Any) -> Suspects:
+        """One table for all targets, with names for columns, and predictions for outputs."""
+        table = with_missing_cells(most_suspect(tables), X)
+        if hasattr(self, "feature_names_in_"):
+            has_column = np.not_equal(table["column"], np.array(None))
+            places = table["column"][has_column].astype(int)
+            table["column"][has_column] = self.feature_names_in_[places]
+        return table
+
+    def _tables(
+        self, X: Any, y: np.ndarray, present: np.ndarray, weights: Any, trusted: Any
+    ) -> list[Table]:
+        """One for each column of the target, with the rows that have all their cells for it."""
+        columns = y.reshape(len(y), -1).T
+        return [table_of(X, *pair, weights, trusted) for pair in zip(columns, present.T)]
 
     def _warnings(self, fits: list[Fit]) -> list[Warning]:
         raised: list[Warning] = []
@@ -110,25 +165,27 @@ class LinearEstimator(BaseEstimator):
             raised += [UserWarning(prefix + doubt) for doubt in fit.account.doubts]
             if failure := fit.failure:
                 raised.append(ConvergenceWarning(prefix + failure))
-        if self.l1_ratio and not np.any(np.ravel(self.alpha) != 0):
+        if self.l1_ratio and not np.any(self.alpha_):
             raised.append(UserWarning("l1_ratio has no effect while alpha is 0. Raise alpha."))
         return raised
 
     def _score(self, metric: Callable[..., float], X: Any, y: Any, sample_weight: Any) -> float:
         X = self._features(X)
-        y, complete = read_target(y, X, has_columns=is_regressor(self))
-        table = table_of(X, y, read_weights(sample_weight, len(y)), complete)
-        predicted = self._predict(self._outputs(table.X))
+        y, present = read_target(y, X, has_columns=is_regressor(self))
+        table = table_of(X, y, present.all(axis=1), read_weights(sample_weight, len(y)), None)
+        predicted = self._predict(self._outputs_for_user(table.X, is_validated=True))
         return float(metric(table.y, predicted, sample_weight=table.weights))
 
     def _see_targets(self, y: np.ndarray) -> None:
         """Take note of all targets, those of weight zero included."""
 
-    def _fit_table(self, fitter: Fitter, table: Table) -> list[Fit]:
-        """One fit, or one for each column of the target."""
+    def _fit_tables(self, tables: list[Table]) -> list[Fit]:
         raise NotImplementedError
 
-    def _store(self, values: np.ndarray, errors: np.ndarray) -> None:
+    def _judge(self, table: Table, rule: Any) -> Suspects:
+        raise NotImplementedError
+
+    def _store(self, fits: list[Fit]) -> None:
         raise NotImplementedError
 
     def _predict(self, outputs: np.ndarray) -> np.ndarray:
@@ -138,10 +195,24 @@ class LinearEstimator(BaseEstimator):
         """One for each row of `coef_`."""
         raise NotImplementedError
 
+    def _penalty_notes(self, fits: list[Fit]) -> list[str]:
+        alphas = ", ".join(dict.fromkeys(f"{fit.alpha:.3g}" for fit in fits))
+        return [
+            f"The penalty is alpha = {alphas}." if np.any(self.alpha_) else "There is no penalty."
+        ]
+
     def _row_weights(
         self, y: np.ndarray, complete: np.ndarray, given: np.ndarray | None
     ) -> np.ndarray | None:
         return given
+
+    @property
+    def _fitter(self) -> Fitter:
+        return Fitter(float(self.l1_ratio), bool(self.fit_intercept), self.max_iter, self.device)
+
+    def _feature_names(self) -> list[str]:
+        numbered = (f"x{place}" for place in range(self.n_features_in_))
+        return list(getattr(self, "feature_names_in_", numbered))
 
     def _check_options(self) -> None:
         check_range("l1_ratio", self.l1_ratio, 0, 1, "[]")
@@ -162,19 +233,36 @@ class LinearEstimator(BaseEstimator):
             )
         return self._validated(X, reset=False)
 
-    def _outputs(self, X: Any) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            outputs = X @ self.coef_.T + self.intercept_
+    def _outputs(self, X: Any) -> tuple[np.ndarray, set[int]]:
+        """The linear formula, within what the fit has kept. Also the columns where that matters."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            outputs, at_fault = X @ self.coef_.T + self.intercept_, set[int]()
+            for target, ranges in enumerate(self._ranges):
+                rows, features, columns = mended(X, [Range(*each) for each in ranges])
+                within = features @ self.coef_.T + self.intercept_
+                place = (..., target) if len(self._ranges) > 1 else (...,)
+                outputs[(rows, *place)] = within[place]
+                at_fault.update(columns)
         outputs[~complete_rows(X)] = np.nan  # an infinite cell would otherwise pass for certainty
-        return outputs
+        return outputs, at_fault
 
-    def _outputs_for_user(self, X: Any, outcome: str = "their predictions are NaN") -> np.ndarray:
-        """With a warning, since one NaN can spoil a calibration or a score in silence."""
-        outputs = self._outputs(self._features(X))
+    def _outputs_for_user(
+        self, X: Any, outcome: str = "their predictions are NaN", is_validated: bool = False
+    ) -> np.ndarray:
+        """With warnings, since one NaN can spoil a calibration or a score in silence."""
+        outputs, at_fault = self._outputs(X if is_validated else self._features(X))
         if unknown := np.isnan(outputs).reshape(len(outputs), -1).any(axis=1).sum():
             warnings.warn(
                 f"{unknown} of {len(outputs)} rows have a missing or infinite cell, so {outcome}. "
                 "Drop those rows, or impute the cells, as with a SimpleImputer in a Pipeline.",
+                stacklevel=3,
+            )
+        if at_fault:
+            names = ", ".join(str(self._feature_names()[place]) for place in sorted(at_fault))
+            warnings.warn(
+                f"Some rows lie beyond all that the fit kept in {names}, where it set rows aside. "
+                "Such a cell counts as the nearest kept value, or if far out, as the mean. "
+                "find_suspects lists the far ones. If they are good, fit with trusted=.",
                 stacklevel=3,
             )
         return outputs

@@ -1,6 +1,7 @@
 """Logistic and softmax regression."""
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +14,12 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .._problem.losses import CrossEntropy
 from .._tools.checks import check_range
+from .._tools.suspects import Suspects
+from ._auto import automatic_fit
 from ._base import LinearEstimator
-from ._fit import Fit, Fitter, to_array
+from ._fit import Fit, Posed, to_array
 from ._missing import select
 from ._rows import Table
-from ._separable import is_plainly_separable, is_wide, standardized
 
 # A logit this far below another has a probability that float64 cannot add to 1.
 _NEVER = 40.0
@@ -27,9 +29,9 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
     """Logistic or softmax regression that finds bad rows and sets them aside.
 
     Args:
-        alpha: Adds `alpha / 2 * ||coef_||²` to the mean log loss. "auto" is a weak penalty that
-            does not depend on units, if the classes are separable, the coefficients are very many,
-            or `l1_ratio` is set. Otherwise it is 0.
+        alpha: Adds `alpha / 2 * ||coef_||²` to the mean log loss. "auto" lets the loss on
+            held-out rows choose a penalty that does not depend on units, or none if that is about
+            as good. Under such a penalty, unlikely labels count less, and the fit is calibrated.
         l1_ratio: The share of `alpha` that goes to an L1 penalty instead, as in `ElasticNet`.
         class_weight: A dict from labels to how much their rows count, or "balanced".
         fit_intercept: Whether to fit an intercept. It is never penalized.
@@ -46,6 +48,8 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         intercept_standard_error_: Those of `intercept_`, or NaN if none was fitted.
         weights_: A value in [0, 1] for each training row.
         outliers_: Whether each row's weight is below 0.5.
+        suspects_: A table of all training rows, the most suspect first, which pd.DataFrame takes.
+        alpha_: The penalty that was used. That of "auto" is for standardized features.
         n_iter_: The Newton steps taken after the rows were judged.
     """
 
@@ -123,21 +127,40 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
     def _see_targets(self, y: np.ndarray) -> None:
         self.classes_ = _encoded(y)[0]
 
-    def _fit_table(self, fitter: Fitter, table: Table) -> list[Fit]:
+    def _fit_tables(self, tables: list[Table]) -> list[Fit]:
+        (table,) = tables
         classes, y = _encoded(table.y)
         if len(classes) < 2:
             raise ValueError(f"A classifier needs two classes, but y has one class: {classes[0]}.")
-        places = self.classes_.searchsorted(classes)
+        self._places = places = self.classes_.searchsorted(classes)
         self._commonest = int(places[np.bincount(y).argmax()])
         table = replace(table, y=y)
-        fit = self._fit_labels(fitter, table)
-        if self.class_weight == "balanced" and (fit.weights < 0.5).any():
+        fit = self._fit_labels(table)
+        kept = fit.suspects["weight"][fit.suspects["row"].argsort()][table.rows]
+        if self.class_weight == "balanced" and (kept < 0.5).any():
             # Rows that are set aside are no part of their class. Weights do not sway the judge.
             assert table.weights is not None
-            totals = np.bincount(y, table.weights * fit.weights)
+            totals = np.bincount(y, table.weights * kept)
             weights = table.weights / np.where(totals > 0, totals, 1)[y]
-            fit = self._fit_labels(fitter, replace(table, weights=weights))
+            fit = self._fit_labels(replace(table, weights=weights))
+        fit = replace(fit, suspects=self._with_labels(fit.suspects))
         return [fit if len(places) == len(self.classes_) else self._with_all_classes(fit, places)]
+
+    def _judge(self, table: Table, rule: Any) -> Suspects:
+        known = self.classes_[self._places]
+        if len(unknown := np.setdiff1d(table.y, known)):
+            raise ValueError(f"The fit saw no row of class {unknown[0]}. Leave such rows out.")
+        with self._posing(replace(table, y=known.searchsorted(table.y))) as posed:
+            return self._with_labels(posed.suspects_by(rule))
+
+    def _posing(self, table: Table) -> AbstractContextManager[Posed]:
+        count = len(self._places)
+        return self._fitter.posing(table, CrossEntropy, 1 if count == 2 else count)
+
+    def _with_labels(self, suspects: Suspects) -> Suspects:
+        """A row that was not judged is expected to be of the commonest class."""
+        places = np.append(self._places, self._commonest)
+        return suspects | {"expected": self.classes_[places[suspects["expected"]]]}
 
     def _with_all_classes(self, fit: Fit, places: np.ndarray) -> Fit:
         """A class whose rows all have weight zero keeps its column, and is never predicted."""
@@ -150,26 +173,27 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         values[places], errors[places] = found, known
         return replace(fit, values=values, errors=errors)
 
-    def _fit_labels(self, fitter: Fitter, table: Table) -> Fit:
-        y, count = table.y, int(table.y.max()) + 1
-        loss, outputs = CrossEntropy, 1 if count == 2 else count
-        if self.alpha != "auto":
-            return fitter(table, loss, outputs, float(self.alpha))
-        is_separable, has_many = is_plainly_separable(table.X, y), is_wide(table.X, count)
-        if not (is_separable or has_many or self.l1_ratio):
-            fit = fitter(table, loss, outputs, 0.0)
-            if not (is_separable := fit.is_separable):
-                return fit
-        # A standard prior on the effect of each feature's typical deviation. Many share theirs.
-        X, spreads = standardized(table.X)
-        strength = max((X != 0).sum() / len(y), 1) ** 0.5 if has_many and not self.l1_ratio else 1
-        held = fitter(replace(table, X=X), loss, outputs, strength / len(y))
-        units = np.append(spreads, 1)
-        # Where only the penalty bounds the coefficients, standard errors would flatter them.
-        errors = np.full_like(held.errors, np.nan) if is_separable else held.errors / units
-        return replace(held, values=held.values / units, errors=errors)
+    def _fit_labels(self, table: Table) -> Fit:
+        with self._posing(table) as posed:
+            return (
+                automatic_fit(posed, table)
+                if self.alpha == "auto"
+                else posed.fit(float(self.alpha))
+            )
 
-    def _store(self, values: np.ndarray, errors: np.ndarray) -> None:
+    def _penalty_notes(self, fits: list[Fit]) -> list[str]:
+        notes, names = super()._penalty_notes(fits), self._feature_names()
+        if self.alpha == "auto" and self.alpha_:
+            notes[0] += " It is for standardized features."
+        if separating := ", ".join(str(names[place]) for place in fits[0].separating):
+            notes.append(
+                f"Some class never occurs where this is not zero: {separating}. Only the penalty "
+                "bounds such a coefficient, so it has no standard error."
+            )
+        return notes
+
+    def _store(self, fits: list[Fit]) -> None:
+        values, errors, self.alpha_ = fits[0].values, fits[0].errors, fits[0].alpha
         # Softmax ignores a shift of all classes, and the errors are those of centred values.
         centred = values - values.mean(axis=0) if len(values) > 1 else values
         # An L1 penalty has chosen its own shift, to get its zeros.

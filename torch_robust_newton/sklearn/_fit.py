@@ -1,5 +1,7 @@
 """Poses a table as a linear problem, solves it, and gives the result as NumPy arrays."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +12,7 @@ from scipy import sparse
 from torch import Tensor
 
 from .._judge.estimator import AdaptiveWeights
+from .._judge.rule import Rule
 from .._problem.design.layout import Layout
 from .._problem.linear import LinearProblem
 from .._problem.losses import KnownLoss
@@ -25,12 +28,16 @@ from .._tools.precision import widen
 from .._tools.process import twice_differentiable
 from .._tools.ranks import Ranks, Rows
 from .._tools.sparse import assemble, is_sparse, take_rows
+from .._tools.suspects import Suspects
 from .._tools.validity import valid_rows
 from .._weighing.account import Account
+from .._weighing.findings import suspects_of
+from .._weighing.tuning import Tuning, tuned
+from .._weighing.weigher import Weigher, Weighing
 from ._rows import Table
 
 # Beyond this many parameters the Hessian is slow to form, and the standard errors need it too.
-_MOST_FOR_HESSIAN = 1000
+MOST_FOR_HESSIAN = 1000
 # Softmax's has a block for each pair of classes, and is singular, so products win far sooner.
 _MOST_FOR_SOFTMAX_HESSIAN = 150
 _FAILURES = {
@@ -45,14 +52,22 @@ _FAILURES = {
 
 @dataclass
 class Fit:
-    """`values` and `errors` have a row per output, with the intercept in the last column."""
+    """`values` and `errors` have a row per output, with the intercept in the last column.
+
+    Attributes:
+        suspects: Of all the user's rows, with the model's output as what is expected.
+        separating: The columns that separate the classes, if a penalty had to hold them.
+    """
 
     values: np.ndarray
     errors: np.ndarray
-    weights: np.ndarray
+    alpha: float
     verdict: Verdict
     steps: int
     account: Account
+    rule: Rule
+    suspects: Suspects
+    separating: Sequence[int] = ()
 
     @property
     def is_separable(self) -> bool:
@@ -73,62 +88,93 @@ class Fitter:
     max_iter: int
     device: str | torch.device
 
-    def __call__(self, table: Table, loss: type[KnownLoss], outputs: int, alpha: float) -> Fit:
+    @contextmanager
+    def posing(self, table: Table, loss: type[KnownLoss], outputs: int = 1) -> Iterator["Posed"]:
         with twice_differentiable(torch.device(self.device)):
-            problem, is_valid = self._posed(table, loss, outputs)
-            solver = Solver(problem, _method_for(problem), self._penalty(problem, alpha))
-            outcome = solver.minimize(problem.offset.new_zeros(problem.size), self.max_iter)
-            errors = torch.full_like(outcome.theta, torch.nan)
-            if problem.size <= _MOST_FOR_HESSIAN and outcome.verdict is not Verdict.SEPARABLE:
-                problem.is_inexact = False
-                errors = standard_errors(solver, outcome.theta, outcome.memory)
-        assert outcome.weighing is not None
-        weights = np.zeros(len(is_valid))
-        weights[is_valid] = to_array(outcome.weighing.weights)
-        return Fit(
-            self._by_output(problem, outcome.theta, 0),
-            self._by_output(problem, errors, np.nan),
-            weights,
-            outcome.verdict,
-            outcome.memory.steps,
-            replace(outcome.weighing.account, missing=int((~is_valid).sum())),
-        )
+            yield Posed(self, table, loss, outputs)
 
-    def _posed(
-        self, table: Table, loss: type[KnownLoss], outputs: int
-    ) -> tuple[LinearProblem, np.ndarray]:
-        """The problem, and the rows that it covers: those without an enormous cell."""
-        like = widen(torch.zeros((), device=self.device))
+
+class Posed:
+    """A table as a problem. That leaves out any row with an enormous cell."""
+
+    def __init__(self, options: Fitter, table: Table, loss: type[KnownLoss], outputs: int) -> None:
+        like = widen(torch.zeros((), device=options.device))
         X, y, ranks = _to_tensor(table.X, like), _to_tensor(table.y, like), Ranks(None, like.device)
-        weights = None if table.weights is None else _to_tensor(table.weights, like)
-        is_valid = valid_rows(X, Rows(len(y), ranks)) & valid_rows(y, Rows(len(y), ranks))
+        rows = Rows(
+            len(y), ranks, None if table.weights is None else _to_tensor(table.weights, like)
+        )
+        is_valid = valid_rows(X, rows) & valid_rows(y, rows)
         if not is_valid.any():
             raise ValueError("Every row has an enormous cell in X or y. Rescale the data.")
-        rows = Rows(len(y), ranks, weights)
         if not is_valid.all():
             index = is_valid.nonzero()[:, 0]
             X, y, rows = take_rows(X, index), y[index], rows.select(index)
-        width = X.shape[1]
-        bias = outputs * width if self.fit_intercept else -1
-        layout = Layout(outputs, width, 0, False, bias, is_sparse(X))
-        return LinearProblem.of(X, layout, loss(y, outputs), rows), is_valid.cpu().numpy()
+        bias = outputs * X.shape[1] if options.fit_intercept else -1
+        layout = Layout(outputs, X.shape[1], 0, False, bias, is_sparse(X))
+        self.options, self.problem = options, LinearProblem.of(X, layout, loss(y, outputs), rows)
+        self._start = self.problem.at(like.new_zeros(self.problem.size))
+        self._trusted = (
+            None if table.trusted is None else _to_tensor(table.trusted, like)[is_valid] > 0
+        )
+        self._missing, self._judged = table.missing + len(is_valid) - len(y), table.rows.copy()
+        self._judged[table.rows] = is_valid.cpu().numpy()
 
-    def _penalty(self, problem: LinearProblem, alpha: float) -> Penalty | None:
-        ones = problem.offset.new_ones(problem.layout.outputs, problem.layout.features)
-        is_slope = problem.flatten(F.pad(ones, (0, int(self.fit_intercept))))
-        shares = 1 - self.l1_ratio, self.l1_ratio
-        decay, l1 = (alpha * share * is_slope if share else None for share in shares)
-        return Penalty(decay, l1) if alpha else None
+    def penalty(self, alpha: float, spreads: np.ndarray | None = None) -> Penalty | None:
+        """On the coefficients of the features in units of their `spreads`, if those are given."""
+        problem, ratio = self.problem, self.options.l1_ratio
+        units = problem.offset.new_ones(problem.layout.outputs, problem.layout.features)
+        units = units if spreads is None else units * _to_tensor(spreads, units)
+        units = problem.flatten(F.pad(units, (0, int(self.options.fit_intercept))))
+        decay = alpha * (1 - ratio) * units.square() if ratio < 1 else None
+        return Penalty(decay, alpha * ratio * units if ratio else None) if alpha else None
 
-    def _by_output(self, problem: LinearProblem, theta: Tensor, no_intercept: float) -> np.ndarray:
-        padding = 0, int(not self.fit_intercept)
-        return to_array(F.pad(problem.unflatten(theta), padding, value=no_intercept))
+    def tuned(self, spreads: np.ndarray) -> Tuning:
+        weigher, unit = Weigher(self._start, None, self._trusted), self.penalty(1.0, spreads)
+        assert unit is not None
+        return tuned(weigher.targets, *weigher.judge(self._start), unit)
+
+    def fit(
+        self, alpha: float, spreads: np.ndarray | None = None, weighing: Weighing | None = None
+    ) -> Fit:
+        """The rows are judged, unless their `weighing` is given."""
+        problem, penalty = self.problem, self.penalty(alpha, spreads)
+        weighing = weighing or Weigher(self._start, penalty, self._trusted).judge(self._start)[1]
+        solver = Solver(problem, _method_for(problem), penalty, settled=weighing)
+        problem.is_inexact = True
+        outcome = solver.minimize(self._start.theta, self.options.max_iter)
+        errors = torch.full_like(outcome.theta, torch.nan)
+        if problem.size <= MOST_FOR_HESSIAN and outcome.verdict is not Verdict.SEPARABLE:
+            problem.is_inexact = False
+            errors = standard_errors(solver, outcome.theta, outcome.memory)
+        assert isinstance(weighing.judgement, Rule)
+        return Fit(
+            self._by_output(outcome.theta, 0),
+            self._by_output(errors, np.nan),
+            alpha,
+            outcome.verdict,
+            outcome.memory.steps,
+            replace(weighing.account, missing=self._missing),
+            weighing.judgement,
+            self._suspects(weighing),
+        )
+
+    def suspects_by(self, rule: Rule) -> Suspects:
+        return self._suspects(Weigher(self._start, None, None).by_rule(rule, self._start))
+
+    def _suspects(self, weighing: Weighing) -> Suspects:
+        weights = np.zeros(len(self._judged))
+        weights[self._judged] = to_array(weighing.weights)
+        return suspects_of(weights, self._judged, weighing.findings)
+
+    def _by_output(self, theta: Tensor, no_intercept: float) -> np.ndarray:
+        padding = 0, int(not self.options.fit_intercept)
+        return to_array(F.pad(self.problem.unflatten(theta), padding, value=no_intercept))
 
 
 def _method_for(problem: LinearProblem) -> Method:
     outputs = problem.layout.outputs
     is_cheap = outputs == 1 or outputs * problem.layout.features <= _MOST_FOR_SOFTMAX_HESSIAN
-    is_direct = is_cheap and problem.size <= _MOST_FOR_HESSIAN
+    is_direct = is_cheap and problem.size <= MOST_FOR_HESSIAN
     direction = newton_direction if is_direct else ConjugateGradient()
     return Method(AdaptiveWeights(), None, direction, Backtracking())
 

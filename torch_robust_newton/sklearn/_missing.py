@@ -7,32 +7,6 @@ import numpy as np
 from scipy import sparse
 
 
-def with_nan(table: Any) -> Any:
-    """`table` with NaN in its missing cells, and with times as numbers. It is not changed."""
-    if hasattr(table, "isetitem"):  # a pandas DataFrame, whose column names must survive
-        table = table.copy(deep=False)
-        for place, dtype in enumerate(table.dtypes):
-            if dtype.kind in "OMm":
-                table.isetitem(place, with_nan(table.iloc[:, place].to_numpy()))
-        return table
-    if isinstance(table, list | tuple):
-        has_masks = any(np.ma.isMaskedArray(row) for row in table)
-        table = np.ma.array(table) if has_masks else np.array(table)
-    if not isinstance(table, np.ndarray):
-        return table
-    if table.dtype.kind not in "OMm" and not np.ma.is_masked(table):
-        return table
-    present, cells = is_present(table), np.ma.getdata(table)
-    return np.where(present, cells.astype(float) if cells.dtype.kind in "Mm" else cells, np.nan)
-
-
-def time_units(table: Any) -> list[str]:
-    """The dtypes of the columns of times, whose numbers mean nothing without them."""
-    is_frame = hasattr(table, "isetitem")
-    dtypes = table.dtypes if is_frame else [table.dtype] if isinstance(table, np.ndarray) else []
-    return [str(dtype) for dtype in dtypes if dtype.kind in "Mm"]
-
-
 def is_present(values: np.ndarray) -> np.ndarray:
     cells, unmasked = np.ma.getdata(values), ~np.ma.getmaskarray(values)
     if cells.dtype == object:

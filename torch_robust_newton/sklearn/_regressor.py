@@ -1,6 +1,7 @@
 """Linear and Poisson regression."""
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +13,9 @@ from sklearn.utils import Tags
 
 from .._problem.losses import Poisson, SquaredError
 from .._tools.checks import check_range
+from .._tools.suspects import Suspects
 from ._base import LinearEstimator
-from ._fit import Fit, Fitter
+from ._fit import Fit, Posed
 from ._rows import Table
 
 
@@ -37,8 +39,10 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         standard_errors_: Those of `coef_`: infinite where the data leave a coefficient open, and
             NaN with more than 1,000 parameters, with no finite fit, or at an L1 penalty's zeros.
         intercept_standard_error_: That of `intercept_`, or NaN if none was fitted.
-        weights_: A value in [0, 1] for each training row: the least over the targets.
+        weights_: A value in [0, 1] for each training row: the least over its targets.
         outliers_: Whether each row's weight is below 0.5.
+        suspects_: A table of all training rows, the most suspect first, which pd.DataFrame takes.
+        alpha_: The penalty that was used.
         n_iter_: The Newton steps taken after the rows were judged.
     """
 
@@ -81,21 +85,40 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         if self.loss not in ("squared_error", "poisson"):
             raise ValueError(f'loss must be "squared_error" or "poisson", but it is {self.loss!r}.')
 
-    def _fit_table(self, fitter: Fitter, table: Table) -> list[Fit]:
+    def _fit_tables(self, tables: list[Table]) -> list[Fit]:
+        if np.size(self.alpha) not in (1, len(tables)):
+            raise ValueError(f"alpha must be a number, or one for each of {len(tables)} targets.")
+        fits = []
+        for table, alpha in zip(tables, np.resize(self.alpha, len(tables))):
+            with self._posing(table) as posed:
+                fit = posed.fit(float(alpha))
+            fits.append(replace(fit, suspects=self._with_targets(fit.suspects)))
+        return fits
+
+    def _judge(self, table: Table, rule: Any) -> Suspects:
+        with self._posing(table) as posed:
+            return self._with_targets(posed.suspects_by(rule))
+
+    def _posing(self, table: Table) -> AbstractContextManager[Posed]:
         if table.y.dtype.kind == "c":
             raise ValueError("Complex data not supported. Pass y's two parts as two columns.")
-        columns = table.y.reshape(len(table.y), -1).T.astype(np.float64, order="C")
-        if self.loss == "poisson" and (columns < 0).any():
+        y = table.y.astype(np.float64)
+        if self.loss == "poisson" and (y < 0).any():
             raise ValueError('loss="poisson" needs y >= 0. Mark missing counts with NaN.')
         loss = Poisson if self.loss == "poisson" else SquaredError
-        if np.size(self.alpha) not in (1, len(columns)):
-            raise ValueError(f"alpha must be a number, or one for each of {len(columns)} targets.")
-        pairs = zip(columns, np.resize(self.alpha, len(columns)))
-        return [fitter(replace(table, y=y), loss, 1, float(alpha)) for y, alpha in pairs]
+        return self._fitter.posing(replace(table, y=y), loss)
 
-    def _store(self, values: np.ndarray, errors: np.ndarray) -> None:
-        self.coef_, self.intercept_ = _split(values)
+    def _with_targets(self, suspects: Suspects) -> Suspects:
+        with np.errstate(over="ignore"):
+            return suspects | {"expected": self._predict(suspects["expected"])}
+
+    def _store(self, fits: list[Fit]) -> None:
+        self.coef_, self.intercept_ = _split(np.vstack([fit.values for fit in fits]))
+        errors = np.vstack([fit.errors for fit in fits])
         self.standard_errors_, self.intercept_standard_error_ = _split(errors)
+        self.alpha_ = (
+            np.array([fit.alpha for fit in fits]) if np.ndim(self.alpha) else fits[0].alpha
+        )
 
     def _output_names(self) -> list[str]:
         return self._target_names or [f"y{k}" for k in range(np.size(self.intercept_))]

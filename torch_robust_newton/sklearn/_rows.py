@@ -10,21 +10,32 @@ from scipy import sparse
 from sklearn.utils import check_consistent_length, column_or_1d
 
 from .._tools.ranks import Ranks
-from .._tools.sample_weight import checked_weights
-from ._missing import complete_rows, is_present, select, with_nan
+from .._tools.sample_weight import checked_mask, checked_weights
+from .._tools.suspects import Suspects
+from ._cells import dense
+from ._frames import with_nan
+from ._missing import complete_rows, is_present, select
 
 
 @dataclass(frozen=True)
 class Table:
-    """Complete rows. `X` is an array or a CSR matrix, and `weights` are positive if given."""
+    """Complete rows. `X` is an array or a CSR matrix, and `weights` are positive if given.
+
+    Attributes:
+        rows: Which of the user's rows these are.
+        missing: How many others lack a cell.
+    """
 
     X: Any
     y: np.ndarray
     weights: np.ndarray | None
+    trusted: np.ndarray | None
+    rows: np.ndarray
+    missing: int
 
 
 def read_target(y: Any, X: Any, has_columns: bool) -> tuple[np.ndarray, np.ndarray]:
-    """`y` as a vector, or as a matrix if it `has_columns`, and which rows have all their cells."""
+    """`y` as a vector, or as a matrix if it `has_columns`. For each column, the complete rows."""
     if sparse.issparse(y):
         raise TypeError("y must be dense, unlike X. Pass y.toarray().")
     if isinstance(y, list | tuple) and any(_is_no_number(label) for label in y):
@@ -35,8 +46,8 @@ def read_target(y: Any, X: Any, has_columns: bool) -> tuple[np.ndarray, np.ndarr
     y = np.asarray(y) if is_matrix else column_or_1d(y, warn=True)
     check_consistent_length(X, y)
     present = is_present(y) & ~np.broadcast_to(masks, shape).reshape(y.shape)
-    complete = complete_rows(X) & present.reshape(len(y), -1).all(axis=1)
-    if not complete.any():
+    complete = complete_rows(X)[:, None] & present.reshape(len(y), -1)
+    if not complete.any(axis=0).all():
         raise ValueError(
             "Every row has a NaN or infinite cell in X or y. Look for a column of missing "
             "values, and drop or impute it."
@@ -52,12 +63,29 @@ def read_weights(sample_weight: Any, count: int) -> np.ndarray | None:
     return None if weights is None else weights.numpy()
 
 
-def table_of(X: Any, y: np.ndarray, weights: np.ndarray | None, rows: np.ndarray) -> Table:
+def read_trusted(trusted: Any, count: int) -> np.ndarray | None:
+    mask = checked_mask(trusted, count, torch.device("cpu"))
+    return None if mask is None else mask.numpy()
+
+
+def table_of(X: Any, y: np.ndarray, complete: np.ndarray, weights: Any, trusted: Any) -> Table:
+    rows = complete if weights is None else complete & (weights > 0)
     if not rows.any():
         raise ValueError(
-            "Every row without missing cells has a weight of zero. Give some a weight."
+            "No row has all of its cells and a weight above zero. Give some rows both."
         )
-    return Table(X[rows], select(y, rows), None if weights is None else weights[rows])
+    weights, trusted = (None if part is None else part[rows] for part in (weights, trusted))
+    return Table(X[rows], select(y, rows), weights, trusted, rows, int((~complete).sum()))
+
+
+def with_missing_cells(table: Suspects, X: Any) -> Suspects:
+    """The suspects of `X`, in which an incomplete row names its first missing cell."""
+    places = np.flatnonzero(~complete_rows(X)[table["row"]])
+    for place in places:
+        cells = dense(X[[table["row"][place]]])[0]
+        column = int(np.isfinite(cells).argmin())
+        table["column"][place], table["value"][place] = column, cells[column]
+    return table
 
 
 def _is_no_number(label: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._weighing.account import Account
 
-_HEADER = ["", "coefficient", "std. error", "95% from", "to"]
+_HEADER = ["", "coefficient", "std. error", "95% from", "to", "odds ratio"]
 _Z = 1.959964
 # A longer table shows only its largest coefficients, and a longer list of rows its first.
 _MOST_LINES, _MOST_ROWS = 100, 10
@@ -24,7 +24,7 @@ class Summary:
     doubts: list[str]
 
     def __repr__(self) -> str:
-        table = [_HEADER, *([_printable(cell) for cell in line] for line in self.lines)]
+        table = [self._header, *([_printable(cell) for cell in line] for line in self.lines)]
         first, *widths = (max(map(len, column)) for column in zip(*table))
         lines = [
             "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
@@ -34,17 +34,25 @@ class Summary:
         return "\n".join([self.title, "", *lines, "", *remarks])
 
     def _repr_html_(self) -> str:
-        rows = [_tags("th", _HEADER)]
+        rows = [_tags("th", self._header)]
         rows += [_tags("th", line[:1]) + _tags("td", line[1:]) for line in self.lines]
         body = "".join(f"<tr>{row}</tr>" for row in rows)
         return f"<table>{_tags('caption', [self.title])}{body}</table>{_tags('p', self._remarks())}"
 
+    @property
+    def _header(self) -> list[str]:
+        return _HEADER[: len(self.lines[0])] if self.lines else _HEADER
+
     def _remarks(self) -> list[str]:
-        return [*self.notes, *([f"Doubt: {doubt}" for doubt in self.doubts] or ["No doubts."])]
+        return [*self.notes, *([f"Warning: {text}" for text in self.doubts] or ["No warnings."])]
 
 
 def coefficient_lines(
-    outputs: Sequence[str], terms: Sequence[str], values: np.ndarray, errors: np.ndarray
+    outputs: Sequence[str],
+    terms: Sequence[str],
+    values: np.ndarray,
+    errors: np.ndarray,
+    has_odds: bool,
 ) -> tuple[list[list[str]], list[str]]:
     """The table's lines and notes. `values` and `errors` have a row for each of the `outputs`."""
     notes, is_shown = [], np.ones(values.shape, dtype=bool)
@@ -64,7 +72,9 @@ def coefficient_lines(
     for output, term in zip(*is_shown.nonzero()):
         value, error = values[output, term], errors[output, term]
         name = f"{outputs[output]}: {terms[term]}" if len(outputs) > 1 else str(terms[term])
-        lines.append([name, *_cells(value, error)])
+        with np.errstate(over="ignore"):
+            odds = [f"{np.exp(value):.4g}"] if has_odds else []
+        lines.append([name, *_cells(value, error), *odds])
     return lines, notes
 
 
@@ -88,7 +98,7 @@ def describe_rows(
         notes.append(f"{len(aside):,} of {len(outliers):,} rows were set aside.")
     if weightless:
         notes.append(f"{weightless:,} rows were left out for a weight of zero.")
-    more = ", ... (see outliers_)" if len(aside) > _MOST_ROWS else ""
+    more = ", ... (see suspects_)" if len(aside) > _MOST_ROWS else ""
     return [*notes, f"Positions: {', '.join(map(str, aside[:_MOST_ROWS]))}{more}."]
 
 

@@ -1,0 +1,122 @@
+"""Chooses a classifier's penalty by the loss on held-out rows, after they have been judged."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._judge.folds import Folds
+from .._judge.sample import Fit
+from .._problem.linear import LinearProblem
+from .._tools.penalty import Penalty
+from .prior import dimensionality
+from .refitter import Refitter
+from .ruling import Ruling
+from .targets import Targets
+from .weigher import Weighing
+
+# A penalty's strength is its factor on the sum of the losses. The search takes steps of this ratio,
+# and takes the weakest for none.
+_RATIO, _WEAKEST = 3.0, 0.03
+# A penalty is worth its bias if it removes this share of the held-out loss, and this many nats.
+_MIN_GAIN_SHARE, _MIN_GAIN = 0.02, 2.0
+# That of Zhang and Sabuncu's generalized cross-entropy (2018), with few rows per parameter.
+_EXPONENT = 0.7
+_INVERSE_TEMPERATURES = tuple(1.1**power for power in range(-12, 13))
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The best `strength`, and whether it `is_needed`. If so, the rest belongs to a fit under it.
+
+    Attributes:
+        weighing: The judge's, in which labels count less if held-out fits find them unlikely.
+        inverse_temperature: The factor on the logits that calibrates that fit's probabilities.
+    """
+
+    strength: float
+    is_needed: bool
+    weighing: Weighing
+    inverse_temperature: float = 1.0
+
+
+def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -> Tuning:
+    """`unit` is the penalty at a strength of 1."""
+    found, problem = ruling.found, targets.problem
+    assert isinstance(problem, LinearProblem)
+    margin = _MIN_GAIN_SHARE * float(found.weights @ found.fit.excess.nan_to_num(0, 0)) + _MIN_GAIN
+    # Even if all features were noise, each parameter would cost only half a nat.
+    if problem.size / 2 < margin and unit.l1 is None:
+        return Tuning(1.0, False, weighing)
+    path = _Path(ruling, unit)
+    strength, is_needed = path.search(start=_RATIO * problem.design.features, margin=margin)
+    if not is_needed:
+        return Tuning(strength, False, weighing)
+
+    def findings_by(unseen: Fit) -> Weighing:
+        fit = targets.seen_at(problem.at(unseen.theta), with_slopes=False)
+        findings = weighing.findings._replace(misfit=fit.excess, expected=fit.outputs.argmax(dim=1))
+        return replace(weighing, findings=findings.with_labels_of(unseen, ruling.pool))
+
+    exponent = _EXPONENT * math.sqrt(dimensionality(problem))
+    losses = findings_by(path.fits[strength]).findings.misfit
+    pulls = _within_classes(weighing.pulls, (-exponent * losses).exp(), targets.values)
+    unseen = path.held_out(strength, ruling.pool.gather(pulls).to(losses.dtype))
+    reference = problem.at(unseen.theta)
+    softened = replace(findings_by(unseen), pulls=pulls, reference=reference, weight_slopes=None)
+    return Tuning(strength, True, softened, path.inverse_temperature(unseen))
+
+
+def _within_classes(weights: Tensor, factors: Tensor, labels: Tensor) -> Tensor:
+    """`weights` times `factors`, with each class keeping its total, so that none is lost."""
+    scaled = weights * factors.to(weights.dtype)
+    sums = weights.new_zeros(2, int(labels.max()) + 1)
+    before, after = sums.index_add_(1, labels, torch.stack([weights, scaled]))
+    return scaled * (before / after).nan_to_num(0, 0)[labels]
+
+
+class _Path:
+    """Held-out `fits` to the judge's sample under several strengths, each warm-started."""
+
+    def __init__(self, ruling: Ruling, unit: Penalty) -> None:
+        self.sample, self.weights, self.unit = ruling.found.sample, ruling.found.weights, unit
+        self.fits: dict[float, Fit] = {}
+        self._latest, self._folds = ruling.found.fit, Folds(self.sample)
+
+    def search(self, start: float, margin: float) -> tuple[float, bool]:
+        """The best strength, and whether it beats the weakest by the `margin`."""
+        strength = start
+        while self._loss(strength) <= self._loss(self._best) + margin and strength > _WEAKEST:
+            strength /= _RATIO
+        while self._best == max(self.fits) < len(self.sample):
+            self._loss(self._best * _RATIO)
+        return self._best, self._loss(strength) > self._loss(self._best) + margin
+
+    def held_out(self, strength: float, weights: Tensor) -> Fit:
+        refit = self.sample.refit
+        assert isinstance(refit, Refitter)
+        # Leverage knows nothing of the kinks of an L1 penalty.
+        if self.sample.leave_one_out is None or self.unit.l1 is not None:
+            refit.set_penalty(self.unit.times(strength / self._folds.fitted_rows))
+            return self._folds(weights, self._latest)
+        refit.set_penalty(self.unit.times(strength / len(self.sample)))
+        self._latest = refit(weights, self._latest)
+        return self.sample.leave_one_out(weights, self._latest)
+
+    def inverse_temperature(self, fit: Fit) -> float:
+        def loss(factor: float) -> float:
+            losses = F.cross_entropy(factor * fit.outputs, self.sample.targets, reduction="none")
+            return float(self.weights @ losses)
+
+        return min(_INVERSE_TEMPERATURES, key=loss)
+
+    @property
+    def _best(self) -> float:
+        return min(self.fits, key=self._loss)
+
+    def _loss(self, strength: float) -> float:
+        if strength not in self.fits:
+            self.fits[strength] = self.held_out(strength, self.weights)
+        return float(self.weights @ self.fits[strength].excess.nan_to_num(0, 0))

@@ -1,0 +1,90 @@
+"""The columns for which a fit set rows aside, and what becomes of such cells in new rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._judge.cells import CellLimits
+from .._tools.suspects import Suspects
+
+# The summary names this many of a column's bad values.
+_MAX_NAMED_VALUES = 3
+
+
+class Range(NamedTuple):
+    """What the kept rows hold in one `column`. A side on which none was set aside is infinite.
+
+    A cell beyond a `limit` counts as missing, and becomes the `mean`. One between that and the
+    `least` or the `most` becomes that edge.
+    """
+
+    column: int
+    low_limit: float
+    least: float
+    mean: float
+    most: float
+    high_limit: float
+
+
+def kept_ranges(X: Any, suspects: Suspects, limits: CellLimits | None) -> list[Range]:
+    """`suspects` are those of the rows of `X`."""
+    kept = np.sort(suspects["row"][suspects["reason"] == ""])
+    has_cell, ranges = np.isin(suspects["reason"], ["cell", "features"]), []
+    columns = set(suspects["column"][has_cell])
+    if limits is not None and has_cell.any():  # a row names only the first of its bad cells
+        columns.update((limits.low.isfinite() | limits.high.isfinite()).nonzero()[:, 0].tolist())
+    for column in sorted(columns) if len(kept) else ():
+        cells = dense(X[:, [column]])[:, 0]
+        good, bad = cells[kept], cells[suspects["row"][has_cell]]
+        least = good.min() if bad.min() < good.min() else -np.inf
+        most = good.max() if bad.max() > good.max() else np.inf
+        low, high = (
+            (-np.inf, np.inf) if limits is None else (limits.low[column], limits.high[column])
+        )
+        low, high = float(low) if least > low else -np.inf, float(high) if most < high else np.inf
+        ranges.append(Range(int(column), low, float(least), float(good.mean()), float(most), high))
+    return ranges
+
+
+def mended(X: Any, ranges: Sequence[Range]) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """The rows with a cell out of range, their features within range, and the columns at fault."""
+    columns = [each.column for each in ranges]
+    _, low, least, mean, most, high = np.reshape(ranges, (-1, len(Range._fields))).T
+    cells = dense(X[:, columns])
+    is_out = ((cells < least) | (cells > most)) & np.isfinite(cells)
+    rows = np.flatnonzero(is_out.any(axis=1))
+    features, cells = dense(X[rows]), cells[rows]
+    features[:, columns] = np.where((cells < low) | (cells > high), mean, cells.clip(least, most))
+    return rows, features, [column for column, has in zip(columns, is_out.any(axis=0)) if has]
+
+
+def describe_cells(
+    X: Any, ranges: Sequence[Range], rows: np.ndarray, names: Sequence[str]
+) -> list[str]:
+    """A sentence for each side of a column on which these `rows` of `X` have bad cells."""
+    sentences = []
+    for each in ranges:
+        cells = dense(X[:, [each.column]])[rows, 0]
+        sides = [
+            (cells[cells < each.low_limit], "smallest", each.least),
+            (cells[cells > each.high_limit], "largest", each.most),
+        ]
+        for bad, word, edge in sides:
+            if len(bad):
+                where = f"in {len(bad):,} row{'s' if len(bad) > 1 else ''}"
+                name = names[each.column]
+                sentences.append(
+                    f"{name} is {_values(bad)} {where}; the next {word} is {edge:.8g}."
+                )
+    return sentences
+
+
+def _values(cells: np.ndarray) -> str:
+    texts = [f"{value:.8g}" for value in np.unique(cells)]
+    return " or ".join(texts) if len(texts) <= _MAX_NAMED_VALUES else f"{texts[0]} to {texts[-1]}"
+
+
+def dense(cells: Any) -> np.ndarray:
+    return cells.toarray() if sparse.issparse(cells) else cells

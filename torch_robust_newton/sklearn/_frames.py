@@ -1,0 +1,78 @@
+"""Turns DataFrames of pandas and polars, and other tables, into numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from ._missing import is_present
+
+_ENCODE = (
+    "Encode categories first: make_pipeline(make_column_transformer((OneHotEncoder(drop='first'), "
+    "{names}), remainder='passthrough'), model)."
+)
+
+
+def with_nan(table: Any) -> Any:
+    """`table` with NaN in its missing cells, and with times as numbers. It is not changed."""
+    _check_numbers(table)
+    if hasattr(table, "with_columns"):  # one of polars, where a null becomes NaN only among floats
+        times = (table[name] for name, dtype in _dtypes(table) if dtype.is_temporal())
+        return table.with_columns(column.to_physical().cast(float) for column in times)
+    if hasattr(table, "isetitem"):  # a pandas DataFrame, whose column names must survive
+        table = table.copy(deep=False)
+        for place, dtype in enumerate(table.dtypes):
+            if dtype.kind in "OMm":
+                table.isetitem(place, with_nan(table.iloc[:, place].to_numpy()))
+        return table
+    if isinstance(table, list | tuple):
+        has_masks = any(np.ma.isMaskedArray(row) for row in table)
+        table = np.ma.array(table) if has_masks else np.array(table)
+    if not isinstance(table, np.ndarray):
+        return table
+    if table.dtype.kind not in "OMm" and not np.ma.is_masked(table):
+        return table
+    present, cells = is_present(table), np.ma.getdata(table)
+    return np.where(present, cells.astype(float) if cells.dtype.kind in "Mm" else cells, np.nan)
+
+
+def time_units(table: Any) -> list[str]:
+    """The dtypes of the columns of times, whose numbers mean nothing without them."""
+    if hasattr(table, "with_columns"):
+        return [str(dtype) for dtype in table.dtypes if dtype.is_temporal()]
+    is_frame = hasattr(table, "isetitem")
+    dtypes = table.dtypes if is_frame else [table.dtype] if isinstance(table, np.ndarray) else []
+    return [str(dtype) for dtype in dtypes if dtype.kind in "Mm"]
+
+
+def category_warnings(table: Any) -> list[Warning]:
+    """For the categories that look like numbers, and would be taken for amounts."""
+    names = [name for name, dtype in _dtypes(table) if str(dtype).lower().startswith("categor")]
+    message = f"{_listed(names)} holds categories, which were taken for numbers. {_ENCODE}"
+    return [UserWarning(message.replace("{names}", repr(names)))] if names else []
+
+
+def _check_numbers(table: Any) -> None:
+    names = [name for name, dtype in _dtypes(table) if not _holds_numbers(table, name, dtype)]
+    if names:
+        message = f"{_listed(names)} holds text, and not numbers. {_ENCODE}"
+        raise ValueError(message.replace("{names}", repr(names)))
+
+
+def _holds_numbers(table: Any, name: Any, dtype: Any) -> bool:
+    if not str(dtype).lower().startswith(("object", "str", "categor", "enum", "large_string")):
+        return True
+    cells = np.asarray(table[name].to_numpy(), dtype=object)
+    try:
+        np.array([cell for cell in cells.flat if isinstance(cell, str)], dtype=float)
+    except ValueError:
+        return False
+    return True
+
+
+def _dtypes(table: Any) -> list[tuple[Any, Any]]:
+    is_frame = hasattr(table, "isetitem") or hasattr(table, "with_columns")
+    return list(zip(table.columns, table.dtypes)) if is_frame else []
+
+
+def _listed(names: list[Any]) -> str:
+    return f"Column {names[0]}" if len(names) == 1 else f"Each of the columns {names}"

@@ -25,8 +25,11 @@ _IMPOSSIBLE = 10.0
 _WORTH_A_LOOK, _LEAST_GAIN = 2.0, 4.0
 # What it must gain besides for each row, times the square of the rate, over the number of classes.
 _HARM = 3.0
-# Two classes overlap if each is taken for the other this often, even without any noise.
-_OVERLAP = 0.2
+# And for each parameter, which the rounds bend to the rows through their weights.
+_PER_PARAMETER = 0.5
+# Classes overlap if, even without noise, this share of one is mistaken, times the root of their
+# number. An unlikely label is then no error.
+_OVERLAP = 0.12
 # A class's floor of mistakes is read from these shares of its surest rows, plus this many errors.
 _SUREST, _STANDARD_ERRORS = (0.25, 0.5), 1.5
 
@@ -86,11 +89,12 @@ def _is_believed(noise: Noise, fit: Fit, sample: Sample, counts: Tensor, rival: 
     """
     classes = fit.outputs.shape[1]
     gain = 2 * (torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ counts - rival)
-    harm = _HARM * counts.sum() * noise.rate.square() / classes * (1 - sample.dimensionality)
+    harm = _HARM * counts.sum() * noise.rate.square() / classes + _PER_PARAMETER * len(fit.theta)
+    harm *= 1 - sample.dimensionality
     is_clear = (noise.rate >= MIN_RATE) & (gain > _LEAST_GAIN + _free(noise.confusions) + harm)
     shares = (noise.inverse_temperature * fit.outputs).softmax(dim=1)
     overlap = 1 - (counts @ shares.square() / (counts @ shares)).nanmean()
-    return bool(is_clear & (overlap < _OVERLAP * (classes - 1)))
+    return bool(is_clear & (overlap < _OVERLAP * classes**0.5))
 
 
 def _free(confusions: Tensor | None) -> int:

@@ -112,7 +112,7 @@ def _without_fill(sample: Sample, fit: Fit, core: Tensor, group: Group | None) -
     The rows whose prediction is near that value agree by luck, and would flatten the fit.
     """
     ties = sample.ties
-    if len(sample) - ties.sum() < FEW_ROWS or not ties.any():
+    if len(sample) - ties.sum() <= _PROOF or not ties.any():
         return None
     counts = sample.targets.unique(return_counts=True)[1]
     if 2 * counts.max() > len(sample) or counts.max() < _STANDS_OUT * counts.topk(2).values[1]:

@@ -55,7 +55,7 @@ class LazyReport(Report):
         vars(self).update(weights=weights, _complete=complete)
 
     @property
-    def _findings(self) -> Any:  # type: ignore[override]
+    def _findings(self) -> Any:
         """The class's default would hide it from `__getattr__`."""
         return self.__getattr__("_findings")
 

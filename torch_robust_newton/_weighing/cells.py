@@ -84,7 +84,9 @@ def informative_gaps(
 
     def excess(cells: Tensor) -> Tensor:
         outputs = problem.design.outputs_of(cells, problem.unflatten(theta)) + problem.offset
-        return (family.excess(problem.loss_fn(outputs).detach()) / family.units)[:, None]
+        nats = family.excess(problem.loss_fn(outputs).detach()) / (family.units * noise)
+        # As under Student's t, so that a few bad targets among these rows do not decide.
+        return (nats if targets.kind is Kind.LABELS else nats.clamp_min(0).log1p())[:, None]
 
     sides = torch.stack([features < limits.low, features > limits.high])
     # A label agrees with any large logit on its side, so a code can pass for the edge.
@@ -92,4 +94,4 @@ def informative_gaps(
     sums = torch.stack([excess(cells).where(sides, 0).sum(dim=1) for cells in versions])
     without, *others = whole.rows.sum(sums)
     gain = without - torch.stack(others).amin(dim=0)
-    return (gain > _MIN_GAIN_SHARE * without) & (gain > _MIN_GAIN * noise)
+    return (gain > _MIN_GAIN_SHARE * without) & (gain > _MIN_GAIN)

@@ -45,8 +45,8 @@ def suspects_of(weights: np.ndarray, judged: np.ndarray, findings: Findings) -> 
     def for_all(values: Tensor | None, blank: float) -> np.ndarray:
         if values is None:
             return np.full(len(weights), blank)
-        found = values.detach().cpu()
-        found = (found.double() if found.is_floating_point() else found).numpy()
+        on_host = values.detach().cpu()
+        found = (on_host.double() if on_host.is_floating_point() else on_host).numpy()
         is_label = found.dtype.kind == "i" and np.isnan(blank)
         whole = np.full(len(weights), -1 if is_label else blank).astype(found.dtype)
         whole[judged] = found

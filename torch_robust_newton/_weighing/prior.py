@@ -53,11 +53,15 @@ def _for_labels(problem: LinearProblem, features: Tensor | None) -> Tensor:
         return (size.square() / rows.total).expand(design.features)
     if features is None:
         features = rows.pool_sample(design.take(rows.sample(_SURVEYED)), _SURVEYED)
-    survey = features[:_SURVEYED]
+    offsets = features[: 4 * _SURVEYED] - median(features[:_SURVEYED])
     # Of many indicators, only a few act on any one row.
-    acting = (survey != median(survey)).sum() / len(survey)
-    strength = (dimensionality(problem) * acting).clamp_min(1) / rows.total
-    return spreads_of(features).square() * strength.clamp_max(_STRONGEST)
+    acting = (offsets != 0).sum(dim=0)
+    share = (dimensionality(problem) * acting.sum() / len(offsets) / rows.total).clamp_max(
+        _STRONGEST
+    )
+    # A network's features are near zero in most rows, so their median says little of their effect.
+    joint = share * offsets.square().sum(dim=0) / acting.clamp_min(1)
+    return joint.maximum(spreads_of(features).square() / rows.total)
 
 
 def _unit(targets: Targets) -> Tensor:

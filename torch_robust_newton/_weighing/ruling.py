@@ -70,7 +70,7 @@ def _nat(found: Finding) -> float:
     """The excess that makes a row e times less likely."""
     if found.sample.kind is Kind.LABELS:
         return 1.0
-    return 2 * float(mean(found.fit.excess, found.weights >= 0.5))
+    return 2 * float(mean(found.fit.excess, found.weights >= 0.5)) + found.sample.resolution
 
 
 def _on_linear(point: Point, sampler: Sampler, pool: Pool, penalty: Penalty | None) -> Ruling:

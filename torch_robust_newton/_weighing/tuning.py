@@ -51,7 +51,8 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
     if problem.size / 2 < margin and unit.l1 is None:
         return Tuning(1.0, False, weighing)
     path = _Path(ruling, unit)
-    strength, is_needed = path.search(start=_RATIO * problem.design.features, margin=margin)
+    best, is_needed = path.search(start=_RATIO * problem.design.features, margin=margin)
+    strength = path.interpolated(best)
     if not is_needed:
         return Tuning(strength, False, weighing)
 
@@ -61,7 +62,7 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
         return replace(weighing, findings=findings.with_labels_of(unseen, ruling.pool))
 
     exponent = _EXPONENT * math.sqrt(dimensionality(problem))
-    losses = findings_by(path.fits[strength]).findings.misfit
+    losses = findings_by(path.fits[best]).findings.misfit
     pulls = _within_classes(weighing.pulls, (-exponent * losses).exp(), targets.values)
     unseen = path.held_out(strength, ruling.pool.gather(pulls).to(losses.dtype))
     reference = problem.at(unseen.theta)
@@ -93,6 +94,15 @@ class _Path:
         while self._best == max(self.fits) < len(self.sample):
             self._loss(self._best * _RATIO)
         return self._best, self._loss(strength) > self._loss(self._best) + margin
+
+    def interpolated(self, best: float) -> float:
+        """The minimum of a parabola through the `best` strength and its neighbours."""
+        strengths = sorted(self.fits)
+        if best in (strengths[0], strengths[-1]):
+            return best
+        place = strengths.index(best)
+        weaker, middle, stronger = map(self._loss, strengths[place - 1 : place + 2])
+        return best * _RATIO ** ((weaker - stronger) / (2 * (weaker + stronger - 2 * middle) or 1))
 
     def held_out(self, strength: float, weights: Tensor) -> Fit:
         refit = self.sample.refit

@@ -15,7 +15,7 @@ from .._optimizers.storage import restored, stored
 from .._tools.checks import check_count, check_range
 from .._tools.suspects import Suspects, most_suspect
 from .._weighing.account import Account
-from ._cells import Range, describe_cells, kept_ranges, mended
+from ._cells import Range, describe_cells, mended
 from ._fit import Fit, Fitter
 from ._frames import category_warnings, time_units, with_nan
 from ._missing import complete_rows, select
@@ -115,7 +115,7 @@ class LinearEstimator(BaseEstimator):
         self._target_names = [str(name) for name in y.columns] if hasattr(y, "columns") else None
         X = self._validated(X, reset=True)
         y, present = read_target(y, X, has_columns=is_regressor(self))
-        is_complete = present.any(axis=1)
+        is_complete = np.asarray(present.any(axis=1))
         weights = self._row_weights(y, is_complete, read_weights(sample_weight, len(y)))
         self._see_targets(select(y, is_complete))
         tables = self._tables(X, y, present, weights, read_trusted(trusted, len(y)))
@@ -136,7 +136,7 @@ class LinearEstimator(BaseEstimator):
         self.outliers_ = self.weights_ < 0.5
         self._accounts = tuple(vars(fit.account) for fit in fits)
         self._rules = [stored(fit.rule) for fit in fits]
-        ranges = [kept_ranges(X, fit.suspects, fit.rule.cells) for fit in fits]
+        ranges = [fit.ranges for fit in fits]
         self._ranges = [list(map(tuple, each)) for each in ranges]
         rows, names = np.flatnonzero(self.outliers_), self._feature_names()
         cells = (text for each in ranges for text in describe_cells(X, each, rows, names))
@@ -172,7 +172,9 @@ class LinearEstimator(BaseEstimator):
     def _score(self, metric: Callable[..., float], X: Any, y: Any, sample_weight: Any) -> float:
         X = self._features(X)
         y, present = read_target(y, X, has_columns=is_regressor(self))
-        table = table_of(X, y, present.all(axis=1), read_weights(sample_weight, len(y)), None)
+        table = table_of(
+            X, y, np.asarray(present.all(axis=1)), read_weights(sample_weight, len(y)), None
+        )
         predicted = self._predict(self._outputs_for_user(table.X, is_validated=True))
         return float(metric(table.y, predicted, sample_weight=table.weights))
 

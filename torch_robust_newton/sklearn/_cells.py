@@ -11,6 +11,8 @@ from .._tools.suspects import Suspects
 
 # The summary names this many of a column's bad values.
 _MAX_NAMED_VALUES = 3
+# New good rows exceed the kept range now and then, by up to about this share of its reach.
+_SLACK = 0.25
 
 
 class Range(NamedTuple):
@@ -26,6 +28,10 @@ class Range(NamedTuple):
     mean: float
     most: float
     high_limit: float
+
+    @property
+    def has_limit(self) -> bool:
+        return self.low_limit > -np.inf or self.high_limit < np.inf
 
 
 def kept_ranges(X: Any, suspects: Suspects, limits: CellLimits | None) -> list[Range]:
@@ -53,10 +59,12 @@ def mended(X: Any, ranges: Sequence[Range]) -> tuple[np.ndarray, np.ndarray, lis
     columns = [each.column for each in ranges]
     _, low, least, mean, most, high = np.reshape(ranges, (-1, len(Range._fields))).T
     cells = dense(X[:, columns])
-    is_out = ((cells < least) | (cells > most)) & np.isfinite(cells)
+    lowest, highest = (edge + _SLACK * (edge - mean) for edge in (least, most))
+    is_out = ((cells < lowest) | (cells > highest)) & np.isfinite(cells)
     rows = np.flatnonzero(is_out.any(axis=1))
     features, cells = dense(X[rows]), cells[rows]
-    features[:, columns] = np.where((cells < low) | (cells > high), mean, cells.clip(least, most))
+    within = np.where((cells < low) | (cells > high), mean, cells.clip(least, most))
+    features[:, columns] = np.where(is_out[rows], within, cells)
     return rows, features, [column for column, has in zip(columns, is_out.any(axis=0)) if has]
 
 
@@ -84,6 +92,20 @@ def describe_cells(
 def _values(cells: np.ndarray) -> str:
     texts = [f"{value:.8g}" for value in np.unique(cells)]
     return " or ".join(texts) if len(texts) <= _MAX_NAMED_VALUES else f"{texts[0]} to {texts[-1]}"
+
+
+def spreads_of(X: Any) -> np.ndarray:
+    """Each column's root mean square around its median, without ties, so an indicator's is 1."""
+    if not sparse.issparse(X):
+        offsets = X - np.quantile(X, 0.5, axis=0, method="lower")
+        squares, counts = np.square(offsets).sum(axis=0), (offsets != 0).sum(axis=0)
+        return np.sqrt(np.where(counts > 0, squares / counts.clip(1), 1))
+    X = sparse.csc_array(X)
+    squares, counts = X.multiply(X).sum(axis=0), (X != 0).sum(axis=0)
+    spreads = np.sqrt(np.where(counts > 0, squares / counts.clip(1), 1))
+    full = np.flatnonzero(2 * counts >= X.shape[0])  # the others have a median of zero
+    spreads[full] = spreads_of(X[:, full].toarray())
+    return spreads
 
 
 def dense(cells: Any) -> np.ndarray:

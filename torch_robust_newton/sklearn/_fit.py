@@ -34,6 +34,7 @@ from .._weighing.account import Account
 from .._weighing.findings import suspects_of
 from .._weighing.tuning import Tuning, tuned
 from .._weighing.weigher import Weigher, Weighing
+from ._cells import Range, kept_ranges, mended, spreads_of
 from ._rows import Table
 
 # Beyond this many parameters the Hessian is slow to form, and the standard errors need it too.
@@ -67,6 +68,7 @@ class Fit:
     account: Account
     rule: Rule
     suspects: Suspects
+    ranges: list[Range]
     separating: Sequence[int] = ()
 
     @property
@@ -118,6 +120,7 @@ class Posed:
         )
         self._missing, self._judged = table.missing + len(is_valid) - len(y), table.rows.copy()
         self._judged[table.rows] = is_valid.cpu().numpy()
+        self._X = table.X if is_valid.all() else table.X[self._judged[table.rows]]
 
     def penalty(self, alpha: float, spreads: np.ndarray | None = None) -> Penalty | None:
         """On the coefficients of the features in units of their `spreads`, if those are given."""
@@ -128,10 +131,14 @@ class Posed:
         decay = alpha * (1 - ratio) * units.square() if ratio < 1 else None
         return Penalty(decay, alpha * ratio * units if ratio else None) if alpha else None
 
-    def tuned(self, spreads: np.ndarray) -> Tuning:
-        weigher, unit = Weigher(self._start, None, self._trusted), self.penalty(1.0, spreads)
+    def tuned(self) -> tuple[Tuning, np.ndarray]:
+        """Also the spreads in whose units the penalty is measured."""
+        weigher = Weigher(self._start, None, self._trusted)
+        ruling, weighing = weigher.judge(self._start)
+        spreads = spreads_of(self._X[to_array(weighing.weights) >= 0.5])
+        unit = self.penalty(1.0, spreads)
         assert unit is not None
-        return tuned(weigher.targets, *weigher.judge(self._start), unit)
+        return tuned(weigher.targets, ruling, weighing, unit), spreads
 
     def fit(
         self, alpha: float, spreads: np.ndarray | None = None, weighing: Weighing | None = None
@@ -156,10 +163,26 @@ class Posed:
             replace(weighing.account, missing=self._missing),
             weighing.judgement,
             self._suspects(weighing),
+            self._ranges(weighing, outcome.theta),
         )
 
     def suspects_by(self, rule: Rule) -> Suspects:
         return self._suspects(Weigher(self._start, None, None).by_rule(rule, self._start))
+
+    def _ranges(self, weighing: Weighing, theta: Tensor) -> list[Range]:
+        """What to predict within. A tail that the formula predicts better than its edge is let be."""
+        assert isinstance(weighing.judgement, Rule)
+        everyone, problem = np.ones(len(weighing.weights), bool), self.problem
+        suspects = suspects_of(to_array(weighing.weights), everyone, weighing.findings)
+        ranges = kept_ranges(self._X, suspects, weighing.judgement.cells)
+        tails = [each for each in ranges if not each.has_limit]
+        rows, features, _ = mended(self._X, tails)
+        if not len(rows):
+            return ranges
+        part = problem.on_sample(torch.as_tensor(rows, device=theta.device))
+        within = problem.design.outputs_of(_to_tensor(features, theta), problem.unflatten(theta))
+        is_safer = part.loss_fn(within).sum() < part.at(theta).losses.sum().nan_to_num(torch.inf)
+        return ranges if is_safer else [each for each in ranges if each.has_limit]
 
     def _suspects(self, weighing: Weighing) -> Suspects:
         weights = np.zeros(len(self._judged))

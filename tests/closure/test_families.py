@@ -91,7 +91,7 @@ def test_an_unknown_family_gets_the_plain_fit_and_a_warning(make):
     assert_close(fit(losses, start, weight_decay=decay, estimator=Mean())[0], theta, 1e-5)
 
 
-@pytest.mark.parametrize("code, count", [(9999, 100), (1e-6, 20)])
+@pytest.mark.parametrize("code, count", [(9999, 100), (1e-6, 40)])
 def test_absurd_times_that_stay_in_a_censored_fit_are_warned_of(code, count):
     X, times, events = survival_times()
     times[:count] = code

@@ -34,11 +34,11 @@ def test_shifted_targets_leave_least_squares_on_the_others(seed, n, share):
     assert_close(rule.theta, least_squares(X[~aside], y[~aside]))
 
 
-def test_far_rows_are_set_aside_as_a_group_and_their_column_is_named():
+def test_far_rows_are_set_aside_as_a_group():
     X, y = regression(500)
     X[:40, 1] = -999
     rule, aside = judged(X, y)
-    assert torch.equal(aside, torch.arange(500) < 40) and rule.far.column == 1
+    assert torch.equal(aside, torch.arange(500) < 40)
     plain = F.pad(X, (0, 1), value=1) @ least_squares(X, y) - y
     ours = F.pad(X, (0, 1), value=1) @ rule.theta - y
     assert_close(rule.shift, plain[40:].square().sum() / ours[40:].square().sum(), 1e-6)

@@ -96,7 +96,9 @@ def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     optimizer.load_state_dict(state)
     assert state["format_version"] == version
     loaded = optimizer.state_dict()["memory"]
-    names = loaded if version == 3 else ("steps", "damping", "predicted")
+    names = loaded.keys() - {"judgement"} if version >= 3 else ("steps", "damping", "predicted")
+    if version >= 3:
+        assert dict(loaded["judgement"][1]).items() >= dict(state["memory"]["judgement"][1]).items()
     assert all(loaded[name] == state["memory"][name] for name in names)
     assert optimizer.param_groups[0]["weight_decay"] == 0.01
     optimizer.step(squared(model), data=(X, y))

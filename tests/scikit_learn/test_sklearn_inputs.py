@@ -94,7 +94,8 @@ def test_auto_on_sparse_features_is_as_on_dense_ones():
     X = np.column_stack([X, (X[:, 0] > 1.5) * y * X[:, 1] ** 2, 0 * y]) * [1, 10, 1, 1e3, 1]
     dense, model = (RobustNewtonClassifier().fit(x, y) for x in (X, sparse.csc_array(X)))
     assert_allclose(model.coef_, dense.coef_, rtol=1e-3, atol=1e-12)
-    assert np.isnan(model.standard_errors_).all()
+    assert np.isnan(model.standard_errors_[0, 3]) and (model.standard_errors_[0, :3] < 1).all()
+    assert "is not zero: x3." in " ".join(str(model.summary()).split())
 
 
 @pytest.mark.parametrize("class_weight", ["balanced", {"a": 3, "b": 0.5}])
@@ -211,7 +212,7 @@ def test_the_summary_names_everything():
     value, error = model.coef_[0], model.standard_errors_[0]
     expected = [value, error, value - 1.96 * error, value + 1.96 * error]
     assert_allclose([float(cell) for cell in line.split()[1:]], expected, rtol=1e-3)
-    for part in (f"{model.outliers_.sum()} of 400 rows", "1 as missing", "Doubt", "intercept"):
+    for part in (f"{model.outliers_.sum()} of 400 rows", "1 as missing", "Warning", "intercept"):
         assert part in text and part in html
     assert "<script>" in text and r"two\nlines" in text
     assert "&lt;script&gt;" in html and "<script>" not in html

@@ -41,7 +41,7 @@ _SIGNIFICANT = 4.0
 
 @dataclass(frozen=True)
 class Group:
-    """The `rows` beyond `radius`, most of which lie farthest out in `column`.
+    """The `rows` beyond `radius`.
 
     Attributes:
         lies_together: Whether they are all on one side, as a tail or a district is.
@@ -52,7 +52,6 @@ class Group:
 
     rows: Tensor
     radius: float
-    column: int
     lies_together: bool
     is_real: bool
     is_in_doubt: bool
@@ -79,8 +78,7 @@ def failing_group(sample: Sample, fit: Fit, screen: Screen) -> Group | None:
     size = int(size)
     directions = screen.directions(order[:size])
     readings = [ordered[size], ordered[size - 1], directions.mean(dim=0).norm()]
-    readings.append(directions.square().sum(dim=0).argmax())
-    nearer, farther, together, column = torch.stack(readings).tolist()
+    nearer, farther, together = torch.stack(readings).tolist()
     radius = nearer * (farther / nearer) ** _INTO_GAP
     rows = distances > radius
     lies_together, is_apart = together > _TOGETHER, farther > _CLEAR_GAP * nearer
@@ -89,7 +87,7 @@ def failing_group(sample: Sample, fit: Fit, screen: Screen) -> Group | None:
     is_real = is_cheap or (lies_together and farther < gulf * nearer)
     is_in_doubt = is_apart and not is_cheap and factor > _MATTERS
     is_tail = not is_apart and sample.kind is not Kind.LABELS and _have_own_targets(sample, rows)
-    return Group(rows, radius, int(column), lies_together, is_real, is_in_doubt, is_tail)
+    return Group(rows, radius, lies_together, is_real, is_in_doubt, is_tail)
 
 
 def near_rows(sample: Sample, group: Group | None) -> Tensor:

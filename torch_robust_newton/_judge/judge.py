@@ -23,7 +23,7 @@ def judge(sample: Sample) -> tuple[Rule, Finding]:
     group, kept = found.group, found.weights >= 0.5
     radius = None
     if screen and group and found.drops_group:
-        radius = Radius(screen.metric, group.radius, group.column)
+        radius = Radius(screen.metric, group.radius)
     shift, harm = _against_plain(found, kept)
     remarks = doubts.about(found, screen, kept, harm)
     return Rule(

@@ -67,11 +67,10 @@ class Finding:
 
 @dataclass(frozen=True)
 class Radius:
-    """The rows beyond `limit` in the `metric` are bad. Most lie farthest out in `column`."""
+    """The rows beyond `limit` in the `metric` are bad."""
 
     metric: Metric
     limit: float
-    column: int
 
 
 @dataclass(frozen=True)

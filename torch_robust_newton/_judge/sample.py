@@ -86,6 +86,7 @@ class Sample:
         is_curve: Whether the model is a nonlinear law, whose fit depends on where it starts.
         leave_one_out: Takes weights and the fit under them, and shows each row as a fit to the
             others would. It is None if folds must do that.
+        places: The row of `features` for each row, if they are in another order.
         hashes: They are equal for rows with equal features.
         dimensionality: From 0 with many rows per parameter, to 1 with few.
         clumps: The rows with many near copies, once they are known.
@@ -103,6 +104,7 @@ class Sample:
     is_squared: bool = False
     is_curve: bool = False
     leave_one_out: Callable[[Tensor, Fit], Fit] | None = None
+    places: Tensor | None = None
     hashes: Tensor | None = None
     dimensionality: float = 0.0
     clumps: Tensor | None = None

@@ -65,6 +65,7 @@ class Screen:
     """The `distances` of a sample's rows, and those that are in `clumps` of near copies."""
 
     features: Tensor
+    places: Tensor
     metric: Metric
     distances: Tensor
     clumps: Tensor
@@ -76,9 +77,11 @@ class Screen:
             return None
         if sample.kind is Kind.MEASUREMENTS and sample.tangent is not None:
             lone = ~_clumps(features, sample.targets)
-        metric = _metric_of(features, lone)
-        distances = metric(features)
-        return cls(features, metric, distances, ~lone)
+        places = torch.arange(len(sample), device=lone.device)
+        places = places if sample.places is None else sample.places
+        width = features.shape[1]
+        metric = _metric_of(features[_thinned(places, width)], _thinned(lone, width))
+        return cls(features, places, metric, metric(features)[places], ~lone)
 
     @property
     def core(self) -> Tensor:
@@ -87,12 +90,12 @@ class Screen:
 
     def directions(self, index: Tensor) -> Tensor:
         """A unit vector from the centre toward each of these rows."""
-        return F.normalize(self.metric.coordinates(self.features[index]).clamp(-_HUGE, _HUGE))
+        features = self.features[self.places[index]]
+        return F.normalize(self.metric.coordinates(features).clamp(-_HUGE, _HUGE))
 
 
-def _metric_of(features: Tensor, rows: Tensor) -> Metric:
+def _metric_of(survey: Tensor, rows: Tensor) -> Metric:
     """The distance from the bulk of these `rows`."""
-    survey, rows = _thinned(features), _thinned(rows, features.shape[1])
     centre = median(survey)
     offsets = survey - centre
     least = typical_sizes(offsets * rows[:, None])
@@ -109,9 +112,8 @@ def _metric_of(features: Tensor, rows: Tensor) -> Metric:
     return Metric(centre, below, above)
 
 
-def spreads_of(features: Tensor) -> Tensor:
+def spreads_of(survey: Tensor) -> Tensor:
     """Each column's typical deviation from its median, or 0 for a constant."""
-    survey = _thinned(features)
     offsets = survey - median(survey)
     return typical_sizes(offsets) * offsets.any(dim=0)
 
@@ -148,6 +150,6 @@ def _clumps(features: Tensor, targets: Tensor) -> Tensor:
     return clumped & (clumped.sum() < _MOST_CLUMPED * len(clumped))
 
 
-def _thinned(values: Tensor, width: int | None = None) -> Tensor:
-    most = max(_LEAST_SURVEY, _SURVEY_CELLS // (width or values.shape[1]))
+def _thinned(values: Tensor, width: int) -> Tensor:
+    most = max(_LEAST_SURVEY, _SURVEY_CELLS // width)
     return values[:: -(-len(values) // most)]

@@ -16,12 +16,12 @@ from .base import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpoo
 _MAX_WAITING_BATCHES = 32
 # The commonest target is a tie, as the zeros of a sparse one are, if this share of rows have it.
 _TIED_SHARE = 0.05
-# The limits that are tried start at this many median residuals, which is 3 standard deviations.
-_FIRST_LIMIT = 4.4
+# The limits that are tried start at this many median residuals, or 2.5 standard deviations.
+_FIRST_LIMIT = 3.7
 _LIMIT_RATIO, _LIMIT_COUNT = 1.15, 64
 # A tail crowds against any limit. There is a gap if this share of the residuals beyond the limit
 # do not fit within this factor of it.
-_NEAREST_SHARE, _GAP = 0.3, 1.6
+_NEAREST_SHARE, _GAP = 0.3, 1.5
 # The last few rows of a tail lie apart by chance: k rows must lie exp(this / k) farther out.
 _CHANCE_GAP = 2.0
 # How far into a gap the limit lies, in the logarithm. Its start would cut off the good rows' tail.
@@ -148,7 +148,7 @@ class ResidualHistory:
         sizes = (batch.residuals - self.centre).abs()
         is_bad = (sizes > self.limit) & batch.counted
         # Rows can look bad because the model has yet to learn them. Without any gradient, it never
-        # would. Theirs starts at that of a row at three standard deviations.
+        # would. Theirs starts at that of a row at the first limit.
         fading = (self.limit / sizes) ** 4 * (_FIRST_LIMIT * self.scale / sizes)
         return Weights((~is_bad).to(sizes.dtype), fading.where(is_bad, 1))
 

@@ -167,18 +167,18 @@ class Pool:
         self.count, self.index, self._chosen = rows.count, index, Rows(len(index), rows.ranks)
         self.total = self._chosen.total
         self._mine = slice(self._chosen.offset, self._chosen.offset + len(index))
-        self._order: Tensor | None = None
+        self.order: Tensor | None = None
 
     def sorted_by(self, keys: Tensor) -> "Pool":
         """With the rows side by side in the order of their `keys`, wherever they lie."""
         pool = copy(self)
-        pool._order = self.gather(keys).argsort()
+        pool.order = self.gather(keys).argsort()
         return pool
 
     def of_part(self, part: Rows) -> "Pool":
         """The same rows in the same order, for values of a `part` that holds no others."""
         pool = Pool(part, torch.arange(part.count, device=part.ranks.device))
-        pool._order = self._order
+        pool.order = self.order
         return pool
 
     def gather(self, values: Tensor, is_taken: bool = False) -> Tensor:
@@ -189,12 +189,12 @@ class Pool:
             pooled = mine.new_zeros(self.total, *mine.shape[1:])
             pooled[self._mine] = mine
             pooled = self._chosen.sum(pooled)
-        return pooled if self._order is None else pooled.index_select(0, self._order)
+        return pooled if self.order is None else pooled.index_select(0, self.order)
 
     def scatter(self, pooled: Tensor) -> Tensor:
         """This rank's part of `pooled` values, with zeros for its other rows."""
-        if self._order is not None:
-            pooled = torch.empty_like(pooled).index_copy_(0, self._order, pooled)
+        if self.order is not None:
+            pooled = torch.empty_like(pooled).index_copy_(0, self.order, pooled)
         local = pooled.new_zeros(self.count, *pooled.shape[1:])
         return local.index_copy_(0, self.index, pooled[self._mine])
 

@@ -12,7 +12,7 @@ class Account:
 
     Attributes:
         rows: How many were judged.
-        column: The feature in which most of the far rows lie farthest out.
+        column: The feature that is most often at fault.
         shift: A plain fit's loss on the kept rows, over that of the judge's own fit.
         missing: How many more were left out for a NaN, infinite or enormous cell or loss.
     """
@@ -20,7 +20,6 @@ class Account:
     rows: int
     by_target: int
     by_features: int = 0
-    by_cell: int = 0
     column: int | None = None
     shift: float | None = None
     doubts: tuple[str, ...] = ()
@@ -28,11 +27,11 @@ class Account:
 
     @property
     def share(self) -> float:
-        return (self.by_target + self.by_features + self.by_cell) / max(self.rows, 1)
+        return (self.by_target + self.by_features) / max(self.rows, 1)
 
     def describe(self, names: Sequence[str] | None = None) -> str:
         """Nothing if every row was kept. `names` are those of the features."""
-        judged, total = self.by_target + self.by_features + self.by_cell, self.rows + self.missing
+        judged, total = self.by_target + self.by_features, self.rows + self.missing
         if not judged + self.missing:
             return ""
         column = f"column {self.column}"
@@ -41,7 +40,6 @@ class Account:
         causes = {
             "for their target": self.by_target,
             f"for their features (most often {column})": self.by_features,
-            "for a cell far from the rest of its column": self.by_cell,
             "as missing": self.missing,
         }
         parts = ", ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)

@@ -60,13 +60,13 @@ class LikelihoodWeigher(Weigher):
             if not self.problem.rows.any((found.weights < 0.5) != (weights < 0.5)):
                 break
             weights, fitted = found.weights, self._fitted(point, found.weights)
-        if not rule.doubts and self._is_swayed(bounded, self._fitted(fitted, weights)):
+        if not rule.doubts and self._is_swayed(bounded, self._fitted(fitted, weights), weights):
             rule = replace(rule, doubts=(doubts.SWAYED,))
         return replace(ruling, rule=rule)
 
-    def _is_swayed(self, bounded: Point, final: Point) -> bool:
+    def _is_swayed(self, bounded: Point, final: Point, weights: Tensor) -> bool:
         """Whether the rows that were kept draw the `final` fit far from that to the usual rows."""
-        objective = WeightedObjective(bounded, None, _bounded_pulls(bounded))
+        objective = WeightedObjective(bounded, None, weights * _bounded_pulls(bounded))
         chance = len(final.theta) / self.problem.rows.total
         return bool(objective.value(final) - objective.value(bounded) > _SWAY + 4 * chance)
 

@@ -15,7 +15,7 @@ from ..estimators._statistics import median
 from .targets import Targets
 
 # About the curvature of a label in doubt. A stronger prior would only scale the logits down.
-_STRONGEST = 0.2
+_STRONGEST = 0.1
 # With no more rows per parameter, a model learns much of any label.
 _FEW_ROWS_PER_PARAMETER = 7
 _SURVEYED = 256
@@ -26,16 +26,17 @@ def dimensionality(problem: LinearProblem) -> float:
     return min(_FEW_ROWS_PER_PARAMETER * problem.size / problem.rows.total, 1.0) ** 2
 
 
-def with_prior(
-    penalty: Penalty | None, targets: Targets, features: Tensor | None
-) -> Penalty | None:
-    """`penalty`, with at least the decay that keeps the fit to these `targets` finite."""
+def with_prior(penalty: Penalty | None, targets: Targets, survey: Tensor | None) -> Penalty | None:
+    """`penalty`, with at least the decay that keeps the fit to these `targets` finite.
+
+    The `survey` holds the features of a few rows.
+    """
     problem = targets.problem
     assert isinstance(problem, LinearProblem)
     if targets.kind is Kind.LABELS:
-        strengths = _for_labels(problem, features)
-    elif targets.kind.needs_prior and features is not None:
-        strengths = spreads_of(features).square() / len(features)
+        strengths = _for_labels(problem, survey)
+    elif targets.kind.needs_prior and survey is not None:
+        strengths = spreads_of(survey).square() / problem.rows.total
     else:
         return penalty
     decay = F.pad(strengths * _unit(targets), (0, int(problem.design.has_bias)))
@@ -45,23 +46,30 @@ def with_prior(
     return replace(penalty, decay=decay if penalty.decay is None else decay.maximum(penalty.decay))
 
 
-def _for_labels(problem: LinearProblem, features: Tensor | None) -> Tensor:
+def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:
     """With many rows, each feature moves a logit by about 1. With few, all together do."""
     design, rows = problem.design, problem.rows
-    if features is None and isinstance(design, SparseDesign):
+    if survey is None and isinstance(design, SparseDesign):
         size = rows.pool(row_sizes(design.by_row)).median()
         return (size.square() / rows.total).expand(design.features)
-    if features is None:
-        features = rows.pool_sample(design.take(rows.sample(_SURVEYED)), _SURVEYED)
-    offsets = features[: 4 * _SURVEYED] - median(features[:_SURVEYED])
+    if survey is None:
+        survey = rows.pool_sample(design.take(rows.sample(_SURVEYED)), _SURVEYED)
+    offsets = survey - median(survey)
     # Of many indicators, only a few act on any one row.
-    acting = (offsets != 0).sum(dim=0)
-    share = (dimensionality(problem) * acting.sum() / len(offsets) / rows.total).clamp_max(
-        _STRONGEST
-    )
-    # A network's features are near zero in most rows, so their median says little of their effect.
-    joint = share * offsets.square().sum(dim=0) / acting.clamp_min(1)
-    return joint.maximum(spreads_of(features).square() / rows.total)
+    acting = (offsets != 0).sum() / len(survey)
+    share = (dimensionality(problem) * acting / (2 * rows.total)).clamp_max(_STRONGEST)
+    return (share * _mean_squares(offsets)).maximum(spreads_of(survey).square() / rows.total)
+
+
+def _mean_squares(offsets: Tensor) -> Tensor:
+    """Of each column's cells other than zero, with far rows drawn in.
+
+    A median would miss the effect of a network's feature, which is near zero in most rows.
+    """
+    squares = offsets.square()
+    sizes = squares @ (1 / squares.sum(dim=0)).nan_to_num(0, 0)
+    factors = (2 * sizes.median() / sizes).clamp_max(1).nan_to_num(1)
+    return (factors @ squares / (offsets != 0).sum(dim=0)).nan_to_num(0, 0)
 
 
 def _unit(targets: Targets) -> Tensor:

@@ -11,6 +11,7 @@ from .._judge.least_squares import LeastSquares
 from .._judge.rule import Finding, Rule
 from .._judge.sample import Sample
 from .._judge.statistics import mean
+from .._judge.tails import MOST_BAD
 from .._problem.base import Point
 from .._problem.family import ALIKE, Kind
 from .._problem.linear import LinearProblem
@@ -52,18 +53,21 @@ def ruling_on(point: Point, targets: Targets, penalty: Penalty | None) -> Ruling
 
     sampler = Sampler(targets)
 
-    def within(limits: CellLimits | None) -> tuple[Ruling, Tensor]:
+    def within(limits: CellLimits | None) -> Ruling:
         is_bad = bad_cell_columns(limits, point) >= 0
         ruling = _on_linear(point, sampler, sampler.draw(targets.judged & ~is_bad), penalty)
-        return replace(ruling, rule=replace(ruling.rule, cells=limits)), is_bad
+        return replace(ruling, rule=replace(ruling.rule, cells=limits))
 
     gaps = None if sampler.survey is None else find_gaps(problem, sampler.survey)
-    ruling, is_bad = within(gaps.limits() if gaps else None)
-    if gaps is None or ruling.rule.cells is None:
-        return ruling
+    limits = gaps.limits() if gaps else None
+    is_bad = bad_cell_columns(limits, point) >= 0
+    # If so many rows lie beyond some gap, that is the nature of the features.
+    if gaps is None or limits is None or problem.rows.tally(is_bad) > MOST_BAD * problem.rows.total:
+        return within(None)
+    ruling = within(limits)
     index, theta = (is_bad & targets.judged).nonzero()[:, 0], ruling.rule.theta.to(point.theta)
     spared = informative_gaps(targets, gaps, index, theta, _nat(ruling.found))
-    return within(gaps.limits(spared))[0] if spared.any() else ruling
+    return within(gaps.limits(spared)) if spared.any() else ruling
 
 
 def _nat(found: Finding) -> float:
@@ -75,15 +79,18 @@ def _nat(found: Finding) -> float:
 
 def _on_linear(point: Point, sampler: Sampler, pool: Pool, penalty: Penalty | None) -> Ruling:
     problem, targets = sampler.problem, sampler.targets
-    features = None if sampler.survey is None else sampler.features(pool)
-    if features is None or not _has_leverage(problem, targets.kind, pool.total, penalty):
-        sample = by_steps(point, sampler, pool, features, penalty, keeps_penalty=True)
+    if sampler.survey is None or not _has_leverage(problem, targets.kind, pool.total, penalty):
+        sample = _by_steps(point, sampler, pool, penalty, keeps_penalty=True)
+        if sampler.survey is not None:  # in the rows' own order, which needs no copy
+            features = sampler.features(Pool(problem.rows, pool.index))
+            sample = replace(sample, features=features, places=pool.order)
         return Ruling(*judge(sample), pool)
+    features = sampler.features(pool)
     if targets.family.is_quadratic and problem.starts_from_zero:
         return _by_least_squares(problem, targets, pool, features)
-    sample = by_steps(point, sampler, pool, features, None, keeps_penalty=False)
+    sample = _by_steps(point, sampler, pool, None, keeps_penalty=False)
     assert isinstance(sample.refit, Refitter)
-    sample = replace(sample, leave_one_out=sample.refit.leave_one_out)
+    sample = replace(sample, features=features, leave_one_out=sample.refit.leave_one_out)
     sample = replace(sample, tangent=lambda _: widen(problem.design.centred(features))[:, None])
     return Ruling(*judge(sample), pool)
 
@@ -107,13 +114,8 @@ def _by_least_squares(
     return Ruling(replace(rule, theta=theta), found, pool)
 
 
-def by_steps(
-    point: Point,
-    sampler: Sampler,
-    pool: Pool,
-    features: Tensor | None,
-    penalty: Penalty | None,
-    keeps_penalty: bool,
+def _by_steps(
+    point: Point, sampler: Sampler, pool: Pool, penalty: Penalty | None, keeps_penalty: bool
 ) -> Sample:
     """A sample that Newton steps refit. It `keeps_penalty` that the closure adds to its losses."""
     problem = sampler.problem
@@ -121,9 +123,9 @@ def by_steps(
     origin = part.at(torch.zeros_like(point.theta) if problem.starts_from_zero else point.theta)
     chosen = Targets(origin)
     refitter = Refitter(
-        chosen, origin, pool.of_part(part.rows), with_prior(penalty, chosen, features)
+        chosen, origin, pool.of_part(part.rows), with_prior(penalty, chosen, sampler.survey)
     )
-    sample = _sample(sampler.targets, pool, refitter, features)
+    sample = _sample(sampler.targets, pool, refitter, None)
     return replace(sample, hashes=pool.gather(sampler.hashes), dimensionality=dimensionality(part))
 
 

@@ -19,7 +19,8 @@ _MOST_CELLS, _MOST_SPARSE_CELLS = 2**25, 2**22
 _RARE = 10
 # The sample holds about this many rows of each class, or all that it has.
 _MIN_CLASS_ROWS = 100
-_SURVEY_SIZE = 500
+# The rows of a survey, and how far their number falls to keep it within so many cells.
+_MAX_SURVEY, _MIN_SURVEY, _SURVEY_CELLS = 500, 160, 2**17
 
 
 def sample_size(problem: Problem) -> int:
@@ -43,7 +44,8 @@ class Sampler:
         self._draws = hashing.uniform(self._keys)
         self.survey = None
         if _is_screened(problem.design, min(sample_size(problem), self.rows.total)):
-            self.survey = self.features(self._pool(self._draws < _SURVEY_SIZE / self.rows.total))
+            size = min(max(_SURVEY_CELLS // problem.design.features, _MIN_SURVEY), _MAX_SURVEY)
+            self.survey = self.features(self._pool(self._draws < size / self.rows.total))
 
     def draw(self, eligible: Tensor) -> Pool:
         share = sample_size(self.problem) / self.rows.total

@@ -33,7 +33,7 @@ Judgement = Rule | History
 # Changing batches are judged anew this often, if they have this many rows per coefficient.
 _PERIOD, _ROWS_PER_COEFFICIENT = 16, 5
 # In median residuals: a row is grossly out, whatever its family.
-_GROSS = 100.0
+_GROSS = 20.0
 
 
 @dataclass(frozen=True)
@@ -193,18 +193,22 @@ class Weigher:
             return found.where(is_near & (weights == by_target.to(weights)), 0).to(weights.dtype)
 
         is_aside = judged & (weights < 0.5)
-        flags = torch.stack(
-            [judged, is_aside & is_near, is_aside & is_far, is_aside & has_bad_cell]
-        )
-        rows, *causes = self.problem.rows.sum(flags.sum(dim=1)).tolist()
+        flags = torch.stack([judged, is_aside & is_near, is_aside & ~is_near])
+        rows, for_target, for_features = self.problem.rows.sum(flags.sum(dim=1)).tolist()
+        commonest = None
+        if column is not None and for_features:
+            commonest = self._commonest(column[is_aside & ~is_near], seen)
         remarks = (doubts.UNDERFLOW,) if targets.underflows else rule.doubts
-        account = replace(Account(rows, *causes), shift=rule.shift, doubts=remarks)
-        account = replace(account, column=rule.far.column) if rule.far else account
+        account = Account(rows, for_target, for_features, commonest, rule.shift, remarks)
         if isinstance(rule.target, Noise):
             pulls = self._sparing_classes(weights, targets.values, is_near, fit)
         findings = Findings(misfit, _expected(fit, targets.kind), is_far, column, value)
         fingerprint = self._fingerprint(reference)
         return Weighing(weights, pulls, rule, account, findings, fingerprint, reference, slopes)
+
+    def _commonest(self, columns: Tensor, point: Point) -> int:
+        counts = columns.bincount(minlength=len(point.theta) * point.outputs.shape[1])
+        return int(self.problem.rows.sum(counts).argmax())
 
     def _sparing_classes(self, weights: Tensor, labels: Tensor, rows: Tensor, fit: Fit) -> Tensor:
         """Each class keeps the pull of one row, or its logit would fall without end."""

@@ -177,7 +177,10 @@ def _find_copies(chunk: Chunk, outputs: Outputs, parameters: Parameters) -> Copi
     for site in sites:
         first = next((other for other in groups if is_copy(values[site], values[other])), site)
         groups.setdefault(first, []).append(site)
-    return [same for first, same in groups.items() if first in outputs.sites or first.is_layer]
+    copies = [same for first, same in groups.items() if first in outputs.sites]
+    covered = set().union(*(before(site, ()) for same in copies for site in same))
+    others = [same for first, same in groups.items() if first.is_layer and first not in covered]
+    return copies + others
 
 
 def _values_at(points: Tensor, chunk: Chunk, site: Site, parameters: Parameters) -> Tensor | None:

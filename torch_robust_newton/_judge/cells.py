@@ -20,10 +20,11 @@ MAX_SHARE = 0.15
 _MIN_EVIDENCE = 10.0
 # Hill's estimate is from this share of the cells inside the gap, but at least this many.
 _TAIL_SHARE, _MIN_TAIL_CELLS = 0.1, 20
-# A bounded column has an index of 0, by which any gap would be proof.
-_MIN_TAIL_INDEX = 0.1
-# A column with fewer sizes than this inside the gap is one of categories, and has no tail.
-_MIN_DISTINCT = 4
+# A bounded column has an index of 0, by which any gap would be proof. So the index is at least the
+# first number, and at least the second over the square of the number of distinct sizes.
+_MIN_TAIL_INDEX, _SINGLE_SIZE_INDEX = 0.1, 1.5
+# If a smaller share of the rows lies off the median and inside the gap, those may be the odd ones.
+_FULL_SUPPORT = 0.25
 # The nearest cells of the other side, up to this share of all, lend a scale to a side with few.
 _LENT_SHARE = 0.9
 # The histogram's bins, and that of a distance of 1.
@@ -44,10 +45,14 @@ class CellLimits:
 def histogram(offsets: Tensor) -> Tensor:
     """Counts of each column's distances below 0 and above: (2, columns, `BINS`)."""
     columns = offsets.shape[1]
-    bins = (offsets.abs().log() / _BIN_WIDTH + _UNIT_BIN).clamp(0, BINS - 1).round().long()
-    places = bins + BINS * (torch.arange(columns, device=bins.device) + columns * (offsets > 0))
-    counts = bins.new_zeros(2 * columns * BINS)
-    return counts.index_add_(0, places.flatten(), (offsets != 0).flatten().long()).view(2, -1, BINS)
+    # A float's exponent and next three bits are its logarithm in eighths of an octave, and cheap.
+    bits = offsets.float().view(torch.int32)
+    bins = (bits >> 20).bitwise_and_(0x7FF).sub_(8 * 127 - _UNIT_BIN).clamp_(0, BINS - 1)
+    starts = BINS * torch.arange(columns, 2 * columns, dtype=bins.dtype, device=bins.device)
+    places = bins.add_(starts).add_(bits >> 31, alpha=BINS * columns)
+    counts = places.flatten().bincount(minlength=2 * columns * BINS).view(2, columns, BINS)
+    counts[..., 0] = 0  # the cells at the median
+    return counts
 
 
 def gaps(counts: Tensor, rows: int) -> tuple[Tensor, Tensor]:
@@ -60,11 +65,12 @@ def gaps(counts: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     following = torch.searchsorted(within, within, right=True)
     width = (following - bins) * _BIN_WIDTH
 
-    evidence = beyond.sqrt() * width / _tail_index(counts, within).clamp_min(_MIN_TAIL_INDEX)
+    least = (_SINGLE_SIZE_INDEX / is_filled.cumsum(dim=-1).square()).clamp_min(_MIN_TAIL_INDEX)
+    support = (within / (_FULL_SUPPORT * rows)).clamp_max(1)
+    evidence = support * beyond.sqrt() * width / _tail_index(counts, within).maximum(least)
     is_clear = is_filled & (width > math.log(MIN_GAP)) & (evidence > _MIN_EVIDENCE)
     are_few = (beyond <= MAX_SHARE * rows) & (2 * beyond <= within)
-    has_tail = is_filled.cumsum(dim=-1) >= _MIN_DISTINCT
-    found, first = (is_clear & are_few & has_tail).max(dim=-1)
+    found, first = (is_clear & are_few).max(dim=-1)
     ends = torch.stack([first, following.gather(-1, first[..., None])[..., 0]])
     start, end = ((ends - _UNIT_BIN) * _BIN_WIDTH).exp().where(found, torch.inf)
     return start, end

@@ -59,13 +59,13 @@ _step: ContextVar[_Step | None] = ContextVar("step", default=None)
 
 
 @contextmanager
-def twice_differentiable(device: torch.device) -> Iterator[None]:
+def twice_differentiable(device: torch.device, has_closure: bool = True) -> Iterator[None]:
     """The setting of a step: autograd on, full precision, and room to `hold` more switches."""
     step = _Step()
     try:
         _step.set(step)
-        # Compiled code gives no sign of itself before it runs, so it is always turned off.
-        hold([_EAGER, _FULL_PRECISION])
+        # Compiled code gives no sign of itself before it runs, so a closure never gets any.
+        hold([_EAGER, _FULL_PRECISION] if has_closure else [_FULL_PRECISION])
         with (
             torch.inference_mode(False),
             torch.enable_grad(),

@@ -15,6 +15,8 @@ from .targets import Targets
 # Far cells are real if they predict their targets: they must remove this share of the loss that is
 # left without them, and this many nats.
 _MIN_GAIN_SHARE, _MIN_GAIN = 0.1, 4.0
+# The largest firm is seldom this many times as large as the next.
+_MAX_TAIL_GAP = 10.0
 
 
 @dataclass(frozen=True)
@@ -89,9 +91,11 @@ def informative_gaps(
         return (nats if targets.kind is Kind.LABELS else nats.clamp_min(0).log1p())[:, None]
 
     sides = torch.stack([features < limits.low, features > limits.high])
-    # A label agrees with any large logit on its side, so a code can pass for the edge.
-    versions = [blanked, features] if targets.kind is Kind.LABELS else [blanked, features, at_edge]
-    sums = torch.stack([excess(cells).where(sides, 0).sum(dim=1) for cells in versions])
-    without, *others = whole.rows.sum(sums)
-    gain = without - torch.stack(others).amin(dim=0)
+    sums = torch.stack(
+        [excess(cells).where(sides, 0).sum(dim=1) for cells in (blanked, features, at_edge)]
+    )
+    without, as_given, as_edge = whole.rows.sum(sums)
+    # A slip of units says something of its target too, and a label agrees with any large logit.
+    may_be_tail = (found.end < _MAX_TAIL_GAP * found.start) & (targets.kind is not Kind.LABELS)
+    gain = without - as_given.minimum(as_edge.where(may_be_tail, torch.inf))
     return (gain > _MIN_GAIN_SHARE * without) & (gain > _MIN_GAIN)

@@ -25,6 +25,7 @@ _MOST_ROUNDS = 4
 _TOLERANCE = 1e-3
 # A squared gradient counts in full up to this many times the majority's.
 _USUAL = 4.0
+_STANDARDIZATIONS = 3
 # In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large.
 _SWAY = 0.08
 
@@ -107,5 +108,8 @@ def _bounded_pulls(point: Point) -> Tensor:
     Without them, bad rows would inflate a dispersion until they look good.
     """
     rows, squares = point.problem.rows, point.row_gradients().square().nan_to_num(0)
-    sizes = squares @ (1 / rows.sum(squares.sum(dim=0))).nan_to_num(0, 0)
-    return (_USUAL * rows.pool(sizes).quantile(MAJORITY) / sizes).clamp_max(1).nan_to_num(1)
+    weights = torch.ones_like(point.losses)
+    for _ in range(_STANDARDIZATIONS):  # bad rows would also inflate the unit of their gradient
+        sizes = squares @ (1 / rows.sum(weights.square() @ squares)).nan_to_num(0, 0)
+        weights = (_USUAL * rows.pool(sizes).quantile(MAJORITY) / sizes).clamp_max(1).nan_to_num(1)
+    return weights

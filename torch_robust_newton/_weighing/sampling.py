@@ -20,7 +20,7 @@ _RARE = 10
 # The sample holds about this many rows of each class, or all that it has.
 _MIN_CLASS_ROWS = 100
 # The rows of a survey, and how far their number falls to keep it within so many cells.
-_MAX_SURVEY, _MIN_SURVEY, _SURVEY_CELLS = 500, 160, 2**17
+_MAX_SURVEY, _MIN_SURVEY, _SURVEY_CELLS = 2000, 160, 2**17
 
 
 def sample_size(problem: Problem) -> int:

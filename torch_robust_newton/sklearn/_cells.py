@@ -11,22 +11,24 @@ from .._tools.suspects import Suspects
 
 # The summary names this many of a column's bad values.
 _MAX_NAMED_VALUES = 3
-# New good rows exceed the kept range now and then, by up to about this share of its reach.
-_SLACK = 0.25
+# A new good row may exceed the kept range by about the span of so many of its outermost cells.
+_TAIL_CELLS = 20
 
 
 class Range(NamedTuple):
     """What the kept rows hold in one `column`. A side on which none was set aside is infinite.
 
-    A cell beyond a `limit` counts as missing, and becomes the `mean`. One between that and the
-    `least` or the `most` becomes that edge.
+    A cell beyond a `limit` counts as missing, and becomes the `mean`. Another one beyond `lowest`
+    or `highest`, which allow for the tail to go on a little, becomes the `least` or the `most`.
     """
 
     column: int
     low_limit: float
+    lowest: float
     least: float
     mean: float
     most: float
+    highest: float
     high_limit: float
 
     @property
@@ -43,23 +45,32 @@ def kept_ranges(X: Any, suspects: Suspects, limits: CellLimits | None) -> list[R
         columns.update((limits.low.isfinite() | limits.high.isfinite()).nonzero()[:, 0].tolist())
     for column in sorted(columns) if len(kept) else ():
         cells = dense(X[:, [column]])[:, 0]
-        good, bad = cells[kept], cells[suspects["row"][has_cell]]
-        least = good.min() if bad.min() < good.min() else -np.inf
-        most = good.max() if bad.max() > good.max() else np.inf
+        good, bad = np.sort(cells[kept]), cells[suspects["row"][has_cell]]
         low, high = (
             (-np.inf, np.inf) if limits is None else (limits.low[column], limits.high[column])
         )
-        low, high = float(low) if least > low else -np.inf, float(high) if most < high else np.inf
-        ranges.append(Range(int(column), low, float(least), float(good.mean()), float(most), high))
+        below = [-value for value in _upper_side(-good[::-1], -bad, -float(low))]
+        above = _upper_side(good, bad, float(high))
+        ranges.append(Range(int(column), *[*below[::-1], float(good.mean()), *above]))
     return ranges
+
+
+def _upper_side(good: np.ndarray, bad: np.ndarray, limit: float) -> list[float]:
+    """`most`, `highest` and `high_limit`, from the sorted `good` cells."""
+    most = float(good[-1])
+    if bad.max() <= most:
+        return [np.inf] * 3
+    limit = limit if most < limit else np.inf  # a trusted row may lie beyond it
+    return [most, min(2 * most - float(good[-_TAIL_CELLS:][0]), limit), limit]
 
 
 def mended(X: Any, ranges: Sequence[Range]) -> tuple[np.ndarray, np.ndarray, list[int]]:
     """The rows with a cell out of range, their features within range, and the columns at fault."""
     columns = [each.column for each in ranges]
-    _, low, least, mean, most, high = np.reshape(ranges, (-1, len(Range._fields))).T
+    _, low, lowest, least, mean, most, highest, high = np.reshape(
+        ranges, (-1, len(Range._fields))
+    ).T
     cells = dense(X[:, columns])
-    lowest, highest = (edge + _SLACK * (edge - mean) for edge in (least, most))
     is_out = ((cells < lowest) | (cells > highest)) & np.isfinite(cells)
     rows = np.flatnonzero(is_out.any(axis=1))
     features, cells = dense(X[rows]), cells[rows]

@@ -92,7 +92,7 @@ class Fitter:
 
     @contextmanager
     def posing(self, table: Table, loss: type[KnownLoss], outputs: int = 1) -> Iterator["Posed"]:
-        with twice_differentiable(torch.device(self.device)):
+        with twice_differentiable(torch.device(self.device), has_closure=False):
             yield Posed(self, table, loss, outputs)
 
 

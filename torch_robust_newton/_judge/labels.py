@@ -30,6 +30,8 @@ _PER_PARAMETER = 0.5
 # Classes overlap if, even without noise, this share of one is mistaken, times the root of their
 # number. An unlikely label is then no error.
 _OVERLAP = 0.12
+# No round would undo an overlap of this many times that.
+_HOPELESS = 1.7
 # A class's floor of mistakes is read from these shares of its surest rows, plus this many errors.
 _SUREST, _STANDARD_ERRORS = (0.25, 0.5), 1.5
 
@@ -66,6 +68,8 @@ def _with_noise(
     # Each label sways the other rows' weights, and so hides some noise if the model can learn it.
     least_rate = (noise.rate * sample.dimensionality).clamp_min(RATES[1])
     for _ in range(_ROUNDS if sample.leave_one_out else 1):
+        if _overlap(noise, unseen, counts) > _HOPELESS:
+            return None
         weights = counts * noise.posterior(unseen.outputs, labels)
         fit = sample.refit(weights, fit, steps=3) if sample.leave_one_out else fit
         unseen = held_out(weights, fit)
@@ -92,9 +96,14 @@ def _is_believed(noise: Noise, fit: Fit, sample: Sample, counts: Tensor, rival: 
     harm = _HARM * counts.sum() * noise.rate.square() / classes + _PER_PARAMETER * len(fit.theta)
     harm *= 1 - sample.dimensionality
     is_clear = (noise.rate >= MIN_RATE) & (gain > _LEAST_GAIN + _free(noise.confusions) + harm)
+    return bool(is_clear & (_overlap(noise, fit, counts) < 1))
+
+
+def _overlap(noise: Noise, fit: Fit, counts: Tensor) -> Tensor:
+    """The mean share of a class that is mistaken even without noise, over the most that may be."""
     shares = (noise.inverse_temperature * fit.outputs).softmax(dim=1)
-    overlap = 1 - (counts @ shares.square() / (counts @ shares)).nanmean()
-    return bool(is_clear & (overlap < _OVERLAP * classes**0.5))
+    mistaken = 1 - (counts @ shares.square() / (counts @ shares)).nanmean()
+    return mistaken / (_OVERLAP * shares.shape[1] ** 0.5)
 
 
 def _free(confusions: Tensor | None) -> int:

@@ -118,12 +118,12 @@ def _without_fill(sample: Sample, fit: Fit, core: Tensor, group: Group | None) -
     if 2 * counts.max() > len(sample) or counts.max() < _STANDS_OUT * counts.topk(2).values[1]:
         return None
     near = ~ties & ~group.rows if group else ~ties
+    # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
+    if (mean(ranks(fit.predictions, near), ties) - 0.5).abs() > _ANYWHERE:
+        return None
     fit = start.l1_fit(sample, core & ~ties, fit, rounds=2)
     found = _tightest(sample, fit, core & ~ties, near)
-    # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
-    is_anywhere = (mean(ranks(found.fit.predictions, near), ties) - 0.5).abs() < _ANYWHERE
-    is_fill = is_anywhere and textbook.agree_by_luck(found, ties)
-    if not (is_fill and textbook.holds(sample, found, near)):
+    if not (textbook.agree_by_luck(found, ties) and textbook.holds(sample, found, near)):
         return None
     fill, least = torch.stack([sample.targets[ties][0], sample.targets.min()]).tolist()
     remarks = (doubts.ZEROS,) if fill == least == 0 else ()

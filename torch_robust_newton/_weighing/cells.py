@@ -9,7 +9,6 @@ from .._judge.cells import MAX_SHARE, MIN_GAP, CellLimits, gaps, histogram
 from .._judge.screen import typical_sizes
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
-from ..estimators._statistics import median
 from .targets import Targets
 
 # Far cells are real if they predict their targets: they must remove this share of the loss that is
@@ -37,8 +36,9 @@ class Gaps:
 
 def find_gaps(problem: LinearProblem, survey: Tensor) -> Gaps:
     """The `survey` holds a few rows of all ranks. It rules most columns out."""
-    centre, design, rows = median(survey), problem.design, problem.rows
-    offsets = survey - centre
+    ordered, design, rows = survey.T.contiguous().sort().values, problem.design, problem.rows
+    centre = ordered[:, (len(survey) - 1) // 2]
+    offsets = ordered - centre[:, None]
     extremes = [torch.stack([centre, centre])]
     extremes += [
         torch.stack([part.amin(0), part.amax(0)]) for _, part in design.slices() if len(part)
@@ -49,7 +49,7 @@ def find_gaps(problem: LinearProblem, survey: Tensor) -> Gaps:
     start = torch.full_like(reach, torch.inf)
     end = start.clone()
     if len(columns):
-        units = typical_sizes(offsets[:, columns])
+        units = typical_sizes(offsets[columns].T)
         counts = histogram(design.empty[:, columns])
         for _, part in design.slices():
             counts += histogram((part[:, columns] - centre[columns]) / units)
@@ -57,11 +57,10 @@ def find_gaps(problem: LinearProblem, survey: Tensor) -> Gaps:
     return Gaps(centre, start, end)
 
 
-def _may_have_gap(offsets: Tensor, reach: Tensor) -> Tensor:
+def _may_have_gap(ordered: Tensor, reach: Tensor) -> Tensor:
     """A column has none if the survey's tail leads to its farthest cell in small steps."""
-    ordered = offsets.T.contiguous().sort().values
-    count = min(int(2 * MAX_SHARE * len(offsets)) + 2, len(offsets))
-    tails = torch.stack([-ordered[:, :count], ordered.flip(1)[:, :count]])
+    count = int(2 * MAX_SHARE * ordered.shape[1]) + 2
+    tails = torch.stack([-ordered[:, :count], ordered[:, -count:].flip(1)])
     tails = torch.cat([reach[..., None], tails], dim=-1)
     # The bins blur a gap by a tenth.
     return (tails[..., :-1] > 0.9 * MIN_GAP * tails[..., 1:].clamp_min(0)).any(dim=-1).any(dim=0)

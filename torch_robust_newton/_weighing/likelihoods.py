@@ -18,7 +18,7 @@ from .._tools.penalty import Penalty
 from .refitter import stepper_for
 from .ruling import Ruling, ruling_on
 from .targets import Targets
-from .weigher import Weigher
+from .weigher import Judgement, Weigher
 
 _MOST_ROUNDS = 4
 # In nats per row: a fit with no more than this left to gain has its other parameters near enough.
@@ -46,12 +46,17 @@ class LikelihoodWeigher(Weigher):
         self._held: tuple[Tensor, Targets] | None = None
 
     @cached_property
-    def has_rules(self) -> bool:
-        return self._targets_at(self._first.theta).kind is not Kind.UNKNOWN
+    def _bounded(self) -> Point:
+        return self._fitted(self._first, None)
+
+    def _has_rules(self, last: Judgement | None) -> bool:
+        if isinstance(last, Rule):
+            return True
+        return last is None and self._targets_at(self._bounded.theta).kind is not Kind.UNKNOWN
 
     def _ruling_on(self, point: Point) -> Ruling:
         weights = torch.ones_like(point.losses)
-        fitted = bounded = self._fitted(point, None)
+        fitted = self._bounded
         for _ in range(_MOST_ROUNDS):
             targets = self._targets_at(fitted.theta)
             start = targets.problem.at(fitted.theta[self.likelihood.columns])
@@ -61,12 +66,13 @@ class LikelihoodWeigher(Weigher):
             if not self.problem.rows.any((found.weights < 0.5) != (weights < 0.5)):
                 break
             weights, fitted = found.weights, self._fitted(point, found.weights)
-        if not rule.doubts and self._is_swayed(bounded, self._fitted(fitted, weights), weights):
+        if not rule.doubts and self._is_swayed(self._fitted(fitted, weights), weights):
             rule = replace(rule, doubts=(doubts.SWAYED,))
         return replace(ruling, rule=rule)
 
-    def _is_swayed(self, bounded: Point, final: Point, weights: Tensor) -> bool:
+    def _is_swayed(self, final: Point, weights: Tensor) -> bool:
         """Whether the rows that were kept draw the `final` fit far from that to the usual rows."""
+        bounded = self._bounded
         objective = WeightedObjective(bounded, None, weights * _bounded_pulls(bounded))
         chance = len(final.theta) / self.problem.rows.total
         return bool(objective.value(final) - objective.value(bounded) > _SWAY + 4 * chance)

@@ -20,7 +20,7 @@ _RARE = 10
 # The sample holds about this many rows of each class, or all that it has.
 _MIN_CLASS_ROWS = 100
 # The rows of a survey, and how far their number falls to keep it within so many cells.
-_MAX_SURVEY, _MIN_SURVEY, _SURVEY_CELLS = 2000, 160, 2**17
+_MAX_SURVEY, _MIN_SURVEY, _SURVEY_CELLS = 1000, 160, 2**17
 
 
 def sample_size(problem: Problem) -> int:
@@ -39,7 +39,7 @@ class Sampler:
         problem = targets.problem
         assert isinstance(problem, LinearProblem)
         self.targets, self.problem, self.rows = targets, problem, problem.rows
-        self.hashes = hashing.mixed(problem.design.hashes())
+        self.hashes = hashing.mixed(problem.design.hashes().long())
         self._keys = hashing.distinct(self.hashes + hashing.cell_hashes(targets.values, 1.1))
         self._draws = hashing.uniform(self._keys)
         self.survey = None

@@ -77,8 +77,7 @@ class Weigher:
             warnings.warn(doubts.UNKNOWN, stacklevel=2)
         return targets
 
-    @cached_property
-    def has_rules(self) -> bool:
+    def _has_rules(self, last: Judgement | None) -> bool:
         """Whether the judge can make fits of its own."""
         return self.problem.has_features and self.targets.kind is not Kind.UNKNOWN
 
@@ -91,7 +90,7 @@ class Weigher:
         steps: int,
     ) -> Weighing:
         """`is_full_batch` says that these rows are the whole data, and not one batch of many."""
-        if not self.has_rules:
+        if not self._has_rules(last):
             return self._by_recent_rows(point, last, is_full_batch)
         if self._settled and self._settled.judgement is last:
             return self._settled

@@ -129,7 +129,8 @@ class Design:
 
     def hashes(self) -> Tensor:
         """An integer for each row, which depends on nothing but its features."""
-        return self.each_row(lambda part: cell_hashes(part, self._hash_factors).sum(dim=1))
+        factors = self._hash_factors
+        return self.each_row(lambda part: cell_hashes(part, factors).sum(1, dtype=torch.int32))
 
     @cached_property
     def _hash_factors(self) -> Tensor:

@@ -64,7 +64,7 @@ class SparseDesign(Design):
         matrix = self.by_row
         cells = cell_hashes(matrix.values(), self._hash_factors[matrix.col_indices()])
         sums = torch.cat([cells.new_zeros(1), cells]).cumsum(dim=0)
-        return sums[matrix.crow_indices()].diff()
+        return sums[matrix.crow_indices()].diff().int()
 
     def backward(self, slopes: Tensor) -> Tensor:
         return self._with_bias((self.by_column @ slopes).T, slopes.sum(dim=0))

@@ -20,9 +20,12 @@ from torch_robust_newton.sklearn import RobustNewtonClassifier
 
 # Rows, features, classes, and the spread of the classes' centres over that of the noise. A thousand
 # classes must lie further apart, or even the oracle learns next to nothing from ten rows of each.
+# With "auto", our fit chooses its own penalty.
 SIZES = {
     "base": (5000, 256, 10, 0.35),
     "rows": (50_000, 256, 10, 0.35),
+    "auto": (10_000, 100, 10, 0.35, "auto"),
+    "auto-rows": (100_000, 100, 10, 0.35, "auto"),
     "classes": (5000, 256, 100, 0.35),
     "largest": (10_000, 2048, 1000, 0.7),
 }
@@ -44,7 +47,9 @@ def peak_gigabytes() -> float:
     return peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
-def measure(rows: int, width: int, classes: int, spread: float, device: str) -> dict[str, float]:
+def measure(
+    rows: int, width: int, classes: int, spread: float, alpha: float | str = ALPHA, *, device: str
+) -> dict[str, float]:
     torch.set_num_threads(1)
     threadpool_limits(1)
     X, truth = embeddings(rows + TEST_ROWS, width, classes, spread)
@@ -53,7 +58,7 @@ def measure(rows: int, width: int, classes: int, spread: float, device: str) -> 
     RobustNewtonClassifier(alpha=1, device=device).fit(X[:50, :2], np.arange(50) % 3)  # warms up
 
     before, start = peak_gigabytes(), time.perf_counter()
-    ours = RobustNewtonClassifier(alpha=ALPHA, device=device).fit(X, y)
+    ours = RobustNewtonClassifier(alpha=alpha, device=device).fit(X, y)
     middle, peak = time.perf_counter(), peak_gigabytes()
     plain = LogisticRegression(C=1 / (ALPHA * rows), max_iter=1000).fit(X, y)
     end = time.perf_counter()
@@ -78,11 +83,12 @@ def main() -> int:
     for name in args.sizes:
         # A process of its own, since a peak of memory never falls.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            found = pool.submit(measure, *SIZES[name], args.device).result()
+            found = pool.submit(measure, *SIZES[name], device=args.device).result()
         if name == args.sizes[0]:
             print("| rows × features × classes |", " | ".join(found), "|")
             print("| --- " * (1 + len(found)) + "|")
         size = " × ".join(f"{count:,}" for count in SIZES[name][:3])
+        size += ", auto" * ("auto" in SIZES[name])
         print(f"| {size} |", " | ".join(f"{v:.1f}" for v in found.values()), "|", flush=True)
         passed &= found["rows misjudged, %"] <= 10
     return 0 if passed else 1

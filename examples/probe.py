@@ -36,9 +36,8 @@ def main() -> None:
     print(f"set aside {probe.outliers_.sum()} rows, with {found} of {WRONG} wrong labels")
 
     print("the likeliest mistakes:")
-    predicted = probe.predict(X)
-    for row in probe.weights_.argsort()[:10]:
-        print(f"  row {row:4}: labelled {y[row]}, looks like {predicted[row]}, is {truth[row]}")
+    for row, expected in zip(probe.suspects_["row"][:10], probe.suspects_["expected"]):
+        print(f"  row {row:4}: labelled {y[row]}, looks like {expected}, is {truth[row]}")
 
 
 if __name__ == "__main__":

@@ -60,6 +60,14 @@ def run_example(name, monkeypatch, capsys, picture=None):
     return [float(number) for number in re.findall(r"[\d.]+", capsys.readouterr().out)]
 
 
+def test_the_survey_example(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(sys, "argv", ["survey.py", "--plot", str(tmp_path / "kids.png")])
+    runpy.run_path(str(ROOT / "examples" / "survey.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    plain, robust = map(float, re.search(r"^kids +(\S+) +(\S+)$", output, re.M).groups())
+    assert robust < 5 * plain < 0 and "kids is 98 or 99" in output
+
+
 def test_the_logistic_example(monkeypatch, capsys, tmp_path):
     numbers = run_example("logistic_regression.py", monkeypatch, capsys, tmp_path / "rows.png")
     plain, robust, clean, found, corrupted, _ = numbers

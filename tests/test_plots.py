@@ -1,4 +1,4 @@
-"""What the two plots draw, and what they refuse."""
+"""What the plots draw, and what they refuse."""
 
 import io
 import subprocess
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from torch_robust_newton import Report, RobustNewton
 from torch_robust_newton.estimators import Mean
-from torch_robust_newton.plots import plot_convergence, plot_weights
+from torch_robust_newton.plots import plot_column, plot_convergence, plot_weights
 
 
 @pytest.fixture(autouse=True)
@@ -66,6 +66,13 @@ def test_given_axes_are_used(plot):
     assert plot(fit(), ax=ax) is ax
     ax.figure.savefig(io.BytesIO())
     assert not pyplot.get_fignums()
+
+
+def test_a_columns_histogram_marks_the_rows_that_were_set_aside():
+    kept, aside = plot_column([1, 2, 2, 999, np.nan], [1, 1, 1, 0, 0]).containers
+    assert (kept[0].get_height(), aside[0].get_height(), aside[-1].get_height()) == (3, 0, 1)
+    with pytest.raises(ValueError, match="each of the 2 rows"):
+        plot_column([1, 2, 3], [1, 1])
 
 
 def test_bad_input_is_explained_and_opens_no_figure():

@@ -1,4 +1,4 @@
-"""Two pictures of a fit. See docs/sklearn.md."""
+"""Pictures of a fit. See docs/sklearn.md."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +15,11 @@ except ImportError as error:
         'pip install "torch_robust_newton[plot]"'
     ) from error
 
-__all__ = ["plot_convergence", "plot_weights"]
+__all__ = ["plot_column", "plot_convergence", "plot_weights"]
 
 # Beyond this ratio of losses, a linear axis would flatten all steps but the first.
 _WIDE_RANGE = 100
+_BINS = 60
 
 
 def plot_convergence(report: Report, ax: Axes | None = None) -> Axes:
@@ -58,6 +59,34 @@ def plot_weights(weights: Report | Tensor | ArrayLike, ax: Axes | None = None) -
     return ax
 
 
+def plot_column(
+    values: Tensor | ArrayLike, weights: Report | Tensor | ArrayLike, ax: Axes | None = None
+) -> Axes:
+    """Draw a histogram of one column's `values`, with the rows that were set aside in red.
+
+    The counts are on a logarithmic axis, so that three rows show beside thousands. `weights` are
+    as for `plot_weights`. Missing values are left out.
+    """
+    is_kept = _as_vector(weights.weights if isinstance(weights, Report) else weights) >= 0.5
+    cells = np.asarray(
+        values.detach().cpu().double() if isinstance(values, Tensor) else values, float
+    )
+    if cells.shape != is_kept.shape:
+        raise ValueError(
+            f"plot_column needs one value for each of the {len(is_kept)} rows, but they have shape "
+            f"{cells.shape}."
+        )
+    ax, is_present = _or_new(ax), np.isfinite(cells)
+    edges = np.histogram_bin_edges(cells[is_present], _BINS).tolist()
+    for name, chosen, colour in ("kept", is_kept, "tab:blue"), ("set aside", ~is_kept, "tab:red"):
+        part = cells[chosen & is_present]
+        ax.hist(part, edges, color=colour, alpha=0.8, label=f"{name} ({len(part):,})")
+    ax.set(xlabel=getattr(values, "name", None) or "value", ylabel="rows", yscale="log")
+    ax.set_ylim(bottom=0.5)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=2, frameon=False)
+    return ax
+
+
 def _as_vector(weights: Tensor | ArrayLike | None) -> np.ndarray:
     if weights is None:
         raise ValueError(
@@ -70,8 +99,8 @@ def _as_vector(weights: Tensor | ArrayLike | None) -> np.ndarray:
     is_vector = values.ndim == 1 and values.dtype.kind in "fiu"
     if not is_vector or not ((values >= 0) & (values <= 1)).all():
         raise ValueError(
-            "plot_weights needs a Report, or a vector of one number in [0, 1] per row, such as an "
-            "estimator's weights_."
+            "A plot's weights are a Report, or a vector of one number in [0, 1] per row, such "
+            "as an estimator's weights_."
         )
     return values
 

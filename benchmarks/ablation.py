@@ -1,6 +1,6 @@
 """What each of the default's mechanisms is worth: the census with that one switched off.
 
-Every other table is fitted untouched, and spoiled in one of the four ways. Simulations follow.
+Every fifth table is fitted untouched, and spoiled in one of the four ways. Simulations follow.
 """
 
 import argparse
@@ -13,14 +13,15 @@ from problems import make
 
 OFF = {
     "nothing": None,
-    "far rows": ("far.failing_group", {"return_value": None}),
-    "real groups": ("far._TOGETHER", {"new": 2.0}),
-    "textbook trimming": ("regression._by_textbook", {"return_value": None}),
-    "the test of randomness": ("tails._strike_at_random", {"return_value": True}),
-    "the gap": ("tails.GAP", {"new": 1.0}),
-    "the varying scale": ("tails._DAMPING_ROWS", {"new": 1e12}),
-    "label noise": ("labels._noise_of", {"return_value": None}),
-    "fill values": ("regression._without_fill", {"return_value": None}),
+    "the cell screen": ("cells._MIN_EVIDENCE", {"new": np.inf}),
+    "leverage points": ("leverage_points.leverage_group", {"return_value": None}),
+    "subpopulations": ("leverage_points._MIN_ALIGNMENT", {"new": 2.0}),
+    "Gaussian trimming": ("regression._by_gaussian_errors", {"return_value": None}),
+    "the test of predictability": ("forward_search._are_unpredictable", {"return_value": True}),
+    "the gap": ("forward_search.GAP", {"new": 1.0}),
+    "the varying scale": ("forward_search._DAMPING_ROWS", {"new": 1e12}),
+    "label noise": ("labels._with_noise", {"return_value": None}),
+    "codes for missing targets": ("regression._without_missing_code", {"return_value": None}),
 }
 SIMULATIONS = {
     "far rows": ("logistic", "far rows", 0.2),
@@ -52,7 +53,7 @@ def on_simulation(name: str, case: tuple, seed: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(OFF))
-    tables = census.catalogue("seen")[::2]
+    tables = census.catalogue("seen")[::5]
     print("| without | untouched, over 1.1 | spoiled, over 1.25 |", " | ".join(SIMULATIONS), "|")
     print("| --- " * (3 + len(SIMULATIONS)) + "|")
     for name in parser.parse_args().names:

@@ -1,6 +1,7 @@
 """The manual's snippets and the examples run, and show what they claim."""
 
 import doctest
+import inspect
 import os
 import re
 import runpy
@@ -8,16 +9,41 @@ import subprocess
 import sys
 
 import matplotlib
+import numpy as np
 import pytest
 import torch
 from sharded import LOOPBACK
 from support import ROOT
 
 import torch_robust_newton
-import torch_robust_newton.nn
+from torch_robust_newton import estimators, nn, sklearn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = torch_robust_newton, estimators, nn, sklearn
+PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
+CLASSES = {name: value for name, value in PUBLIC.items() if isinstance(value, type)}
 matplotlib.use("agg")
+
+
+def has_slopes(names):
+    return (names["model"].weight[0] - names["truth"]).abs().max() < 0.05
+
+
+def mostly_found(suspects, wrong):
+    return (suspects[:wrong] < wrong).sum() > 0.85 * wrong
+
+
+# What the snippets of each page must have found, by the names that they leave behind.
+CLAIMS = {
+    "README.md": lambda n: has_slopes(n) and set(n["suspects"]["reason"][:100]) == {"cell"},
+    "architecture.md": has_slopes,
+    "curves.md": lambda n: abs(n["b"][0] - 100) < 3 and abs(n["c"][1] - 0.5) < 0.15,
+    "labels.md": lambda n: n["classifier"].score(n["test_X"], n["test_y"]) > 0.85,
+    "networks.md": lambda n: mostly_found(n["suspects"], 400),
+    "recipes.md": has_slopes,
+    "sklearn.md": lambda n: 0.05 < n["weight_errors"].min() <= n["weight_errors"].max() < 0.2,
+    "tables.md": lambda n: n["regressor"].coef_[-1] < -50 and "kids" in str(n["caught"][0].message),
+}
 
 
 def snippets(page):
@@ -32,10 +58,7 @@ def test_the_snippets_of_a_page_run_in_order(page, tmp_path, monkeypatch):
         for library in re.findall(r"^(?:import|from) (lightning|accelerate)", snippet, re.M):
             pytest.importorskip(library)
         exec(snippet, names)
-    # Snippets that fit the manual's running example must find its slopes.
-    assert len(names) > 1
-    if "truth" in names:
-        assert (names["model"].weight[0] - names["truth"]).abs().max() < 0.05
+    assert CLAIMS[page.name](names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -44,12 +67,12 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("module", [torch_robust_newton, torch_robust_newton.nn])
-def test_the_examples_in_docstrings(module):
-    runner, public = doctest.DocTestRunner(), {name: vars(module)[name] for name in module.__all__}
-    for name, value in public.items():
-        names = public | {"torch": torch}
-        runner.run(doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, None))
+@pytest.mark.parametrize("name", CLASSES)
+def test_a_public_class_shows_its_source_and_an_example_that_runs(name):
+    value, runner = CLASSES[name], doctest.DocTestRunner()
+    assert f"class {name}" in inspect.getsource(value)
+    names = CLASSES | {"torch": torch, "np": np}
+    runner.run(doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, None))
     assert runner.tries and not runner.failures
 
 

@@ -24,7 +24,17 @@ def imports():
 
 
 def test_no_module_imports_itself_by_way_of_others():
-    assert len(list(TopologicalSorter(graph := imports()).static_order())) == len(graph)
+    graph = imports()
+    # With no imports found, there would be no cycle either.
+    assert "torch_robust_newton._solver.solver" in graph["torch_robust_newton._optimizers.posed"]
+    order = list(TopologicalSorter(graph).static_order())
+    assert all(order.index(other) < order.index(name) for name in graph for other in graph[name])
+
+
+def test_only_the_optimizers_know_of_closures():
+    for name, others in imports().items():
+        if any(other.split(".")[1] == "_closure" for other in others):
+            assert name.split(".")[1] in ("_closure", "_optimizers"), name
 
 
 def test_each_folder_imports_only_from_those_above_it():

@@ -1,4 +1,7 @@
-"""A PyTorch optimizer that finds the right fit when part of the data is wrong."""
+"""Optimizers for data of which a part is wrong. They find the bad rows, and set them aside.
+
+The loss modules are in `torch_robust_newton.nn`, and the estimators in its `sklearn`.
+"""
 
 from . import estimators
 from ._judge.estimator import AdaptiveWeights
@@ -19,7 +22,4 @@ __all__ = [
     "estimators",
 ]
 
-# Pickles name a class by its module, and must outlive the private layout.
-for _name in set(__all__) - {"estimators"}:
-    globals()[_name].__module__ = __name__
 _register_old_modules()

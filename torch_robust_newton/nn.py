@@ -83,9 +83,12 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
 class RobustBCEWithLogitsLoss(RobustLoss, torch.nn.BCEWithLogitsLoss):
     """`torch.nn.BCEWithLogitsLoss` for labels of which some may be wrong.
 
-    It works as `RobustCrossEntropyLoss` does, and is called in the same way. With several tags per
-    row, each is judged apart, and the positives and the negatives of each keep their total weight.
-    Labels between 0 and 1 are not judged.
+    It equals torch's loss until some labels are evidently random, and always in `eval()` mode. Each
+    label is then weighted by the probability that it is right. With several tags per row, each is
+    judged apart, and its positives and its negatives keep their total weight.
+
+    Call it as `criterion(input, target, *, index=None)`. `index` holds each row's position in the
+    data set, and is needed only for `suspects()`. Labels between 0 and 1 are not judged.
 
     Args:
         weight: What each term of the loss is multiplied by.
@@ -123,8 +126,11 @@ class RobustMSELoss(RobustLoss, torch.nn.MSELoss):
     """`torch.nn.MSELoss` for targets of which some may be wrong.
 
     A target is set aside if its residual lies beyond a gap in those of the latest rows. All others
-    keep their full weight, so a skewed target keeps its mean. Each output is judged apart. It is
-    called as `RobustCrossEntropyLoss` is.
+    keep their full weight, so a skewed target keeps its mean. Each output is judged apart. In
+    `eval()` mode it is always torch's loss.
+
+    Call it as `criterion(input, target, *, index=None)`. `index` holds each row's position in the
+    data set, and is needed only for `suspects()`.
 
     Args:
         reduction: "mean", "sum" or "none".

@@ -42,7 +42,15 @@ def test_probing_finds_the_family_that_has_a_closed_form(loss, outputs):
         known.family(),
     )
     assert found.kind is expected.kind and found.is_quadratic == expected.is_quadratic
-    for name in "targets", "floor", "one_sided", "depth", "null_slope", "null_curvature", "units":
+    for name in (
+        "targets",
+        "saturated_loss",
+        "one_sided",
+        "null_deviance",
+        "null_gradient",
+        "null_curvature",
+        "scales",
+    ):
         assert_close(getattr(found, name), getattr(expected, name).double(), 1e-5)
 
 

@@ -125,7 +125,7 @@ def test_any_other_closure_is_probed(name):
 
 def test_rows_with_one_label_and_different_factors_are_not_of_one_kind():
     model = examined(*PLAIN["factors"]()).problem
-    assert_close(model.family().depth, ROW_FACTORS * torch.tensor(2.0).log(), 1e-6)
+    assert_close(model.family().null_deviance, ROW_FACTORS * torch.tensor(2.0).log(), 1e-6)
 
 
 def spoiled(X):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import DOUBLE, assert_close, least_squares, regression
 
-from torch_robust_newton._judge import label_noise, tails
+from torch_robust_newton._judge import forward_search, label_noise
 from torch_robust_newton._judge.judge import judge
 from torch_robust_newton._judge.least_squares import LeastSquares
 from torch_robust_newton._judge.sample import Sample
@@ -22,7 +22,7 @@ def judged(X, y, weights=None):
     rule, _ = judge(Sample(Kind.MEASUREMENTS, *parts, is_squared=True))
     fit = LeastSquares(solver.design, solver.targets)._at(rule.theta[:, None])
     aside = rule.by_target(fit, y, weights)[0] < 0.5
-    return rule, aside | (rule.far.metric(X) > rule.far.limit) if rule.far else aside
+    return rule, aside | (rule.radius.metric(X) > rule.radius.limit) if rule.radius else aside
 
 
 @given(st.integers(0, 1000), st.sampled_from([40, 300, 1000]), st.floats(0, 0.25))
@@ -69,7 +69,7 @@ def test_a_far_tail_with_unusual_targets_is_not_set_aside_in_silence():
     size = X.norm(dim=1)
     y = X.sum(dim=1) * torch.where(size < 15, 1, -0.1) + size.sqrt() * torch.randn(2000) / 3
     rule, aside = judged(X, y)
-    assert aside.sum() > 100 and "real group" in rule.doubts[0]
+    assert aside.sum() > 100 and "real group" in rule.diagnostics[0]
 
 
 def test_a_jittered_clump_among_rare_indicators_cannot_vouch_for_itself():
@@ -111,7 +111,7 @@ def test_the_noise_rate_is_read_from_logits_of_any_inverse_temperature(classes, 
 
 def test_fixed_residuals_lose_a_group_beyond_a_gap_and_keep_a_tail():
     tail, rows = torch.distributions.StudentT(4).sample([2000]), torch.ones(2000, dtype=torch.bool)
-    assert (tail.square() > tails.limits_of(tail.square(), rows, 0.0)[0]).sum() <= 10
+    assert (tail.square() > forward_search.limits_of(tail.square(), rows, 0.0)[0]).sum() <= 10
     tail[:300] += 100
-    first, last = tails.limits_of(tail.square(), rows, 0.0)
+    first, last = forward_search.limits_of(tail.square(), rows, 0.0)
     assert torch.equal(tail.square() > (first * last).sqrt(), torch.arange(2000) < 300)

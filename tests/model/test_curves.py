@@ -170,7 +170,7 @@ def test_a_network_offers_its_outputs_but_no_features():
 def test_the_floors_of_a_homography_are_zero(start, units):
     (P, Q), b = 640 * torch.rand(2, 100, 2, dtype=DOUBLE), leaf(start)
     point = examined([b], lambda: ((warp(P, b) - Q) * P.new_tensor([1, units])).square().sum(1))
-    assert point.problem.family(point).floor.abs().max() < 1e-9
+    assert point.problem.family(point).saturated_loss.abs().max() < 1e-9
 
 
 def test_the_profile_ignores_the_units_of_the_target():
@@ -178,7 +178,7 @@ def test_the_profile_ignores_the_units_of_the_target():
     point = examined([w], lambda: (X @ w - 1e-21 * y) ** 2)
     family = point.problem.family(point)
     assert_close(1e21 * family.best[:, 0], y)
-    assert_close(1e42 * family.depth, y**2)
+    assert_close(1e42 * family.null_deviance, y**2)
 
 
 def test_a_mixture_is_judged_with_all_its_components_at_the_target():
@@ -189,7 +189,9 @@ def test_a_mixture_is_judged_with_all_its_components_at_the_target():
         return -D.Normal(b[:2], b[2:].exp()).log_prob(y[:, None]).logsumexp(dim=1)
 
     point = examined([b], losses)
-    assert_close(point.problem.family(point).floor, torch.full_like(y, np.log(np.pi / 2) / 2), 1e-6)
+    assert_close(
+        point.problem.family(point).saturated_loss, torch.full_like(y, np.log(np.pi / 2) / 2), 1e-6
+    )
 
 
 # Each loss takes a predictor z, a dispersion's logarithm a, and a positive target y, and is least
@@ -228,6 +230,6 @@ def test_a_likelihood_is_maximized_and_its_floors_follow_the_dispersion(name, di
     family = point.problem.family(point)
     assert_close(point.outputs[:, 0], X @ theta[:2])
     assert_close(family.best[:, 0], best, 1e-5)
-    assert_close(family.floor, losses(theta, best))
+    assert_close(family.saturated_loss, losses(theta, best))
     curvature = row_derivatives(losses(theta, best).sum(), [best], torch.ones_like(y))[1][0]
     assert_close(family.curvature, curvature, 1e-4)

@@ -9,6 +9,7 @@ import torch.distributed.checkpoint as dcp
 from support import ROOT, assert_close, least_squares, linear, network, regression, squared, vector
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
+import torch_robust_newton
 from torch_robust_newton import (
     Backtracking,
     RobustAdamW,
@@ -87,7 +88,7 @@ def test_minimize_in_two_parts_is_minimize_in_one(make, lr):
     assert torch.equal(vector(twin), vector(model))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     saved = torch.load(FIXTURES / f"checkpoint_format_{version}.pt")
     model, state = linear(), saved["optimizer"]
@@ -98,22 +99,30 @@ def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     loaded = optimizer.state_dict()["memory"]
     names = loaded.keys() - {"judgement"} if version >= 3 else ("steps", "damping", "predicted")
     if version >= 3:
-        assert dict(loaded["judgement"][1]).items() >= dict(state["memory"]["judgement"][1]).items()
+        numbers = (re.findall(r"\d\.\d+", repr(m["judgement"])) for m in (loaded, state["memory"]))
+        assert next(numbers) == next(numbers) != []
     assert all(loaded[name] == state["memory"][name] for name in names)
     assert optimizer.param_groups[0]["weight_decay"] == 0.01
     optimizer.step(squared(model), data=(X, y))
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
 
 
-def test_a_pickle_names_no_private_module():
+class PublicUnpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        public = [*torch_robust_newton.__all__, *torch_robust_newton.estimators.__all__]
+        assert name in public or not module.startswith("torch_robust_newton")
+        return super().find_class(module, name)
+
+
+def test_a_pickle_names_no_private_class():
     model = linear()
     for make in (*OPTIMIZERS.values(), RobustAdamW):
         optimizer = make(model.parameters())
         train(model, optimizer, range(2), 1)
-        assert not re.search(rb"torch_robust_newton[\w.]*\._", pickle.dumps(optimizer))
+        PublicUnpickler(io.BytesIO(pickle.dumps(optimizer))).load()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_released_pickle_trains_on(version):
     saved = (FIXTURES / f"optimizer_format_{version}.pickle").read_bytes()
     model, optimizer = pickle.loads(saved)

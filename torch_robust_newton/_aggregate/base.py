@@ -6,7 +6,7 @@ from functools import cached_property
 from torch import Tensor
 
 from .._problem.base import Point, Product
-from .._tools.penalty import Penalty, least_slope
+from .._tools.penalty import Penalty, least_subgradient
 from .._tools.precision import epsilon
 
 
@@ -33,28 +33,28 @@ class Objective(ABC):
     def gradient(self) -> Tensor:
         return self.gradient_at(self.point)
 
-    def least_slope(self) -> Tensor:
+    def least_subgradient(self) -> Tensor:
         """The gradient with the L1 penalty's, for a model that keeps θ's coordinates."""
         if self.l1 is None:
             return self.gradient
-        return least_slope(self.gradient, self.point.theta, self.l1)
+        return least_subgradient(self.gradient, self.point.theta, self.l1)
 
     def gradient_at(self, point: Point) -> Tensor:
         if self.decay is None:
             return self._gradient(point)
-        return self._gradient(point) + self.problem.pull(self.decay * point.theta)
+        return self._gradient(point) + self.problem.pull_back(self.decay * point.theta)
 
     def hessian(self) -> Tensor:
         hessian = self._hessian()
         if self.decay is None:
             return hessian
-        return hessian + self.problem.pull(self.problem.pull(self.decay.diag()).T)
+        return hessian + self.problem.pull_back(self.problem.pull_back(self.decay.diag()).T)
 
     def product(self) -> Product:
         product, problem, decay = self._product(), self.problem, self.decay
         if decay is None:
             return product
-        return lambda vector: product(vector) + problem.pull(decay * problem.lift(vector))
+        return lambda vector: product(vector) + problem.pull_back(decay * problem.lift(vector))
 
     def diagonal(self) -> Tensor | None:
         """A positive stand-in for the Hessian's diagonal, if there is a robust one."""

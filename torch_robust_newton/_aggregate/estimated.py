@@ -18,7 +18,7 @@ Estimate = Callable[[Tensor], Tensor]
 # Estimators that are functions of a few weighted sums, and so need no per-sample derivatives.
 BY_BLOCKS = (Mean, MedianOfMeans)
 # An estimator works on several float64 copies of its samples.
-_MOST_CELLS = {"gradients": 2 * 10**8, "Hessians": 5 * 10**7}
+_MAX_CELLS = {"gradients": 2 * 10**8, "Hessians": 5 * 10**7}
 # In standard errors: how far the estimates of loss and gradient may disagree.
 _SAMPLING_ERRORS = 2
 
@@ -96,11 +96,11 @@ def check_size(estimator: Estimate | None, what: str, rows: int, parameters: int
     if isinstance(estimator, MedianOfMeans):
         rows = estimator._block_count(rows)
     cells = rows * parameters ** (2 if what == "Hessians" else 1)
-    if cells > _MOST_CELLS[what]:
+    if cells > _MAX_CELLS[what]:
         other = "RobustNewtonCG" if what == "Hessians" else "smaller batches"
         raise ValueError(
             f"{estimator!r} needs {rows:,} {what} of {parameters:,} parameters at once: {cells:,} "
-            f"numbers, over the limit of {_MOST_CELLS[what]:,}. Use {other}, or the default "
+            f"numbers, over the limit of {_MAX_CELLS[what]:,}. Use {other}, or the default "
             "estimator."
         )
 

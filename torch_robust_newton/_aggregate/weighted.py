@@ -14,8 +14,8 @@ from .estimated import Estimate, robust_hessian, robust_product
 class WeightedObjective(Objective):
     """A weighted mean of the losses. `weights` include the sample weights.
 
-    The value counts from each loss's `floor`. If `weight_slopes` are set to the weights'
-    derivatives by the losses, the whole Hessian allows for them. `kept` rows are not set aside.
+    The value counts from each row's `saturated_loss`. If `weight_derivatives` are set to those of
+    the weights by the losses, the whole Hessian allows for them. `kept` rows are not set aside.
     """
 
     def __init__(
@@ -24,13 +24,17 @@ class WeightedObjective(Objective):
         penalty: Penalty | None,
         weights: Tensor,
         hessian_estimator: Estimate | None = None,
-        floor: Tensor | float = 0.0,
+        saturated_loss: Tensor | float = 0.0,
         kept: Tensor | bool = True,
     ) -> None:
         super().__init__(point, penalty)
-        self.weights, self.hessian_estimator, self.floor = weights, hessian_estimator, floor
+        self.weights, self.hessian_estimator, self.saturated_loss = (
+            weights,
+            hessian_estimator,
+            saturated_loss,
+        )
         self.kept = (weights > 0) & kept
-        self.weight_slopes: Tensor | None = None
+        self.weight_derivatives: Tensor | None = None
         self._local_total = self.weights.sum()
         # A trial of the judge's may keep no row at all, and then simply does not move.
         self.total = self.problem.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
@@ -45,7 +49,7 @@ class WeightedObjective(Objective):
     def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:
         if self.hessian_estimator is not None:
             return None
-        if (sums := self.point.along(axes, self.weights, self.weight_slopes)) is None:
+        if (sums := self.point.along(axes, self.weights, self.weight_derivatives)) is None:
             return None
         gradient, hessian = map(self._mean, sums)
         if self.decay is None:
@@ -73,7 +77,7 @@ class WeightedObjective(Objective):
         return self.problem.rows.sum(local_sum) / self.total
 
     def _value(self, point: Point) -> Tensor:
-        terms = weighted(point.losses - self.floor, self.weights)
+        terms = weighted(point.losses - self.saturated_loss, self.weights)
         return self._mean(widen(terms).sum() + point.shift * self._local_total)
 
     def _loss(self, point: Point) -> Tensor:
@@ -81,10 +85,10 @@ class WeightedObjective(Objective):
 
     def _rounding(self) -> Tensor:
         rounding = self._mean(self.weights @ self.point.rounding)
-        if self.problem.reaches_its_floors() or not isinstance(self.floor, Tensor):
+        if self.problem.attains_its_minima() or not isinstance(self.saturated_loss, Tensor):
             return rounding
         # A cross-entropy is rounded as its unit is, however small it gets.
-        return rounding + epsilon(rounding) * self.problem.typical_slope
+        return rounding + epsilon(rounding) * self.problem.typical_gradient
 
     def _gradient(self, point: Point) -> Tensor:
         return self._mean(point.gradient(self.weights))
@@ -93,8 +97,8 @@ class WeightedObjective(Objective):
         if self.hessian_estimator is not None:
             return robust_hessian(self.hessian_estimator, self.point, self._relative_weights())
         hessian = self.point.hessian(self.weights)
-        if self.weight_slopes is not None:
-            hessian = hessian + self.point.outer(self.weight_slopes)
+        if self.weight_derivatives is not None:
+            hessian = hessian + self.point.outer(self.weight_derivatives)
         return self._mean(hessian)
 
     def _product(self) -> Product:

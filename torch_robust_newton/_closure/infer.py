@@ -1,4 +1,4 @@
-"""Chooses how a batch is differentiated: factored if the model is linear, otherwise by autograd."""
+"""Poses a closure as a problem: a linear one if it is certainly that, or else one for autograd."""
 
 from functools import cache
 
@@ -10,7 +10,7 @@ from .._tools.validity import valid_rows
 from .batch import Batch, bad_cells_error
 from .linear.factoring import factor
 from .losses.dispersion import has_dispersion
-from .losses.floor import FEW_OUTPUTS
+from .losses.saturation import FEW_OUTPUTS
 from .nonlinear.general import GeneralProblem
 from .recording.cut import Cut, find_cut
 

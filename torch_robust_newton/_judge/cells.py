@@ -14,21 +14,25 @@ from torch import Tensor
 
 # Bad cells are at least this many times as far from the median as the others on their side.
 MIN_GAP = 2.0
-# More cells than this share of a column are no accident, or are left to the judging of far rows.
+# With more cells beyond a gap than this share of a column, their rows are judged as a group.
 MAX_SHARE = 0.15
 # In tail indices, times the root of the number of cells beyond it: a gap that is no chance.
 _MIN_EVIDENCE = 10.0
 # Hill's estimate is from this share of the cells inside the gap, but at least this many.
-_TAIL_SHARE, _MIN_TAIL_CELLS = 0.1, 20
+_TAIL_SHARE = 0.1
+_MIN_TAIL_CELLS = 20
 # A bounded column has an index of 0, by which any gap would be proof. So the index is at least the
 # first number, and at least the second over the square of the number of distinct sizes.
-_MIN_TAIL_INDEX, _SINGLE_SIZE_INDEX = 0.1, 1.5
+_MIN_TAIL_INDEX = 0.1
+_SINGLE_SIZE_INDEX = 1.5
 # If a smaller share of the rows lies off the median and inside the gap, those may be the odd ones.
 _FULL_SUPPORT = 0.25
 # The nearest cells of the other side, up to this share of all, lend a scale to a side with few.
 _LENT_SHARE = 0.9
 # The histogram's bins, and that of a distance of 1.
-BINS, _BIN_WIDTH, _UNIT_BIN = 384, math.log(2) / 8, 96
+BINS = 384
+_BIN_WIDTH = math.log(2) / 8
+_UNIT_BIN = 96
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,13 @@ from .sample import Sample
 class AdaptiveWeights(Estimator):
     """One weight per row, learned from the data and shared by loss, gradient and Hessian.
 
-    It is what `estimator=None` means, and has nothing to tune. Called on a tensor `(n, ...)`, it
+    It is what `estimator=None` means, and takes no arguments. Called on a tensor `(n, ...)`, it
     gives the weighted mean that it would fit under a squared loss.
+
+    Example:
+        >>> samples = torch.randn(1000, 2).index_fill(0, torch.arange(3), 1e6)
+        >>> torch.allclose(AdaptiveWeights()(samples), samples[3:].mean(dim=0), atol=1e-4)
+        True
     """
 
     def _estimate(self, rows: Tensor) -> Tensor:

@@ -6,7 +6,9 @@ from torch import Tensor
 from .sample import Fit, Sample
 
 # A small sample can afford more folds, and needs them: it would miss a third of its rows.
-_MIN_FOLDS, _MAX_FOLDS, _ROWS_FITTED = 3, 8, 8000
+_MIN_FOLDS = 3
+_MAX_FOLDS = 8
+_ROWS_FITTED = 8000
 
 
 class Folds:
@@ -30,6 +32,6 @@ class Folds:
             for fold, fit in enumerate(self._fits or [start] * self._count)
         ]
         rows = torch.arange(len(weights), device=weights.device)
-        names = ("outputs", "excess", "slopes", "curvatures")
+        names = ("outputs", "deviance", "output_gradients", "curvatures")
         parts = (torch.stack([getattr(fit, name) for fit in self._fits]) for name in names)
         return Fit(self._fits[-1].theta, *(part[self._fold, rows] for part in parts))

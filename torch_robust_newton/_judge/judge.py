@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._problem.family import Kind
-from . import doubts, labels, regression
+from . import diagnostics, labels, regression
 from .rule import Finding, Radius, Rule
 from .sample import Sample
 from .screen import Screen
@@ -25,7 +25,7 @@ def judge(sample: Sample) -> tuple[Rule, Finding]:
     if screen and group and found.drops_group:
         radius = Radius(screen.metric, group.radius)
     shift, harm = _against_plain(found, kept)
-    remarks = doubts.about(found, screen, kept, harm)
+    remarks = diagnostics.about(found, screen, kept, harm)
     return Rule(
         sample.kind, found.fit.theta, found.target, radius, shift, remarks, rows=len(sample)
     ), found
@@ -35,8 +35,8 @@ def _against_plain(found: Finding, kept: Tensor) -> tuple[float, float]:
     """The plain fit's loss over this one's on the `kept` rows, and the reverse on all rows."""
     if kept.all():
         return 1.0, 1.0
-    sample, ours = found.sample, found.fit.excess
-    plain = sample.refit(sample.everyone, found.plain or found.fit).excess
+    sample, ours = found.sample, found.fit.deviance
+    plain = sample.refit(sample.everyone, found.plain or found.fit).deviance
     ratios = [mean(plain, kept) / mean(ours, kept), ours.sum() / plain.sum()]
     shift, harm = torch.stack(ratios).tolist()
     return shift, harm

@@ -55,22 +55,24 @@ class Noise:
         return (right / (right + drawn)).nan_to_num(1)
 
 
-def evidence(logits: Tensor, labels: Tensor, counts: Tensor, confusions: Tensor | None) -> Tensor:
+def evidence(
+    logits: Tensor, labels: Tensor, row_weights: Tensor, confusions: Tensor | None
+) -> Tensor:
     """The log-likelihood of each of the `RATES` with each of the `INVERSE_TEMPERATURES`.
 
-    It is a sum over the rows, each of which `counts` so much, and so adds up over batches.
+    It is a sum over the rows, each of which `row_weights` so much, and so adds up over batches.
     Its shape is (rates, inverse temperatures, *tags).
     """
     # With the rows last, every operation runs along contiguous memory.
     relative = (logits - logits.amax(dim=-1, keepdim=True)).transpose(0, -1).contiguous()
-    labels, counts = labels.movedim(0, -1), counts.movedim(0, -1)
+    labels, row_weights = labels.movedim(0, -1), row_weights.movedim(0, -1)
     column = (-1, *[1] * relative.ndim)
     rates = constant(RATES, logits).view(column)
     block = max(1, _MAX_TEMPORARY_CELLS // (labels.numel() * max(len(relative), len(RATES))))
     parts = []
     for factors in constant(INVERSE_TEMPERATURES, logits).view(column).split(block):
         right, drawn = _chances(factors * relative, labels, confusions)
-        parts.append(torch.lerp(right, drawn, rates).log_().mul_(counts).sum(dim=-1))
+        parts.append(torch.lerp(right, drawn, rates).log_().mul_(row_weights).sum(dim=-1))
     return torch.cat(parts, dim=1)
 
 
@@ -86,12 +88,12 @@ def counts_mistakes(classes: int) -> bool:
     return 2 < classes <= _MAX_COUNTED_CLASSES
 
 
-def mistakes(logits: Tensor, labels: Tensor, counts: Tensor) -> Tensor:
+def mistakes(logits: Tensor, labels: Tensor, row_weights: Tensor) -> Tensor:
     """How often each predicted class came with each other label, the surer rows counting more."""
     classes = logits.shape[1]
     confidence, predicted = logits.softmax(dim=1).max(dim=1)
     table = logits.new_zeros(classes**2)
-    table.index_add_(0, predicted * classes + labels, counts * confidence.square())
+    table.index_add_(0, predicted * classes + labels, row_weights * confidence.square())
     return table.view(classes, classes).fill_diagonal_(0)
 
 

@@ -8,46 +8,48 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import far, label_noise
+from . import label_noise, leverage_points
 from .folds import Folds
+from .forward_search import Scale
 from .label_noise import MIN_RATE, RATES, Noise
 from .rule import Cutoff, Finding
 from .sample import Fit, Sample
 from .screen import Screen
 from .statistics import constant
-from .tails import Scale
 
 # Rounds of expectation-maximization, if leverage makes them cheap. With folds there is one.
 _ROUNDS = 8
 # Minus the logarithm of a probability that no right label has.
-_IMPOSSIBLE = 10.0
+_IMPOSSIBLE_NATS = 10.0
 # In twice the log-likelihood: what noise must gain for a closer look, and to be believed.
-_WORTH_A_LOOK, _LEAST_GAIN = 2.0, 4.0
+_MIN_FIRST_GAIN = 2.0
+_MIN_GAIN = 4.0
 # What it must gain besides for each row, times the square of the rate, over the number of classes.
-_HARM = 3.0
+_GAIN_PER_ROW = 3.0
 # And for each parameter, which the rounds bend to the rows through their weights.
-_PER_PARAMETER = 0.5
+_GAIN_PER_PARAMETER = 0.5
 # Classes overlap if, even without noise, this share of one is mistaken, times the root of their
 # number. An unlikely label is then no error.
-_OVERLAP = 0.12
+_MAX_OVERLAP = 0.12
 # No round would undo an overlap of this many times that.
-_HOPELESS = 1.7
+_MAX_FIRST_OVERLAP = 1.7
 # A class's floor of mistakes is read from these shares of its surest rows, plus this many errors.
-_SUREST, _STANDARD_ERRORS = (0.25, 0.5), 1.5
+_SUREST_SHARES = (0.25, 0.5)
+_STANDARD_ERRORS = 1.5
 
 
 def examine(sample: Sample, screen: Screen | None) -> Finding:
     core = screen.core if screen else sample.everyone
     fit = sample.refit(core, sample.origin)
-    group = far.failing_group(sample, fit, screen) if screen else None
-    near = far.near_rows(sample, group)
+    group = leverage_points.leverage_group(sample, fit, screen) if screen else None
+    near = leverage_points.candidate_rows(sample, group)
     fit = fit if torch.equal(near, core) else sample.refit(near, fit)
     held_out = sample.leave_one_out or Folds(sample)
-    first = held_out(near.to(fit.excess.dtype), fit)
+    first = held_out(near.to(fit.deviance.dtype), fit)
     if found := _with_noise(sample, near, fit, first, held_out):
         return replace(found, group=group, plain=fit)
     # No label was bad, so only one far less likely than all of them would be.
-    limit = 2 * fit.excess.where(near, 0).max() + _IMPOSSIBLE
+    limit = 2 * fit.deviance.where(near, 0).max() + _IMPOSSIBLE_NATS
     cutoff = Cutoff(Scale(2 * limit), 1.0)
     return Finding(sample, fit, near.to(limit.dtype), cutoff, group, held_out=first)
 
@@ -59,54 +61,64 @@ def _with_noise(
 
     Only held-out predictions count, starting with those that are `unseen` by the plain fit.
     """
-    labels, counts = sample.targets, rows.to(fit.excess.dtype)
-    noise, scores = _estimate(unseen.outputs, labels, counts, is_start=True)
+    labels, row_weights = sample.targets, rows.to(fit.deviance.dtype)
+    noise, scores = _estimate(unseen.outputs, labels, row_weights, is_start=True)
     # Held-out predictions can be worse than a guess, and noise must beat that too.
-    clean = scores[0].max().maximum(-counts.sum() * math.log(fit.outputs.shape[1]))
-    if not 2 * (scores[1:].max() - clean) > _WORTH_A_LOOK:
+    clean = scores[0].max().maximum(-row_weights.sum() * math.log(fit.outputs.shape[1]))
+    if not 2 * (scores[1:].max() - clean) > _MIN_FIRST_GAIN:
         return None
     # Each label sways the other rows' weights, and so hides some noise if the model can learn it.
     least_rate = (noise.rate * sample.dimensionality).clamp_min(RATES[1])
     for _ in range(_ROUNDS if sample.leave_one_out else 1):
-        if _overlap(noise, unseen, counts) > _HOPELESS:
+        if _overlap(noise, unseen, row_weights) > _MAX_FIRST_OVERLAP:
             return None
-        weights = counts * noise.posterior(unseen.outputs, labels)
+        weights = row_weights * noise.posterior(unseen.outputs, labels)
         fit = sample.refit(weights, fit, steps=3) if sample.leave_one_out else fit
         unseen = held_out(weights, fit)
-        last, noise = noise, _estimate(unseen.outputs, labels, counts, least_rate=least_rate)[0]
+        last, noise = (
+            noise,
+            _estimate(unseen.outputs, labels, row_weights, least_rate=least_rate)[0],
+        )
         if (noise.rate == last.rate) & (noise.inverse_temperature == last.inverse_temperature):
             break
-    if not _is_believed(noise, unseen, sample, counts, clean):
+    if not _is_believed(noise, unseen, sample, row_weights, clean):
         return None
-    fit = sample.refit(counts * noise.posterior(unseen.outputs, labels), unseen)
+    fit = sample.refit(row_weights * noise.posterior(unseen.outputs, labels), unseen)
     # With few rows per parameter, this fit half learns the wrong labels. Sharper logits undo that.
     sharper = noise.inverse_temperature * (1 + sample.dimensionality)
     noise = replace(noise, inverse_temperature=sharper)
-    weights = counts * noise.posterior(fit.outputs, labels)
+    weights = row_weights * noise.posterior(fit.outputs, labels)
     return Finding(sample, fit, weights, noise, None, held_out=unseen)
 
 
-def _is_believed(noise: Noise, fit: Fit, sample: Sample, counts: Tensor, rival: Tensor) -> bool:
+def _is_believed(
+    noise: Noise, fit: Fit, sample: Sample, row_weights: Tensor, rival: Tensor
+) -> bool:
     """Whether the labels are clearly likelier under `noise` than by the `rival` log-likelihood.
 
     The more classes, the less easily an overlap of them all passes for noise.
     """
     classes = fit.outputs.shape[1]
-    gain = 2 * (torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ counts - rival)
-    harm = _HARM * counts.sum() * noise.rate.square() / classes + _PER_PARAMETER * len(fit.theta)
+    gain = 2 * (torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ row_weights - rival)
+    harm = (
+        _GAIN_PER_ROW * row_weights.sum() * noise.rate.square() / classes
+        + _GAIN_PER_PARAMETER * len(fit.theta)
+    )
     harm *= 1 - sample.dimensionality
-    is_clear = (noise.rate >= MIN_RATE) & (gain > _LEAST_GAIN + _free(noise.confusions) + harm)
-    return bool(is_clear & (_overlap(noise, fit, counts) < 1))
+    is_clear = (noise.rate >= MIN_RATE) & (
+        gain > _MIN_GAIN + _free_parameters(noise.confusions) + harm
+    )
+    return bool(is_clear & (_overlap(noise, fit, row_weights) < 1))
 
 
-def _overlap(noise: Noise, fit: Fit, counts: Tensor) -> Tensor:
+def _overlap(noise: Noise, fit: Fit, row_weights: Tensor) -> Tensor:
     """The mean share of a class that is mistaken even without noise, over the most that may be."""
     shares = (noise.inverse_temperature * fit.outputs).softmax(dim=1)
-    mistaken = 1 - (counts @ shares.square() / (counts @ shares)).nanmean()
-    return mistaken / (_OVERLAP * shares.shape[1] ** 0.5)
+    mistaken = 1 - (row_weights @ shares.square() / (row_weights @ shares)).nanmean()
+    return mistaken / (_MAX_OVERLAP * shares.shape[1] ** 0.5)
 
 
-def _free(confusions: Tensor | None) -> int:
+def _free_parameters(confusions: Tensor | None) -> int:
     """How many were fitted to the very labels that they explain."""
     return 0 if confusions is None else len(confusions) * (len(confusions) - 2)
 
@@ -114,7 +126,7 @@ def _free(confusions: Tensor | None) -> int:
 def _estimate(
     logits: Tensor,
     labels: Tensor,
-    counts: Tensor,
+    row_weights: Tensor,
     is_start: bool = False,
     least_rate: Tensor | float = RATES[1],
 ) -> tuple[Noise, Tensor]:
@@ -123,28 +135,28 @@ def _estimate(
     A plain fit partly learns mistakes that go to one other class, and so hides them. For a start,
     they are taken to be as common as every class allows.
     """
-    rates, ceiling = constant(RATES, logits), _ceiling(logits, labels, counts > 0)
+    rates, ceiling = constant(RATES, logits), _max_rate(logits, labels, row_weights > 0)
     highest = rates.where(rates <= ceiling, 0).max().clamp_min(RATES[1])
     lowest = highest.clamp_max(least_rate)
-    confusions, scores = None, label_noise.evidence(logits, labels, counts, None)
+    confusions, scores = None, label_noise.evidence(logits, labels, row_weights, None)
     if label_noise.counts_mistakes(logits.shape[1]):
-        counted = label_noise.confusions_of(label_noise.mistakes(logits, labels, counts))
-        others = label_noise.evidence(logits, labels, counts, counted)
+        counted = label_noise.confusions_of(label_noise.mistakes(logits, labels, row_weights))
+        others = label_noise.evidence(logits, labels, row_weights, counted)
         gains = 2 * (others.amax(dim=1) - scores.amax(dim=1))
-        if gains[rates == highest] > _free(counted):
+        if gains[rates == highest] > _free_parameters(counted):
             confusions, scores, lowest = counted, others, highest if is_start else lowest
     is_allowed = ((rates >= lowest) & (rates <= highest))[:, None]
     return label_noise.likeliest(scores.where(is_allowed, -torch.inf), confusions), scores
 
 
-def _ceiling(logits: Tensor, labels: Tensor, rows: Tensor) -> Tensor:
+def _max_rate(logits: Tensor, labels: Tensor, rows: Tensor) -> Tensor:
     """The highest rate that the surest predictions allow: noise spares no class."""
     confidence, predicted = logits.log_softmax(dim=1).max(dim=1)
     order, classes = confidence.argsort(descending=True, stable=True), logits.shape[1]
     members = F.one_hot(predicted[order], classes) * rows[order, None]
     places, wrong = members.cumsum(dim=0), members * (predicted != labels)[order, None]
     bounds = []
-    for share in _SUREST:
+    for share in _SUREST_SHARES:
         sizes = (share * places[-1]).floor()
         errors = (wrong * (places <= sizes)).sum(dim=0).to(logits.dtype)
         bounds.append((errors + _STANDARD_ERRORS * (1 + (errors + 1).sqrt())) / sizes)

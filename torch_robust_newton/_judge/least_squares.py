@@ -39,6 +39,6 @@ class LeastSquares:
 
     def _at(self, coefficients: Tensor) -> Fit:
         outputs = product(self.design, coefficients)
-        slopes = outputs - self.targets
-        excess = slopes.square().sum(dim=1) / 2
-        return Fit(coefficients.T.flatten(), outputs, excess, slopes, self._curvatures)
+        output_gradients = outputs - self.targets
+        deviance = output_gradients.square().sum(dim=1) / 2
+        return Fit(coefficients.T.flatten(), outputs, deviance, output_gradients, self._curvatures)

@@ -1,4 +1,4 @@
-"""Which measurements or counts are bad: boldly where the textbook model holds, else cautiously."""
+"""Which measurements or counts are bad: boldly where the Gaussian model holds, else cautiously."""
 
 import math
 from dataclasses import replace
@@ -7,36 +7,38 @@ import torch
 from torch import Tensor
 
 from .._problem.family import Kind
-from . import curves, doubts, far, start, tails, textbook
-from .far import Group
+from . import curves, diagnostics, forward_search, gaussian, leverage_points, start
 from .folds import Folds
+from .forward_search import Scale
+from .gaussian import MIN_ROWS_FOR_TESTS, Trimmed
+from .leverage_points import LeverageGroup
 from .rule import Cutoff, Finding
-from .sample import MANY_TIES, Fit, Sample
+from .sample import MAX_TIED_SHARE, Fit, Sample
 from .screen import Screen
-from .start import MAJORITY, REACH
+from .start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
 from .statistics import mean, quantile, ranks
-from .tails import Scale
-from .textbook import FEW_ROWS, Trimmed
 
-# With so many good rows, passing the textbook's tests means something.
-_PROOF = 200
+# With so many good rows, passing the tests of Gaussian errors means something.
+_MIN_GAUSSIAN_ROWS = 200
 # With no more rows than this, the start matters.
-_MANY_ROWS = 400
-# No more rows than this cannot show that they are a real group.
-_HANDFUL = 12
+_MAX_ROWS_FOR_RANSAC = 400
+# No more rows than this cannot show that they are a subpopulation.
+_MAX_UNPROVEN_ROWS = 12
 # More rows than this count and this share show that an exact fit to the others is a coincidence.
-_FEW_OFF_EXACT, _SHARE_OFF_EXACT = 3, 0.1
+_FEW_OFF_EXACT = 3
+_SHARE_OFF_EXACT = 0.1
 # A value stands for a missing target only if this many times as common as any other.
-_STANDS_OUT = 5
+_CODE_FREQUENCY_RATIO = 5
 # And if the mean rank of its rows' predictions is this near to the middle.
-_ANYWHERE = 0.1
+_MAX_RANK_OFFSET = 0.1
 # Rows are held out this often at most, or until no more than this share changes sides.
-_WIDE_ROUNDS, _SETTLED = 8, 0.002
-# Trimming helps if it leaves no more than this share of the typical held-out excess.
-_SHARPENED = 0.8
+_MAX_FOLD_ROUNDS = 8
+_SETTLED_SHARE = 0.002
+# Trimming helps if it leaves no more than this share of the typical held-out deviance.
+_MAX_DEVIANCE_RATIO = 0.8
 # A target is odd beyond this many times the majority's squared distance from the median.
-_ODD = 3
-# The standard error of the logarithm of a median excess, times the root of its number of rows.
+_UNUSUAL_TARGET_FACTOR = 3
+# The standard error of the logarithm of a median deviance, times the root of its number of rows.
 _MEDIAN_ERROR = 2.3
 
 
@@ -44,9 +46,9 @@ def examine(sample: Sample, screen: Screen | None) -> Finding:
     if sample.tangent is None:
         return _by_held_out_rows(sample)
     core = screen.core if screen else sample.everyone
-    sample = replace(sample, clumps=screen.clumps) if screen else sample
+    sample = replace(sample, duplicates=screen.duplicates) if screen else sample
     fit = start.l1_fit(sample, core, sample.refit(core, sample.origin))
-    group = far.failing_group(sample, fit, screen) if screen else None
+    group = leverage_points.leverage_group(sample, fit, screen) if screen else None
     precisions = _has_precisions(sample, fit, core)
     if precisions and sample.weights is not None:
         fit = fit.times(sample.weights)
@@ -55,7 +57,9 @@ def examine(sample: Sample, screen: Screen | None) -> Finding:
     if sample.is_curve:
         found = curves.examine(sample, fit, group)
     elif sample.kind is Kind.MEASUREMENTS:
-        found = _without_fill(sample, fit, core, group) or _by_textbook(sample, fit, core, group)
+        found = _without_missing_code(sample, fit, core, group) or _by_gaussian_errors(
+            sample, fit, core, group
+        )
     found = found or _by_tails(sample, fit, group)
     assert isinstance(found.target, Cutoff)
     return replace(found, target=replace(found.target, precisions=precisions))
@@ -69,91 +73,106 @@ def _has_precisions(sample: Sample, fit: Fit, rows: Tensor) -> bool:
     low, high = quantile(weights, rows, weights.new_tensor([1 / 3, 2 / 3]))
     parts = rows & (weights <= low), rows & (weights >= high) & (weights > low)
     light, heavy = (quantile(weights, part, 0.5) for part in parts)
-    noisy, quiet = (quantile(fit.excess, part, 0.5) for part in parts)
+    noisy, quiet = (quantile(fit.deviance, part, 0.5) for part in parts)
     chance = 2 * _MEDIAN_ERROR * (1 / parts[0].sum() + 1 / parts[1].sum()).sqrt()
     return bool((noisy / quiet).log() > ((heavy / light).log() / 2).maximum(chance))
 
 
-def _by_tails(sample: Sample, fit: Fit, group: Group | None) -> Finding:
-    near = far.near_rows(sample, group)
-    found = tails.grown(sample, near, fit, tails.first_rows(sample, fit, near))
-    weights = found.kept.to(fit.excess.dtype)
+def _by_tails(sample: Sample, fit: Fit, group: LeverageGroup | None) -> Finding:
+    near = leverage_points.candidate_rows(sample, group)
+    found = forward_search.forward_search(
+        sample, near, fit, forward_search.first_rows(sample, fit, near)
+    )
+    weights = found.kept.to(fit.deviance.dtype)
     return Finding(sample, found.fit, weights, Cutoff(found.scale, found.cutoff), group)
 
 
-def _by_textbook(sample: Sample, fit: Fit, core: Tensor, group: Group | None) -> Finding | None:
+def _by_gaussian_errors(
+    sample: Sample, fit: Fit, core: Tensor, group: LeverageGroup | None
+) -> Finding | None:
     """None unless the kept rows bear the model out, and the others can be believed to be errors."""
     near = ~group.rows if group else sample.everyone
     found = _tightest(sample, fit, core, near)
-    if group and (wider := _with_far_rows(sample, found, group)):
+    if group and (wider := _with_leverage_points(sample, found, group)):
         found, near, group = wider, sample.everyone, None
     # A group that looks real is as much in question as the rows that were trimmed.
-    rows = far.near_rows(sample, group)
+    rows = leverage_points.candidate_rows(sample, group)
     flags = [rows & ~found.kept, found.kept, found.kept & sample.ties]
     bad, good, tied = torch.stack(flags).sum(dim=1).tolist()
     is_exact = bool(found.scale <= 10 * sample.resolution)
-    if bad > _HANDFUL and (good <= _PROOF or is_exact):
+    if bad > _MAX_UNPROVEN_ROWS and (good <= _MIN_GAUSSIAN_ROWS or is_exact):
         return None
     is_drastic = is_exact and bad > _SHARE_OFF_EXACT * (good + bad)
     if is_drastic and bad > _FEW_OFF_EXACT:
         return None
-    if bad and good < 2 * found.freedom:  # a fit could pass through almost any such few
+    if bad and good < 2 * found.degrees_of_freedom:  # a fit could pass through almost any such few
         return None
-    is_tested = good >= FEW_ROWS and not is_exact
-    if is_tested and (tied > MANY_TIES * good or not textbook.holds(sample, found, near)):
+    is_tested = good >= MIN_ROWS_FOR_TESTS and not is_exact
+    if is_tested and (
+        tied > MAX_TIED_SHARE * good or not gaussian.has_gaussian_errors(sample, found, near)
+    ):
         return None
-    remarks = (doubts.exact(good / (good + bad)),) if is_drastic else ()
-    return replace(_finding(sample, found, group), doubts=remarks)
+    remarks = (diagnostics.exact(good / (good + bad)),) if is_drastic else ()
+    return replace(_finding(sample, found, group), diagnostics=remarks)
 
 
-def _without_fill(sample: Sample, fit: Fit, core: Tensor, group: Group | None) -> Finding | None:
-    """Sets aside a value that stands for a missing target, if the other rows are of the textbook.
+def _without_missing_code(
+    sample: Sample, fit: Fit, core: Tensor, group: LeverageGroup | None
+) -> Finding | None:
+    """Sets aside a value that stands for a missing target, if the other rows have Gaussian errors.
 
     The rows whose prediction is near that value agree by luck, and would flatten the fit.
     """
     ties = sample.ties
-    if len(sample) - ties.sum() <= _PROOF or not ties.any():
+    if len(sample) - ties.sum() <= _MIN_GAUSSIAN_ROWS or not ties.any():
         return None
     counts = sample.targets.unique(return_counts=True)[1]
-    if 2 * counts.max() > len(sample) or counts.max() < _STANDS_OUT * counts.topk(2).values[1]:
+    if (
+        2 * counts.max() > len(sample)
+        or counts.max() < _CODE_FREQUENCY_RATIO * counts.topk(2).values[1]
+    ):
         return None
     near = ~ties & ~group.rows if group else ~ties
     # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
-    if (mean(ranks(fit.predictions, near), ties) - 0.5).abs() > _ANYWHERE:
+    if (mean(ranks(fit.predictions, near), ties) - 0.5).abs() > _MAX_RANK_OFFSET:
         return None
     fit = start.l1_fit(sample, core & ~ties, fit, rounds=2)
     found = _tightest(sample, fit, core & ~ties, near)
-    if not (textbook.agree_by_luck(found, ties) and textbook.holds(sample, found, near)):
+    if not (
+        gaussian.agree_by_luck(found, ties) and gaussian.has_gaussian_errors(sample, found, near)
+    ):
         return None
-    fill, least = torch.stack([sample.targets[ties][0], sample.targets.min()]).tolist()
-    remarks = (doubts.ZEROS,) if fill == least == 0 else ()
-    return replace(_finding(sample, found, group, fill), doubts=remarks)
+    missing_code, least = torch.stack([sample.targets[ties][0], sample.targets.min()]).tolist()
+    remarks = (diagnostics.ZEROS,) if missing_code == least == 0 else ()
+    return replace(_finding(sample, found, group, missing_code), diagnostics=remarks)
 
 
 def _finding(
-    sample: Sample, found: Trimmed, group: Group | None, fill: float | None = None
+    sample: Sample, found: Trimmed, group: LeverageGroup | None, missing_code: float | None = None
 ) -> Finding:
-    cutoff = Cutoff(Scale(found.scale), float(found.cutoff), fill=fill)
+    cutoff = Cutoff(Scale(found.scale), float(found.cutoff), missing_code=missing_code)
     weights = found.kept.to(found.scale.dtype)
-    return Finding(sample, found.fit, weights, cutoff, group, is_textbook=True)
+    return Finding(sample, found.fit, weights, cutoff, group, has_gaussian_errors=True)
 
 
 def _tightest(sample: Sample, fit: Fit, core: Tensor, rows: Tensor) -> Trimmed:
     """The trimmed fit. With few rows the L1 `fit` can miss it, so a consensus competes."""
-    if len(sample) > _MANY_ROWS:
-        return textbook.trimmed(sample, rows, start.concentrated(sample, core, fit, MAJORITY))
-    gentle = textbook.trimmed(sample, rows, fit)
+    if len(sample) > _MAX_ROWS_FOR_RANSAC:
+        return gaussian.trimmed(sample, rows, start.concentrated(sample, core, fit, MAJORITY_SHARE))
+    gentle = gaussian.trimmed(sample, rows, fit)
     fit = start.concentrated(sample, rows, start.consensus(sample, rows, fit, 0.5), 0.5)
-    return textbook.likeliest([gentle, textbook.trimmed(sample, rows, fit, 0.5)], rows)
+    return gaussian.likeliest([gentle, gaussian.trimmed(sample, rows, fit, 0.5)], rows)
 
 
-def _with_far_rows(sample: Sample, found: Trimmed, group: Group) -> Trimmed | None:
-    """The fit that judges the far rows one by one, unless those that agree do so by luck."""
-    if len(sample) <= _MANY_ROWS:  # it may predict the good ones well only once it has them
-        found = textbook.trimmed(sample, sample.everyone, found.fit, rounds=2)
-    if textbook.agree_by_luck(found, group.rows):
+def _with_leverage_points(sample: Sample, found: Trimmed, group: LeverageGroup) -> Trimmed | None:
+    """The fit that judges the leverage points one by one, unless those that agree do so by luck."""
+    if (
+        len(sample) <= _MAX_ROWS_FOR_RANSAC
+    ):  # it may predict the good ones well only once it has them
+        found = gaussian.trimmed(sample, sample.everyone, found.fit, rounds=2)
+    if gaussian.agree_by_luck(found, group.rows):
         return None
-    return textbook.trimmed(sample, sample.everyone, found.fit)
+    return gaussian.trimmed(sample, sample.everyone, found.fit)
 
 
 def _by_held_out_rows(sample: Sample) -> Finding:
@@ -161,19 +180,22 @@ def _by_held_out_rows(sample: Sample) -> Finding:
     untied = ~sample.ties
     offsets = (sample.targets - quantile(sample.targets, untied, 0.5)).square()
     # A first fit without the odd targets. They come back if it predicts them.
-    kept = ~untied | (offsets <= _ODD * quantile(offsets, untied, MAJORITY))
+    kept = ~untied | (offsets <= _UNUSUAL_TARGET_FACTOR * quantile(offsets, untied, MAJORITY_SHARE))
     folds = Folds(sample)
     unseen, typical = folds(kept, sample.origin), math.inf
-    for _ in range(_WIDE_ROUNDS):
-        last, typical = typical, float(quantile(unseen.excess, untied, MAJORITY))
-        limit = tails.limits_of(unseen.excess, untied, sample.resolution)[0]
+    for _ in range(_MAX_FOLD_ROUNDS):
+        last, typical = typical, float(quantile(unseen.deviance, untied, MAJORITY_SHARE))
+        limit = forward_search.limits_of(unseen.deviance, untied, sample.resolution)[0]
         # Bad rows blur all predictions, which hides any gap. So trim boldly while that helps.
-        is_bold = typical < _SHARPENED * last
-        fitted, kept = kept, ~untied | (unseen.excess <= (REACH * typical if is_bold else limit))
-        if not is_bold and (kept != fitted).sum() <= _SETTLED * len(kept):
+        is_bold = typical < _MAX_DEVIANCE_RATIO * last
+        fitted, kept = (
+            kept,
+            ~untied | (unseen.deviance <= (START_DEVIANCE_FACTOR * typical if is_bold else limit)),
+        )
+        if not is_bold and (kept != fitted).sum() <= _SETTLED_SHARE * len(kept):
             break
         unseen = folds(kept, unseen)
-    kept = ~untied | (unseen.excess <= limit)
+    kept = ~untied | (unseen.deviance <= limit)
     fit = sample.refit(kept, unseen)
-    limit = limit.maximum(2 * fit.excess.where(kept, 0).max())
+    limit = limit.maximum(2 * fit.deviance.where(kept, 0).max())
     return Finding(sample, fit, kept.to(offsets.dtype), Cutoff(Scale(2 * limit), 1.0), None)

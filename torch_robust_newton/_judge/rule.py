@@ -7,32 +7,34 @@ from torch import Tensor
 
 from .._problem.family import Kind
 from .cells import CellLimits
-from .far import Group
+from .forward_search import Scale
 from .label_noise import Noise
+from .leverage_points import LeverageGroup
 from .sample import Fit, Sample
 from .screen import Metric
-from .tails import Scale
 
 # The share of a cutoff within which a row could have fallen on either side of it.
-_BLUR = 0.1
+_KERNEL_WIDTH = 0.1
 
 
 @dataclass(frozen=True)
 class Cutoff:
     """A row is bad if its residual is over `limit` times the root of its `scale`.
 
-    If the weights are `precisions`, a row's noise is smaller by its weight. A target of `fill`
-    stands for a missing one.
+    If the weights are `precisions`, a row's noise is smaller by its weight. A target that
+    equals `missing_code` stands for a missing one.
     """
 
     scale: Scale
     limit: float
     precisions: bool = False
-    fill: float | None = None
+    missing_code: float | None = None
 
     def scores(self, fit: Fit, weights: Tensor | None) -> Tensor:
-        excess = fit.excess * weights if self.precisions and weights is not None else fit.excess
-        return (2 * excess / self.scale(fit.outputs)).sqrt().nan_to_num(0, torch.inf)
+        deviance = (
+            fit.deviance * weights if self.precisions and weights is not None else fit.deviance
+        )
+        return (2 * deviance / self.scale(fit.outputs)).sqrt().nan_to_num(0, torch.inf)
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,8 @@ class Finding:
         sample: The rows as they were judged.
         fit: The fit to those rows under `weights`.
         target: The part of the rule that gives these weights.
-        group: The far rows that fail together. Their weight is 0 if it `drops_group`.
-        is_textbook: Whether the kept rows show the model to be right.
+        group: The leverage points that fail together. Their weight is 0 if it `drops_group`.
+        has_gaussian_errors: Whether the kept rows show the model to be right.
         plain: A fit near to that of all rows, if one was made.
         held_out: Each row as fits that did not see it do, if any were made.
     """
@@ -53,16 +55,18 @@ class Finding:
     fit: Fit
     weights: Tensor
     target: Cutoff | Noise
-    group: Group | None
-    is_textbook: bool = False
-    doubts: tuple[str, ...] = ()
+    group: LeverageGroup | None
+    has_gaussian_errors: bool = False
+    diagnostics: tuple[str, ...] = ()
     plain: Fit | None = None
     held_out: Fit | None = None
 
     @property
     def drops_group(self) -> bool:
-        """Under the textbook model, rows that contradict it are errors however real they look."""
-        return self.group is not None and (self.is_textbook or not self.group.is_real)
+        """Under the Gaussian model, rows that contradict it are errors however real they look."""
+        return self.group is not None and (
+            self.has_gaussian_errors or not self.group.is_subpopulation
+        )
 
 
 @dataclass(frozen=True)
@@ -79,36 +83,36 @@ class Rule:
 
     Attributes:
         shift: The plain fit's loss on the good rows of the sample, over that of this fit.
-        doubts: Signs that the rule may be wrong, in words.
+        diagnostics: Signs that the rule may be wrong, in words.
         rows: How many it was made from.
     """
 
     kind: Kind
     theta: Tensor
     target: Cutoff | Noise
-    far: Radius | None = None
+    radius: Radius | None = None
     shift: float = 1.0
-    doubts: tuple[str, ...] = ()
+    diagnostics: tuple[str, ...] = ()
     cells: CellLimits | None = None
     rows: int = 0
 
     def by_target(self, fit: Fit, targets: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         """Each row's weight if it is not far out, and how badly its target fits."""
         if isinstance(self.target, Noise):
-            return self.target.posterior(fit.outputs, targets).nan_to_num(0), fit.excess
+            return self.target.posterior(fit.outputs, targets).nan_to_num(0), fit.deviance
         scores = self.target.scores(fit, weights) / self.target.limit
         is_good = scores <= 1
-        if self.target.fill is not None:
-            is_good &= targets != self.target.fill
-        return is_good.to(scores.dtype), fit.excess if self.kind is Kind.LABELS else scores
+        if self.target.missing_code is not None:
+            is_good &= targets != self.target.missing_code
+        return is_good.to(scores.dtype), fit.deviance if self.kind is Kind.LABELS else scores
 
-    def weight_slopes(self, fit: Fit, found: Tensor, weights: Tensor | None) -> Tensor:
-        """The derivative of the weights that `by_target` has `found` by each row's excess.
+    def weight_derivatives(self, fit: Fit, found: Tensor, weights: Tensor | None) -> Tensor:
+        """The derivative of the weights that `by_target` has `found` by each row's deviance.
 
         A sharp cutoff is blurred, as a kernel estimates the density of the rows that cross it.
         """
         if isinstance(self.target, Noise):
             return found * (found - 1)
         scores = self.target.scores(fit, weights) / self.target.limit
-        is_close = (scores - 1).abs() < _BLUR
-        return (-scores / (4 * _BLUR * fit.excess)).where(is_close, 0)
+        is_close = (scores - 1).abs() < _KERNEL_WIDTH
+        return (-scores / (4 * _KERNEL_WIDTH * fit.deviance)).where(is_close, 0)

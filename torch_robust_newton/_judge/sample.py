@@ -12,11 +12,11 @@ from .._problem.family import Kind
 from .._tools.precision import probe
 
 # The commonest target is a tie if this share of the rows have it.
-_TIE = 0.05
+_MIN_TIED_SHARE = 0.05
 # If this share of the rows are tied, no noise is Gaussian.
-MANY_TIES = 0.2
+MAX_TIED_SHARE = 0.2
 # The Newton steps of a refit.
-MOST_STEPS = 25
+MAX_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -26,37 +26,37 @@ class Fit:
     Attributes:
         theta: The parameters.
         outputs: The predictions, (n, k). For labels they are logits, one per class.
-        excess: Each loss above the least that any prediction could give it: half the deviance.
-        slopes: Each loss's gradient with respect to the model's outputs.
+        deviance: Each loss above the least that any prediction could give it: half the deviance.
+        output_gradients: Each loss's gradient with respect to the model's outputs.
         curvatures: Its mean second derivative, (n,). Refits of labels may leave these two blank.
     """
 
     theta: Tensor
     outputs: Tensor
-    excess: Tensor
-    slopes: Tensor
+    deviance: Tensor
+    output_gradients: Tensor
     curvatures: Tensor
 
     @property
     def predictions(self) -> Tensor:
-        return one_number(self.outputs)
+        return projected(self.outputs)
 
     @property
     def signs(self) -> Tensor:
         """Whether each target lies above its prediction or below."""
-        return -self.slopes.sum(dim=1).sign()
+        return -self.output_gradients.sum(dim=1).sign()
 
     def times(self, factors: Tensor) -> "Fit":
         """The same rows, with their losses multiplied by `factors`."""
         return replace(
             self,
-            excess=self.excess * factors,
-            slopes=self.slopes * factors.sqrt()[:, None],
+            deviance=self.deviance * factors,
+            output_gradients=self.output_gradients * factors.sqrt()[:, None],
             curvatures=self.curvatures * factors,
         )
 
 
-def one_number(outputs: Tensor) -> Tensor:
+def projected(outputs: Tensor) -> Tensor:
     """A fixed mix of each row's outputs."""
     if outputs.shape[1] == 1:
         return outputs[:, 0]
@@ -64,7 +64,7 @@ def one_number(outputs: Tensor) -> Tensor:
 
 
 class Refit(Protocol):
-    def __call__(self, weights: Tensor, start: Fit, steps: int = MOST_STEPS) -> Fit:
+    def __call__(self, weights: Tensor, start: Fit, steps: int = MAX_STEPS) -> Fit:
         """Minimize the weighted sum of the losses, in at most that many Newton `steps`."""
 
 
@@ -80,7 +80,7 @@ class Sample:
         tangent: The derivatives of a fit's outputs, (n, k, p), or (n, 1, d) if each output has
             coefficients of its own. It is None if there are too few rows for so many parameters.
         weights: What the user's weights and the closure multiply each loss by, if anything.
-        resolution: An excess below this is rounding error.
+        resolution: A deviance below this is rounding error.
         share: The share of all rows that the sample holds.
         is_squared: Whether each loss is a squared error.
         is_curve: Whether the model is a nonlinear law, whose fit depends on where it starts.
@@ -89,7 +89,7 @@ class Sample:
         places: The row of `features` for each row, if they are in another order.
         hashes: They are equal for rows with equal features.
         dimensionality: From 0 with many rows per parameter, to 1 with few.
-        clumps: The rows with many near copies, once they are known.
+        duplicates: The rows with many near duplicates, once they are known.
     """
 
     kind: Kind
@@ -107,7 +107,7 @@ class Sample:
     places: Tensor | None = None
     hashes: Tensor | None = None
     dimensionality: float = 0.0
-    clumps: Tensor | None = None
+    duplicates: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -117,9 +117,9 @@ class Sample:
         return torch.ones_like(self.targets, dtype=torch.bool)
 
     @property
-    def freedom(self) -> float:
+    def degrees_of_freedom(self) -> float:
         """How many rows a fit could pass through."""
-        return len(self.origin.theta) / self.origin.slopes.shape[1]
+        return len(self.origin.theta) / self.origin.output_gradients.shape[1]
 
     @property
     def is_bounded(self) -> bool:
@@ -133,13 +133,13 @@ class Sample:
         ordered = self.targets.sort().values
         ends = [torch.searchsorted(ordered, self.targets, right=side) for side in (True, False)]
         counts = ends[0] - ends[1]
-        is_common = (counts == counts.max()) & (counts >= max(_TIE * len(self), 3))
+        is_common = (counts == counts.max()) & (counts >= max(_MIN_TIED_SHARE * len(self), 3))
         return is_common | self.targets.isinf()
 
     def times(self, factors: Tensor) -> "Sample":
         """The same rows, with their losses multiplied by `factors`."""
 
-        def refit(weights: Tensor, start: Fit, steps: int = MOST_STEPS) -> Fit:
+        def refit(weights: Tensor, start: Fit, steps: int = MAX_STEPS) -> Fit:
             return self.refit(weights * factors, start, steps).times(factors)
 
         return replace(self, refit=refit, origin=self.origin.times(factors), weights=None)

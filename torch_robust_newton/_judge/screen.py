@@ -1,4 +1,4 @@
-"""What the features alone say of a row: is it far from the others, or one of a clump?"""
+"""What the features alone say of a row: is it far from the others, or one of a cluster?"""
 
 from dataclasses import dataclass
 
@@ -13,24 +13,28 @@ from .sample import Sample
 from .statistics import mean, quantile
 
 # Centres and spreads come from this many cells at most, but from no fewer rows than this.
-_SURVEY_CELLS, _LEAST_SURVEY = 2**16, 160
+_SURVEY_CELLS = 2**16
+_MIN_SURVEY = 160
 # The spreads grow from this share of the rows, for this many rounds.
-_CENTRAL, _ROUNDS = 0.65, 4
+_CENTRAL_SHARE = 0.65
+_ROUNDS = 4
 # A row is usual up to this many standard deviations along one column, beyond twice the mean.
-_USUAL = 3
-# Clumps are sought around so many rows, within this share of the typical squared distance.
-_ANCHORS, _CLOSE = 64, 0.05
-# A clump holds this share of the rows at least, and this many times as many as is usual.
-_CLUMP, _CROWDED = 0.015, 5
+_USUAL_Z = 3
+# Clusters are sought around so many rows, within this share of the typical squared distance.
+_ANCHORS = 64
+_DUPLICATE_DISTANCE = 0.05
+# A cluster holds this share of the rows at least, and this many times as many as is usual.
+_MIN_CLUSTER_SHARE = 0.015
+_MIN_DENSITY_RATIO = 5
 # So few rows at a time wake no other thread on a CPU, which would take longer than the work.
-_BLOCK = 500
-# Once there is a clump, rows this much farther from it are its fringe.
-_FRINGE = 2.0
-# If more rows than this share are in clumps, that is the nature of the data.
-_MOST_CLUMPED = 0.4
-_LEAST_ROWS = 10
+_BLOCK_ROWS = 500
+# Once there is a cluster, rows this much farther from it are its fringe.
+_FRINGE_FACTOR = 2.0
+# If more rows than this share are in clusters, that is the nature of the data.
+_MAX_DUPLICATE_SHARE = 0.4
+_MIN_ROWS = 10
 # Fewer cells off a column's centre than this have no typical size but their largest.
-_ENOUGH = 5
+_MIN_UNTIED_CELLS = 5
 # Its square can be summed in float32.
 _HUGE = 1e15
 
@@ -62,31 +66,31 @@ class Metric:
 
 @dataclass(frozen=True)
 class Screen:
-    """The `distances` of a sample's rows, and those that are in `clumps` of near copies."""
+    """The `distances` of a sample's rows, and those that are in `duplicates` of near duplicates."""
 
     features: Tensor
     places: Tensor
     metric: Metric
     distances: Tensor
-    clumps: Tensor
+    duplicates: Tensor
 
     @classmethod
     def of(cls, sample: Sample) -> "Screen | None":
-        features, lone = sample.features, sample.everyone
-        if features is None or len(sample) < _LEAST_ROWS:
+        features, is_unique = sample.features, sample.everyone
+        if features is None or len(sample) < _MIN_ROWS:
             return None
         if sample.kind is Kind.MEASUREMENTS and sample.tangent is not None:
-            lone = ~_clumps(features, sample.targets)
-        places = torch.arange(len(sample), device=lone.device)
+            is_unique = ~_near_duplicates(features, sample.targets)
+        places = torch.arange(len(sample), device=is_unique.device)
         places = places if sample.places is None else sample.places
         width = features.shape[1]
-        metric = _metric_of(features[_thinned(places, width)], _thinned(lone, width))
-        return cls(features, places, metric, metric(features)[places], ~lone)
+        metric = _metric_of(features[_thinned(places, width)], _thinned(is_unique, width))
+        return cls(features, places, metric, metric(features)[places], ~is_unique)
 
     @property
     def core(self) -> Tensor:
-        """The rows that are usual, and in no clump."""
-        return ~self.clumps & (self.distances <= 1)
+        """The rows that are usual, and in no cluster."""
+        return ~self.duplicates & (self.distances <= 1)
 
     def directions(self, index: Tensor) -> Tensor:
         """A unit vector from the centre toward each of these rows."""
@@ -102,11 +106,11 @@ def _metric_of(survey: Tensor, rows: Tensor) -> Metric:
     offsets = (offsets / least).clamp(-_HUGE, _HUGE)
     sides = torch.cat([offsets.clamp_max(0), offsets.clamp_min(0)], dim=1).square()
     is_on_side, distances = (sides > 0).to(sides.dtype), sides.sum(dim=1)
-    bulk = distances <= quantile(distances, rows, _CENTRAL)
+    bulk = distances <= quantile(distances, rows, _CENTRAL_SHARE)
     for _ in range(_ROUNDS):
         members = (bulk & rows).to(sides.dtype)
         factors = 1 / (members @ sides / (members @ is_on_side).clamp_min(1)).clamp_min(1)
-        factors = factors / (_USUAL**2 + 2 * mean(sides @ factors, bulk & rows))
+        factors = factors / (_USUAL_Z**2 + 2 * mean(sides @ factors, bulk & rows))
         bulk = bulk | (sides @ factors < 1)
     below, above = factors.sqrt().view(2, -1) / least
     return Metric(centre, below, above)
@@ -122,12 +126,12 @@ def typical_sizes(offsets: Tensor) -> Tensor:
     """Each column's median size apart from its zeros, so that a rare category is not far."""
     sizes, zeros = offsets.abs().T.contiguous().sort().values, (offsets == 0).sum(dim=0)
     middles = sizes.gather(1, (zeros + len(offsets) - 1)[:, None] // 2)[:, 0]
-    middles = middles.where(len(offsets) - zeros >= _ENOUGH, sizes[:, -1])
+    middles = middles.where(len(offsets) - zeros >= _MIN_UNTIED_CELLS, sizes[:, -1])
     return middles.where(middles > 0, 1)
 
 
-def _clumps(features: Tensor, targets: Tensor) -> Tensor:
-    """The rows with many near copies. They would vouch for each other in any start."""
+def _near_duplicates(features: Tensor, targets: Tensor) -> Tensor:
+    """The rows with many near duplicates. They would vouch for each other in any start."""
     cells = torch.cat([features, targets[:, None]], dim=1)
     cells -= cells.mean(dim=0)
     # In units of a deviation that matters. A rare indicator's standard one would magnify jitter.
@@ -135,21 +139,27 @@ def _clumps(features: Tensor, targets: Tensor) -> Tensor:
     powers = cells.square()
     cells *= (powers.sum(dim=0) / powers.square().sum(dim=0)).sqrt().nan_to_num(0)
     squares = cells.square().sum(dim=1)
-    # The anchors lie at all distances from the centre, so that some are in any clump.
+    # The anchors lie at all distances from the centre, so that some are in any cluster.
     chosen = squares.argsort()[:: -(-len(cells) // _ANCHORS)]
     anchors, lengths = cells[chosen].T, squares[chosen]
 
     def gaps_of(rows: Tensor | slice) -> Tensor:
         return (squares[rows, None] + lengths).sub_(product(cells[rows], anchors), alpha=2)
 
-    blocks = [gaps_of(slice(start, start + _BLOCK)) for start in range(0, len(cells), _BLOCK)]
-    close = _CLOSE * gaps_of(chosen).median()
+    blocks = [
+        gaps_of(slice(start, start + _BLOCK_ROWS)) for start in range(0, len(cells), _BLOCK_ROWS)
+    ]
+    close = _DUPLICATE_DISTANCE * gaps_of(chosen).median()
     counts = torch.stack([(gaps < close).sum(dim=0) for gaps in blocks]).sum(dim=0)
-    is_crowded = counts >= (_CROWDED * counts.median()).clamp_min(_CLUMP * len(cells))
-    clumped = torch.cat([((gaps < _FRINGE * close) & is_crowded).any(dim=1) for gaps in blocks])
-    return clumped & (clumped.sum() < _MOST_CLUMPED * len(clumped))
+    is_crowded = counts >= (_MIN_DENSITY_RATIO * counts.median()).clamp_min(
+        _MIN_CLUSTER_SHARE * len(cells)
+    )
+    is_duplicate = torch.cat(
+        [((gaps < _FRINGE_FACTOR * close) & is_crowded).any(dim=1) for gaps in blocks]
+    )
+    return is_duplicate & (is_duplicate.sum() < _MAX_DUPLICATE_SHARE * len(is_duplicate))
 
 
 def _thinned(values: Tensor, width: int) -> Tensor:
-    most = max(_LEAST_SURVEY, _SURVEY_CELLS // width)
+    most = max(_MIN_SURVEY, _SURVEY_CELLS // width)
     return values[:: -(-len(values) // most)]

@@ -11,29 +11,34 @@ from .statistics import quantile
 from .tangent import Tangent
 
 # The share of the rows that a start counts on, a little under the 70% that are taken to be good.
-MAJORITY = 0.6
-# A first fit takes the rows within this many times the majority's excess: 2.4 standard deviations.
-REACH = 8
-_L1_ROUNDS, _CONCENTRATIONS = 5, 2
+MAJORITY_SHARE = 0.6
+# A first fit takes the rows within this many times the majority's deviance, or 2.4 deviations.
+START_DEVIANCE_FACTOR = 8
+_L1_ROUNDS = 5
+_CONCENTRATIONS = 2
 # The most weight that a row keeps beyond the best share of them.
-_TRACE = 1e-3
+_MAX_TRIMMED_WEIGHT = 1e-3
 # With 60% bad rows, a few of this many trials on five rows draw none of them.
-_TRIALS, _MOST_ROWS = 400, 300
+_TRIALS = 400
+_MAX_ROWS = 300
 
 
 def l1_fit(sample: Sample, rows: Tensor, fit: Fit, rounds: int = _L1_ROUNDS) -> Fit:
-    """Least absolute residuals, by reweighting: each of the `rows` pulls, and none pulls hard."""
+    """Least absolute residuals, by reweighting: no row has much influence."""
     for _ in range(rounds):
-        fit = sample.refit(l1_pull(sample, fit, rows) * rows, fit, steps=2)
+        fit = sample.refit(l1_weights(sample, fit, rows) * rows, fit, steps=2)
     return fit
 
 
-def l1_pull(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
-    """Weights that bound each row's residual, and its slope, which a lopsided loss makes larger."""
-    sizes = fit.excess / (quantile(fit.excess, rows, MAJORITY) + sample.resolution)
+def l1_weights(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
+    """Weights that bound each row's residual, and its gradient, which a skewed loss raises."""
+    sizes = fit.deviance / (quantile(fit.deviance, rows, MAJORITY_SHARE) + sample.resolution)
     if not sample.is_squared:
-        squares, rounding = fit.slopes.square().sum(dim=1), 2 * sample.resolution * fit.curvatures
-        sizes = sizes.fmax(squares / (quantile(squares, rows, MAJORITY) + rounding.abs()))
+        squares, rounding = (
+            fit.output_gradients.square().sum(dim=1),
+            2 * sample.resolution * fit.curvatures,
+        )
+        sizes = sizes.fmax(squares / (quantile(squares, rows, MAJORITY_SHARE) + rounding.abs()))
     return (1 + 2 * sizes).rsqrt().nan_to_num(1)
 
 
@@ -43,7 +48,7 @@ def concentrated(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
     Rousseeuw and Van Driessen, "Computing LTS regression for large data sets", 2006.
     """
     for _ in range(_CONCENTRATIONS):
-        fit = _fit_to_best(sample, rows, fit.excess, share, fit)
+        fit = _fit_to_best(sample, rows, fit.deviance, share, fit)
     return fit
 
 
@@ -53,12 +58,12 @@ def consensus(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
     This is Fischler and Bolles's RANSAC on the model's tangent, with all trials in one batch.
     """
     tangent = Tangent(sample, fit)
-    needed, count = math.ceil(tangent.freedom) + 1, int(rows.sum())
+    needed, count = math.ceil(tangent.degrees_of_freedom) + 1, int(rows.sum())
     if count <= needed:
         return fit
     # Sorted, so that the order of the rows does not decide which are drawn.
-    order = fit.excess.where(rows, torch.inf).argsort()[: count : -(-count // _MOST_ROWS)]
-    drawn = order[probe(fit.excess.new_empty(_TRIALS, len(order))).topk(needed).indices]
+    order = fit.deviance.where(rows, torch.inf).argsort()[: count : -(-count // _MAX_ROWS)]
+    drawn = order[probe(fit.deviance.new_empty(_TRIALS, len(order))).topk(needed).indices]
     steps = _least_squares(tangent.design[drawn].flatten(1, 2), tangent.errors[drawn].flatten(1, 2))
 
     def misses(index: Tensor | slice, steps: Tensor) -> Tensor:
@@ -72,11 +77,13 @@ def consensus(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
 
 def _fit_to_best(sample: Sample, rows: Tensor, misses: Tensor, share: float, fit: Fit) -> Fit:
     # The share counts from the rows that any fit could pass through.
-    free = (sample.freedom / rows.sum()).clamp_max(1)
+    free = (sample.degrees_of_freedom / rows.sum()).clamp_max(1)
     limit = quantile(misses, rows, share + (1 - share) * free)
-    # The others keep a trace of a pull, so that no coefficient is left without rows.
-    pull = ((limit + sample.resolution) / misses).clamp_max(1).nan_to_num(1) ** 2 * _TRACE
-    return sample.refit(pull.masked_fill(misses <= limit * (1 + 1e-6), 1) * rows, fit)
+    # The others keep a trace of a weight, so that no coefficient is left without rows.
+    influence = ((limit + sample.resolution) / misses).clamp_max(1).nan_to_num(
+        1
+    ) ** 2 * _MAX_TRIMMED_WEIGHT
+    return sample.refit(influence.masked_fill(misses <= limit * (1 + 1e-6), 1) * rows, fit)
 
 
 def _least_squares(designs: Tensor, errors: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from .._tools.products import product
 from .sample import Fit, Sample
 
 # A row with more leverage is fitted whatever its target, and its residual says next to nothing.
-_MOST_LEVERAGE = 0.9
+_MAX_LEVERAGE = 0.9
 
 
 class Tangent:
@@ -17,22 +17,22 @@ class Tangent:
     def __init__(self, sample: Sample, fit: Fit) -> None:
         assert sample.tangent is not None
         self.design, self.curvatures = sample.tangent(fit), fit.curvatures
-        self.clumps = sample.clumps
-        self.errors = -fit.slopes.reshape(len(sample), self.design.shape[1], -1)
+        self.duplicates = sample.duplicates
+        self.errors = -fit.output_gradients.reshape(len(sample), self.design.shape[1], -1)
 
     @property
-    def freedom(self) -> float:
+    def degrees_of_freedom(self) -> float:
         """How many rows a fit could pass through."""
         return self.design.shape[2] / self.design.shape[1]
 
-    def studentized(self, excess: Tensor, fitted: Tensor) -> Tensor:
-        """`excess` on equal terms for the rows that were `fitted`, which look better for it."""
+    def studentized(self, deviance: Tensor, fitted: Tensor) -> Tensor:
+        """`deviance` on equal terms for the rows that were `fitted`, which look better for it."""
         weights = self.curvatures.abs()
         basis = self._whitened(weights.where(fitted, 0))
         leverage = weights * basis.square().sum(dim=2).mean(dim=1)
-        if self.clumps is not None:  # together they could excuse any target
-            leverage = leverage.masked_fill(self.clumps, 0)
-        return excess / (1 + leverage.where(~fitted, -leverage.clamp_max(_MOST_LEVERAGE)))
+        if self.duplicates is not None:  # together they could excuse any target
+            leverage = leverage.masked_fill(self.duplicates, 0)
+        return deviance / (1 + leverage.where(~fitted, -leverage.clamp_max(_MAX_LEVERAGE)))
 
     def explained(self, rows: Tensor, factors: Tensor) -> Tensor:
         """The share of these rows' squared errors that a fit removes, leaving out each in turn.

@@ -12,9 +12,11 @@ WINDOW = 2000
 # The noise is estimated anew this often per window, since that costs as much as a small step.
 UPDATES_PER_WINDOW = 4
 # A batch lends the estimate this many cells, or this share of its cells if that is more.
-_SAMPLED_CELLS, _SAMPLED_SHARE = 2**13, 2**-8
+_SAMPLED_CELLS = 2**13
+_SAMPLED_SHARE = 2**-8
 # After this many batches the noise changes slowly, and every third row is enough to follow it.
-_EARLY_BATCHES, _LATE_STRIDE = 100, 3
+_EARLY_BATCHES = 100
+_LATE_STRIDE = 3
 
 
 class Weights(NamedTuple):

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._judge.forward_search import MAX_BAD_SHARE
 from .._judge.statistics import moved
-from .._judge.tails import MOST_BAD
 from .base import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
 
 # The limits are updated after this many batches at the latest, since old residuals mislead.
@@ -18,16 +18,19 @@ _MAX_WAITING_BATCHES = 32
 _TIED_SHARE = 0.05
 # The limits that are tried start at this many median residuals, or 2.5 standard deviations.
 _FIRST_LIMIT = 3.7
-_LIMIT_RATIO, _LIMIT_COUNT = 1.15, 64
+_LIMIT_RATIO = 1.15
+_LIMIT_COUNT = 64
 # A tail crowds against any limit. There is a gap if this share of the residuals beyond the limit
 # do not fit within this factor of it.
-_NEAREST_SHARE, _GAP = 0.3, 1.5
+_NEAREST_SHARE = 0.3
+_GAP = 1.5
 # The last few rows of a tail lie apart by chance: k rows must lie exp(this / k) farther out.
 _CHANCE_GAP = 2.0
 # How far into a gap the limit lies, in the logarithm. Its start would cut off the good rows' tail.
 _INTO_GAP = 0.6
 # Huber's bound starts at so many median residuals, and grows by as many in this many batches.
-_FIRST_BOUND, _BOUND_BATCHES = 2.5, 100
+_FIRST_BOUND = 2.5
+_BOUND_BATCHES = 100
 # Fewer rows than this show no gap.
 _MIN_ROWS = 10
 
@@ -185,7 +188,7 @@ def _limit(sizes: Tensor, scale: Tensor) -> Tensor:
         1, (within + _NEAREST_SHARE * beyond).long().clamp_max(len(sizes.T) - 1)
     )
     is_gap = nearest > limits * _GAP * (_CHANCE_GAP / beyond).exp()
-    is_end = (is_gap & (beyond < MOST_BAD * total)) | (beyond == 0)
+    is_end = (is_gap & (beyond < MAX_BAD_SHARE * total)) | (beyond == 0)
     first = limits.where(is_end, torch.inf).amin(dim=1, keepdim=True)
     last = limits.where(~is_end & (limits > first), limits[:, -1:]).amin(dim=1, keepdim=True)
     return (first * (last / first) ** _INTO_GAP)[:, 0].nan_to_num(torch.inf, torch.inf)

@@ -21,7 +21,7 @@ from .._steps import loop
 from .._tools.checks import check_count
 from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
 from .._tools.process import twice_differentiable
-from .._tools.ranks import Ranks, check_group
+from .._tools.ranks import Ranks, WeakGroup, check_group
 from .._tools.sample_weight import WeightsLike
 from . import saved_memory
 from .checkpoint import Checkpointed
@@ -51,7 +51,7 @@ class RobustOptimizer(Checkpointed):
             method.check_shardable()
         if chunk_size is not None:
             check_count("chunk_size", chunk_size)
-        self._method, self._chunk_size, self._group = method, chunk_size, process_group
+        self._method, self._chunk_size, self._group = method, chunk_size, WeakGroup(process_group)
         self._memory = Memory()
         self._run: Run | None = None
         self.report: Report | None = None
@@ -85,7 +85,7 @@ class RobustOptimizer(Checkpointed):
             sample_weight: How much each row counts: one number ≥ 0 per row.
             trusted: A mask of the rows that are never set aside, unless a cell is missing.
         """
-        check_trainer(is_sharded=self._group is not None)
+        check_trainer(is_sharded=self._group() is not None)
         run = self._run or Run(max_steps=1)
         if (
             setup := (self._setup(), id(closure), id(data), id(sample_weight), id(trusted))
@@ -93,7 +93,8 @@ class RobustOptimizer(Checkpointed):
             run.setup, run.posed = setup, None
         with self._atomic(closure, data, sample_weight, trusted, run.posed) as posed:
             posed.solver.problem.is_inexact = True
-            theta, is_full_batch = posed.parameters.read(), run is self._run
+            is_full_batch = self._run is not None  # only `minimize` says that these are all rows
+            theta = posed.parameters.read()
             outcome = posed.solver.step(
                 theta, self._memory, posed.lr, is_full_batch, run.outcome is None
             )
@@ -182,12 +183,13 @@ class RobustOptimizer(Checkpointed):
         return [found.get(t, torch.full_like(t.detach(), torch.nan)) for t in self._tensors()]
 
     def __getstate__(self) -> dict[str, Any]:
-        options = {"_chunk_size": self._chunk_size, "_group": self._group, "_run": None}
+        options = {"_chunk_size": self._chunk_size, "_group": self._group(), "_run": None}
         return super().__getstate__() | options | {"_method": self._method.plain()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_method" in state:
-            state = state | {"_method": Method.from_plain(state["_method"])}
+            method, group = Method.from_plain(state["_method"]), WeakGroup(state["_group"])
+            state = state | {"_method": method, "_group": group}
         super().__setstate__(state)
         # Checkpoints and pickles can be older than this option.
         for options in (self.defaults, *self.param_groups):
@@ -239,7 +241,7 @@ class RobustOptimizer(Checkpointed):
         posed: Posed | None,
     ) -> Iterator[Posed]:
         """The problem to work on. If anything is raised, on any rank, all is put back."""
-        ranks = Ranks(self._group, device_of(self.param_groups))
+        ranks = Ranks(self._group(), device_of(self.param_groups))
         memory, report, theta, batch = self._memory, self.report, None, None
         try:
             with ranks.together(), twice_differentiable(ranks.device):

@@ -42,7 +42,7 @@ class Checkpointed(torch.optim.Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Public classes and plain values only, so that a pickle outlives the private layout."""
+        """Public classes and plain values only, so that a pickle outlives our private classes."""
         plain = {
             "_memory": saved_memory.plain(self._memory),
             "format_version": saved_memory.FORMAT_VERSION,

@@ -26,10 +26,11 @@ def _from_format_3(name: str, content: Any) -> Any:
     if name == "recent losses":  # they lack signs and targets. The next batch starts a new window.
         return None
     kind, target = parts["target"]
-    if kind == "noise":
-        target = dict(target)
-        target["inverse_temperature"] = target.pop("sharpness")
-    return name, parts | {"target": (kind, target), "cells": None, "rows": 0}
+    old, new = ("sharpness", "inverse_temperature") if kind == "noise" else ("fill", "missing_code")
+    target = dict(target)
+    target[new] = target.pop(old)
+    added = {"radius": parts["far"], "cells": None, "rows": 0}
+    return name, parts | {"target": (kind, target), "diagnostics": parts["doubts"]} | added
 
 
 def _label_history(parts: dict[str, Any]) -> dict[str, Any]:

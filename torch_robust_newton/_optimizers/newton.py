@@ -17,11 +17,18 @@ from .base import RobustOptimizer
 
 
 class RobustNewton(RobustOptimizer):
-    """Newton's method on robust aggregates of per-sample derivatives (Algorithm 3).
+    """Newton's method for data with bad rows. Use it for linear models, likelihoods and curves.
+
+    By default it finds the bad rows, sets them aside, and minimizes the mean loss of the others.
+    With one of `estimators`, it is Algorithm 3 of Ioannou, Pydi and Loh, "Robust empirical risk
+    minimization via Newton's method". It holds the Hessian, so it suits a few thousand parameters.
+
+    `step` and `minimize` take a closure that returns one loss per row, in shape (n,) or (n, 1).
+    They call it several times, so it must not call `backward` or choose its own batch.
 
     Args:
         params: Tensors, or parameter groups that may each set `lr`, `weight_decay` and `l1`.
-        lr: Scales the step.
+        lr: Scales the step. On changing batches, let it fall from 1.
         estimator: Aggregates losses and gradients: `AdaptiveWeights()` if None, one of
             `estimators`, or a function from a tensor `(n, ...)` to its robust mean `(...)`.
         hessian_estimator: Aggregates Hessians, if `estimator` should not.
@@ -30,6 +37,19 @@ class RobustNewton(RobustOptimizer):
         l1: Adds `l1 * ||θ||₁` to the mean loss, which puts some parameters at exactly zero.
         chunk_size: With `data=`, the most rows that the closure gets at once.
         process_group: Makes each rank's rows one shard of a single data set.
+
+    Attributes:
+        report: The `Report` of the latest call, with each row's weight and the suspects.
+
+    Example:
+        >>> X = torch.randn(500, 2)
+        >>> y = X.sum(dim=1) + 0.1 * torch.randn(500)
+        >>> y[:3] = -999
+        >>> model = torch.nn.Linear(2, 1)
+        >>> optimizer = RobustNewton(model.parameters())
+        >>> report = optimizer.minimize(lambda: (model(X)[:, 0] - y) ** 2)
+        >>> report.weights[:5]
+        tensor([0., 0., 0., 1., 1.])
     """
 
     def __init__(
@@ -52,13 +72,41 @@ class RobustNewton(RobustOptimizer):
 
 
 class RobustNewtonCG(RobustOptimizer):
-    """Robust Newton steps by conjugate gradients, with no p × p matrix (Algorithm 6).
+    """`RobustNewton` by conjugate gradients, for more parameters than a Hessian can hold.
 
-    It takes the arguments of `RobustNewton`, and:
+    It finds and sets aside the same rows, and also fits a small network on its full batch. With one
+    of `estimators`, it is Algorithm 6 of Ioannou, Pydi and Loh, "Robust empirical risk minimization
+    via Newton's method".
+
+    `step` and `minimize` take a closure that returns one loss per row, in shape (n,) or (n, 1).
+    They call it several times, so it must not call `backward` or choose its own batch.
 
     Args:
+        params: Tensors, or parameter groups that may each set `lr`, `weight_decay` and `l1`.
+        lr: Scales the step. On changing batches, let it fall from 1.
+        estimator: Aggregates losses and gradients: `AdaptiveWeights()` if None, one of
+            `estimators`, or a function from a tensor `(n, ...)` to its robust mean `(...)`.
+        hessian_estimator: Aggregates Hessians, if `estimator` should not.
+        line_search: `Backtracking()` if None.
+        weight_decay: Adds `weight_decay / 2 * ||θ||²` to the mean loss.
+        l1: Adds `l1 * ||θ||₁` to the mean loss, which puts some parameters at exactly zero.
+        chunk_size: With `data=`, the most rows that the closure gets at once.
+        process_group: Makes each rank's rows one shard of a single data set.
         finite_difference: The relative step δ of the paper's difference of robust gradients, or
             None for exact Hessian-vector products.
+
+    Attributes:
+        report: The `Report` of the latest call, with each row's weight and the suspects.
+
+    Example:
+        >>> X = torch.randn(500, 2)
+        >>> y = X.sum(dim=1) + 0.1 * torch.randn(500)
+        >>> y[:3] = -999
+        >>> model = torch.nn.Linear(2, 1)
+        >>> optimizer = RobustNewtonCG(model.parameters())
+        >>> report = optimizer.minimize(lambda: (model(X)[:, 0] - y) ** 2)
+        >>> report.weights[:5]
+        tensor([0., 0., 0., 1., 1.])
     """
 
     def __init__(
@@ -90,9 +138,38 @@ class RobustNewtonCG(RobustOptimizer):
 
 
 class RobustGradientDescent(RobustOptimizer):
-    """Steps of `lr` times the robust gradient: the baseline of Prasad et al.
+    """Gradient descent for data with bad rows. Use it for a loss without curvature.
 
-    Its arguments are those of `RobustNewton`, but `line_search=None` means no line search.
+    By default it sets aside the rows that `RobustNewton` does. With one of `estimators`, it is the
+    method of Prasad, Suggala, Balakrishnan and Ravikumar, "Robust estimation via robust gradient
+    estimation". It needs scaled features and a tuned `lr`.
+
+    `step` and `minimize` take a closure that returns one loss per row, in shape (n,) or (n, 1).
+    They call it several times, so it must not call `backward` or choose its own batch.
+
+    Args:
+        params: Tensors, or parameter groups that may each set `lr`, `weight_decay` and `l1`.
+        lr: The step is this times the robust gradient.
+        estimator: Aggregates losses and gradients: `AdaptiveWeights()` if None, one of
+            `estimators`, or a function from a tensor `(n, ...)` to its robust mean `(...)`.
+        line_search: A `Backtracking`, or None for no line search.
+        weight_decay: Adds `weight_decay / 2 * ||θ||²` to the mean loss.
+        l1: Adds `l1 * ||θ||₁` to the mean loss, which puts some parameters at exactly zero.
+        chunk_size: With `data=`, the most rows that the closure gets at once.
+        process_group: Makes each rank's rows one shard of a single data set.
+
+    Attributes:
+        report: The `Report` of the latest call, with each row's weight and the suspects.
+
+    Example:
+        >>> X = torch.randn(500, 2)
+        >>> y = X.sum(dim=1) + 0.1 * torch.randn(500)
+        >>> y[:3] = -999
+        >>> model = torch.nn.Linear(2, 1)
+        >>> optimizer = RobustGradientDescent(model.parameters(), lr=0.3)
+        >>> report = optimizer.minimize(lambda: (model(X)[:, 0] - y) ** 2)
+        >>> report.weights[:5]
+        tensor([0., 0., 0., 1., 1.])
     """
 
     def __init__(

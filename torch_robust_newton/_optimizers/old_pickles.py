@@ -1,6 +1,6 @@
 """Keeps the pickles of checkpoint formats 1 and 2 loading. They name private modules and classes.
 
-Later pickles hold public classes and plain values only, so this list is closed.
+Later pickles hold public classes and plain values only. If such a class moves, add its old module.
 """
 
 import sys

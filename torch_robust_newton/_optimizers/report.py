@@ -16,13 +16,21 @@ class Report:
 
     Attributes:
         converged: Whether further steps on these rows would gain nothing.
-        reason: Why the call ended, in words, followed by any doubt about the fit.
+        reason: Why the call ended, in words, followed by any diagnostic warning about the fit.
         steps: The number of steps that the call took.
         history: The robust loss before each of those steps.
         weights: Under `AdaptiveWeights`, a value in [0, 1] for each of this rank's rows, which
             is below 0.5 if the row was set aside. None with other estimators.
         invalid_rows: How many rows, on all ranks, were left out for a NaN, infinite or enormous
             cell or loss. Their weight is 0.
+
+    Example:
+        >>> X, w = torch.randn(100, 2), torch.zeros(2, requires_grad=True)
+        >>> y = X.sum(dim=1) + 0.1 * torch.randn(100)
+        >>> y[7] = 50
+        >>> report = RobustNewton([w]).minimize(lambda: (X @ w - y) ** 2)
+        >>> report.converged, int(report.suspects()['row'][0])
+        (True, 7)
     """
 
     converged: bool

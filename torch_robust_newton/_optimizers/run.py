@@ -35,8 +35,8 @@ class Run:
             reason = f"{stop} {reason}"
             ending = f"{stop} {ending} Raise max_steps, or call minimize() again to go on."
         report = replace(last, reason=reason, steps=steps, history=self.history)
-        doubts = list(outcome.weighing.account.doubts) if outcome.weighing else []
-        return report, doubts if report.converged else [ending, *doubts]
+        diagnostics = list(outcome.weighing.account.diagnostics) if outcome.weighing else []
+        return report, diagnostics if report.converged else [ending, *diagnostics]
 
 
 @contextmanager

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._judge.cells import CellLimits
+from .._judge.forward_search import Scale
 from .._judge.label_noise import Noise
 from .._judge.rule import Cutoff, Radius, Rule
 from .._judge.screen import Metric
-from .._judge.tails import Scale
 from .._online import LabelHistory, ResidualHistory
 from .._problem.family import Kind
 

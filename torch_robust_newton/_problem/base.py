@@ -55,7 +55,7 @@ class Problem(ABC):
         has_features: Whether `features` gives any: for a linear model or a curve.
         is_network: Whether there is a hidden layer, which could learn any row.
         is_random: Whether the losses change from step to step, as under dropout.
-        typical_slope: For a label or a count, the size of its loss at zero outputs, if known.
+        typical_gradient: For a label or a count, the size of its loss at zero outputs, if known.
         starts_from_zero: Whether θ = 0 is as good a start as any.
         is_inexact: Whether its Hessians serve for steps alone, and so may be off by a little.
     """
@@ -68,7 +68,7 @@ class Problem(ABC):
     has_features = False
     is_network = False
     is_random = False
-    typical_slope = 0.0
+    typical_gradient = 0.0
     is_inexact = False
     starts_from_zero = False
 
@@ -86,12 +86,12 @@ class Problem(ABC):
         The Jacobians of several outputs lie side by side. A network has none.
         """
 
-    def floor(self, point: "Point") -> Tensor:
+    def saturated_loss(self, point: "Point") -> Tensor:
         """What each row's loss is counted from."""
-        return self.family(point).floor
+        return self.family(point).saturated_loss
 
-    def reaches_its_floors(self) -> bool:
-        """Whether it is known already that no loss has its floor at infinity."""
+    def attains_its_minima(self) -> bool:
+        """Whether it is known already that no loss has its minimum at infinity."""
         return False
 
     def check_second_derivatives(self, point: "Point") -> None:  # noqa: B027
@@ -105,7 +105,7 @@ class Problem(ABC):
         """Turn directions, along the last dimension, from the model's coordinates into θ's."""
         return directions
 
-    def pull(self, gradients: Tensor) -> Tensor:
+    def pull_back(self, gradients: Tensor) -> Tensor:
         """Turn gradients from θ's coordinates into the model's: the transpose of `lift`."""
         return gradients
 
@@ -126,7 +126,7 @@ class Point(ABC):
 
     @property
     @abstractmethod
-    def slopes(self) -> Tensor:
+    def output_gradients(self) -> Tensor:
         """Each loss's gradient with respect to its outputs: (n, k)."""
 
     @property

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# A loss that can fall for ever, as a label's can, counts as at least this share of its depth.
-NEARLY_SURE = 0.01
+# A loss that can fall for ever, as a label's can, counts as at least this share of its null value.
+MIN_NULL_SHARE = 0.01
 # A family that is found by probing is exact to within this factor.
-ALIKE = 1.01
+SAME_WITHIN = 1.01
 
 
 class Kind(Enum):
@@ -33,15 +33,16 @@ class Family:
     Attributes:
         targets: A class index for each label. Otherwise numbers in the order of the targets, which
             are infinite where a loss falls without end.
-        floor: The least loss that any output could give. The loss above it is the *excess*.
-            It is -inf for a row that cannot be judged: a masked one, or one without a minimum.
-        best: The outputs at the floor: (n, k).
+        saturated_loss: The least loss that any output could give. The loss above it is the
+            *deviance*, here without its usual factor of 2. It is -inf for a row that cannot be
+            judged: a masked one, or one without a minimum.
+        best: The outputs at the minimum: (n, k).
         curvature: The loss's curvature there: (n,). With several outputs, it is along the way down.
-        one_sided: Whether the floor is only approached at infinity, as for a label or a 0 count.
-        depth: The excess where the outputs are zero.
-        null_slope: The size of the loss's gradient there.
+        one_sided: Whether the minimum is only approached at infinity, as for a label or a 0 count.
+        null_deviance: The deviance where the outputs are zero.
+        null_gradient: The size of the loss's gradient there.
         null_curvature: Its curvature there.
-        units: What each loss has been multiplied by, as by a class weight.
+        scales: What each loss has been multiplied by, as by a class weight.
         is_quadratic: Whether each loss is a squared error of one output.
         is_curved: Whether the loss has a second derivative anywhere.
         are_residuals: Whether the target is inside the outputs, as with `distance - radius`.
@@ -49,25 +50,25 @@ class Family:
 
     kind: Kind
     targets: Tensor
-    floor: Tensor
+    saturated_loss: Tensor
     best: Tensor
     curvature: Tensor
     one_sided: Tensor
-    depth: Tensor
-    null_slope: Tensor
+    null_deviance: Tensor
+    null_gradient: Tensor
     null_curvature: Tensor
-    units: Tensor
+    scales: Tensor
     is_quadratic: bool = False
     is_curved: bool = True
     are_residuals: bool = False
 
     @property
     def judged(self) -> Tensor:
-        """The rows whose loss has a floor, and that count at all."""
-        return self.floor.isfinite()
+        """The rows whose loss has a minimum, and that count at all."""
+        return self.saturated_loss.isfinite()
 
-    def excess(self, losses: Tensor) -> Tensor:
-        return (losses - self.floor).nan_to_num(torch.inf, torch.inf, torch.inf)
+    def deviance(self, losses: Tensor) -> Tensor:
+        return (losses - self.saturated_loss).nan_to_num(torch.inf, torch.inf, torch.inf)
 
     def select(self, index: Tensor) -> "Family":
         parts: dict[str, Any] = {

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._tools.calculus import slopes_of, vjp
+from .._tools.calculus import output_gradients_of, vjp
 from .._tools.precision import agree, seeded
 
 # The rows take turns with so many patterns of signs, so that their errors cancel in a sum.
@@ -16,8 +16,8 @@ class Implicit:
     """Products by autograd, or in closed form if one such product shows a softmax's curvature."""
 
     def __init__(self, losses: Tensor, outputs: Tensor) -> None:
-        self._outputs, self._slopes = outputs, slopes_of(losses, outputs)
-        self.slopes = self._slopes.detach().nan_to_num(0, 0, 0)
+        self._outputs, self._slopes = outputs, output_gradients_of(losses, outputs)
+        self.output_gradients = self._slopes.detach().nan_to_num(0, 0, 0)
 
     @property
     def diagonals(self) -> Tensor:
@@ -37,14 +37,17 @@ class Implicit:
     @cached_property
     def _probed(self) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
         """The diagonals. Then, if each Hessian is c (diag p − p pᵀ), the rows' p and c."""
-        signs, shares = _signs(self.slopes), self._outputs.detach().softmax(dim=1).nan_to_num_(0)
+        signs, shares = (
+            _signs(self.output_gradients),
+            self._outputs.detach().softmax(dim=1).nan_to_num_(0),
+        )
         found, expected = self._by_autograd(signs), _by_softmax(shares, signs)
         factors = (_dots(found, expected) / _dots(expected, expected)).nan_to_num_(0, 0, 0)
         sizes = found.norm(dim=1)
         errors = expected.mul_(factors).sub_(found).norm(dim=1)
         if not agree(errors, torch.zeros_like(errors), 16 * (sizes + sizes.mean())):
             return found.abs_(), None
-        self._slopes = self.slopes  # frees the graph
+        self._slopes = self.output_gradients  # frees the graph
         return (1 - shares).mul_(shares).mul_(factors.abs()), (shares, factors)
 
 

@@ -21,9 +21,10 @@ from .local import Local, off_zero, rounding_of
 from .losses import KnownLoss, LossFn, restricted
 
 # Beyond this many outputs, products with a row's curvature do not form it.
-_MOST_EXPLICIT, _MOST_EXPLICIT_IF_LARGE = 16, 4
+_MAX_EXPLICIT = 16
+_MAX_EXPLICIT_IF_LARGE = 4
 # Nor does anything else that can do without, if all rows' would have more cells than this.
-_MOST_CELLS = 2**26
+_MAX_CELLS = 2**26
 
 
 @dataclass(eq=False)
@@ -43,7 +44,7 @@ class LinearProblem(Problem):
     loss_fn: LossFn
     origin: Tensor
     find_family: Callable[[], Family]
-    typical_slope: float = 0.0
+    typical_gradient: float = 0.0
     penalty: Problem | None = None
     is_inexact: bool = False
 
@@ -59,7 +60,7 @@ class LinearProblem(Problem):
         design = layout.design([lambda: features], [len(features)], loss.y)
         design.look_at(rows, centred=True)
         zeros, family = loss.y.new_zeros(len(features), layout.outputs), loss.family()
-        slope = typical_slope(rows.pool(family.null_slope))
+        slope = typical_gradient(rows.pool(family.null_gradient))
         return cls(rows, design, layout, zeros, loss, zeros, lambda: family, slope)
 
     @cached_property
@@ -93,7 +94,7 @@ class LinearProblem(Problem):
     def features(self, point: Point | None = None) -> Design:
         return self.design
 
-    def reaches_its_floors(self) -> bool:
+    def attains_its_minima(self) -> bool:
         return self._family is not None and not self.rows.any(self._family.one_sided)
 
     @cached_property
@@ -121,8 +122,8 @@ class LinearProblem(Problem):
     def lift(self, directions: Tensor) -> Tensor:
         return self.flatten(self.design.lift(self.unflatten(directions)))
 
-    def pull(self, gradients: Tensor) -> Tensor:
-        return self.flatten(self.design.pull(self.unflatten(gradients)))
+    def pull_back(self, gradients: Tensor) -> Tensor:
+        return self.flatten(self.design.pull_back(self.unflatten(gradients)))
 
     def flatten(self, coefficients: Tensor) -> Tensor:
         """From shape (..., k, width) to the order of θ."""
@@ -139,8 +140,8 @@ class LinearProblem(Problem):
         return self.design.forward(self.unflatten(direction))
 
 
-def typical_slope(slopes: Tensor) -> float:
-    return float(slopes.where(slopes > 0, torch.nan).nanmedian().nan_to_num(0))
+def typical_gradient(output_gradients: Tensor) -> float:
+    return float(output_gradients.where(output_gradients > 0, torch.nan).nanmedian().nan_to_num(0))
 
 
 class LinearPoint(Point):
@@ -168,7 +169,7 @@ class LinearPoint(Point):
 
     @property
     def _is_implicit(self) -> bool:
-        most = _MOST_EXPLICIT_IF_LARGE if self.problem.design.is_large else _MOST_EXPLICIT
+        most = _MAX_EXPLICIT_IF_LARGE if self.problem.design.is_large else _MAX_EXPLICIT
         return self.problem.layout.outputs > most and not self._is_convexified
 
     @property
@@ -176,8 +177,10 @@ class LinearPoint(Point):
         return self._leaf.detach()
 
     @property
-    def slopes(self) -> Tensor:
-        return self._implicit.slopes if self._is_implicit else self._local.slopes
+    def output_gradients(self) -> Tensor:
+        return (
+            self._implicit.output_gradients if self._is_implicit else self._local.output_gradients
+        )
 
     @property
     def curvatures(self) -> Tensor:
@@ -197,15 +200,19 @@ class LinearPoint(Point):
     @cached_property
     def rounding(self) -> Tensor:
         terms = self.problem.unflatten(self.theta).abs() @ self.problem.design.typical
-        return rounding_of(self.losses, self.slopes, self._diagonals, self.outputs.abs() + terms)
+        return rounding_of(
+            self.losses, self.output_gradients, self._diagonals, self.outputs.abs() + terms
+        )
 
     def moves(self, direction: Tensor) -> Tensor:
         return self.problem.moves(direction)
 
     def gradient(self, weights: Tensor) -> Tensor:
-        gradient = self._backward(weights[:, None] * self.slopes)
+        gradient = self._backward(weights[:, None] * self.output_gradients)
         if self._penalty:
-            gradient = gradient + self.problem.pull(self._penalty.gradient(weights.sum()[None]))
+            gradient = gradient + self.problem.pull_back(
+                self._penalty.gradient(weights.sum()[None])
+            )
         return gradient
 
     def hessian(self, weights: Tensor) -> Tensor:
@@ -215,8 +222,8 @@ class LinearPoint(Point):
         else:
             hessian = problem.layout.hessian(problem.design, curvatures)
         if self._penalty:
-            hessian = hessian + problem.pull(
-                problem.pull(self._penalty.hessian(weights.sum()[None])).T
+            hessian = hessian + problem.pull_back(
+                problem.pull_back(self._penalty.hessian(weights.sum()[None])).T
             )
         return hessian
 
@@ -224,8 +231,11 @@ class LinearPoint(Point):
         squares = self._local.weighted(torch.zeros_like(weights), weights)
         outer = self.problem.layout.hessian(self.problem.design, squares)
         if self._penalty:
-            common = self.problem.pull(self._penalty.row_gradients()[0])
-            half = self._backward(weights[:, None] * self.slopes) + weights.sum() / 2 * common
+            common = self.problem.pull_back(self._penalty.row_gradients()[0])
+            half = (
+                self._backward(weights[:, None] * self.output_gradients)
+                + weights.sum() / 2 * common
+            )
             outer = outer + torch.outer(half, common) + torch.outer(common, half)
         return outer
 
@@ -236,7 +246,7 @@ class LinearPoint(Point):
         def product(vector: Tensor) -> Tensor:
             moves = design.forward(design.lift(problem.unflatten(vector)))
             result = problem.flatten(design.backward(self._curve(moves).mul_(weights[:, None])))
-            return result + problem.pull(penalty(problem.lift(vector))) if penalty else result
+            return result + problem.pull_back(penalty(problem.lift(vector))) if penalty else result
 
         return product
 
@@ -254,15 +264,17 @@ class LinearPoint(Point):
         return solve and (lambda vector: problem.flatten(solve(problem.unflatten(vector))))
 
     def row_gradients(self) -> Tensor:
-        gradients = self._spread(self.slopes)
+        gradients = self._spread(self.output_gradients)
         if self._penalty:
-            gradients += self.problem.pull(self._penalty.row_gradients())
+            gradients += self.problem.pull_back(self._penalty.row_gradients())
         return gradients
 
     def row_products(self, vector: Tensor) -> Tensor:
         products = self._spread(self._curve(self.moves(self.problem.lift(vector))))
         if self._penalty:
-            products += self.problem.pull(self._penalty.row_products(self.problem.lift(vector)))
+            products += self.problem.pull_back(
+                self._penalty.row_products(self.problem.lift(vector))
+            )
         return products
 
     def along(
@@ -276,16 +288,19 @@ class LinearPoint(Point):
         gradient, hessian = axes.new_zeros(len(axes)), axes.new_zeros(len(axes), len(axes))
         for rows, tile in problem.design.tiles():
             moves = torch.tensordot(tile, coefficients, dims=1)
-            local = Local(self.slopes[rows], self.curvatures[rows])
+            local = Local(self.output_gradients[rows], self.curvatures[rows])
             part = local.along(moves, weights[rows], None if outer is None else outer[rows])
             gradient, hessian = gradient + part[0], hessian + part[1]
         return gradient, hessian
 
     def convexified(self) -> "LinearPoint":
-        if self._is_implicit and self.slopes.numel() * self.slopes.shape[1] > _MOST_CELLS:
+        if (
+            self._is_implicit
+            and self.output_gradients.numel() * self.output_gradients.shape[1] > _MAX_CELLS
+        ):
             return self
         local, point = self._local, copy(self)
-        point._local = local.convexified(self.problem.family().excess(self.losses))
+        point._local = local.convexified(self.problem.family().deviance(self.losses))
         point._is_convexified = True
         return point
 
@@ -296,8 +311,10 @@ class LinearPoint(Point):
             return (self.curvatures[:, 0] * moves).nan_to_num_(torch.nan)
         return (self.curvatures @ moves[:, :, None])[:, :, 0].nan_to_num_(torch.nan)
 
-    def _backward(self, slopes: Tensor) -> Tensor:
-        return self.problem.flatten(self.problem.design.backward(slopes))
+    def _backward(self, output_gradients: Tensor) -> Tensor:
+        return self.problem.flatten(self.problem.design.backward(output_gradients))
 
-    def _spread(self, slopes: Tensor) -> Tensor:
-        return self.problem.flatten(slopes[:, :, None] * self.problem.design.dense()[:, None])
+    def _spread(self, output_gradients: Tensor) -> Tensor:
+        return self.problem.flatten(
+            output_gradients[:, :, None] * self.problem.design.dense()[:, None]
+        )

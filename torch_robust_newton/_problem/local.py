@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._tools.calculus import slopes_of, vjp
+from .._tools.calculus import output_gradients_of, vjp
 from .._tools.precision import epsilon
 
 
@@ -19,14 +19,16 @@ def off_zero(outputs: Tensor) -> Tensor:
     return outputs.detach().masked_fill(outputs == 0, nudge(outputs)).requires_grad_()
 
 
-def rounding_of(losses: Tensor, slopes: Tensor, diagonals: Tensor, sizes: Tensor) -> Tensor:
+def rounding_of(
+    losses: Tensor, output_gradients: Tensor, diagonals: Tensor, sizes: Tensor
+) -> Tensor:
     """The rounding error of each loss, if its outputs are sums of terms of these `sizes`.
 
     `diagonals` are its second derivatives by each output.
     """
     eps = epsilon(losses)
     blur = eps * sizes + nudge(sizes)
-    sensitivity = slopes.abs().addcmul_(diagonals.abs(), blur)
+    sensitivity = output_gradients.abs().addcmul_(diagonals.abs(), blur)
     return (sensitivity * blur).sum(dim=1).add_(losses.abs(), alpha=eps).nan_to_num_(0, 0, 0)
 
 
@@ -34,32 +36,41 @@ def rounding_of(losses: Tensor, slopes: Tensor, diagonals: Tensor, sizes: Tensor
 class Local:
     """Each loss's gradient (n, k) and Hessian (n, k, k) with respect to its outputs."""
 
-    slopes: Tensor
+    output_gradients: Tensor
     curvatures: Tensor
 
     @classmethod
     def measure(cls, losses: Tensor, outputs: Tensor) -> "Local":
-        slopes = slopes_of(losses, outputs)
-        if slopes.shape[1] == 1:
-            curvatures = vjp(slopes, [outputs], torch.ones_like(slopes), again=False)[0][:, None]
+        output_gradients = output_gradients_of(losses, outputs)
+        if output_gradients.shape[1] == 1:
+            curvatures = vjp(
+                output_gradients, [outputs], torch.ones_like(output_gradients), again=False
+            )[0][:, None]
         else:
-            units = slopes.new_ones(slopes.shape[1]).diag()
-            columns = [vjp(slopes, [outputs], u.expand_as(slopes), again=False)[0] for u in units]
+            units = output_gradients.new_ones(output_gradients.shape[1]).diag()
+            columns = [
+                vjp(output_gradients, [outputs], u.expand_as(output_gradients), again=False)[0]
+                for u in units
+            ]
             curvatures = torch.stack(columns, dim=2)
         # A saturated loss can give NaN for 0, and an overflowed row must still vanish at weight 0.
-        return cls(slopes.detach().nan_to_num(0, 0, 0), curvatures.nan_to_num(0, 0, 0))
+        return cls(output_gradients.detach().nan_to_num(0, 0, 0), curvatures.nan_to_num(0, 0, 0))
 
     def weighted(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
         """The curvatures of a function of each loss, with these first and second derivatives."""
         curvatures = weights.view(-1, 1, 1) * self.curvatures
         if outer is None:
             return curvatures
-        scaled = outer[:, None] * self.slopes
-        return curvatures.addcmul_(scaled[:, :, None], self.slopes[:, None])
+        scaled = outer[:, None] * self.output_gradients
+        return curvatures.addcmul_(scaled[:, :, None], self.output_gradients[:, None])
 
-    def convexified(self, excess: Tensor) -> "Local":
-        """Where the loss is flat or concave, as Huber's is far out, use a parabola to its floor."""
-        secant = (self.slopes.square().sum(dim=1) / (2 * excess)).nan_to_num(0, 0, 0).clamp_min(0)
+    def convexified(self, deviance: Tensor) -> "Local":
+        """Where the loss is flat or concave, as Huber's is far out, a parabola to its minimum."""
+        secant = (
+            (self.output_gradients.square().sum(dim=1) / (2 * deviance))
+            .nan_to_num(0, 0, 0)
+            .clamp_min(0)
+        )
         diagonal = self.curvatures.diagonal(0, 1, 2)
         raised = torch.where(diagonal > 0, 0, secant[:, None] - diagonal)
         return replace(self, curvatures=self.curvatures + raised.diag_embed())
@@ -70,4 +81,4 @@ class Local:
         """The gradient and Hessian in m directions that change the outputs by `moves` (n, k, m)."""
         flat = moves.flatten(0, 1)
         curved = (self.weighted(weights, outer) @ moves).flatten(0, 1)
-        return (weights[:, None] * self.slopes).flatten() @ flat, flat.T @ curved
+        return (weights[:, None] * self.output_gradients).flatten() @ flat, flat.T @ curved

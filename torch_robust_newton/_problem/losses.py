@@ -54,14 +54,14 @@ class SquaredError(KnownLoss):
         return Family(
             Kind.MEASUREMENTS,
             targets=y,
-            floor=0 * ones,
+            saturated_loss=0 * ones,
             best=y[:, None],
             curvature=ones,
             one_sided=ones == 0,
-            depth=y.square() / 2,
-            null_slope=y.abs(),
+            null_deviance=y.square() / 2,
+            null_gradient=y.abs(),
             null_curvature=ones,
-            units=ones,
+            scales=ones,
             is_quadratic=True,
         )
 
@@ -72,18 +72,18 @@ class Poisson(KnownLoss):
 
     def family(self) -> Family:
         y, ones = self.y, torch.ones_like(self.y)
-        floor = y - torch.xlogy(y, y)
+        saturated_loss = y - torch.xlogy(y, y)
         return Family(
             Kind.MEASUREMENTS if y.all() else Kind.COUNTS,
             targets=y.log(),
-            floor=floor,
+            saturated_loss=saturated_loss,
             best=y.log()[:, None],
             curvature=y,
             one_sided=y == 0,
-            depth=1 - floor,
-            null_slope=(1 - y).abs(),
+            null_deviance=1 - saturated_loss,
+            null_gradient=(1 - y).abs(),
             null_curvature=ones,
-            units=ones,
+            scales=ones,
         )
 
 
@@ -101,12 +101,12 @@ class CrossEntropy(KnownLoss):
         return Family(
             Kind.LABELS,
             targets=self.y.long(),
-            floor=0 * ones,
+            saturated_loss=0 * ones,
             best=ones.new_zeros(len(ones), self.outputs),
             curvature=0 * ones,
             one_sided=ones > 0,
-            depth=math.log(classes) * ones,
-            null_slope=(0.5 if is_binary else math.sqrt(1 - 1 / classes)) * ones,
+            null_deviance=math.log(classes) * ones,
+            null_gradient=(0.5 if is_binary else math.sqrt(1 - 1 / classes)) * ones,
             null_curvature=(0.25 if is_binary else 1 / classes) * ones,
-            units=ones,
+            scales=ones,
         )

@@ -7,7 +7,7 @@ import math
 from dataclasses import replace
 
 from .._aggregate.weighted import WeightedObjective
-from .._problem.family import NEARLY_SURE
+from .._problem.family import MIN_NULL_SHARE
 from .._steps.base import Move
 from .._steps.directions.gauss_newton import ITERATIONS
 from .._steps.hessian_free import left_to_gain
@@ -16,7 +16,8 @@ from .memory import Memory
 # A fit has settled after this many steps in a row without a gain that matters.
 PLATEAU_STEPS = 4
 # A gain matters if it is more than noise would give, taken as a share of the loss in this range.
-_LEAST_SHARE, _MOST_SHARE = 0.01, 0.02
+_MIN_SHARE = 0.01
+_MAX_SHARE = 0.02
 
 
 def recalled(memory: Memory, has_same_losses: bool, has_same_rows: bool) -> Memory:
@@ -32,8 +33,11 @@ def noted(memory: Memory, objective: WeightedObjective, move: Move, lr: float) -
     """`memory` with its count of steps without a gain brought up to date."""
     plateau, best_loss, left = memory.plateau, memory.best_loss, left_to_gain(objective)
     # Each direction that is fitted to noise gains one row's share of the loss.
-    share = min(max(ITERATIONS / objective.problem.rows.total, _LEAST_SHARE), _MOST_SHARE)
-    least = share * (left + NEARLY_SURE * _open_depth(objective)) * min(lr, 1) + move.rounding
+    share = min(max(ITERATIONS / objective.problem.rows.total, _MIN_SHARE), _MAX_SHARE)
+    least = (
+        share * (left + MIN_NULL_SHARE * _one_sided_null_deviance(objective)) * min(lr, 1)
+        + move.rounding
+    )
     # Under dropout every step gains on its own mask, so it must also beat the best loss.
     if not lr or min(move.achieved, best_loss - left) > least:
         plateau = 0
@@ -42,7 +46,7 @@ def noted(memory: Memory, objective: WeightedObjective, move: Move, lr: float) -
     return replace(memory, plateau=plateau, best_loss=min(best_loss, left))
 
 
-def _open_depth(objective: WeightedObjective) -> float:
+def _one_sided_null_deviance(objective: WeightedObjective) -> float:
     family = objective.problem.family(objective.point)
-    depths = family.depth.where(family.one_sided & (objective.weights > 0), 0)
-    return float(objective.problem.rows.sum(depths @ objective.weights) / objective.total)
+    null_deviances = family.null_deviance.where(family.one_sided & (objective.weights > 0), 0)
+    return float(objective.problem.rows.sum(null_deviances @ objective.weights) / objective.total)

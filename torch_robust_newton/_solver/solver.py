@@ -102,10 +102,12 @@ class Solver:
         first, second = self.method.estimator, self.method.hessian_estimator
         if not self.method.is_weighted:
             return EstimatedObjective(point, self.penalty, first, second or first)
-        robustness = weighing.pulls if weighing else torch.ones_like(point.losses)
+        robustness = weighing.gradient_weights if weighing else torch.ones_like(point.losses)
         weights = self.problem.rows.weighted(robustness)
-        floor = self.problem.floor(point) if weighing else 0.0
-        return WeightedObjective(point, self.penalty, weights, second, floor, robustness >= 0.5)
+        saturated_loss = self.problem.saturated_loss(point) if weighing else 0.0
+        return WeightedObjective(
+            point, self.penalty, weights, second, saturated_loss, robustness >= 0.5
+        )
 
     def _from_best_start(self, objective: Objective, weighing: Weighing) -> Objective:
         """The judge's own fit is near the end, and for a curve, in the basin of the good rows."""

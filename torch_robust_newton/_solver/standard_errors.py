@@ -24,9 +24,9 @@ def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
     if dropped.all():
         return torch.full_like(theta, torch.nan)
     spectrum = _spectrum(objective, dropped)
-    if objective.weight_slopes is not None and (spectrum.values < -spectrum.least).any():
+    if objective.weight_derivatives is not None and (spectrum.values < -spectrum.least).any():
         # They are estimated from the rows near a cutoff. Among few rows, one can overturn them.
-        objective.weight_slopes = None
+        objective.weight_derivatives = None
         spectrum = _spectrum(objective, dropped)
     values, axes, is_flat = spectrum.values, spectrum.axes, spectrum.values <= spectrum.least
 
@@ -66,18 +66,20 @@ def _fitted_objective(solver: Solver, theta: Tensor, memory: Memory) -> Weighted
         raise ValueError("Standard errors are defined for the default estimator and Mean() only.")
     if not memory.steps:
         raise ValueError("Standard errors describe a finished fit. Call minimize() first.")
-    if len(theta) > direct.MOST_PARAMETERS:
+    if len(theta) > direct.MAX_PARAMETERS:
         raise ValueError(
             f"Standard errors need the whole Hessian, which limits them to "
-            f"{direct.MOST_PARAMETERS:,} parameters. Freeze the others."
+            f"{direct.MAX_PARAMETERS:,} parameters. Freeze the others."
         )
     point = solver.point_at(theta)
     weighing = solver.weigh(point, memory, is_full_batch=True)
     objective = solver.objective(point, weighing)
     assert isinstance(objective, WeightedObjective)
     objective.hessian_estimator = None
-    if weighing and weighing.weight_slopes is not None:
-        objective.weight_slopes = objective.problem.rows.weighted(weighing.weight_slopes())
+    if weighing and weighing.weight_derivatives is not None:
+        objective.weight_derivatives = objective.problem.rows.weighted(
+            weighing.weight_derivatives()
+        )
     return objective
 
 

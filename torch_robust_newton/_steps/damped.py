@@ -7,10 +7,13 @@ from .base import Move
 from .line_search_step import LineSearchStep
 
 # For a first step that meets negative curvature: a leap from there would saturate a network.
-_CAUTIOUS = 1.0
-_FIRST, _MOST, _NEGLIGIBLE = 1e-2, 1e3, 1e-8
+_NONCONVEX_DAMPING = 1.0
+_FIRST_DAMPING = 1e-2
+_MAX_DAMPING = 1e3
+_NEGLIGIBLE_DAMPING = 1e-8
 # The factors by which the damping changes.
-_RAISE, _LOWER = 4, 3
+_RAISE = 4
+_LOWER = 3
 
 
 @dataclass(frozen=True)
@@ -24,16 +27,16 @@ class Damped:
     ) -> Move:
         move = self.inner.descend(objective, damping, lr)
         if is_first and not move.is_convex:
-            damping = _CAUTIOUS
+            damping = _NONCONVEX_DAMPING
             move = self.inner.descend(objective, damping, lr)
         if move.predicted <= move.rounding:  # the damping may hide a gain, so look without it
             move.is_final = not damping
         elif move.length == lr:
-            move.damping = damping / _LOWER if damping > _NEGLIGIBLE else 0.0
+            move.damping = damping / _LOWER if damping > _NEGLIGIBLE_DAMPING else 0.0
             move.is_final = not damping
         else:
-            move.damping = min(max(_RAISE * damping, _FIRST), _MOST)
-            move.is_final = damping == _MOST or (not damping and _is_level(objective, move))
+            move.damping = min(max(_RAISE * damping, _FIRST_DAMPING), _MAX_DAMPING)
+            move.is_final = damping == _MAX_DAMPING or (not damping and _is_level(objective, move))
             # What a damped step promises says nothing of what is left to gain.
             move.is_convex &= not damping
         return move

@@ -14,9 +14,12 @@ from .line_search_step import LineSearchStep, Smooth
 
 # Marquardt's rule: the damping changes by this factor, if a step gains more or less than these
 # shares of what the quadratic model promised.
-_FACTOR, _GOOD, _POOR = 3.0, 0.5, 0.25
+_FACTOR = 3.0
+_GOOD = 0.5
+_POOR = 0.25
 # Multiples of Polyak's curvature: the damping of the first step, and of one on new rows.
-_UNTRAINED, _NEW_ROWS = 16.0, 0.25
+_UNTRAINED = 16.0
+_NEW_ROWS = 0.25
 
 
 @dataclass(frozen=True)
@@ -53,16 +56,18 @@ def _adapted(move: Move, damping: float, lr: float, objective: Objective) -> Mov
 
 
 def left_to_gain(objective: Objective) -> float:
-    """The mean loss above the rows' floors, with the penalty."""
+    """The mean loss above the rows' minima, with the penalty."""
     assert isinstance(objective, WeightedObjective)
     point, problem = objective.point, objective.problem
-    excess = weighted(problem.family(point).excess(point.losses).clamp_min(0), objective.weights)
-    mean = problem.rows.sum(excess.sum()) / objective.total
+    deviance = weighted(
+        problem.family(point).deviance(point.losses).clamp_min(0), objective.weights
+    )
+    mean = problem.rows.sum(deviance.sum()) / objective.total
     return float(mean + objective.penalty(point.theta) if objective.penalty else mean)
 
 
 def _polyak_curvature(objective: Objective) -> float:
-    """The curvature of a parabola that reaches the floor: Polyak's step, which has no units."""
+    """The curvature of a parabola that reaches the minimum: Polyak's step, which has no units."""
     least = torch.finfo(objective.gradient.dtype).tiny ** 0.5
     slope = objective.problem.rows.ranks.first(widen(objective.gradient).square().sum())
     return max(float(slope) / (2 * max(left_to_gain(objective), least)), least)

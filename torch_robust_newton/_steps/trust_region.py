@@ -20,17 +20,19 @@ from .line_search import Backtracking
 from .quadratic import Quadratic
 
 # Shares of the promised decrease, below which the radius shrinks and above which it grows.
-_POOR, _GOOD = 0.25, 0.75
+_POOR_RATIO = 0.25
+_GOOD_RATIO = 0.75
 # A gain this many times the promised one is no descent, but a loss that has lost its digits.
-_WILD = 100.0
+_MAX_GAIN_RATIO = 100.0
 _GROWTH = 2.0
 # A correction beyond this share of its step shows that the step is too long to be saved.
-_MOST_CORRECTION = 0.5
+_MAX_CORRECTION = 0.5
 # The true Hessian is tried if a step promises under 1% of the value, and is 3% off in that.
-_NEAR, _SLOW = 0.01, 0.03
+_NEAR = 0.01
+_SLOW = 0.03
 # Doubling a parameter counts as a step that promises this share of all there is to gain.
 _RELATIVE_COST = 0.03
-_MOST_TRIALS = 100
+_MAX_TRIALS = 100
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,8 @@ class TrustRegion:
             expected = quadratic.gain(min(lr, 1) * step)
             point, achieved = _advance(move, quadratic, lr * step, curvatures, expected)
             # A full step is unguarded, so it has more to prove.
-            least = _POOR * expected if radius == math.inf and lr <= 1 else -math.inf
-            is_as_modelled = least - rounding <= achieved <= _WILD * expected + rounding
+            least = _POOR_RATIO * expected if radius == math.inf and lr <= 1 else -math.inf
+            is_as_modelled = least - rounding <= achieved <= _MAX_GAIN_RATIO * expected + rounding
             if is_as_modelled and self.line_search._accepts(-achieved, -expected, rounding):
                 share = min(1.0, radius / quadratic.reach) if quadratic.reach else 1.0
                 move.point, move.achieved, move.length = point, achieved, lr * share
@@ -91,7 +93,7 @@ class TrustRegion:
         shrink = self.line_search.shrink
         for quadratic in (_guarded(full), full):
             radius = min(1 / damping, quadratic.reach) if damping else shrink * quadratic.reach
-            for _ in range(_MOST_TRIALS):
+            for _ in range(_MAX_TRIALS):
                 if quadratic.gain(-quadratic.slopes / quadratic.curvatures(radius)) <= rounding:
                     break
                 yield quadratic, radius
@@ -121,17 +123,17 @@ def _advance(
         return point, gain if math.isfinite(gain) else -math.inf
 
     straight = point, gain = reach(step)
-    if gain == -math.inf or gain + move.rounding >= _GOOD * expected:
+    if gain == -math.inf or gain + move.rounding >= _GOOD_RATIO * expected:
         return straight
     if (nonlinear_gradient := objective.nonlinear_gradient(point.theta)) is None:
         return straight
     correction = -quadratic.along_axes(nonlinear_gradient) / curvatures
-    if not math.hypot(*correction) <= _MOST_CORRECTION * math.hypot(*step):
+    if not math.hypot(*correction) <= _MAX_CORRECTION * math.hypot(*step):
         return straight
     return max(straight, reach(step + correction), key=lambda found: found[1])
 
 
 def _next_radius(radius: float, share_achieved: float) -> float:
-    if share_achieved < _POOR:
+    if share_achieved < _POOR_RATIO:
         return radius / 2
-    return radius * _GROWTH if share_achieved > _GOOD else radius
+    return radius * _GROWTH if share_achieved > _GOOD_RATIO else radius

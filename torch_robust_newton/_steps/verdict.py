@@ -12,11 +12,14 @@ from .._tools.precision import epsilon, probe
 from .base import Move
 
 # A fit has ended when the next step would gain this share of the rounding of the loss.
-_SPENT = 1e-3
-# Shares of the typical slope: a gain that is none, and the slope of a row that is at its floor.
-_NO_GAIN, _FITTED = 1e-7, 1e-4
-# In units of output: a step toward a floor at infinity moves a row by about 1, and none back.
-_FAR, _BACK = 0.3, 0.003
+_EXHAUSTED_SHARE = 1e-3
+# As a share of the typical gradient: a gain that is none.
+_NO_GAIN = 1e-7
+# Likewise, the gradient of a row that is at its minimum.
+_FITTED_GRADIENT = 1e-4
+# In units of output: a step toward a minimum at infinity moves a row by about 1, and none back.
+_RUNAWAY_MOVE = 0.3
+_MAX_RISE = 0.003
 # The sizes at which a parameter that has run far out is tried again.
 _WAY_BACK = tuple(2.0**power for power in range(-2, 8))
 
@@ -74,7 +77,7 @@ def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bo
         )
     # Below rounding the value says nothing, but the derivatives are good for a few digits more.
     rate = move.predicted / last_predicted if 0 < last_predicted < math.inf else None
-    is_spent = move.predicted * (rate or 1) <= _SPENT * move.rounding or (rate or 0) >= 1
+    is_spent = move.predicted * (rate or 1) <= _EXHAUSTED_SHARE * move.rounding or (rate or 0) >= 1
     return is_spent or not move.length
 
 
@@ -84,7 +87,9 @@ def _is_flat(objective: Objective) -> bool:
     diagonal = objective.diagonal()
     if diagonal is None:
         diagonal = rows.sum(point.diagonal(torch.ones_like(point.losses))) / rows.total
-    return bool((objective.least_slope().square() / diagonal).nansum() <= 2 * objective.rounding)
+    return bool(
+        (objective.least_subgradient().square() / diagonal).nansum() <= 2 * objective.rounding
+    )
 
 
 def _is_on_plateau(objective: Objective) -> bool:
@@ -123,21 +128,25 @@ def _has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
 
 
 def _runs_away(objective: Objective, move: Move) -> bool:
-    """Whether one-sided losses are being driven to their floor at infinity."""
+    """Whether one-sided losses are being driven to their minimum at infinity."""
     point, problem, penalty = objective.point, objective.problem, objective.penalty
     if not problem.has_features or not isinstance(objective, WeightedObjective):
         return False
-    is_gaining = move.predicted > max(_NO_GAIN * problem.typical_slope, move.rounding)
-    if is_gaining or problem.reaches_its_floors():
+    is_gaining = move.predicted > max(_NO_GAIN * problem.typical_gradient, move.rounding)
+    if is_gaining or problem.attains_its_minima():
         return False
     rows = problem.rows
     # A penalty holds its coordinates, so only the others can run.
     moves = point.moves(move.direction * (1 if penalty is None else penalty.strengths == 0))
-    kept, steepness = objective.kept, point.slopes.norm(dim=1)
-    rises = ((moves * point.slopes).sum(dim=1) / steepness).where(kept, 0)
-    tests = [rises < -_FAR, rises > _BACK, kept & (steepness > _FITTED * problem.typical_slope)]
+    kept, gradient_norm = objective.kept, point.output_gradients.norm(dim=1)
+    rises = ((moves * point.output_gradients).sum(dim=1) / gradient_norm).where(kept, 0)
+    tests = [
+        rises < -_RUNAWAY_MOVE,
+        rises > _MAX_RISE,
+        kept & (gradient_norm > _FITTED_GRADIENT * problem.typical_gradient),
+    ]
     falling, rising, unfitted = rows.sum(torch.stack(tests).sum(dim=1)).tolist()
-    if not unfitted and penalty is None:  # every row is at its floor
+    if not unfitted and penalty is None:  # every row is at its minimum
         suspects = kept
     elif falling and not rising:  # the step moves some rows far for no gain, and none back
         suspects = tests[0]

@@ -11,7 +11,8 @@ from .parameters import Parameters
 from .process import ignoring
 
 # Backward passes are batched up to this many, and up to this many cells of losses or outputs.
-_MAX_PASSES, _MAX_CELLS = 64, 2**14
+_MAX_PASSES = 64
+_MAX_CELLS = 2**14
 
 
 def vjp(output: Tensor, inputs: Sequence[Tensor], factors: Tensor, again: bool) -> list[Tensor]:
@@ -33,7 +34,7 @@ def backward(
     return parameters.join(vjp(output, parameters.tensors, factors, again))
 
 
-def slopes_of(losses: Tensor, outputs: Tensor) -> Tensor:
+def output_gradients_of(losses: Tensor, outputs: Tensor) -> Tensor:
     """Each loss's gradient with respect to its own row of `outputs`, differentiable again."""
     return vjp(losses, [outputs], torch.ones_like(losses), again=True)[0]
 

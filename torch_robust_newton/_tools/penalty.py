@@ -38,7 +38,7 @@ def shrink(values: Tensor, amounts: Tensor) -> Tensor:
     return values - values.clamp(-amounts, amounts)
 
 
-def least_slope(gradient: Tensor, theta: Tensor, l1: Tensor) -> Tensor:
+def least_subgradient(gradient: Tensor, theta: Tensor, l1: Tensor) -> Tensor:
     """The shortest subgradient of a function with this `gradient`, plus Σ l1ⱼ |θⱼ|."""
     return torch.where(theta == 0, shrink(gradient, l1), gradient + l1 * theta.sign())
 

@@ -4,7 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_NARROW, _MOST_TERMS = 16, 2**19
+_NARROW = 16
+_MAX_TERMS = 2**19
 # With more cells in a matrix, the work is in its products and no longer in their overhead.
 LARGE = 2**20
 _FEW_OUTPUTS = 32
@@ -17,7 +18,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     library's threads are still spinning, which is longer than a small fit's whole step.
     """
     (height, depth), width = left.shape, right.shape[1]
-    is_small = 0 < height * depth * width <= _MOST_TERMS and left.device.type == "cpu"
+    is_small = 0 < height * depth * width <= _MAX_TERMS and left.device.type == "cpu"
     if not is_small or min(height, depth, width) > _NARROW:
         return left @ right
     if width <= _NARROW:

@@ -1,5 +1,6 @@
 """The one seam to torch.distributed. A single process is the trivial case."""
 
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
@@ -19,11 +20,29 @@ class RankFailure(RuntimeError):
     """Raised on the healthy ranks when another one fails."""
 
 
+class WeakGroup:
+    """A process group, or None, that `destroy_process_group` is free to destroy.
+
+    A group that outlives that call keeps its threads. One of them may release its last tensor while
+    Python is shutting down, which aborts the process.
+    """
+
+    def __init__(self, group: Any) -> None:
+        self._reference = None if group is None else weakref.ref(group)
+
+    def __call__(self) -> Any:
+        if self._reference is None:
+            return None
+        if (group := self._reference()) is None:
+            raise RuntimeError("The optimizer's process_group was destroyed. Make a new optimizer.")
+        return group
+
+
 class Ranks:
     """The processes that share a data set. All traffic is `all_reduce`, which every backend has."""
 
     def __init__(self, group: Any, device: torch.device) -> None:
-        self.group, self.device = group, device
+        self._group, self.device = WeakGroup(group), device
         self.size = 1 if group is None else dist.get_world_size(group)
         self.rank = 0 if group is None else dist.get_rank(group)
 
@@ -32,7 +51,7 @@ class Ranks:
             return values
         self._check_health()
         total = values.detach().clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total, group=self.group)
+        dist.all_reduce(total, group=self._group())
         return total
 
     def first(self, values: Tensor) -> Tensor:
@@ -85,7 +104,7 @@ class Ranks:
         if self.size == 1:
             return False
         failures = torch.tensor([int(failed)], device=self.device)
-        dist.all_reduce(failures, group=self.group)
+        dist.all_reduce(failures, group=self._group())
         return bool(failures)
 
 

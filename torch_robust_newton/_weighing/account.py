@@ -22,7 +22,7 @@ class Account:
     by_features: int = 0
     column: int | None = None
     shift: float | None = None
-    doubts: tuple[str, ...] = ()
+    diagnostics: tuple[str, ...] = ()
     missing: int = 0
 
     @property

@@ -13,7 +13,8 @@ from .targets import Targets
 
 # Far cells are real if they predict their targets: they must remove this share of the loss that is
 # left without them, and this many nats.
-_MIN_GAIN_SHARE, _MIN_GAIN = 0.1, 4.0
+_MIN_GAIN_SHARE = 0.1
+_MIN_GAIN = 4.0
 # The largest firm is seldom this many times as large as the next.
 _MAX_TAIL_GAP = 10.0
 
@@ -71,8 +72,8 @@ def informative_gaps(
 ) -> Tensor:
     """Which gaps have real cells beyond them: a large firm says something of its target.
 
-    The rows at `index` have such cells, `theta` was fitted without them, and `noise` is the excess
-    that counts as one nat. The result has the shape of `found.start`.
+    The rows at `index` have such cells, `theta` was fitted without them, and `noise` is the
+    deviance that counts as one nat. The result has the shape of `found.start`.
     """
     whole = targets.problem
     assert isinstance(whole, LinearProblem)
@@ -83,15 +84,15 @@ def informative_gaps(
     blanked = found.centre.where(is_bad, features)
     at_edge = features.clamp(found.centre - found.start[0], found.centre + found.start[1])
 
-    def excess(cells: Tensor) -> Tensor:
+    def deviance(cells: Tensor) -> Tensor:
         outputs = problem.design.outputs_of(cells, problem.unflatten(theta)) + problem.offset
-        nats = family.excess(problem.loss_fn(outputs).detach()) / (family.units * noise)
+        nats = family.deviance(problem.loss_fn(outputs).detach()) / (family.scales * noise)
         # As under Student's t, so that a few bad targets among these rows do not decide.
         return (nats if targets.kind is Kind.LABELS else nats.clamp_min(0).log1p())[:, None]
 
     sides = torch.stack([features < limits.low, features > limits.high])
     sums = torch.stack(
-        [excess(cells).where(sides, 0).sum(dim=1) for cells in (blanked, features, at_edge)]
+        [deviance(cells).where(sides, 0).sum(dim=1) for cells in (blanked, features, at_edge)]
     )
     without, as_given, as_edge = whole.rows.sum(sums)
     # A slip of units says something of its target too, and a label agrees with any large logit.

@@ -11,19 +11,21 @@ from .._problem.base import Point
 
 def by_features(rule: Rule, point: Point) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
     """Which rows have a bad cell, and which others are far. Then the column and value at fault."""
-    design = point.problem.features(point) if rule.far or rule.cells else None
-    is_far = torch.zeros_like(point.losses, dtype=torch.bool)
+    design = point.problem.features(point) if rule.radius or rule.cells else None
+    is_leverage_point = torch.zeros_like(point.losses, dtype=torch.bool)
     if design is None:
-        return is_far, is_far, None, None
+        return is_leverage_point, is_leverage_point, None, None
     column = bad_cell_columns(rule.cells, point)
     has_bad_cell = column >= 0
-    if rule.far and design.features == len(rule.far.metric.centre):
-        metric = moved(rule.far.metric, point.theta)
-        is_far = (design.each_row(metric) > rule.far.limit) & ~has_bad_cell
-        column[is_far] = metric.coordinates(design.take(is_far.nonzero()[:, 0])).abs().argmax(dim=1)
+    if rule.radius and design.features == len(rule.radius.metric.centre):
+        metric = moved(rule.radius.metric, point.theta)
+        is_leverage_point = (design.each_row(metric) > rule.radius.limit) & ~has_bad_cell
+        column[is_leverage_point] = (
+            metric.coordinates(design.take(is_leverage_point.nonzero()[:, 0])).abs().argmax(dim=1)
+        )
     index, value = (column >= 0).nonzero()[:, 0], torch.zeros_like(point.losses)
     value[index] = design.take(index).gather(1, column[index, None])[:, 0]
-    return has_bad_cell, is_far, column, value
+    return has_bad_cell, is_leverage_point, column, value
 
 
 def bad_cell_columns(limits: CellLimits | None, point: Point) -> Tensor:

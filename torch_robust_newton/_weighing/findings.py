@@ -20,21 +20,21 @@ class Findings(NamedTuple):
     Attributes:
         misfit: At least 0, and the larger, the less the target goes with the model's prediction.
         expected: That prediction, as the model's output, or the likeliest label.
-        is_far: Whether the row is set aside for its features as a whole.
-        column: That of its bad cell, or in which a far row lies farthest out, or else -1.
+        is_leverage_point: Whether the row is set aside for its features as a whole.
+        column: That of its bad cell, or in which a leverage point lies farthest out, or else -1.
         value: That cell.
     """
 
     misfit: Tensor
     expected: Tensor
-    is_far: Tensor | None = None
+    is_leverage_point: Tensor | None = None
     column: Tensor | None = None
     value: Tensor | None = None
 
     def with_labels_of(self, fit: Fit, pool: Pool) -> "Findings":
         """With the rows of the `pool` as this `fit` to their labels sees them."""
-        is_pooled = pool.scatter(torch.ones_like(fit.excess)) > 0
-        misfit = pool.scatter(fit.excess).where(is_pooled, self.misfit)
+        is_pooled = pool.scatter(torch.ones_like(fit.deviance)) > 0
+        misfit = pool.scatter(fit.deviance).where(is_pooled, self.misfit)
         expected = pool.scatter(fit.outputs.argmax(dim=1)).where(is_pooled, self.expected)
         return self._replace(misfit=misfit, expected=expected)
 
@@ -53,8 +53,11 @@ def suspects_of(weights: np.ndarray, judged: np.ndarray, findings: Findings) -> 
         return whole
 
     column, is_aside = for_all(findings.column, -1), weights < 0.5
-    is_far, has_cell = for_all(findings.is_far, 0) != 0, is_aside & (column >= 0)
-    grade = np.select([~judged, ~is_aside, is_far, has_cell], [4, 0, 2, 3], 1)
+    is_leverage_point, has_cell = (
+        for_all(findings.is_leverage_point, 0) != 0,
+        is_aside & (column >= 0),
+    )
+    grade = np.select([~judged, ~is_aside, is_leverage_point, has_cell], [4, 0, 2, 3], 1)
     misfit = np.nan_to_num(for_all(findings.misfit, 0.0)).clip(0, 1 / torch.finfo().eps)
     return ranked(
         row=np.arange(len(weights)),

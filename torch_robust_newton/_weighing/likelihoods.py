@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
-from .._judge import doubts
+from .._judge import diagnostics
 from .._judge.rule import Rule
-from .._judge.sample import MOST_STEPS
-from .._judge.start import MAJORITY
+from .._judge.sample import MAX_STEPS
+from .._judge.start import MAJORITY_SHARE
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._steps.loop import descend
@@ -20,14 +20,14 @@ from .ruling import Ruling, ruling_on
 from .targets import Targets
 from .weigher import Judgement, Weigher
 
-_MOST_ROUNDS = 4
+_MAX_ROUNDS = 4
 # In nats per row: a fit with no more than this left to gain has its other parameters near enough.
 _TOLERANCE = 1e-3
 # A squared gradient counts in full up to this many times the majority's.
-_USUAL = 4.0
+_INFLUENCE_BOUND = 4.0
 _STANDARDIZATIONS = 3
 # In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large.
-_SWAY = 0.08
+_MAX_SWAY_NATS = 0.08
 
 
 def weigher_for(point: Point, penalty: Penalty | None, trusted: Tensor | None) -> Weigher:
@@ -57,7 +57,7 @@ class LikelihoodWeigher(Weigher):
     def _ruling_on(self, point: Point) -> Ruling:
         weights = torch.ones_like(point.losses)
         fitted = self._bounded
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             targets = self._targets_at(fitted.theta)
             start = targets.problem.at(fitted.theta[self.likelihood.columns])
             ruling = ruling_on(start, targets, self.likelihood.own_part(self.penalty))
@@ -66,29 +66,29 @@ class LikelihoodWeigher(Weigher):
             if not self.problem.rows.any((found.weights < 0.5) != (weights < 0.5)):
                 break
             weights, fitted = found.weights, self._fitted(point, found.weights)
-        if not rule.doubts and self._is_swayed(self._fitted(fitted, weights), weights):
-            rule = replace(rule, doubts=(doubts.SWAYED,))
+        if not rule.diagnostics and self._is_swayed(self._fitted(fitted, weights), weights):
+            rule = replace(rule, diagnostics=(diagnostics.SWAYED,))
         return replace(ruling, rule=rule)
 
     def _is_swayed(self, final: Point, weights: Tensor) -> bool:
         """Whether the rows that were kept draw the `final` fit far from that to the usual rows."""
         bounded = self._bounded
-        objective = WeightedObjective(bounded, None, weights * _bounded_pulls(bounded))
+        objective = WeightedObjective(bounded, None, weights * _bounded_influence_weights(bounded))
         chance = len(final.theta) / self.problem.rows.total
-        return bool(objective.value(final) - objective.value(bounded) > _SWAY + 4 * chance)
+        return bool(objective.value(final) - objective.value(bounded) > _MAX_SWAY_NATS + 4 * chance)
 
     def _fitted(self, point: Point, weights: Tensor | None) -> Point:
-        """All parameters, fitted under these `weights` or bounded pulls, and no sample weights."""
+        """All parameters, under these `weights` or bounded influence, and no sample weights."""
 
         def objective_at(point: Point) -> WeightedObjective:
-            found = _bounded_pulls(point) if weights is None else weights
+            found = _bounded_influence_weights(point) if weights is None else weights
             given = self.problem.rows.weights
             return WeightedObjective(
                 point, self.penalty, found if given is None else found * (given > 0)
             )
 
         stepper = stepper_for(self.problem, self.penalty)
-        return descend(stepper, objective_at, point, lambda m: m.predicted < _TOLERANCE, MOST_STEPS)
+        return descend(stepper, objective_at, point, lambda m: m.predicted < _TOLERANCE, MAX_STEPS)
 
     def _seen_by(self, theta: Tensor) -> tuple[Targets, Point, Point]:
         columns = self.likelihood.columns
@@ -108,7 +108,7 @@ class LikelihoodWeigher(Weigher):
         return rule.kind is self._targets_at(rule.theta[count:].to(self._first.theta)).kind
 
 
-def _bounded_pulls(point: Point) -> Tensor:
+def _bounded_influence_weights(point: Point) -> Tensor:
     """Weights under which no row's gradient is far above the usual: Hampel and Krasker's.
 
     Without them, bad rows would inflate a dispersion until they look good.
@@ -117,5 +117,9 @@ def _bounded_pulls(point: Point) -> Tensor:
     weights = torch.ones_like(point.losses)
     for _ in range(_STANDARDIZATIONS):  # bad rows would also inflate the unit of their gradient
         sizes = squares @ (1 / rows.sum(weights.square() @ squares)).nan_to_num(0, 0)
-        weights = (_USUAL * rows.pool(sizes).quantile(MAJORITY) / sizes).clamp_max(1).nan_to_num(1)
+        weights = (
+            (_INFLUENCE_BOUND * rows.pool(sizes).quantile(MAJORITY_SHARE) / sizes)
+            .clamp_max(1)
+            .nan_to_num(1)
+        )
     return weights

@@ -39,7 +39,7 @@ def with_prior(penalty: Penalty | None, targets: Targets, survey: Tensor | None)
         strengths = spreads_of(survey).square() / problem.rows.total
     else:
         return penalty
-    decay = F.pad(strengths * _unit(targets), (0, int(problem.design.has_bias)))
+    decay = F.pad(strengths * _loss_scale(targets), (0, int(problem.design.has_bias)))
     decay = problem.flatten(decay.expand(problem.index.shape))
     if penalty is None:
         return Penalty(decay, None)
@@ -62,7 +62,7 @@ def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:
 
 
 def _mean_squares(offsets: Tensor) -> Tensor:
-    """Of each column's cells other than zero, with far rows drawn in.
+    """Of each column's cells other than zero, with leverage points drawn in.
 
     A median would miss the effect of a network's feature, which is near zero in most rows.
     """
@@ -72,9 +72,9 @@ def _mean_squares(offsets: Tensor) -> Tensor:
     return (factors @ squares / (offsets != 0).sum(dim=0)).nan_to_num(0, 0)
 
 
-def _unit(targets: Targets) -> Tensor:
+def _loss_scale(targets: Targets) -> Tensor:
     """The size of a loss."""
     if targets.kind is not Kind.COUNTS:
-        return targets.typical_unit
-    curvatures = targets.problem.rows.pool(targets.family.null_curvature / targets.family.units)
-    return targets.typical_unit * curvatures.median().abs()
+        return targets.typical_scale
+    curvatures = targets.problem.rows.pool(targets.family.null_curvature / targets.family.scales)
+    return targets.typical_scale * curvatures.median().abs()

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
-from .._judge.sample import MOST_STEPS, Fit
+from .._judge.sample import MAX_STEPS, Fit
 from .._judge.tangent import whitening
 from .._problem.base import Point, Problem
-from .._problem.family import NEARLY_SURE, Kind
+from .._problem.family import MIN_NULL_SHARE, Kind
 from .._problem.linear import LinearProblem
 from .._steps.base import Move, Stepper
 from .._steps.choice import newton_stepper
@@ -24,8 +24,8 @@ from .._tools.ranks import Pool
 from .targets import Targets
 
 # Up to this many parameters, a Hessian is quicker than conjugate gradients.
-MOST_FOR_HESSIAN = 150
-# A fit ends when less than this share of its excess loss is left to gain.
+MAX_FOR_HESSIAN = 150
+# A fit ends when less than this share of its deviance is left to gain.
 _TOLERANCE = 1e-3
 # A row that alone decides a coefficient would otherwise move without bound.
 _MAX_LEVERAGE = 0.99
@@ -33,7 +33,7 @@ _MAX_LEVERAGE = 0.99
 
 def stepper_for(problem: Problem, penalty: Penalty | None) -> Stepper:
     """The judge's own Newton steps, whichever optimizer is in use."""
-    is_small = problem.size <= MOST_FOR_HESSIAN
+    is_small = problem.size <= MAX_FOR_HESSIAN
     direction = newton_direction if is_small else ConjugateGradient()
     return newton_stepper(problem, penalty, direction, Backtracking(), has_true_hessian=True)
 
@@ -47,21 +47,21 @@ class Refitter:
         self.targets, self.problem, self.pool = targets, origin.problem, pool
         self.set_penalty(penalty)
         self._origin = self._latest = origin
-        self._units = targets.family.units / targets.typical_unit
+        self._scales = targets.family.scales / targets.typical_scale
         self._is_open = self.problem.rows.any(targets.family.one_sided)
-        self.origin = self._seen(origin, with_slopes=True)
+        self.origin = self._seen(origin, with_gradients=True)
 
     def set_penalty(self, penalty: Penalty | None) -> None:
         self.penalty, self.stepper = penalty, stepper_for(self.problem, penalty)
 
-    def __call__(self, weights: Tensor, start: Fit, steps: int = MOST_STEPS) -> Fit:
+    def __call__(self, weights: Tensor, start: Fit, steps: int = MAX_STEPS) -> Fit:
         local = self._local(weights)
         point, at_origin = self._point_at(start), self._value(self._origin, local)
         if self.problem.is_linear and not self._value(point, local) <= at_origin:
             point = self._origin  # rows that were left out of `start` may overflow there
         least = 0.0
         if self._is_open and self.problem.is_linear:
-            least = NEARLY_SURE * float(at_origin.nan_to_num(0, 0))
+            least = MIN_NULL_SHARE * float(at_origin.nan_to_num(0, 0))
 
         def is_near(move: Move) -> bool:
             # What a full step leaves to gain is about the error of its prediction.
@@ -71,7 +71,7 @@ class Refitter:
         objective_at = partial(self._objective, weights=local.where(point.losses.isfinite(), 0))
         point = descend(self.stepper, objective_at, point, is_near, steps)
         self._latest = point
-        return self._seen(point, with_slopes=self.targets.kind is not Kind.LABELS)
+        return self._seen(point, with_gradients=self.targets.kind is not Kind.LABELS)
 
     def jacobian(self, fit: Fit) -> Tensor:
         design = self.problem.features(self._point_at(fit))
@@ -95,17 +95,21 @@ class Refitter:
         leverage = shares * (basis @ basis.mT)
         identity = torch.eye(len(whitener), dtype=basis.dtype, device=basis.device)
         rest = identity - _MAX_LEVERAGE * leverage @ point.curvatures
-        moves = torch.linalg.solve_ex(rest, leverage @ point.slopes[:, :, None]).result[:, :, 0]
+        moves = torch.linalg.solve_ex(rest, leverage @ point.output_gradients[:, :, None]).result[
+            :, :, 0
+        ]
         moved = replace(problem, offset=problem.offset + moves.nan_to_num(0, 0, 0))
-        return self._seen(moved.at(point.theta), with_slopes=False)
+        return self._seen(moved.at(point.theta), with_gradients=False)
 
     def _local(self, weights: Tensor) -> Tensor:
         """What this rank's losses are multiplied by, for the judge's `weights`."""
-        local = self.pool.scatter(weights.to(self._units.dtype))
-        return (local / self._units).where(local > 0, 0)
+        local = self.pool.scatter(weights.to(self._scales.dtype))
+        return (local / self._scales).where(local > 0, 0)
 
     def _objective(self, point: Point, weights: Tensor) -> WeightedObjective:
-        return WeightedObjective(point, self.penalty, weights, floor=self.targets.family.floor)
+        return WeightedObjective(
+            point, self.penalty, weights, saturated_loss=self.targets.family.saturated_loss
+        )
 
     def _value(self, point: Point, weights: Tensor) -> Tensor:
         return self._objective(point, weights).value(point)
@@ -114,6 +118,6 @@ class Refitter:
         known = (point for point in (self._latest, self._origin) if point.theta is fit.theta)
         return next(known, None) or self.problem.at(fit.theta)
 
-    def _seen(self, point: Point, with_slopes: bool) -> Fit:
-        theta, *parts = vars(self.targets.seen_at(point, with_slopes)).values()
+    def _seen(self, point: Point, with_gradients: bool) -> Fit:
+        theta, *parts = vars(self.targets.seen_at(point, with_gradients)).values()
         return Fit(theta, *map(self.pool.gather, parts))

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from .._judge.cells import CellLimits
+from .._judge.forward_search import MAX_BAD_SHARE
 from .._judge.judge import judge
 from .._judge.least_squares import LeastSquares
 from .._judge.rule import Finding, Rule
 from .._judge.sample import Sample
 from .._judge.statistics import mean
-from .._judge.tails import MOST_BAD
 from .._problem.base import Point
-from .._problem.family import ALIKE, Kind
+from .._problem.family import SAME_WITHIN, Kind
 from .._problem.linear import LinearProblem
 from .._problem.local import nudge
 from .._tools.penalty import Penalty
@@ -22,14 +22,16 @@ from .._tools.ranks import Pool
 from .cells import find_gaps, informative_gaps
 from .features import bad_cell_columns
 from .prior import dimensionality, with_prior
-from .refitter import MOST_FOR_HESSIAN, Refitter
+from .refitter import MAX_FOR_HESSIAN, Refitter
 from .sampling import Sampler, sample_size
 from .targets import Targets
 
 # Leverage serves up to this many features, with at least this many rows for each. Folds do beyond.
-_MAX_WIDTH, _MIN_ROWS_PER_FEATURE = 1000, 2
-# In units of the last place: how far a loss stays off its floor, and an output off its target.
-_FLOOR_ROUNDINGS, _OUTPUT_ROUNDINGS = 30, 100
+_MAX_WIDTH = 1000
+_MIN_ROWS_PER_FEATURE = 2
+# In units of the last place: how far a loss stays off its minimum, and an output off its target.
+_SATURATED_LOSS_ULPS = 30
+_OUTPUT_ULPS = 100
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,11 @@ def ruling_on(point: Point, targets: Targets, penalty: Penalty | None) -> Ruling
     limits = gaps.limits() if gaps else None
     is_bad = bad_cell_columns(limits, point) >= 0
     # If so many rows lie beyond some gap, that is the nature of the features.
-    if gaps is None or limits is None or problem.rows.tally(is_bad) > MOST_BAD * problem.rows.total:
+    if (
+        gaps is None
+        or limits is None
+        or problem.rows.tally(is_bad) > MAX_BAD_SHARE * problem.rows.total
+    ):
         return within(None)
     ruling = within(limits)
     index, theta = (is_bad & targets.judged).nonzero()[:, 0], ruling.rule.theta.to(point.theta)
@@ -71,10 +77,10 @@ def ruling_on(point: Point, targets: Targets, penalty: Penalty | None) -> Ruling
 
 
 def _nat(found: Finding) -> float:
-    """The excess that makes a row e times less likely."""
+    """The deviance that makes a row e times less likely."""
     if found.sample.kind is Kind.LABELS:
         return 1.0
-    return 2 * float(mean(found.fit.excess, found.weights >= 0.5)) + found.sample.resolution
+    return 2 * float(mean(found.fit.deviance, found.weights >= 0.5)) + found.sample.resolution
 
 
 def _on_linear(point: Point, sampler: Sampler, pool: Pool, penalty: Penalty | None) -> Ruling:
@@ -99,7 +105,7 @@ def _has_leverage(problem: LinearProblem, kind: Kind, rows: int, penalty: Penalt
     """Whether the rows' leverage is cheap, and says enough. Held-out folds need some penalty."""
     width = problem.design.width
     is_softmax = kind is Kind.LABELS and problem.layout.outputs > 1
-    if width > _MAX_WIDTH or (is_softmax and problem.size > MOST_FOR_HESSIAN):
+    if width > _MAX_WIDTH or (is_softmax and problem.size > MAX_FOR_HESSIAN):
         return False
     return rows >= _MIN_ROWS_PER_FEATURE * width or not (kind.needs_prior or penalty)
 
@@ -133,10 +139,12 @@ def _sample(
     targets: Targets, pool: Pool, refit: Refitter | LeastSquares, features: Tensor | None
 ) -> Sample:
     weights, family = widen(pool.gather(targets.weights)), targets.family
-    eps = epsilon(family.floor)
-    of_floor = _FLOOR_ROUNDINGS * eps * family.floor.abs()
-    of_output = (_OUTPUT_ROUNDINGS * eps) ** 2 * family.depth
-    rounding = ((of_floor + of_output) / targets.family.units).where(family.depth > 0, torch.nan)
+    eps = epsilon(family.saturated_loss)
+    of_saturated_loss = _SATURATED_LOSS_ULPS * eps * family.saturated_loss.abs()
+    of_output = (_OUTPUT_ULPS * eps) ** 2 * family.null_deviance
+    rounding = ((of_saturated_loss + of_output) / targets.family.scales).where(
+        family.null_deviance > 0, torch.nan
+    )
     readings = [pool.gather(rounding).nanmedian().nan_to_num(0), weights.max() / weights.min()]
     resolution, unevenness = torch.stack(readings).tolist()
     return Sample(
@@ -146,8 +154,8 @@ def _sample(
         refit,
         features,
         tangent=None,
-        weights=weights if unevenness > ALIKE else None,
-        resolution=max(resolution, (_OUTPUT_ROUNDINGS * nudge(family.floor)) ** 2),
+        weights=weights if unevenness > SAME_WITHIN else None,
+        resolution=max(resolution, (_OUTPUT_ULPS * nudge(family.saturated_loss)) ** 2),
         is_squared=targets.family.is_quadratic,
         share=pool.total / targets.problem.rows.total,
     )

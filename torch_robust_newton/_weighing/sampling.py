@@ -14,13 +14,16 @@ from .targets import Targets
 
 _ROWS_PER_PARAMETER = 10
 # The features are screened if the sample has no more cells than this, or if sparse, than that.
-_MOST_CELLS, _MOST_SPARSE_CELLS = 2**25, 2**22
+_MAX_CELLS = 2**25
+_MAX_SPARSE_CELLS = 2**22
 # A category with fewer rows in the sample is rare, and its other rows are added.
 _RARE = 10
 # The sample holds about this many rows of each class, or all that it has.
 _MIN_CLASS_ROWS = 100
 # The rows of a survey, and how far their number falls to keep it within so many cells.
-_MAX_SURVEY, _MIN_SURVEY, _SURVEY_CELLS = 1000, 160, 2**17
+_MAX_SURVEY = 1000
+_MIN_SURVEY = 160
+_SURVEY_CELLS = 2**17
 
 
 def sample_size(problem: Problem) -> int:
@@ -76,4 +79,4 @@ class Sampler:
 
 
 def _is_screened(design: Design, rows: int) -> bool:
-    return rows * design.features <= (_MOST_SPARSE_CELLS if design.is_sparse else _MOST_CELLS)
+    return rows * design.features <= (_MAX_SPARSE_CELLS if design.is_sparse else _MAX_CELLS)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._judge.sample import Fit
 from .._problem.base import Point
-from .._problem.family import ALIKE, Family, Kind
+from .._problem.family import SAME_WITHIN, Family, Kind
 from .._tools.precision import epsilon, widen
 
 # It keeps a saturated label's arithmetic finite.
@@ -28,55 +28,60 @@ class Targets:
         )
 
     @cached_property
-    def typical_unit(self) -> Tensor:
+    def typical_scale(self) -> Tensor:
         """With this mean, the weights that undo the units average 1."""
-        inverses = (1 / self.family.units).where(self.judged, torch.nan)
+        inverses = (1 / self.family.scales).where(self.judged, torch.nan)
         return 1 / self.problem.rows.pool(inverses).nanmean()
 
     @cached_property
     def underflows(self) -> bool:
         """Whether the targets are so small that their losses are lost."""
-        slopes = self.problem.rows.pool(self.family.null_slope)
-        least, most = torch.stack(slopes.aminmax()).tolist()
-        return least < most < torch.finfo(slopes.dtype).tiny ** 0.4
+        output_gradients = self.problem.rows.pool(self.family.null_gradient)
+        least, most = torch.stack(output_gradients.aminmax()).tolist()
+        return least < most < torch.finfo(output_gradients.dtype).tiny ** 0.4
 
     @property
     def weights(self) -> Tensor:
         """What each row's loss is multiplied by in all."""
-        return self.problem.rows.weighted(self.family.units)
+        return self.problem.rows.weighted(self.family.scales)
 
-    def seen_at(self, point: Point, with_slopes: bool = True) -> Fit:
+    def seen_at(self, point: Point, with_gradients: bool = True) -> Fit:
         family = self.problem.family(point)
-        units = family.units if self.problem.is_linear else family.units * self._dispersion(family)
-        excess = widen(family.excess(point.losses).clamp_min(0) / units)
+        scales = (
+            family.scales if self.problem.is_linear else family.scales * self._dispersion(family)
+        )
+        deviance = widen(family.deviance(point.losses).clamp_min(0) / scales)
         outputs = widen(point.outputs.detach()).nan_to_num(0)
         if self.kind is not Kind.LABELS:
             outputs = (outputs - self.problem.offset) * (not family.are_residuals)
         elif outputs.shape[1] == 1:
-            outputs = _two_logits(excess, self.values)
-        if not with_slopes:
-            return Fit(point.theta, outputs, excess, outputs[:, :0], torch.zeros_like(excess))
-        slopes, curvatures = point.slopes / units[:, None], point.mean_curvatures / units
-        curvatures = curvatures.clamp_max(self._most_curvature)
-        return Fit(point.theta, outputs, excess, widen(slopes), widen(curvatures))
+            outputs = _two_logits(deviance, self.values)
+        if not with_gradients:
+            return Fit(point.theta, outputs, deviance, outputs[:, :0], torch.zeros_like(deviance))
+        output_gradients, curvatures = (
+            point.output_gradients / scales[:, None],
+            point.mean_curvatures / scales,
+        )
+        curvatures = curvatures.clamp_max(self._max_curvature)
+        return Fit(point.theta, outputs, deviance, widen(output_gradients), widen(curvatures))
 
     @cached_property
-    def _most_curvature(self) -> float:
-        """That at the floor, if it is the same for all rows, and so the expected one.
+    def _max_curvature(self) -> float:
+        """That at the minimum, if it is the same for all rows, and so the expected one.
 
         A Gamma loss grows more curved with a row's error, whose leverage would then excuse it.
         """
         if self.kind is Kind.LABELS or not self.problem.is_linear:
             return math.inf
         is_known = self.judged & ~self.family.one_sided
-        curvatures = (self.family.curvature / self.family.units).where(is_known, torch.nan)
+        curvatures = (self.family.curvature / self.family.scales).where(is_known, torch.nan)
         found = self.problem.rows.pool(curvatures)
         ends = [found.nan_to_num(torch.inf).min(), found.nan_to_num(0).max()]
         least, most = torch.stack(ends).tolist()
-        return most if 0 < most <= ALIKE * least else math.inf
+        return most if 0 < most <= SAME_WITHIN * least else math.inf
 
     def _dispersion(self, family: Family) -> Tensor | float:
-        """A fitted dispersion rescales the excess and the curvature alike."""
+        """A fitted dispersion rescales the deviance and the curvature alike."""
         if self.kind is Kind.LABELS:
             return 1.0
         curvatures = family.curvature.where(self.judged & ~family.one_sided, torch.nan)
@@ -84,8 +89,8 @@ class Targets:
         return middle.where(middle > 0, 1)
 
 
-def _two_logits(excess: Tensor, labels: Tensor) -> Tensor:
+def _two_logits(deviance: Tensor, labels: Tensor) -> Tensor:
     """From the loss and not from the output, which may lack an offset or have another link."""
-    excess = excess.clamp(epsilon(excess), _LARGEST_LOGIT)
-    own = -excess - (-torch.expm1(-excess)).log()
+    deviance = deviance.clamp(epsilon(deviance), _LARGEST_LOGIT)
+    own = -deviance - (-torch.expm1(-deviance)).log()
     return F.pad(own.where(labels > 0, -own)[:, None], (1, 0))

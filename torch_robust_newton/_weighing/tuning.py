@@ -19,9 +19,11 @@ from .weigher import Weighing
 
 # A penalty's strength is its factor on the sum of the losses. The search takes steps of this ratio,
 # and takes the weakest for none.
-_RATIO, _WEAKEST = 3.0, 0.03
+_RATIO = 3.0
+_WEAKEST = 0.03
 # A penalty is worth its bias if it removes this share of the held-out loss, and this many nats.
-_MIN_GAIN_SHARE, _MIN_GAIN = 0.02, 2.0
+_MIN_GAIN_SHARE = 0.02
+_MIN_GAIN = 2.0
 # That of Zhang and Sabuncu's generalized cross-entropy (2018), with few rows per parameter.
 _EXPONENT = 0.7
 _INVERSE_TEMPERATURES = tuple(1.1**power for power in range(-12, 13))
@@ -46,7 +48,9 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
     """`unit` is the penalty at a strength of 1."""
     found, problem = ruling.found, targets.problem
     assert isinstance(problem, LinearProblem)
-    margin = _MIN_GAIN_SHARE * float(found.weights @ found.fit.excess.nan_to_num(0, 0)) + _MIN_GAIN
+    margin = (
+        _MIN_GAIN_SHARE * float(found.weights @ found.fit.deviance.nan_to_num(0, 0)) + _MIN_GAIN
+    )
     # Even if all features were noise, each parameter would cost only half a nat.
     if problem.size / 2 < margin and unit.l1 is None:
         return Tuning(1.0, False, weighing)
@@ -57,16 +61,25 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
         return Tuning(strength, False, weighing)
 
     def findings_by(unseen: Fit) -> Weighing:
-        fit = targets.seen_at(problem.at(unseen.theta), with_slopes=False)
-        findings = weighing.findings._replace(misfit=fit.excess, expected=fit.outputs.argmax(dim=1))
+        fit = targets.seen_at(problem.at(unseen.theta), with_gradients=False)
+        findings = weighing.findings._replace(
+            misfit=fit.deviance, expected=fit.outputs.argmax(dim=1)
+        )
         return replace(weighing, findings=findings.with_labels_of(unseen, ruling.pool))
 
     exponent = _EXPONENT * math.sqrt(dimensionality(problem))
     losses = findings_by(path.fits[best]).findings.misfit
-    pulls = _within_classes(weighing.pulls, (-exponent * losses).exp(), targets.values)
-    unseen = path.held_out(strength, ruling.pool.gather(pulls).to(losses.dtype))
+    gradient_weights = _within_classes(
+        weighing.gradient_weights, (-exponent * losses).exp(), targets.values
+    )
+    unseen = path.held_out(strength, ruling.pool.gather(gradient_weights).to(losses.dtype))
     reference = problem.at(unseen.theta)
-    softened = replace(findings_by(unseen), pulls=pulls, reference=reference, weight_slopes=None)
+    softened = replace(
+        findings_by(unseen),
+        gradient_weights=gradient_weights,
+        reference=reference,
+        weight_derivatives=None,
+    )
     return Tuning(strength, True, softened, path.inverse_temperature(unseen))
 
 
@@ -129,4 +142,4 @@ class _Path:
     def _loss(self, strength: float) -> float:
         if strength not in self.fits:
             self.fits[strength] = self.held_out(strength, self.weights)
-        return float(self.weights @ self.fits[strength].excess.nan_to_num(0, 0))
+        return float(self.weights @ self.fits[strength].deviance.nan_to_num(0, 0))

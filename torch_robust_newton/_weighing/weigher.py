@@ -10,12 +10,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._judge import doubts
+from .._judge import diagnostics
+from .._judge.forward_search import MAX_BAD_SHARE
 from .._judge.label_noise import Noise
 from .._judge.rule import Rule
 from .._judge.sample import Fit
 from .._judge.statistics import moved
-from .._judge.tails import MOST_BAD
 from .._online import History, Labels, Residuals
 from .._online.base import Weights
 from .._problem.base import Point
@@ -31,7 +31,8 @@ from .targets import Targets
 Judgement = Rule | History
 
 # Changing batches are judged anew this often, if they have this many rows per coefficient.
-_PERIOD, _ROWS_PER_COEFFICIENT = 16, 5
+_PERIOD = 16
+_ROWS_PER_COEFFICIENT = 5
 # In median residuals: a row is grossly out, whatever its family.
 _GROSS = 20.0
 
@@ -42,23 +43,23 @@ class Weighing:
 
     Attributes:
         weights: For each row, 1 if it is good and 0 if it is bad.
-        pulls: How much each row counts in the step.
+        gradient_weights: How much each row counts in the step.
         judgement: What the next step should go on from.
         findings: What the table of suspects is made from.
         fingerprint: That of the rows on which a rule was made.
         reference: The judge's own fit, if it has just been made.
-        weight_slopes: Gives the derivative of the weights by the losses, for standard errors.
+        weight_derivatives: Gives the derivative of the weights by the losses, for standard errors.
         pace: The share of its step that a short batch may take.
     """
 
     weights: Tensor
-    pulls: Tensor
+    gradient_weights: Tensor
     judgement: Judgement
     account: Account
     findings: Findings
     fingerprint: float | None = None
     reference: Point | None = None
-    weight_slopes: Callable[[], Tensor] | None = None
+    weight_derivatives: Callable[[], Tensor] | None = None
     pace: float = 1.0
 
 
@@ -74,7 +75,7 @@ class Weigher:
     def targets(self) -> Targets:
         targets = Targets(self._first)
         if targets.kind is Kind.UNKNOWN:
-            warnings.warn(doubts.UNKNOWN, stacklevel=2)
+            warnings.warn(diagnostics.UNKNOWN, stacklevel=2)
         return targets
 
     def _has_rules(self, last: Judgement | None) -> bool:
@@ -103,7 +104,7 @@ class Weigher:
                 return replace(short, fingerprint=fingerprint, reference=None)
             if self._has_few_rows(point):
                 return self._by_recent_rows(point, last, is_full_batch)
-            if known and steps % _PERIOD and known.account.share <= MOST_BAD:
+            if known and steps % _PERIOD and known.account.share <= MAX_BAD_SHARE:
                 return replace(known, fingerprint=fingerprint, reference=None)
         found = self.judge(point)[1]
         self._settled = replace(found, reference=None)
@@ -142,14 +143,14 @@ class Weigher:
     ) -> Weighing:
         targets, pool = self.targets, self.problem.rows.pool
         is_labels, judged = targets.kind is Kind.LABELS, targets.judged
-        fit = targets.seen_at(point, with_slopes=not is_labels)
+        fit = targets.seen_at(point, with_gradients=not is_labels)
         batch: Labels | Residuals
         if is_labels:
             surprise = F.cross_entropy(fit.outputs, targets.values, reduction="none")
             batch = Labels(fit.outputs, targets.values, surprise, judged)
         else:
-            signs = fit.signs if fit.slopes.shape[1] == 1 else 1
-            parts = signs * (2 * fit.excess).sqrt(), targets.values, judged
+            signs = fit.signs if fit.output_gradients.shape[1] == 1 else 1
+            parts = signs * (2 * fit.deviance).sqrt(), targets.values, judged
             batch = Residuals(*(part[:, None] for part in parts))
         found, recent = batch.judge(last, pool, is_full_batch)
         if targets.kind is Kind.UNKNOWN:
@@ -157,11 +158,11 @@ class Weigher:
             found = Weights(kept, kept)
         elif isinstance(batch, Residuals) and not is_full_batch:
             found = batch.bounded(found, recent)
-        weights, pulls = (self._with_trust(part.flatten()) * judged for part in found)
+        weights, gradient_weights = (self._with_trust(part.flatten()) * judged for part in found)
         flags = torch.stack([judged & (weights < 0.5), judged])
         aside, total = self.problem.rows.sum(flags.sum(dim=1)).tolist()
         findings = Findings(batch.scores(recent).flatten(), _expected(fit, targets.kind))
-        return Weighing(weights, pulls, recent, Account(total, aside), findings)
+        return Weighing(weights, gradient_weights, recent, Account(total, aside), findings)
 
     def _with_trust(self, weights: Tensor) -> Tensor:
         weights = weights.to(self._first.losses.dtype)
@@ -180,15 +181,15 @@ class Weigher:
 
     def by_rule(self, rule: Rule, point: Point) -> Weighing:
         targets, seen, reference = self._seen_by(rule.theta.to(point.theta))
-        fit, judged = targets.seen_at(seen, with_slopes=False), targets.judged
-        here = moved(replace(rule, cells=None, far=None), fit.excess)
-        has_bad_cell, is_far, column, value = by_features(rule, seen)
-        is_near = judged & ~has_bad_cell & ~is_far
+        fit, judged = targets.seen_at(seen, with_gradients=False), targets.judged
+        here = moved(replace(rule, cells=None, radius=None), fit.deviance)
+        has_bad_cell, is_leverage_point, column, value = by_features(rule, seen)
+        is_near = judged & ~has_bad_cell & ~is_leverage_point
         by_target, misfit = here.by_target(fit, targets.values, targets.weights)
-        pulls = weights = self._with_trust(by_target * is_near) * judged
+        gradient_weights = weights = self._with_trust(by_target * is_near) * judged
 
-        def slopes() -> Tensor:
-            found = here.weight_slopes(fit, by_target, targets.weights) / targets.family.units
+        def output_gradients() -> Tensor:
+            found = here.weight_derivatives(fit, by_target, targets.weights) / targets.family.scales
             return found.where(is_near & (weights == by_target.to(weights)), 0).to(weights.dtype)
 
         is_aside = judged & (weights < 0.5)
@@ -197,27 +198,36 @@ class Weigher:
         commonest = None
         if column is not None and for_features:
             commonest = self._commonest(column[is_aside & ~is_near], seen)
-        remarks = (doubts.UNDERFLOW,) if targets.underflows else rule.doubts
+        remarks = (diagnostics.UNDERFLOW,) if targets.underflows else rule.diagnostics
         account = Account(rows, for_target, for_features, commonest, rule.shift, remarks)
         if isinstance(rule.target, Noise):
-            pulls = self._sparing_classes(weights, targets.values, is_near, fit)
-        findings = Findings(misfit, _expected(fit, targets.kind), is_far, column, value)
+            gradient_weights = self._sparing_classes(weights, targets.values, is_near, fit)
+        findings = Findings(misfit, _expected(fit, targets.kind), is_leverage_point, column, value)
         fingerprint = self._fingerprint(reference)
-        return Weighing(weights, pulls, rule, account, findings, fingerprint, reference, slopes)
+        return Weighing(
+            weights,
+            gradient_weights,
+            rule,
+            account,
+            findings,
+            fingerprint,
+            reference,
+            output_gradients,
+        )
 
     def _commonest(self, columns: Tensor, point: Point) -> int:
         counts = columns.bincount(minlength=len(point.theta) * point.outputs.shape[1])
         return int(self.problem.rows.sum(counts).argmax())
 
     def _sparing_classes(self, weights: Tensor, labels: Tensor, rows: Tensor, fit: Fit) -> Tensor:
-        """Each class keeps the pull of one row, or its logit would fall without end."""
+        """Each class keeps the weight of one row, or its logit would fall without end."""
         parts = torch.stack([weights, rows.to(weights.dtype)])
         sums = parts.new_zeros(2, fit.outputs.shape[1]).index_add_(1, labels, parts)
         totals, counts = self.problem.rows.sum(sums)
         return weights + rows * ((1 - totals).clamp_min(0) / counts.clamp_min(1))[labels]
 
     def _fingerprint(self, reference: Point) -> float:
-        """It tells these rows from others, and for a wide model's sake, this penalty too."""
+        """It tells these rows from others, and this penalty too, which folds are fitted under."""
         if self.penalty is None:
             return checksum(reference)
         strengths = widen(self.penalty.strengths)
@@ -227,7 +237,7 @@ class Weigher:
 def _expected(fit: Fit, kind: Kind) -> Tensor:
     if kind is Kind.LABELS:
         return fit.outputs.argmax(dim=1)
-    return fit.outputs[:, 0] if fit.outputs.shape[1] == 1 else fit.excess * torch.nan
+    return fit.outputs[:, 0] if fit.outputs.shape[1] == 1 else fit.deviance * torch.nan
 
 
 def checksum(point: Point) -> float:

@@ -17,7 +17,3 @@ __all__ = [
     "TrimmedMean",
     "geometric_median",
 ]
-
-# Pickles name a class by its module, and must outlive the private layout.
-for _name in __all__:
-    globals()[_name].__module__ = __name__

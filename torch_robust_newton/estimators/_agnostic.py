@@ -33,6 +33,11 @@ class AgnosticMean(Estimator):
             around coordinate-wise estimates, and recurses on the kept rows only. In both, a
             truncation keeps more than half of its rows.
         delta: The failure probability in the printed form's share. `"lai"` does not use it.
+
+    Example:
+        >>> samples = torch.randn(1000, 2).index_fill(0, torch.arange(3), 1e6)
+        >>> bool(AgnosticMean(0.05)(samples).norm() < 0.3)
+        True
     """
 
     contamination: float

@@ -27,6 +27,11 @@ class MedianOfMeans(Estimator):
             default, but no more than rows. Their sizes differ by at most one.
         seed: Selects the blocks, which are the same whenever the number of rows and the device
             are. The global random stream is not used.
+
+    Example:
+        >>> samples = torch.randn(1000, 2).index_fill(0, torch.arange(3), 1e6)
+        >>> bool(MedianOfMeans()(samples).norm() < 0.3)
+        True
     """
 
     delta: float = 0.01

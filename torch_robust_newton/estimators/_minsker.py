@@ -34,6 +34,12 @@ class MinskerMean(Estimator):
 
     Args:
         delta: The failure probability δ, in (0, 1). A smaller one shrinks more.
+
+    Example:
+        >>> X = torch.randn(2000, 2)
+        >>> covariance = MinskerMean()(X[:, :, None] * X[:, None])
+        >>> bool((covariance - torch.eye(2)).norm() < 0.3)
+        True
     """
 
     delta: float = 0.01

@@ -37,6 +37,11 @@ class SpectralFilter(Estimator):
     Args:
         contamination: An upper bound on the share of outliers, in [0, 0.5). At most twice this
             share of the rows is removed, rounded up, and always fewer than half.
+
+    Example:
+        >>> samples = torch.randn(1000, 2).index_fill(0, torch.arange(3), 1e6)
+        >>> bool(SpectralFilter(0.05)(samples).norm() < 0.3)
+        True
     """
 
     contamination: float

@@ -17,6 +17,11 @@ class TrimmedMean(Estimator):
 
     Args:
         contamination: The share cut from each end, in [0, 0.5). The count is rounded down.
+
+    Example:
+        >>> samples = torch.randn(1000, 2).index_fill(0, torch.arange(3), 1e6)
+        >>> bool(TrimmedMean(0.05)(samples).norm() < 0.3)
+        True
     """
 
     contamination: float

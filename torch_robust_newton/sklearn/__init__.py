@@ -12,6 +12,3 @@ from ._classifier import RobustNewtonClassifier
 from ._regressor import RobustNewtonRegressor
 
 __all__ = ["RobustNewtonClassifier", "RobustNewtonRegressor"]
-
-# Pickles name a class by its module, and must outlive the private layout.
-RobustNewtonClassifier.__module__ = RobustNewtonRegressor.__module__ = __name__

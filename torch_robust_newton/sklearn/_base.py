@@ -100,7 +100,8 @@ class LinearEstimator(BaseEstimator):
             errors[:, columns],
             has_odds,
         )
-        accounts = [Account(**saved) for saved in self._accounts]
+        # By position, since a field had another name in an earlier release's pickles.
+        accounts = [Account(*saved.values()) for saved in self._accounts]
         rows = describe_rows(self.outliers_, accounts, outputs, names, *self._left_out)
         title = " ".join(repr(self).split())
         return Summary(title, lines, [*rows, *self._notes, *notes], list(self._doubts))
@@ -162,7 +163,7 @@ class LinearEstimator(BaseEstimator):
         raised: list[Warning] = []
         for fit, name in zip(fits, self._output_names()):
             prefix = f"Target {name}: " if len(fits) > 1 else ""
-            raised += [UserWarning(prefix + doubt) for doubt in fit.account.doubts]
+            raised += [UserWarning(prefix + diagnostic) for diagnostic in fit.account.diagnostics]
             if failure := fit.failure:
                 raised.append(ConvergenceWarning(prefix + failure))
         if self.l1_ratio and not np.any(self.alpha_):

@@ -51,6 +51,14 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         suspects_: A table of all training rows, the most suspect first, which pd.DataFrame takes.
         alpha_: The penalty that was used. That of "auto" is for standardized features.
         n_iter_: The Newton steps taken after the rows were judged.
+
+    Example:
+        >>> X = np.random.default_rng(0).normal(size=(300, 2))
+        >>> y = np.where(X[:, 0] > 0, 'yes', 'no')
+        >>> y[X[:, 0].argmax()] = 'no'
+        >>> suspects = RobustNewtonClassifier().fit(X, y).suspects_
+        >>> bool(suspects['row'][0] == X[:, 0].argmax()), str(suspects['expected'][0])
+        (True, 'yes')
     """
 
     def __init__(

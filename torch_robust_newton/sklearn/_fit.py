@@ -38,9 +38,9 @@ from ._cells import Range, kept_ranges, mended, spreads_of
 from ._rows import Table
 
 # Beyond this many parameters the Hessian is slow to form, and the standard errors need it too.
-MOST_FOR_HESSIAN = 1000
+MAX_FOR_HESSIAN = 1000
 # Softmax's has a block for each pair of classes, and is singular, so products win far sooner.
-_MOST_FOR_SOFTMAX_HESSIAN = 150
+_MAX_FOR_SOFTMAX_HESSIAN = 150
 _FAILURES = {
     Verdict.MOVING: "It stopped at max_iter={steps}. Raise max_iter or alpha.",
     Verdict.STALLED: "No step lowers the robust loss. Rescale the data, or raise alpha.",
@@ -150,7 +150,7 @@ class Posed:
         problem.is_inexact = True
         outcome = solver.minimize(self._start.theta, self.options.max_iter)
         errors = torch.full_like(outcome.theta, torch.nan)
-        if problem.size <= MOST_FOR_HESSIAN and outcome.verdict is not Verdict.SEPARABLE:
+        if problem.size <= MAX_FOR_HESSIAN and outcome.verdict is not Verdict.SEPARABLE:
             problem.is_inexact = False
             errors = standard_errors(solver, outcome.theta, outcome.memory)
         assert isinstance(weighing.judgement, Rule)
@@ -170,7 +170,7 @@ class Posed:
         return self._suspects(Weigher(self._start, None, None).by_rule(rule, self._start))
 
     def _ranges(self, weighing: Weighing, theta: Tensor) -> list[Range]:
-        """What to predict within. A tail that the formula predicts better than its edge is let be."""
+        """What to predict within, less any tail that the formula predicts better than its edge."""
         assert isinstance(weighing.judgement, Rule)
         everyone, problem = np.ones(len(weighing.weights), bool), self.problem
         suspects = suspects_of(to_array(weighing.weights), everyone, weighing.findings)
@@ -196,8 +196,8 @@ class Posed:
 
 def _method_for(problem: LinearProblem) -> Method:
     outputs = problem.layout.outputs
-    is_cheap = outputs == 1 or outputs * problem.layout.features <= _MOST_FOR_SOFTMAX_HESSIAN
-    is_direct = is_cheap and problem.size <= MOST_FOR_HESSIAN
+    is_cheap = outputs == 1 or outputs * problem.layout.features <= _MAX_FOR_SOFTMAX_HESSIAN
+    is_direct = is_cheap and problem.size <= MAX_FOR_HESSIAN
     direction = newton_direction if is_direct else ConjugateGradient()
     return Method(AdaptiveWeights(), None, direction, Backtracking())
 

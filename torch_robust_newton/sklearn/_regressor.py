@@ -44,6 +44,14 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         suspects_: A table of all training rows, the most suspect first, which pd.DataFrame takes.
         alpha_: The penalty that was used.
         n_iter_: The Newton steps taken after the rows were judged.
+
+    Example:
+        >>> X = np.random.default_rng(0).normal(size=(300, 3))
+        >>> y = X[:, 0] - 2 * X[:, 1] + 0.1 * X[:, 2]
+        >>> X[5, 0] = 999
+        >>> model = RobustNewtonRegressor().fit(X[:, :2], y)
+        >>> model.coef_.round(1), int(model.suspects_['row'][0])
+        (array([ 1., -2.]), 5)
     """
 
     def __init__(

@@ -13,7 +13,8 @@ from .._weighing.account import Account
 _HEADER = ["", "coefficient", "std. error", "95% from", "to", "odds ratio"]
 _Z = 1.959964
 # A longer table shows only its largest coefficients, and a longer list of rows its first.
-_MOST_LINES, _MOST_ROWS = 100, 10
+_MAX_LINES = 100
+_MAX_ROWS = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,8 +57,8 @@ def coefficient_lines(
 ) -> tuple[list[list[str]], list[str]]:
     """The table's lines and notes. `values` and `errors` have a row for each of the `outputs`."""
     notes, is_shown = [], np.ones(values.shape, dtype=bool)
-    if values.size > _MOST_LINES:
-        is_shown.flat[np.argsort(-np.abs(values), axis=None, kind="stable")[_MOST_LINES:]] = False
+    if values.size > _MAX_LINES:
+        is_shown.flat[np.argsort(-np.abs(values), axis=None, kind="stable")[_MAX_LINES:]] = False
         is_shown &= values != 0
         notes.append(
             f"These are the {is_shown.sum()} largest of {values.size:,} coefficients, of which "
@@ -98,8 +99,8 @@ def describe_rows(
         notes.append(f"{len(aside):,} of {len(outliers):,} rows were set aside.")
     if weightless:
         notes.append(f"{weightless:,} rows were left out for a weight of zero.")
-    more = ", ... (see suspects_)" if len(aside) > _MOST_ROWS else ""
-    return [*notes, f"Positions: {', '.join(map(str, aside[:_MOST_ROWS]))}{more}."]
+    more = ", ... (see suspects_)" if len(aside) > _MAX_ROWS else ""
+    return [*notes, f"Positions: {', '.join(map(str, aside[:_MAX_ROWS]))}{more}."]
 
 
 def _cells(value: float, error: float) -> list[str]:

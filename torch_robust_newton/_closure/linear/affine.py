@@ -19,7 +19,7 @@ from ..recording.modes import Cleaning
 from ..recording.reading import Plain
 
 # Features that no operation shows are measured with one call of the closure per parameter.
-_MOST_MEASURED = 256
+_MAX_MEASURED = 256
 # A long step, so that a large offset does not round the features away.
 _FAR = 2.0**20
 
@@ -106,7 +106,7 @@ def _candidates(cut: Cut, parameters: Parameters, offset: Tensor) -> Iterator[tu
             if shape and shape[0] == cut.height:
                 for layout in _layouts(parameters, cut.width, shape.numel() // cut.height):
                     yield layout, _argument(cut, (*entry.key[:2], position))
-    if cut.width == 1 and parameters.size <= _MOST_MEASURED:
+    if cut.width == 1 and parameters.size <= _MAX_MEASURED:
         yield Layout(1, parameters.size, 0, False, -1), _measured(cut, parameters, offset)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._problem.base import Needs
 from ..._problem.design.dense import Design
 from ..._problem.design.layout import Layout
-from ..._problem.linear import LinearProblem, typical_slope
+from ..._problem.linear import LinearProblem, typical_gradient
 from ..._problem.losses import LossFn, restricted
 from ..._tools.calculus import vjp
 from ..._tools.parameters import Parameters
@@ -18,8 +18,8 @@ from ..._tools.precision import ENORMOUS
 from ..._tools.ranks import Ranks, Rows
 from ..._tools.validity import row_sizes, screen, valid_rows
 from ..batch import Batch
-from ..losses.floor import masked_rows
 from ..losses.recognition import linear_family
+from ..losses.saturation import masked_rows
 from ..recording.cut import Cut, held_at, joint_loss_fn
 from .affine import Affine, find_affine, read_affine
 from .penalty import adds_common_term, common_penalty
@@ -66,13 +66,13 @@ def factor(
     batch.check_some_left(ranks)
     rows = batch.rows(ranks)
     design.look_at(rows, needs.centred)
-    slope = typical_slope(rows.pool(shape[:, 0]))
+    slope = typical_gradient(rows.pool(shape[:, 0]))
     family = partial(linear_family, loss_fn, origin, offset, rows, batch.memo)
     return LinearProblem(rows, design, layout, offset, loss_fn, origin, family, slope, penalty)
 
 
 def _are_ordinary(sizes: Tensor, shape: Tensor, weights: Tensor | None) -> bool:
-    """Whether every row has a slope and a weight, and none a sign of a bad cell."""
+    """Whether every row has a gradient and a weight, and none a sign of a bad cell."""
     is_ordinary = (sizes.maximum(shape.amax(dim=1)) < ENORMOUS) & (shape[:, 0] > 0)
     return bool((is_ordinary if weights is None else is_ordinary & (weights > 0)).all())
 
@@ -128,9 +128,11 @@ def _origin(
 
 
 def _shape(loss_fn: LossFn, outputs: Tensor) -> Tensor:
-    """Each loss's steepness, and the distance that it implies. A bad target shows in either."""
+    """Each loss's gradient norm, and the distance that it implies. A bad target shows in either."""
     leaf = outputs.detach().requires_grad_()
     losses = loss_fn(leaf)
-    slopes = vjp(losses, [leaf], torch.ones_like(losses), again=False)[0]
-    steepness = row_sizes(slopes).nan_to_num(0, torch.inf)  # NaN at a kink, if the loss is not
-    return torch.stack([steepness, losses.detach().abs() / steepness.clamp_min(1)], dim=1)
+    output_gradients = vjp(losses, [leaf], torch.ones_like(losses), again=False)[0]
+    gradient_norm = row_sizes(output_gradients).nan_to_num(
+        0, torch.inf
+    )  # NaN at a kink, if the loss is not
+    return torch.stack([gradient_norm, losses.detach().abs() / gradient_norm.clamp_min(1)], dim=1)

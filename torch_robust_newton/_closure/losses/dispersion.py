@@ -12,7 +12,7 @@ from ..._problem.local import nudge
 from ..._problem.losses import LossFn
 from ..._tools.precision import probe
 from ..._tools.ranks import Rows
-from .floor import FEW_OUTPUTS, Iterate, descend_rows
+from .saturation import FEW_OUTPUTS, Iterate, descend_rows
 
 # A change in the other outputs leaves less than this share of a row's descent to do again.
 _UNMOVED = 1e-4
@@ -44,7 +44,7 @@ def location_columns(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> Tensor | s
     shifts = []
     for column, descent, settled in zip(columns[:, None], descents, is_settled.T):
         after = Iterate.measure(holding(loss_fn, (outputs + best) / 2, column), descent.end.outputs)
-        left = (after.steepness * after.newton_length).nan_to_num(0, torch.inf)
+        left = (after.gradient_norm * after.newton_length).nan_to_num(0, torch.inf)
         shift = (left / (descent.start.losses - descent.end.losses)).where(settled, torch.nan)
         shifts.append(rows.pool(shift).nanmedian().nan_to_num(torch.inf, torch.inf))
     is_unmoved = torch.stack(shifts) <= _UNMOVED
@@ -57,7 +57,7 @@ def location_columns(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> Tensor | s
 
 
 def has_dispersion(point: LinearPoint) -> bool:
-    """Whether some of a linear model's outputs are a dispersion, so that the floors move with θ."""
+    """Whether some of a linear model's outputs are a dispersion, so that the minima move with θ."""
     problem = point.problem
     # No loss is convex in a location and a dispersion together, and this test is far cheaper.
     roots = point.curvatures.diagonal(0, 1, 2).abs().sqrt()
@@ -72,7 +72,7 @@ def has_dispersion(point: LinearPoint) -> bool:
 
 
 def is_unbounded(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> bool:
-    """Whether most losses have no floor in these outputs, as when those hold a dispersion."""
+    """Whether most losses have no minimum in these outputs, as when those hold a dispersion."""
     return bool(
         rows.tally(descend_rows(loss_fn, outputs, is_rough=True).unfinished) > rows.total / 2
     )

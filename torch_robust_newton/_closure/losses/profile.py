@@ -1,4 +1,4 @@
-"""The shape of each row's loss at its floor and at zero outputs, from a descent to that floor."""
+"""The shape of each row's loss at its minimum and at zero outputs, found by a descent."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,25 +11,25 @@ from ..._problem.losses import LossFn
 from ..._tools.precision import epsilon
 from ..._tools.ranks import Rows
 from ..recording.formula import Formula, Memo
-from .floor import Iterate, descend_rows, masked_rows
+from .saturation import Iterate, descend_rows, masked_rows
 
 
 @dataclass(frozen=True)
 class Profile:
     """`start` is the loss and its shape at zero outputs. The rest is as in a `Family`."""
 
-    floor: Tensor
+    saturated_loss: Tensor
     best: Tensor
     curvature: Tensor
-    depth: Tensor
+    null_deviance: Tensor
     start: Iterate
     one_sided: Tensor
     is_curved: bool = True
 
     def is_undercut(self, losses: Tensor) -> Tensor:
-        """The rows whose loss proves their floor wrong."""
-        margin = epsilon(losses) ** 0.5 * (self.floor.abs() + self.depth)
-        return ~self.one_sided & (losses < self.floor - margin)
+        """The rows whose loss proves their minimum wrong."""
+        margin = epsilon(losses) ** 0.5 * (self.saturated_loss.abs() + self.null_deviance)
+        return ~self.one_sided & (losses < self.saturated_loss - margin)
 
     def select(self, index: Tensor) -> "Profile":
         tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
@@ -41,7 +41,7 @@ class Profile:
 def study(
     loss_fn: LossFn, origin: Tensor, rows: Rows, memo: Memo | None = None, is_certain: bool = True
 ) -> Profile | None:
-    """The profile, or None if most rows' losses have no floor.
+    """The profile, or None if most rows' losses have no minimum.
 
     If it `is_certain` that these are the model's outputs, a loss that falls for ever is an error.
     """
@@ -59,30 +59,36 @@ def study(
         )
     if unfinished > total / 2 or unbounded > total / 3:
         return None
-    floor = profile.floor
+    saturated_loss = profile.saturated_loss
     if rows.weights is not None:
-        floor = floor.masked_fill(rows.weights == 0, -torch.inf)
-    return replace(profile, floor=floor, is_curved=curved > 0)
+        saturated_loss = saturated_loss.masked_fill(rows.weights == 0, -torch.inf)
+    return replace(profile, saturated_loss=saturated_loss, is_curved=curved > 0)
 
 
 def _study_rows(loss_fn: LossFn, origin: Tensor) -> tuple[Profile, Tensor]:
     """Also whether each row is unfinished, curved, not masked, and unbounded: (n, 4)."""
     descent = descend_rows(loss_fn, origin)
     start, end = descent.start, descent.end
-    # A row that starts at its floor has no depth, whatever the nudge off zero says.
+    # A row that starts at its minimum has no null deviance, whatever the nudge off zero says.
     has_moved = (end.outputs - start.outputs).abs().amax(dim=1) > 2 * nudge(origin)
-    depth = (start.losses - end.losses) * has_moved
-    masked = masked_rows(loss_fn, origin, (start.steepness == 0) & ~descent.met_curvature)
-    floor = end.losses.masked_fill(descent.unbounded | masked, -torch.inf)
+    null_deviance = (start.losses - end.losses) * has_moved
+    masked = masked_rows(loss_fn, origin, (start.gradient_norm == 0) & ~descent.met_curvature)
+    saturated_loss = end.losses.masked_fill(descent.unbounded | masked, -torch.inf)
     flags = torch.stack([descent.unfinished, descent.met_curvature, ~masked, descent.unbounded], 1)
-    return Profile(floor, end.outputs, end.curvature, depth, start, descent.one_sided), flags
+    return Profile(
+        saturated_loss, end.outputs, end.curvature, null_deviance, start, descent.one_sided
+    ), flags
 
 
 def followed(profile: Profile, loss_fn: LossFn, outputs: Tensor) -> Profile:
-    """`profile` with the floors of this `loss_fn`, sought from `outputs` and from its own."""
+    """`profile` with the minima of this `loss_fn`, sought from `outputs` and from its own."""
     end = descend_rows(loss_fn, outputs).end
     if outputs is not profile.best:
         known = Iterate.measure(loss_fn, profile.best)
         end = known.replaced(end.losses < known.losses, end)
-    floor = end.losses.where(profile.floor.isfinite() & end.losses.isfinite(), -torch.inf)
-    return replace(profile, floor=floor, best=end.outputs, curvature=end.curvature)
+    saturated_loss = end.losses.where(
+        profile.saturated_loss.isfinite() & end.losses.isfinite(), -torch.inf
+    )
+    return replace(
+        profile, saturated_loss=saturated_loss, best=end.outputs, curvature=end.curvature
+    )

@@ -6,24 +6,27 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._problem.family import ALIKE, Family, Kind
+from ..._problem.family import SAME_WITHIN, Family, Kind
 from ..._problem.losses import LossFn
 from ..._tools.precision import epsilon, probe, signed_probe, widen
 from ..._tools.ranks import Rows
 from ..recording.formula import Memo
-from .floor import Iterate
 from .profile import Profile, study
+from .saturation import Iterate
 
-# A curvature that changes by less than this share on the way to the floor is constant.
-_CONSTANT = 1e-4
-# Labels pull in different ways: by this share of the rows, and this much per row with a floor.
-_RAREST, _PER_CLOSED = 1e-3, 8
+# A curvature that changes by less than this share on the way to the minimum is constant.
+_CONSTANT_CURVATURE = 1e-4
+# Labels pull in different ways: by this share of the rows, and this much per row with a minimum.
+_MIN_DISSENT_SHARE = 1e-3
+_DISSENT_PER_BOUNDED_ROW = 8
 # Bounds that keep a saturated label's arithmetic finite.
-_LEAST_RATIO, _LARGEST_RATIO = 1.01, 1e9
+_MIN_RATIO = 1.01
+_LARGEST_RATIO = 1e9
 # The share of the rows whose losses may be unlike the others' in a family.
 _MAX_CONTRADICTED = 0.1
-# A loss is lopsided if its two sides differ by this factor, at this share of the way to its floor.
-_LOPSIDED, _NEAR_FLOOR = 3.0, 0.03
+# A loss is asymmetric if its sides differ by this factor, this share of the way from its minimum.
+_ASYMMETRY_FACTOR = 3.0
+_NEAR_MINIMUM = 0.03
 
 
 def linear_family(
@@ -37,9 +40,9 @@ def linear_family(
         return unknown_family(loss_fn(origin), rows)
     family = _family(loss_fn, profile, profile.best - offset, rows)
     if family.is_quadratic:
-        return replace(family, units=profile.curvature.where(family.judged, 1))
+        return replace(family, scales=profile.curvature.where(family.judged, 1))
     if family.kind is Kind.COUNTS and memo is not None:
-        return replace(family, units=_count_units(profile, rows))
+        return replace(family, scales=_count_scales(profile, rows))
     return family
 
 
@@ -54,11 +57,11 @@ def nonlinear_family(loss_fn: LossFn, profile: Profile, outputs: Tensor, rows: R
 
 
 def unknown_family(losses: Tensor, rows: Rows) -> Family:
-    """For losses without known floors. The lowest stands in for those."""
+    """For losses without known minima. The lowest stands in for those."""
     losses, zeros = losses.detach(), torch.zeros_like(losses)
-    floor, best = zeros + rows.pool(losses).min(), zeros.new_zeros(len(zeros), 0)
+    saturated_loss, best = zeros + rows.pool(losses).min(), zeros.new_zeros(len(zeros), 0)
     return Family(
-        Kind.UNKNOWN, losses, floor, best, zeros, zeros > 0, zeros, zeros, zeros, zeros + 1
+        Kind.UNKNOWN, losses, saturated_loss, best, zeros, zeros > 0, zeros, zeros, zeros, zeros + 1
     )
 
 
@@ -67,21 +70,21 @@ def _family(loss_fn: LossFn, profile: Profile, predictions: Tensor, rows: Rows) 
     if kind is Kind.LABELS and not _are_logits(loss_fn, profile, rows):
         kind = Kind.UNKNOWN
     if kind is Kind.LABELS:
-        targets, units = _labels(profile), _label_units(profile, rows)
+        targets, scales = _labels(profile), _label_scales(profile, rows)
     else:
-        targets, units = _rounded(profile, predictions), torch.ones_like(profile.floor)
-        kind = Kind.UNKNOWN if _is_lopsided(loss_fn, profile, rows) else kind
+        targets, scales = _rounded(profile, predictions), torch.ones_like(profile.saturated_loss)
+        kind = Kind.UNKNOWN if _is_asymmetric(loss_fn, profile, rows) else kind
     return Family(
         kind,
         targets,
-        profile.floor,
+        profile.saturated_loss,
         profile.best,
         profile.curvature,
         profile.one_sided,
-        profile.depth,
-        start.steepness,
+        profile.null_deviance,
+        start.gradient_norm,
         start.curvature,
-        units,
+        scales,
         is_quadratic=kind is Kind.MEASUREMENTS and _is_quadratic(profile, rows),
         is_curved=profile.is_curved,
     )
@@ -97,26 +100,26 @@ def _are_logits(loss_fn: LossFn, profile: Profile, rows: Rows) -> bool:
     return bool(rows.tally(differs) <= _MAX_CONTRADICTED * rows.total)
 
 
-def _is_lopsided(loss_fn: LossFn, profile: Profile, rows: Rows) -> bool:
-    """Whether one side of the floor costs far more, as for a quantile or an expectile.
+def _is_asymmetric(loss_fn: LossFn, profile: Profile, rows: Rows) -> bool:
+    """Whether one side of the minimum costs far more, as for a quantile or an expectile.
 
     The rows on that side then look bad, and are the very ones that the loss is about.
     """
-    step = _NEAR_FLOOR * (profile.best - profile.start.outputs)
+    step = _NEAR_MINIMUM * (profile.best - profile.start.outputs)
     rises = torch.stack([loss_fn(profile.best + side * step).detach() for side in (1, -1)])
-    least, most = (rises - profile.floor).aminmax(dim=0)
-    is_clear = ~profile.one_sided & (most > 64 * epsilon(most) * profile.floor.abs())
-    return bool(rows.tally(is_clear & (most > _LOPSIDED * least)) > rows.total / 2)
+    least, most = (rises - profile.saturated_loss).aminmax(dim=0)
+    is_clear = ~profile.one_sided & (most > 64 * epsilon(most) * profile.saturated_loss.abs())
+    return bool(rows.tally(is_clear & (most > _ASYMMETRY_FACTOR * least)) > rows.total / 2)
 
 
 def _kind_of(profile: Profile, rows: Rows) -> Kind:
-    """By how the losses reach their floors.
+    """By how the losses reach their minima.
 
     A label's loss keeps falling as its logit grows, and the classes differ in which logit that is.
-    A zero count's keeps falling too, but all zeros go the same way. Smoothed labels have a floor,
+    A zero count's keeps falling too, but all zeros go the same way. Smoothed labels have a minimum,
     and are known by all being equally far above it at zero outputs.
     """
-    judged, downhill = profile.floor.isfinite(), profile.start.downhill
+    judged, downhill = profile.saturated_loss.isfinite(), profile.start.downhill
     is_open = profile.one_sided & judged
     several = judged & ((downhill > 0).sum(dim=1) != 1) & (downhill.shape[1] > 1)
     opened, total, unlike = rows.sum(torch.stack([is_open, judged, several]).sum(dim=1)).tolist()
@@ -126,19 +129,28 @@ def _kind_of(profile: Profile, rows: Rows) -> Kind:
     if opened == total:
         return Kind.LABELS if opened else other
     if opened < total / 2:
-        depths = rows.pool(profile.depth.where(judged, torch.nan))
-        if not depths.nan_to_num(torch.inf).min() * ALIKE > depths.nan_to_num(0).max():
+        null_deviances = rows.pool(profile.null_deviance.where(judged, torch.nan))
+        if (
+            not null_deviances.nan_to_num(torch.inf).min() * SAME_WITHIN
+            > null_deviances.nan_to_num(0).max()
+        ):
             return other
         is_open, opened = judged, total
     dissent = opened - float(rows.sum(is_open.to(downhill.dtype) @ downhill).norm())
-    return Kind.LABELS if dissent > max(_RAREST * opened, _PER_CLOSED * (total - opened)) else other
+    return (
+        Kind.LABELS
+        if dissent > max(_MIN_DISSENT_SHARE * opened, _DISSENT_PER_BOUNDED_ROW * (total - opened))
+        else other
+    )
 
 
 def _is_quadratic(profile: Profile, rows: Rows) -> bool:
     if profile.best.shape[1] != 1:
         return False
-    is_alike = (profile.start.curvature - profile.curvature).abs() <= _CONSTANT * profile.curvature
-    return not rows.any(profile.floor.isfinite() & ~(is_alike & (profile.curvature > 0)))
+    is_alike = (
+        profile.start.curvature - profile.curvature
+    ).abs() <= _CONSTANT_CURVATURE * profile.curvature
+    return not rows.any(profile.saturated_loss.isfinite() & ~(is_alike & (profile.curvature > 0)))
 
 
 def _labels(profile: Profile) -> Tensor:
@@ -147,31 +159,31 @@ def _labels(profile: Profile) -> Tensor:
     return (downhill[:, 0] > 0).long() if downhill.shape[1] == 1 else downhill.argmax(dim=1)
 
 
-def _label_units(profile: Profile, rows: Rows) -> Tensor:
+def _label_scales(profile: Profile, rows: Rows) -> Tensor:
     """Each row's loss per unit of -log(probability).
 
     For a cross-entropy of that `surprise`, slope² / curvature is unit * (exp(surprise) - 1). Its
-    ratio to the excess gives the surprise, whatever class weights or offsets the loss carries.
+    ratio to the deviance gives the surprise, whatever class weights or offsets the loss carries.
     """
-    ratio = profile.start.steepness * profile.start.newton_length / profile.depth
-    ratio = ratio.nan_to_num(1, 1).clamp(_LEAST_RATIO, _LARGEST_RATIO)
+    ratio = profile.start.gradient_norm * profile.start.newton_length / profile.null_deviance
+    ratio = ratio.nan_to_num(1, 1).clamp(_MIN_RATIO, _LARGEST_RATIO)
     surprise = 2 * ratio.log()
     for _ in range(4):  # Newton's method on surprise = log(1 + ratio * surprise), from above
         grown = 1 + ratio * surprise
         surprise = surprise - (surprise - grown.log()) / (1 - ratio / grown)
-    units = profile.depth / surprise
-    known = profile.one_sided if rows.any(profile.one_sided) else profile.floor.isfinite()
-    return units.where(known, rows.pool(units.where(known, torch.nan)).nanmedian())
+    scales = profile.null_deviance / surprise
+    known = profile.one_sided if rows.any(profile.one_sided) else profile.saturated_loss.isfinite()
+    return scales.where(known, rows.pool(scales.where(known, torch.nan)).nanmedian())
 
 
-def _count_units(profile: Profile, rows: Rows) -> Tensor:
+def _count_scales(profile: Profile, rows: Rows) -> Tensor:
     """Factors such as an exposure, if the zeros show any: their losses differ by nothing else."""
     curvatures = profile.start.curvature
     zeros = rows.pool(curvatures.where(profile.one_sided, torch.nan))
-    is_even = zeros.nan_to_num(0).max() <= ALIKE * zeros.nan_to_num(torch.inf).min()
+    is_even = zeros.nan_to_num(0).max() <= SAME_WITHIN * zeros.nan_to_num(torch.inf).min()
     ways = rows.pool(profile.start.downhill[:, 0].where(profile.one_sided, 0))
     are_grades = ways.max() > 0 > ways.min()
-    if is_even or are_grades or rows.any(profile.floor.isfinite() & ~(curvatures > 0)):
+    if is_even or are_grades or rows.any(profile.saturated_loss.isfinite() & ~(curvatures > 0)):
         return torch.ones_like(curvatures)
     return curvatures.where(curvatures > 0, 1)
 

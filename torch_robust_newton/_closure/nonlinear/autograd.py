@@ -59,7 +59,7 @@ class ClosureProblem(Problem):
         """The outputs that predict the target. Any others model its dispersion."""
 
     @abstractmethod
-    def has_floors(self, point: "GeneralPoint") -> bool:
+    def is_bounded_below(self, point: "GeneralPoint") -> bool:
         """Whether most losses have a least value over all outputs. A mixture's has none."""
 
 
@@ -83,7 +83,7 @@ class GeneralPoint(Point):
         return self.all_outputs[:, self._location]
 
     @property
-    def slopes(self) -> Tensor:
+    def output_gradients(self) -> Tensor:
         return self._first_order[1][:, self._location]
 
     @property
@@ -92,8 +92,8 @@ class GeneralPoint(Point):
 
     @cached_property
     def rounding(self) -> Tensor:
-        outputs, slopes = self._first_order
-        inherited = (outputs * slopes).abs().sum(dim=1).nan_to_num(0, 0, 0)
+        outputs, output_gradients = self._first_order
+        inherited = (outputs * output_gradients).abs().sum(dim=1).nan_to_num(0, 0, 0)
         return epsilon(self.losses) * (self.losses.abs() + inherited).nan_to_num(0, 0, 0)
 
     @cached_property
@@ -103,12 +103,12 @@ class GeneralPoint(Point):
 
     @cached_property
     def _first_order(self) -> tuple[Tensor, Tensor]:
-        """All outputs and their slopes, without the curvatures that many outputs make costly."""
-        outputs, slopes = [self._blank(1)], [self._blank(1)]
+        """All outputs and their gradients, without the curvatures that many outputs make costly."""
+        outputs, output_gradients = [self._blank(1)], [self._blank(1)]
         for losses, values, shift in self._tapped():
             outputs.append(values.detach())
-            slopes += vjp(losses, [shift], torch.ones_like(losses), again=False)
-        return torch.cat(outputs), torch.cat(slopes).nan_to_num_(0, 0, 0)
+            output_gradients += vjp(losses, [shift], torch.ones_like(losses), again=False)
+        return torch.cat(outputs), torch.cat(output_gradients).nan_to_num_(0, 0, 0)
 
     @cached_property
     def _local(self) -> Local:
@@ -180,7 +180,7 @@ class GeneralPoint(Point):
 
     def _output_curvature(self, tap: tuple[Tensor, Tensor, Tensor], weights: Tensor) -> Product:
         losses, outputs, shift = tap
-        (slopes,) = vjp(losses, [shift], weights, again=True)
+        (output_gradients,) = vjp(losses, [shift], weights, again=True)
         # Jᵀu is linear in u, so its own backward pass gives Jv.
         factors = torch.zeros_like(outputs, requires_grad=True)
         pulled = backward(outputs, self.parameters, factors, again=True)
@@ -188,7 +188,7 @@ class GeneralPoint(Point):
         def product(vector: Tensor) -> Tensor:
             with _second_derivatives():
                 (moves,) = vjp(pulled, [factors], vector, again=False)
-                (bent,) = vjp(slopes, [shift], moves, again=False)
+                (bent,) = vjp(output_gradients, [shift], moves, again=False)
             return backward(outputs, self.parameters, bent.nan_to_num(0, 0, 0))
 
         return product

@@ -40,8 +40,8 @@ class CurvePoint(GeneralPoint):
             k, p = self.problem.width, len(self.theta)
             parts.append([self.theta.new_empty(0, *s) for s in [(k,), (k, p), (p,), (k,), (k, k)]])
             parts = [[torch.cat(same) for same in zip(*parts)]]
-        outputs, jacobian, gradients, slopes, curvatures = parts[0]
-        return _Linearized(outputs, jacobian, gradients, Local(slopes, curvatures))
+        outputs, jacobian, gradients, output_gradients, curvatures = parts[0]
+        return _Linearized(outputs, jacobian, gradients, Local(output_gradients, curvatures))
 
     def has_jacobian(self) -> bool:
         """Whether the closure has the second derivatives by which the Jacobian is taken."""
@@ -54,15 +54,15 @@ class CurvePoint(GeneralPoint):
         local = Local.measure(losses, shift)
         jacobian = finite_jacobian(outputs, self.parameters)
         if self.problem.outputs_suffice:
-            terms = local.slopes[:, :, None] * jacobian
+            terms = local.output_gradients[:, :, None] * jacobian
             gradients = terms.sum(dim=1).nan_to_num_(torch.nan, 0, 0)
         else:
             gradients = finite_jacobian(losses, self.parameters)
-        return [outputs.detach(), jacobian, gradients, local.slopes, local.curvatures]
+        return [outputs.detach(), jacobian, gradients, local.output_gradients, local.curvatures]
 
     @cached_property
     def _first_order(self) -> tuple[Tensor, Tensor]:
-        return self._linearized.outputs, self._linearized.local.slopes
+        return self._linearized.outputs, self._linearized.local.output_gradients
 
     @cached_property
     def _local(self) -> Local:
@@ -80,7 +80,7 @@ class CurvePoint(GeneralPoint):
         known, terms = self._linearized, self.theta.abs()
         sizes = known.outputs.abs() + known.jacobian.abs() @ terms
         diagonals = known.local.curvatures.diagonal(0, 1, 2)
-        rounding = rounding_of(self.losses, known.local.slopes, diagonals, sizes)
+        rounding = rounding_of(self.losses, known.local.output_gradients, diagonals, sizes)
         if self.problem.outputs_suffice:
             return rounding
         return rounding + epsilon(terms) * (known.gradients.abs() @ terms).nan_to_num(0, 0, 0)
@@ -125,17 +125,17 @@ class CurvePoint(GeneralPoint):
         reached = torch.cat([known.outputs[:0], *(part for part in found if part is not None)])
         error = reached - known.outputs - known.jacobian @ (trial - self.theta)
         error = error.masked_fill_(weights[:, None] == 0, 0)
-        slopes = (self._local.weighted(weights) * error[:, None]).sum(dim=2)
-        return slopes.flatten() @ known.jacobian.flatten(0, 1)
+        output_gradients = (self._local.weighted(weights) * error[:, None]).sum(dim=2)
+        return output_gradients.flatten() @ known.jacobian.flatten(0, 1)
 
     def convexified(self) -> "CurvePoint":
-        """Gauss and Newton's curvature, for a loss of the outputs alone that has a floor."""
+        """Gauss and Newton's curvature, for a loss of the outputs alone that has a minimum."""
         local, problem, point = self._local, self.problem, copy(self)
         point._is_linearized = problem.outputs_suffice
         if problem.outputs_suffice and problem.rows.any(local.curvatures.diagonal(0, 1, 2) <= 0):
-            point._is_linearized = problem.has_floors(self)
+            point._is_linearized = problem.is_bounded_below(self)
             if point._is_linearized:
-                point._local = local.convexified(problem.family(self).excess(self.losses))
+                point._local = local.convexified(problem.family(self).deviance(self.losses))
         return point
 
     def _stand_in(self, weights: Tensor) -> Tensor:

@@ -28,9 +28,9 @@ from .likelihood import find_likelihood
 from .locate import located
 from .second_order import check_second_derivatives
 
-_MOST_CURVE_PARAMETERS = 50
+_MAX_CURVE_PARAMETERS = 50
 # A likelihood's features are found with one backward pass for each parameter.
-_MOST_LIKELIHOOD_PARAMETERS = 1000
+_MAX_LIKELIHOOD_PARAMETERS = 1000
 
 
 class GeneralProblem(ClosureProblem):
@@ -47,7 +47,7 @@ class GeneralProblem(ClosureProblem):
         # The Jacobian comes from second derivatives, which a custom Function may have wrong.
         is_doubtful = self.is_random or any(chunk.graph.has_custom_function for chunk in chunks)
         is_opaque = self.is_network or ranks.any(is_doubtful)
-        is_small = parameters.size <= _MOST_CURVE_PARAMETERS and not is_opaque
+        is_small = parameters.size <= _MAX_CURVE_PARAMETERS and not is_opaque
         cuts = [located(chunk, cut, parameters, is_small) for chunk, cut in zip(chunks, cuts)]
         (self.width,) = ranks.agree([[cut.width if cut else 0] for cut in cuts]) or [0]
         self.cuts = [cut for cut in cuts if cut and self.width]
@@ -57,12 +57,12 @@ class GeneralProblem(ClosureProblem):
             self._first = CurvePoint(self, parameters.read())
             self.has_features = not ranks.any(not self._first.has_jacobian())
         self._loss_fn = joint_loss_fn(self.cuts)
-        self._has_floors: bool | None = None
+        self._is_bounded_below: bool | None = None
         self._studied: Profile | None = None
         self._latest: tuple[Tensor, Family] | None = None
         is_one_prediction = self.outputs_suffice and self.width == 1
         may_be_one = self.width and not (is_opaque or is_one_prediction)
-        if may_be_one and parameters.size <= _MOST_LIKELIHOOD_PARAMETERS:
+        if may_be_one and parameters.size <= _MAX_LIKELIHOOD_PARAMETERS:
             self.likelihood = find_likelihood(parameters, rows, self.cuts, self.location)
 
     def at(self, theta: Tensor) -> GeneralPoint:
@@ -84,14 +84,14 @@ class GeneralProblem(ClosureProblem):
             self._latest = point.losses, self._family_at(point)
         return self._latest[1]
 
-    def floor(self, point: Point) -> Tensor:
-        # A likelihood's floors move with its other parameters, and are costly to follow.
-        return torch.zeros_like(point.losses) if self.likelihood else super().floor(point)
+    def saturated_loss(self, point: Point) -> Tensor:
+        # A likelihood's minima move with its other parameters, and are costly to follow.
+        return torch.zeros_like(point.losses) if self.likelihood else super().saturated_loss(point)
 
-    def has_floors(self, point: GeneralPoint) -> bool:
-        if self._has_floors is None:
-            self._has_floors = not is_unbounded(self._loss_fn, point.all_outputs, self.rows)
-        return self._has_floors
+    def is_bounded_below(self, point: GeneralPoint) -> bool:
+        if self._is_bounded_below is None:
+            self._is_bounded_below = not is_unbounded(self._loss_fn, point.all_outputs, self.rows)
+        return self._is_bounded_below
 
     @cached_property
     def location(self) -> Tensor | slice:
@@ -111,9 +111,14 @@ class GeneralProblem(ClosureProblem):
         found = self._profile_at(point)
         if self._latest is not None:
             known = self._latest[1]
-            return replace(known, floor=found.floor, best=found.best, curvature=found.curvature)
+            return replace(
+                known,
+                saturated_loss=found.saturated_loss,
+                best=found.best,
+                curvature=found.curvature,
+            )
         family = nonlinear_family(self._location_loss_fn(point), found, point.outputs, self.rows)
-        if family.kind is Kind.UNKNOWN:  # then its floors mean nothing either
+        if family.kind is Kind.UNKNOWN:  # then its minima mean nothing either
             self._studied = None
             return unknown_family(point.losses, self.rows)
         return family
@@ -126,7 +131,7 @@ class GeneralProblem(ClosureProblem):
             # The descent from zero outputs has ended in another valley than the fit's.
             self._studied = followed(self._studied, self._loss_fn, point.outputs)
             return self._studied
-        # A penalty or a dispersion moves the floor along with θ.
+        # A penalty or a dispersion moves the minimum along with θ.
         return followed(self._studied, self._location_loss_fn(point), self._studied.best)
 
     def _location_loss_fn(self, point: GeneralPoint) -> LossFn:

@@ -1,4 +1,4 @@
-"""Chooses a nonlinear model's outputs: a prediction of the target, where each loss has a floor."""
+"""Chooses a nonlinear model's outputs: a prediction of the target, in which each loss is bounded."""
 
 from ..._tools.parameters import Parameters
 from ..._tools.ranks import Ranks, Rows
@@ -32,7 +32,7 @@ def _upstream(cut: Cut) -> set[Site]:
 
 
 def _is_unbounded(cut: Cut, by_location: bool = False) -> bool:
-    """Whether most losses have no floor in the cut's outputs, or in those of the location."""
+    """Whether most losses have no minimum in the cut's outputs, or in those of the location."""
     outputs, loss_fn = cut.outputs(), cut.loss_fn
     if outputs is None:
         return False

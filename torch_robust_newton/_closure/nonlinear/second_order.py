@@ -7,7 +7,8 @@ from ..chunk import Chunk
 from .autograd import GeneralPoint
 
 # So many rows are compared, and may be off by this share.
-_ROWS, _TOLERANCE = 5, 0.05
+_ROWS = 5
+_TOLERANCE = 0.05
 
 
 def check_second_derivatives(point: GeneralPoint) -> None:

@@ -233,33 +233,35 @@ def _is_sealed(cut: Cut) -> bool:
 
 def _is_row_wise(cut: Cut) -> bool:
     """Check that each loss depends on one row of outputs, and find out which."""
-    # Not the model's own outputs: a perfect or saturated fit would have no slopes to compare.
+    # Not the model's own outputs: a perfect or saturated fit would have no gradients to compare.
     outputs = (probe(cut.chunk.losses.new_empty(cut.height, cut.width)) / 4).requires_grad_()
     losses = cut.loss_fn(outputs)
 
-    def pull(factors: Tensor) -> Tensor:
+    def pull_back(factors: Tensor) -> Tensor:
         return torch.autograd.grad(losses, outputs, factors, retain_graph=True)[0]
 
     factors = probe(losses)
-    slopes, pulled = pull(torch.ones_like(losses)), pull(factors)
-    # A slope is a difference of terms that can be far larger than it is.
-    size = 16 * (slopes.abs().amax(dim=1, keepdim=True) + typical(slopes))
-    if cut.height == len(losses) and agree(pulled, factors[:, None] * slopes, size):
+    output_gradients, pulled = pull_back(torch.ones_like(losses)), pull_back(factors)
+    # A gradient is a difference of terms that can be far larger than it is.
+    size = 16 * (output_gradients.abs().amax(dim=1, keepdim=True) + typical(output_gradients))
+    if cut.height == len(losses) and agree(pulled, factors[:, None] * output_gradients, size):
         return True
-    cut.order = _find_order(pull, slopes, len(losses))
-    expected = factors[:, None] * cut.align(slopes) if cut.order is not None else None
+    cut.order = _find_order(pull_back, output_gradients, len(losses))
+    expected = factors[:, None] * cut.align(output_gradients) if cut.order is not None else None
     return expected is not None and agree(cut.align(pulled), expected, cut.align(size))
 
 
-def _find_order(pull: Callable[[Tensor], Tensor], slopes: Tensor, count: int) -> Tensor | None:
+def _find_order(
+    pull_back: Callable[[Tensor], Tensor], output_gradients: Tensor, count: int
+) -> Tensor | None:
     """Powers of two pass through a backward pass exactly, so they can spell an index in base 16."""
-    index = torch.arange(count, device=slopes.device)
-    norms = slopes.abs().sum(dim=1)
+    index = torch.arange(count, device=output_gradients.device)
+    norms = output_gradients.abs().sum(dim=1)
     live = (norms > 0).nonzero()[:, 0]
     owner = torch.zeros_like(live)
     for place in range(math.ceil(math.log(count + 1, 16))):
         factors = 2 ** (index // 16**place % 16)
-        ratio = pull(factors.to(slopes.dtype)).abs().sum(dim=1) / norms
+        ratio = pull_back(factors.to(output_gradients.dtype)).abs().sum(dim=1) / norms
         owner += ratio[live].log2().nan_to_num(0, 0, 0).round().long() * 16**place
     owners, order = owner.sort()
     return live[order] if torch.equal(owners, index) else None

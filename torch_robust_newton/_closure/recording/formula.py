@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._problem.losses import SelectableLoss
 
 # Rows are sorted into at most this many kinds. A glance at twice as many rules out most data.
-_MOST_KINDS = 128
+_MAX_KINDS = 128
 
 T = TypeVar("T")
 
@@ -79,10 +79,10 @@ class Formula(SelectableLoss):
         if not columns or columns[0].numel() != len(outputs):
             return None
         first = columns[0].flatten()
-        if len(first) > 8 * _MOST_KINDS and len(first[: 2 * _MOST_KINDS].unique()) > _MOST_KINDS:
+        if len(first) > 8 * _MAX_KINDS and len(first[: 2 * _MAX_KINDS].unique()) > _MAX_KINDS:
             return None
         values, kinds = first.unique(return_inverse=True)
-        if len(values) > min(_MOST_KINDS, len(first) / 2):
+        if len(values) > min(_MAX_KINDS, len(first) / 2):
             return None
         rows = torch.arange(len(kinds), device=kinds.device)
         examples = kinds.new_empty(len(values)).scatter_(0, kinds, rows)

@@ -4,7 +4,7 @@ The last place at which parameters enter can be too early, as before the divisio
 polynomials. It can also be too late, once a dispersion has been mixed in.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 
 import torch
@@ -46,10 +46,13 @@ def without_dispersion(chunk: Chunk, parameters: Parameters, within: set[Site]) 
                 return None
     except REJECTIONS:
         return None
-    largest = [
-        same for fed, same in carried.items() if not any(fed | f == f != fed for f in carried)
-    ]
+    largest = [same for fed, same in carried.items() if not _is_within_another(fed, carried)]
     return _checked(chunk, largest)
+
+
+def _is_within_another(positions: int, others: Iterable[int]) -> bool:
+    """Whether this bit set is a proper subset of one of the `others`."""
+    return any(other != positions and positions & ~other == 0 for other in others)
 
 
 def predictors(chunk: Chunk, parameters: Parameters) -> Iterator[Cut]:

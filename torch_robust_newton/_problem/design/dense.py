@@ -15,9 +15,10 @@ from ..._tools.products import LARGE, linear, product, weighted_sums
 from ..._tools.ranks import SAMPLE_SIZE, Rows
 from ...estimators._statistics import smallest
 
-_LEAST_TILE_ROWS = 256
+_MIN_TILE_ROWS = 256
 # Any centre amid the rows will do, so a few are enough. To show a column constant takes more.
-_SURVEYED, _SURVEYED_CELLS = 256, 2**19
+_SURVEYED = 256
+_SURVEYED_CELLS = 2**19
 # A Gram matrix is formed in bands of about this many rows, each from the diagonal on.
 _BAND = 128
 
@@ -110,7 +111,7 @@ class Design:
         plain[..., self.anchor] -= centred @ self.centre
         return plain
 
-    def pull(self, plain: Tensor) -> Tensor:
+    def pull_back(self, plain: Tensor) -> Tensor:
         """The transpose of `lift`, for gradients and rows of the design."""
         if self.anchor is None:
             return plain
@@ -150,7 +151,7 @@ class Design:
         if self.anchor is None:
             return total
         # Centring after the sum leaves rounding, which would pass for a slope in a flat direction.
-        noise, centred = torch.outer(slopes.abs().sum(dim=0), self._blur), self.pull(total)
+        noise, centred = torch.outer(slopes.abs().sum(dim=0), self._blur), self.pull_back(total)
         return centred.masked_fill_(centred.abs() < noise, 0)
 
     def grams(self, weights: Tensor) -> Tensor:
@@ -159,7 +160,7 @@ class Design:
         The products are taken in the dtype of the weights.
         """
         count, width = weights.shape[1], self.width
-        step = max(_LEAST_TILE_ROWS, tile_cells(weights) // (count * width))
+        step = max(_MIN_TILE_ROWS, tile_cells(weights) // (count * width))
         if self._is_held and len(weights) <= step and width <= _BAND:
             return _products(weights, self._whole, self._whole)
         bands = -(-width // _BAND)
@@ -188,7 +189,7 @@ class Design:
 
     def slices(self) -> Iterator[tuple[slice, Tensor]]:
         """The raw features, a few rows at a time."""
-        height, start = max(_LEAST_TILE_ROWS, tile_cells(self.empty) // self.width), 0
+        height, start = max(_MIN_TILE_ROWS, tile_cells(self.empty) // self.width), 0
         for piece in self.pieces:
             for part in piece().split(height):
                 yield slice(start, start + len(part)), part
@@ -217,7 +218,7 @@ class Design:
 
     def centred(self, features: Tensor) -> Tensor:
         if not self.has_bias:
-            return self.pull(features)
+            return self.pull_back(features)
         tile = features.new_empty(len(features), self.width)
         torch.sub(features, self.centre[:-1], out=tile[:, :-1])
         tile[:, -1] = 1

@@ -16,7 +16,7 @@ _STALE = 0.05
 # A row's curvature counts as at least this share of the mean one.
 _NEGLIGIBLE = 2e-6
 # With a unit diagonal, an eigenvalue above this is far above the rounding of float32.
-_LEAST_EIGENVALUE = 1e-3
+_MIN_EIGENVALUE = 1e-3
 
 
 class InexactHessian:
@@ -52,6 +52,6 @@ def _are_close(curvatures: Tensor, others: Tensor) -> bool:
 
 def _is_well_conditioned(hessian: Tensor) -> bool:
     # With a floor under the diagonal, terms that may have underflowed fail too.
-    margin = _LEAST_EIGENVALUE * hessian.diagonal().clamp_min(TINY**0.5)
+    margin = _MIN_EIGENVALUE * hessian.diagonal().clamp_min(TINY**0.5)
     failure = torch.linalg.cholesky_ex(hessian - margin.diag()).info
     return bool((failure == 0) & hessian.sum().isfinite())

@@ -19,12 +19,13 @@ _WIDTH_PER_OUTPUT = 100
 # A block is exact in this many times an even share of the rows: those most curved in its output.
 _OWN_ROWS = 2
 # The outputs go on sharing one block if theirs would have more cells than this, and than the data.
-_MOST_CELLS = 2**24
+_MAX_CELLS = 2**24
 # The blocks serve for this many products, and one more for so many features: a few times as long
 # as it takes to form them.
-_LIFE, _WIDTH_PER_PRODUCT = 16, 16
+_MIN_USES = 16
+_WIDTH_PER_PRODUCT = 16
 # An output's coefficients are rescaled by this factor at most, or rounding would steer them.
-_MOST_SCALE = 1e6
+_MAX_SCALE = 1e6
 
 Solve = Callable[[Tensor], Tensor]
 
@@ -60,7 +61,7 @@ class Preconditioner:
         is_narrow = design.width <= min(_WIDTH_PER_OUTPUT * outputs, rows.total)
         self.is_worth_it = outputs > 1 and is_narrow and not design.is_sparse
         self._blocks: _Blocks | None = None
-        self._uses, self._life = 0, _LIFE + design.width / _WIDTH_PER_PRODUCT
+        self._uses, self._life = 0, _MIN_USES + design.width / _WIDTH_PER_PRODUCT
 
     def inverse(self, curvatures: Tensor, decay: Tensor) -> Solve | None:
         """For coefficients (outputs, width), from each row's weighted `curvatures` (n, outputs)."""
@@ -70,7 +71,7 @@ class Preconditioner:
         if (blocks := self._blocks) is None:
             return None
         present = blocks.shapes * totals + decay
-        scales = (blocks.diagonals / present).sqrt().nan_to_num(1, 1).clamp_max(_MOST_SCALE)
+        scales = (blocks.diagonals / present).sqrt().nan_to_num(1, 1).clamp_max(_MAX_SCALE)
 
         def solve(vectors: Tensor) -> Tensor:
             self._uses += 1
@@ -80,7 +81,7 @@ class Preconditioner:
 
     def _formed(self, curvatures: Tensor, totals: Tensor, decay: Tensor) -> _Blocks | None:
         width = self.design.width
-        has_room = self.outputs * width**2 <= max(_MOST_CELLS, self.rows.total * width)
+        has_room = self.outputs * width**2 <= max(_MAX_CELLS, self.rows.total * width)
         if self._blocks is not None and has_room:
             own = self._own_blocks(curvatures)
             blocks = self.rows.sum(torch.cat([own.mean(dim=0, keepdim=True), own]))

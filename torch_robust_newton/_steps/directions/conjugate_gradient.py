@@ -19,13 +19,13 @@ from . import krylov
 from .base import no_curvature_error, positive_scales
 from .direct import newton_direction
 
-_MOST_ITERATIONS = 250
+_MAX_ITERATIONS = 250
 # A gain under this share of the rounding of the loss is not worth an iteration.
 _NEGLIGIBLE = 1e-5
 # The residual's share of the gradient at which the iteration stops, far from the optimum.
 _LOOSEST_FORCING = 0.2
 # Differences of a robust gradient are not symmetric, and serve only until that shows this much.
-_MOST_ASYMMETRY = 0.2
+_MAX_ASYMMETRY = 0.2
 # Up to this many parameters, a Hessian costs no more than one run of the iteration.
 FEW_PARAMETERS = 64
 
@@ -61,9 +61,9 @@ class ConjugateGradient:
             objective.preconditioner() or (lambda vector: vector / scales),
             partial(_goal, rounding=float(objective.rounding / size / size), eps=epsilon(gradient)),
             # Beyond p, iterations only make up for rounding, which needs a linear operator.
-            most_iterations=min(_MOST_ITERATIONS, len(gradient) * (1 if diagonal is None else 3)),
+            max_iterations=min(_MAX_ITERATIONS, len(gradient) * (1 if diagonal is None else 3)),
             scales=scales,
-            asymmetry=math.inf if delta is None else _MOST_ASYMMETRY,
+            asymmetry=math.inf if delta is None else _MAX_ASYMMETRY,
         )
         return size * solution, is_convex
 

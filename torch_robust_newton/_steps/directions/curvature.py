@@ -12,7 +12,7 @@ from .base import positive_scales
 from .pinned import Pinned
 from .spectrum import least_eigenvalue
 
-_MOST_ITERATIONS = 50
+_MAX_ITERATIONS = 50
 # A solve by products ends at this share of the squared residual: the subset may yet change.
 _LOOSE = 1e-2
 
@@ -77,7 +77,7 @@ class ByProducts:
             vector,
             lambda residual: residual * free / self.scales,
             lambda first, _: _LOOSE * first,
-            _MOST_ITERATIONS,
+            _MAX_ITERATIONS,
             self.scales,
         )
         return solution if is_convex else None

@@ -8,7 +8,7 @@ from ..._tools.precision import widen
 from .base import equilibrated, no_curvature_error, positive_scales
 from .spectrum import decompose, least_eigenvalue
 
-MOST_PARAMETERS = 10_000
+MAX_PARAMETERS = 10_000
 # Up to this size, eigenvalues are as quick as a Cholesky factor, and wake no other thread.
 _SMALL = 16
 # A pivot this many times the rounding of an eigenvalue shows that none is weak.
@@ -16,10 +16,10 @@ _CLEARLY = 1e3
 
 
 def check_size(parameters: int) -> None:
-    if parameters > MOST_PARAMETERS:
+    if parameters > MAX_PARAMETERS:
         raise ValueError(
             f"The Hessian of {parameters:,} parameters is too large to hold; the limit is "
-            f"{MOST_PARAMETERS:,}. Use RobustNewtonCG, which never forms it."
+            f"{MAX_PARAMETERS:,}. Use RobustNewtonCG, which never forms it."
         )
 
 

@@ -24,7 +24,7 @@ def solve(
     vector: Tensor,
     precondition: Product,
     goal: Goal,
-    most_iterations: int,
+    max_iterations: int,
     scales: Tensor | float = 1.0,
     asymmetry: float = math.inf,
 ) -> tuple[Tensor, bool]:
@@ -38,7 +38,7 @@ def solve(
     solution, residual, search = torch.zeros_like(vector), vector, precondition(vector)
     remaining = float(residual @ search)
     enough = steepest = descent = 0.0
-    for iteration in range(most_iterations):
+    for iteration in range(max_iterations):
         image = product(search)
         readings = torch.stack([image, scales * search, vector]) @ search
         curvature, length, slope = readings.tolist()

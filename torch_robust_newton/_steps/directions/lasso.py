@@ -8,14 +8,15 @@ Dostál, "Box constrained quadratic programming with proportioning and projectio
 import torch
 from torch import Tensor
 
-from ..._tools.penalty import l1_change, least_slope
+from ..._tools.penalty import l1_change, least_subgradient
 from .curvature import Curvature
 
-_MOST_ROUNDS = 200
+_MAX_ROUNDS = 200
 # Each round at most doubles the nonzero coordinates, but may always free this many.
-_LEAST_FREED = 10
+_MIN_FREED = 10
 # With more free coordinates than rows, H is singular on them. Damping keeps such a round useful.
-_FIRST_DAMPING, _MOST_DAMPING = 1e-3, 0.1
+_FIRST_DAMPING = 1e-3
+_MAX_DAMPING = 0.1
 
 
 class Lasso:
@@ -28,9 +29,9 @@ class Lasso:
     def solve(self, negligible: float) -> bool:
         """Go on until a round gains a `negligible` amount. False if H is found not positive."""
         damping, goal = _FIRST_DAMPING, None
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             values = self.theta + self.step
-            slope = least_slope(self.gradient, values, self.l1)
+            slope = least_subgradient(self.gradient, values, self.l1)
             gains = slope.square() / self.curvature.scales
             goal = goal or self.curvature.accuracy * float(gains.sum())
             if gains.sum() <= goal:
@@ -46,7 +47,7 @@ class Lasso:
                 return False
             if gain <= negligible and not is_blocked and damping < _FIRST_DAMPING**3:
                 break
-            damping = min(2 * damping, _MOST_DAMPING) if is_blocked else damping / 10
+            damping = min(2 * damping, _MAX_DAMPING) if is_blocked else damping / 10
         return True
 
     def _advance(self, direction: Tensor, slope: Tensor) -> tuple[float, bool]:
@@ -80,5 +81,5 @@ def _free(is_held: Tensor, gains: Tensor) -> Tensor:
     waiting = gains * is_held
     if 2 * waiting.sum() <= gains.sum():
         return ~is_held
-    count = min(max(_LEAST_FREED, int((~is_held).sum())), len(gains))
+    count = min(max(_MIN_FREED, int((~is_held).sum())), len(gains))
     return ~is_held | ((waiting > 0) & (waiting >= waiting.topk(count).values[-1]))

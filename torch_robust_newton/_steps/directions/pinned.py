@@ -23,7 +23,7 @@ class Pinned:
     def from_model(self, gradients: Tensor) -> Tensor:
         """The transpose of `to_model`."""
         pinned = gradients * self.mask
-        return gradients - (self.problem.pull(pinned) - pinned)
+        return gradients - (self.problem.pull_back(pinned) - pinned)
 
     def hessian(self, hessian: Tensor) -> Tensor:
         return self.from_model(self.from_model(hessian).T)

@@ -11,69 +11,79 @@ from torch import Tensor
 from .._problem.family import Kind
 from .sample import Fit, Sample
 from .screen import Screen
-from .start import l1_pull
+from .start import l1_weights
 from .statistics import mean, ranks, running_sums, standardized
 
 # The share of real rows whose target may have nothing to do with their prediction.
-_UNRELATED = 0.15
+_UNRELATED_SHARE = 0.15
 # The rank correlation of targets and predictions is weaker far out, by this factor.
-_WEAKENING = 0.85
+_CORRELATION_FACTOR = 0.85
 # Ranks within this share of either end count alike.
-_END = 0.01
-# Log-odds of an error, per logarithm of a row's distance over the neutral one, and of the gap
-# between a group and the other rows. A group needs the last.
-_PER_DISTANCE, _NEUTRAL, _PER_GAP, _LEAST_EVIDENCE = 0.1, 10.0, 1.5, 3.0
-_LARGEST_GROUP = 0.48
+_RANK_MARGIN = 0.01
+# The log-odds that a row is an error rise with the logarithm of its distance over this one,
+_NEUTRAL_DISTANCE = 10.0
+# at this rate.
+_LOG_ODDS_PER_DISTANCE = 0.1
+# Those of a group rise at this rate with the logarithm of the gap before it.
+_LOG_ODDS_PER_GAP = 1.5
+# A group with lower log-odds is not reported.
+_MIN_LOG_ODDS = 3.0
+_MAX_GROUP_SHARE = 0.48
 # How far into the gap before a group its radius lies, in the logarithm.
 _INTO_GAP = 0.25
 # Rows lie together if the mean of their directions is this long. Errors scatter.
-_TOGETHER = 0.65
-# They are then taken for real, unless the squared distance leaps to them by this factor.
+_MIN_ALIGNMENT = 0.65
+# They are then a subpopulation, unless the squared distance jumps to them by this factor.
+_MAX_GAP = 10.0
 # Labels and grades need less: their range is bounded, so a real tail of them would cost nothing.
-_GULF, _GULF_IF_BOUNDED = 10.0, 2.0
-# To keep them is in doubt if it raises the others' loss by this factor, across this leap.
-_MATTERS, _CLEAR_GAP = 1.5, 2.0
-# In nats: a cost that does not matter, even to classes that were separable without it.
-_NEGLIGIBLE = 0.5
-# In standard errors.
-_SIGNIFICANT = 4.0
+_MAX_GAP_IF_BOUNDED = 2.0
+# A group is influential if it raises the others' loss by this factor,
+_INFLUENTIAL_FACTOR = 1.5
+# and the squared distance jumps to it by this one.
+_CLEAR_GAP = 2.0
+# A cost that does not matter, even to classes that were separable without it.
+_NEGLIGIBLE_NATS = 0.5
+_SIGNIFICANT_Z = 4.0
 
 
 @dataclass(frozen=True)
-class Group:
+class LeverageGroup:
     """The `rows` beyond `radius`.
 
     Attributes:
         lies_together: Whether they are all on one side, as a tail or a district is.
-        is_real: Whether they also begin near the other rows, or else cost those next to nothing.
-        is_in_doubt: Whether they lie apart, and would change the fit much.
+        is_subpopulation: Whether they also begin near the others, or cost those next to nothing.
+        is_influential: Whether they lie apart, and would change the fit much.
         may_be_tail: Whether no gap parts them from the others, and their targets are unusual too.
     """
 
     rows: Tensor
     radius: float
     lies_together: bool
-    is_real: bool
-    is_in_doubt: bool
+    is_subpopulation: bool
+    is_influential: bool
     may_be_tail: bool
 
 
-def failing_group(sample: Sample, fit: Fit, screen: Screen) -> Group | None:
+def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | None:
     """The outermost rows whose features say nothing of their targets, by a `fit` to usual rows."""
     distances = screen.distances.clamp(1, torch.finfo(screen.distances.dtype).max)
-    evidence = _evidence(sample, fit, distances <= 1) + _PER_DISTANCE * (distances / _NEUTRAL).log()
+    evidence = (
+        _evidence(sample, fit, distances <= 1)
+        + _LOG_ODDS_PER_DISTANCE * (distances / _NEUTRAL_DISTANCE).log()
+    )
     ordered, order = distances.sort(descending=True)
-    most = int(_LARGEST_GROUP * len(order))
+    most = int(_MAX_GROUP_SHARE * len(order))
     inner, outer = ordered[1 : most + 1], ordered[:most]
     # In a tail, the gaps between rows narrow as the rows beyond them get more.
     gaps = (outer / inner).log() * torch.arange(1, most + 1, device=order.device).sqrt()
     sums = running_sums(evidence[order[:most]]).where(outer > inner, 0)
-    total, last = (sums + _PER_GAP * gaps).max(dim=0)
+    total, last = (sums + _LOG_ODDS_PER_GAP * gaps).max(dim=0)
     # A gap proves the group, and the rows just inside it belong to it if they fail as well.
     onward = sums.where(torch.arange(most, device=order.device) >= last, -torch.inf)
     last = onward.argmax().where(onward.max() > sums.take(last) + 1, last)
     strength, size = torch.stack([total, last + 1]).tolist()
-    if not strength > _LEAST_EVIDENCE:
+    if not strength > _MIN_LOG_ODDS:
         return None
     size = int(size)
     directions = screen.directions(order[:size])
@@ -81,18 +91,18 @@ def failing_group(sample: Sample, fit: Fit, screen: Screen) -> Group | None:
     nearer, farther, together = torch.stack(readings).tolist()
     radius = nearer * (farther / nearer) ** _INTO_GAP
     rows = distances > radius
-    lies_together, is_apart = together > _TOGETHER, farther > _CLEAR_GAP * nearer
+    lies_together, is_apart = together > _MIN_ALIGNMENT, farther > _CLEAR_GAP * nearer
     is_cheap, factor = _cost_of(sample, fit, rows)
-    gulf = _GULF_IF_BOUNDED if sample.is_bounded else _GULF
-    is_real = is_cheap or (lies_together and farther < gulf * nearer)
-    is_in_doubt = is_apart and not is_cheap and factor > _MATTERS
+    max_gap = _MAX_GAP_IF_BOUNDED if sample.is_bounded else _MAX_GAP
+    is_subpopulation = is_cheap or (lies_together and farther < max_gap * nearer)
+    is_influential = is_apart and not is_cheap and factor > _INFLUENTIAL_FACTOR
     is_tail = not is_apart and sample.kind is not Kind.LABELS and _have_own_targets(sample, rows)
-    return Group(rows, radius, lies_together, is_real, is_in_doubt, is_tail)
+    return LeverageGroup(rows, radius, lies_together, is_subpopulation, is_influential, is_tail)
 
 
-def near_rows(sample: Sample, group: Group | None) -> Tensor:
+def candidate_rows(sample: Sample, group: LeverageGroup | None) -> Tensor:
     """All rows but those of a `group` that does not look real."""
-    return ~group.rows if group and not group.is_real else sample.everyone
+    return ~group.rows if group and not group.is_subpopulation else sample.everyone
 
 
 def _have_own_targets(sample: Sample, rows: Tensor) -> bool:
@@ -101,18 +111,23 @@ def _have_own_targets(sample: Sample, rows: Tensor) -> bool:
     scores = torch.stack([standardized(v, sample.everyone) for v in (places, (places - 0.5).abs())])
     count = rows.sum()
     variance = count * (1 - count / len(rows))
-    return bool((scores * rows).sum(dim=1).square().max() > _SIGNIFICANT**2 * variance)
+    return bool((scores * rows).sum(dim=1).square().max() > _SIGNIFICANT_Z**2 * variance)
 
 
 def _cost_of(sample: Sample, fit: Fit, rows: Tensor) -> tuple[bool, float]:
     """Whether taking in these `rows` costs the others no more than chance, and by what factor."""
     is_labels = sample.kind is Kind.LABELS
-    pull = torch.ones_like(fit.excess) if is_labels else l1_pull(sample, fit, ~rows)
-    others = pull.masked_fill(rows, 0)
-    without, taken = (sample.refit(weights, fit) for weights in (others, pull.masked_fill(rows, 1)))
-    before, after = (others @ found.excess.masked_fill(rows, 0) for found in (without, taken))
+    influence = torch.ones_like(fit.deviance) if is_labels else l1_weights(sample, fit, ~rows)
+    others = influence.masked_fill(rows, 0)
+    without, taken = (
+        sample.refit(weights, fit) for weights in (others, influence.masked_fill(rows, 1))
+    )
+    before, after = (others @ found.deviance.masked_fill(rows, 0) for found in (without, taken))
     # By chance, each parameter moves the loss by that of a row or two.
-    chance = 2 * sample.freedom * sample.share * before / others.sum() + _NEGLIGIBLE * is_labels
+    chance = (
+        2 * sample.degrees_of_freedom * sample.share * before / others.sum()
+        + _NEGLIGIBLE_NATS * is_labels
+    )
     is_cheap, factor = torch.stack([after - before <= chance, after / before]).tolist()
     return bool(is_cheap), factor
 
@@ -120,7 +135,11 @@ def _cost_of(sample: Sample, fit: Fit, rows: Tensor) -> tuple[bool, float]:
 def _evidence(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
     """For each row, the log-odds that its target is drawn regardless of its prediction."""
     compare = _label_ratios if sample.kind is Kind.LABELS else _rank_ratios
-    return -(_UNRELATED + (1 - _UNRELATED) * compare(sample, fit, usual)).log().nan_to_num(0, 0, 0)
+    return (
+        -(_UNRELATED_SHARE + (1 - _UNRELATED_SHARE) * compare(sample, fit, usual))
+        .log()
+        .nan_to_num(0, 0, 0)
+    )
 
 
 def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
@@ -129,12 +148,14 @@ def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
     Only ranks count, by a Gaussian copula: a real effect often levels off far out.
     """
     target, predicted = (
-        standardized(torch.special.ndtri(ranks(values, usual).clamp(_END, 1 - _END)), usual)
+        standardized(
+            torch.special.ndtri(ranks(values, usual).clamp(_RANK_MARGIN, 1 - _RANK_MARGIN)), usual
+        )
         for values in (sample.targets, fit.predictions)
     )
     # The usual rows were fitted, and the more parameters, the more that flatters the correlation.
-    unseen = (1 - sample.freedom / usual.sum()).clamp_min(0)
-    correlation = _WEAKENING * unseen * mean(target * predicted, usual).clamp_min(0)
+    unseen = (1 - sample.degrees_of_freedom / usual.sum()).clamp_min(0)
+    correlation = _CORRELATION_FACTOR * unseen * mean(target * predicted, usual).clamp_min(0)
     variance = 1 - correlation.square()
     logs = (target.square() - (target - correlation * predicted).square() / variance) / 2
     return logs.exp() / variance.sqrt()
@@ -143,6 +164,6 @@ def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
 def _label_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
     """How much likelier each label is, given its logits."""
     sizes = torch.ones_like(fit.outputs[0]).index_add_(
-        0, sample.targets, usual.to(fit.excess.dtype)
+        0, sample.targets, usual.to(fit.deviance.dtype)
     )
-    return (-fit.excess).exp() / (sizes / sizes.sum())[sample.targets]
+    return (-fit.deviance).exp() / (sizes / sizes.sum())[sample.targets]

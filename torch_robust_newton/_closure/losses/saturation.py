@@ -7,19 +7,22 @@ from torch import Tensor
 
 from ..._problem.local import Local, off_zero
 from ..._problem.losses import LossFn
-from ..._tools.calculus import slopes_of, vjp
+from ..._tools.calculus import output_gradients_of, vjp
 from ..._tools.precision import epsilon, probe
 
-# The second count is enough for most rows to come near a floor, if they have one.
-_ROUNDS, _ROUGH_ROUNDS = 60, 20
-# A row is near its floor once a step promises no more than this share of its gain so far.
+# The second count is enough for most rows to come near a minimum, if they have one.
+_ROUNDS = 60
+_ROUGH_ROUNDS = 20
+# A row is near its minimum once a step promises no more than this share of its gain so far.
 _NEARLY_DONE = 1e-4
-# A loss that has fallen this many times as far as its first Newton step promised has no floor.
+# A loss that has fallen this many times as far as its first Newton step promised has no minimum.
 _UNBOUNDED = 1e9
 # The factors by which a row's step changes.
-_GROWTH, _SHRINKING = 8, 4
+_GROWTH = 8
+_SHRINKING = 4
 # Marquardt's first damping, and the factor by which he changes it.
-_FIRST_DAMPING, _MARQUARDT = 1e-3, 10
+_FIRST_DAMPING = 1e-3
+_MARQUARDT = 10
 # Outputs this far out are beyond any loss's flat part.
 _FAR = 1e6
 # Up to this many outputs, each row's whole curvature is cheap enough to form.
@@ -33,23 +36,23 @@ class Iterate:
     outputs: Tensor
     losses: Tensor
     downhill: Tensor
-    steepness: Tensor
+    gradient_norm: Tensor
     curvature: Tensor
 
     @classmethod
     def measure(cls, loss_fn: LossFn, outputs: Tensor) -> "Iterate":
         leaf = outputs.detach().requires_grad_()
         losses = loss_fn(leaf)
-        slopes = slopes_of(losses, leaf)
-        steepness = slopes.detach().norm(dim=1).nan_to_num(0)
-        downhill = (-slopes.detach() / steepness[:, None]).nan_to_num(0, 0, 0)
-        axis = downhill.masked_fill(steepness[:, None] == 0, leaf.shape[1] ** -0.5)
-        curvature = (vjp(slopes, [leaf], axis, again=False)[0] * axis).sum(dim=1)
-        return cls(outputs, losses.detach(), downhill, steepness, curvature.nan_to_num(0))
+        output_gradients = output_gradients_of(losses, leaf)
+        gradient_norm = output_gradients.detach().norm(dim=1).nan_to_num(0)
+        downhill = (-output_gradients.detach() / gradient_norm[:, None]).nan_to_num(0, 0, 0)
+        axis = downhill.masked_fill(gradient_norm[:, None] == 0, leaf.shape[1] ** -0.5)
+        curvature = (vjp(output_gradients, [leaf], axis, again=False)[0] * axis).sum(dim=1)
+        return cls(outputs, losses.detach(), downhill, gradient_norm, curvature.nan_to_num(0))
 
     @property
     def newton_length(self) -> Tensor:
-        return torch.where(self.curvature > 0, self.steepness / self.curvature, torch.inf)
+        return torch.where(self.curvature > 0, self.gradient_norm / self.curvature, torch.inf)
 
     def replaced(self, rows: Tensor, other: "Iterate") -> "Iterate":
         pairs = zip(vars(other).values(), vars(self).values())
@@ -66,7 +69,7 @@ class Descent:
     unbounded: Tensor
     # Those rows, and any others that were still well on their way down at the end.
     unfinished: Tensor
-    # Rows whose floor is only approached at infinity.
+    # Rows whose minimum is only approached at infinity.
     one_sided: Tensor
     met_curvature: Tensor
 
@@ -82,10 +85,12 @@ def descend_rows(loss_fn: LossFn, origin: Tensor, is_rough: bool = False) -> Des
     start = current = Iterate.measure(loss_fn, off_zero(origin).detach())
     length, eps = current.newton_length.nan_to_num(posinf=1), epsilon(origin)
     met_curvature = current.curvature != 0
-    most_gain = _UNBOUNDED * current.steepness * current.newton_length.nan_to_num(posinf=_UNBOUNDED)
+    most_gain = (
+        _UNBOUNDED * current.gradient_norm * current.newton_length.nan_to_num(posinf=_UNBOUNDED)
+    )
     for _ in range(rounds):
         gain = start.losses - current.losses
-        promise = current.steepness * torch.minimum(current.newton_length, _SHRINKING * length)
+        promise = current.gradient_norm * torch.minimum(current.newton_length, _SHRINKING * length)
         active = (promise > tolerance * gain + eps * current.losses.abs()) & (gain <= most_gain)
         if not active.any():
             break
@@ -116,7 +121,7 @@ def _stays_down(loss_fn: LossFn, start: Iterate, end: Iterate) -> Tensor:
     """Whether the loss stays down when the outputs go as far again."""
     rise = loss_fn(2 * end.outputs - start.outputs).detach() - end.losses
     travelled = (end.outputs - start.outputs).norm(dim=1)
-    rounding = 64 * epsilon(rise) * (end.losses.abs() + start.steepness * travelled)
+    rounding = 64 * epsilon(rise) * (end.losses.abs() + start.gradient_norm * travelled)
     return (start.losses - end.losses > rounding) & ~(rise > rounding)
 
 
@@ -128,7 +133,9 @@ def _polished(
     The steepest descent comes to a halt in a narrow valley, as outputs in unlike units make one.
     """
     eps, damping = epsilon(current.losses), torch.zeros_like(current.losses)
-    active = rows & (current.steepness > 16 * eps * current.curvature * current.outputs.norm(dim=1))
+    active = rows & (
+        current.gradient_norm > 16 * eps * current.curvature * current.outputs.norm(dim=1)
+    )
     for _ in range(rounds):
         if not active.any():
             break
@@ -138,9 +145,9 @@ def _polished(
         matrices = local.curvatures + ridge.where(ridge > 0, 1).diag_embed()
         factor, failure = torch.linalg.cholesky_ex(matrices)
         is_posed = failure == 0
-        step = -torch.cholesky_solve(local.slopes[:, :, None], factor)[:, :, 0]
+        step = -torch.cholesky_solve(local.output_gradients[:, :, None], factor)[:, :, 0]
         enough = eps * (current.losses.abs() + eps**0.5 * (start.losses - current.losses))
-        active &= ~is_posed | (-(step * local.slopes).sum(dim=1) > enough)
+        active &= ~is_posed | (-(step * local.output_gradients).sum(dim=1) > enough)
         trial = Iterate.measure(
             loss_fn, current.outputs + step.where((active & is_posed)[:, None], 0)
         )

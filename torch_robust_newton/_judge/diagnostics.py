@@ -3,22 +3,23 @@
 from torch import Tensor
 
 from .._problem.family import Kind
+from .gaussian import MIN_ROWS_FOR_TESTS
 from .rule import Finding
-from .sample import MANY_TIES, Sample
+from .sample import MAX_TIED_SHARE, Sample
 from .screen import Screen
 from .statistics import mean, quantile
-from .textbook import FEW_ROWS
 
 # Clearly more than the judge's cautious search would ever set aside.
-_TOO_MANY = 0.38
+_MAX_ASIDE_SHARE = 0.38
 # A choice matters if it raises the loss over all rows by this factor, were they all good.
-_MATTERS = 1.3
+_HARMFUL_FACTOR = 1.3
 # A code for a missing cell lies beyond this squared distance, which is about 100 deviations.
-_ABSURD = 1000.0
+_ABSURD_DISTANCE = 1000.0
 # Within this many standard deviations lie 31% of Gaussian rows, and not as few as this share.
-_NEAR, _HARDLY_ANY = 0.4, 0.08
+_NEAR_Z = 0.4
+_MIN_NEAR_SHARE = 0.08
 # The logarithm of 30.
-_OUTGROWN = 3.4
+_MAX_LOG_COUNT_RATIO = 3.4
 
 UNKNOWN = (
     "This loss is of no known family, so only rows whose loss is grossly out are set aside. A "
@@ -57,19 +58,23 @@ _BETWEEN = (
 
 
 def about(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> tuple[str, ...]:
-    """The gravest doubt, if any. Over all rows, the fit has `harm` times the plain fit's loss."""
-    if found.doubts:
-        return found.doubts
-    if (share := 1 - float(kept.sum()) / len(kept)) >= _TOO_MANY:
+    """The gravest one, if any. Over all rows, the fit has `harm` times the plain fit's loss."""
+    if found.diagnostics:
+        return found.diagnostics
+    if (share := 1 - float(kept.sum()) / len(kept)) >= _MAX_ASIDE_SHARE:
         return (_too_many(share),)
     if _runs_between(found, kept):
         return (_BETWEEN,)
     if _outgrow_zeros(found.sample, kept):
         return (_LARGE_COUNTS,)
-    if found.group and found.group.is_in_doubt and _are_most(kept, found.group.rows):
+    if found.group and found.group.is_influential and _are_most(kept, found.group.rows):
         return (_KEPT_GROUP,)
-    if harm > _MATTERS and not found.is_textbook and _looks_real(found, screen, kept, harm):
-        return (_real_group(harm),)
+    if (
+        harm > _HARMFUL_FACTOR
+        and not found.has_gaussian_errors
+        and _may_be_subpopulation(found, screen, kept, harm)
+    ):
+        return (_subpopulation(harm),)
     return ()
 
 
@@ -79,12 +84,16 @@ def _are_most(flags: Tensor, rows: Tensor) -> bool:
 
 def _runs_between(found: Finding, kept: Tensor) -> bool:
     """Whether hardly any row lies near the fit. That is no sign where many targets are tied."""
-    sample, excess = found.sample, found.fit.excess
-    if sample.kind is Kind.LABELS or len(kept) < FEW_ROWS or found.fit.slopes.shape[1] > 1:
+    sample, deviance = found.sample, found.fit.deviance
+    if (
+        sample.kind is Kind.LABELS
+        or len(kept) < MIN_ROWS_FOR_TESTS
+        or found.fit.output_gradients.shape[1] > 1
+    ):
         return False
-    is_near = excess < _NEAR**2 * mean(excess, kept) + sample.resolution
-    is_empty = mean(is_near.to(excess.dtype), kept) < _HARDLY_ANY
-    return bool(is_empty & (sample.ties.sum() < MANY_TIES * len(kept)))
+    is_near = deviance < _NEAR_Z**2 * mean(deviance, kept) + sample.resolution
+    is_empty = mean(is_near.to(deviance.dtype), kept) < _MIN_NEAR_SHARE
+    return bool(is_empty & (sample.ties.sum() < MAX_TIED_SHARE * len(kept)))
 
 
 def _outgrow_zeros(sample: Sample, kept: Tensor) -> bool:
@@ -94,19 +103,19 @@ def _outgrow_zeros(sample: Sample, kept: Tensor) -> bool:
     events = kept & ~sample.ties
     least, middle = quantile(sample.targets, events, sample.targets.new_tensor([0, 0.5]))
     recurs = (sample.targets == least).sum() > 1
-    return bool(recurs & (2 * events.sum() < kept.sum()) & (middle - least > _OUTGROWN))
+    return bool(recurs & (2 * events.sum() < kept.sum()) & (middle - least > _MAX_LOG_COUNT_RATIO))
 
 
-def _looks_real(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> bool:
+def _may_be_subpopulation(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> bool:
     """Whether the rows set aside are a tail or a district, or have predictable errors."""
     if screen and found.group and found.drops_group:
-        is_absurd = screen.distances[found.group.rows].median() > _ABSURD
+        is_absurd = screen.distances[found.group.rows].median() > _ABSURD_DISTANCE
         return found.group.may_be_tail or (found.group.lies_together and not is_absurd)
-    if screen and _are_most(screen.clumps, ~kept):  # copies predict each other
+    if screen and _are_most(screen.duplicates, ~kept):  # copies predict each other
         return False
     # Random errors in a share of the squared errors do no more harm than that share.
     is_linear = found.sample.is_squared and not found.sample.is_curve
-    return is_linear and harm * float(kept.sum()) / len(kept) > _MATTERS
+    return is_linear and harm * float(kept.sum()) / len(kept) > _HARMFUL_FACTOR
 
 
 def _too_many(share: float) -> str:
@@ -123,7 +132,7 @@ def exact(share: float) -> str:
     )
 
 
-def _real_group(ratio: float) -> str:
+def _subpopulation(ratio: float) -> str:
     return (
         "The rows that were set aside could be a real group, and the choice matters: "
         f"over all rows, this fit has {ratio:.3g} times the loss of a plain one. Inspect "

@@ -19,7 +19,7 @@ from .replay import Replay
 from .validation import Lenient, is_about_parameters
 
 # How torch's losses, distributions and factorizations refuse a value outside their domain.
-REJECTIONS = ValueError, RuntimeError
+DOMAIN_ERRORS = ValueError, RuntimeError
 
 
 class Chunk:
@@ -90,11 +90,12 @@ class Chunk:
         """The tensor with that key and its graph, unless the closure takes another path."""
 
         def run() -> Tensor | None:
-            mode = Capture(key, stops=not self.replay.has_hooks)
+            # Some forward hooks run even if the call is cut short, and would see no output.
+            mode = Capture(key, stops_early=not self.replay.has_hooks)
             try:
                 with suppress(Captured):
                     self(*modes, mode)
-            except REJECTIONS:
+            except DOMAIN_ERRORS:
                 if mode.value is None:
                     raise
             return mode.value
@@ -166,11 +167,11 @@ class Chunk:
         """Only an error that comes with this θ each time, and not with the first, is about θ."""
         try:
             return run()
-        except REJECTIONS:
+        except DOMAIN_ERRORS:
             self.check_start()
             try:
                 run()
-            except REJECTIONS:
+            except DOMAIN_ERRORS:
                 return None
             raise
 

@@ -8,7 +8,7 @@ from .._tools.ranks import Ranks, Rows
 from .._tools.sparse import is_sparse, is_sparse_matrix
 from .._tools.validity import valid_rows
 from .batch import Batch, bad_cells_error
-from .linear.factoring import factor
+from .linear.factoring import as_linear_problem
 from .losses.dispersion import has_dispersion
 from .losses.saturation import FEW_OUTPUTS
 from .nonlinear.general import GeneralProblem
@@ -24,7 +24,7 @@ def infer_problem(
     used = _used(batch, parameters, ranks)
     theta, coverage = used.read(), (batch.usable, batch.count, batch.masked)
     find_cuts = cache(lambda: [find_cut(chunk, used) for chunk in batch.chunks])
-    problem = factor(batch, find_cuts, used, ranks, needs)
+    problem = as_linear_problem(batch, find_cuts, used, ranks, needs)
     if problem and 1 < problem.layout.outputs <= FEW_OUTPUTS and has_dispersion(problem.at(theta)):
         problem = None
     used.write(theta)

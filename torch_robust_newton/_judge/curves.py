@@ -38,7 +38,7 @@ def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:
     fit = min(starts, key=lambda one: float(one.deviance[rows].sqrt().sum()))
     for share in (0.5, _MINORITY_SHARE) if len(sample) >= _ROWS_FOR_MINORITY else (0.5,):
         for _ in range(_LINEARIZATIONS):
-            fit = start.consensus(sample, rows, fit, share)
+            fit = start.ransac_fit(sample, rows, fit, share)
         concentrated = start.concentrated(sample, rows, fit, share)
         choices.append(trimmed(sample, rows, concentrated, share))
     # Without the bad rows, the user's start may lead to a better basin than any of those.

@@ -14,7 +14,7 @@ from .gaussian import WIDE_CUTOFF
 from .sample import Fit, Sample, projected
 from .start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
 from .statistics import mean, quantile
-from .tangent import Tangent
+from .tangent import Linearization
 
 _MAX_ROUNDS = 40
 # The method is built for 30% bad rows, and a few good ones go with them.
@@ -84,7 +84,7 @@ def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Sear
     cutoff, crossed_gap = WIDE_CUTOFF, False
     for _ in range(_MAX_ROUNDS):
         fit = sample.refit(kept, fit)
-        tangent, aside = Tangent(sample, fit), rows & ~kept
+        tangent, aside = Linearization(sample, fit), rows & ~kept
         deviance = tangent.studentized(fit.deviance, kept)
         scale = _varying_scale(sample, deviance, fit.outputs, kept)
         scores = (2 * deviance / scale(fit.outputs)).sqrt()
@@ -122,7 +122,12 @@ def _nearest_first(due: Tensor, residuals: Tensor, cutoff: float) -> Tensor:
 
 
 def _are_errors(
-    sample: Sample, tangent: Tangent, kept: Tensor, aside: Tensor, sizes: Tensor, is_apart: bool
+    sample: Sample,
+    tangent: Linearization,
+    kept: Tensor,
+    aside: Tensor,
+    sizes: Tensor,
+    is_apart: bool,
 ) -> bool:
     """Whether the rows set `aside` are errors, and not a tail or a misfit.
 
@@ -145,7 +150,7 @@ def _are_errors(
 
 
 def _are_unpredictable(
-    tangent: Tangent, kept: Tensor, suspects: Tensor, sizes: Tensor, allowance: float
+    tangent: Linearization, kept: Tensor, suspects: Tensor, sizes: Tensor, allowance: float
 ) -> bool:
     """Whether the model cannot predict the errors of the `suspects`.
 
@@ -199,7 +204,7 @@ def first_rows(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
     return rows & (fit.deviance <= limit)
 
 
-def _is_balanced(tangent: Tangent, aside: Tensor) -> bool:
+def _is_balanced(tangent: Linearization, aside: Tensor) -> bool:
     """Whether these rows' errors cancel within chance, so that cutting them biases nothing."""
     errors = tangent.errors.sum(dim=(1, 2)).where(aside, 0)
     return bool(errors.sum().square() < _CHANCE_Z**2 * errors.square().sum())

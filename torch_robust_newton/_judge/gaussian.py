@@ -1,7 +1,7 @@
-"""Bold trimming, for a majority that is seen to be linear, Gaussian and evenly noisy.
+"""Trimming at a fixed cutoff, for a majority that is seen to be linear, Gaussian and evenly noisy.
 
 Under that model, whatever lies a few standard deviations out is an error. Few real tables
-pass the test, and `tails.py` takes the others.
+pass the test, and `forward_search.py` takes the others.
 """
 
 import math
@@ -13,9 +13,9 @@ from torch import Tensor
 from .sample import Fit, Sample
 from .start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
 from .statistics import mean, quantile, ranks
-from .tangent import Tangent, whitening
+from .tangent import Linearization, whitening
 
-# Cutoffs in standard deviations. The bold one is for bad rows that reach into the noise.
+# Cutoffs in standard deviations. The tight one is for bad rows that reach into the noise.
 WIDE_CUTOFF = 4.5
 _TIGHT_CUTOFF = 2.6
 _INLIER_Z = 3.0
@@ -85,13 +85,13 @@ def trimmed(
     sample: Sample, rows: Tensor, fit: Fit, share: float = MAJORITY_SHARE, rounds: int = _MAX_ROUNDS
 ) -> Trimmed:
     """Refit the `rows` within the cutoff until settled. `fit` suits this `share` of them."""
-    degrees_of_freedom = Tangent(sample, fit).degrees_of_freedom
+    degrees_of_freedom = Linearization(sample, fit).degrees_of_freedom
     free = (degrees_of_freedom / rows.sum()).clamp_max(1)
     limit = quantile(fit.deviance, rows, share + (1 - share) * free)
     kept = rows & (fit.deviance <= START_DEVIANCE_FACTOR * limit + sample.resolution)
     for _ in range(rounds):
         fit = sample.refit(kept, fit)
-        squares = 2 * Tangent(sample, fit).studentized(fit.deviance, kept)
+        squares = 2 * Linearization(sample, fit).studentized(fit.deviance, kept)
         scale = _scale(squares, rows, kept, sample.resolution)
         scores = (squares / scale).sqrt()
         cutoff = _cutoff(scores, rows, degrees_of_freedom)
@@ -141,7 +141,7 @@ def _scale(squares: Tensor, rows: Tensor, inliers: Tensor, resolution: float) ->
 
 
 def _cutoff(scores: Tensor, rows: Tensor, degrees_of_freedom: float) -> Tensor:
-    """Bold if far more rows lie just outside the noise than chance would put there."""
+    """The tight one if far more rows lie just outside the noise than chance would put there."""
     inliers = (rows & (scores <= _INLIER_Z)).sum().to(scores.dtype)
     near_misses = (rows & (scores > _INLIER_Z) & (scores < _NEAR_MISS_Z)).sum()
     expected = _OUTSIDE_SHARE * inliers
@@ -162,7 +162,7 @@ def student(cutoff: Tensor, degrees: Tensor) -> Tensor:
 
 def _standard_columns(sample: Sample, found: Trimmed, rows: Tensor) -> Tensor:
     features = sample.features
-    features = Tangent(sample, found.fit).design.flatten(1) if features is None else features
+    features = Linearization(sample, found.fit).design.flatten(1) if features is None else features
     weights = rows.to(found.scores.dtype) / rows.sum()
     centred = features.where(rows[:, None], 0).to(weights.dtype)
     centred = (centred - weights @ centred) * rows[:, None]

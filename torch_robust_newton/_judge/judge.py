@@ -36,7 +36,10 @@ def _against_plain(found: Finding, kept: Tensor) -> tuple[float, float]:
     if kept.all():
         return 1.0, 1.0
     sample, ours = found.sample, found.fit.deviance
-    plain = sample.refit(sample.everyone, found.plain or found.fit).deviance
+    fit = found.plain
+    if fit is None or found.group:
+        fit = sample.refit(sample.everyone, fit or found.fit)
+    plain = fit.deviance
     ratios = [mean(plain, kept) / mean(ours, kept), ours.sum() / plain.sum()]
     shift, harm = torch.stack(ratios).tolist()
     return shift, harm

@@ -60,7 +60,7 @@ def evidence(
 ) -> Tensor:
     """The log-likelihood of each of the `RATES` with each of the `INVERSE_TEMPERATURES`.
 
-    It is a sum over the rows, each of which `row_weights` so much, and so adds up over batches.
+    It is a sum over the rows, weighted by `row_weights`, and so adds up over batches.
     Its shape is (rates, inverse temperatures, *tags).
     """
     # With the rows last, every operation runs along contiguous memory.

@@ -33,7 +33,7 @@ _GAIN_PER_PARAMETER = 0.5
 _MAX_OVERLAP = 0.12
 # No round would undo an overlap of this many times that.
 _MAX_FIRST_OVERLAP = 1.7
-# A class's floor of mistakes is read from these shares of its surest rows, plus this many errors.
+# A class's error rate is bounded from these shares of its surest rows, with a margin for chance.
 _SUREST_SHARES = (0.25, 0.5)
 _STANDARD_ERRORS = 1.5
 
@@ -81,7 +81,7 @@ def _with_noise(
         )
         if (noise.rate == last.rate) & (noise.inverse_temperature == last.inverse_temperature):
             break
-    if not _is_believed(noise, unseen, sample, row_weights, clean):
+    if not _is_significant(noise, unseen, sample, row_weights, clean):
         return None
     fit = sample.refit(row_weights * noise.posterior(unseen.outputs, labels), unseen)
     # With few rows per parameter, this fit half learns the wrong labels. Sharper logits undo that.
@@ -91,22 +91,24 @@ def _with_noise(
     return Finding(sample, fit, weights, noise, None, held_out=unseen)
 
 
-def _is_believed(
-    noise: Noise, fit: Fit, sample: Sample, row_weights: Tensor, rival: Tensor
+def _is_significant(
+    noise: Noise, fit: Fit, sample: Sample, row_weights: Tensor, null_likelihood: Tensor
 ) -> bool:
-    """Whether the labels are clearly likelier under `noise` than by the `rival` log-likelihood.
+    """Whether the labels are clearly likelier under `noise` than by the `null_likelihood` log-likelihood.
 
     The more classes, the less easily an overlap of them all passes for noise.
     """
     classes = fit.outputs.shape[1]
-    gain = 2 * (torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ row_weights - rival)
-    harm = (
+    gain = 2 * (
+        torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ row_weights - null_likelihood
+    )
+    complexity_penalty = (
         _GAIN_PER_ROW * row_weights.sum() * noise.rate.square() / classes
         + _GAIN_PER_PARAMETER * len(fit.theta)
     )
-    harm *= 1 - sample.dimensionality
+    complexity_penalty *= 1 - sample.dimensionality
     is_clear = (noise.rate >= MIN_RATE) & (
-        gain > _MIN_GAIN + _free_parameters(noise.confusions) + harm
+        gain > _MIN_GAIN + _free_parameters(noise.confusions) + complexity_penalty
     )
     return bool(is_clear & (_overlap(noise, fit, row_weights) < 1))
 

@@ -18,7 +18,7 @@ from .screen import Screen
 from .start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
 from .statistics import mean, quantile, ranks
 
-# With so many good rows, passing the tests of Gaussian errors means something.
+# With more good rows than this, passing the tests of Gaussian errors means something.
 _MIN_GAUSSIAN_ROWS = 200
 # With no more rows than this, the start matters.
 _MAX_ROWS_FOR_RANSAC = 400
@@ -60,7 +60,7 @@ def examine(sample: Sample, screen: Screen | None) -> Finding:
         found = _without_missing_code(sample, fit, core, group) or _by_gaussian_errors(
             sample, fit, core, group
         )
-    found = found or _by_tails(sample, fit, group)
+    found = found or _by_forward_search(sample, fit, group)
     assert isinstance(found.target, Cutoff)
     return replace(found, target=replace(found.target, precisions=precisions))
 
@@ -78,7 +78,7 @@ def _has_precisions(sample: Sample, fit: Fit, rows: Tensor) -> bool:
     return bool((noisy / quiet).log() > ((heavy / light).log() / 2).maximum(chance))
 
 
-def _by_tails(sample: Sample, fit: Fit, group: LeverageGroup | None) -> Finding:
+def _by_forward_search(sample: Sample, fit: Fit, group: LeverageGroup | None) -> Finding:
     near = leverage_points.candidate_rows(sample, group)
     found = forward_search.forward_search(
         sample, near, fit, forward_search.first_rows(sample, fit, near)
@@ -160,7 +160,7 @@ def _tightest(sample: Sample, fit: Fit, core: Tensor, rows: Tensor) -> Trimmed:
     if len(sample) > _MAX_ROWS_FOR_RANSAC:
         return gaussian.trimmed(sample, rows, start.concentrated(sample, core, fit, MAJORITY_SHARE))
     gentle = gaussian.trimmed(sample, rows, fit)
-    fit = start.concentrated(sample, rows, start.consensus(sample, rows, fit, 0.5), 0.5)
+    fit = start.concentrated(sample, rows, start.ransac_fit(sample, rows, fit, 0.5), 0.5)
     return gaussian.likeliest([gentle, gaussian.trimmed(sample, rows, fit, 0.5)], rows)
 
 

@@ -97,7 +97,7 @@ class Rule:
     rows: int = 0
 
     def by_target(self, fit: Fit, targets: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Each row's weight if it is not far out, and how badly its target fits."""
+        """Each row's weight if its features pass, and how badly its target fits."""
         if isinstance(self.target, Noise):
             return self.target.posterior(fit.outputs, targets).nan_to_num(0), fit.deviance
         scores = self.target.scores(fit, weights) / self.target.limit

@@ -26,7 +26,7 @@ class Fit:
     Attributes:
         theta: The parameters.
         outputs: The predictions, (n, k). For labels they are logits, one per class.
-        deviance: Each loss above the least that any prediction could give it: half the deviance.
+        deviance: Each loss above its saturated loss, without the usual factor of 2.
         output_gradients: Each loss's gradient with respect to the model's outputs.
         curvatures: Its mean second derivative, (n,). Refits of labels may leave these two blank.
     """

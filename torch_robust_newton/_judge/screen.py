@@ -66,7 +66,7 @@ class Metric:
 
 @dataclass(frozen=True)
 class Screen:
-    """The `distances` of a sample's rows, and those that are in `duplicates` of near duplicates."""
+    """The `distances` of a sample's rows. `duplicates` marks those with many near duplicates."""
 
     features: Tensor
     places: Tensor

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._tools.precision import probe
 from .sample import Fit, Sample
 from .statistics import quantile
-from .tangent import Tangent
+from .tangent import Linearization
 
 # The share of the rows that a start counts on, a little under the 70% that are taken to be good.
 MAJORITY_SHARE = 0.6
@@ -52,38 +52,49 @@ def concentrated(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
     return fit
 
 
-def consensus(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
-    """The fit to the `share` of the rows that agree best with some few of them.
+def ransac_fit(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
+    """Refit the `share` of the rows nearest to the best of many fits to small random subsets.
 
     This is Fischler and Bolles's RANSAC on the model's tangent, with all trials in one batch.
     """
-    tangent = Tangent(sample, fit)
-    needed, count = math.ceil(tangent.degrees_of_freedom) + 1, int(rows.sum())
-    if count <= needed:
+    tangent = Linearization(sample, fit)
+    subset_size, count = math.ceil(tangent.degrees_of_freedom) + 1, int(rows.sum())
+    if count <= subset_size:
         return fit
     # Sorted, so that the order of the rows does not decide which are drawn.
     order = fit.deviance.where(rows, torch.inf).argsort()[: count : -(-count // _MAX_ROWS)]
-    drawn = order[probe(fit.deviance.new_empty(_TRIALS, len(order))).topk(needed).indices]
+    drawn = order[probe(fit.deviance.new_empty(_TRIALS, len(order))).topk(subset_size).indices]
     steps = _least_squares(tangent.design[drawn].flatten(1, 2), tangent.errors[drawn].flatten(1, 2))
 
-    def misses(index: Tensor | slice, steps: Tensor) -> Tensor:
+    def squared_residuals(index: Tensor | slice, steps: Tensor) -> Tensor:
         moves = torch.einsum("nmp,tpr->tnmr", tangent.design[index], steps)
         return (moves - tangent.errors[index]).square().sum(dim=(2, 3)).nan_to_num(torch.inf)
 
-    rank = min(math.ceil(needed + share * (len(order) - needed)), len(order))
-    best = misses(order, steps).topk(rank, largest=False, sorted=False).values.sum(dim=1).argmin()
-    return _fit_to_best(sample, rows, misses(slice(None), steps[best[None]])[0], share, fit)
+    coverage = min(math.ceil(subset_size + share * (len(order) - subset_size)), len(order))
+    best = (
+        squared_residuals(order, steps)
+        .topk(coverage, largest=False, sorted=False)
+        .values.sum(dim=1)
+        .argmin()
+    )
+    return _fit_to_best(
+        sample, rows, squared_residuals(slice(None), steps[best[None]])[0], share, fit
+    )
 
 
-def _fit_to_best(sample: Sample, rows: Tensor, misses: Tensor, share: float, fit: Fit) -> Fit:
+def _fit_to_best(
+    sample: Sample, rows: Tensor, squared_residuals: Tensor, share: float, fit: Fit
+) -> Fit:
     # The share counts from the rows that any fit could pass through.
     free = (sample.degrees_of_freedom / rows.sum()).clamp_max(1)
-    limit = quantile(misses, rows, share + (1 - share) * free)
+    limit = quantile(squared_residuals, rows, share + (1 - share) * free)
     # The others keep a trace of a weight, so that no coefficient is left without rows.
-    influence = ((limit + sample.resolution) / misses).clamp_max(1).nan_to_num(
+    influence = ((limit + sample.resolution) / squared_residuals).clamp_max(1).nan_to_num(
         1
     ) ** 2 * _MAX_TRIMMED_WEIGHT
-    return sample.refit(influence.masked_fill(misses <= limit * (1 + 1e-6), 1) * rows, fit)
+    return sample.refit(
+        influence.masked_fill(squared_residuals <= limit * (1 + 1e-6), 1) * rows, fit
+    )
 
 
 def _least_squares(designs: Tensor, errors: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from .sample import Fit, Sample
 _MAX_LEVERAGE = 0.9
 
 
-class Tangent:
+class Linearization:
     """`design` (n, m, p) times coefficients (p, r) is to explain the rows' `errors` (n, m, r)."""
 
     def __init__(self, sample: Sample, fit: Fit) -> None:

@@ -55,7 +55,7 @@ class Problem(ABC):
         has_features: Whether `features` gives any: for a linear model or a curve.
         is_network: Whether there is a hidden layer, which could learn any row.
         is_random: Whether the losses change from step to step, as under dropout.
-        typical_gradient: For a label or a count, the size of its loss at zero outputs, if known.
+        typical_gradient: The median size of a loss's gradient at zero outputs, or 0 if unknown.
         starts_from_zero: Whether θ = 0 is as good a start as any.
         is_inexact: Whether its Hessians serve for steps alone, and so may be off by a little.
     """

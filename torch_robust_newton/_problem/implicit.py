@@ -16,8 +16,8 @@ class Implicit:
     """Products by autograd, or in closed form if one such product shows a softmax's curvature."""
 
     def __init__(self, losses: Tensor, outputs: Tensor) -> None:
-        self._outputs, self._slopes = outputs, output_gradients_of(losses, outputs)
-        self.output_gradients = self._slopes.detach().nan_to_num(0, 0, 0)
+        self._outputs, self._gradients_with_graph = outputs, output_gradients_of(losses, outputs)
+        self.output_gradients = self._gradients_with_graph.detach().nan_to_num(0, 0, 0)
 
     @property
     def diagonals(self) -> Tensor:
@@ -32,7 +32,9 @@ class Implicit:
         return _by_softmax(shares, moves).mul_(factors).nan_to_num_(0, 0, 0)
 
     def _by_autograd(self, moves: Tensor) -> Tensor:
-        return vjp(self._slopes, [self._outputs], moves, again=False)[0].nan_to_num_(0, 0, 0)
+        return vjp(self._gradients_with_graph, [self._outputs], moves, again=False)[0].nan_to_num_(
+            0, 0, 0
+        )
 
     @cached_property
     def _probed(self) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
@@ -47,7 +49,7 @@ class Implicit:
         errors = expected.mul_(factors).sub_(found).norm(dim=1)
         if not agree(errors, torch.zeros_like(errors), 16 * (sizes + sizes.mean())):
             return found.abs_(), None
-        self._slopes = self.output_gradients  # frees the graph
+        self._gradients_with_graph = self.output_gradients  # frees the graph
         return (1 - shares).mul_(shares).mul_(factors.abs()), (shares, factors)
 
 

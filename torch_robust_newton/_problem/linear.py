@@ -32,7 +32,7 @@ class LinearProblem(Problem):
     """Losses `loss_fn(offset + design · θ[index])`, plus a `penalty` that is the same for all rows.
 
     Attributes:
-        index: The positions in θ of the coefficient matrix.
+        layout: Where the coefficient matrix lies in θ, from which `index` is made.
         origin: Outputs at which every row's loss is defined.
         find_family: Is called once at most, since it may be costly.
     """
@@ -58,10 +58,10 @@ class LinearProblem(Problem):
     @classmethod
     def of(cls, features: Tensor, layout: Layout, loss: KnownLoss, rows: Rows) -> "LinearProblem":
         design = layout.design([lambda: features], [len(features)], loss.y)
-        design.look_at(rows, centred=True)
+        design.measure_columns(rows, centred=True)
         zeros, family = loss.y.new_zeros(len(features), layout.outputs), loss.family()
-        slope = typical_gradient(rows.pool(family.null_gradient))
-        return cls(rows, design, layout, zeros, loss, zeros, lambda: family, slope)
+        typical = typical_gradient(rows.pool(family.null_gradient))
+        return cls(rows, design, layout, zeros, loss, zeros, lambda: family, typical)
 
     @cached_property
     def inexact_hessian(self) -> InexactHessian:

@@ -34,7 +34,7 @@ class NetworkSolver(Solver):
         objective = self.objective(point, weighing)
         assert isinstance(objective, WeightedObjective)
         move = self.stepper.step(objective, memory.damping, largest, is_first=not memory.steps)
-        theta = self._scaled(point, point, move, lr)
+        theta = self._with_lr(point, point, move, lr)
         end = move.point if theta is move.point.theta else self.problem.at(theta)
         memory = early_stopping.noted(memory, objective, move, largest)
         if isinstance(self.stepper, HessianFree):

@@ -128,7 +128,7 @@ class Solver:
         lr: Tensor | float,
     ) -> Outcome:
         start, self._point = objective.point, move.point
-        theta = self._scaled(before, start, move, lr)
+        theta = self._with_lr(before, start, move, lr)
         # A jump must be made in full, and says nothing of the rows that are drawn next.
         if start is not before and (theta is not move.point.theta or self.problem.is_random):
             verdict = Verdict.MOVING
@@ -139,14 +139,14 @@ class Solver:
             memory = replace(memory, judgement=weighing.judgement, fingerprint=weighing.fingerprint)
         return Outcome(theta, objective.loss(before), memory, verdict, weighing)
 
-    def _scaled(self, before: Point, start: Point, move: Move, lr: Tensor | float) -> Tensor:
-        """The new θ. Each coordinate's `lr` scales its way to `start`, and its part of the move."""
+    def _with_lr(self, before: Point, start: Point, move: Move, lr: Tensor | float) -> Tensor:
+        """The new θ. `lr` scales both the jump from `before` to the warm `start`, and the move."""
         if not isinstance(lr, Tensor) and (lr >= 1 or start is before):
             return move.point.theta
         rates = lr * torch.ones_like(before.theta)
         step = rates * (move.length / (largest_of(lr) or 1)) * move.direction
         theta = before.theta + rates.clamp_max(1) * (start.theta - before.theta) + step
-        # A share of the way to zero would never get there.
+        # Keep an L1 penalty's zeros exact: partial steps would only approach them.
         penalty = self.penalty
         return theta.masked_fill(penalty.is_dropped(move.point.theta), 0) if penalty else theta
 

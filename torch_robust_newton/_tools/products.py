@@ -31,16 +31,16 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     return total
 
 
-def linear(features: Tensor, slopes: Tensor, bias: Tensor | None) -> Tensor:
+def linear(features: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """`F.linear`, in the form that is quickest for the number of outputs."""
-    if _needs_sharing(features, slopes.T):
+    if _needs_sharing(features, weight.T):
         blocks, rest = _per_thread(features)
-        products = blocks.bmm(slopes.T.expand(len(blocks), -1, -1))
-        outputs = torch.cat([products.flatten(0, 1), rest @ slopes.T])
-    elif 1 < len(slopes) <= _FEW_OUTPUTS and features.numel() > LARGE:
-        outputs = (slopes @ features.T).T.contiguous()
+        products = blocks.bmm(weight.T.expand(len(blocks), -1, -1))
+        outputs = torch.cat([products.flatten(0, 1), rest @ weight.T])
+    elif 1 < len(weight) <= _FEW_OUTPUTS and features.numel() > LARGE:
+        outputs = (weight @ features.T).T.contiguous()
     else:
-        return F.linear(features, slopes, bias)
+        return F.linear(features, weight, bias)
     return outputs if bias is None else outputs.add_(bias)
 
 

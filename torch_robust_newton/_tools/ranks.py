@@ -111,7 +111,8 @@ class Ranks:
 class Rows:
     """This rank's `count` rows, as a stretch of the `total` rows on all ranks.
 
-    `weights` say how much each row counts, if the user has given any. They average 1.
+    `weights` say how much each row counts, if the user has given any. The positive ones average
+    1 over all ranks, each of which must make its `Rows` at the same time.
     """
 
     def __init__(self, count: int, ranks: Ranks, weights: Tensor | None = None) -> None:

@@ -11,8 +11,8 @@ from .._problem.family import Kind
 from .._problem.linear import LinearProblem
 from .targets import Targets
 
-# Far cells are real if they predict their targets: they must remove this share of the loss that is
-# left without them, and this many nats.
+# Outlying cells are real if they predict their targets: they must remove this share of the loss
+# that is left without them, and this many nats.
 _MIN_GAIN_SHARE = 0.1
 _MIN_GAIN = 4.0
 # The largest firm is seldom this many times as large as the next.

@@ -10,7 +10,7 @@ from .._problem.base import Point
 
 
 def by_features(rule: Rule, point: Point) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
-    """Which rows have a bad cell, and which others are far. Then the column and value at fault."""
+    """Masks of rows with a bad cell and of leverage points, then the column and value at fault."""
     design = point.problem.features(point) if rule.radius or rule.cells else None
     is_leverage_point = torch.zeros_like(point.losses, dtype=torch.bool)
     if design is None:

@@ -57,12 +57,12 @@ def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:
     offsets = survey - median(survey)
     # Of many indicators, only a few act on any one row.
     acting = (offsets != 0).sum() / len(survey)
-    share = (dimensionality(problem) * acting / (2 * rows.total)).clamp_max(_STRONGEST)
+    share = (dimensionality(problem) * acting / (3 * rows.total)).clamp_max(_STRONGEST)
     return (share * _mean_squares(offsets)).maximum(spreads_of(survey).square() / rows.total)
 
 
 def _mean_squares(offsets: Tensor) -> Tensor:
-    """Of each column's cells other than zero, with leverage points drawn in.
+    """Of each column's cells other than zero, with leverage points weighted down.
 
     A median would miss the effect of a network's feature, which is near zero in most rows.
     """

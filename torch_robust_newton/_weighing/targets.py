@@ -36,9 +36,9 @@ class Targets:
     @cached_property
     def underflows(self) -> bool:
         """Whether the targets are so small that their losses are lost."""
-        output_gradients = self.problem.rows.pool(self.family.null_gradient)
-        least, most = torch.stack(output_gradients.aminmax()).tolist()
-        return least < most < torch.finfo(output_gradients.dtype).tiny ** 0.4
+        norms = self.problem.rows.pool(self.family.null_gradient)
+        least, most = torch.stack(norms.aminmax()).tolist()
+        return least < most < torch.finfo(norms.dtype).tiny ** 0.4
 
     @property
     def weights(self) -> Tensor:

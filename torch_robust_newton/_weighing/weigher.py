@@ -188,7 +188,7 @@ class Weigher:
         by_target, misfit = here.by_target(fit, targets.values, targets.weights)
         gradient_weights = weights = self._with_trust(by_target * is_near) * judged
 
-        def output_gradients() -> Tensor:
+        def derivatives() -> Tensor:
             found = here.weight_derivatives(fit, by_target, targets.weights) / targets.family.scales
             return found.where(is_near & (weights == by_target.to(weights)), 0).to(weights.dtype)
 
@@ -212,7 +212,7 @@ class Weigher:
             findings,
             fingerprint,
             reference,
-            output_gradients,
+            derivatives,
         )
 
     def _commonest(self, columns: Tensor, point: Point) -> int:

@@ -22,7 +22,7 @@ class Summary:
     title: str
     lines: list[list[str]]
     notes: list[str]
-    doubts: list[str]
+    warnings: list[str]
 
     def __repr__(self) -> str:
         table = [self._header, *([_printable(cell) for cell in line] for line in self.lines)]
@@ -45,7 +45,7 @@ class Summary:
         return _HEADER[: len(self.lines[0])] if self.lines else _HEADER
 
     def _remarks(self) -> list[str]:
-        return [*self.notes, *([f"Warning: {text}" for text in self.doubts] or ["No warnings."])]
+        return [*self.notes, *([f"Warning: {text}" for text in self.warnings] or ["No warnings."])]
 
 
 def coefficient_lines(

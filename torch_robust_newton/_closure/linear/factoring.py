@@ -27,53 +27,58 @@ from .penalty import adds_common_term, common_penalty
 Cuts = Callable[[], list[Cut | None]]
 
 
-def factor(
+def as_linear_problem(
     batch: Batch, find_cuts: Cuts, parameters: Parameters, ranks: Ranks, needs: Needs
 ) -> LinearProblem | None:
-    """The linear model on the rows without bad cells, if there is one. Changes the parameters."""
+    """The linear model on the rows without bad cells, if there is one.
+
+    It overwrites θ, which the caller must restore, and may narrow the `batch`.
+    """
     theta = parameters.read()
     plain = batch.chunks[0].plain if batch.chunks else None
-    read = read_affine(plain, parameters) if plain else None
-    found = [] if read else find_cuts()
-    tried = [_linear_form(cut, parameters, theta, keep=len(found) == 1) for cut in found]
-    tried = [read] if read else tried
-    layout = _common_layout(tried, ranks)
+    parsed = read_affine(plain, parameters) if plain else None
+    found = [] if parsed else find_cuts()
+    candidates = [_linear_form(cut, parameters, theta, keep=len(found) == 1) for cut in found]
+    candidates = [parsed] if parsed else candidates
+    layout = _common_layout(candidates, ranks)
     if layout is None:
         return None
-    cuts, forms = [cut for cut in found if cut], [form for form in tried if form]
-    loss_fn = plain.loss_fn if plain and read else joint_loss_fn(cuts)
+    cuts, forms = [cut for cut in found if cut], [form for form in candidates if form]
+    loss_fn = plain.loss_fn if plain and parsed else joint_loss_fn(cuts)
     if has_penalty := not all(cut.outputs_suffice for cut in cuts):
         loss_fn = held_at(loss_fn, theta, parameters)
 
     design = layout.design([form.fetch for form in forms], [len(f.sizes) for f in forms], theta)
     offset = _joined([form.offset for form in forms], parameters, layout.outputs)
     sizes = _joined([form.sizes for form in forms], parameters)
-    origin, shape, usable = offset, _shape(loss_fn, offset), None
-    if ranks.any(not _are_ordinary(sizes, shape, batch.weights)):
-        origin, shape = _origin(loss_fn, offset, shape, design, theta[layout.index(theta.device)])
-        usable = _valid(design, sizes, shape, ranks)
+    origin, loss_sizes, usable = offset, _gradient_and_distance(loss_fn, offset), None
+    if ranks.any(not _are_ordinary(sizes, loss_sizes, batch.weights)):
+        origin, loss_sizes = _origin(
+            loss_fn, offset, loss_sizes, design, theta[layout.index(theta.device)]
+        )
+        usable = _valid(design, sizes, loss_sizes, ranks)
         masked = torch.zeros_like(usable) if batch.weights is None else batch.weights == 0
         if needs.unmasked:
-            masked |= masked_rows(loss_fn, origin, usable & (shape[:, 0] == 0))
+            masked |= masked_rows(loss_fn, origin, usable & (loss_sizes[:, 0] == 0))
         usable, batch.masked = usable & ~masked, batch.masked + int(masked.sum())
     penalty = common_penalty(cuts, parameters, origin) if has_penalty else None
 
     if usable is not None and not usable.all():
         kept, design = usable.nonzero()[:, 0], design.on_rows(usable)
         loss_fn = restricted(loss_fn, origin, kept)
-        offset, origin, shape = offset[kept], origin[kept], shape[kept]
+        offset, origin, loss_sizes = offset[kept], origin[kept], loss_sizes[kept]
         batch.narrow(usable)
     batch.check_some_left(ranks)
     rows = batch.rows(ranks)
-    design.look_at(rows, needs.centred)
-    slope = typical_gradient(rows.pool(shape[:, 0]))
+    design.measure_columns(rows, needs.centred)
+    typical = typical_gradient(rows.pool(loss_sizes[:, 0]))
     family = partial(linear_family, loss_fn, origin, offset, rows, batch.memo)
-    return LinearProblem(rows, design, layout, offset, loss_fn, origin, family, slope, penalty)
+    return LinearProblem(rows, design, layout, offset, loss_fn, origin, family, typical, penalty)
 
 
-def _are_ordinary(sizes: Tensor, shape: Tensor, weights: Tensor | None) -> bool:
+def _are_ordinary(sizes: Tensor, loss_sizes: Tensor, weights: Tensor | None) -> bool:
     """Whether every row has a gradient and a weight, and none a sign of a bad cell."""
-    is_ordinary = (sizes.maximum(shape.amax(dim=1)) < ENORMOUS) & (shape[:, 0] > 0)
+    is_ordinary = (sizes.maximum(loss_sizes.amax(dim=1)) < ENORMOUS) & (loss_sizes[:, 0] > 0)
     return bool((is_ordinary if weights is None else is_ordinary & (weights > 0)).all())
 
 
@@ -107,27 +112,29 @@ def _common_layout(forms: list[Affine | None], ranks: Ranks) -> Layout | None:
     return Layout(*agreed)
 
 
-def _valid(design: Design, sizes: Tensor, shape: Tensor, ranks: Ranks) -> Tensor:
+def _valid(design: Design, sizes: Tensor, loss_sizes: Tensor, ranks: Ranks) -> Tensor:
     """The rows with no bad cell among their features, and none behind their loss."""
     rows = Rows(len(sizes), ranks)
-    return screen(sizes, None if design.is_sparse else design.take, rows) & valid_rows(shape, rows)
+    return screen(sizes, None if design.is_sparse else design.take, rows) & valid_rows(
+        loss_sizes, rows
+    )
 
 
 def _origin(
-    loss_fn: LossFn, offset: Tensor, shape: Tensor, design: Design, coefficients: Tensor
+    loss_fn: LossFn, offset: Tensor, loss_sizes: Tensor, design: Design, coefficients: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Outputs from which to study the loss, and its `_shape` there, given that at `offset`.
+    """Outputs from which to study the loss, and its `_gradient_and_distance` there, given that at `offset`.
 
     They are those at θ = 0, except in rows whose loss is not defined there, as with a logarithm.
     """
-    is_defined = (shape < ENORMOUS).all(dim=1)
+    is_defined = (loss_sizes < ENORMOUS).all(dim=1)
     if is_defined.all():
-        return offset, shape
+        return offset, loss_sizes
     origin = offset.where(is_defined[:, None], offset + design.forward(coefficients))
-    return origin, _shape(loss_fn, origin)
+    return origin, _gradient_and_distance(loss_fn, origin)
 
 
-def _shape(loss_fn: LossFn, outputs: Tensor) -> Tensor:
+def _gradient_and_distance(loss_fn: LossFn, outputs: Tensor) -> Tensor:
     """Each loss's gradient norm, and the distance that it implies. A bad target shows in either."""
     leaf = outputs.detach().requires_grad_()
     losses = loss_fn(leaf)

@@ -80,8 +80,8 @@ def _study_rows(loss_fn: LossFn, origin: Tensor) -> tuple[Profile, Tensor]:
     ), flags
 
 
-def followed(profile: Profile, loss_fn: LossFn, outputs: Tensor) -> Profile:
-    """`profile` with the minima of this `loss_fn`, sought from `outputs` and from its own."""
+def with_updated_minima(profile: Profile, loss_fn: LossFn, outputs: Tensor) -> Profile:
+    """`profile` with the minima of this `loss_fn`, sought from `outputs` and from its `best`."""
     end = descend_rows(loss_fn, outputs).end
     if outputs is not profile.best:
         known = Iterate.measure(loss_fn, profile.best)

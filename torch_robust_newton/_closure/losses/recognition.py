@@ -51,8 +51,8 @@ def nonlinear_family(loss_fn: LossFn, profile: Profile, outputs: Tensor, rows: R
     are_residuals = bool(best < epsilon(best) ** 0.5 * present)
     family = _family(loss_fn, profile, outputs if are_residuals else profile.best, rows)
     # Several such outputs may be anything, such as the terms of a mixture.
-    has_no_floors = outputs.shape[1] > 1 and not rows.any(family.judged & ~family.one_sided)
-    kind = Kind.UNKNOWN if family.kind is Kind.COUNTS and has_no_floors else family.kind
+    all_one_sided = outputs.shape[1] > 1 and not rows.any(family.judged & ~family.one_sided)
+    kind = Kind.UNKNOWN if family.kind is Kind.COUNTS and all_one_sided else family.kind
     return replace(family, kind=kind, are_residuals=are_residuals)
 
 
@@ -162,8 +162,8 @@ def _labels(profile: Profile) -> Tensor:
 def _label_scales(profile: Profile, rows: Rows) -> Tensor:
     """Each row's loss per unit of -log(probability).
 
-    For a cross-entropy of that `surprise`, slope² / curvature is unit * (exp(surprise) - 1). Its
-    ratio to the deviance gives the surprise, whatever class weights or offsets the loss carries.
+    For a cross-entropy of that `surprise`, gradient² / curvature is scale * (exp(surprise) - 1).
+    Its ratio to the deviance gives the surprise, whatever class weights or offsets the loss carries.
     """
     ratio = profile.start.gradient_norm * profile.start.newton_length / profile.null_deviance
     ratio = ratio.nan_to_num(1, 1).clamp(_MIN_RATIO, _LARGEST_RATIO)

@@ -72,7 +72,7 @@ class CurvePoint(GeneralPoint):
     def design(self) -> Design:
         features = self._linearized.jacobian[:, self._location].flatten(1)
         design = Design([lambda: features], [len(features)], False, features[:0])
-        design.look_at(self.problem.rows, centred=True)
+        design.measure_columns(self.problem.rows, centred=True)
         return design
 
     @cached_property

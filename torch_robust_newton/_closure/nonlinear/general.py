@@ -18,7 +18,7 @@ from ..._tools.parameters import Parameters
 from ..._tools.ranks import Rows
 from ..chunk import Chunk
 from ..losses.dispersion import holding, is_unbounded, location_columns
-from ..losses.profile import Profile, followed, study
+from ..losses.profile import Profile, study, with_updated_minima
 from ..losses.recognition import nonlinear_family, unknown_family
 from ..recording.cut import Cut, joint_loss_fn
 from ..recording.outputs import has_hidden_layer
@@ -129,10 +129,10 @@ class GeneralProblem(ClosureProblem):
             if not self.rows.any(self._studied.is_undercut(point.losses)):
                 return self._studied
             # The descent from zero outputs has ended in another valley than the fit's.
-            self._studied = followed(self._studied, self._loss_fn, point.outputs)
+            self._studied = with_updated_minima(self._studied, self._loss_fn, point.outputs)
             return self._studied
         # A penalty or a dispersion moves the minimum along with θ.
-        return followed(self._studied, self._location_loss_fn(point), self._studied.best)
+        return with_updated_minima(self._studied, self._location_loss_fn(point), self._studied.best)
 
     def _location_loss_fn(self, point: GeneralPoint) -> LossFn:
         if isinstance(self.location, slice):

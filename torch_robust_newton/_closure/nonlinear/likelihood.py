@@ -21,7 +21,7 @@ from ..recording.cut import Cut, held_at, joint_loss_fn
 from ..recording.location import nudged, predictors
 
 # The predictor is checked this many times as far out as θ is, where a clamp or an abs() would show.
-_FAR = 30
+_STEP_FACTOR = 30
 
 
 class ClosureLikelihood:
@@ -36,7 +36,7 @@ class ClosureLikelihood:
         features = features[:, self.columns]
         self._layout = Layout(1, len(self.columns), 0, False, -1)
         self._design = self._layout.design([lambda: features], [len(features)], features)
-        self._design.look_at(rows, centred=True)
+        self._design.measure_columns(rows, centred=True)
         with parameters.moved_to(parameters.read().index_fill(0, self.columns, 0)):
             offsets = [cut.outputs() for cut in cuts]
         self._offset = torch.cat([parameters.zeros(0, 1), *(o for o in offsets if o is not None)])
@@ -86,8 +86,9 @@ def _predictor(
 
 
 def _is_affine(predictor: Cut, outputs: Tensor, features: Tensor, parameters: Parameters) -> bool:
+    """Whether the `features` predict the outputs after two large random steps in θ."""
     theta = parameters.read()
-    for reach in (_FAR, -_FAR):
+    for reach in (_STEP_FACTOR, -_STEP_FACTOR):
         step = reach * probe(theta) * (1 + theta.abs()) * features.any(dim=0)
         found = predictor.outputs_at(theta + step, parameters)
         size = features.abs() @ step.abs() + outputs[:, 0].abs()

@@ -1,4 +1,4 @@
-"""Chooses a nonlinear model's outputs: a prediction of the target, in which each loss is bounded."""
+"""Chooses a nonlinear model's outputs: a prediction of the target, at which a loss is least."""
 
 from ..._tools.parameters import Parameters
 from ..._tools.ranks import Ranks, Rows

@@ -14,7 +14,7 @@ from ..._problem.losses import LossFn
 from ..._tools.parameters import Parameters
 from ..._tools.precision import agree, probe, typical
 from ..._tools.sparse import take_rows
-from ..chunk import REJECTIONS, Chunk
+from ..chunk import DOMAIN_ERRORS, Chunk
 from ..validation import Lenient
 from .graph import before
 from .modes import Editor, Key
@@ -78,13 +78,13 @@ class Cut:
         """The losses, had the model given these outputs: NaN where the loss rejects them."""
         try:
             return self._leniently(outputs) if self._is_lenient else self._call(outputs)
-        except REJECTIONS:
+        except DOMAIN_ERRORS:
             # Only an error that comes with these outputs, and with them alone, is about them.
             self.chunk.check_start()
             lenient = Lenient()
             try:
                 self._call(outputs, lenient)
-            except REJECTIONS:
+            except DOMAIN_ERRORS:
                 return outputs.sum(dim=1)[: self.chunk.count] * math.nan
             if not lenient.failed:
                 raise

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._tools.parameters import Parameters
 from ..._tools.precision import probe
-from ..chunk import REJECTIONS, Chunk
+from ..chunk import DOMAIN_ERRORS, Chunk
 from .cut import Cut, matches_closure
 from .graph import before
 from .modes import Tap
@@ -44,7 +44,7 @@ def without_dispersion(chunk: Chunk, parameters: Parameters, within: set[Site]) 
                     break
             else:
                 return None
-    except REJECTIONS:
+    except DOMAIN_ERRORS:
         return None
     largest = [same for fed, same in carried.items() if not _is_within_another(fed, carried)]
     return _checked(chunk, largest)
@@ -61,7 +61,7 @@ def predictors(chunk: Chunk, parameters: Parameters) -> Iterator[Cut]:
     try:
         with parameters.moved_to(nudged(parameters.read())):
             carried = _carried(chunk, parameters, sites, set(sites)) if sites else {}
-    except REJECTIONS:
+    except DOMAIN_ERRORS:
         return
     for fed in sorted(carried, key=int.bit_count, reverse=True):
         cut = Cut(chunk, [carried[fed]], [], chunk.count)

@@ -83,11 +83,11 @@ class Captured(BaseException):
 
 
 class Capture(Counting):
-    """Keeps the tensor with that `key`, and ends the run there if it `stops`."""
+    """Keeps the tensor with that `key`, and ends the run there if it `stops_early`."""
 
-    def __init__(self, key: Key, stops: bool) -> None:
+    def __init__(self, key: Key, stops_early: bool) -> None:
         super().__init__()
-        self.key, self.stops = key, stops
+        self.key, self.stops_early = key, stops_early
         self.value: Tensor | None = None
 
     def call(self, func: Callable, count: int, args: Sequence, kwargs: dict) -> Any:
@@ -102,8 +102,8 @@ class Capture(Counting):
 
     def _keep(self, value: Tensor) -> None:
         # A closure that runs on may change the tensor in place.
-        self.value = value if self.stops else value.clone()
-        if self.stops:
+        self.value = value if self.stops_early else value.clone()
+        if self.stops_early:
             raise Captured
 
 

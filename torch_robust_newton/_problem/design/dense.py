@@ -62,7 +62,7 @@ class Design:
         self.anchor: int | None = None
         self.centre = self.typical = empty.new_zeros(self.width)
 
-    def look_at(self, rows: Rows, centred: bool) -> None:
+    def measure_columns(self, rows: Rows, centred: bool) -> None:
         """Take a sample of the rows on all ranks, and centre on its medians if asked to."""
         seeks_anchor = centred and not self.has_bias
         size = max(
@@ -139,19 +139,21 @@ class Design:
         places = torch.arange(1, self.features + 1, device=self.empty.device)
         return 1 + uniform(mixed(places)).float()
 
-    def backward(self, slopes: Tensor) -> Tensor:
-        """The gradient (k, width) from slopes (n, k) with respect to the outputs."""
+    def backward(self, gradients: Tensor) -> Tensor:
+        """The gradient (k, width) from those (n, k) with respect to the outputs."""
         if self._is_held and self.anchor is not None:
-            return slopes.T @ self._whole
-        parts = zip(self.pieces, slopes.split(self.counts) if len(self.pieces) > 1 else [slopes])
-        sums = [weighted_sums(part, piece()) for piece, part in parts] or [slopes.T @ self.empty]
+            return gradients.T @ self._whole
+        parts = zip(
+            self.pieces, gradients.split(self.counts) if len(self.pieces) > 1 else [gradients]
+        )
+        sums = [weighted_sums(part, piece()) for piece, part in parts] or [gradients.T @ self.empty]
         total = sum(sums[1:], sums[0])
         if self.has_bias:
-            total = torch.cat([total, slopes.sum(dim=0)[:, None]], dim=1)
+            total = torch.cat([total, gradients.sum(dim=0)[:, None]], dim=1)
         if self.anchor is None:
             return total
-        # Centring after the sum leaves rounding, which would pass for a slope in a flat direction.
-        noise, centred = torch.outer(slopes.abs().sum(dim=0), self._blur), self.pull_back(total)
+        # Centring after the sum leaves rounding, which would pass for a gradient along a flat axis.
+        noise, centred = torch.outer(gradients.abs().sum(dim=0), self._blur), self.pull_back(total)
         return centred.masked_fill_(centred.abs() < noise, 0)
 
     def grams(self, weights: Tensor) -> Tensor:

@@ -35,8 +35,8 @@ class Float32Design(Design):
         values, unit = in_float32(coefficients)
         return super().forward(values).to(unit.dtype).mul_(unit)
 
-    def backward(self, slopes: Tensor) -> Tensor:
-        values, unit = in_float32(slopes)
+    def backward(self, gradients: Tensor) -> Tensor:
+        values, unit = in_float32(gradients)
         return super().backward(values).to(unit.dtype).mul_(unit)
 
     def grams(self, weights: Tensor) -> Tensor:

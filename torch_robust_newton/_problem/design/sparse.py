@@ -39,7 +39,7 @@ class SparseDesign(Design):
         """Their transpose, as one CSR matrix."""
         return compressed(self.by_row.t())
 
-    def look_at(self, rows: Rows, centred: bool) -> None:
+    def measure_columns(self, rows: Rows, centred: bool) -> None:
         # A column's share of entries times their geometric mean, which outliers hardly move.
         sizes = self.by_column.values().abs()
         terms = (sizes > 0).to(sizes.dtype), sizes.log().nan_to_num(0, 0, 0)
@@ -66,8 +66,8 @@ class SparseDesign(Design):
         sums = torch.cat([cells.new_zeros(1), cells]).cumsum(dim=0)
         return sums[matrix.crow_indices()].diff().int()
 
-    def backward(self, slopes: Tensor) -> Tensor:
-        return self._with_bias((self.by_column @ slopes).T, slopes.sum(dim=0))
+    def backward(self, gradients: Tensor) -> Tensor:
+        return self._with_bias((self.by_column @ gradients).T, gradients.sum(dim=0))
 
     def grams(self, weights: Tensor) -> Tensor:
         total = weights.new_empty(weights.shape[1], self.width, self.width)

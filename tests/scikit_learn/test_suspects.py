@@ -59,7 +59,9 @@ def test_new_rows_are_judged_with_their_targets_or_without():
     y = X.age / 10 + np.random.default_rng(1).normal(size=len(X))
     model, new, targets = RobustNewtonRegressor().fit(X, y), X[1:60], y[1:60].to_numpy(copy=True)
     targets[10] += 100
-    assert list(model.find_suspects(new)["reason"][:3]) == ["cell", "cell", ""]
+    table = model.find_suspects(new)
+    assert list(table["reason"][:3]) == ["cell", "cell", ""]
+    assert_allclose(table["expected"][:2], new.age.iloc[table["row"][:2]] / 10, atol=0.1)
     table = model.find_suspects(new, targets)
     assert (table["row"][2], table["reason"][2]) == (10, "target")
     assert table["expected"][2] == pytest.approx(model.predict(new[10:11])[0])

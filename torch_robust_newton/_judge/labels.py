@@ -92,15 +92,16 @@ def _with_noise(
 
 
 def _is_significant(
-    noise: Noise, fit: Fit, sample: Sample, row_weights: Tensor, null_likelihood: Tensor
+    noise: Noise, fit: Fit, sample: Sample, row_weights: Tensor, null_log_likelihood: Tensor
 ) -> bool:
-    """Whether the labels are clearly likelier under `noise` than by the `null_likelihood` log-likelihood.
+    """Whether the labels are clearly likelier under `noise` than without, by a likelihood ratio.
 
     The more classes, the less easily an overlap of them all passes for noise.
     """
     classes = fit.outputs.shape[1]
     gain = 2 * (
-        torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ row_weights - null_likelihood
+        torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ row_weights
+        - null_log_likelihood
     )
     complexity_penalty = (
         _GAIN_PER_ROW * row_weights.sum() * noise.rate.square() / classes

@@ -58,7 +58,9 @@ def ruling_on(point: Point, targets: Targets, penalty: Penalty | None) -> Ruling
     def within(limits: CellLimits | None) -> Ruling:
         is_bad = bad_cell_columns(limits, point) >= 0
         ruling = _on_linear(point, sampler, sampler.draw(targets.judged & ~is_bad), penalty)
-        return replace(ruling, rule=replace(ruling.rule, cells=limits))
+        # The sample's plain fit has not seen the bad cells, so it says nothing of their harm.
+        shift = ruling.rule.shift if limits is None else 1.0
+        return replace(ruling, rule=replace(ruling.rule, cells=limits, shift=shift))
 
     gaps = None if sampler.survey is None else find_gaps(problem, sampler.survey)
     limits = gaps.limits() if gaps else None

@@ -132,19 +132,23 @@ class LinearEstimator(BaseEstimator):
 
     def _keep_rows(self, X: Any, fits: list[Fit]) -> None:
         """What the fits say of the rows. As plain values, a pickle outlives our classes."""
+        self._ranges = [list(map(tuple, fit.ranges)) for fit in fits]
         self.suspects_ = self._readable([fit.suspects for fit in fits], X)
         self.weights_ = self.suspects_["weight"][self.suspects_["row"].argsort()]
         self.outliers_ = self.weights_ < 0.5
         self._accounts = tuple(vars(fit.account) for fit in fits)
         self._rules = [stored(fit.rule) for fit in fits]
-        ranges = [fit.ranges for fit in fits]
-        self._ranges = [list(map(tuple, each)) for each in ranges]
         rows, names = np.flatnonzero(self.outliers_), self._feature_names()
-        cells = (text for each in ranges for text in describe_cells(X, each, rows, names))
+        cells = (text for fit in fits for text in describe_cells(X, fit.ranges, rows, names))
         self._notes = [*dict.fromkeys(cells), *self._penalty_notes(fits)]
 
     def _readable(self, tables: list[Suspects], X: Any) -> Suspects:
-        """One table for all targets, with names for columns, and predictions for outputs."""
+        """One table for all targets, with names for columns."""
+        for target, table in enumerate(tables):  # nothing sensible follows from a bad cell as it is
+            has_cell = np.isin(table["reason"], ["cell", "features"])
+            if has_cell.any():
+                predicted = self._predict(self._outputs(X[table["row"][has_cell]])[0])
+                table["expected"][has_cell] = predicted.reshape(len(predicted), -1)[:, target]
         table = with_missing_cells(most_suspect(tables), X)
         if hasattr(self, "feature_names_in_"):
             has_column = np.not_equal(table["column"], np.array(None))

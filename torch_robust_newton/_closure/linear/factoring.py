@@ -123,7 +123,7 @@ def _valid(design: Design, sizes: Tensor, loss_sizes: Tensor, ranks: Ranks) -> T
 def _origin(
     loss_fn: LossFn, offset: Tensor, loss_sizes: Tensor, design: Design, coefficients: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Outputs from which to study the loss, and its `_gradient_and_distance` there, given that at `offset`.
+    """Outputs from which to study the loss, and its sizes there, given those at `offset`.
 
     They are those at θ = 0, except in rows whose loss is not defined there, as with a logarithm.
     """

@@ -163,7 +163,7 @@ def _label_scales(profile: Profile, rows: Rows) -> Tensor:
     """Each row's loss per unit of -log(probability).
 
     For a cross-entropy of that `surprise`, gradient² / curvature is scale * (exp(surprise) - 1).
-    Its ratio to the deviance gives the surprise, whatever class weights or offsets the loss carries.
+    Its ratio to the deviance gives the surprise, whatever class weights or offsets the loss has.
     """
     ratio = profile.start.gradient_norm * profile.start.newton_length / profile.null_deviance
     ratio = ratio.nan_to_num(1, 1).clamp(_MIN_RATIO, _LARGEST_RATIO)

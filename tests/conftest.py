@@ -10,6 +10,7 @@ torch.set_num_threads(1)
 QUICK = (
     "test_adamw.py", "test_losses.py", "test_checkpoints.py::test_a_released", "test_process.py",
     "test_reading.py", "test_families.py", "test_suspects.py", "test_derivatives_match", "torchrun",
+    "lets_its_group",
 )  # fmt: skip
 
 

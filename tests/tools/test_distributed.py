@@ -66,3 +66,18 @@ def test_adamw_and_a_loss_module_under_distributed_data_parallel(ranks):
     for first, second in zip(*(results["data parallel"] for results in ranks)):
         assert torch.equal(first, second)
         assert_close(first, [1.0, 2.0, 3.0, 0.5], 0.03)
+
+
+def test_an_optimizer_lets_its_group_be_destroyed_whose_threads_could_abort_the_exit():
+    code = """
+import weakref, torch, torch.distributed as dist
+from torch_robust_newton import RobustNewton
+dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+X, w, group = torch.randn(50, 2), torch.zeros(2, requires_grad=True), weakref.ref(dist.group.WORLD)
+optimizer = RobustNewton([w], process_group=group())
+optimizer.minimize(lambda: (X @ w - X[:, 0] - X[:, 1].sin()) ** 2)
+dist.destroy_process_group()
+assert group() is None
+"""
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": LOOPBACK}
+    assert subprocess.run([sys.executable, "-c", code], env=environment).returncode == 0

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._tools.products import product
 from .sample import Fit, Sample
 from .start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
 from .statistics import mean, quantile, ranks
@@ -174,5 +175,5 @@ def _explained(values: Tensor, columns: Tensor, rows: Tensor) -> Tensor:
     weights, count = rows.to(values.dtype), rows.sum()
     values = (values - mean(values, rows)).where(rows, 0)
     columns = (columns - weights @ columns / count) * weights[:, None]
-    parts = values @ columns @ whitening(columns.T @ columns)
+    parts = values @ columns @ whitening(product(columns.T, columns))
     return ((parts @ parts) / (values @ values)).nan_to_num(0) - (columns.shape[1] + 1) / count

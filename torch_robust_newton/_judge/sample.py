@@ -130,9 +130,8 @@ class Sample:
     @cached_property
     def ties(self) -> Tensor:
         """The rows at a floor, a ceiling or a rounded value, and the counts of zero."""
-        ordered = self.targets.sort().values
-        ends = [torch.searchsorted(ordered, self.targets, right=side) for side in (True, False)]
-        counts = ends[0] - ends[1]
+        _, places, sizes = self.targets.unique(return_inverse=True, return_counts=True)
+        counts = sizes[places]
         is_common = (counts == counts.max()) & (counts >= max(_MIN_TIED_SHARE * len(self), 3))
         return is_common | self.targets.isinf()
 

@@ -23,9 +23,8 @@ def mixed(hashes: Tensor) -> Tensor:
 def distinct(hashes: Tensor) -> Tensor:
     """Mixed anew, so that copies differ. Which copy gets which number cannot matter."""
     ordered, order = hashes.sort()
-    copies_before = torch.arange(len(order), device=order.device) - torch.searchsorted(
-        ordered, ordered
-    )
+    places = torch.arange(len(order), device=order.device)
+    copies_before = places - (places * (ordered != ordered.roll(1))).cummax(dim=0).values
     return torch.empty_like(hashes).scatter_(0, order, mixed(mixed(ordered) + copies_before))
 
 

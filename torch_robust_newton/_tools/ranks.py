@@ -12,6 +12,11 @@ from torch import Tensor
 
 from .precision import seeded
 
+if dist.is_available():
+    # Any optimizer imports this when it is first made. After `init_process_group`, its default
+    # arguments would hold the world group for ever; see `WeakGroup`.
+    import torch.distributed.nn
+
 SAMPLE_SIZE = 5000
 _PRIME = 2**31 - 1
 

@@ -4,18 +4,10 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from torch_robust_newton._tools.products import linear, product, weighted_sums
+from torch_robust_newton._tools.products import linear, product
 
 
-@pytest.fixture
-def three_threads():
-    torch.set_num_threads(3)
-    yield
-    torch.set_num_threads(1)
-
-
-@pytest.mark.usefixtures("three_threads")
-@pytest.mark.parametrize("rows", [0, 7, 30_000, 30_002])
+@pytest.mark.parametrize("rows", [0, 7, 30_000])
 @pytest.mark.parametrize("outputs", [1, 3, 40])
 def test_products_of_any_size(rows, outputs):
     X, slopes, bias, weights = (
@@ -25,5 +17,4 @@ def test_products_of_any_size(rows, outputs):
     forward, backward = X.numpy() @ slopes.numpy().T, weights.numpy().T @ X.numpy()
     assert_allclose(linear(X, slopes, bias), forward + bias.numpy(), atol=1e-9)
     assert_allclose(product(X, slopes.T), forward, atol=1e-9)
-    assert_allclose(weighted_sums(weights, X), backward, atol=1e-9)
     assert_allclose(product(weights.T, X), backward, atol=1e-9)

@@ -1,4 +1,4 @@
-"""Matrix products that use one of a CPU's threads while they are small, and all when large."""
+"""Matrix products in the form that is quickest on a CPU for their shape."""
 
 import torch
 import torch.nn.functional as F
@@ -32,35 +32,8 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def linear(features: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """`F.linear`, in the form that is quickest for the number of outputs."""
-    if _needs_sharing(features, weight.T):
-        blocks, rest = _per_thread(features)
-        products = blocks.bmm(weight.T.expand(len(blocks), -1, -1))
-        outputs = torch.cat([products.flatten(0, 1), rest @ weight.T])
-    elif 1 < len(weight) <= _FEW_OUTPUTS and features.numel() > LARGE:
-        outputs = (weight @ features.T).T.contiguous()
-    else:
+    """`F.linear`. For a few outputs of a large table, the transposed product is quicker."""
+    if not (1 < len(weight) <= _FEW_OUTPUTS and features.numel() > LARGE):
         return F.linear(features, weight, bias)
+    outputs = (weight @ features.T).T.contiguous()
     return outputs if bias is None else outputs.add_(bias)
-
-
-def weighted_sums(weights: Tensor, features: Tensor) -> Tensor:
-    """`weights.T @ features`."""
-    if not _needs_sharing(features, weights):
-        return weights.T @ features
-    (factors, last_factors), (blocks, rest) = _per_thread(weights), _per_thread(features)
-    return factors.mT.bmm(blocks).sum(dim=0) + last_factors.T @ rest
-
-
-def _needs_sharing(matrix: Tensor, columns: Tensor) -> bool:
-    """MKL can leave a row-major matrix times one vector to one thread. A batch it shares out."""
-    is_large_on_cpu = matrix.numel() > LARGE and matrix.device.type == "cpu"
-    is_by_vector = columns.shape[1] == 1 and matrix.is_contiguous()
-    return is_large_on_cpu and is_by_vector and 1 < torch.get_num_threads() <= len(matrix)
-
-
-def _per_thread(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """A block of rows for each thread, and the rows left over."""
-    threads = torch.get_num_threads()
-    height = len(matrix) // threads
-    return matrix[: threads * height].unflatten(0, (threads, height)), matrix[threads * height :]

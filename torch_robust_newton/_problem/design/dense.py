@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._tools.hashing import cell_hashes, mixed, uniform
 from ..._tools.precision import epsilon
-from ..._tools.products import LARGE, linear, product, weighted_sums
+from ..._tools.products import LARGE, linear, product
 from ..._tools.ranks import SAMPLE_SIZE, Rows
 from ...estimators._statistics import smallest
 
@@ -146,7 +146,7 @@ class Design:
         parts = zip(
             self.pieces, gradients.split(self.counts) if len(self.pieces) > 1 else [gradients]
         )
-        sums = [weighted_sums(part, piece()) for piece, part in parts] or [gradients.T @ self.empty]
+        sums = [part.T @ piece() for piece, part in parts] or [gradients.T @ self.empty]
         total = sum(sums[1:], sums[0])
         if self.has_bias:
             total = torch.cat([total, gradients.sum(dim=0)[:, None]], dim=1)

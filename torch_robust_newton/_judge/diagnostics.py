@@ -113,9 +113,10 @@ def _may_be_subpopulation(found: Finding, screen: Screen | None, kept: Tensor, h
         return found.group.may_be_tail or (found.group.lies_together and not is_absurd)
     if screen and _are_most(screen.duplicates, ~kept):  # copies predict each other
         return False
-    # Random errors in a share of the squared errors do no more harm than that share.
+    # Of random errors, a plain fit absorbs only the share that its rows and parameters allow.
+    unabsorbed = float(kept.sum() - len(found.fit.theta)) / len(kept)
     is_linear = found.sample.is_squared and not found.sample.is_curve
-    return is_linear and harm * float(kept.sum()) / len(kept) > _HARMFUL_FACTOR
+    return is_linear and harm * unabsorbed > _HARMFUL_FACTOR
 
 
 def _too_many(share: float) -> str:

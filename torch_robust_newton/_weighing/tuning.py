@@ -128,10 +128,18 @@ class _Path:
         self._latest = refit(weights, self._latest)
         return self.sample.leave_one_out(weights, self._latest)
 
-    def inverse_temperature(self, fit: Fit) -> float:
+    def inverse_temperature(self, softened: Fit) -> float:
+        """The factor that makes a fit with `softened` weights as sure as the best one may be.
+
+        Those weights have seen every label, so on the labels themselves it would seem too good.
+        """
+        logits = self.fits[self._best].outputs
+        calibrated = self._best_factor(logits, self.sample.targets) * logits
+        return self._best_factor(softened.outputs, calibrated.softmax(dim=1))
+
+    def _best_factor(self, logits: Tensor, targets: Tensor) -> float:
         def loss(factor: float) -> float:
-            losses = F.cross_entropy(factor * fit.outputs, self.sample.targets, reduction="none")
-            return float(self.weights @ losses)
+            return float(self.weights @ F.cross_entropy(factor * logits, targets, reduction="none"))
 
         return min(_INVERSE_TEMPERATURES, key=loss)
 

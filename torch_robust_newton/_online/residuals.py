@@ -52,8 +52,7 @@ class Residuals:
         self, last: object, pool: Pool = unpooled, is_full_batch: bool = False
     ) -> tuple[Weights, "ResidualHistory"]:
         """As `Labels.judge`."""
-        is_continued = self.suits(last) and not is_full_batch
-        history = moved(last, self.residuals) if is_continued else ResidualHistory.blank(self)
+        history = moved(last, self.residuals) if self.suits(last) else ResidualHistory.blank(self)
         assert isinstance(history, ResidualHistory)
         history = history.after(self, pool, is_full_batch)
         return history.weigh(self), history
@@ -130,14 +129,15 @@ class ResidualHistory:
         rows = pool(rows.where(batch.counted[:, None], torch.nan))
         rows = rows if is_full_batch else rows[sampled_rows(rows, self.batches)]
         length = min(WINDOW, UPDATES_PER_WINDOW * _MAX_WAITING_BATCHES * len(rows))
-        window = torch.cat([rows, self.window[: max(length - len(rows), 0)]])
+        older = 0 if is_full_batch else max(length - len(rows), 0)
+        window = torch.cat([rows, self.window[:older]])
         history = replace(
             self, window=window, waiting=self.waiting + len(rows), batches=self.batches + 1
         )
         is_due = history.waiting * UPDATES_PER_WINDOW >= len(window) >= _MIN_ROWS
-        return history._updated() if is_due else history
+        return history._updated(is_full_batch) if is_due else history
 
-    def _updated(self) -> "ResidualHistory":
+    def _updated(self, is_full_batch: bool) -> "ResidualHistory":
         residuals, targets = self.window.permute(1, 2, 0).contiguous()
         is_untied = residuals.isfinite() & ~_ties(targets)[0]
         centre = _median(residuals, is_untied).nan_to_num(0, 0)
@@ -145,7 +145,11 @@ class ResidualHistory:
         # An exact fit still has the rounding error of its targets.
         rounding = torch.finfo(sizes.dtype).eps ** 0.75 * _median(targets.abs(), is_untied)
         scale = _median(sizes, is_untied).maximum(rounding)
-        return replace(self, waiting=0, centre=centre, scale=scale, limit=_limit(sizes, scale))
+        # A model learns the tail after the bulk, so an older scale suits it. A window of
+        # mini-batches holds older residuals by itself.
+        last_scale = self.scale.where(self.limit.isfinite() & is_full_batch, 0)
+        limit = _limit(sizes, scale.maximum(last_scale))
+        return replace(self, waiting=0, centre=centre, scale=scale, limit=limit)
 
     def weigh(self, batch: Residuals) -> Weights:
         sizes = (batch.residuals - self.centre).abs()

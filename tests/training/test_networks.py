@@ -12,6 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_robust_newton import Backtracking, RobustGradientDescent, RobustNewton, RobustNewtonCG
+from torch_robust_newton._online import Residuals
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -191,3 +192,13 @@ def test_a_classifier_makes_no_tensor_on_the_default_device():
         for batch in range(2):
             optimizer.step(entropy(model), data=(X[batch::7], y[batch::7]))
     assert optimizer.report.weights.device == X.device
+
+
+def test_a_tail_is_set_aside_only_once_the_other_rows_have_stopped_improving():
+    history, targets, counts = None, torch.randn(1000, 1), []
+    for spread in 4, 2, 2:
+        residuals = torch.cat([torch.linspace(-spread, spread, 900), torch.linspace(6, 9, 100)])
+        batch = Residuals(residuals[:, None], targets, torch.ones(1000, 1, dtype=torch.bool))
+        weights, history = batch.judge(history, is_full_batch=True)
+        counts.append(int((weights.robustness == 0).sum()))
+    assert counts == [0, 0, 100]

@@ -66,3 +66,11 @@ def test_zeros_for_missing_targets_are_found_at_any_size(rows):
     X = rng.normal(size=(rows, 5))
     y = (X.sum(axis=1) + rng.normal(size=rows)) * (np.arange(rows) >= 120)
     assert_allclose(RobustNewtonRegressor().fit(X, y).coef_, 1, atol=0.2)
+
+
+def test_overlap_in_a_small_table_is_not_taken_for_noise():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        y = rng.integers(2, size=100)
+        X = rng.normal(size=(100, 13)) + 0.35 * y[:, None]
+        assert not RobustNewtonClassifier().fit(X, y).outliers_.any()

@@ -103,14 +103,11 @@ def _is_significant(
         torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ row_weights
         - null_log_likelihood
     )
-    complexity_penalty = (
-        _GAIN_PER_ROW * row_weights.sum() * noise.rate.square() / classes
-        + _GAIN_PER_PARAMETER * len(fit.theta)
-    )
-    complexity_penalty *= 1 - sample.dimensionality
-    is_clear = (noise.rate >= MIN_RATE) & (
-        gain > _MIN_GAIN + _free_parameters(noise.confusions) + complexity_penalty
-    )
+    for_rows = _GAIN_PER_ROW * row_weights.sum() * noise.rate.square() / classes
+    # With few rows per parameter, the judge's prior holds the parameters back.
+    for_parameters = _GAIN_PER_PARAMETER * len(fit.theta) * (1 - sample.dimensionality)
+    least_gain = _MIN_GAIN + _free_parameters(noise.confusions) + for_rows + for_parameters
+    is_clear = (noise.rate >= MIN_RATE) & (gain > least_gain)
     return bool(is_clear & (_overlap(noise, fit, row_weights) < 1))
 
 

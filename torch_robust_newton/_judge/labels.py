@@ -28,6 +28,9 @@ _MIN_GAIN = 4.0
 _GAIN_PER_ROW = 3.0
 # And for each parameter, which the rounds bend to the rows through their weights.
 _GAIN_PER_PARAMETER = 0.5
+# With few rows per parameter, the prior holds the fit back, and this replaces those two. Right
+# labels gain up to about this much, since the weights leak each of them into the others' fit.
+_GAIN_BY_LEAKAGE = 20.0
 # Classes overlap if, even without noise, this share of one is mistaken, times the root of their
 # number. An unlikely label is then no error.
 _MAX_OVERLAP = 0.12
@@ -75,10 +78,8 @@ def _with_noise(
         weights = row_weights * noise.posterior(unseen.outputs, labels)
         fit = sample.refit(weights, fit, steps=3) if sample.leave_one_out else fit
         unseen = held_out(weights, fit)
-        last, noise = (
-            noise,
-            _estimate(unseen.outputs, labels, row_weights, least_rate=least_rate)[0],
-        )
+        last = noise
+        noise, _ = _estimate(unseen.outputs, labels, row_weights, least_rate=least_rate)
         if (noise.rate == last.rate) & (noise.inverse_temperature == last.inverse_temperature):
             break
     if not _is_significant(noise, unseen, sample, row_weights, clean):
@@ -103,11 +104,14 @@ def _is_significant(
         torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ row_weights
         - null_log_likelihood
     )
-    for_rows = _GAIN_PER_ROW * row_weights.sum() * noise.rate.square() / classes
-    # With few rows per parameter, the judge's prior holds the parameters back.
-    for_parameters = _GAIN_PER_PARAMETER * len(fit.theta) * (1 - sample.dimensionality)
-    least_gain = _MIN_GAIN + _free_parameters(noise.confusions) + for_rows + for_parameters
-    is_clear = (noise.rate >= MIN_RATE) & (gain > least_gain)
+    complexity_penalty = (
+        _GAIN_PER_ROW * row_weights.sum() * noise.rate.square() / classes
+        + _GAIN_PER_PARAMETER * len(fit.theta)
+    )
+    complexity_penalty += sample.dimensionality * (_GAIN_BY_LEAKAGE - complexity_penalty)
+    is_clear = (noise.rate >= MIN_RATE) & (
+        gain > _MIN_GAIN + _free_parameters(noise.confusions) + complexity_penalty
+    )
     return bool(is_clear & (_overlap(noise, fit, row_weights) < 1))
 
 

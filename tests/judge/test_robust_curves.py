@@ -135,3 +135,15 @@ def test_a_narrow_peak_in_float32_whose_jacobian_underflows():
         lambda: (b[0] * torch.exp(-(((x - b[1]) / b[2]) ** 2)) + b[3] - y) ** 2
     )
     assert report.weights[bad].max() < 0.5 < report.weights[~bad].quantile(0.01)
+
+
+def test_a_curve_that_spends_a_term_on_one_bad_row_says_so():
+    x = torch.linspace(0, 3, 60, dtype=torch.float64)
+    y = 2 * torch.exp(-x) + 1e-3 * torch.randn(60, dtype=torch.float64)
+    y[0] += 1
+
+    def losses(b):  # a fast decay can absorb the first row alone
+        return (b[0] * torch.exp(-b[1] * x) + b[2] * torch.exp(-1e4 * x) - y) ** 2
+
+    with pytest.warns(UserWarning, match="One row alone"):
+        fit(losses, [1.0, 2.0, 0.5])

@@ -8,6 +8,7 @@ from .gaussian import MIN_ROWS_FOR_TESTS, Trimmed, likeliest, trimmed
 from .leverage_points import LeverageGroup, candidate_rows
 from .rule import Cutoff, Finding
 from .sample import Fit, Sample
+from .tangent import Linearization
 
 # A law may hold for a minority. With enough rows, a consensus of this share is sought too.
 _MINORITY_SHARE = 0.25
@@ -15,6 +16,8 @@ _ROWS_FOR_MINORITY = 100
 _LINEARIZATIONS = 3
 # In standard errors: a kept row this far out could as well be bad.
 _SUSPECT_T = 3.5
+# The curve passes through a row with this much leverage, whatever its target is.
+_FULL_LEVERAGE = 0.9999
 
 
 def examine(sample: Sample, fit: Fit, group: LeverageGroup | None) -> Finding:
@@ -23,11 +26,20 @@ def examine(sample: Sample, fit: Fit, group: LeverageGroup | None) -> Finding:
     best = _likeliest(sample, rows, fit)
     found = forward_search.forward_search(sample, rows, best.fit, best.kept)
     weights, cutoff = found.kept.to(fit.deviance.dtype), Cutoff(found.scale, found.cutoff)
-    is_ambiguous = found.crossed_gap or (
-        len(sample) < MIN_ROWS_FOR_TESTS and _is_ambiguous(sample, found)
-    )
-    remarks = (diagnostics.UNSETTLED,) if is_ambiguous else ()
+    remarks = _diagnose(sample, found)
     return Finding(sample, found.fit, weights, cutoff, group, diagnostics=remarks)
+
+
+def _diagnose(sample: Sample, found: forward_search.SearchResult) -> tuple[str, ...]:
+    is_small = len(sample) < MIN_ROWS_FOR_TESTS
+    if found.crossed_gap or (is_small and _is_ambiguous(sample, found)):
+        return (diagnostics.UNSETTLED,)
+    tangent = Linearization(sample, found.fit)
+    is_interpolated = found.kept & (tangent.leverage(found.kept) > _FULL_LEVERAGE)
+    # With as few rows as parameters, the user has asked for an interpolation.
+    if len(sample) > tangent.degrees_of_freedom and is_interpolated.any():
+        return (diagnostics.INTERPOLATED,)
+    return ()
 
 
 def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:

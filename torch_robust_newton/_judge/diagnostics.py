@@ -35,6 +35,10 @@ UNSETTLED = (
     "The rows do not settle which of them are bad: another choice is about as likely, and gives "
     "another fit. Inspect the suspects, and mark any row known to be bad as NaN."
 )
+INTERPOLATED = (
+    "One row alone decides a parameter, so the curve passes through it whatever its target is. "
+    "Check the rows at the ends of the range, and mark any bad one as NaN."
+)
 ZEROS = (
     "The targets of exactly 0 lie apart from the rest, and were set aside as missing. If they are "
     "real, pass them as trusted=, or use a Poisson or Tweedie loss."

@@ -1,5 +1,6 @@
 """What the features alone say of a row: is it far from the others, or one of a cluster?"""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -59,9 +60,15 @@ class Metric:
         return above.addcmul_(offsets.clamp_max_(0), self.below)
 
     def __call__(self, features: Tensor) -> Tensor:
-        blocks = features.split(max(1, _SURVEY_CELLS // features.shape[1]))
-        distances = torch.cat([self.coordinates(block).square_().sum(dim=1) for block in blocks])
-        return distances.nan_to_num(torch.inf)
+        distances = [block.square_().sum(dim=1) for block in self._in_blocks(features)]
+        return torch.cat(distances).nan_to_num(torch.inf)
+
+    def farthest_columns(self, features: Tensor) -> Tensor:
+        return torch.cat([block.abs_().argmax(dim=1) for block in self._in_blocks(features)])
+
+    def _in_blocks(self, features: Tensor) -> Iterator[Tensor]:
+        """The coordinates of so few rows at a time that they stay in the cache."""
+        return map(self.coordinates, features.split(max(1, _SURVEY_CELLS // features.shape[1])))
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,8 @@ class Screen:
         places = torch.arange(len(sample), device=is_unique.device)
         places = places if sample.places is None else sample.places
         width = features.shape[1]
-        metric = _metric_of(features[_thinned(places, width)], _thinned(is_unique, width))
+        survey = features.index_select(0, _thinned(places, width))
+        metric = _metric_of(survey, _thinned(is_unique, width))
         return cls(features, places, metric, metric(features)[places], ~is_unique)
 
     @property
@@ -94,7 +102,7 @@ class Screen:
 
     def directions(self, index: Tensor) -> Tensor:
         """A unit vector from the centre toward each of these rows."""
-        features = self.features[self.places[index]]
+        features = self.features.index_select(0, self.places[index])
         return F.normalize(self.metric.coordinates(features).clamp(-_HUGE, _HUGE))
 
 

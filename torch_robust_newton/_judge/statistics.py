@@ -39,9 +39,14 @@ def standardized(values: Tensor, rows: Tensor) -> Tensor:
 
 def ranks(values: Tensor, rows: Tensor) -> Tensor:
     """The share of the `rows` that lie below each value, with ties counting by half."""
-    ordered = values.where(rows, torch.inf).sort().values
-    below, up_to = (torch.searchsorted(ordered, values, right=side) for side in (False, True))
-    return (below + up_to.minimum(rows.sum())).to(values.dtype) / (2 * rows.sum())
+    # `searchsorted` would wake a CPU's other threads, which can take longer than a small fit.
+    ordered, order = values.sort()
+    members = rows.index_select(0, order).long()
+    counts, starts_tie = members.cumsum(dim=0), ordered != ordered.roll(1)
+    below = ((counts - members) * starts_tie).cummax(dim=0).values
+    above = ((counts[-1] - counts) * starts_tie.roll(-1)).flip(0).cummax(dim=0).values.flip(0)
+    shares = (counts[-1] + below - above).to(values.dtype) / (2 * counts[-1])
+    return torch.empty_like(values).scatter_(0, order, shares)
 
 
 def running_sums(values: Tensor) -> Tensor:

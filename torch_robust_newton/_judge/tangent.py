@@ -25,11 +25,15 @@ class Linearization:
         """How many rows a fit could pass through."""
         return self.design.shape[2] / self.design.shape[1]
 
-    def studentized(self, deviance: Tensor, fitted: Tensor) -> Tensor:
-        """`deviance` on equal terms for the rows that were `fitted`, which look better for it."""
+    def leverage(self, fitted: Tensor) -> Tensor:
+        """For a row that was `fitted`, the share of a change in its target that the fit follows."""
         weights = self.curvatures.abs()
         basis = self._whitened(weights.where(fitted, 0))
-        leverage = weights * basis.square().sum(dim=2).mean(dim=1)
+        return weights * basis.square().sum(dim=2).mean(dim=1)
+
+    def studentized(self, deviance: Tensor, fitted: Tensor) -> Tensor:
+        """`deviance` on equal terms for the rows that were `fitted`, which look better for it."""
+        leverage = self.leverage(fitted)
         if self.duplicates is not None:  # together they could excuse any target
             leverage = leverage.masked_fill(self.duplicates, 0)
         return deviance / (1 + leverage.where(~fitted, -leverage.clamp_max(_MAX_LEVERAGE)))

@@ -40,14 +40,12 @@ def find_gaps(problem: LinearProblem, survey: Tensor) -> Gaps:
     ordered, design, rows = survey.T.contiguous().sort().values, problem.design, problem.rows
     centre = ordered[:, (len(survey) - 1) // 2]
     offsets = ordered - centre[:, None]
-    extremes = [torch.stack([centre, centre])]
-    extremes += [
-        torch.stack([part.amin(0), part.amax(0)]) for _, part in design.slices() if len(part)
-    ]
-    least, most = torch.stack(extremes).unbind(dim=1)
-    reach = torch.stack([centre - least.amin(dim=0), most.amax(dim=0) - centre])
-    columns = rows.sum(_may_have_gap(offsets, reach).long()).nonzero()[:, 0]
-    start = torch.full_like(reach, torch.inf)
+    extremes = [centre]
+    for _, part in design.slices():
+        extremes += [part.amin(dim=0), part.amax(dim=0)] if len(part) else []
+    may_have_gap = _may_have_gap(offsets, torch.stack(extremes, dim=1) - centre[:, None])
+    columns = rows.sum(may_have_gap.long()).nonzero()[:, 0]
+    start = centre.new_full((2, len(centre)), torch.inf)
     end = start.clone()
     if len(columns):
         units = typical_sizes(offsets[columns].T)
@@ -58,11 +56,12 @@ def find_gaps(problem: LinearProblem, survey: Tensor) -> Gaps:
     return Gaps(centre, start, end)
 
 
-def _may_have_gap(ordered: Tensor, reach: Tensor) -> Tensor:
-    """A column has none if the survey's tail leads to its farthest cell in small steps."""
+def _may_have_gap(ordered: Tensor, extremes: Tensor) -> Tensor:
+    """A column has none if known cells lead from the survey's bulk to its ends in small steps."""
     count = int(2 * MAX_SHARE * ordered.shape[1]) + 2
     tails = torch.stack([-ordered[:, :count], ordered[:, -count:].flip(1)])
-    tails = torch.cat([reach[..., None], tails], dim=-1)
+    beyond_bulk = torch.stack([-extremes, extremes]).maximum(tails[..., -1:])
+    tails = torch.cat([beyond_bulk, tails], dim=-1).sort(descending=True).values
     # The bins blur a gap by a tenth.
     return (tails[..., :-1] > 0.9 * MIN_GAP * tails[..., 1:].clamp_min(0)).any(dim=-1).any(dim=0)
 

@@ -17,14 +17,16 @@ def by_features(rule: Rule, point: Point) -> tuple[Tensor, Tensor, Tensor | None
         return is_leverage_point, is_leverage_point, None, None
     column = bad_cell_columns(rule.cells, point)
     has_bad_cell = column >= 0
-    if rule.radius and design.features == len(rule.radius.metric.centre):
-        metric = moved(rule.radius.metric, point.theta)
-        is_leverage_point = (design.each_row(metric) > rule.radius.limit) & ~has_bad_cell
-        column[is_leverage_point] = (
-            metric.coordinates(design.take(is_leverage_point.nonzero()[:, 0])).abs().argmax(dim=1)
-        )
-    index, value = (column >= 0).nonzero()[:, 0], torch.zeros_like(point.losses)
-    value[index] = design.take(index).gather(1, column[index, None])[:, 0]
+    is_same_width = rule.radius and design.features == len(rule.radius.metric.centre)
+    radius = moved(rule.radius, point.theta) if is_same_width else None
+    if radius:
+        is_leverage_point = (design.each_row(radius.metric) > radius.limit) & ~has_bad_cell
+    index = (has_bad_cell | is_leverage_point).nonzero()[:, 0]
+    features, at_fault = design.take(index), column[index]
+    if radius:
+        at_fault = at_fault.where(at_fault >= 0, radius.metric.farthest_columns(features))
+    column[index], value = at_fault, torch.zeros_like(point.losses)
+    value[index] = features.gather(1, at_fault[:, None])[:, 0]
     return has_bad_cell, is_leverage_point, column, value
 
 

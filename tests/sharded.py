@@ -45,10 +45,12 @@ VARIANTS = {
     "NaN rows, plain closure": {"nan_rows": 120, "takes_rows": False},
     "NaN rows, network": {"nan_rows": 120, "make_model": network, "steps": 3},
 }
+# These share most of their path with another variant, so one split is enough.
+ALIKE = {"poisson", "network, cg", "penalty", "l1, cg", "chunks"}
 FITS = {
     f"{name}, {split}": options | {"split": SPLITS[split]}
     for name, options in VARIANTS.items()
-    for split in ("first empty", "only outliers")
+    for split in (["only outliers"] if name in ALIKE else ["first empty", "only outliers"])
 }
 # Each optimizer, and each estimator, meets three of the splits.
 for place, (optimizer, estimator) in enumerate(itertools.product(OPTIMIZERS, ESTIMATORS)):

@@ -1,7 +1,7 @@
 """What the plots draw, and what they refuse."""
 
+import importlib
 import io
-import subprocess
 import sys
 
 import numpy as np
@@ -86,7 +86,9 @@ def test_bad_input_is_explained_and_opens_no_figure():
     assert not pyplot.get_fignums()
 
 
-def test_matplotlib_is_an_extra():
-    code = "import sys; sys.modules['matplotlib'] = None; import torch_robust_newton.plots"
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "torch_robust_newton[plot]" in result.stderr.splitlines()[-1]
+def test_matplotlib_is_an_extra(monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("matplotlib")]:
+        monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.delitem(sys.modules, "torch_robust_newton.plots")
+    with pytest.raises(ImportError, match=r"torch_robust_newton\[plot\]"):
+        importlib.import_module("torch_robust_newton.plots")

@@ -68,9 +68,8 @@ def plot_column(
     as for `plot_weights`. Missing values are left out.
     """
     is_kept = _as_vector(weights.weights if isinstance(weights, Report) else weights) >= 0.5
-    cells = np.asarray(
-        values.detach().cpu().double() if isinstance(values, Tensor) else values, float
-    )
+    on_host = values.detach().cpu().double() if isinstance(values, Tensor) else values
+    cells = np.asarray(on_host, float)
     if cells.shape != is_kept.shape:
         raise ValueError(
             f"plot_column needs one value for each of the {len(is_kept)} rows, but they have shape "

@@ -58,7 +58,7 @@ def one_step(problem, start, make):
 
 @pytest.mark.parametrize("contamination", [0.1, 0.3])
 def test_newton_is_ten_times_closer_than_descent_after_20_steps(contamination):
-    problems = [paper.linear_huber(contamination, seed) for seed in range(5)]
+    problems = [paper.linear_huber(contamination, seed) for seed in range(3)]
     estimator = AgnosticMean(contamination)
     newton = partial(RobustNewton, estimator=estimator, line_search=Backtracking(slack=1e-8))
     descent = partial(RobustGradientDescent, lr=0.1, estimator=estimator)

@@ -1,4 +1,4 @@
-"""Plain closures are read and not probed, and a loop remembers what it has found of its loss."""
+"""Linear closures are traced and not probed, and a loop remembers what it has found of its loss."""
 
 import copy
 import pickle

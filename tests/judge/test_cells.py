@@ -34,6 +34,14 @@ def test_a_code_is_found_in_three_rows_or_in_many(seed, rows, column, share):
     assert set(table["column"][cells]) == {column} and set(table["value"][cells]) == {code}
 
 
+def test_a_code_is_found_where_the_sample_is_too_large_to_copy(monkeypatch):
+    monkeypatch.setattr("torch_robust_newton._weighing.sampling._MAX_CELLS", 100)
+    X, y = survey(300)
+    X[:3, 1] = 999
+    table = fit(X, y)[1].suspects()
+    assert sorted(table["row"][table["reason"] == "cell"]) == [0, 1, 2]
+
+
 @pytest.mark.parametrize("name", ["long tail", "two modes", "rare category", "mostly zeros"])
 def test_an_awkward_clean_column_is_kept(name):
     X, y = survey(3000)

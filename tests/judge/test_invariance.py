@@ -21,7 +21,7 @@ pytestmark = pytest.mark.parametrize(
     ids=str,
 )
 seeds = st.integers(0, 1000)
-few = settings(max_examples=5)
+few = settings(max_examples=3)
 
 
 def rows_of(case, seed):

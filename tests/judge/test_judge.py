@@ -111,7 +111,7 @@ def test_the_noise_rate_is_read_from_logits_of_any_inverse_temperature(classes, 
 
 def test_fixed_residuals_lose_a_group_beyond_a_gap_and_keep_a_tail():
     tail, rows = torch.distributions.StudentT(4).sample([2000]), torch.ones(2000, dtype=torch.bool)
-    assert (tail.square() > forward_search.limits_of(tail.square(), rows, 0.0)[0]).sum() <= 10
+    assert (tail.square() > forward_search.limit_in_gap(tail.square(), rows, 0.0)).sum() <= 10
     tail[:300] += 100
-    first, last = forward_search.limits_of(tail.square(), rows, 0.0)
-    assert torch.equal(tail.square() > (first * last).sqrt(), torch.arange(2000) < 300)
+    is_beyond = tail.square() > forward_search.limit_in_gap(tail.square(), rows, 0.0)
+    assert torch.equal(is_beyond, torch.arange(2000) < 300)

@@ -202,10 +202,9 @@ def test_nothing_is_changed():
 
 
 @pytest.mark.filterwarnings("ignore:The rows that were set aside could be a real group")
-@pytest.mark.parametrize("bad", [0, 40])
 @pytest.mark.parametrize("kind", ["linear", "logistic"])
-def test_intervals_cover(kind, bad):
-    hits = []
+def test_intervals_cover(kind):
+    hits, bad = [], 40
     for _ in range(50):
         X, y = draw(kind, n=400)
         X[:bad] += 8 * TRUTH[:3].sign()

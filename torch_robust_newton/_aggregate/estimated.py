@@ -125,9 +125,8 @@ def _by_triangle(estimator: Estimate, matrices: Tensor) -> Tensor:
     first, second = torch.triu_indices(*matrices.shape[1:], device=matrices.device)
     scale = (2 - (first == second).to(matrices.dtype)).sqrt()
     mean = torch.empty_like(matrices[0])
-    mean[first, second] = mean[second, first] = (
-        estimator(matrices[:, first, second] * scale) / scale
-    )
+    upper = estimator(matrices[:, first, second] * scale) / scale
+    mean[first, second] = mean[second, first] = upper
     return mean
 
 

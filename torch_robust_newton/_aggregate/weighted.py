@@ -28,11 +28,8 @@ class WeightedObjective(Objective):
         kept: Tensor | bool = True,
     ) -> None:
         super().__init__(point, penalty)
-        self.weights, self.hessian_estimator, self.saturated_loss = (
-            weights,
-            hessian_estimator,
-            saturated_loss,
-        )
+        self.weights, self.hessian_estimator = weights, hessian_estimator
+        self.saturated_loss = saturated_loss
         self.kept = (weights > 0) & kept
         self.weight_derivatives: Tensor | None = None
         self._local_total = self.weights.sum()

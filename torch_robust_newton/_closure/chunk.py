@@ -13,10 +13,10 @@ from .._tools.process import hold, switches_for
 from .data import Closure, Data
 from .recording.graph import Graph
 from .recording.modes import RESULT, Capture, Captured, Key
-from .recording.reading import Plain, read_plain
+from .recording.reading import LinearTrace, read_linear_trace
 from .recording.trace import Recorder
 from .replay import Replay
-from .validation import Lenient, is_about_parameters
+from .validation import Lenient, is_from_distribution_constructor
 
 # How torch's losses, distributions and factorizations refuse a value outside their domain.
 DOMAIN_ERRORS = ValueError, RuntimeError
@@ -41,7 +41,7 @@ class Chunk:
         self.parameters = parameters
         self.dtype, self.device = parameters.dtype, parameters.device
         self.replay, self._is_lenient = Replay(self.device), False
-        self.plain: Plain | None = None
+        self.trace: LinearTrace | None = None
         self._keeps = keep
         self._kept = data.take(rows, self.device) if data and keep else []
 
@@ -52,17 +52,17 @@ class Chunk:
             self._record()
         except ValueError as error:
             # A fit may leave the rows that it set aside where their distribution is not defined.
-            if not is_about_parameters(error):
+            if not is_from_distribution_constructor(error):
                 raise
             self.replay.undo()
             self.replay, self._is_lenient = Replay(self.device), True
             self._record()
             if 2 * self.losses.isnan().sum() >= self.count:
                 raise
-        plain = read_plain(self.graph, self.count)
-        self.plain = plain if plain and self.follows(plain.losses) else None
-        # A closure that follows its reading is repeatable, and follows the parameters too.
-        if self.count and not self.plain:
+        trace = read_linear_trace(self.graph, self.count)
+        self.trace = trace if trace and self.matches(trace.losses) else None
+        # A closure that matches its trace is repeatable, and depends on the parameters.
+        if self.count and not self.trace:
             self._check_graph()
         self.graph.release()
 
@@ -123,7 +123,7 @@ class Chunk:
             result = self.data.call(self.closure, arguments) if self.data else self.closure()
         return result.masked_fill(lenient.rejected(result), torch.nan) if lenient.failed else result
 
-    def follows(self, replayed: Callable[[], Tensor | None]) -> bool:
+    def matches(self, replayed: Callable[[], Tensor | None]) -> bool:
         """Whether calls at other values of θ give the very losses that are `replayed` there."""
         # Large outputs round the targets away, and zero ones hide the features.
         with self.parameters.moved_to(torch.zeros_like(self._start)):

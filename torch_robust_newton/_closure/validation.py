@@ -44,7 +44,7 @@ class Lenient(TorchFunctionMode):
         return _passes_through(traceback.walk_stack(None), self.checks)
 
 
-def is_about_parameters(error: Exception) -> bool:
+def is_from_distribution_constructor(error: Exception) -> bool:
     """Whether a distribution's constructor raised it."""
     return _passes_through(traceback.walk_tb(error.__traceback__), {"__init__"})
 

@@ -73,11 +73,8 @@ def about(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> t
         return (_LARGE_COUNTS,)
     if found.group and found.group.is_influential and _are_most(kept, found.group.rows):
         return (_KEPT_GROUP,)
-    if (
-        harm > _HARMFUL_FACTOR
-        and not found.has_gaussian_errors
-        and _may_be_subpopulation(found, screen, kept, harm)
-    ):
+    is_harmful = harm > _HARMFUL_FACTOR and not found.has_gaussian_errors
+    if is_harmful and _may_be_subpopulation(found, screen, kept, harm):
         return (_subpopulation(harm),)
     return ()
 
@@ -89,11 +86,8 @@ def _are_most(flags: Tensor, rows: Tensor) -> bool:
 def _runs_between(found: Finding, kept: Tensor) -> bool:
     """Whether hardly any row lies near the fit. That is no sign where many targets are tied."""
     sample, deviance = found.sample, found.fit.deviance
-    if (
-        sample.kind is Kind.LABELS
-        or len(kept) < MIN_ROWS_FOR_TESTS
-        or found.fit.output_gradients.shape[1] > 1
-    ):
+    has_residuals = sample.kind is not Kind.LABELS and found.fit.output_gradients.shape[1] == 1
+    if not has_residuals or len(kept) < MIN_ROWS_FOR_TESTS:
         return False
     is_near = deviance < _NEAR_Z**2 * mean(deviance, kept) + sample.resolution
     is_empty = mean(is_near.to(deviance.dtype), kept) < _MIN_NEAR_SHARE

@@ -178,9 +178,8 @@ def _varying_scale(sample: Sample, deviance: Tensor, outputs: Tensor, kept: Tens
         change = inverse @ ((relative * (-basis @ shape).exp() - 1) @ basis)
         shape = shape + change / change.abs().max().clamp_min(1)
     # Ties can be fitted ever better, so the other rows set a limit.
-    beside_ties = (
-        _MIN_SCALE_SHARE_WITH_TIES * mean(deviance, kept & ~sample.ties) * sample.ties.any()
-    )
+    untied_size = mean(deviance, kept & ~sample.ties)
+    beside_ties = _MIN_SCALE_SHARE_WITH_TIES * untied_size * sample.ties.any()
     return Scale(
         2 * size, frame, shape.nan_to_num(0), 2 * beside_ties.maximum(_MIN_SCALE_SHARE * size)
     )
@@ -194,13 +193,8 @@ def first_rows(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
     untied = rows & ~sample.ties
     # Among many ties, a few bad rows can be most of the others.
     beside_ties = quantile(fit.deviance, untied, untied.sum() / rows.sum() / 2)
-    limit = torch.stack(
-        [
-            START_DEVIANCE_FACTOR * typical,
-            most,
-            START_DEVIANCE_FACTOR / 2 * beside_ties.nan_to_num(0, 0),
-        ]
-    ).max()
+    typical = typical.maximum(beside_ties.nan_to_num(0, 0) / 2)
+    limit = (START_DEVIANCE_FACTOR * typical).maximum(most)
     return rows & (fit.deviance <= limit)
 
 
@@ -217,22 +211,19 @@ def _basis(outputs: Tensor, frame: Tensor) -> Tensor:
     return torch.stack([torch.ones_like(scores), scores, scores.square()], dim=1)
 
 
-def limits_of(
-    deviance: Tensor, rows: Tensor, resolution: float, gap: float = GAP
-) -> tuple[Tensor, Tensor]:
-    """The same growth on residuals that stay as they are: the first and last limit in the gap."""
+def limit_in_gap(deviance: Tensor, rows: Tensor, resolution: float) -> Tensor:
+    """The same search on residuals that stay as they are. It ends amid a gap, or beyond all."""
     ordered, count = deviance.where(rows, torch.inf).sort().values, rows.sum()
     typical = ordered.take((MAJORITY_SHARE * (count - 1)).long()).clamp_min(resolution)
-    limits = typical * _CUTOFF_GROWTH ** torch.arange(
-        _LIMIT_COUNT, dtype=deviance.dtype, device=deviance.device
-    )
+    steps = torch.arange(_LIMIT_COUNT, dtype=deviance.dtype, device=deviance.device)
+    limits = typical * _CUTOFF_GROWTH**steps
     within = torch.searchsorted(ordered, limits, right=True)
     means = (ordered <= limits[:, None]).to(deviance.dtype) @ ordered.nan_to_num(0, 0) / within
-    nearest = ordered.take(
-        (within + _NEAREST_SHARE * (count - within)).long().clamp_max(len(deviance) - 1)
-    )
-    is_apart = (nearest > gap**2 * limits) & (within > (1 - MAX_BAD_SHARE) * count)
+    places = (within + _NEAREST_SHARE * (count - within)).long()
+    nearest = ordered.take(places.clamp_max(len(deviance) - 1))
+    is_apart = (nearest > GAP**2 * limits) & (within > (1 - MAX_BAD_SHARE) * count)
     is_end = is_apart & (limits >= _MIN_CUTOFF**2 * means) | (within == count)
     first = limits.where(is_end, torch.inf).min()
-    last = limits.where(~is_end & (limits > first), limits[-1]).min()
-    return first, last
+    last = limits.where(~is_end & (limits > first), torch.inf).min()
+    # The start of the gap would cut off the tail of the good rows.
+    return (first.sqrt() * last.sqrt()).where(last.isfinite(), first)

@@ -63,21 +63,16 @@ class Trimmed:
 
     def cost(self, rows: Tensor) -> Tensor:
         """Minus the log-likelihood, if the kept `rows` are Gaussian and the others are errors."""
-        aside, squares, outputs = (
-            rows & ~self.kept,
-            2 * self.fit.deviance,
-            self.fit.output_gradients.shape[1],
-        )
+        aside, squares = rows & ~self.kept, 2 * self.fit.deviance
+        outputs = self.fit.output_gradients.shape[1]
         good, bad = (part.sum().to(self.scale.dtype) for part in (self.kept, aside))
         left = (good - self.degrees_of_freedom).clamp_min(1)
         variance = (squares.where(self.kept, 0).sum() / left).maximum(self.scale * _MIN_VARIANCE)
         squares = squares.maximum(variance)
         # Errors each have a size of their own, or else share one, as a scatter of them does.
         each = outputs * squares.log().where(aside, 0).sum() / 2 + bad * _NATS_PER_ERROR_SIZE
-        shared = (
-            outputs * bad * mean(squares, aside).maximum(variance).log() / 2
-            + _NATS_PER_ERROR_SPREAD
-        )
+        error_variance = mean(squares, aside).maximum(variance)
+        shared = outputs * bad * error_variance.log() / 2 + _NATS_PER_ERROR_SPREAD
         choices = (good + bad + 1).lgamma() - (good + 1).lgamma() - (bad + 1).lgamma()
         return outputs * left * variance.log() / 2 + each.minimum(shared) + choices
 
@@ -154,11 +149,8 @@ def _cutoff(scores: Tensor, rows: Tensor, degrees_of_freedom: float) -> Tensor:
 def student(cutoff: Tensor, degrees: Tensor) -> Tensor:
     """About the quantile of Student's t that is as rare as a Gaussian's `cutoff`."""
     degrees = degrees.clamp_min(0) + 2
-    return (
-        (degrees * (cutoff.clamp_max(_MAX_CORRECTED_Z).square() / degrees).expm1())
-        .sqrt()
-        .maximum(cutoff)
-    )
+    squares = cutoff.clamp_max(_MAX_CORRECTED_Z).square()
+    return (degrees * (squares / degrees).expm1()).sqrt().maximum(cutoff)
 
 
 def _standard_columns(sample: Sample, found: Trimmed, rows: Tensor) -> Tensor:

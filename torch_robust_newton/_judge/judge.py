@@ -26,9 +26,8 @@ def judge(sample: Sample) -> tuple[Rule, Finding]:
         radius = Radius(screen.metric, group.radius)
     shift, harm = _against_plain(found, kept)
     remarks = diagnostics.about(found, screen, kept, harm)
-    return Rule(
-        sample.kind, found.fit.theta, found.target, radius, shift, remarks, rows=len(sample)
-    ), found
+    theta, rows = found.fit.theta, len(sample)
+    return Rule(sample.kind, theta, found.target, radius, shift, remarks, rows=rows), found
 
 
 def _against_plain(found: Finding, kept: Tensor) -> tuple[float, float]:

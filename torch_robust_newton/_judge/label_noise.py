@@ -109,7 +109,8 @@ def confusions_of(mistakes: Tensor | None) -> Tensor | None:
 def _chances(logits: Tensor, labels: Tensor, confusions: Tensor | None) -> tuple[Tensor, Tensor]:
     """Each label's probability under the model, and if it is drawn at random.
 
-    `logits` have shape (inverse temperatures, classes, *tags, n), are at most 0, and are used up.
+    `logits` have shape (inverse temperatures, classes, *tags, n), and are at most 0.
+    They are overwritten.
     """
     shares = logits.clamp_min_(_MIN_LOG_PROBABILITY).exp_()
     total = shares.sum(dim=1)

@@ -100,18 +100,13 @@ def _is_significant(
     The more classes, the less easily an overlap of them all passes for noise.
     """
     classes = fit.outputs.shape[1]
-    gain = 2 * (
-        torch.add(*noise.chances(fit.outputs, sample.targets)).log() @ row_weights
-        - null_log_likelihood
-    )
-    complexity_penalty = (
-        _GAIN_PER_ROW * row_weights.sum() * noise.rate.square() / classes
-        + _GAIN_PER_PARAMETER * len(fit.theta)
-    )
+    likelihoods = torch.add(*noise.chances(fit.outputs, sample.targets))
+    gain = 2 * (likelihoods.log() @ row_weights - null_log_likelihood)
+    complexity_penalty = _GAIN_PER_ROW * row_weights.sum() * noise.rate.square() / classes
+    complexity_penalty += _GAIN_PER_PARAMETER * len(fit.theta)
     complexity_penalty += sample.dimensionality * (_GAIN_BY_LEAKAGE - complexity_penalty)
-    is_clear = (noise.rate >= MIN_RATE) & (
-        gain > _MIN_GAIN + _free_parameters(noise.confusions) + complexity_penalty
-    )
+    needed = _MIN_GAIN + _free_parameters(noise.confusions) + complexity_penalty
+    is_clear = (noise.rate >= MIN_RATE) & (gain > needed)
     return bool(is_clear & (_overlap(noise, fit, row_weights) < 1))
 
 

@@ -68,10 +68,8 @@ class LeverageGroup:
 def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | None:
     """The outermost rows whose features say nothing of their targets, by a `fit` to usual rows."""
     distances = screen.distances.clamp(1, torch.finfo(screen.distances.dtype).max)
-    evidence = (
-        _evidence(sample, fit, distances <= 1)
-        + _LOG_ODDS_PER_DISTANCE * (distances / _NEUTRAL_DISTANCE).log()
-    )
+    evidence = _evidence(sample, fit, distances <= 1)
+    evidence = evidence + _LOG_ODDS_PER_DISTANCE * (distances / _NEUTRAL_DISTANCE).log()
     ordered, order = distances.sort(descending=True)
     most = int(_MAX_GROUP_SHARE * len(order))
     inner, outer = ordered[1 : most + 1], ordered[:most]
@@ -119,15 +117,11 @@ def _cost_of(sample: Sample, fit: Fit, rows: Tensor) -> tuple[bool, float]:
     is_labels = sample.kind is Kind.LABELS
     influence = torch.ones_like(fit.deviance) if is_labels else l1_weights(sample, fit, ~rows)
     others = influence.masked_fill(rows, 0)
-    without, taken = (
-        sample.refit(weights, fit) for weights in (others, influence.masked_fill(rows, 1))
-    )
+    without, taken = sample.refit(others, fit), sample.refit(influence.masked_fill(rows, 1), fit)
     before, after = (others @ found.deviance.masked_fill(rows, 0) for found in (without, taken))
     # By chance, each parameter moves the loss by that of a row or two.
-    chance = (
-        2 * sample.degrees_of_freedom * sample.share * before / others.sum()
-        + _NEGLIGIBLE_NATS * is_labels
-    )
+    chance = 2 * sample.degrees_of_freedom * sample.share * before / others.sum()
+    chance += _NEGLIGIBLE_NATS * is_labels
     is_cheap, factor = torch.stack([after - before <= chance, after / before]).tolist()
     return bool(is_cheap), factor
 
@@ -135,11 +129,8 @@ def _cost_of(sample: Sample, fit: Fit, rows: Tensor) -> tuple[bool, float]:
 def _evidence(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
     """For each row, the log-odds that its target is drawn regardless of its prediction."""
     compare = _label_ratios if sample.kind is Kind.LABELS else _rank_ratios
-    return (
-        -(_UNRELATED_SHARE + (1 - _UNRELATED_SHARE) * compare(sample, fit, usual))
-        .log()
-        .nan_to_num(0, 0, 0)
-    )
+    ratios = _UNRELATED_SHARE + (1 - _UNRELATED_SHARE) * compare(sample, fit, usual)
+    return -ratios.log().nan_to_num(0, 0, 0)
 
 
 def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
@@ -148,10 +139,8 @@ def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
     Only ranks count, by a Gaussian copula: a real effect often levels off far out.
     """
     target, predicted = (
-        standardized(
-            torch.special.ndtri(ranks(values, usual).clamp(_RANK_MARGIN, 1 - _RANK_MARGIN)), usual
-        )
-        for values in (sample.targets, fit.predictions)
+        _normal_scores(sample.targets, usual),
+        _normal_scores(fit.predictions, usual),
     )
     # The usual rows were fitted, and the more parameters, the more that flatters the correlation.
     unseen = (1 - sample.degrees_of_freedom / usual.sum()).clamp_min(0)
@@ -161,9 +150,13 @@ def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
     return logs.exp() / variance.sqrt()
 
 
+def _normal_scores(values: Tensor, usual: Tensor) -> Tensor:
+    places = ranks(values, usual).clamp(_RANK_MARGIN, 1 - _RANK_MARGIN)
+    return standardized(torch.special.ndtri(places), usual)
+
+
 def _label_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
     """How much likelier each label is, given its logits."""
-    sizes = torch.ones_like(fit.outputs[0]).index_add_(
-        0, sample.targets, usual.to(fit.deviance.dtype)
-    )
+    sizes = torch.ones_like(fit.outputs[0])
+    sizes.index_add_(0, sample.targets, usual.to(fit.deviance.dtype))
     return (-fit.deviance).exp() / (sizes / sizes.sum())[sample.targets]

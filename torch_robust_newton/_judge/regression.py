@@ -57,9 +57,8 @@ def examine(sample: Sample, screen: Screen | None) -> Finding:
     if sample.is_curve:
         found = curves.examine(sample, fit, group)
     elif sample.kind is Kind.MEASUREMENTS:
-        found = _without_missing_code(sample, fit, core, group) or _by_gaussian_errors(
-            sample, fit, core, group
-        )
+        found = _without_missing_code(sample, fit, core, group)
+        found = found or _by_gaussian_errors(sample, fit, core, group)
     found = found or _by_forward_search(sample, fit, group)
     assert isinstance(found.target, Cutoff)
     return replace(found, target=replace(found.target, precisions=precisions))
@@ -80,9 +79,8 @@ def _has_precisions(sample: Sample, fit: Fit, rows: Tensor) -> bool:
 
 def _by_forward_search(sample: Sample, fit: Fit, group: LeverageGroup | None) -> Finding:
     near = leverage_points.candidate_rows(sample, group)
-    found = forward_search.forward_search(
-        sample, near, fit, forward_search.first_rows(sample, fit, near)
-    )
+    first = forward_search.first_rows(sample, fit, near)
+    found = forward_search.forward_search(sample, near, fit, first)
     weights = found.kept.to(fit.deviance.dtype)
     return Finding(sample, found.fit, weights, Cutoff(found.scale, found.cutoff), group)
 
@@ -108,9 +106,8 @@ def _by_gaussian_errors(
     if bad and good < 2 * found.degrees_of_freedom:  # a fit could pass through almost any such few
         return None
     is_tested = good >= MIN_ROWS_FOR_TESTS and not is_exact
-    if is_tested and (
-        tied > MAX_TIED_SHARE * good or not gaussian.has_gaussian_errors(sample, found, near)
-    ):
+    is_tied = tied > MAX_TIED_SHARE * good
+    if is_tested and (is_tied or not gaussian.has_gaussian_errors(sample, found, near)):
         return None
     remarks = (diagnostics.exact(good / (good + bad)),) if is_drastic else ()
     return replace(_finding(sample, found, group), diagnostics=remarks)
@@ -127,10 +124,9 @@ def _without_missing_code(
     if len(sample) - ties.sum() <= _MIN_GAUSSIAN_ROWS or not ties.any():
         return None
     counts = sample.targets.unique(return_counts=True)[1]
-    if (
-        2 * counts.max() > len(sample)
-        or counts.max() < _CODE_FREQUENCY_RATIO * counts.topk(2).values[1]
-    ):
+    if 2 * counts.max() > len(sample):
+        return None
+    if counts.max() < _CODE_FREQUENCY_RATIO * counts.topk(2).values[1]:
         return None
     near = ~ties & ~group.rows if group else ~ties
     # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
@@ -138,9 +134,8 @@ def _without_missing_code(
         return None
     fit = start.l1_fit(sample, core & ~ties, fit, rounds=2)
     found = _tightest(sample, fit, core & ~ties, near)
-    if not (
-        gaussian.agree_by_luck(found, ties) and gaussian.has_gaussian_errors(sample, found, near)
-    ):
+    is_lucky = gaussian.agree_by_luck(found, ties)
+    if not (is_lucky and gaussian.has_gaussian_errors(sample, found, near)):
         return None
     missing_code, least = torch.stack([sample.targets[ties][0], sample.targets.min()]).tolist()
     remarks = (diagnostics.ZEROS,) if missing_code == least == 0 else ()
@@ -166,9 +161,8 @@ def _tightest(sample: Sample, fit: Fit, core: Tensor, rows: Tensor) -> Trimmed:
 
 def _with_leverage_points(sample: Sample, found: Trimmed, group: LeverageGroup) -> Trimmed | None:
     """The fit that judges the leverage points one by one, unless those that agree do so by luck."""
-    if (
-        len(sample) <= _MAX_ROWS_FOR_RANSAC
-    ):  # it may predict the good ones well only once it has them
+    # A fit to few rows may predict the good leverage points well only once it has them.
+    if len(sample) <= _MAX_ROWS_FOR_RANSAC:
         found = gaussian.trimmed(sample, sample.everyone, found.fit, rounds=2)
     if gaussian.agree_by_luck(found, group.rows):
         return None
@@ -185,13 +179,11 @@ def _by_held_out_rows(sample: Sample) -> Finding:
     unseen, typical = folds(kept, sample.origin), math.inf
     for _ in range(_MAX_FOLD_ROUNDS):
         last, typical = typical, float(quantile(unseen.deviance, untied, MAJORITY_SHARE))
-        limit = forward_search.limits_of(unseen.deviance, untied, sample.resolution)[0]
+        limit = forward_search.limit_in_gap(unseen.deviance, untied, sample.resolution)
         # Bad rows blur all predictions, which hides any gap. So trim boldly while that helps.
         is_bold = typical < _MAX_DEVIANCE_RATIO * last
-        fitted, kept = (
-            kept,
-            ~untied | (unseen.deviance <= (START_DEVIANCE_FACTOR * typical if is_bold else limit)),
-        )
+        bound = START_DEVIANCE_FACTOR * typical if is_bold else limit
+        fitted, kept = kept, ~untied | (unseen.deviance <= bound)
         if not is_bold and (kept != fitted).sum() <= _SETTLED_SHARE * len(kept):
             break
         unseen = folds(kept, unseen)

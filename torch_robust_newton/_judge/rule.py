@@ -31,9 +31,9 @@ class Cutoff:
     missing_code: float | None = None
 
     def scores(self, fit: Fit, weights: Tensor | None) -> Tensor:
-        deviance = (
-            fit.deviance * weights if self.precisions and weights is not None else fit.deviance
-        )
+        deviance = fit.deviance
+        if self.precisions and weights is not None:
+            deviance = deviance * weights
         return (2 * deviance / self.scale(fit.outputs)).sqrt().nan_to_num(0, torch.inf)
 
 

@@ -159,12 +159,9 @@ def _near_duplicates(features: Tensor, targets: Tensor) -> Tensor:
     ]
     close = _DUPLICATE_DISTANCE * gaps_of(chosen).median()
     counts = torch.stack([(gaps < close).sum(dim=0) for gaps in blocks]).sum(dim=0)
-    is_crowded = counts >= (_MIN_DENSITY_RATIO * counts.median()).clamp_min(
-        _MIN_CLUSTER_SHARE * len(cells)
-    )
-    is_duplicate = torch.cat(
-        [((gaps < _FRINGE_FACTOR * close) & is_crowded).any(dim=1) for gaps in blocks]
-    )
+    crowd = (_MIN_DENSITY_RATIO * counts.median()).clamp_min(_MIN_CLUSTER_SHARE * len(cells))
+    is_crowded, fringe = counts >= crowd, _FRINGE_FACTOR * close
+    is_duplicate = torch.cat([((gaps < fringe) & is_crowded).any(dim=1) for gaps in blocks])
     return is_duplicate & (is_duplicate.sum() < _MAX_DUPLICATE_SHARE * len(is_duplicate))
 
 

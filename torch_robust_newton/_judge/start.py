@@ -34,10 +34,8 @@ def l1_weights(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
     """Weights that bound each row's residual, and its gradient, which a skewed loss raises."""
     sizes = fit.deviance / (quantile(fit.deviance, rows, MAJORITY_SHARE) + sample.resolution)
     if not sample.is_squared:
-        squares, rounding = (
-            fit.output_gradients.square().sum(dim=1),
-            2 * sample.resolution * fit.curvatures,
-        )
+        squares = fit.output_gradients.square().sum(dim=1)
+        rounding = 2 * sample.resolution * fit.curvatures
         sizes = sizes.fmax(squares / (quantile(squares, rows, MAJORITY_SHARE) + rounding.abs()))
     return (1 + 2 * sizes).rsqrt().nan_to_num(1)
 
@@ -71,12 +69,8 @@ def ransac_fit(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
         return (moves - tangent.errors[index]).square().sum(dim=(2, 3)).nan_to_num(torch.inf)
 
     coverage = min(math.ceil(subset_size + share * (len(order) - subset_size)), len(order))
-    best = (
-        squared_residuals(order, steps)
-        .topk(coverage, largest=False, sorted=False)
-        .values.sum(dim=1)
-        .argmin()
-    )
+    least = squared_residuals(order, steps).topk(coverage, largest=False, sorted=False).values
+    best = least.sum(dim=1).argmin()
     return _fit_to_best(
         sample, rows, squared_residuals(slice(None), steps[best[None]])[0], share, fit
     )
@@ -89,12 +83,9 @@ def _fit_to_best(
     free = (sample.degrees_of_freedom / rows.sum()).clamp_max(1)
     limit = quantile(squared_residuals, rows, share + (1 - share) * free)
     # The others keep a trace of a weight, so that no coefficient is left without rows.
-    influence = ((limit + sample.resolution) / squared_residuals).clamp_max(1).nan_to_num(
-        1
-    ) ** 2 * _MAX_TRIMMED_WEIGHT
-    return sample.refit(
-        influence.masked_fill(squared_residuals <= limit * (1 + 1e-6), 1) * rows, fit
-    )
+    nearness = ((limit + sample.resolution) / squared_residuals).clamp_max(1).nan_to_num(1)
+    is_best = squared_residuals <= limit * (1 + 1e-6)
+    return sample.refit((nearness**2 * _MAX_TRIMMED_WEIGHT).masked_fill(is_best, 1) * rows, fit)
 
 
 def _least_squares(designs: Tensor, errors: Tensor) -> Tensor:

@@ -188,9 +188,8 @@ def _limit(sizes: Tensor, scale: Tensor) -> Tensor:
     limits = scale[:, None] * (_FIRST_LIMIT * _LIMIT_RATIO**steps)
     within = torch.searchsorted(ordered, limits).minimum(total)
     beyond = total - within
-    nearest = ordered.gather(
-        1, (within + _NEAREST_SHARE * beyond).long().clamp_max(len(sizes.T) - 1)
-    )
+    places = (within + _NEAREST_SHARE * beyond).long()
+    nearest = ordered.gather(1, places.clamp_max(sizes.shape[1] - 1))
     is_gap = nearest > limits * _GAP * (_CHANCE_GAP / beyond).exp()
     is_end = (is_gap & (beyond < MAX_BAD_SHARE * total)) | (beyond == 0)
     first = limits.where(is_end, torch.inf).amin(dim=1, keepdim=True)

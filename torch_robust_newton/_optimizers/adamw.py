@@ -2,8 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -27,10 +25,9 @@ from .._weighing.account import Account
 from . import saved_memory
 from .checkpoint import Checkpointed
 from .frameworks import USE_A_LOSS_MODULE, check_trainer
+from .fused import fused_where_safe
 from .report import LazyReport, Report
 
-# On these devices, torch's fused update can skip a step without asking the host.
-_FUSED_DEVICES = ("cpu", "cuda")
 # Off the CPU, skipped steps are looked for this often, since each look waits for the device.
 _SKIP_CHECK_PERIOD = 100
 _TAKEN = "Took a step."
@@ -175,9 +172,9 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
     def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
         groups = checkpoint.get("param_groups", ())
         is_adamws = all("betas" in group and not group.get("memory") for group in groups)
-        return (
-            Memory() if is_adamws and "memory" not in checkpoint else saved_memory.load(checkpoint)
-        )
+        if is_adamws and "memory" not in checkpoint:
+            return Memory()
+        return saved_memory.load(checkpoint)
 
     @cached_property
     def _alarms(self) -> Alarms:
@@ -227,43 +224,13 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         norm = torch.nn.utils.get_total_norm([t.grad for t in tensors if t.grad is not None])
         if self._max_grad_norm is not None:
             torch.nn.utils.clip_grads_with_norm_(tensors, self._max_grad_norm, norm)
-        with self._fused_where_safe() as is_fused:
-            is_skipped = (
-                ~norm.isfinite() if is_fused and not norm.is_cpu else not math.isfinite(norm)
-            )
+        with fused_where_safe(self) as is_fused:
+            stays_on_device = is_fused and not norm.is_cpu
+            is_skipped = ~norm.isfinite() if stays_on_device else not math.isfinite(norm)
             self.found_inf = is_skipped.float() if isinstance(is_skipped, Tensor) else None
             if is_skipped is not True:
                 _adamw_step(self)
         return is_skipped
-
-    @contextmanager
-    def _fused_where_safe(self) -> Iterator[bool]:
-        """Chooses each group's kernel for one step, and gives whether all are fused."""
-        asked = [group["fused"] for group in self.param_groups]
-        try:
-            for group in self.param_groups:
-                is_open = not (group["foreach"] or group["differentiable"] or group["capturable"])
-                is_wanted = is_open if group["fused"] is None else group["fused"]
-                group["fused"] = is_wanted and all(map(self._suits_fused, group["params"]))
-                for tensor in group["params"] if group["fused"] else ():
-                    if state := self.state.get(tensor):  # another kernel counts on the CPU
-                        state["step"] = state["step"].to(tensor.device, torch.float32)
-            yield all(group["fused"] for group in self.param_groups)
-        finally:
-            for group, fused in zip(self.param_groups, asked):
-                group["fused"] = fused
-
-    def _suits_fused(self, tensor: Tensor) -> bool:
-        """That kernel ignores strides: all must be alike, and leave no holes."""
-        if tensor.grad is None:
-            return True
-        if tensor.device.type not in _FUSED_DEVICES or not tensor.is_floating_point():
-            return False
-        moments = [part for name, part in self.state.get(tensor, {}).items() if name != "step"]
-        parts = [tensor, tensor.grad, *moments]
-        if all(map(Tensor.is_contiguous, parts)):
-            return True
-        return all(part.is_contiguous(memory_format=torch.channels_last) for part in parts)
 
     def _warn_if(self, is_skipped: Tensor | bool) -> None:
         self._has_skipped = is_skipped | self._has_skipped

@@ -87,17 +87,15 @@ class RobustOptimizer(Checkpointed):
         """
         check_trainer(is_sharded=self._group() is not None)
         run = self._run or Run(max_steps=1)
-        if (
-            setup := (self._setup(), id(closure), id(data), id(sample_weight), id(trusted))
-        ) != run.setup:
+        setup = self._setup(), id(closure), id(data), id(sample_weight), id(trusted)
+        if setup != run.setup:
             run.setup, run.posed = setup, None
         with self._atomic(closure, data, sample_weight, trusted, run.posed) as posed:
             posed.solver.problem.is_inexact = True
             is_full_batch = self._run is not None  # only `minimize` says that these are all rows
             theta = posed.parameters.read()
-            outcome = posed.solver.step(
-                theta, self._memory, posed.lr, is_full_batch, run.outcome is None
-            )
+            is_first_call = run.outcome is None
+            outcome = posed.solver.step(theta, self._memory, posed.lr, is_full_batch, is_first_call)
             posed.parameters.write(_finite(posed.ranks.first(outcome.theta)))
             is_outdated = posed.ranks.any(self._has_hooks() or not posed.batch.is_reusable)
             if is_outdated or not run.goes_on_after(outcome):
@@ -143,11 +141,8 @@ class RobustOptimizer(Checkpointed):
 
         def has_ended(_: Report) -> bool:
             # A hook may have changed the groups since the verdict.
-            return (
-                run.outcome is not None
-                and run.outcome.has_ended()
-                and run.setup[0] == self._setup()
-            )
+            has_verdict = run.outcome is not None and run.outcome.has_ended()
+            return has_verdict and run.setup[0] == self._setup()
 
         try:
             self._run = run

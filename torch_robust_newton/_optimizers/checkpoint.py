@@ -52,9 +52,8 @@ class Checkpointed(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_memory" in state:  # `load_state_dict` calls this too, with the groups alone
             state = dict(state)
-            state["_memory"] = saved_memory.from_plain(
-                state["_memory"], state.pop("format_version", 2)
-            )
+            version = state.pop("format_version", 2)
+            state["_memory"] = saved_memory.from_plain(state["_memory"], version)
         super().__setstate__(state)
         self._reserve_places()
 

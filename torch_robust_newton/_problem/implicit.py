@@ -32,17 +32,14 @@ class Implicit:
         return _by_softmax(shares, moves).mul_(factors).nan_to_num_(0, 0, 0)
 
     def _by_autograd(self, moves: Tensor) -> Tensor:
-        return vjp(self._gradients_with_graph, [self._outputs], moves, again=False)[0].nan_to_num_(
-            0, 0, 0
-        )
+        (products,) = vjp(self._gradients_with_graph, [self._outputs], moves, again=False)
+        return products.nan_to_num_(0, 0, 0)
 
     @cached_property
     def _probed(self) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
         """The diagonals. Then, if each Hessian is c (diag p − p pᵀ), the rows' p and c."""
-        signs, shares = (
-            _signs(self.output_gradients),
-            self._outputs.detach().softmax(dim=1).nan_to_num_(0),
-        )
+        signs = _signs(self.output_gradients)
+        shares = self._outputs.detach().softmax(dim=1).nan_to_num_(0)
         found, expected = self._by_autograd(signs), _by_softmax(shares, signs)
         factors = (_dots(found, expected) / _dots(expected, expected)).nan_to_num_(0, 0, 0)
         sizes = found.norm(dim=1)

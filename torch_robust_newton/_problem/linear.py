@@ -178,9 +178,7 @@ class LinearPoint(Point):
 
     @property
     def output_gradients(self) -> Tensor:
-        return (
-            self._implicit.output_gradients if self._is_implicit else self._local.output_gradients
-        )
+        return (self._implicit if self._is_implicit else self._local).output_gradients
 
     @property
     def curvatures(self) -> Tensor:
@@ -210,9 +208,8 @@ class LinearPoint(Point):
     def gradient(self, weights: Tensor) -> Tensor:
         gradient = self._backward(weights[:, None] * self.output_gradients)
         if self._penalty:
-            gradient = gradient + self.problem.pull_back(
-                self._penalty.gradient(weights.sum()[None])
-            )
+            common = self._penalty.gradient(weights.sum()[None])
+            gradient = gradient + self.problem.pull_back(common)
         return gradient
 
     def hessian(self, weights: Tensor) -> Tensor:
@@ -222,9 +219,8 @@ class LinearPoint(Point):
         else:
             hessian = problem.layout.hessian(problem.design, curvatures)
         if self._penalty:
-            hessian = hessian + problem.pull_back(
-                problem.pull_back(self._penalty.hessian(weights.sum()[None])).T
-            )
+            common = self._penalty.hessian(weights.sum()[None])
+            hessian = hessian + problem.pull_back(problem.pull_back(common).T)
         return hessian
 
     def outer(self, weights: Tensor) -> Tensor:
@@ -232,10 +228,8 @@ class LinearPoint(Point):
         outer = self.problem.layout.hessian(self.problem.design, squares)
         if self._penalty:
             common = self.problem.pull_back(self._penalty.row_gradients()[0])
-            half = (
-                self._backward(weights[:, None] * self.output_gradients)
-                + weights.sum() / 2 * common
-            )
+            gradient = self._backward(weights[:, None] * self.output_gradients)
+            half = gradient + weights.sum() / 2 * common
             outer = outer + torch.outer(half, common) + torch.outer(common, half)
         return outer
 
@@ -272,9 +266,8 @@ class LinearPoint(Point):
     def row_products(self, vector: Tensor) -> Tensor:
         products = self._spread(self._curve(self.moves(self.problem.lift(vector))))
         if self._penalty:
-            products += self.problem.pull_back(
-                self._penalty.row_products(self.problem.lift(vector))
-            )
+            common = self._penalty.row_products(self.problem.lift(vector))
+            products += self.problem.pull_back(common)
         return products
 
     def along(
@@ -294,10 +287,7 @@ class LinearPoint(Point):
         return gradient, hessian
 
     def convexified(self) -> "LinearPoint":
-        if (
-            self._is_implicit
-            and self.output_gradients.numel() * self.output_gradients.shape[1] > _MAX_CELLS
-        ):
+        if self._is_implicit and self.outputs.numel() * self.outputs.shape[1] > _MAX_CELLS:
             return self
         local, point = self._local, copy(self)
         point._local = local.convexified(self.problem.family().deviance(self.losses))
@@ -315,6 +305,5 @@ class LinearPoint(Point):
         return self.problem.flatten(self.problem.design.backward(output_gradients))
 
     def _spread(self, output_gradients: Tensor) -> Tensor:
-        return self.problem.flatten(
-            output_gradients[:, :, None] * self.problem.design.dense()[:, None]
-        )
+        design = self.problem.design.dense()
+        return self.problem.flatten(output_gradients[:, :, None] * design[:, None])

@@ -43,9 +43,8 @@ class Local:
     def measure(cls, losses: Tensor, outputs: Tensor) -> "Local":
         output_gradients = output_gradients_of(losses, outputs)
         if output_gradients.shape[1] == 1:
-            curvatures = vjp(
-                output_gradients, [outputs], torch.ones_like(output_gradients), again=False
-            )[0][:, None]
+            ones = torch.ones_like(output_gradients)
+            curvatures = vjp(output_gradients, [outputs], ones, again=False)[0][:, None]
         else:
             units = output_gradients.new_ones(output_gradients.shape[1]).diag()
             columns = [
@@ -66,11 +65,8 @@ class Local:
 
     def convexified(self, deviance: Tensor) -> "Local":
         """Where the loss is flat or concave, as Huber's is far out, a parabola to its minimum."""
-        secant = (
-            (self.output_gradients.square().sum(dim=1) / (2 * deviance))
-            .nan_to_num(0, 0, 0)
-            .clamp_min(0)
-        )
+        squares = self.output_gradients.square().sum(dim=1)
+        secant = (squares / (2 * deviance)).nan_to_num(0, 0, 0).clamp_min(0)
         diagonal = self.curvatures.diagonal(0, 1, 2)
         raised = torch.where(diagonal > 0, 0, secant[:, None] - diagonal)
         return replace(self, curvatures=self.curvatures + raised.diag_embed())

@@ -34,10 +34,8 @@ def noted(memory: Memory, objective: WeightedObjective, move: Move, lr: float) -
     plateau, best_loss, left = memory.plateau, memory.best_loss, left_to_gain(objective)
     # Each direction that is fitted to noise gains one row's share of the loss.
     share = min(max(ITERATIONS / objective.problem.rows.total, _MIN_SHARE), _MAX_SHARE)
-    least = (
-        share * (left + MIN_NULL_SHARE * _one_sided_null_deviance(objective)) * min(lr, 1)
-        + move.rounding
-    )
+    loss = left + MIN_NULL_SHARE * _one_sided_null_deviance(objective)
+    least = share * loss * min(lr, 1) + move.rounding
     # Under dropout every step gains on its own mask, so it must also beat the best loss.
     if not lr or min(move.achieved, best_loss - left) > least:
         plateau = 0

@@ -27,9 +27,8 @@ class NetworkSolver(Solver):
         point, largest = self.point_at(theta), largest_of(lr)
         # Under dropout, no step starts with the losses that the last one ended with.
         is_left = is_same(checksum(point), memory.fingerprint, point)
-        memory = early_stopping.recalled(
-            memory, is_left, has_same_rows=is_full_batch and not is_first_call
-        )
+        has_same_rows = is_full_batch and not is_first_call
+        memory = early_stopping.recalled(memory, is_left, has_same_rows)
         weighing = self.weigh(point, memory, is_full_batch or is_left)
         objective = self.objective(point, weighing)
         assert isinstance(objective, WeightedObjective)
@@ -38,11 +37,8 @@ class NetworkSolver(Solver):
         end = move.point if theta is move.point.theta else self.problem.at(theta)
         memory = early_stopping.noted(memory, objective, move, largest)
         if isinstance(self.stepper, HessianFree):
-            verdict = (
-                Verdict.SETTLED
-                if memory.plateau >= early_stopping.PLATEAU_STEPS
-                else Verdict.MOVING
-            )
+            has_settled = memory.plateau >= early_stopping.PLATEAU_STEPS
+            verdict = Verdict.SETTLED if has_settled else Verdict.MOVING
         else:
             verdict = verdict_on(objective, move, largest, memory.predicted, self.method.is_newton)
         outcome = self._outcome(point, objective, weighing, move, verdict, memory, lr)

@@ -37,7 +37,7 @@ class Outcome:
 class Solver:
     """It changes nothing outside itself. `lr` is one number, or one for each coordinate of θ.
 
-    The rows are judged, and those that are `trusted` kept, unless their weights are `settled`.
+    The rows are judged, and those that are `trusted` kept, unless their weighing is `fixed`.
     """
 
     def __init__(
@@ -46,9 +46,9 @@ class Solver:
         method: Method,
         penalty: Penalty | None,
         trusted: Tensor | None = None,
-        settled: Weighing | None = None,
+        fixed: Weighing | None = None,
     ) -> None:
-        self.trusted, self._settled = trusted, settled
+        self.trusted, self._fixed = trusted, fixed
         self.problem, self.method, self.penalty = problem, method, penalty
         method.check_size(problem.rows.total, problem.size)
         self.stepper = method.stepper(problem, penalty)
@@ -77,7 +77,7 @@ class Solver:
         lr = lr * weighing.pace if weighing else lr
         largest = largest_of(lr)
         objective = self.objective(point, weighing)
-        if weighing and weighing.reference and (is_full_batch or not memory.steps):
+        if weighing and weighing.warm_start and (is_full_batch or not memory.steps):
             objective = self._from_best_start(objective, weighing)
         move = self.stepper.step(objective, memory.damping, largest, is_first=not memory.steps)
         verdict = verdict_on(objective, move, largest, memory.predicted, self.method.is_newton)
@@ -92,10 +92,11 @@ class Solver:
     def weigh(self, point: Point, memory: Memory, is_full_batch: bool) -> Weighing | None:
         if not self.method.is_adaptive:
             return None
-        if self._settled:
-            return replace(self._settled, reference=None) if memory.steps else self._settled
+        if self._fixed:
+            return replace(self._fixed, warm_start=None) if memory.steps else self._fixed
         self._weigher = self._weigher or weigher_for(point, self.penalty, self.trusted)
-        last = None if isinstance(memory.judgement, dict) else memory.judgement  # RobustAdamW's
+        # A dict comes from a checkpoint of RobustAdamW, and is of no use here.
+        last = None if isinstance(memory.judgement, dict) else memory.judgement
         return self._weigher.weigh(point, last, memory.fingerprint, is_full_batch, memory.steps)
 
     def objective(self, point: Point, weighing: Weighing | None) -> Objective:
@@ -111,11 +112,11 @@ class Solver:
 
     def _from_best_start(self, objective: Objective, weighing: Weighing) -> Objective:
         """The judge's own fit is near the end, and for a curve, in the basin of the good rows."""
-        if not self.method.is_newton or weighing.reference is None:
+        if not self.method.is_newton or weighing.warm_start is None:
             return objective
-        if objective.value(objective.point) <= objective.value(weighing.reference):
+        if objective.value(objective.point) <= objective.value(weighing.warm_start):
             return objective
-        return self.objective(weighing.reference, weighing)
+        return self.objective(weighing.warm_start, weighing)
 
     def _outcome(
         self,

@@ -77,9 +77,7 @@ def _fitted_objective(solver: Solver, theta: Tensor, memory: Memory) -> Weighted
     assert isinstance(objective, WeightedObjective)
     objective.hessian_estimator = None
     if weighing and weighing.weight_derivatives is not None:
-        objective.weight_derivatives = objective.problem.rows.weighted(
-            weighing.weight_derivatives()
-        )
+        objective.weight_derivatives = solver.problem.rows.weighted(weighing.weight_derivatives())
     return objective
 
 

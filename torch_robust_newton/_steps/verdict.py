@@ -72,9 +72,8 @@ def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bo
     if move.predicted > move.rounding:
         # With features, the rounding of θ is part of that of the loss.
         theta = objective.point.theta
-        return not objective.problem.has_features and bool(
-            move.direction.norm() <= 8 * epsilon(theta) * theta.norm()
-        )
+        is_lost = move.direction.norm() <= 8 * epsilon(theta) * theta.norm()
+        return not objective.problem.has_features and bool(is_lost)
     # Below rounding the value says nothing, but the derivatives are good for a few digits more.
     rate = move.predicted / last_predicted if 0 < last_predicted < math.inf else None
     is_spent = move.predicted * (rate or 1) <= _EXHAUSTED_SHARE * move.rounding or (rate or 0) >= 1
@@ -87,9 +86,8 @@ def _is_flat(objective: Objective) -> bool:
     diagonal = objective.diagonal()
     if diagonal is None:
         diagonal = rows.sum(point.diagonal(torch.ones_like(point.losses))) / rows.total
-    return bool(
-        (objective.least_subgradient().square() / diagonal).nansum() <= 2 * objective.rounding
-    )
+    gain = (objective.least_subgradient().square() / diagonal).nansum() / 2
+    return bool(gain <= objective.rounding)
 
 
 def _is_on_plateau(objective: Objective) -> bool:

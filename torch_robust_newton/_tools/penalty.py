@@ -46,6 +46,5 @@ def least_subgradient(gradient: Tensor, theta: Tensor, l1: Tensor) -> Tensor:
 def l1_change(theta: Tensor, step: Tensor, l1: Tensor) -> Tensor:
     """What `step` adds to Σ l1ⱼ |θⱼ|, with all its digits however small it is."""
     end = theta + step
-    return l1 @ torch.where(
-        end.sign() == theta.sign(), theta.sign() * step, end.abs() - theta.abs()
-    )
+    keeps_sign = end.sign() == theta.sign()
+    return l1 @ torch.where(keeps_sign, theta.sign() * step, end.abs() - theta.abs())

@@ -41,9 +41,8 @@ def checked_weights(
 def checked_mask(given: WeightsLike | None, count: int, device: torch.device) -> Tensor | None:
     if given is None:
         return None
-    is_mask = (
-        given.dtype == torch.bool if isinstance(given, Tensor) else np.asarray(given).dtype == bool
-    )
+    dtype = given.dtype if isinstance(given, Tensor) else np.asarray(given).dtype
+    is_mask = dtype is torch.bool or dtype == np.bool_
     if not is_mask or np.shape(given) not in ((count,), (count, 1)):
         raise ValueError(
             f"trusted must hold True or False for each of the {count} rows. To trust the rows at "

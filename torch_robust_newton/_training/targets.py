@@ -38,9 +38,8 @@ class Terms:
     def in_loss_shape(self, values: Tensor) -> Tensor:
         if self.channel is None:
             return values.view(self.is_present.shape)
-        return values.view(self.is_present.movedim(self.channel, -1).shape).movedim(
-            -1, self.channel
-        )
+        channels_last = self.is_present.movedim(self.channel, -1).shape
+        return values.view(channels_last).movedim(-1, self.channel)
 
     def has_soft_labels(self) -> Tensor:
         return (self.is_present & ~self.in_loss_shape(self.batch.counted)).any()

@@ -131,9 +131,8 @@ def _named_loss(call: _Call) -> LossCall | None:
         smoothing = given.get("label_smoothing", 0.0)
         is_intact = func is F.cross_entropy and call.result._version == call.version
         losses = call.result if is_intact else None
-        return targets.of_cross_entropy(
-            losses, is_used, outputs, target, given["weight"], smoothing
-        )
+        weight = given["weight"]
+        return targets.of_cross_entropy(losses, is_used, outputs, target, weight, smoothing)
 
     return LossCall(node, outputs, terms)
 

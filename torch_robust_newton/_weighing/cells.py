@@ -90,9 +90,8 @@ def informative_gaps(
         return (nats if targets.kind is Kind.LABELS else nats.clamp_min(0).log1p())[:, None]
 
     sides = torch.stack([features < limits.low, features > limits.high])
-    sums = torch.stack(
-        [deviance(cells).where(sides, 0).sum(dim=1) for cells in (blanked, features, at_edge)]
-    )
+    variants = blanked, features, at_edge
+    sums = torch.stack([deviance(cells).where(sides, 0).sum(dim=1) for cells in variants])
     without, as_given, as_edge = whole.rows.sum(sums)
     # A slip of units says something of its target too, and a label agrees with any large logit.
     may_be_tail = (found.end < _MAX_TAIL_GAP * found.start) & (targets.kind is not Kind.LABELS)

@@ -53,10 +53,8 @@ def suspects_of(weights: np.ndarray, judged: np.ndarray, findings: Findings) -> 
         return whole
 
     column, is_aside = for_all(findings.column, -1), weights < 0.5
-    is_leverage_point, has_cell = (
-        for_all(findings.is_leverage_point, 0) != 0,
-        is_aside & (column >= 0),
-    )
+    is_leverage_point = for_all(findings.is_leverage_point, 0) != 0
+    has_cell = is_aside & (column >= 0)
     grade = np.select([~judged, ~is_aside, is_leverage_point, has_cell], [4, 0, 2, 3], 1)
     misfit = np.nan_to_num(for_all(findings.misfit, 0.0)).clip(0, 1 / torch.finfo().eps)
     return ranked(

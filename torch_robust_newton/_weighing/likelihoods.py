@@ -117,9 +117,6 @@ def _bounded_influence_weights(point: Point) -> Tensor:
     weights = torch.ones_like(point.losses)
     for _ in range(_STANDARDIZATIONS):  # bad rows would also inflate the unit of their gradient
         sizes = squares @ (1 / rows.sum(weights.square() @ squares)).nan_to_num(0, 0)
-        weights = (
-            (_INFLUENCE_BOUND * rows.pool(sizes).quantile(MAJORITY_SHARE) / sizes)
-            .clamp_max(1)
-            .nan_to_num(1)
-        )
+        bound = _INFLUENCE_BOUND * rows.pool(sizes).quantile(MAJORITY_SHARE)
+        weights = (bound / sizes).clamp_max(1).nan_to_num(1)
     return weights

@@ -95,9 +95,8 @@ class Refitter:
         leverage = shares * (basis @ basis.mT)
         identity = torch.eye(len(whitener), dtype=basis.dtype, device=basis.device)
         rest = identity - _MAX_LEVERAGE * leverage @ point.curvatures
-        moves = torch.linalg.solve_ex(rest, leverage @ point.output_gradients[:, :, None]).result[
-            :, :, 0
-        ]
+        own_effects = leverage @ point.output_gradients[:, :, None]
+        moves = torch.linalg.solve_ex(rest, own_effects).result[:, :, 0]
         moved = replace(problem, offset=problem.offset + moves.nan_to_num(0, 0, 0))
         return self._seen(moved.at(point.theta), with_gradients=False)
 

@@ -66,11 +66,8 @@ def ruling_on(point: Point, targets: Targets, penalty: Penalty | None) -> Ruling
     limits = gaps.limits() if gaps else None
     is_bad = bad_cell_columns(limits, point) >= 0
     # If so many rows lie beyond some gap, that is the nature of the features.
-    if (
-        gaps is None
-        or limits is None
-        or problem.rows.tally(is_bad) > MAX_BAD_SHARE * problem.rows.total
-    ):
+    are_many = problem.rows.tally(is_bad) > MAX_BAD_SHARE * problem.rows.total
+    if gaps is None or limits is None or are_many:
         return within(None)
     ruling = within(limits)
     index, theta = (is_bad & targets.judged).nonzero()[:, 0], ruling.rule.theta.to(point.theta)
@@ -87,9 +84,9 @@ def _nat(found: Finding) -> float:
 
 def _on_linear(point: Point, sampler: Sampler, pool: Pool, penalty: Penalty | None) -> Ruling:
     problem, targets = sampler.problem, sampler.targets
-    if sampler.survey is None or not _has_leverage(problem, targets.kind, pool.total, penalty):
+    if not sampler.has_room or not _has_leverage(problem, targets.kind, pool.total, penalty):
         sample = _by_steps(point, sampler, pool, penalty, keeps_penalty=True)
-        if sampler.survey is not None:  # in the rows' own order, which needs no copy
+        if sampler.has_room:  # in the rows' own order, which needs no copy
             features = sampler.features(Pool(problem.rows, pool.index))
             sample = replace(sample, features=features, places=pool.order)
         return Ruling(*judge(sample), pool)
@@ -144,9 +141,8 @@ def _sample(
     eps = epsilon(family.saturated_loss)
     of_saturated_loss = _SATURATED_LOSS_ULPS * eps * family.saturated_loss.abs()
     of_output = (_OUTPUT_ULPS * eps) ** 2 * family.null_deviance
-    rounding = ((of_saturated_loss + of_output) / targets.family.scales).where(
-        family.null_deviance > 0, torch.nan
-    )
+    rounding = (of_saturated_loss + of_output) / family.scales
+    rounding = rounding.where(family.null_deviance > 0, torch.nan)
     readings = [pool.gather(rounding).nanmedian().nan_to_num(0), weights.max() / weights.min()]
     resolution, unevenness = torch.stack(readings).tolist()
     return Sample(

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .._problem.base import Problem
-from .._problem.design.dense import Design
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
 from .._tools import hashing
@@ -13,7 +12,7 @@ from ..estimators._statistics import median
 from .targets import Targets
 
 _ROWS_PER_PARAMETER = 10
-# The features are screened if the sample has no more cells than this, or if sparse, than that.
+# The judge gets the sample's features if they are no more cells than this, or if sparse, than that.
 _MAX_CELLS = 2**25
 _MAX_SPARSE_CELLS = 2**22
 # A category with fewer rows in the sample is rare, and its other rows are added.
@@ -35,7 +34,8 @@ class Sampler:
 
     Attributes:
         hashes: Of each row's features, so that copies of a row can be told.
-        survey: The features of a few rows of all ranks. None if they are too many to screen.
+        has_room: Whether there is room for a dense copy of the sample's features.
+        survey: The features of a few rows of all ranks. None for sparse ones without that room.
     """
 
     def __init__(self, targets: Targets) -> None:
@@ -45,9 +45,11 @@ class Sampler:
         self.hashes = hashing.mixed(problem.design.hashes().long())
         self._keys = hashing.distinct(self.hashes + hashing.cell_hashes(targets.values, 1.1))
         self._draws = hashing.uniform(self._keys)
-        self.survey = None
-        if _is_screened(problem.design, min(sample_size(problem), self.rows.total)):
-            size = min(max(_SURVEY_CELLS // problem.design.features, _MIN_SURVEY), _MAX_SURVEY)
+        design, self.survey = problem.design, None
+        cells = min(sample_size(problem), self.rows.total) * design.features
+        self.has_room = cells <= (_MAX_SPARSE_CELLS if design.is_sparse else _MAX_CELLS)
+        if self.has_room or not design.is_sparse:
+            size = min(max(_SURVEY_CELLS // design.features, _MIN_SURVEY), _MAX_SURVEY)
             self.survey = self.features(self._pool(self._draws < size / self.rows.total))
 
     def draw(self, eligible: Tensor) -> Pool:
@@ -57,7 +59,7 @@ class Sampler:
             labels = self.targets.values
             sizes = self.rows.sum(labels.bincount(minlength=max(self.problem.layout.outputs, 2)))
             chosen |= self._draws * sizes[labels] < _MIN_CLASS_ROWS
-        if share < 1 and self.survey is not None:
+        if share < 1 and self.survey is not None and self.has_room:
             chosen |= self._rare_categories(chosen & eligible, median(self.survey))
         return self._pool(chosen & eligible)
 
@@ -76,7 +78,3 @@ class Sampler:
             return torch.zeros_like(chosen)
         is_rare = design.each_row(lambda part: (part[:, columns] != usual[columns]).any(dim=1))
         return is_rare & (self._draws * self.rows.tally(is_rare) < SAMPLE_SIZE)
-
-
-def _is_screened(design: Design, rows: int) -> bool:
-    return rows * design.features <= (_MAX_SPARSE_CELLS if design.is_sparse else _MAX_CELLS)

@@ -21,11 +21,8 @@ class Targets:
 
     def __init__(self, point: Point) -> None:
         self.problem, self.family = point.problem, point.problem.family(point)
-        self.kind, self.values, self.judged = (
-            self.family.kind,
-            self.family.targets,
-            self.family.judged,
-        )
+        self.kind, self.values = self.family.kind, self.family.targets
+        self.judged = self.family.judged
 
     @cached_property
     def typical_scale(self) -> Tensor:
@@ -47,9 +44,9 @@ class Targets:
 
     def seen_at(self, point: Point, with_gradients: bool = True) -> Fit:
         family = self.problem.family(point)
-        scales = (
-            family.scales if self.problem.is_linear else family.scales * self._dispersion(family)
-        )
+        scales = family.scales
+        if not self.problem.is_linear:
+            scales = scales * self._dispersion(family)
         deviance = widen(family.deviance(point.losses).clamp_min(0) / scales)
         outputs = widen(point.outputs.detach()).nan_to_num(0)
         if self.kind is not Kind.LABELS:
@@ -58,10 +55,8 @@ class Targets:
             outputs = _two_logits(deviance, self.values)
         if not with_gradients:
             return Fit(point.theta, outputs, deviance, outputs[:, :0], torch.zeros_like(deviance))
-        output_gradients, curvatures = (
-            point.output_gradients / scales[:, None],
-            point.mean_curvatures / scales,
-        )
+        output_gradients = point.output_gradients / scales[:, None]
+        curvatures = point.mean_curvatures / scales
         curvatures = curvatures.clamp_max(self._max_curvature)
         return Fit(point.theta, outputs, deviance, widen(output_gradients), widen(curvatures))
 

@@ -48,9 +48,8 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
     """`unit` is the penalty at a strength of 1."""
     found, problem = ruling.found, targets.problem
     assert isinstance(problem, LinearProblem)
-    margin = (
-        _MIN_GAIN_SHARE * float(found.weights @ found.fit.deviance.nan_to_num(0, 0)) + _MIN_GAIN
-    )
+    loss = float(found.weights @ found.fit.deviance.nan_to_num(0, 0))
+    margin = _MIN_GAIN_SHARE * loss + _MIN_GAIN
     # Even if all features were noise, each parameter would cost only half a nat.
     if problem.size / 2 < margin and unit.l1 is None:
         return Tuning(1.0, False, weighing)
@@ -62,9 +61,7 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
 
     def findings_by(unseen: Fit) -> Weighing:
         fit = targets.seen_at(problem.at(unseen.theta), with_gradients=False)
-        findings = weighing.findings._replace(
-            misfit=fit.deviance, expected=fit.outputs.argmax(dim=1)
-        )
+        findings = weighing.findings._replace(misfit=fit.deviance, expected=fit.outputs.argmax(1))
         return replace(weighing, findings=findings.with_labels_of(unseen, ruling.pool))
 
     exponent = _EXPONENT * math.sqrt(dimensionality(problem))
@@ -73,11 +70,11 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
         weighing.gradient_weights, (-exponent * losses).exp(), targets.values
     )
     unseen = path.held_out(strength, ruling.pool.gather(gradient_weights).to(losses.dtype))
-    reference = problem.at(unseen.theta)
+    warm_start = problem.at(unseen.theta)
     softened = replace(
         findings_by(unseen),
         gradient_weights=gradient_weights,
-        reference=reference,
+        warm_start=warm_start,
         weight_derivatives=None,
     )
     return Tuning(strength, True, softened, path.inverse_temperature(unseen))
@@ -109,7 +106,7 @@ class _Path:
         return self._best, self._loss(strength) > self._loss(self._best) + margin
 
     def interpolated(self, best: float) -> float:
-        """The minimum of a parabola through the `best` strength and its neighbours."""
+        """The minimum of a parabola in log strength, through the `best` and its neighbours."""
         strengths = sorted(self.fits)
         if best in (strengths[0], strengths[-1]):
             return best

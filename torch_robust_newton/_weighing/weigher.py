@@ -47,7 +47,7 @@ class Weighing:
         judgement: What the next step should go on from.
         findings: What the table of suspects is made from.
         fingerprint: That of the rows on which a rule was made.
-        reference: The judge's own fit, if it has just been made.
+        warm_start: The judge's own fit, if it has just been made.
         weight_derivatives: Gives the derivative of the weights by the losses, for standard errors.
         pace: The share of its step that a short batch may take.
     """
@@ -58,7 +58,7 @@ class Weighing:
     account: Account
     findings: Findings
     fingerprint: float | None = None
-    reference: Point | None = None
+    warm_start: Point | None = None
     weight_derivatives: Callable[[], Tensor] | None = None
     pace: float = 1.0
 
@@ -69,7 +69,7 @@ class Weigher:
     def __init__(self, point: Point, penalty: Penalty | None, trusted: Tensor | None) -> None:
         self.problem, self.penalty, self._first = point.problem, penalty, point
         self.trusted = trusted
-        self._settled: Weighing | None = None
+        self._cached: Weighing | None = None
 
     @cached_property
     def targets(self) -> Targets:
@@ -93,21 +93,21 @@ class Weigher:
         """`is_full_batch` says that these rows are the whole data, and not one batch of many."""
         if not self._has_rules(last):
             return self._by_recent_rows(point, last, is_full_batch)
-        if self._settled and self._settled.judgement is last:
-            return self._settled
+        if self._cached and self._cached.judgement is last:
+            return self._cached
         known = self.by_rule(last, point) if isinstance(last, Rule) and self._suits(last) else None
         if known and is_same(known.fingerprint, fingerprint, point):
-            self._settled = replace(known, reference=None)
-            return self._settled
+            self._cached = replace(known, warm_start=None)
+            return self._cached
         if last is not None and not is_full_batch:
             if known and (short := self._as_short_batch(known, point)):
-                return replace(short, fingerprint=fingerprint, reference=None)
+                return replace(short, fingerprint=fingerprint, warm_start=None)
             if self._has_few_rows(point):
                 return self._by_recent_rows(point, last, is_full_batch)
             if known and steps % _PERIOD and known.account.share <= MAX_BAD_SHARE:
-                return replace(known, fingerprint=fingerprint, reference=None)
+                return replace(known, fingerprint=fingerprint, warm_start=None)
         found = self.judge(point)[1]
-        self._settled = replace(found, reference=None)
+        self._cached = replace(found, warm_start=None)
         return found
 
     def judge(self, point: Point) -> tuple[Ruling, Weighing]:
@@ -173,14 +173,14 @@ class Weigher:
 
     def _seen_by(self, theta: Tensor) -> tuple[Targets, Point, Point]:
         """For a rule's `theta`: the targets, the judge's point, and that of the whole model."""
-        reference = self.problem.at(theta)
-        return self.targets, reference, reference
+        point = self.problem.at(theta)
+        return self.targets, point, point
 
     def _suits(self, rule: Rule) -> bool:
         return rule.kind is self.targets.kind and len(rule.theta) == self.problem.size
 
     def by_rule(self, rule: Rule, point: Point) -> Weighing:
-        targets, seen, reference = self._seen_by(rule.theta.to(point.theta))
+        targets, seen, warm_start = self._seen_by(rule.theta.to(point.theta))
         fit, judged = targets.seen_at(seen, with_gradients=False), targets.judged
         here = moved(replace(rule, cells=None, radius=None), fit.deviance)
         has_bad_cell, is_leverage_point, column, value = by_features(rule, seen)
@@ -203,7 +203,7 @@ class Weigher:
         if isinstance(rule.target, Noise):
             gradient_weights = self._sparing_classes(weights, targets.values, is_near, fit)
         findings = Findings(misfit, _expected(fit, targets.kind), is_leverage_point, column, value)
-        fingerprint = self._fingerprint(reference)
+        fingerprint = self._fingerprint(warm_start)
         return Weighing(
             weights,
             gradient_weights,
@@ -211,7 +211,7 @@ class Weigher:
             account,
             findings,
             fingerprint,
-            reference,
+            warm_start,
             derivatives,
         )
 
@@ -226,12 +226,12 @@ class Weigher:
         totals, counts = self.problem.rows.sum(sums)
         return weights + rows * ((1 - totals).clamp_min(0) / counts.clamp_min(1))[labels]
 
-    def _fingerprint(self, reference: Point) -> float:
+    def _fingerprint(self, point: Point) -> float:
         """It tells these rows from others, and this penalty too, which folds are fitted under."""
         if self.penalty is None:
-            return checksum(reference)
+            return checksum(point)
         strengths = widen(self.penalty.strengths)
-        return checksum(reference) * (1 + float(strengths @ probe(strengths)))
+        return checksum(point) * (1 + float(strengths @ probe(strengths)))
 
 
 def _expected(fit: Fit, kind: Kind) -> Tensor:

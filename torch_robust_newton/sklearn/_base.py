@@ -88,9 +88,8 @@ class LinearEstimator(BaseEstimator):
         check_is_fitted(self, "coef_")
         names, outputs = self._feature_names(), self._output_names()
         values = np.column_stack([np.atleast_2d(self.coef_), self.intercept_])
-        errors = np.column_stack(
-            [np.atleast_2d(self.standard_errors_), self.intercept_standard_error_]
-        )
+        errors = np.atleast_2d(self.standard_errors_)
+        errors = np.column_stack([errors, self.intercept_standard_error_])
         columns = slice(None if self.fit_intercept else -1)
         has_odds = len(getattr(self, "classes_", ())) == 2
         lines, notes = coefficient_lines(

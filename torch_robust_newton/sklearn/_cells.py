@@ -46,9 +46,7 @@ def kept_ranges(X: Any, suspects: Suspects, limits: CellLimits | None) -> list[R
     for column in sorted(columns) if len(kept) else ():
         cells = dense(X[:, [column]])[:, 0]
         good, bad = np.sort(cells[kept]), cells[suspects["row"][has_cell]]
-        low, high = (
-            (-np.inf, np.inf) if limits is None else (limits.low[column], limits.high[column])
-        )
+        low, high = (limits.low[column], limits.high[column]) if limits else (-np.inf, np.inf)
         below = [-value for value in _upper_side(-good[::-1], -bad, -float(low))]
         above = _upper_side(good, bad, float(high))
         ranges.append(Range(int(column), *[*below[::-1], float(good.mean()), *above]))
@@ -67,9 +65,8 @@ def _upper_side(good: np.ndarray, bad: np.ndarray, limit: float) -> list[float]:
 def mended(X: Any, ranges: Sequence[Range]) -> tuple[np.ndarray, np.ndarray, list[int]]:
     """The rows with a cell out of range, their features within range, and the columns at fault."""
     columns = [each.column for each in ranges]
-    _, low, lowest, least, mean, most, highest, high = np.reshape(
-        ranges, (-1, len(Range._fields))
-    ).T
+    fields = np.reshape(ranges, (-1, len(Range._fields))).T
+    _, low, lowest, least, mean, most, highest, high = fields
     cells = dense(X[:, columns])
     is_out = ((cells < lowest) | (cells > highest)) & np.isfinite(cells)
     rows = np.flatnonzero(is_out.any(axis=1))

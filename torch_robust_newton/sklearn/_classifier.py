@@ -49,7 +49,7 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         weights_: A value in [0, 1] for each training row.
         outliers_: Whether each row's weight is below 0.5.
         suspects_: A table of all training rows, the most suspect first, which pd.DataFrame takes.
-        alpha_: The penalty that was used. That of "auto" is for standardized features.
+        alpha_: The penalty that was used. That of "auto" is for features in units of their spread.
         n_iter_: The Newton steps taken after the rows were judged.
 
     Example:
@@ -183,20 +183,18 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
 
     def _fit_labels(self, table: Table) -> Fit:
         with self._posing(table) as posed:
-            return (
-                automatic_fit(posed, table)
-                if self.alpha == "auto"
-                else posed.fit(float(self.alpha))
-            )
+            if self.alpha == "auto":
+                return automatic_fit(posed, table)
+            return posed.fit(float(self.alpha))
 
     def _penalty_notes(self, fits: list[Fit]) -> list[str]:
         notes, names = super()._penalty_notes(fits), self._feature_names()
         if self.alpha == "auto" and self.alpha_:
-            notes[0] += " It is for standardized features."
+            notes[0] += " It is for features in units of their spread."
         if separating := ", ".join(str(names[place]) for place in fits[0].separating):
             notes.append(
-                f"Some class never occurs where this is not zero: {separating}. Only the penalty "
-                "bounds such a coefficient, so it has no standard error."
+                f"Separation in {separating}: some class never occurs where such a column is not "
+                "zero. Only the penalty bounds its coefficient, so that has no standard error."
             )
         return notes
 

@@ -115,9 +115,8 @@ class Posed:
         layout = Layout(outputs, X.shape[1], 0, False, bias, is_sparse(X))
         self.options, self.problem = options, LinearProblem.of(X, layout, loss(y, outputs), rows)
         self._start = self.problem.at(like.new_zeros(self.problem.size))
-        self._trusted = (
-            None if table.trusted is None else _to_tensor(table.trusted, like)[is_valid] > 0
-        )
+        trusted = None if table.trusted is None else _to_tensor(table.trusted, like)
+        self._trusted = None if trusted is None else trusted[is_valid] > 0
         self._missing, self._judged = table.missing + len(is_valid) - len(y), table.rows.copy()
         self._judged[table.rows] = is_valid.cpu().numpy()
         self._X = table.X if is_valid.all() else table.X[self._judged[table.rows]]
@@ -146,7 +145,7 @@ class Posed:
         """The rows are judged, unless their `weighing` is given."""
         problem, penalty = self.problem, self.penalty(alpha, spreads)
         weighing = weighing or Weigher(self._start, penalty, self._trusted).judge(self._start)[1]
-        solver = Solver(problem, _method_for(problem), penalty, settled=weighing)
+        solver = Solver(problem, _method_for(problem), penalty, fixed=weighing)
         problem.is_inexact = True
         outcome = solver.minimize(self._start.theta, self.options.max_iter)
         errors = torch.full_like(outcome.theta, torch.nan)

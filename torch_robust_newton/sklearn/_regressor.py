@@ -124,9 +124,8 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         self.coef_, self.intercept_ = _split(np.vstack([fit.values for fit in fits]))
         errors = np.vstack([fit.errors for fit in fits])
         self.standard_errors_, self.intercept_standard_error_ = _split(errors)
-        self.alpha_ = (
-            np.array([fit.alpha for fit in fits]) if np.ndim(self.alpha) else fits[0].alpha
-        )
+        alphas = [fit.alpha for fit in fits]
+        self.alpha_ = np.array(alphas) if np.ndim(self.alpha) else alphas[0]
 
     def _output_names(self) -> list[str]:
         return self._target_names or [f"y{k}" for k in range(np.size(self.intercept_))]

@@ -16,7 +16,7 @@ from ..._tools.sparse import is_sparse, is_sparse_matrix
 from ..._tools.validity import row_sizes
 from ..recording.cut import Cut
 from ..recording.modes import Cleaning
-from ..recording.reading import Plain
+from ..recording.reading import LinearTrace
 
 # Features that no operation shows are measured with one call of the closure per parameter.
 _MAX_MEASURED = 256
@@ -34,14 +34,14 @@ class Affine:
     sizes: Tensor
 
 
-def read_affine(plain: Plain, parameters: Parameters) -> Affine | None:
-    """The linear form of a plain closure, unless other rows use further parameters."""
+def read_affine(trace: LinearTrace, parameters: Parameters) -> Affine | None:
+    """The linear form of a traced closure, unless other rows use further parameters."""
     starts = dict(zip(parameters.tensors, accumulate(parameters.sizes, initial=0)))
-    if len(starts) != 1 + (plain.bias is not None):
+    if len(starts) != 1 + (trace.bias is not None):
         return None
-    features, (count, d) = plain.features, plain.features.shape
-    k, bias = plain.weight.numel() // d, -1 if plain.bias is None else starts[plain.bias]
-    layout = Layout(k, d, starts[plain.weight], k > 1 and not plain.is_layer, bias)
+    features, (count, d) = trace.features, trace.features.shape
+    k, bias = trace.weight.numel() // d, -1 if trace.bias is None else starts[trace.bias]
+    layout = Layout(k, d, starts[trace.weight], k > 1 and not trace.is_layer, bias)
     return Affine(layout, lambda: features, parameters.zeros(count, k), row_sizes(features))
 
 

@@ -35,8 +35,8 @@ def as_linear_problem(
     It overwrites θ, which the caller must restore, and may narrow the `batch`.
     """
     theta = parameters.read()
-    plain = batch.chunks[0].plain if batch.chunks else None
-    parsed = read_affine(plain, parameters) if plain else None
+    trace = batch.chunks[0].trace if batch.chunks else None
+    parsed = read_affine(trace, parameters) if trace else None
     found = [] if parsed else find_cuts()
     candidates = [_linear_form(cut, parameters, theta, keep=len(found) == 1) for cut in found]
     candidates = [parsed] if parsed else candidates
@@ -44,7 +44,7 @@ def as_linear_problem(
     if layout is None:
         return None
     cuts, forms = [cut for cut in found if cut], [form for form in candidates if form]
-    loss_fn = plain.loss_fn if plain and parsed else joint_loss_fn(cuts)
+    loss_fn = trace.loss_fn if trace and parsed else joint_loss_fn(cuts)
     if has_penalty := not all(cut.outputs_suffice for cut in cuts):
         loss_fn = held_at(loss_fn, theta, parameters)
 
@@ -115,9 +115,8 @@ def _common_layout(forms: list[Affine | None], ranks: Ranks) -> Layout | None:
 def _valid(design: Design, sizes: Tensor, loss_sizes: Tensor, ranks: Ranks) -> Tensor:
     """The rows with no bad cell among their features, and none behind their loss."""
     rows = Rows(len(sizes), ranks)
-    return screen(sizes, None if design.is_sparse else design.take, rows) & valid_rows(
-        loss_sizes, rows
-    )
+    has_valid_features = screen(sizes, None if design.is_sparse else design.take, rows)
+    return has_valid_features & valid_rows(loss_sizes, rows)
 
 
 def _origin(
@@ -139,7 +138,5 @@ def _gradient_and_distance(loss_fn: LossFn, outputs: Tensor) -> Tensor:
     leaf = outputs.detach().requires_grad_()
     losses = loss_fn(leaf)
     output_gradients = vjp(losses, [leaf], torch.ones_like(losses), again=False)[0]
-    gradient_norm = row_sizes(output_gradients).nan_to_num(
-        0, torch.inf
-    )  # NaN at a kink, if the loss is not
+    gradient_norm = row_sizes(output_gradients).nan_to_num(0, torch.inf)  # NaN at a kink
     return torch.stack([gradient_norm, losses.detach().abs() / gradient_norm.clamp_min(1)], dim=1)

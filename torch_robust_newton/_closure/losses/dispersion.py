@@ -63,16 +63,13 @@ def has_dispersion(point: LinearPoint) -> bool:
     roots = point.curvatures.diagonal(0, 1, 2).abs().sqrt()
     limit = (1 + _SLACK) * roots[:, :, None] * roots[:, None]
     limit += (_SLACK * roots.amax(dim=1)).square()[:, None, None]
-    if (
-        problem.rows.tally((point.curvatures.abs() > limit).any(dim=(1, 2)))
-        <= problem.rows.total / 2
-    ):
+    is_nonconvex = (point.curvatures.abs() > limit).any(dim=(1, 2))
+    if problem.rows.tally(is_nonconvex) <= problem.rows.total / 2:
         return False
     return not isinstance(location_columns(problem.loss_fn, point.outputs, problem.rows), slice)
 
 
 def is_unbounded(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> bool:
     """Whether most losses have no minimum in these outputs, as when those hold a dispersion."""
-    return bool(
-        rows.tally(descend_rows(loss_fn, outputs, is_rough=True).unfinished) > rows.total / 2
-    )
+    descent = descend_rows(loss_fn, outputs, is_rough=True)
+    return bool(rows.tally(descent.unfinished) > rows.total / 2)

@@ -75,9 +75,8 @@ def _study_rows(loss_fn: LossFn, origin: Tensor) -> tuple[Profile, Tensor]:
     masked = masked_rows(loss_fn, origin, (start.gradient_norm == 0) & ~descent.met_curvature)
     saturated_loss = end.losses.masked_fill(descent.unbounded | masked, -torch.inf)
     flags = torch.stack([descent.unfinished, descent.met_curvature, ~masked, descent.unbounded], 1)
-    return Profile(
-        saturated_loss, end.outputs, end.curvature, null_deviance, start, descent.one_sided
-    ), flags
+    minimum = saturated_loss, end.outputs, end.curvature
+    return Profile(*minimum, null_deviance, start, descent.one_sided), flags
 
 
 def with_updated_minima(profile: Profile, loss_fn: LossFn, outputs: Tensor) -> Profile:
@@ -86,9 +85,8 @@ def with_updated_minima(profile: Profile, loss_fn: LossFn, outputs: Tensor) -> P
     if outputs is not profile.best:
         known = Iterate.measure(loss_fn, profile.best)
         end = known.replaced(end.losses < known.losses, end)
-    saturated_loss = end.losses.where(
-        profile.saturated_loss.isfinite() & end.losses.isfinite(), -torch.inf
-    )
+    is_judged = profile.saturated_loss.isfinite() & end.losses.isfinite()
+    saturated_loss = end.losses.where(is_judged, -torch.inf)
     return replace(
         profile, saturated_loss=saturated_loss, best=end.outputs, curvature=end.curvature
     )

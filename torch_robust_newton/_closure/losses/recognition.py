@@ -130,26 +130,20 @@ def _kind_of(profile: Profile, rows: Rows) -> Kind:
         return Kind.LABELS if opened else other
     if opened < total / 2:
         null_deviances = rows.pool(profile.null_deviance.where(judged, torch.nan))
-        if (
-            not null_deviances.nan_to_num(torch.inf).min() * SAME_WITHIN
-            > null_deviances.nan_to_num(0).max()
-        ):
+        least, most = null_deviances.nan_to_num(torch.inf).min(), null_deviances.nan_to_num(0).max()
+        if not least * SAME_WITHIN > most:
             return other
         is_open, opened = judged, total
     dissent = opened - float(rows.sum(is_open.to(downhill.dtype) @ downhill).norm())
-    return (
-        Kind.LABELS
-        if dissent > max(_MIN_DISSENT_SHARE * opened, _DISSENT_PER_BOUNDED_ROW * (total - opened))
-        else other
-    )
+    needed = max(_MIN_DISSENT_SHARE * opened, _DISSENT_PER_BOUNDED_ROW * (total - opened))
+    return Kind.LABELS if dissent > needed else other
 
 
 def _is_quadratic(profile: Profile, rows: Rows) -> bool:
     if profile.best.shape[1] != 1:
         return False
-    is_alike = (
-        profile.start.curvature - profile.curvature
-    ).abs() <= _CONSTANT_CURVATURE * profile.curvature
+    change = (profile.start.curvature - profile.curvature).abs()
+    is_alike = change <= _CONSTANT_CURVATURE * profile.curvature
     return not rows.any(profile.saturated_loss.isfinite() & ~(is_alike & (profile.curvature > 0)))
 
 

@@ -85,18 +85,16 @@ def descend_rows(loss_fn: LossFn, origin: Tensor, is_rough: bool = False) -> Des
     start = current = Iterate.measure(loss_fn, off_zero(origin).detach())
     length, eps = current.newton_length.nan_to_num(posinf=1), epsilon(origin)
     met_curvature = current.curvature != 0
-    most_gain = (
-        _UNBOUNDED * current.gradient_norm * current.newton_length.nan_to_num(posinf=_UNBOUNDED)
-    )
+    newton_length = current.newton_length.nan_to_num(posinf=_UNBOUNDED)
+    most_gain = _UNBOUNDED * current.gradient_norm * newton_length
     for _ in range(rounds):
         gain = start.losses - current.losses
         promise = current.gradient_norm * torch.minimum(current.newton_length, _SHRINKING * length)
         active = (promise > tolerance * gain + eps * current.losses.abs()) & (gain <= most_gain)
         if not active.any():
             break
-        trial = Iterate.measure(
-            loss_fn, current.outputs + (active * length)[:, None] * current.downhill
-        )
+        step = (active * length)[:, None] * current.downhill
+        trial = Iterate.measure(loss_fn, current.outputs + step)
         lower = active & (trial.losses < current.losses)
         onward = (trial.downhill * current.downhill).sum(dim=1) > 0.5
         recedes = onward & (trial.newton_length >= current.newton_length / _SHRINKING)
@@ -111,7 +109,7 @@ def descend_rows(loss_fn: LossFn, origin: Tensor, is_rough: bool = False) -> Des
         # A row that is still on its way may only have strayed: start it again.
         doubtful = (~one_sided | unfinished) & ~unbounded
         again = current.replaced(unfinished, start)
-        polished, is_verified = _polished(loss_fn, start, again, doubtful, rounds)
+        polished, is_verified = _levenberg_marquardt(loss_fn, start, again, doubtful, rounds)
         current = current.replaced(polished.losses < current.losses, polished)
         one_sided, unfinished = one_sided & ~is_verified, unfinished & ~is_verified
     return Descent(start, current, unbounded, unfinished, one_sided, met_curvature)
@@ -125,7 +123,7 @@ def _stays_down(loss_fn: LossFn, start: Iterate, end: Iterate) -> Tensor:
     return (start.losses - end.losses > rounding) & ~(rise > rounding)
 
 
-def _polished(
+def _levenberg_marquardt(
     loss_fn: LossFn, start: Iterate, current: Iterate, rows: Tensor, rounds: int
 ) -> tuple[Iterate, Tensor]:
     """Damped Newton steps for these `rows`, and which of them end with nothing left to gain.
@@ -133,29 +131,30 @@ def _polished(
     The steepest descent comes to a halt in a narrow valley, as outputs in unlike units make one.
     """
     eps, damping = epsilon(current.losses), torch.zeros_like(current.losses)
-    active = rows & (
-        current.gradient_norm > 16 * eps * current.curvature * current.outputs.norm(dim=1)
-    )
+    rounding = 16 * eps * current.curvature * current.outputs.norm(dim=1)
+    active = rows & (current.gradient_norm > rounding)
+    if not active.any():
+        return current, rows
+    outputs, losses = current.outputs, current.losses
     for _ in range(rounds):
-        if not active.any():
-            break
-        leaf = current.outputs.detach().requires_grad_()
+        leaf = outputs.detach().requires_grad_()
         local = Local.measure(loss_fn(leaf), leaf)
         ridge = (damping[:, None] + eps**0.5) * local.curvatures.diagonal(0, 1, 2).abs()
         matrices = local.curvatures + ridge.where(ridge > 0, 1).diag_embed()
         factor, failure = torch.linalg.cholesky_ex(matrices)
-        is_posed = failure == 0
+        is_definite = failure == 0
         step = -torch.cholesky_solve(local.output_gradients[:, :, None], factor)[:, :, 0]
-        enough = eps * (current.losses.abs() + eps**0.5 * (start.losses - current.losses))
-        active &= ~is_posed | (-(step * local.output_gradients).sum(dim=1) > enough)
-        trial = Iterate.measure(
-            loss_fn, current.outputs + step.where((active & is_posed)[:, None], 0)
-        )
-        lower = trial.losses < current.losses
+        enough = eps * (losses.abs() + eps**0.5 * (start.losses - losses))
+        active &= ~is_definite | (-(step * local.output_gradients).sum(dim=1) > enough)
+        if not active.any():
+            break
+        trial = outputs + step.where((active & is_definite)[:, None], 0)
+        trial_losses = loss_fn(trial).detach()
+        lower = trial_losses < losses
         raised = (_MARQUARDT * damping).clamp_min(_FIRST_DAMPING)
         damping = torch.where(lower, damping / _MARQUARDT, raised)
-        current = current.replaced(lower, trial)
-    return current, rows & ~active
+        outputs, losses = trial.where(lower[:, None], outputs), trial_losses.where(lower, losses)
+    return Iterate.measure(loss_fn, outputs), rows & ~active
 
 
 def masked_rows(loss_fn: LossFn, origin: Tensor, suspects: Tensor) -> Tensor:

@@ -125,9 +125,8 @@ class GeneralPoint(Point):
         return map(tapped, self.problem.cuts)
 
     def gradient(self, weights: Tensor) -> Tensor:
-        gradients = (
-            backward(losses, self.parameters, part) for losses, part in self._graphs(weights)
-        )
+        graphs = self._graphs(weights)
+        gradients = (backward(losses, self.parameters, part) for losses, part in graphs)
         return sum(gradients, torch.zeros_like(self.theta))
 
     def hessian(self, weights: Tensor) -> Tensor:

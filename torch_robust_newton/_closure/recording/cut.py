@@ -208,7 +208,7 @@ def _replays(cut: Cut) -> bool:
         outputs = cut.outputs()
         return None if outputs is None else formula(outputs)
 
-    if not cut.chunk.follows(losses):
+    if not cut.chunk.matches(losses):
         return False
     cut.loss_fn = formula
     return True

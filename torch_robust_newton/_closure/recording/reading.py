@@ -1,7 +1,7 @@
 """Reads off a recording what would otherwise take further calls of the closure to find out.
 
 A loss function whose operations keep the rows apart becomes a `Formula`. If the model is one linear
-layer as well, the closure is *plain*. Both are checked against the closure before they are used.
+layer as well, the closure is a `LinearTrace`. Each is checked against the closure before use.
 """
 
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ _WITHIN_ROWS = named(
 
 
 @dataclass
-class Plain:
+class LinearTrace:
     """Losses `loss_fn(features @ weight + bias)`, where the weight is transposed if `is_layer`."""
 
     features: Tensor
@@ -76,11 +76,11 @@ def read_formula(graph: Graph, copies: Copies, count: int) -> Formula | None:
     return formula
 
 
-def read_plain(graph: Graph, count: int) -> Plain | None:
+def read_linear_trace(graph: Graph, count: int) -> LinearTrace | None:
     sites = find_outputs(graph, count).sites if graph.is_replayable else []
     layer = _layer(sites[0], graph) if len(sites) == 1 else None
     loss_fn = read_formula(graph, [sites], count) if layer else None
-    return Plain(*layer, loss_fn) if layer and loss_fn else None
+    return LinearTrace(*layer, loss_fn) if layer and loss_fn else None
 
 
 def _layer(outputs: Site, graph: Graph) -> tuple[Tensor, Tensor, Tensor | None, bool] | None:

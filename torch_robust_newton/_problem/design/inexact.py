@@ -45,9 +45,8 @@ class InexactHessian:
 
 def _are_close(curvatures: Tensor, others: Tensor) -> bool:
     sizes = curvatures.abs()
-    return bool(
-        ((curvatures - others).abs() <= _STALE * (sizes + _NEGLIGIBLE * sizes.mean())).all()
-    )
+    margins = _STALE * (sizes + _NEGLIGIBLE * sizes.mean())
+    return bool(((curvatures - others).abs() <= margins).all())
 
 
 def _is_well_conditioned(hessian: Tensor) -> bool:

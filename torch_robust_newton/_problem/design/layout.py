@@ -49,9 +49,8 @@ class Layout:
         else:
             first, second = torch.triu_indices(k, k, device=curvatures.device)
             blocks = curvatures.new_empty(k, k, width, width)
-            blocks[first, second] = blocks[second, first] = design.grams(
-                curvatures[:, first, second]
-            )
+            upper = design.grams(curvatures[:, first, second])
+            blocks[first, second] = blocks[second, first] = upper
             matrix = blocks.transpose(1, 2).reshape(k * width, k * width)
         if self.is_in_order:
             return matrix

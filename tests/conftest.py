@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -23,3 +25,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(part in item.nodeid for part in QUICK):
             item.add_marker("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection would walk through all that the libraries have imported

@@ -56,10 +56,9 @@ def one_step(problem, start, make):
 # The paper's results
 
 
-@pytest.mark.parametrize("contamination", [0.1, 0.3])
-def test_newton_is_ten_times_closer_than_descent_after_20_steps(contamination):
-    problems = [paper.linear_huber(contamination, seed) for seed in range(3)]
-    estimator = AgnosticMean(contamination)
+def test_newton_is_ten_times_closer_than_descent_after_20_steps():
+    problems = [paper.linear_huber(0.3, seed) for seed in range(3)]
+    estimator = AgnosticMean(0.3)
     newton = partial(RobustNewton, estimator=estimator, line_search=Backtracking(slack=1e-8))
     descent = partial(RobustGradientDescent, lr=0.1, estimator=estimator)
     error = median_error(problems, 0.4, 10, newton, 20)

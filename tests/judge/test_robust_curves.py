@@ -100,7 +100,7 @@ def test_bad_rows_that_turn_the_plain_fit_into_a_step_are_found():
     np.testing.assert_allclose(found, oracle(residuals, [700, 5, 0.75, 1.3], ~aside), rtol=1e-2)
 
 
-def test_too_few_rows_to_tell_is_a_doubt():
+def test_too_few_rows_to_tell_gives_a_warning():
     x = T([1.0, 2, 3, 5, 7, 10], dtype=torch.float64)
     y = 10 * (1 - torch.exp(-x / 2)) + T([0.1, -0.1, 0.1, -1.3, -0.1, 0.1])
     with pytest.warns(UserWarning, match="do not settle"):

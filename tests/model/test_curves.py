@@ -167,7 +167,7 @@ def test_a_network_offers_its_outputs_but_no_features():
 
 @pytest.mark.parametrize("start", [[1, 0, 0, 0, 1, 0, 0, 0], [1, 0, 0, 0, 1, 0, 0, 0, 1]])
 @pytest.mark.parametrize("units", [1, 1e-3])
-def test_the_floors_of_a_homography_are_zero(start, units):
+def test_the_saturated_losses_of_a_homography_are_zero(start, units):
     (P, Q), b = 640 * torch.rand(2, 100, 2, dtype=DOUBLE), leaf(start)
     point = examined([b], lambda: ((warp(P, b) - Q) * P.new_tensor([1, units])).square().sum(1))
     assert point.problem.family(point).saturated_loss.abs().max() < 1e-9
@@ -210,7 +210,7 @@ LAWS = {
 @pytest.mark.parametrize(
     "name, dispersions", [*((name, 1) for name in LAWS), ("gamma", 2), ("normal", 2), ("nll", 2)]
 )
-def test_a_likelihood_is_maximized_and_its_floors_follow_the_dispersion(name, dispersions):
+def test_a_likelihood_is_maximized_and_its_minima_follow_the_dispersion(name, dispersions):
     X = F.pad(regression(100, 1)[0], (1, 0), value=1)
     y = torch.tensor(1.0 + stats.nbinom(3, 0.4).rvs(100, random_state=0))
 

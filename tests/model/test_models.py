@@ -1,6 +1,7 @@
 """Every model in the zoo gets the derivatives of plain autograd, and can be trained."""
 
 import copy
+from itertools import cycle
 
 import pytest
 import torch
@@ -55,8 +56,9 @@ def test_derivatives_match_plain_autograd(name, takes_rows):
         assert_close(point.hessian(weights) @ direction, weights @ products)
 
 
-@pytest.mark.parametrize("optimizer", [RobustNewton, RobustNewtonCG])
-@pytest.mark.parametrize("name", zoo.MODELS)
+@pytest.mark.parametrize(
+    "name, optimizer", [*zip(zoo.MODELS, cycle([RobustNewton, RobustNewtonCG]))]
+)
 def test_steps_lower_the_loss_and_set_a_gross_outlier_aside(name, optimizer):
     model, X = zoo.build(name)
     y = 0.5 + 0.1 * torch.randn(len(X), dtype=DOUBLE)

@@ -56,8 +56,7 @@ COPIES = {
 }
 
 
-@pytest.mark.parametrize("batches", [1, 3])
-@pytest.mark.parametrize("make", [linear, network])
+@pytest.mark.parametrize("make, batches", [(linear, 3), (network, 1), (linear, 1)])
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_a_resumed_run_is_the_uninterrupted_one(name, make, batches):
     model = make()

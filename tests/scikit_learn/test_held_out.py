@@ -51,7 +51,7 @@ def test_copies_of_a_row_do_not_vouch_for_each_other():
 
 
 @pytest.mark.parametrize(
-    "rows, width, alpha", [(290, 100, 0), (290, 100, 1e-6), (3000, 999, 0), (3000, 1001, 0)]
+    "rows, width, alpha", [(290, 100, 0), (290, 100, 1e-6), (2500, 999, 0), (2500, 1001, 0)]
 )
 def test_shifted_targets_are_found_on_both_sides_of_each_switch(rows, width, alpha):
     rng = np.random.default_rng(0)

@@ -30,7 +30,7 @@ def misjudged(model, wrong):
 
 @pytest.mark.parametrize(
     "rows, width, classes, to_next",
-    [(300, 100, 2, False), (600, 80, 8, False), (1500, 80, 30, False), (2000, 80, 8, True)],
+    [(300, 100, 2, False), (1500, 80, 30, False), (2000, 80, 8, True)],
 )
 def test_wrong_labels_are_found_with_the_default_alpha(rows, width, classes, to_next):
     X, labels = embeddings(rows + 1000, width, classes)

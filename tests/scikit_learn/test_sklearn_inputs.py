@@ -95,7 +95,7 @@ def test_auto_on_sparse_features_is_as_on_dense_ones():
     dense, model = (RobustNewtonClassifier().fit(x, y) for x in (X, sparse.csc_array(X)))
     assert_allclose(model.coef_, dense.coef_, rtol=1e-3, atol=1e-12)
     assert np.isnan(model.standard_errors_[0, 3]) and (model.standard_errors_[0, :3] < 1).all()
-    assert "is not zero: x3." in " ".join(str(model.summary()).split())
+    assert "Separation in x3:" in " ".join(str(model.summary()).split())
 
 
 @pytest.mark.parametrize("class_weight", ["balanced", {"a": 3, "b": 0.5}])

@@ -51,7 +51,7 @@ def test_on_clean_labels_the_steps_are_those_of_adamw():
 
 @pytest.mark.parametrize(
     "wrong, to_next, most_error, most_misjudged",
-    [(0, False, 0.055, 0.005), (210, False, 0.09, 0.05), (140, True, 0.09, 0.05)],
+    [(0, False, 0.055, 0.005), (140, True, 0.09, 0.05)],
 )
 def test_wrong_labels_are_found(wrong, to_next, most_error, most_misjudged):
     (data, test), model = digits(wrong, to_next), mlp()

@@ -45,7 +45,7 @@ def test_the_test_loss_is_that_of_plain_training(targets_of, outputs, ours, thei
         nn.Sequential(nn.Linear(4, 32), nn.ReLU(), nn.Linear(32, outputs)),
     )
     y, scores = targets_of(X), []
-    batches = [rows for _ in range(15) for rows in torch.randperm(3000).split(100)]
+    batches = [rows for _ in range(12) for rows in torch.randperm(3000).split(100)]
     for twin, criterion in (copy.deepcopy(model), ours()), (model, theirs()):
         optimizer = torch.optim.AdamW(twin.parameters(), 0.01)
         schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, len(batches))

@@ -93,10 +93,9 @@ class WeightedObjective(Objective):
     def _hessian(self) -> Tensor:
         if self.hessian_estimator is not None:
             return robust_hessian(self.hessian_estimator, self.point, self._relative_weights())
-        hessian = self.point.hessian(self.weights)
-        if self.weight_derivatives is not None:
-            hessian = hessian + self.point.outer(self.weight_derivatives)
-        return self._mean(hessian)
+        if self.weight_derivatives is None:
+            return self._mean(self.point.hessian(self.weights))
+        return self._mean(self.point.hessian_and_outer(self.weights, self.weight_derivatives))
 
     def _product(self) -> Product:
         if self.hessian_estimator is not None:

@@ -189,6 +189,10 @@ class Point(ABC):
         gradients = self.row_gradients()
         return gradients.T @ (weights[:, None] * gradients)
 
+    def hessian_and_outer(self, weights: Tensor, outer: Tensor) -> Tensor:
+        """Σ wᵢ Hᵢ + Σ bᵢ gᵢ gᵢᵀ, for the weights bᵢ in `outer`."""
+        return self.hessian(weights) + self.outer(outer)
+
     def moves(self, direction: Tensor) -> Tensor:
         """How the outputs change along a direction in θ, for a model that `has_features`."""
         raise NotImplementedError

@@ -33,6 +33,8 @@ def most_suspect(tables: list[Suspects]) -> Suspects:
 
     A target that is missing counts only if all are.
     """
+    if len(tables) == 1:
+        return tables[0]
     by_row = [{name: part[t["row"].argsort()] for name, part in t.items()} for t in tables]
     stacked = {name: np.stack([table[name] for table in by_row]) for name in tables[0]}
     worst = np.where(stacked["reason"] == "missing", -1, stacked["score"]).argmax(axis=0)

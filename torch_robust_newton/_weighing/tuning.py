@@ -44,17 +44,22 @@ class Tuning:
     inverse_temperature: float = 1.0
 
 
+def may_need_ridge(problem: LinearProblem, ruling: Ruling) -> bool:
+    """Even if all features were noise, each parameter would cost only half a nat."""
+    return problem.size / 2 >= _margin(ruling)
+
+
+def _margin(ruling: Ruling) -> float:
+    loss = float(ruling.found.weights @ ruling.found.fit.deviance.nan_to_num(0, 0))
+    return _MIN_GAIN_SHARE * loss + _MIN_GAIN
+
+
 def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -> Tuning:
     """`unit` is the penalty at a strength of 1."""
-    found, problem = ruling.found, targets.problem
+    problem = targets.problem
     assert isinstance(problem, LinearProblem)
-    loss = float(found.weights @ found.fit.deviance.nan_to_num(0, 0))
-    margin = _MIN_GAIN_SHARE * loss + _MIN_GAIN
-    # Even if all features were noise, each parameter would cost only half a nat.
-    if problem.size / 2 < margin and unit.l1 is None:
-        return Tuning(1.0, False, weighing)
     path = _Path(ruling, unit)
-    best, is_needed = path.search(start=_RATIO * problem.design.features, margin=margin)
+    best, is_needed = path.search(start=_RATIO * problem.design.features, margin=_margin(ruling))
     strength = path.interpolated(best)
     if not is_needed:
         return Tuning(strength, False, weighing)

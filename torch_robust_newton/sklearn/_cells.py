@@ -40,26 +40,28 @@ def kept_ranges(X: Any, suspects: Suspects, limits: CellLimits | None) -> list[R
     """`suspects` are those of the rows of `X`."""
     kept = np.sort(suspects["row"][suspects["reason"] == ""])
     has_cell, ranges = np.isin(suspects["reason"], ["cell", "features"]), []
+    aside = suspects["row"][has_cell]
     columns = set(suspects["column"][has_cell])
     if limits is not None and has_cell.any():  # a row names only the first of its bad cells
         columns.update((limits.low.isfinite() | limits.high.isfinite()).nonzero()[:, 0].tolist())
     for column in sorted(columns) if len(kept) else ():
         cells = dense(X[:, [column]])[:, 0]
-        good, bad = np.sort(cells[kept]), cells[suspects["row"][has_cell]]
+        good, bad = cells[kept], cells[aside]
         low, high = (limits.low[column], limits.high[column]) if limits else (-np.inf, np.inf)
-        below = [-value for value in _upper_side(-good[::-1], -bad, -float(low))]
+        below = [-value for value in _upper_side(-good, -bad, -float(low))]
         above = _upper_side(good, bad, float(high))
         ranges.append(Range(int(column), *[*below[::-1], float(good.mean()), *above]))
     return ranges
 
 
 def _upper_side(good: np.ndarray, bad: np.ndarray, limit: float) -> list[float]:
-    """`most`, `highest` and `high_limit`, from the sorted `good` cells."""
-    most = float(good[-1])
+    """`most`, `highest` and `high_limit`."""
+    most = float(good.max())
     if bad.max() <= most:
         return [np.inf] * 3
     limit = limit if most < limit else np.inf  # a trusted row may lie beyond it
-    return [most, min(2 * most - float(good[-_TAIL_CELLS:][0]), limit), limit]
+    inner = max(len(good) - _TAIL_CELLS, 0)
+    return [most, min(2 * most - float(np.partition(good, inner)[inner]), limit), limit]
 
 
 def mended(X: Any, ranges: Sequence[Range]) -> tuple[np.ndarray, np.ndarray, list[int]]:

@@ -32,7 +32,7 @@ from .._tools.suspects import Suspects
 from .._tools.validity import valid_rows
 from .._weighing.account import Account
 from .._weighing.findings import suspects_of
-from .._weighing.tuning import Tuning, tuned
+from .._weighing.tuning import Tuning, may_need_ridge, tuned
 from .._weighing.weigher import Weigher, Weighing
 from ._cells import Range, kept_ranges, mended, spreads_of
 from ._rows import Table
@@ -130,19 +130,18 @@ class Posed:
         decay = alpha * (1 - ratio) * units.square() if ratio < 1 else None
         return Penalty(decay, alpha * ratio * units if ratio else None) if alpha else None
 
-    def tuned(self) -> tuple[Tuning, np.ndarray]:
-        """Also the spreads in whose units the penalty is measured."""
+    def tuned(self) -> Tuning:
         weigher = Weigher(self._start, None, self._trusted)
         ruling, weighing = weigher.judge(self._start)
-        spreads = spreads_of(self._X[to_array(weighing.weights) >= 0.5])
-        unit = self.penalty(1.0, spreads)
+        if not (self.options.l1_ratio or may_need_ridge(self.problem, ruling)):
+            return Tuning(1.0, False, weighing)
+        unit = self.penalty(1.0, self._spreads(weighing))
         assert unit is not None
-        return tuned(weigher.targets, ruling, weighing, unit), spreads
+        return tuned(weigher.targets, ruling, weighing, unit)
 
-    def fit(
-        self, alpha: float, spreads: np.ndarray | None = None, weighing: Weighing | None = None
-    ) -> Fit:
-        """The rows are judged, unless their `weighing` is given."""
+    def fit(self, alpha: float, weighing: Weighing | None = None) -> Fit:
+        """Under the `weighing` of a `Tuning`, `alpha` is for features in units of their spread."""
+        spreads = self._spreads(weighing) if weighing and alpha else None
         problem, penalty = self.problem, self.penalty(alpha, spreads)
         weighing = weighing or Weigher(self._start, penalty, self._trusted).judge(self._start)[1]
         solver = Solver(problem, _method_for(problem), penalty, fixed=weighing)
@@ -153,6 +152,7 @@ class Posed:
             problem.is_inexact = False
             errors = standard_errors(solver, outcome.theta, outcome.memory)
         assert isinstance(weighing.judgement, Rule)
+        suspects = self._suspects(weighing)
         return Fit(
             self._by_output(outcome.theta, 0),
             self._by_output(errors, np.nan),
@@ -161,24 +161,25 @@ class Posed:
             outcome.memory.steps,
             replace(weighing.account, missing=self._missing),
             weighing.judgement,
-            self._suspects(weighing),
-            self._ranges(weighing, outcome.theta),
+            suspects,
+            self._ranges(suspects, weighing.judgement, outcome.theta),
         )
 
     def suspects_by(self, rule: Rule) -> Suspects:
         return self._suspects(Weigher(self._start, None, None).by_rule(rule, self._start))
 
-    def _ranges(self, weighing: Weighing, theta: Tensor) -> list[Range]:
+    def _spreads(self, weighing: Weighing) -> np.ndarray:
+        return spreads_of(self._X[to_array(weighing.weights) >= 0.5])
+
+    def _ranges(self, suspects: Suspects, rule: Rule, theta: Tensor) -> list[Range]:
         """What to predict within, less any tail that the formula predicts better than its edge."""
-        assert isinstance(weighing.judgement, Rule)
-        everyone, problem = np.ones(len(weighing.weights), bool), self.problem
-        suspects = suspects_of(to_array(weighing.weights), everyone, weighing.findings)
-        ranges = kept_ranges(self._X, suspects, weighing.judgement.cells)
-        tails = [each for each in ranges if not each.has_limit]
-        rows, features, _ = mended(self._X, tails)
+        places = (self._judged.cumsum() - 1)[suspects["row"]]  # among the rows of `_X`
+        ranges, problem = kept_ranges(self._X, suspects | {"row": places}, rule.cells), self.problem
+        aside = np.sort(places[~np.isin(suspects["reason"], ["", "missing"])])
+        rows, features, _ = mended(self._X[aside], [each for each in ranges if not each.has_limit])
         if not len(rows):
             return ranges
-        part = problem.on_sample(torch.as_tensor(rows, device=theta.device))
+        part = problem.on_sample(torch.as_tensor(aside[rows], device=theta.device))
         within = problem.design.outputs_of(_to_tensor(features, theta), problem.unflatten(theta))
         is_safer = part.loss_fn(within).sum() < part.at(theta).losses.sum().nan_to_num(torch.inf)
         return ranges if is_safer else [each for each in ranges if each.has_limit]

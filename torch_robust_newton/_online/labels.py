@@ -28,7 +28,7 @@ _FULL_BATCH_DISCOUNT = 6.0, 2
 _MAX_WAITING_CELLS = 2**17
 # Each class's sums are over about this many of its latest labels.
 _CLASS_WINDOW = 200
-# Noise strikes all classes. So one that would lose more than this many times the noise rate of its
+# Noise strikes all classes. So one that would lose more than this many times the share of wrong
 # labels has a part that the model has yet to learn, and is judged only so far that it loses that.
 _MAX_LOSS = 2.0
 # Under this mean posterior, the model rejects a class as a whole.
@@ -124,8 +124,11 @@ class LabelHistory:
 
     @property
     def noise_rate(self) -> Tensor:
-        """The share of wrong labels: one random label in K is right by chance."""
-        return self.rate.mean() * (1 - 1 / self.shape[-1])
+        return self._wrong_share(self.rate).mean()
+
+    def _wrong_share(self, rate: Tensor) -> Tensor:
+        """Of the labels that are drawn at random, one in K is right by chance."""
+        return rate * (1 - 1 / self.shape[-1])
 
     def rejected_target(self) -> Tensor:
         """The class that the model rejects as a whole, or NaN if there is none."""
@@ -162,7 +165,7 @@ class LabelHistory:
         agreement = fading * self.agreement + torch.stack([agreed, total])
         scores = evidence.movedim(0, -1) - constant(_RATE_PENALTIES, evidence)
         noise = label_noise.likeliest(scores.movedim(-1, 0), label_noise.confusions_of(mistakes))
-        right_share = 1 - noise.rate * (1 - 1 / self.shape[-1])
+        right_share = 1 - self._wrong_share(noise.rate)
         learned_share = (agreement[0] / (agreement[1] + 1) / right_share).clamp_max(1)
         exponent, onset = _FULL_BATCH_DISCOUNT if is_full_batch else _DISCOUNT
         class_fading = (_CLASS_WINDOW / self.class_sums[0]).clamp_max(not is_full_batch)
@@ -191,7 +194,7 @@ class LabelHistory:
         counted_terms = pool(terms.where(batch.counted[..., None], 0)).view(-1, 3)
         sums = self.class_sums.flatten(1).index_add(1, pool(classes).flatten(), counted_terms.T)
         counts, posteriors, gradients = sums.unbind()
-        allowed = (_MAX_LOSS * self.rate)[..., None] * counts.view(self.shape)
+        allowed = _MAX_LOSS * self._wrong_share(self.rate)[..., None] * counts.view(self.shape)
         recognition = (allowed.flatten() / (counts - posteriors)).nan_to_num_(1).clamp_(0, 1)
         recognition = recognition.take(classes)
         mean = torch.lerp(ones, (gradients / counts).take(classes), recognition)

@@ -25,6 +25,10 @@ def mostly_zeros(X):
     return (X[:, :1] > 0.85) * (3 + X[:, 1:2])
 
 
+def rare_region(X):
+    return X[:, :1] + 4 * (X[:, 1:2] > 1.8) + 0.2 * torch.randn(len(X), 1)
+
+
 def skewed(X):
     return X[:, :1] + torch.randn(len(X), 1).mul(0.8).exp()
 
@@ -36,6 +40,7 @@ def skewed(X):
         (rare_tags, 3, RobustBCEWithLogitsLoss, nn.BCEWithLogitsLoss),
         (rare_class, 3, RobustCrossEntropyLoss, nn.CrossEntropyLoss),
         (mostly_zeros, 1, RobustMSELoss, nn.MSELoss),
+        (rare_region, 1, RobustMSELoss, nn.MSELoss),
         (skewed, 1, RobustMSELoss, nn.MSELoss),
     ],
 )

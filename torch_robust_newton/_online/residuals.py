@@ -28,9 +28,14 @@ _GAP = 1.5
 _CHANCE_GAP = 2.0
 # How far into a gap the limit lies, in the logarithm. Its start would cut off the good rows' tail.
 _INTO_GAP = 0.6
-# Huber's bound starts at so many median residuals, and grows by as many in this many batches.
+# A history's `age` starts at 1, and grows by 1 in this many batches.
+_AGEING_BATCHES = 100
+# In median residuals, times that age: Huber's bound.
 _FIRST_BOUND = 2.5
-_BOUND_BATCHES = 100
+# In median residuals, over that age: how far the rows that are set aside may together shift a fit,
+# and the largest residual whose gradient one of them may have.
+_SHARED_GRADIENT = 0.75
+_MAX_GRADIENT = 100.0
 # Fewer rows than this show no gap.
 _MIN_ROWS = 10
 
@@ -60,15 +65,19 @@ class Residuals:
     def suits(self, history: object) -> bool:
         return isinstance(history, ResidualHistory) and history.shape == self.targets.shape[1:]
 
-    def bounded(self, weights: Weights, history: object) -> Weights:
-        """With Huber's bound, for Newton steps, which would bend to each batch's bad rows.
+    def for_newton(self, weights: Weights, history: object, is_full_batch: bool) -> Weights:
+        """Newton steps would learn any row that keeps a gradient, so that fades beyond the limit.
 
-        No gap could show then. The bound recedes, so that a skewed target gets its mean in the end.
+        They would also bend to a mini-batch's bad rows before a gap could show, and so get Huber's
+        bound there. It recedes, so that a skewed target gets its mean in the end.
         """
         assert isinstance(history, ResidualHistory)
-        bound = _FIRST_BOUND * (1 + history.batches / _BOUND_BATCHES)
-        factors = (bound / self.scores(history)).nan_to_num(1).clamp_max(1)
-        return Weights(weights.robustness, weights.gradient * factors)
+        scores = self.scores(history)
+        fading = (history.limit / history.scale / scores) ** 4 * (_FIRST_LIMIT / scores)
+        gradient = fading.where(weights.robustness == 0, 1)
+        if not is_full_batch:
+            gradient = gradient * (_FIRST_BOUND * history.age / scores).nan_to_num(1).clamp_max(1)
+        return Weights(weights.robustness, gradient)
 
     def scores(self, history: object) -> Tensor:
         """The sizes of the residuals, in units that stay the same as the model learns."""
@@ -110,6 +119,10 @@ class ResidualHistory:
     @property
     def shape(self) -> torch.Size:
         return self.centre.shape
+
+    @property
+    def age(self) -> float:
+        return 1 + self.batches / _AGEING_BATCHES
 
     @property
     def noise_rate(self) -> Tensor:
@@ -154,10 +167,11 @@ class ResidualHistory:
     def weigh(self, batch: Residuals) -> Weights:
         sizes = (batch.residuals - self.centre).abs()
         is_bad = (sizes > self.limit) & batch.counted
-        # Rows can look bad because the model has yet to learn them. Without any gradient, it never
-        # would. Theirs starts at that of a row at the first limit.
-        fading = (self.limit / sizes) ** 4 * (_FIRST_LIMIT * self.scale / sizes)
-        return Weights((~is_bad).to(sizes.dtype), fading.where(is_bad, 1))
+        # Rows can look bad because the model has yet to learn them, as in a rare region. So they
+        # share a gradient that can teach it a few rows, and that many rows cannot bias it with.
+        shares = _SHARED_GRADIENT * batch.counted.sum(dim=0) / is_bad.sum(dim=0)
+        bound = self.scale * shares.clamp_max(_MAX_GRADIENT) / self.age
+        return Weights((~is_bad).to(sizes.dtype), (bound / sizes).clamp_max(1).where(is_bad, 1))
 
     def _is_beyond(self, residuals: Tensor) -> Tensor:
         return (residuals - self.centre).abs() > self.limit

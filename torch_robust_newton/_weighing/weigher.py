@@ -156,8 +156,8 @@ class Weigher:
         if targets.kind is Kind.UNKNOWN:
             kept = found.robustness.masked_fill(batch.scores(recent) < _GROSS, 1)
             found = Weights(kept, kept)
-        elif isinstance(batch, Residuals) and not is_full_batch:
-            found = batch.bounded(found, recent)
+        elif isinstance(batch, Residuals):
+            found = batch.for_newton(found, recent, is_full_batch)
         weights, gradient_weights = (self._with_trust(part.flatten()) * judged for part in found)
         flags = torch.stack([judged & (weights < 0.5), judged])
         aside, total = self.problem.rows.sum(flags.sum(dim=1)).tolist()

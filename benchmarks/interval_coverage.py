@@ -5,6 +5,7 @@ Prints a Markdown table, and exits with status 1 if a row's coverage is outside 
 
 import argparse
 import sys
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -94,4 +95,6 @@ def main() -> int:
 
 
 if __name__ == "__main__":
+    # Many fits warn, and their intervals count all the same.
+    warnings.simplefilter("ignore", UserWarning)
     sys.exit(main())

@@ -9,6 +9,7 @@ import argparse
 import math
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -158,4 +159,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    # The fits are stopped early on purpose.
+    warnings.simplefilter("ignore", UserWarning)
     main()

@@ -124,11 +124,13 @@ class LabelHistory:
 
     @property
     def noise_rate(self) -> Tensor:
-        return self._wrong_share(self.rate).mean()
+        """The share of wrong labels."""
+        return self.rate.mean() * self._miss_share
 
-    def _wrong_share(self, rate: Tensor) -> Tensor:
-        """Of the labels that are drawn at random, one in K is right by chance."""
-        return rate * (1 - 1 / self.shape[-1])
+    @property
+    def _miss_share(self) -> float:
+        """The share of random labels that are wrong: one in K is right by chance."""
+        return 1 - 1 / self.shape[-1]
 
     def rejected_target(self) -> Tensor:
         """The class that the model rejects as a whole, or NaN if there is none."""
@@ -165,7 +167,7 @@ class LabelHistory:
         agreement = fading * self.agreement + torch.stack([agreed, total])
         scores = evidence.movedim(0, -1) - constant(_RATE_PENALTIES, evidence)
         noise = label_noise.likeliest(scores.movedim(-1, 0), label_noise.confusions_of(mistakes))
-        right_share = 1 - self._wrong_share(noise.rate)
+        right_share = 1 - noise.rate * self._miss_share
         learned_share = (agreement[0] / (agreement[1] + 1) / right_share).clamp_max(1)
         exponent, onset = _FULL_BATCH_DISCOUNT if is_full_batch else _DISCOUNT
         class_fading = (_CLASS_WINDOW / self.class_sums[0]).clamp_max(not is_full_batch)
@@ -194,7 +196,7 @@ class LabelHistory:
         counted_terms = pool(terms.where(batch.counted[..., None], 0)).view(-1, 3)
         sums = self.class_sums.flatten(1).index_add(1, pool(classes).flatten(), counted_terms.T)
         counts, posteriors, gradients = sums.unbind()
-        allowed = _MAX_LOSS * self._wrong_share(self.rate)[..., None] * counts.view(self.shape)
+        allowed = (self.rate * (_MAX_LOSS * self._miss_share))[..., None] * counts.view(self.shape)
         recognition = (allowed.flatten() / (counts - posteriors)).nan_to_num_(1).clamp_(0, 1)
         recognition = recognition.take(classes)
         mean = torch.lerp(ones, (gradients / counts).take(classes), recognition)
@@ -209,11 +211,11 @@ class LabelHistory:
 
         The logits are taken as they are. Training on the weights sharpens them by itself.
         """
-        surprise: Tensor | float = math.log(self.shape[-1])
+        log_chance: Tensor | float = -math.log(self.shape[-1])
         if self.confusions is not None:
             shares = batch.logits.softmax(dim=1, dtype=self.rate.dtype)
-            surprise = -(shares * self.confusions.T[batch.labels]).sum(dim=1).log()
-        return (surprise - batch.losses - self.rate.logit()).sigmoid()
+            log_chance = (shares @ self.confusions).gather(1, batch.labels[:, None])[:, 0].log_()
+        return (batch.losses + log_chance).add_(self.rate.logit()).neg_().sigmoid_()
 
     def _class_index(self, labels: Tensor) -> Tensor:
         """Each label's place among the classes of all tags."""

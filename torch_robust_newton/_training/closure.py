@@ -42,7 +42,7 @@ def judged_backward(
     The loss is judged as the pass reaches it, where the gradient shows which terms the closure has
     masked. It goes on from the first of the `candidates` that suits it.
     """
-    is_used = (shares > 0).to(shares.dtype)
+    is_used = shares.sign()
     found = [Judged(Weights(is_used, is_used))]
 
     def weigh(gradients: tuple[Tensor, ...]) -> tuple[Tensor]:
@@ -59,7 +59,7 @@ def judged_backward(
         per_row = _per_row(weights, terms.is_present, len(losses))
         found[0] = Judged(per_row, terms.is_present, last, history)
         # The mean is over the rows that are present, as that of torch's cross-entropy is.
-        present = shares.where(terms.is_present.reshape(len(losses), -1).any(dim=1), 0).sum()
+        present = (shares * terms.is_present.reshape(len(losses), -1).any(dim=1)).sum()
         scaled = factors * (weights.gradient / present)
         return (scaled.where(terms.is_present | (factors < 0), 0).to(factors.dtype),)
 

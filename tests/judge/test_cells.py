@@ -5,7 +5,16 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import DOUBLE, assert_close, least_squares, linear, regression, squared, vector
+from support import (
+    DOUBLE,
+    assert_close,
+    least_squares,
+    linear,
+    logistic,
+    regression,
+    squared,
+    vector,
+)
 
 from torch_robust_newton import RobustAdamW, RobustNewton
 from torch_robust_newton.estimators import Mean, TrimmedMean
@@ -38,7 +47,7 @@ def test_a_code_is_found_where_the_sample_is_too_large_to_copy(monkeypatch):
     monkeypatch.setattr("torch_robust_newton._weighing.sampling._MAX_CELLS", 100)
     X, y = survey(300)
     X[:3, 1] = 999
-    table = fit(X, y)[1].suspects()
+    table = fit(X, y, chunk_size=100)[1].suspects()
     assert sorted(table["row"][table["reason"] == "cell"]) == [0, 1, 2]
 
 
@@ -125,3 +134,13 @@ def test_trusted_must_be_a_mask_that_the_estimator_can_honour():
     optimizer = RobustNewton(model.parameters(), estimator=TrimmedMean(0.1))
     with pytest.raises(ValueError, match="cannot take trusted"):
         optimizer.step(squared(model), data=(X, y), trusted=y > 0)
+
+
+def test_leverage_points_are_set_aside_with_few_rows_per_parameter():
+    X, is_bad = torch.randn(1200, 300, dtype=DOUBLE), torch.arange(1200) % 10 == 0
+    logits = 2 * X.sum(dim=1) / 300**0.5
+    y = logits.sigmoid().bernoulli().where(~is_bad, logits < 0)
+    X[is_bad] *= 10
+    model = linear(300)
+    optimizer = RobustNewton(model.parameters(), weight_decay=0.01)
+    assert torch.equal(optimizer.minimize(logistic(model), data=(X, y)).weights < 0.5, is_bad)

@@ -41,6 +41,8 @@ _MAX_GAP_IF_BOUNDED = 2.0
 _INFLUENTIAL_FACTOR = 1.5
 # and the squared distance jumps to it by this one.
 _CLEAR_GAP = 2.0
+# With few rows per parameter, chance would excuse any cost. It excuses this share of the loss.
+_MAX_CHANCE = 0.2
 # A cost that does not matter, even to classes that were separable without it.
 _NEGLIGIBLE_NATS = 0.5
 _SIGNIFICANT_Z = 4.0
@@ -120,8 +122,8 @@ def _cost_of(sample: Sample, fit: Fit, rows: Tensor) -> tuple[bool, float]:
     without, taken = sample.refit(others, fit), sample.refit(influence.masked_fill(rows, 1), fit)
     before, after = (others @ found.deviance.masked_fill(rows, 0) for found in (without, taken))
     # By chance, each parameter moves the loss by that of a row or two.
-    chance = 2 * sample.degrees_of_freedom * sample.share * before / others.sum()
-    chance += _NEGLIGIBLE_NATS * is_labels
+    share = (2 * sample.degrees_of_freedom * sample.share / others.sum()).clamp_max(_MAX_CHANCE)
+    chance = share * before + _NEGLIGIBLE_NATS * is_labels
     is_cheap, factor = torch.stack([after - before <= chance, after / before]).tolist()
     return bool(is_cheap), factor
 

@@ -12,7 +12,7 @@ from ..estimators._statistics import median
 from .targets import Targets
 
 _ROWS_PER_PARAMETER = 10
-# The judge gets the sample's features if they are no more cells than this, or if sparse, than that.
+# So many cells of the sample may be joined from chunks or ranks, and so many be made dense.
 _MAX_CELLS = 2**25
 _MAX_SPARSE_CELLS = 2**22
 # A category with fewer rows in the sample is rare, and its other rows are added.
@@ -47,7 +47,11 @@ class Sampler:
         self._draws = hashing.uniform(self._keys)
         design, self.survey = problem.design, None
         cells = min(sample_size(problem), self.rows.total) * design.features
-        self.has_room = cells <= (_MAX_SPARSE_CELLS if design.is_sparse else _MAX_CELLS)
+        is_in_one_place = len(design.pieces) == 1 and self.rows.ranks.size == 1
+        if design.is_sparse:
+            self.has_room = cells <= _MAX_SPARSE_CELLS
+        else:
+            self.has_room = is_in_one_place or cells <= _MAX_CELLS
         if self.has_room or not design.is_sparse:
             size = min(max(_SURVEY_CELLS // design.features, _MIN_SURVEY), _MAX_SURVEY)
             self.survey = self.features(self._pool(self._draws < size / self.rows.total))

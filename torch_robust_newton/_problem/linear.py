@@ -20,11 +20,8 @@ from .implicit import Implicit
 from .local import Local, off_zero, rounding_of
 from .losses import KnownLoss, LossFn, restricted
 
-# Beyond this many outputs, products with a row's curvature do not form it. The second count holds
-# if all rows' curvatures would have more cells than the third.
-_MAX_EXPLICIT = 16
-_MAX_EXPLICIT_IF_LARGE = 4
-_LARGE_CELLS = 2**18
+# Beyond this many outputs, products with a row's curvature do not form it.
+_MAX_EXPLICIT = 4
 # Nor does anything else that can do without, if all rows' would have more cells than this.
 _MAX_CELLS = 2**26
 
@@ -171,12 +168,7 @@ class LinearPoint(Point):
 
     @property
     def _is_implicit(self) -> bool:
-        most = _MAX_EXPLICIT_IF_LARGE if self._curvature_cells > _LARGE_CELLS else _MAX_EXPLICIT
-        return self.problem.layout.outputs > most and not self._is_convexified
-
-    @property
-    def _curvature_cells(self) -> int:
-        return self._leaf.numel() * self._leaf.shape[1]
+        return self.problem.layout.outputs > _MAX_EXPLICIT and not self._is_convexified
 
     @property
     def outputs(self) -> Tensor:
@@ -299,7 +291,7 @@ class LinearPoint(Point):
         return gradient, hessian
 
     def convexified(self) -> "LinearPoint":
-        if self._is_implicit and self._curvature_cells > _MAX_CELLS:
+        if self._is_implicit and self.outputs.numel() * self.outputs.shape[1] > _MAX_CELLS:
             return self
         local, point = self._local, copy(self)
         point._local = local.convexified(self.problem.family().deviance(self.losses))

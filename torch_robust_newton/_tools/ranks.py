@@ -1,6 +1,7 @@
 """The one seam to torch.distributed. A single process is the trivial case."""
 
 import weakref
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
@@ -19,6 +20,9 @@ if dist.is_available():
 
 SAMPLE_SIZE = 5000
 _PRIME = 2**31 - 1
+# Whichever thread lets go of a collective last frees its tensors, and needs the GIL for that. If it
+# is one of gloo's, it deadlocks with torch 2.6's `destroy_process_group`. So they are kept a while.
+_latest_work: deque[Any] = deque(maxlen=8)
 
 
 class RankFailure(RuntimeError):
@@ -56,7 +60,7 @@ class Ranks:
             return values
         self._check_health()
         total = values.detach().clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total, group=self._group())
+        self._all_reduce(total)
         return total
 
     def first(self, values: Tensor) -> Tensor:
@@ -98,6 +102,11 @@ class Ranks:
             raise
         self._check_health()
 
+    def _all_reduce(self, values: Tensor) -> None:
+        work = dist.all_reduce(values, group=self._group(), async_op=True)
+        work.wait()
+        _latest_work.append(work)
+
     def _check_health(self) -> None:
         if self._roll_call(failed=False):
             raise RankFailure(
@@ -109,7 +118,7 @@ class Ranks:
         if self.size == 1:
             return False
         failures = torch.tensor([int(failed)], device=self.device)
-        dist.all_reduce(failures, group=self._group())
+        self._all_reduce(failures)
         return bool(failures)
 
 

@@ -49,9 +49,7 @@ def ratio(problem, *arguments):
 @pytest.mark.parametrize("setting", [(RobustNewton, DOUBLE), (RobustNewtonCG, torch.float32)])
 @pytest.mark.parametrize("case, most", CASES, ids=str)
 def test_the_median_error_is_near_the_oracles(case, most, setting):
-    passes = (ratio(make(*case, seed=seed), *setting) < most for seed in range(3))
-    first, second = next(passes), next(passes)
-    assert first if first == second else next(passes)  # the third seed only breaks a tie
+    assert np.median([ratio(make(*case, seed=seed), *setting) for seed in range(3)]) < most
 
 
 def test_clean_sparse_counts_are_left_alone_at_every_seed():

@@ -221,7 +221,7 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
                 "The closure's losses do not depend on this optimizer's parameters. Check that the "
                 "optimizer was given this model's parameters."
             )
-        norm = _total_norm([tensor.grad for tensor in tensors if tensor.grad is not None])
+        norm = torch.nn.utils.get_total_norm([t.grad for t in tensors if t.grad is not None])
         if self._max_grad_norm is not None:
             torch.nn.utils.clip_grads_with_norm_(tensors, self._max_grad_norm, norm)
         with fused_where_safe(self) as is_fused:
@@ -263,13 +263,6 @@ def _evaluate(
         is_finite = is_finite.to(losses.device, non_blocking=losses.is_cuda)
         is_valid = (is_valid.view(len(is_finite), -1) & is_finite[:, None]).flatten()
     return losses, watcher.loss_behind(losses), is_valid
-
-
-def _total_norm(gradients: list[Tensor]) -> Tensor:
-    """Torch's own first sorts them by device and dtype, which is slow beside a small model."""
-    if len({(gradient.device, gradient.dtype) for gradient in gradients}) > 1:
-        return torch.nn.utils.get_total_norm(gradients)
-    return torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients)))
 
 
 def _normalized(weights: Tensor) -> Tensor:

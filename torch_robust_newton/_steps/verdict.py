@@ -70,10 +70,10 @@ def verdict_on(
 def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bool:
     """Whether the step was lost to rounding, in the loss or in θ."""
     if move.predicted > move.rounding:
-        # With features, the rounding of θ is part of that of the loss.
+        if objective.problem.has_features:  # then the rounding of θ is part of that of the loss
+            return False
         theta = objective.point.theta
-        is_lost = move.direction.norm() <= 8 * epsilon(theta) * theta.norm()
-        return not objective.problem.has_features and bool(is_lost)
+        return bool(move.direction.norm() <= 8 * epsilon(theta) * theta.norm())
     # Below rounding the value says nothing, but the derivatives are good for a few digits more.
     rate = move.predicted / last_predicted if 0 < last_predicted < math.inf else None
     is_spent = move.predicted * (rate or 1) <= _EXHAUSTED_SHARE * move.rounding or (rate or 0) >= 1

@@ -64,10 +64,11 @@ def ruling_on(point: Point, targets: Targets, penalty: Penalty | None) -> Ruling
 
     gaps = None if sampler.survey is None else find_gaps(problem, sampler.survey)
     limits = gaps.limits() if gaps else None
+    if gaps is None or limits is None:
+        return within(None)
     is_bad = bad_cell_columns(limits, point) >= 0
     # If so many rows lie beyond some gap, that is the nature of the features.
-    are_many = problem.rows.tally(is_bad) > MAX_BAD_SHARE * problem.rows.total
-    if gaps is None or limits is None or are_many:
+    if problem.rows.tally(is_bad) > MAX_BAD_SHARE * problem.rows.total:
         return within(None)
     ruling = within(limits)
     index, theta = (is_bad & targets.judged).nonzero()[:, 0], ruling.rule.theta.to(point.theta)

@@ -196,6 +196,6 @@ if __name__ == "__main__":
     results = {name: fit(world, **options) for name, options in FITS.items()}
     results["failures"], results["refusals"] = failures(world), refusals(world)
     results["data parallel"] = [data_parallel(has_module) for has_module in (False, True)]
-    results["traffic"] = {e: [traffic(world, e, n) for n in (500, 50_000)] for e in ESTIMATORS}
+    results["traffic"] = {e: [traffic(world, e, n) for n in (5000, 50_000)] for e in ESTIMATORS}
     torch.save(results, f"{folder}/{rank}.pt")
     dist.destroy_process_group()

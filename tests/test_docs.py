@@ -106,6 +106,12 @@ def test_the_logistic_example(monkeypatch, capsys, tmp_path):
     assert found == corrupted
 
 
+def test_the_mini_batch_example(monkeypatch, capsys):
+    numbers = run_example("mini_batches.py", monkeypatch, capsys)
+    streamed, whole, plain = np.reshape(numbers[-9:], (3, 3))
+    assert np.abs(streamed - whole).max() < 0.02 < 0.1 < np.abs(plain - whole).max()
+
+
 def test_the_curve_example(monkeypatch, capsys, tmp_path):
     plain, robust, clean = run_example("curve.py", monkeypatch, capsys, tmp_path / "fits.png")
     assert 1.5 * robust < plain and robust < 1.03 * clean

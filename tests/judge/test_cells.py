@@ -82,19 +82,6 @@ def test_a_table_of_few_distinct_rows_is_sampled_evenly():
     assert_close(vector(fit(X, y)[0]), least_squares(X[3000:], y[3000:]))
 
 
-@pytest.mark.parametrize("last", [1, 2, 5])
-def test_a_short_last_batch_gets_the_rule_of_the_others_and_a_short_step(last):
-    (X, y), model = regression(1000 + last), linear()
-    y[::7] += 10
-    y[-1] += 10
-    optimizer = RobustNewton(model.parameters())
-    for step, batch in enumerate(zip(X.split(200), y.split(200))):
-        optimizer.param_groups[0]["lr"] = 2 / (step + 2)
-        optimizer.step(squared(model), data=batch)
-    assert optimizer.report.weights[-1] == 0
-    assert_close(vector(model), [1, 2, 3, 0.5], 0.03)
-
-
 def test_the_suspects_of_a_closure_give_each_reason():
     X, y = regression(500)
     X[0, 0], X[1, 2], y[2] = torch.nan, -999, y[2] + 30

@@ -40,9 +40,9 @@ def everything(model, optimizer):
 @pytest.mark.parametrize("make, least", [(linear, 2), (probed, 6), (stateful, 6)])
 def test_a_closure_that_raises_at_any_of_its_calls(make, least, failure):
     model = make()
-    optimizer = RobustNewton(model.parameters())
-    before = everything(model, optimizer)
     for failing_call in range(1000):
+        optimizer = RobustNewton(model.parameters())  # a used one would skip some calls
+        before = everything(model, optimizer)
         calls = iter(range(1000))
 
         def closure(calls=calls, failing_call=failing_call):

@@ -87,7 +87,7 @@ def test_minimize_in_two_parts_is_minimize_in_one(make, lr):
     assert torch.equal(vector(twin), vector(model))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     saved = torch.load(FIXTURES / f"checkpoint_format_{version}.pt")
     model, state = linear(), saved["optimizer"]
@@ -96,7 +96,11 @@ def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     optimizer.load_state_dict(state)
     assert state["format_version"] == version
     loaded = optimizer.state_dict()["memory"]
-    names = loaded.keys() - {"judgement"} if version >= 3 else ("steps", "damping", "predicted")
+    names = (
+        state["memory"].keys() - {"judgement"}
+        if version >= 3
+        else ("steps", "damping", "predicted")
+    )
     if version >= 3:
         numbers = (re.findall(r"\d\.\d+", repr(m["judgement"])) for m in (loaded, state["memory"]))
         assert next(numbers) == next(numbers) != []
@@ -121,7 +125,7 @@ def test_a_pickle_names_no_private_class():
         PublicUnpickler(io.BytesIO(pickle.dumps(optimizer))).load()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_released_pickle_trains_on(version):
     saved = (FIXTURES / f"optimizer_format_{version}.pickle").read_bytes()
     model, optimizer = pickle.loads(saved)

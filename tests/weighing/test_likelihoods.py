@@ -17,8 +17,13 @@ ROWS, BAD = 400, 40
 
 
 def by_scipy(log_likelihoods, start):
-    options = {"gtol": 1e-7}
-    return optimize.minimize(lambda b: -log_likelihoods(b).mean(), start, options=options).x
+    """By Nelder and Mead's simplex. A test on a numerical gradient would hang on its rounding."""
+    options = {"xatol": 1e-6, "fatol": 1e-10, "maxfev": 5000}
+    found = optimize.minimize(
+        lambda b: -log_likelihoods(b).mean(), start, method="Nelder-Mead", options=options
+    )
+    assert found.success
+    return found.x
 
 
 class GammaAmounts:
@@ -47,7 +52,7 @@ class Shares:
         return -Beta(mean * precision, (1 - mean) * precision).log_prob(y)
 
     def reference(X, y):
-        return BetaModel(y, X).fit(disp=0, gtol=1e-8).params
+        return by_scipy(BetaModel(y, X).loglikeobs, [1, 1, 3])
 
 
 class OverdispersedCounts:
@@ -60,8 +65,10 @@ class OverdispersedCounts:
         return -NegativeBinomial(b[2].exp(), logits=X @ b[:2] - b[2]).log_prob(y)
 
     def reference(X, y):
-        *coefficients, alpha = sm.NegativeBinomial(y, X).fit(disp=0, gtol=1e-8).params
-        return [*coefficients, -np.log(alpha)]
+        def log_likelihoods(b):
+            return stats.nbinom.logpmf(y, np.exp(b[2]), special.expit(b[2] - X @ b[:2]))
+
+        return by_scipy(log_likelihoods, [-0.5, 1, 0.5])
 
 
 class Tobit:
@@ -116,7 +123,7 @@ class Grades:
 
     def reference(X, y):
         model = OrderedModel(y, X[:, 1:], distr="logit")
-        found = model.fit(method="bfgs", disp=0, gtol=1e-8).params
+        found = by_scipy(model.loglikeobs, model.start_params + 0.1)
         return [found[0], *model.transform_threshold_params(found)[1:-1]]
 
 

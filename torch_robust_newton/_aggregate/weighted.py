@@ -36,6 +36,11 @@ class WeightedObjective(Objective):
         # A trial of the judge's may keep no row at all, and then simply does not move.
         self.total = self.problem.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
 
+    def at(self, point: Point) -> "WeightedObjective":
+        """The same objective around another point."""
+        parts = self.weights, self.hessian_estimator, self.saturated_loss, self.kept
+        return WeightedObjective(point, self.penalty, *parts)
+
     def diagonal(self) -> Tensor:
         diagonal = self._mean(self.point.diagonal(self.weights))
         return diagonal if self.decay is None else diagonal + self.decay

@@ -50,7 +50,9 @@ class Batch:
             self.chunks = [chunk for chunk in self.chunks if chunk.count]
         else:
             self.usable = self.data.usable(ranks)
-        self._weights = checked_weights(self._sample_weight, len(self.usable), self._start, ranks)
+        self._weights, self._total = checked_weights(
+            self._sample_weight, len(self.usable), self._start, ranks
+        )
         if self.data is not None:
             if self._weights is not None:
                 self.masked = int((self._weights == 0).sum())
@@ -70,7 +72,7 @@ class Batch:
 
     def rows(self, ranks: Ranks) -> Rows:
         """The usable rows."""
-        return Rows(self.count, ranks, self.weights)
+        return Rows(self.count, ranks, self.weights, self._total)
 
     def narrow(self, kept: Tensor) -> None:
         """Of the usable rows, keep these."""
@@ -112,9 +114,8 @@ class Batch:
         return not self.has_effects and not self._dropped_some
 
     def refresh(self) -> None:
-        """Leave no trace of a trial θ on a module that keeps what it computes, as pruning does."""
         for chunk in self.chunks[-1:]:
-            chunk.trial()
+            chunk.refresh()
 
     def commit(self) -> None:
         """Leave the buffers as one pass over the rows would."""
@@ -138,7 +139,7 @@ class Batch:
 
     def _add(self, rows: slice | Tensor, parameters: Parameters) -> None:
         keep = self.chunk_size is None
-        self.chunks.append(Chunk(self.closure, self.data, rows, parameters, keep))
+        self.chunks.append(Chunk(self.closure, self.data, rows, parameters, keep, self.memo))
         self.chunks[-1].examine(self._start)
 
 

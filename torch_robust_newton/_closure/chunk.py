@@ -1,8 +1,8 @@
 """One call's worth of rows: the closure, made repeatable and checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -11,12 +11,13 @@ from .._tools.parameters import Parameters
 from .._tools.precision import agree, epsilon, probe, signed_probe, typical
 from .._tools.process import hold, switches_for
 from .data import Closure, Data
+from .recording.formula import Memo
 from .recording.graph import Graph
 from .recording.modes import RESULT, Capture, Captured, Key
 from .recording.reading import LinearTrace, read_linear_trace
 from .recording.trace import Recorder
 from .replay import Replay
-from .validation import Lenient, is_from_distribution_constructor
+from .validation import Lenient, WithinDomain, has_domain, is_from_distribution_constructor
 
 # How torch's losses, distributions and factorizations refuse a value outside their domain.
 DOMAIN_ERRORS = ValueError, RuntimeError
@@ -36,12 +37,15 @@ class Chunk:
         rows: slice | Tensor,
         parameters: Parameters,
         keep: bool,
+        memo: Memo,
     ) -> None:
-        self.closure, self.data, self.rows = closure, data, rows
+        self.closure, self.data, self.rows, self._memo = closure, data, rows, memo
         self.parameters = parameters
         self.dtype, self.device = parameters.dtype, parameters.device
         self.replay, self._is_lenient = Replay(self.device), False
         self.trace: LinearTrace | None = None
+        # The versions of the parameters in the latest call, unless that was tampered with.
+        self._plain_call: list[int] | None = None
         self._keeps = keep
         self._kept = data.take(rows, self.device) if data and keep else []
 
@@ -60,18 +64,20 @@ class Chunk:
             if 2 * self.losses.isnan().sum() >= self.count:
                 raise
         trace = read_linear_trace(self.graph, self.count)
-        self.trace = trace if trace and self.matches(trace.losses) else None
+        self.trace = trace if trace and self.matches(trace.losses, "linear") else None
         # A closure that matches its trace is repeatable, and depends on the parameters.
         if self.count and not self.trace:
-            self._check_graph()
+            self._memo.verified((self._signature, "repeats"), self._check_graph)
         self.graph.release()
 
     def __call__(self, *modes: AbstractContextManager) -> Tensor:
         """The losses at the parameters' current values, with their autograd graph."""
         arguments = self.arguments()
         hold(self._switches)
+        self._plain_call = None if modes else self.parameters.versions()
         with self.replay.replaying(), ExitStack() as stack:
-            for mode in modes:
+            # First, so that the other modes do not count its operations.
+            for mode in (WithinDomain(), *modes) if self._has_domain else modes:
                 stack.enter_context(mode)
             result = self.call(arguments)
         if not isinstance(result, Tensor) or result.numel() != self.count:
@@ -123,8 +129,16 @@ class Chunk:
             result = self.data.call(self.closure, arguments) if self.data else self.closure()
         return result.masked_fill(lenient.rejected(result), torch.nan) if lenient.failed else result
 
-    def matches(self, replayed: Callable[[], Tensor | None]) -> bool:
+    def matches(self, replayed: Callable[[], Tensor | None], name: Hashable) -> bool:
         """Whether calls at other values of θ give the very losses that are `replayed` there."""
+        return self._memo.verified((self._signature, name), lambda: self._matches(replayed))
+
+    def refresh(self) -> None:
+        """Leave no trace of a trial θ on a module that keeps what it computes, as pruning does."""
+        if self._plain_call != self.parameters.versions():
+            self.trial()
+
+    def _matches(self, replayed: Callable[[], Tensor | None]) -> bool:
         # Large outputs round the targets away, and zero ones hide the features.
         with self.parameters.moved_to(torch.zeros_like(self._start)):
             if not self._gives(replayed()):
@@ -147,6 +161,8 @@ class Chunk:
         recorder.note(result, (self.closure, 0, RESULT), [])
         self.graph = Graph(result, recorder, self.parameters.tensors)
         self._switches = recorder.switches
+        self._has_domain = any(map(has_domain, recorder.counts))
+        self._signature = _signature(self.closure, self.graph)
         if any(site.opaque for site in self.graph.sites):
             self._switches.update(switches_for(None, self.device))
         self.losses, self.count = losses.detach().to(self.dtype), len(losses)
@@ -175,7 +191,7 @@ class Chunk:
                 return None
             raise
 
-    def _check_graph(self) -> None:
+    def _check_graph(self) -> bool:
         if not any(self.graph.used):
             raise ValueError(
                 "The closure's losses do not depend on this optimizer's parameters. Remove "
@@ -194,6 +210,20 @@ class Chunk:
                 "it, and draw random numbers only from torch's global generator, which a step "
                 "holds fixed unless another thread draws from it too."
             )
+        return True
+
+
+def _signature(closure: Closure, graph: Graph) -> tuple:
+    """The same for calls of one piece of code that took one path, on equally many rows."""
+    while isinstance(closure, partial):
+        closure = closure.func
+    sites = tuple((site.key[1:], site.name, site.shape) for site in graph.sites)
+    return (
+        getattr(closure, "__code__", type(closure)),
+        graph.is_replayable,
+        sites,
+        tuple(graph.used),
+    )
 
 
 def checked_losses(result: object, rows: int | None) -> Tensor:

@@ -146,7 +146,9 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             losses, call, is_valid = _evaluate(closure, data, device)
         with torch.autocast(losses.device.type, enabled=False):
             values = losses.detach().to(torch.promote_types(losses.dtype, torch.float32))
-            given = checked_weights(sample_weight, len(values), values, Ranks(None, values.device))
+            given, _ = checked_weights(
+                sample_weight, len(values), values, Ranks(None, values.device)
+            )
             shares = _normalized(is_valid.to(values.dtype) if given is None else is_valid * given)
             mask = checked_mask(trusted, len(values), values.device)
             judged, histories = self._backward(closure, losses, shares, call, mask)
@@ -255,6 +257,11 @@ def _evaluate(
             + USE_A_LOSS_MODULE
         )
     losses = checked_losses(result, None)
+    if watcher.came_before(result):
+        raise ValueError(
+            "The closure returns losses that were computed before the step, so they cannot be "
+            "judged. Call the model and the loss inside the closure."
+        )
     if not len(losses):
         raise ValueError("The batch is empty: the closure must return at least one loss.")
     is_valid = losses.detach().abs() < math.inf

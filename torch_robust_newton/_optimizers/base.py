@@ -4,6 +4,7 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -95,7 +96,8 @@ class RobustOptimizer(Checkpointed):
             is_full_batch = self._run is not None  # only `minimize` says that these are all rows
             theta = posed.parameters.read()
             is_first_call = run.outcome is None
-            outcome = posed.solver.step(theta, self._memory, posed.lr, is_full_batch, is_first_call)
+            memory = self._memory_of(posed.parameters)
+            outcome = posed.solver.step(theta, memory, posed.lr, is_full_batch, is_first_call)
             posed.parameters.write(_finite(posed.ranks.first(outcome.theta)))
             is_outdated = posed.ranks.any(self._has_hooks() or not posed.batch.is_reusable)
             if is_outdated or not run.goes_on_after(outcome):
@@ -208,6 +210,14 @@ class RobustOptimizer(Checkpointed):
     def _memo(self) -> Memo:
         """It only saves time, and so is no part of a checkpoint or a copy."""
         return Memo()
+
+    def _memory_of(self, parameters: Parameters) -> Memory:
+        """What earlier rows said of other parameters, as of one that is frozen now, is no help."""
+        moving = set(parameters.tensors)
+        shapes = [tuple(tensor.shape) if tensor in moving else None for tensor in self._tensors()]
+        fitted, memory = zlib.crc32(repr(shapes).encode()), self._memory
+        stream = memory.stream if memory.fitted in (None, fitted) else None
+        return replace(memory, fitted=fitted, stream=stream)
 
     def _has_hooks(self) -> bool:
         """Whether anything runs between the steps of `minimize`, and could change the closure."""

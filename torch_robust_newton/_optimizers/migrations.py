@@ -6,10 +6,22 @@ from typing import Any
 
 def migrated(saved: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 3:
-        return _without_tuning(saved)
+        saved = _without_tuning(saved)
     if version == 3 and saved["judgement"] is not None:
-        return saved | {"judgement": _from_format_3(*saved["judgement"])}
-    return saved
+        saved = saved | {"judgement": _from_format_3(*saved["judgement"])}
+    return _without_stream(saved) if version < 5 else saved
+
+
+def _without_stream(saved: dict[str, Any]) -> dict[str, Any]:
+    """A rule's fingerprint was taken at its own θ. Other rows go on from that rule."""
+    added: dict[str, Any] = {"witness": None, "stream": None, "fitted": None, "penalty": 0.0}
+    name, content = saved["judgement"] or (None, ())
+    if name == "rule":
+        rule = dict(content)
+        stream = {"rows": rule["rows"], "unit": 1.0, "past": None, "window": None}
+        stream |= {"unjudged": 0, "backlog": 0}
+        added |= {"witness": rule["theta"], "stream": ("stream", stream)}
+    return saved | added
 
 
 def _without_tuning(saved: dict[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,7 @@ class RobustNewton(RobustOptimizer):
 
     Args:
         params: Tensors, or parameter groups that may each set `lr`, `weight_decay` and `l1`.
-        lr: Scales the step. On changing batches, let it fall from 1.
+        lr: Scales the step. Changing batches need no schedule: earlier ones are remembered.
         estimator: Aggregates losses and gradients: `AdaptiveWeights()` if None, one of
             `estimators`, or a function from a tensor `(n, ...)` to its robust mean `(...)`.
         hessian_estimator: Aggregates Hessians, if `estimator` should not.
@@ -83,7 +83,7 @@ class RobustNewtonCG(RobustOptimizer):
 
     Args:
         params: Tensors, or parameter groups that may each set `lr`, `weight_decay` and `l1`.
-        lr: Scales the step. On changing batches, let it fall from 1.
+        lr: Scales the step. Changing batches need no schedule: earlier ones are remembered.
         estimator: Aggregates losses and gradients: `AdaptiveWeights()` if None, one of
             `estimators`, or a function from a tensor `(n, ...)` to its robust mean `(...)`.
         hessian_estimator: Aggregates Hessians, if `estimator` should not.

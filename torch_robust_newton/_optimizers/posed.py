@@ -9,6 +9,7 @@ from .._closure.infer import infer_problem
 from .._solver.method import Method
 from .._solver.network import NetworkSolver
 from .._solver.solver import Outcome, Solver
+from .._solver.stream import StreamSolver
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks
 from .report import Report
@@ -19,7 +20,8 @@ class Posed:
 
     def __init__(self, batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> None:
         problem, self.parameters = infer_problem(batch, parameters, ranks, method.needs)
-        kind = NetworkSolver if problem.is_network and method.is_adaptive else Solver
+        kind = StreamSolver if method.is_weighted and not problem.is_network else Solver
+        kind = NetworkSolver if problem.is_network and method.is_adaptive else kind
         self.batch, self.ranks = batch, ranks
         self.solver = kind(problem, method, self.parameters.penalty(), batch.trusted)
         given = ranks.gather([len(batch.usable) - batch.masked])
@@ -39,6 +41,6 @@ class Posed:
             account = replace(weighing.account, missing=self._invalid_rows)
             findings = weighing.findings._asdict() | {"judged": usable}
             remarks = [account.describe(), *account.diagnostics]
-        reason = " ".join(filter(None, [verdict.value, *remarks]))
+        reason = " ".join(filter(None, [outcome.ending, *remarks]))
         history = [float(outcome.loss)]
         return Report(verdict.converged, reason, 1, history, weights, self._invalid_rows, findings)

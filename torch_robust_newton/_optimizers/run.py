@@ -23,17 +23,19 @@ class Run:
     outcome: Outcome | None = None
 
     def goes_on_after(self, outcome: Outcome) -> bool:
-        return outcome.verdict is Verdict.MOVING and len(self.history) + 1 < self.max_steps
+        return not outcome.has_ended() and len(self.history) + 1 < self.max_steps
 
     def conclude(self, last: Report) -> tuple[Report, list[str]]:
         """The report of all steps, from that of the `last`, and the warnings."""
         outcome, steps = self.outcome, len(self.history)
         assert outcome is not None
-        reason, ending = last.reason, outcome.verdict.value
-        if outcome.verdict is Verdict.MOVING:
-            stop = f"Stopped at max_steps={steps}."
-            reason = f"{stop} {reason}"
-            ending = f"{stop} {ending} Raise max_steps, or call minimize() again to go on."
+        reason, ending = last.reason, outcome.ending
+        if not outcome.has_ended():
+            stop, has_risen = f"Stopped at max_steps={steps}.", self.history[-1] > self.history[0]
+            verdict = Verdict.RISING if has_risen else Verdict.MOVING
+            reason = f"{stop} {reason.replace(ending, verdict.value)}"
+            advice = "" if has_risen else " Raise max_steps, or call minimize() again to go on."
+            ending = f"{stop} {verdict.value}{advice}"
         report = replace(last, reason=reason, steps=steps, history=self.history)
         diagnostics = list(outcome.weighing.account.diagnostics) if outcome.weighing else []
         return report, diagnostics if report.converged else [ending, *diagnostics]

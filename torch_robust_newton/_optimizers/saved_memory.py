@@ -10,21 +10,20 @@ from .._solver.memory import Memory
 from .migrations import migrated
 from .storage import restored, stored
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # The fields that have another name in a checkpoint.
 _KEYS = {"plateau": "calm", "best_loss": "record"}
 
 
 def plain(memory: Memory) -> dict[str, Any]:
-    parts = vars(memory) | {"judgement": stored(memory.judgement)}
+    parts = {name: stored(part) for name, part in vars(memory).items()}
     return {_KEYS.get(name, name): part for name, part in parts.items()}
 
 
 def from_plain(saved: Any, version: int) -> Memory:
     """Every field must be there: a default must not paper over a missing one."""
     parts = migrated(dict(saved), version)
-    parts["judgement"] = restored(parts["judgement"])
-    return Memory(*(parts[_KEYS.get(field.name, field.name)] for field in fields(Memory)))
+    return Memory(*(restored(parts[_KEYS.get(f.name, f.name)]) for f in fields(Memory)))
 
 
 def save(memory: Memory, checkpoint: dict[str, Any], *extras: Tensor) -> None:

@@ -1,11 +1,14 @@
-"""A judgement as plain lists and numbers, which belong to no device and to no module of ours."""
+"""A memory as plain values, which belong to no device and to no module of ours."""
 
+import base64
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._aggregate.remembering import Past
 from .._judge.cells import CellLimits
 from .._judge.forward_search import Scale
 from .._judge.label_noise import Noise
@@ -13,6 +16,8 @@ from .._judge.rule import Cutoff, Radius, Rule
 from .._judge.screen import Metric
 from .._online import LabelHistory, ResidualHistory
 from .._problem.family import Kind
+from .._solver.memory import Stream
+from .._weighing.window import Window
 
 # These names, and the fields of these classes, are part of the checkpoint format.
 _RECORDS: dict[str, type] = {
@@ -25,14 +30,19 @@ _RECORDS: dict[str, type] = {
     "metric": Metric,
     "label history": LabelHistory,
     "residual history": ResidualHistory,
+    "stream": Stream,
+    "past": Past,
+    "window": Window,
 }
 _NAMES = {record: name for name, record in _RECORDS.items()}
+# A list takes several times the room and the time of the numbers' own bytes.
+_MAX_LISTED = 1000
 
 
 def stored(value: Any) -> Any:
     """Nested pairs of name and content, since torch.distributed.checkpoint takes dicts apart."""
     if isinstance(value, Tensor):
-        return "tensor", value.tolist()
+        return _packed(value) if value.numel() > _MAX_LISTED else ("tensor", value.tolist())
     if isinstance(value, Kind):
         return "kind", value.value
     if isinstance(value, tuple):
@@ -50,6 +60,8 @@ def restored(saved: Any) -> Any:
     name, content = saved
     if name == "tensor":
         return torch.tensor(content, dtype=torch.float64, device="cpu")
+    if name == "bytes":
+        return _unpacked(*content)
     if name == "kind":
         return Kind(content)
     if name == "texts":
@@ -58,3 +70,14 @@ def restored(saved: Any) -> Any:
         return {key: restored(part) for key, part in content}
     record, parts = _RECORDS[name], dict(content)
     return record(**{field.name: restored(parts[field.name]) for field in fields(record)})
+
+
+def _packed(tensor: Tensor) -> tuple:
+    dtype = "<f8" if tensor.dtype == torch.float64 else "<f4"
+    cells = tensor.detach().cpu().numpy().astype(dtype, copy=False)
+    return "bytes", (dtype, cells.shape, base64.b64encode(cells.tobytes()).decode())
+
+
+def _unpacked(dtype: str, shape: tuple[int, ...], text: str) -> Tensor:
+    cells = np.frombuffer(base64.b64decode(text), dtype).reshape(shape)
+    return torch.from_numpy(cells.astype(np.float64))

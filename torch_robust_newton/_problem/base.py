@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 from torch import Tensor
 
+from .._tools.fingerprint import checksum
 from .._tools.penalty import Penalty
 from .._tools.ranks import Rows
 from .design.dense import Design
@@ -101,6 +103,18 @@ class Problem(ABC):
         """Directions in θ, less any part that is known to shift all of a row's outputs alike."""
         return directions
 
+    @property
+    def coordinates(self) -> tuple[int | None, Tensor | None]:
+        """The anchor and the centre of a linear model's `Design`."""
+        return None, None
+
+    def adopt(self, anchor: int | None, centre: Tensor | None) -> None:  # noqa: B027
+        """Give all derivatives from now on in these `coordinates`, those of other rows."""
+
+    def unlift(self, directions: Tensor) -> Tensor:
+        """The inverse of `lift`, which only shears."""
+        return 2 * directions - self.lift(directions)
+
     def lift(self, directions: Tensor) -> Tensor:
         """Turn directions, along the last dimension, from the model's coordinates into θ's."""
         return directions
@@ -118,6 +132,12 @@ class Point(ABC):
     losses: Tensor
     # A change in all losses alike that `losses` leaves out, from a penalty added to every row.
     shift: Tensor | float = 0.0
+
+    @cached_property
+    def fingerprint(self) -> float:
+        """It tells these losses from those of other rows, or at another θ."""
+        rows = self.problem.rows
+        return checksum(rows.pool(rows.weighted(self.losses + self.shift)) / rows.scale)
 
     @property
     @abstractmethod

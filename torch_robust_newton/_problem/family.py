@@ -70,6 +70,11 @@ class Family:
     def deviance(self, losses: Tensor) -> Tensor:
         return (losses - self.saturated_loss).nan_to_num(torch.inf, torch.inf, torch.inf)
 
+    def times(self, factors: Tensor) -> "Family":
+        """That of the losses multiplied by `factors`."""
+        names = "saturated_loss curvature null_deviance null_gradient null_curvature scales"
+        return replace(self, **{name: factors * getattr(self, name) for name in names.split()})
+
     def select(self, index: Tensor) -> "Family":
         parts: dict[str, Any] = {
             name: part.index_select(0, index)

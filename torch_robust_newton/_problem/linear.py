@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._tools.precision import agree, probe
 from .._tools.ranks import Rows
 from .base import Point, Problem, Product
 from .design.dense import Design
@@ -17,13 +18,11 @@ from .design.layout import Layout
 from .design.preconditioner import Preconditioner
 from .family import Family
 from .implicit import Implicit
-from .local import Local, off_zero, rounding_of
+from .local import Local, lacking_curvature, off_zero, rounding_of
 from .losses import KnownLoss, LossFn, restricted
 
 # Beyond this many outputs, products with a row's curvature do not form it.
 _MAX_EXPLICIT = 4
-# Nor does anything else that can do without, if all rows' would have more cells than this.
-_MAX_CELLS = 2**26
 
 
 @dataclass(eq=False)
@@ -118,6 +117,13 @@ class LinearProblem(Problem):
         coefficients = self.unflatten(directions)
         return self.flatten(coefficients - coefficients.mean(dim=1, keepdim=True))
 
+    @property
+    def coordinates(self) -> tuple[int | None, Tensor | None]:
+        return self.design.anchor, self.design.centre
+
+    def adopt(self, anchor: int | None, centre: Tensor | None) -> None:
+        self.design = self.design.centred_on(anchor, centre)
+
     def lift(self, directions: Tensor) -> Tensor:
         return self.flatten(self.design.lift(self.unflatten(directions)))
 
@@ -145,7 +151,8 @@ def typical_gradient(output_gradients: Tensor) -> float:
 
 class LinearPoint(Point):
     problem: LinearProblem
-    _is_convexified = False
+    # What `convexified` adds to the diagonals of implicit curvatures.
+    _raised: Tensor | None = None
 
     def __init__(self, problem: LinearProblem, theta: Tensor) -> None:
         self.problem, self.theta = problem, theta
@@ -168,7 +175,7 @@ class LinearPoint(Point):
 
     @property
     def _is_implicit(self) -> bool:
-        return self.problem.layout.outputs > _MAX_EXPLICIT and not self._is_convexified
+        return self.problem.layout.outputs > _MAX_EXPLICIT
 
     @property
     def outputs(self) -> Tensor:
@@ -186,7 +193,8 @@ class LinearPoint(Point):
     def _diagonals(self) -> Tensor:
         """Each loss's second derivative by each output: (n, k)."""
         if self._is_implicit:
-            return self._implicit.diagonals
+            diagonals = self._implicit.diagonals
+            return diagonals if self._raised is None else diagonals + self._raised
         return self.curvatures.diagonal(0, 1, 2)
 
     @cached_property
@@ -211,19 +219,18 @@ class LinearPoint(Point):
         return gradient
 
     def hessian(self, weights: Tensor) -> Tensor:
-        curvatures, problem = self._local.weighted(weights), self.problem
-        if problem.is_inexact and problem.design.is_large:
-            hessian = problem.inexact_hessian(curvatures)
+        problem = self.problem
+        if problem.is_inexact and problem.design.is_large and not self._is_implicit:
+            hessian = problem.inexact_hessian(self._local.weighted(weights))
         else:
-            hessian = problem.layout.hessian(problem.design, curvatures)
+            hessian = self._summed(weights, None)
         if self._penalty:
             common = self._penalty.hessian(weights.sum()[None])
             hessian = hessian + problem.pull_back(problem.pull_back(common).T)
         return hessian
 
     def outer(self, weights: Tensor) -> Tensor:
-        squares = self._local.weighted(torch.zeros_like(weights), weights)
-        outer = self.problem.layout.hessian(self.problem.design, squares)
+        outer = self._summed(torch.zeros_like(weights), weights)
         if self._penalty:
             common = self.problem.pull_back(self._penalty.row_gradients()[0])
             gradient = self._backward(weights[:, None] * self.output_gradients)
@@ -234,8 +241,7 @@ class LinearPoint(Point):
     def hessian_and_outer(self, weights: Tensor, outer: Tensor) -> Tensor:
         if self._penalty:
             return super().hessian_and_outer(weights, outer)
-        curvatures = self._local.weighted(weights, outer)  # which saves a pass over the design
-        return self.problem.layout.hessian(self.problem.design, curvatures)
+        return self._summed(weights, outer)  # which saves a pass over the design
 
     def product(self, weights: Tensor) -> Product:
         problem, design = self.problem, self.problem.product_design
@@ -279,28 +285,53 @@ class LinearPoint(Point):
     ) -> tuple[Tensor, Tensor] | None:
         problem = self.problem
         # Where outputs interact, as in softmax, a weak axis can be the loss's own.
-        if self._penalty or (len(problem.index) > 1 and problem.rows.any(self.curvatures.triu(1))):
+        if self._penalty or self._have_interactions():
             return None
         coefficients = problem.unflatten(axes).permute(2, 1, 0)
         gradient, hessian = axes.new_zeros(len(axes)), axes.new_zeros(len(axes), len(axes))
         for rows, tile in problem.design.tiles():
             moves = torch.tensordot(tile, coefficients, dims=1)
-            local = Local(self.output_gradients[rows], self.curvatures[rows])
+            local = Local(self.output_gradients[rows], self._diagonals[rows].diag_embed())
             part = local.along(moves, weights[rows], None if outer is None else outer[rows])
             gradient, hessian = gradient + part[0], hessian + part[1]
         return gradient, hessian
 
     def convexified(self) -> "LinearPoint":
-        if self._is_implicit and self.outputs.numel() * self.outputs.shape[1] > _MAX_CELLS:
-            return self
-        local, point = self._local, copy(self)
-        point._local = local.convexified(self.problem.family().deviance(self.losses))
-        point._is_convexified = True
+        point, deviance = copy(self), self.problem.family().deviance(self.losses)
+        if self._is_implicit:
+            point._raised = lacking_curvature(self.output_gradients, self._diagonals, deviance)
+        else:
+            point._local = self._local.convexified(deviance)
         return point
+
+    def _have_interactions(self) -> bool:
+        if not self._is_implicit:
+            return self.outputs.shape[1] > 1 and self.problem.rows.any(self.curvatures.triu(1))
+        moves = probe(self.outputs)
+        apart = self._diagonals * moves
+        return self.problem.rows.ranks.any(not agree(self._curve(moves), apart, apart))
+
+    def _summed(self, weights: Tensor, outer: Tensor | None) -> Tensor:
+        """Σ wᵢ Hᵢ + Σ bᵢ gᵢ gᵢᵀ. Implicit curvatures are formed one column at a time."""
+        layout, design = self.problem.layout, self.problem.design
+        if not self._is_implicit:
+            return layout.hessian(design, self._local.weighted(weights, outer))
+        gradients = self.output_gradients
+
+        def column(output: int) -> Tensor:
+            unit = torch.zeros_like(gradients)
+            unit[:, output] = 1
+            curved = self._curve(unit).mul_(weights[:, None])
+            if outer is None:
+                return curved
+            return curved.addcmul_(gradients, (outer * gradients[:, output])[:, None])
+
+        return layout.hessian_by_columns(design, column)
 
     def _curve(self, moves: Tensor) -> Tensor:
         if self._is_implicit:
-            return self._implicit.times(moves)
+            curved = self._implicit.times(moves)
+            return curved if self._raised is None else curved.addcmul_(self._raised, moves)
         if moves.shape[1] == 1:
             return (self.curvatures[:, 0] * moves).nan_to_num_(torch.nan)
         return (self.curvatures @ moves[:, :, None])[:, :, 0].nan_to_num_(torch.nan)

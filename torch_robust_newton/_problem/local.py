@@ -8,6 +8,9 @@ from torch import Tensor
 from .._tools.calculus import output_gradients_of, vjp
 from .._tools.precision import epsilon
 
+# As a share of that parabola's: a curvature that is as good as none.
+_FLAT = 1e-3
+
 
 def nudge(like: Tensor) -> float:
     """Far below an output in any units that the dtype can hold the square of."""
@@ -30,6 +33,13 @@ def rounding_of(
     blur = eps * sizes + nudge(sizes)
     sensitivity = output_gradients.abs().addcmul_(diagonals.abs(), blur)
     return (sensitivity * blur).sum(dim=1).add_(losses.abs(), alpha=eps).nan_to_num_(0, 0, 0)
+
+
+def lacking_curvature(output_gradients: Tensor, diagonals: Tensor, deviance: Tensor) -> Tensor:
+    """What makes a parabola to its minimum of a loss that is all but flat here, or concave."""
+    squares = output_gradients.square().sum(dim=1, keepdim=True)
+    secant = (squares / (2 * deviance[:, None])).nan_to_num(0, 0, 0).clamp_min(0)
+    return torch.where(diagonals > _FLAT * secant, 0, secant - diagonals)
 
 
 @dataclass(frozen=True)
@@ -64,11 +74,9 @@ class Local:
         return curvatures.addcmul_(scaled[:, :, None], self.output_gradients[:, None])
 
     def convexified(self, deviance: Tensor) -> "Local":
-        """Where the loss is flat or concave, as Huber's is far out, a parabola to its minimum."""
-        squares = self.output_gradients.square().sum(dim=1)
-        secant = (squares / (2 * deviance)).nan_to_num(0, 0, 0).clamp_min(0)
-        diagonal = self.curvatures.diagonal(0, 1, 2)
-        raised = torch.where(diagonal > 0, 0, secant[:, None] - diagonal)
+        raised = lacking_curvature(
+            self.output_gradients, self.curvatures.diagonal(0, 1, 2), deviance
+        )
         return replace(self, curvatures=self.curvatures + raised.diag_embed())
 
     def along(

@@ -45,24 +45,41 @@ class KnownLoss(SelectableLoss):
     def family(self) -> Family: ...
 
 
-class SquaredError(KnownLoss):
+@dataclass(frozen=True)
+class Scaled(SelectableLoss):
+    """A known `loss` times a factor for each row."""
+
+    loss: KnownLoss
+    factors: Tensor
+
     def __call__(self, outputs: Tensor) -> Tensor:
-        return F.mse_loss(outputs[:, 0], self.y, reduction="none") / 2
+        return self.factors * self.loss(outputs)
+
+    def select(self, rows: Tensor) -> "Scaled":
+        return Scaled(self.loss.select(rows), self.factors[rows])
+
+
+class SquaredError(KnownLoss):
+    """`y` has a column for each output, or is a vector."""
+
+    def __call__(self, outputs: Tensor) -> Tensor:
+        return F.mse_loss(outputs, self.y.view(outputs.shape), reduction="none").sum(dim=1) / 2
 
     def family(self) -> Family:
-        y, ones = self.y, torch.ones_like(self.y)
+        best = self.y.view(len(self.y), self.outputs)
+        ones, squares = torch.ones_like(best[:, 0]), best.square().sum(dim=1)
         return Family(
             Kind.MEASUREMENTS,
-            targets=y,
+            targets=best.sum(dim=1),
             saturated_loss=0 * ones,
-            best=y[:, None],
+            best=best,
             curvature=ones,
             one_sided=ones == 0,
-            null_deviance=y.square() / 2,
-            null_gradient=y.abs(),
+            null_deviance=squares / 2,
+            null_gradient=best.abs().amax(dim=1),
             null_curvature=ones,
             scales=ones,
-            is_quadratic=True,
+            is_quadratic=self.outputs == 1,
         )
 
 

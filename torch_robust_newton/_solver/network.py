@@ -7,7 +7,7 @@ from torch import Tensor
 from .._aggregate.weighted import WeightedObjective
 from .._steps.hessian_free import HessianFree
 from .._steps.verdict import Verdict, verdict_on
-from .._weighing.weigher import checksum, is_same
+from .._tools.fingerprint import is_same
 from . import early_stopping
 from .memory import Memory
 from .solver import Outcome, Solver, largest_of
@@ -26,7 +26,7 @@ class NetworkSolver(Solver):
     ) -> Outcome:
         point, largest = self.point_at(theta), largest_of(lr)
         # Under dropout, no step starts with the losses that the last one ended with.
-        is_left = is_same(checksum(point), memory.fingerprint, point)
+        is_left = is_same(point.fingerprint, memory.fingerprint, theta)
         has_same_rows = is_full_batch and not is_first_call
         memory = early_stopping.recalled(memory, is_left, has_same_rows)
         weighing = self.weigh(point, memory, is_full_batch or is_left)
@@ -42,4 +42,4 @@ class NetworkSolver(Solver):
         else:
             verdict = verdict_on(objective, move, largest, memory.predicted, self.method.is_newton)
         outcome = self._outcome(point, objective, weighing, move, verdict, memory, lr)
-        return replace(outcome, memory=replace(outcome.memory, fingerprint=checksum(end)))
+        return replace(outcome, memory=replace(outcome.memory, fingerprint=end.fingerprint))

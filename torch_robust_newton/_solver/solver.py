@@ -1,6 +1,6 @@
 """A step on one problem: weigh the rows, aggregate them, move, and give a verdict."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from .._problem.base import Point, Problem
 from .._steps import loop
 from .._steps.base import Move
 from .._steps.directions.base import no_curvature_error
+from .._steps.separation import naming, separating_columns
 from .._steps.verdict import Verdict, verdict_on
 from .._tools.penalty import Penalty
 from .._weighing.likelihoods import weigher_for
@@ -29,9 +30,15 @@ class Outcome:
     memory: Memory
     verdict: Verdict
     weighing: Weighing | None
+    separating: list[int] = field(default_factory=list)
+
+    @property
+    def ending(self) -> str:
+        """The verdict in words."""
+        return f"{self.verdict.value} {naming(self.separating)}".strip()
 
     def has_ended(self) -> bool:
-        return self.verdict is not Verdict.MOVING
+        return self.verdict.has_ended
 
 
 class Solver:
@@ -74,10 +81,9 @@ class Solver:
         """A full batch holds all the data, and is not one of many."""
         point = self.point_at(theta)
         weighing = self.weigh(point, memory, is_full_batch)
-        lr = lr * weighing.pace if weighing else lr
         largest = largest_of(lr)
         objective = self.objective(point, weighing)
-        if weighing and weighing.warm_start and (is_full_batch or not memory.steps):
+        if is_full_batch or not memory.steps:
             objective = self._from_best_start(objective, weighing)
         move = self.stepper.step(objective, memory.damping, largest, is_first=not memory.steps)
         verdict = verdict_on(objective, move, largest, memory.predicted, self.method.is_newton)
@@ -89,6 +95,10 @@ class Solver:
             self._check_curvature(self._point)
         return self._point
 
+    def recalled(self, point: Point, memory: Memory) -> Memory:
+        """The part of `memory` that holds for these rows, taken as the whole data."""
+        return memory
+
     def weigh(self, point: Point, memory: Memory, is_full_batch: bool) -> Weighing | None:
         if not self.method.is_adaptive:
             return None
@@ -97,7 +107,7 @@ class Solver:
         self._weigher = self._weigher or weigher_for(point, self.penalty, self.trusted)
         # A dict comes from a checkpoint of RobustAdamW, and is of no use here.
         last = None if isinstance(memory.judgement, dict) else memory.judgement
-        return self._weigher.weigh(point, last, memory.fingerprint, is_full_batch, memory.steps)
+        return self._weigher.weigh(point, last, is_full_batch)
 
     def objective(self, point: Point, weighing: Weighing | None) -> Objective:
         first, second = self.method.estimator, self.method.hessian_estimator
@@ -110,9 +120,9 @@ class Solver:
             point, self.penalty, weights, second, saturated_loss, robustness >= 0.5
         )
 
-    def _from_best_start(self, objective: Objective, weighing: Weighing) -> Objective:
+    def _from_best_start(self, objective: Objective, weighing: Weighing | None) -> Objective:
         """The judge's own fit is near the end, and for a curve, in the basin of the good rows."""
-        if not self.method.is_newton or weighing.warm_start is None:
+        if not self.method.is_newton or weighing is None or weighing.warm_start is None:
             return objective
         if objective.value(objective.point) <= objective.value(weighing.warm_start):
             return objective
@@ -137,8 +147,10 @@ class Solver:
             memory, steps=memory.steps + 1, damping=move.damping, predicted=move.predicted
         )
         if weighing:
-            memory = replace(memory, judgement=weighing.judgement, fingerprint=weighing.fingerprint)
-        return Outcome(theta, objective.loss(before), memory, verdict, weighing)
+            memory = replace(memory, judgement=weighing.judgement)
+        is_separable = verdict is Verdict.SEPARABLE
+        columns = separating_columns(objective, move.direction) if is_separable else []
+        return Outcome(theta, objective.loss(before), memory, verdict, weighing, columns)
 
     def _with_lr(self, before: Point, start: Point, move: Move, lr: Tensor | float) -> Tensor:
         """The new θ. `lr` scales both the jump from `before` to the warm `start`, and the move."""
@@ -158,7 +170,7 @@ class Solver:
         # A nonlinear model brings curvature of its own.
         if self.method.is_newton and problem.is_linear:
             # The family is costly to find, but the adaptive weights need it anyway.
-            is_curved = not self.method.is_adaptive and problem.rows.any(point.curvatures)
+            is_curved = not self.method.is_adaptive and problem.rows.any(point.mean_curvatures)
             if not is_curved and not problem.family(point).is_curved:
                 raise no_curvature_error()
 

@@ -8,6 +8,8 @@ from .._steps.directions import direct
 from .._steps.directions.base import positive_scales
 from .._steps.directions.pinned import Pinned
 from .._steps.directions.spectrum import Spectrum, decompose
+from .._steps.separation import running_rows
+from .._steps.verdict import has_effect_elsewhere
 from .._tools.precision import epsilon, widen
 from .memory import Memory
 from .solver import Solver
@@ -16,7 +18,7 @@ from .solver import Solver
 def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
     """One per coordinate of θ: infinite where the data do not determine it.
 
-    Those that an L1 penalty has put at zero are taken as fixed there, and get NaN.
+    Those that an L1 penalty has put at zero are taken as fixed, and get NaN as frozen ones do.
     """
     objective = _fitted_objective(solver, theta, memory)
     problem, penalty = objective.problem, objective.penalty
@@ -41,11 +43,36 @@ def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
     count = widen(problem.rows.tally(objective.kept))
     variances *= count / (count - fitted.ceil()).clamp_min(0)
 
-    # Softmax ignores a shift of all classes. Its errors are those of centred coefficients.
-    flat = problem.without_common_shift(directions[is_flat])
-    is_free = flat.square().sum(dim=0) > epsilon(theta) ** 0.5 * directions.square().sum(dim=0)
+    is_free = _undetermined(objective, spectrum)
+    if (others := _without_separated_rows(objective, spectrum)) is not None:
+        is_free |= _undetermined(others, _spectrum(others, dropped))
     errors = variances.clamp_min(0).sqrt().masked_fill(is_free, torch.inf)
+    if not problem.is_linear:  # autograd alone knows of a frozen coordinate
+        dropped = dropped | ~has_effect_elsewhere(objective)
     return errors.masked_fill(dropped, torch.nan).to(theta.dtype)
+
+
+def _undetermined(objective: WeightedObjective, spectrum: Spectrum) -> Tensor:
+    """The coordinates that change along a direction without curvature."""
+    problem, theta = objective.problem, objective.point.theta
+    directions = widen(problem.lift(spectrum.axes.T.to(theta.dtype)))
+    # Softmax ignores a shift of all classes. Its errors are those of centred coefficients.
+    flat = problem.without_common_shift(directions[spectrum.values <= spectrum.least])
+    return flat.square().sum(dim=0) > epsilon(theta) ** 0.5 * directions.square().sum(dim=0)
+
+
+def _without_separated_rows(
+    objective: WeightedObjective, spectrum: Spectrum
+) -> WeightedObjective | None:
+    """Their gradients vanish faster than their curvature, which would look like certainty."""
+    problem, point = objective.problem, objective.point
+    if not problem.has_features:
+        return None
+    lengths = (spectrum.components / spectrum.values).where(spectrum.values > spectrum.least, 0)
+    step = -problem.lift((spectrum.axes @ lengths).to(point.theta.dtype))
+    if (running := running_rows(objective, step)) is None:
+        return None
+    return WeightedObjective(point, objective.penalty, objective.weights * ~running)
 
 
 def _spectrum(objective: WeightedObjective, dropped: Tensor) -> Spectrum:
@@ -72,7 +99,7 @@ def _fitted_objective(solver: Solver, theta: Tensor, memory: Memory) -> Weighted
             f"{direct.MAX_PARAMETERS:,} parameters. Freeze the others."
         )
     point = solver.point_at(theta)
-    weighing = solver.weigh(point, memory, is_full_batch=True)
+    weighing = solver.weigh(point, solver.recalled(point, memory), is_full_batch=True)
     objective = solver.objective(point, weighing)
     assert isinstance(objective, WeightedObjective)
     objective.hessian_estimator = None

@@ -10,6 +10,7 @@ from .directions.direct import newton_direction
 from .line_search import Backtracking
 from .line_search_step import LineSearchStep, Smooth
 from .proximal import ProximalNewton
+from .saturated import Desaturating
 from .trust_region import TrustRegion
 
 
@@ -32,4 +33,4 @@ def newton_stepper(
         return TrustRegion(line_search)
     else:
         stepper = LineSearchStep(Smooth(direction), line_search)
-    return stepper if problem.is_linear else Damped(stepper)
+    return Desaturating(stepper) if problem.is_linear else Damped(stepper)

@@ -10,22 +10,20 @@ from .._aggregate.base import Objective
 from .._aggregate.weighted import WeightedObjective
 from .._tools.precision import epsilon, probe
 from .base import Move
+from .separation import runs_away
 
 # A fit has ended when the next step would gain this share of the rounding of the loss.
 _EXHAUSTED_SHARE = 1e-3
-# As a share of the typical gradient: a gain that is none.
-_NO_GAIN = 1e-7
-# Likewise, the gradient of a row that is at its minimum.
-_FITTED_GRADIENT = 1e-4
-# In units of output: a step toward a minimum at infinity moves a row by about 1, and none back.
-_RUNAWAY_MOVE = 0.3
-_MAX_RISE = 0.003
 # The sizes at which a parameter that has run far out is tried again.
 _WAY_BACK = tuple(2.0**power for power in range(-2, 8))
 
 
 class Verdict(Enum):
     MOVING = "Not converged yet: further steps would lower the robust loss."
+    RISING = (
+        "Not converged: the steps raise the robust loss. Lower lr, scale the features, or use a "
+        "line search without slack."
+    )
     CONVERGED = "Converged: what is left to gain is below rounding error."
     LEVEL = "Converged: no step lowers the robust loss, and the gradient is within its noise."
     SETTLED = (
@@ -46,6 +44,10 @@ class Verdict(Enum):
     )
 
     @property
+    def has_ended(self) -> bool:
+        return self not in (Verdict.MOVING, Verdict.RISING)
+
+    @property
     def converged(self) -> bool:
         return self in (Verdict.CONVERGED, Verdict.LEVEL, Verdict.SETTLED)
 
@@ -55,7 +57,7 @@ def verdict_on(
 ) -> Verdict:
     if not move.is_final:
         return Verdict.MOVING
-    if _runs_away(objective, move):
+    if runs_away(objective, move):
         return Verdict.SEPARABLE
     if _is_exhausted(objective, move, last_predicted):
         if not is_newton:
@@ -64,7 +66,7 @@ def verdict_on(
     if lr and not move.length:
         is_level = move.is_convex and move.predicted <= objective.tolerance()
         return Verdict.LEVEL if is_level else Verdict.STALLED
-    return Verdict.MOVING
+    return Verdict.RISING if move.achieved < -move.rounding else Verdict.MOVING
 
 
 def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bool:
@@ -100,7 +102,7 @@ def _is_on_plateau(objective: Objective) -> bool:
     is_idle = effects <= objective.rounding
     if not problem.rows.any(is_idle):
         return False
-    is_idle &= (curvatures > 0) | _has_effect_elsewhere(objective)
+    is_idle &= (curvatures > 0) | has_effect_elsewhere(objective)
     places = problem.rows.sum(is_idle.long()).nonzero()[:, 0]
     return not all(_is_at_bound(objective, place) for place in places)
 
@@ -113,7 +115,7 @@ def _is_at_bound(objective: Objective, place: Tensor) -> bool:
     return bool((changes >= -objective.rounding).all() & (changes > objective.rounding).any())
 
 
-def _has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
+def has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
     """False for the coordinates that are idle on purpose, as an embedding's padding row is."""
     problem, theta = objective.problem, objective.point.theta
     found = torch.zeros_like(theta, dtype=torch.bool)
@@ -123,31 +125,3 @@ def _has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
         if problem.rows.tally(~point.losses.isfinite()) == 0:
             found |= problem.rows.sum(point.gradient(objective.weights)) != 0
     return found
-
-
-def _runs_away(objective: Objective, move: Move) -> bool:
-    """Whether one-sided losses are being driven to their minimum at infinity."""
-    point, problem, penalty = objective.point, objective.problem, objective.penalty
-    if not problem.has_features or not isinstance(objective, WeightedObjective):
-        return False
-    is_gaining = move.predicted > max(_NO_GAIN * problem.typical_gradient, move.rounding)
-    if is_gaining or problem.attains_its_minima():
-        return False
-    rows = problem.rows
-    # A penalty holds its coordinates, so only the others can run.
-    moves = point.moves(move.direction * (1 if penalty is None else penalty.strengths == 0))
-    kept, gradient_norm = objective.kept, point.output_gradients.norm(dim=1)
-    rises = ((moves * point.output_gradients).sum(dim=1) / gradient_norm).where(kept, 0)
-    tests = [
-        rises < -_RUNAWAY_MOVE,
-        rises > _MAX_RISE,
-        kept & (gradient_norm > _FITTED_GRADIENT * problem.typical_gradient),
-    ]
-    falling, rising, unfitted = rows.sum(torch.stack(tests).sum(dim=1)).tolist()
-    if not unfitted and penalty is None:  # every row is at its minimum
-        suspects = kept
-    elif falling and not rising:  # the step moves some rows far for no gain, and none back
-        suspects = tests[0]
-    else:
-        return False
-    return rows.any(problem.family(point).one_sided & suspects)

@@ -22,10 +22,15 @@ def mixed(hashes: Tensor) -> Tensor:
 
 def distinct(hashes: Tensor) -> Tensor:
     """Mixed anew, so that copies differ. Which copy gets which number cannot matter."""
-    ordered, order = hashes.sort()
+    return mixed(mixed(hashes) + copies_before(hashes))
+
+
+def copies_before(values: Tensor) -> Tensor:
+    """For each value, how many equal ones come before it."""
+    ordered, order = values.sort(stable=True)
     places = torch.arange(len(order), device=order.device)
-    copies_before = places - (places * (ordered != ordered.roll(1))).cummax(dim=0).values
-    return torch.empty_like(hashes).scatter_(0, order, mixed(mixed(ordered) + copies_before))
+    counts = places - (places * (ordered != ordered.roll(1))).cummax(dim=0).values
+    return torch.empty_like(order).scatter_(0, order, counts)
 
 
 def uniform(keys: Tensor) -> Tensor:

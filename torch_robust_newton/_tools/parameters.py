@@ -63,8 +63,12 @@ class Parameters:
             tensor.copy_(value)
         self._written = theta, self._versions(theta)
 
+    def versions(self) -> list[int]:
+        """They change with every write."""
+        return [tensor._version for tensor in self.tensors]
+
     def _versions(self, theta: Tensor) -> list[int]:
-        return [tensor._version for tensor in (theta, *self.tensors)]
+        return [theta._version, *self.versions()]
 
     @contextmanager
     def moved_to(self, theta: Tensor) -> Iterator[None]:

@@ -126,21 +126,31 @@ class Rows:
     """This rank's `count` rows, as a stretch of the `total` rows on all ranks.
 
     `weights` say how much each row counts, if the user has given any. The positive ones average
-    1 over all ranks, each of which must make its `Rows` at the same time.
+    1 over all ranks, each of which must make its `Rows` at the same time. Times `unit`, they are
+    those that the user gave.
     """
 
-    def __init__(self, count: int, ranks: Ranks, weights: Tensor | None = None) -> None:
+    def __init__(
+        self, count: int, ranks: Ranks, weights: Tensor | None = None, unit: float = 1.0
+    ) -> None:
         counts = [row[0] for row in ranks.gather([count])]
         self.ranks, self.sum = ranks, ranks.sum
         self.count, self.total, self.offset = count, sum(counts), sum(counts[: ranks.rank])
-        self.weights = weights
+        self.weights, self.unit, self.scale = weights, unit, 1.0
         if weights is not None:
             sums = self.sum(torch.stack([weights.sum(), (weights > 0).sum()]))
             self.weights = weights * (sums[1] / sums[0])
+            self.unit *= float(sums[0] / sums[1])
         self._samples: dict[int, tuple[Tensor, Tensor]] = {}
 
     def select(self, index: Tensor) -> "Rows":
         return Rows(len(index), self.ranks, None if self.weights is None else self.weights[index])
+
+    def count_in(self, unit: float, like: Tensor) -> None:
+        """Make the weights multiples of another batch's `unit`, so that the two can be compared."""
+        self.scale = self.unit / unit
+        if self.scale != 1:
+            self.weights = self.weighted(torch.full_like(like, self.scale))
 
     def weighted(self, values: Tensor) -> Tensor:
         return values if self.weights is None else values * self.weights

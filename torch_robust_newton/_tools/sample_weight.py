@@ -13,12 +13,12 @@ WeightsLike = Tensor | ArrayLike
 
 def checked_weights(
     given: WeightsLike | None, count: int, like: Tensor, ranks: Ranks
-) -> Tensor | None:
-    """One weight for each of `count` rows, in the dtype and on the device of `like`."""
+) -> tuple[Tensor | None, float]:
+    """Each of `count` rows' share, in the dtype and on the device of `like`, and the total."""
     if ranks.size > 1 and ranks.agree([[given is None]]) is None:
         raise ValueError("Some ranks were given a sample_weight, and some not. Pass it on all.")
     if given is None:
-        return None
+        return None, 1.0
     weights = _as_tensor(given)
     if weights.shape not in ((count,), (count, 1)):
         raise ValueError(
@@ -32,10 +32,10 @@ def checked_weights(
             f"sample_weight must be finite and not negative, but {wrong} of its numbers are not. "
             "Give a row that should not count a weight of 0."
         )
-    total = ranks.sum(weights.sum())
+    total = float(ranks.sum(weights.sum()))
     if not total > 0:
         raise ValueError("Every sample_weight is zero. At least one row must have a weight.")
-    return (weights / total).to(like.dtype)
+    return (weights / total).to(like.dtype), total
 
 
 def checked_mask(given: WeightsLike | None, count: int, device: torch.device) -> Tensor | None:

@@ -70,6 +70,7 @@ class Watcher(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self._calls: deque[_Call] = deque(maxlen=_KEPT_CALLS)
+        self._first_node = torch.autograd._get_sequence_nr()
 
     def __torch_function__(
         self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
@@ -80,6 +81,11 @@ class Watcher(TorchFunctionMode):
             call = _Call(result.grad_fn, func, args, kwargs or {}, result, result._version)
             self._calls.append(call)
         return result
+
+    def came_before(self, losses: Tensor) -> bool:
+        """Whether these `losses` are older than the watch. Autograd numbers each thread's nodes."""
+        node: Any = losses.grad_fn
+        return node is not None and node._sequence_nr() < self._first_node
 
     def loss_behind(self, losses: Tensor) -> LossCall | None:
         """None unless the `losses` are certain to be one known loss, times and plus constants."""

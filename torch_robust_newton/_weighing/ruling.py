@@ -54,9 +54,12 @@ def ruling_on(point: Point, targets: Targets, penalty: Penalty | None) -> Ruling
         return Ruling(*judge(replace(sample, tangent=refitter.jacobian, is_curve=True)), pool)
 
     sampler = Sampler(targets)
+    survey = sampler.survey
 
     def within(limits: CellLimits | None) -> Ruling:
         is_bad = bad_cell_columns(limits, point) >= 0
+        if limits and survey is not None:  # codes would inflate a column's spread, and so its prior
+            sampler.survey = survey[~limits.bad_cells(survey).any(dim=1)]
         ruling = _on_linear(point, sampler, sampler.draw(targets.judged & ~is_bad), penalty)
         # The sample's plain fit has not seen the bad cells, so it says nothing of their harm.
         shift = ruling.rule.shift if limits is None else 1.0

@@ -1,6 +1,5 @@
-"""Gives each row of a batch its weight, and decides when the judge must look again."""
+"""Gives each row of a batch its weight: by the judge's rule, or as a network's rows get theirs."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +10,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._judge import diagnostics
-from .._judge.forward_search import MAX_BAD_SHARE
 from .._judge.label_noise import Noise
 from .._judge.rule import Rule
 from .._judge.sample import Fit
@@ -21,7 +19,6 @@ from .._online.base import Weights
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._tools.penalty import Penalty
-from .._tools.precision import epsilon, probe, widen
 from .account import Account
 from .features import by_features
 from .findings import Findings
@@ -30,9 +27,6 @@ from .targets import Targets
 
 Judgement = Rule | History
 
-# Changing batches are judged anew this often, if they have this many rows per coefficient.
-_PERIOD = 16
-_ROWS_PER_COEFFICIENT = 5
 # In median residuals: a row is grossly out, whatever its family.
 _GROSS = 20.0
 
@@ -46,10 +40,8 @@ class Weighing:
         gradient_weights: How much each row counts in the step.
         judgement: What the next step should go on from.
         findings: What the table of suspects is made from.
-        fingerprint: That of the rows on which a rule was made.
         warm_start: The judge's own fit, if it has just been made.
         weight_derivatives: Gives the derivative of the weights by the losses, for standard errors.
-        pace: The share of its step that a short batch may take.
     """
 
     weights: Tensor
@@ -57,10 +49,8 @@ class Weighing:
     judgement: Judgement
     account: Account
     findings: Findings
-    fingerprint: float | None = None
     warm_start: Point | None = None
     weight_derivatives: Callable[[], Tensor] | None = None
-    pace: float = 1.0
 
 
 class Weigher:
@@ -82,30 +72,15 @@ class Weigher:
         """Whether the judge can make fits of its own."""
         return self.problem.has_features and self.targets.kind is not Kind.UNKNOWN
 
-    def weigh(
-        self,
-        point: Point,
-        last: Judgement | None,
-        fingerprint: float | None,
-        is_full_batch: bool,
-        steps: int,
-    ) -> Weighing:
-        """`is_full_batch` says that these rows are the whole data, and not one batch of many."""
+    def weigh(self, point: Point, last: Judgement | None, is_full_batch: bool) -> Weighing:
+        """A `last` rule must have been made on these rows. A full batch is not one of many."""
         if not self._has_rules(last):
-            return self._by_recent_rows(point, last, is_full_batch)
+            return self.by_recent_rows(point, last, is_full_batch)
         if self._cached and self._cached.judgement is last:
             return self._cached
-        known = self.by_rule(last, point) if isinstance(last, Rule) and self._suits(last) else None
-        if known and is_same(known.fingerprint, fingerprint, point):
-            self._cached = replace(known, warm_start=None)
+        if isinstance(last, Rule) and self._suits(last):
+            self._cached = replace(self.by_rule(last, point), warm_start=None)
             return self._cached
-        if last is not None and not is_full_batch:
-            if known and (short := self._as_short_batch(known, point)):
-                return replace(short, fingerprint=fingerprint, warm_start=None)
-            if self._has_few_rows(point):
-                return self._by_recent_rows(point, last, is_full_batch)
-            if known and steps % _PERIOD and known.account.share <= MAX_BAD_SHARE:
-                return replace(known, fingerprint=fingerprint, warm_start=None)
         found = self.judge(point)[1]
         self._cached = replace(found, warm_start=None)
         return found
@@ -117,30 +92,7 @@ class Weigher:
             found = replace(found, findings=found.findings.with_labels_of(unseen, ruling.pool))
         return ruling, found
 
-    def _as_short_batch(self, known: Weighing, point: Point) -> Weighing | None:
-        """A few rows after many, as at the end of an epoch, get the rule of the many.
-
-        A full Newton step would fit their noise. If such batches go on, the rule fades.
-        """
-        rule = known.judgement
-        assert isinstance(rule, Rule)
-        enough = min(rule.rows / 2, 2 * _ROWS_PER_COEFFICIENT * len(point.theta))
-        if self.problem.rows.total >= enough:
-            return None
-        faded = replace(rule, rows=rule.rows // 2)
-        return replace(known, judgement=faded, pace=self.problem.rows.total / enough)
-
-    def _has_few_rows(self, point: Point) -> bool:
-        """Whether they are too few to be fitted alone. Counts of zero say little."""
-        targets, rows = self.targets, self.problem.rows
-        count = rows.total
-        if targets.kind is Kind.COUNTS:
-            count = int(rows.tally(~targets.family.one_sided))
-        return count < _ROWS_PER_COEFFICIENT * len(point.theta) / point.outputs.shape[1]
-
-    def _by_recent_rows(
-        self, point: Point, last: Judgement | None, is_full_batch: bool
-    ) -> Weighing:
+    def by_recent_rows(self, point: Point, last: object, is_full_batch: bool) -> Weighing:
         targets, pool = self.targets, self.problem.rows.pool
         is_labels, judged = targets.kind is Kind.LABELS, targets.judged
         fit = targets.seen_at(point, with_gradients=not is_labels)
@@ -173,7 +125,7 @@ class Weigher:
 
     def _seen_by(self, theta: Tensor) -> tuple[Targets, Point, Point]:
         """For a rule's `theta`: the targets, the judge's point, and that of the whole model."""
-        point = self.problem.at(theta)
+        point = self._first if theta is self._first.theta else self.problem.at(theta)
         return self.targets, point, point
 
     def _suits(self, rule: Rule) -> bool:
@@ -203,17 +155,7 @@ class Weigher:
         if isinstance(rule.target, Noise):
             gradient_weights = self._sparing_classes(weights, targets.values, is_near, fit)
         findings = Findings(misfit, _expected(fit, targets.kind), is_leverage_point, column, value)
-        fingerprint = self._fingerprint(warm_start)
-        return Weighing(
-            weights,
-            gradient_weights,
-            rule,
-            account,
-            findings,
-            fingerprint,
-            warm_start,
-            derivatives,
-        )
+        return Weighing(weights, gradient_weights, rule, account, findings, warm_start, derivatives)
 
     def _commonest(self, columns: Tensor, point: Point) -> int:
         counts = columns.bincount(minlength=len(point.theta) * point.outputs.shape[1])
@@ -226,29 +168,8 @@ class Weigher:
         totals, counts = self.problem.rows.sum(sums)
         return weights + rows * ((1 - totals).clamp_min(0) / counts.clamp_min(1))[labels]
 
-    def _fingerprint(self, point: Point) -> float:
-        """It tells these rows from others, and this penalty too, which folds are fitted under."""
-        if self.penalty is None:
-            return checksum(point)
-        strengths = widen(self.penalty.strengths)
-        return checksum(point) * (1 + float(strengths @ probe(strengths)))
-
 
 def _expected(fit: Fit, kind: Kind) -> Tensor:
     if kind is Kind.LABELS:
         return fit.outputs.argmax(dim=1)
     return fit.outputs[:, 0] if fit.outputs.shape[1] == 1 else fit.deviance * torch.nan
-
-
-def checksum(point: Point) -> float:
-    """A number that tells the losses at `point` from those of other rows, or at another θ."""
-    rows = point.problem.rows
-    losses = rows.pool(rows.weighted(point.losses + point.shift))
-    losses = widen(losses).asinh().nan_to_num(0, 0, 0)
-    return float(losses @ probe(losses))
-
-
-def is_same(found: float | None, saved: float | None, point: Point) -> bool:
-    if found is None or saved is None:
-        return False
-    return math.isclose(found, saved, rel_tol=epsilon(point.losses) ** 0.7)

@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._optimizers.storage import restored, stored
+from .._steps.separation import naming
 from .._tools.checks import check_count, check_range
 from .._tools.suspects import Suspects, most_suspect
 from .._weighing.account import Account
@@ -168,7 +169,8 @@ class LinearEstimator(BaseEstimator):
             prefix = f"Target {name}: " if len(fits) > 1 else ""
             raised += [UserWarning(prefix + diagnostic) for diagnostic in fit.account.diagnostics]
             if failure := fit.failure:
-                raised.append(ConvergenceWarning(prefix + failure))
+                columns = naming(list(fit.separating), self._feature_names())
+                raised.append(ConvergenceWarning(f"{prefix}{failure} {columns}".strip()))
         if self.l1_ratio and not np.any(self.alpha_):
             raised.append(UserWarning("l1_ratio has no effect while alpha is 0. Raise alpha."))
         return raised

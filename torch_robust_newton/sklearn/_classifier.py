@@ -191,7 +191,8 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         notes, names = super()._penalty_notes(fits), self._feature_names()
         if self.alpha == "auto" and self.alpha_:
             notes[0] += " It is for features in units of their spread."
-        if separating := ", ".join(str(names[place]) for place in fits[0].separating):
+        separating = ", ".join(str(names[place]) for place in fits[0].separating)
+        if separating and not fits[0].is_separable:
             notes.append(
                 f"Separation in {separating}: some class never occurs where such a column is not "
                 "zero. Only the penalty bounds its coefficient, so that has no standard error."

@@ -43,6 +43,7 @@ MAX_FOR_HESSIAN = 1000
 _MAX_FOR_SOFTMAX_HESSIAN = 150
 _FAILURES = {
     Verdict.MOVING: "It stopped at max_iter={steps}. Raise max_iter or alpha.",
+    Verdict.RISING: "Its steps raise the robust loss. Rescale the data, or raise alpha.",
     Verdict.STALLED: "No step lowers the robust loss. Rescale the data, or raise alpha.",
     Verdict.SEPARABLE: (
         "The classes, or the rows of some category, are separable: the loss falls for ever as some "
@@ -57,7 +58,7 @@ class Fit:
 
     Attributes:
         suspects: Of all the user's rows, with the model's output as what is expected.
-        separating: The columns that separate the classes, if a penalty had to hold them.
+        separating: The columns that separate the classes, if any do.
     """
 
     values: np.ndarray
@@ -163,6 +164,7 @@ class Posed:
             weighing.judgement,
             suspects,
             self._ranges(suspects, weighing.judgement, outcome.theta),
+            outcome.separating,
         )
 
     def suspects_by(self, rule: Rule) -> Suspects:

@@ -59,7 +59,7 @@ def read_weights(sample_weight: Any, count: int) -> np.ndarray | None:
     like = torch.zeros((), dtype=torch.float64)
     if isinstance(sample_weight, Real):
         sample_weight = np.full(count, sample_weight)
-    weights = checked_weights(with_nan(sample_weight), count, like, Ranks(None, like.device))
+    weights, _ = checked_weights(with_nan(sample_weight), count, like, Ranks(None, like.device))
     return None if weights is None else weights.numpy()
 
 

@@ -53,10 +53,9 @@ class ClosureProblem(Problem):
     width: int
     outputs_suffice: bool
 
-    @property
     @abstractmethod
-    def location(self) -> Tensor | slice:
-        """The outputs that predict the target. Any others model its dispersion."""
+    def location(self, outputs: Callable[[], Tensor]) -> Tensor | slice:
+        """Those of the `outputs` that predict the target. Any others model its dispersion."""
 
     @abstractmethod
     def is_bounded_below(self, point: "GeneralPoint") -> bool:
@@ -66,10 +65,13 @@ class ClosureProblem(Problem):
 class GeneralPoint(Point):
     problem: ClosureProblem
 
-    def __init__(self, problem: ClosureProblem, theta: Tensor) -> None:
+    def __init__(self, problem: ClosureProblem, theta: Tensor, is_start: bool = False) -> None:
+        """At the start, the first call has given the losses already."""
         self.problem, self.theta, self.parameters = problem, theta, problem.parameters
         self.parameters.write(theta)
-        losses = [(p.trial() if isinstance(p, Chunk) else p()).detach() for p in problem.parts]
+        losses = [_losses_of(part, is_start) for part in problem.parts]
+        # The only part's losses with their graph, and the versions of the parameters in it.
+        self._spare: tuple[Tensor, list[int]] | None = None
         self.counts = [len(part) for part in losses]
         self.losses = torch.cat([theta[:0], *losses])
 
@@ -80,15 +82,15 @@ class GeneralPoint(Point):
 
     @property
     def outputs(self) -> Tensor:
-        return self.all_outputs[:, self._location]
+        return self.all_outputs[:, self.location]
 
     @property
     def output_gradients(self) -> Tensor:
-        return self._first_order[1][:, self._location]
+        return self._first_order[1][:, self.location]
 
     @property
     def curvatures(self) -> Tensor:
-        return self._local.curvatures[:, self._location][:, :, self._location]
+        return self._local.curvatures[:, self.location][:, :, self.location]
 
     @cached_property
     def rounding(self) -> Tensor:
@@ -97,9 +99,9 @@ class GeneralPoint(Point):
         return epsilon(self.losses) * (self.losses.abs() + inherited).nan_to_num(0, 0, 0)
 
     @cached_property
-    def _location(self) -> Tensor | slice:
+    def location(self) -> Tensor | slice:
         self.parameters.write(self.theta)
-        return self.problem.location
+        return self.problem.location(lambda: self.all_outputs)
 
     @cached_property
     def _first_order(self) -> tuple[Tensor, Tensor]:
@@ -108,6 +110,8 @@ class GeneralPoint(Point):
         for losses, values, shift in self._tapped():
             outputs.append(values.detach())
             output_gradients += vjp(losses, [shift], torch.ones_like(losses), again=False)
+            if len(self.counts) == 1 and not self.problem.is_random:
+                self._spare = losses, self.parameters.versions()
         return torch.cat(outputs), torch.cat(output_gradients).nan_to_num_(0, 0, 0)
 
     @cached_property
@@ -125,6 +129,9 @@ class GeneralPoint(Point):
         return map(tapped, self.problem.cuts)
 
     def gradient(self, weights: Tensor) -> Tensor:
+        spare, self._spare = self._spare, None
+        if spare and spare[1] == self.parameters.versions():
+            return backward(spare[0], self.parameters, weights)
         graphs = self._graphs(weights)
         gradients = (backward(losses, self.parameters, part) for losses, part in graphs)
         return sum(gradients, torch.zeros_like(self.theta))
@@ -200,6 +207,12 @@ class GeneralPoint(Point):
                 return backward(gradient, self.parameters, vector)
 
         return product
+
+
+def _losses_of(part: Part, is_start: bool) -> Tensor:
+    if not isinstance(part, Chunk):
+        return part().detach()
+    return part.losses if is_start else part.trial().detach()
 
 
 @contextmanager

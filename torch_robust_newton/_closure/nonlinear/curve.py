@@ -70,7 +70,7 @@ class CurvePoint(GeneralPoint):
 
     @cached_property
     def design(self) -> Design:
-        features = self._linearized.jacobian[:, self._location].flatten(1)
+        features = self._linearized.jacobian[:, self.location].flatten(1)
         design = Design([lambda: features], [len(features)], False, features[:0])
         design.measure_columns(self.problem.rows, centred=True)
         return design
@@ -86,7 +86,7 @@ class CurvePoint(GeneralPoint):
         return rounding + epsilon(terms) * (known.gradients.abs() @ terms).nan_to_num(0, 0, 0)
 
     def moves(self, direction: Tensor) -> Tensor:
-        return self._linearized.jacobian[:, self._location] @ direction
+        return self._linearized.jacobian[:, self.location] @ direction
 
     def gradient(self, weights: Tensor) -> Tensor:
         return weights @ self._linearized.gradients

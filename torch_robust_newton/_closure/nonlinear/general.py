@@ -3,9 +3,8 @@
 A *curve* has few parameters and no hidden layer, so the Jacobian of its outputs is worth holding.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from torch import Tensor
 from ..._problem.base import Point
 from ..._problem.design.dense import Design
 from ..._problem.family import Family, Kind
+from ..._problem.local import nudge
 from ..._problem.losses import LossFn
 from ..._tools.parameters import Parameters
 from ..._tools.ranks import Rows
@@ -52,9 +52,11 @@ class GeneralProblem(ClosureProblem):
         (self.width,) = ranks.agree([[cut.width if cut else 0] for cut in cuts]) or [0]
         self.cuts = [cut for cut in cuts if cut and self.width]
         self.outputs_suffice = not ranks.any(not all(cut.outputs_suffice for cut in self.cuts))
+        self._start = parameters.read()
         self._first: CurvePoint | None = None
+        self._location: Tensor | slice | None = None
         if is_small and rows.total * self.width > parameters.size:
-            self._first = CurvePoint(self, parameters.read())
+            self._first = CurvePoint(self, self._start, is_start=True)
             self.has_features = not ranks.any(not self._first.has_jacobian())
         self._loss_fn = joint_loss_fn(self.cuts)
         self._is_bounded_below: bool | None = None
@@ -63,12 +65,14 @@ class GeneralProblem(ClosureProblem):
         is_one_prediction = self.outputs_suffice and self.width == 1
         may_be_one = self.width and not (is_opaque or is_one_prediction)
         if may_be_one and parameters.size <= _MAX_LIKELIHOOD_PARAMETERS:
-            self.likelihood = find_likelihood(parameters, rows, self.cuts, self.location)
+            self.likelihood = find_likelihood(
+                parameters, rows, self.cuts, self.location(self._outputs)
+            )
 
     def at(self, theta: Tensor) -> GeneralPoint:
         first, self._first = self._first, None
         if not self.has_features:
-            return GeneralPoint(self, theta)
+            return GeneralPoint(self, theta, is_start=theta.equal(self._start))
         return first if first and torch.equal(first.theta, theta) else CurvePoint(self, theta)
 
     def features(self, point: Point) -> Design | None:
@@ -93,13 +97,19 @@ class GeneralProblem(ClosureProblem):
             self._is_bounded_below = not is_unbounded(self._loss_fn, point.all_outputs, self.rows)
         return self._is_bounded_below
 
-    @cached_property
-    def location(self) -> Tensor | slice:
-        if self.width < 2:
-            return slice(None)
+    def location(self, outputs: Callable[[], Tensor]) -> Tensor | slice:
+        if self._location is None:
+            is_one = self.width < 2
+            self._location = (
+                slice(None) if is_one else location_columns(self._loss_fn, outputs(), self.rows)
+            )
+        return self._location
+
+    def _outputs(self) -> Tensor:
         outputs = [cut.outputs() for cut in self.cuts]
-        parts = [self.parameters.zeros(0, self.width), *(o for o in outputs if o is not None)]
-        return location_columns(self._loss_fn, torch.cat(parts), self.rows)
+        return torch.cat(
+            [self.parameters.zeros(0, self.width), *(o for o in outputs if o is not None)]
+        )
 
     def _family_at(self, point: GeneralPoint) -> Family:
         self.parameters.write(point.theta)
@@ -125,7 +135,7 @@ class GeneralProblem(ClosureProblem):
 
     def _profile_at(self, point: GeneralPoint) -> Profile:
         assert self._studied is not None
-        if self.outputs_suffice and isinstance(self.location, slice):
+        if self.outputs_suffice and isinstance(point.location, slice):
             if not self.rows.any(self._studied.is_undercut(point.losses)):
                 return self._studied
             # The descent from zero outputs has ended in another valley than the fit's.
@@ -135,11 +145,15 @@ class GeneralProblem(ClosureProblem):
         return with_updated_minima(self._studied, self._location_loss_fn(point), self._studied.best)
 
     def _location_loss_fn(self, point: GeneralPoint) -> LossFn:
-        if isinstance(self.location, slice):
+        if isinstance(point.location, slice):
             return self._loss_fn
-        return holding(self._loss_fn, point.all_outputs, self.location)
+        return holding(self._loss_fn, point.all_outputs, point.location)
 
     def _origin(self, point: GeneralPoint) -> Tensor:
-        """Zero outputs, except in rows whose loss is not defined there."""
-        is_defined = self._location_loss_fn(point)(torch.zeros_like(point.outputs)).isfinite()
+        """Zero outputs, except in rows whose loss is not defined around them."""
+        loss_fn, near = (
+            self._location_loss_fn(point),
+            torch.full_like(point.outputs, nudge(point.theta)),
+        )
+        is_defined = loss_fn(0 * near).isfinite() & ~loss_fn(-near).isnan()
         return point.outputs.masked_fill(is_defined[:, None], 0)

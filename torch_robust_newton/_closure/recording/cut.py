@@ -208,7 +208,7 @@ def _replays(cut: Cut) -> bool:
         outputs = cut.outputs()
         return None if outputs is None else formula(outputs)
 
-    if not cut.chunk.matches(losses):
+    if not cut.chunk.matches(losses, tuple(site.key[1:] + (site.name,) for site in cut._replaced)):
         return False
     cut.loss_fn = formula
     return True

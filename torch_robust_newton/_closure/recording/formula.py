@@ -1,6 +1,7 @@
 """A loss as a list of operations on each row, which can be run without the closure."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,6 +12,7 @@ from ..._problem.losses import SelectableLoss
 
 # Rows are sorted into at most this many kinds. A glance at twice as many rules out most data.
 _MAX_KINDS = 128
+_MAX_CHECKS = 16
 
 T = TypeVar("T")
 
@@ -93,17 +95,22 @@ class Formula(SelectableLoss):
 
 
 class Memo:
-    """The latest result of one function of a formula and outputs, for the next batch to reuse.
-
-    It is reused only for equal arguments, so an empty memo changes nothing but the time taken.
-    """
+    """What the next batch need not find out again. It changes nothing but the time taken."""
 
     def __init__(self) -> None:
         self._latest: tuple[Formula, Tensor, Any] | None = None
+        self._passed: deque[Hashable] = deque(maxlen=_MAX_CHECKS)
+
+    def verified(self, key: Hashable, check: Callable[[], bool]) -> bool:
+        """Whether the `check` passes, or has passed under this `key`."""
+        if key not in self._passed and check():
+            self._passed.append(key)
+        return key in self._passed
 
     def call(
         self, function: Callable[[Formula, Tensor], T], loss_fn: Formula, outputs: Tensor
     ) -> T:
+        """The result of the `function`, which is the latest one if the arguments are equal."""
         latest = self._latest
         if latest is None or not (latest[0].equals(loss_fn) and _is_same(latest[1], outputs)):
             latest = self._latest = loss_fn, outputs, function(loss_fn, outputs)

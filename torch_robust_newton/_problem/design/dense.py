@@ -81,6 +81,15 @@ class Design:
             self.centre = centre / centre[self.anchor]
             self.centre[self.anchor] = 0
 
+    def centred_on(self, anchor: int | None, centre: Tensor | None) -> "Design":
+        """The same rows in other coordinates."""
+        if anchor is None and self.anchor is None:
+            return self
+        design = self._with(self.pieces, self.counts)
+        design.anchor = anchor
+        design.centre = torch.zeros_like(self.centre) if centre is None else centre
+        return design
+
     def sample(self, index: Tensor) -> "Design":
         """A few rows, held in memory, in the same coordinates."""
         features = self.take(index)

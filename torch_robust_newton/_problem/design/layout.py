@@ -1,6 +1,6 @@
 """How the coefficients of a linear model lie in θ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -45,13 +45,21 @@ class Layout:
         """Σ Cᵢ ⊗ aᵢaᵢᵀ over the rows aᵢ of the design, from the upper triangles of the Cᵢ."""
         k, width = self.outputs, design.width
         if k == 1:
-            matrix = design.grams(curvatures[:, 0])[0]
-        else:
-            first, second = torch.triu_indices(k, k, device=curvatures.device)
-            blocks = curvatures.new_empty(k, k, width, width)
-            upper = design.grams(curvatures[:, first, second])
-            blocks[first, second] = blocks[second, first] = upper
-            matrix = blocks.transpose(1, 2).reshape(k * width, k * width)
+            return self._in_order(design.grams(curvatures[:, 0])[0])
+        first, second = torch.triu_indices(k, k, device=curvatures.device)
+        blocks = curvatures.new_empty(k, k, width, width)
+        blocks[first, second] = blocks[second, first] = design.grams(curvatures[:, first, second])
+        return self._in_order(blocks.transpose(1, 2).reshape(k * width, k * width))
+
+    def hessian_by_columns(self, design: Design, column: Callable[[int], Tensor]) -> Tensor:
+        """The same from one `column` of all the Cᵢ at a time."""
+        k, width = self.outputs, design.width
+        blocks = design.empty.new_empty(k, k, width, width)
+        for j in range(k):
+            blocks[j, j:] = blocks[j:, j] = design.grams(column(j)[:, j:])
+        return self._in_order(blocks.transpose(1, 2).reshape(k * width, k * width))
+
+    def _in_order(self, matrix: Tensor) -> Tensor:
         if self.is_in_order:
             return matrix
         order = self.index(matrix.device).flatten().argsort()

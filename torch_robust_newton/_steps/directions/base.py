@@ -43,8 +43,12 @@ def no_curvature_error() -> ValueError:
     )
 
 
+class NonFiniteError(ValueError):
+    """A loss, a derivative or a step has overflowed."""
+
+
 def non_finite_error(what: str) -> ValueError:
-    return ValueError(
+    return NonFiniteError(
         f"The robust {what} is not finite at the current parameters. Start from smaller ones, "
         "lower lr or rescale the data. If some rows hold NaN or huge cells, pass data=(X, y) to a "
         "closure that takes them, and those rows are set aside."

@@ -1,0 +1,179 @@
+"""Steps on changing batches approach the fit to all rows."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import torch
+import torch.nn.functional as F
+from sklearn.linear_model import Lasso
+from support import (
+    DOUBLE,
+    assert_close,
+    classification,
+    least_squares,
+    linear,
+    logistic,
+    regression,
+    squared,
+    vector,
+)
+
+from torch_robust_newton import RobustNewton, RobustNewtonCG
+from torch_robust_newton._solver import stream
+from torch_robust_newton.estimators import Mean
+
+LOSSES = {
+    "linear": lambda z, y: (z[:, 0] - y) ** 2,
+    "huber": lambda z, y: F.huber_loss(z[:, 0], y, reduction="none"),
+    "logistic": lambda z, y: F.binary_cross_entropy_with_logits(z[:, 0], y, reduction="none"),
+    "probit": lambda z, y: -torch.special.log_ndtr(z[:, 0] * (2 * y - 1)),
+    "poisson": lambda z, y: F.poisson_nll_loss(z[:, 0], y, reduction="none"),
+    "softmax": lambda z, y: F.cross_entropy(z, y, reduction="none"),
+}
+
+
+def table(family, n=900):
+    X = torch.randn(n, 3, dtype=DOUBLE)
+    z = X[:, 0] - X[:, 1] / 2
+    if family == "softmax":
+        return X, torch.multinomial(X.softmax(dim=1), 1)[:, 0]
+    if family in ("logistic", "probit"):
+        return X, (2 * z).sigmoid().bernoulli()
+    return X, torch.poisson((z - 1).exp()) if family == "poisson" else z + torch.randn(n) / 2
+
+
+def train(optimizer, closure, data, size, epochs=1, schedule=None, weights=None):
+    for _ in range(epochs):
+        for rows in torch.randperm(len(data[0])).split(size):
+            given = None if weights is None else weights[rows]
+            optimizer.step(closure, data=[part[rows] for part in data], sample_weight=given)
+            if schedule:
+                schedule.step()
+
+
+@pytest.mark.parametrize("family", LOSSES)
+@pytest.mark.parametrize(
+    "make, size, codes",
+    [
+        (RobustNewton, 7, 90),
+        (RobustNewtonCG, 100, 90),
+        (RobustNewtonCG, 30, 0),
+        (lambda tensors: RobustNewton(tensors, estimator=Mean()), 16, 0),
+    ],
+)
+def test_one_epoch_comes_near_the_fit_to_the_good_rows(family, make, size, codes):
+    (X, y), outputs = table(family), 3 if family == "softmax" else 1
+    X[:, 2] += 2000
+    X[:codes, 0] = 999
+    model, oracle = linear(3, outputs), linear(3, outputs)
+
+    def losses(model):
+        return lambda X, y: LOSSES[family](model(X), y)
+
+    for each in (model, oracle):
+        each.weight.data /= 1000
+    good = X[codes:], y[codes:]
+    RobustNewton(oracle.parameters(), estimator=Mean()).minimize(losses(oracle), data=good)
+    train(make(model.parameters()), losses(model), (X, y), size)
+    assert losses(model)(*good).mean() < losses(oracle)(*good).mean() + 0.006
+
+
+def test_batches_of_one_row_that_often_repeat():
+    X, model = torch.rand(300, 1, dtype=DOUBLE).round(), linear(1)
+    y = (2 * X[:, 0] - 1).sigmoid().bernoulli()
+    train(RobustNewton(model.parameters()), logistic(model), (X, y), 1)
+    expected = sm.Logit(y.numpy(), np.c_[X, np.ones(300)]).fit(disp=0).params
+    assert_close(vector(model), expected, 0.1)
+
+
+@pytest.mark.parametrize("rate", [lambda step: 2 / (step + 2), lambda step: 0.1])
+def test_a_schedule_does_not_slow_the_fit_again(rate):
+    data, model = regression(2000, bad=200), linear()
+    optimizer = RobustNewton(model.parameters())
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
+    train(optimizer, squared(model), data, 50, schedule=schedule)
+    assert_close(vector(model), least_squares(data[0][200:], data[1][200:]), 0.003)
+
+
+@pytest.mark.parametrize("estimator, bound", [(None, 0.01), (Mean(), 0.03)])
+def test_the_memory_fades_so_that_data_may_drift(estimator, bound):
+    (X, y), model = regression(20_000), linear()
+    optimizer = RobustNewton(model.parameters(), estimator=estimator)
+    train(optimizer, squared(model), (X, y), 500)
+    train(optimizer, squared(model), (X, y + X[:, 0]), 500)
+    assert_close(vector(model), [2.0, 2, 3, 0.5], bound)
+
+
+def test_sample_weights_count_across_batches():
+    (X, y), model = regression(600), linear()
+    y, weights = y + X[:, 0].abs() / 4, X[:, 0].exp()
+    train(RobustNewton(model.parameters()), squared(model), (X, y), 2, weights=weights)
+    expected = sm.WLS(y.numpy(), np.c_[X, np.ones(600)], weights.numpy()).fit().params
+    assert_close(vector(model), expected, 0.015)
+
+
+def test_penalties_are_those_of_the_whole_fit():
+    (X, y), model = regression(1000), linear()
+    groups = [{"params": [model.weight], "l1": 2.6}, {"params": [model.bias]}]
+    train(RobustNewton(groups), squared(model), (X, y), 50, epochs=2)
+    assert_close(model.weight[0], Lasso(1.3).fit(X, y).coef_, 0.03)
+    assert model.weight[0, 0] == 0
+    train(RobustNewtonCG(model.parameters(), weight_decay=1.0), squared(model), (X, y), 50, 2)
+    assert_close(vector(model), least_squares(X, y, 1.0), 0.03)
+
+
+def test_repeated_steps_after_a_stream_reach_the_fit_of_minimize():
+    data, model = regression(400, bad=40), linear()
+    optimizer = RobustNewton(model.parameters())
+    train(optimizer, squared(model), data, 40, epochs=2)
+    for _ in range(4):
+        optimizer.step(squared(model), data=data)
+    assert optimizer.report.converged
+    assert_close(vector(model), least_squares(data[0][40:], data[1][40:]))
+
+
+def test_a_few_rows_after_minimize_add_to_its_fit_and_a_checkpoint_of_that_holds_no_row():
+    (X, y), model = regression(1003, bad=100), linear()
+    y[-1] += 20
+    optimizer = RobustNewton(model.parameters())
+    optimizer.minimize(squared(model), data=(X[:1000], y[:1000]))
+    assert len(repr(optimizer.state_dict())) < 5000
+    optimizer.step(squared(model), data=(X[1000:], y[1000:]))
+    assert optimizer.report.weights.tolist() == [1, 1, 0]
+    assert_close(vector(model), least_squares(X[100:-1], y[100:-1]), 1e-5)
+
+
+def test_many_epochs_of_a_small_table_set_no_good_row_aside():
+    data, model = classification(60), linear()
+    optimizer = RobustNewton(model.parameters())
+    train(optimizer, logistic(model), data, 20, epochs=40)
+    optimizer.step(logistic(model), data=data)
+    assert optimizer.report.weights.min() == 1
+
+
+def test_the_memory_of_frozen_parameters_is_not_used_for_others():
+    X, y = regression(400, p=2)
+    first, second = (torch.zeros(1, dtype=DOUBLE, requires_grad=True) for _ in range(2))
+    optimizer = RobustNewton([first, second], estimator=Mean())
+    for moving, frozen in [(first, second), (second, first)] * 2:
+        moving.requires_grad_(True), frozen.requires_grad_(False)
+        train(optimizer, lambda X, y: (X @ torch.cat([first, second]) + 0.5 - y) ** 2, (X, y), 100)
+    assert_close(torch.cat([first, second]), [1.0, 2.0], 0.02)
+
+
+@pytest.mark.parametrize("limit", [3, 4])
+def test_a_diagonal_serves_where_the_whole_curvature_is_too_large(limit, monkeypatch):
+    monkeypatch.setattr(stream, "_MAX_WHOLE", limit)
+    (X, y), model = classification(2000), linear()
+    train(RobustNewtonCG(model.parameters()), logistic(model), (X, y), 50)
+    expected = sm.Logit(y.numpy(), np.c_[X, np.ones(2000)]).fit(disp=0).params
+    assert_close(vector(model), expected, 0.05)
+
+
+def test_a_curve_with_bad_rows():
+    x = 4 * torch.rand(1000, dtype=DOUBLE)
+    y = 3 * (-0.7 * x).exp() + 1 + 0.05 * torch.randn(1000)
+    y[::10] += 3
+    b = torch.tensor([1.0, 1, 0], dtype=DOUBLE, requires_grad=True)
+    train(RobustNewton([b]), lambda x, y: (b[0] * (-b[1] * x).exp() + b[2] - y) ** 2, (x, y), 25)
+    assert_close(b, [3, 0.7, 1], 0.02)

@@ -1,0 +1,80 @@
+"""Weighs a batch by a rule that is made from the latest rows of its stream, taken as one table."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from .._aggregate.weighted import WeightedObjective
+from .._judge.rule import Rule
+from .._problem.base import Point
+from .._problem.family import Kind
+from .._problem.linear import LinearProblem
+from .._tools.penalty import Penalty
+from .._weighing.ruling import ruling_on
+from .._weighing.targets import Targets
+from .._weighing.weigher import Weigher, Weighing
+from .._weighing.window import Window, as_known, kind_for, window_of
+from .memory import Stream
+from .recursive import HORIZON
+
+# Two sound fits differ on the rows of one of them by about a nat per parameter. This many, and so
+# many more, are beyond chance.
+_NATS_PER_PARAMETER = 2
+_MIN_NATS = 8
+
+
+class Review:
+    """The `rule` for a `window`, and the `objective` of its rows at the judge's own fit."""
+
+    def __init__(self, window: Window, like: Point, penalty: Penalty | None) -> None:
+        assert isinstance(like.problem, LinearProblem)
+        start = window.without_epochs().problem(like.problem).at(like.theta)
+        self.window, self.rule = window, ruling_on(start, Targets(start), penalty).rule
+        self._problem, self._penalty = window.problem(like.problem), penalty
+        self.objective = self.under(self.rule)
+
+    def under(self, rule: Rule) -> WeightedObjective:
+        """The objective with the weights of that `rule`, and at its fit."""
+        problem, penalty, ranks = self._problem, self._penalty, self._problem.rows.ranks
+        point = problem.at(rule.theta.to(problem.offset))
+        weigher = Weigher(point, penalty, self.window.trusted[ranks.rank :: ranks.size] > 0)
+        weights = problem.rows.weighted(weigher.by_rule(rule, point).gradient_weights)
+        return WeightedObjective(point, penalty, weights, None, problem.saturated_loss(point))
+
+    def refutes(self, theta: Tensor, challenger: Tensor) -> bool:
+        """Whether `theta` is worse on these rows than chance would make it."""
+        objective, point = self.objective, self.objective.point
+        problem, weights = objective.problem, objective.weights
+        # Pearson's estimate of the dispersion is the loss that counts as a nat.
+        squares = point.output_gradients.square().mean(dim=1).where(weights > 0, 0)
+        sums = [weights.square() @ squares, weights @ point.mean_curvatures]
+        nat = problem.rows.sum(sums[0]) / problem.rows.sum(sums[1])
+        worse, better = (objective.value(problem.at(each)) for each in (theta, challenger))
+        chance = nat * (_NATS_PER_PARAMETER * problem.size + _MIN_NATS) / objective.total
+        return not worse - better <= chance + objective.rounding
+
+
+def weighed(
+    point: Point, last: object, stream: Stream, penalty: Penalty | None, trusted: Tensor | None
+) -> tuple[Weighing, Stream, Review | None]:
+    """The rule is renewed whenever the stream has doubled, and later once per horizon."""
+    window, review = stream.window, None
+    if (kind := kind_for(point, window)) is None:
+        return Weigher(point, penalty, trusted).by_recent_rows(point, last, False), stream, None
+    assert isinstance(point.problem, LinearProblem)
+    known = as_known(point.problem, kind)
+    batch = window_of(known, kind, trusted)
+    window = batch.followed_by(window) if window and window.kind is kind else batch
+    unjudged = stream.unjudged + known.rows.total
+    rule = last if isinstance(last, Rule) and _suits(last, kind, point) else None
+    if rule is None or unjudged >= min(stream.rows / 2, HORIZON):
+        review, unjudged = Review(window, point, penalty), 0
+        rule = review.rule
+    seen = known.at(rule.theta.to(point.theta))
+    weighing = Weigher(seen, penalty, trusted).by_rule(rule, seen)
+    return weighing, replace(stream, window=window, unjudged=unjudged), review
+
+
+def _suits(rule: Rule, kind: Kind, point: Point) -> bool:
+    is_alike = (rule.kind is Kind.LABELS) == (kind is Kind.LABELS)
+    return is_alike and len(rule.theta) == len(point.theta)

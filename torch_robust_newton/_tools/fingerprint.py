@@ -1,0 +1,17 @@
+"""Tells whether a step has the rows of the last one, without keeping them."""
+
+import math
+
+from torch import Tensor
+
+from .precision import epsilon, probe, widen
+
+
+def checksum(values: Tensor) -> float:
+    """A number that tells these `values` from others, and from the same in another order."""
+    values = widen(values).asinh().nan_to_num(0, 0, 0)
+    return float(values @ probe(values))
+
+
+def is_same(found: float, saved: float | None, like: Tensor) -> bool:
+    return saved is not None and math.isclose(found, saved, rel_tol=epsilon(like) ** 0.7)

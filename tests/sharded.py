@@ -37,6 +37,8 @@ VARIANTS = {
     "network, cg": {"make_model": network, "steps": 2, "optimizer": "cg"},
     "likelihood": {"make_model": WithScale},
     "classes, cg": {"family": "classes", "optimizer": "cg", "steps": 12},
+    "batches": {"batches": 10},
+    "batches of labels": {"batches": 10, "family": "logistic"},
     "chunks": {"chunk_size": 200},
     "penalty": {"penalty": 0.01},
     "l1": {"l1": 0.3},
@@ -94,6 +96,10 @@ def fit(group, split, optimizer="newton", estimator="default", **options):
         "data": (X, y) if get("takes_rows", True) else None,
         "sample_weight": given if get("is_weighted") else None,
     }
+    for batch in range(get("batches", 0)):
+        solver.step(closure, data=(X[batch :: get("batches")], y[batch :: get("batches")]))
+    if get("batches"):
+        return {"theta": vector(model), **vars(solver.report)}
     report = solver.minimize(closure, max_steps=get("steps", 6), **rows)
     result = {"theta": vector(model), **vars(report)}
     if estimator == "default" and "make_model" not in options:
@@ -105,8 +111,9 @@ def failures(group):
     """For each call at which the second rank's closure fails: the error, and whether θ stayed."""
     X, outcomes = torch.randn(50, 3, dtype=torch.float64), []
     model = linear()
-    optimizer, before = RobustNewton(model.parameters(), process_group=group), vector(model)
+    before = vector(model)
     for failing_call in range(1000):
+        optimizer = RobustNewton(model.parameters(), process_group=group)
         calls = iter(range(1000))
 
         def closure(calls=calls, failing_call=failing_call):

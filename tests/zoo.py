@@ -1,5 +1,6 @@
 """Awkward models. Each entry builds a float64 model with one output, and 40 rows of input."""
 
+import pytest
 import torch
 from torch import nn
 
@@ -109,10 +110,16 @@ MODELS = {
         lambda: Apply(lambda x, f: f(x.clone().requires_grad_()), mlp()),
         TABLE,
     ),
-    "torchscript": (lambda: torch.jit.script(mlp().double()), TABLE),
-    "torchscript linear": (lambda: torch.jit.script(out(3).double()), TABLE),
+    "torchscript": (lambda: scripted(mlp().double()), TABLE),
+    "torchscript linear": (lambda: scripted(out(3).double()), TABLE),
     "compiled": (lambda: torch.compile(mlp(), backend="aot_eager"), TABLE),
 }
+
+
+def scripted(model):
+    if not hasattr(torch.jit, "script"):
+        pytest.skip("this torch has no TorchScript")
+    return torch.jit.script(model)
 
 
 def build(name):

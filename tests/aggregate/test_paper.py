@@ -57,7 +57,7 @@ def one_step(problem, start, make):
 
 
 def test_newton_is_ten_times_closer_than_descent_after_20_steps():
-    problems = [paper.linear_huber(0.3, seed) for seed in range(3)]
+    problems = [paper.linear_huber(0.3, seed) for seed in range(11)]
     estimator = AgnosticMean(0.3)
     newton = partial(RobustNewton, estimator=estimator, line_search=Backtracking(slack=1e-8))
     descent = partial(RobustGradientDescent, lr=0.1, estimator=estimator)

@@ -238,6 +238,7 @@ def test_a_loss_that_is_not_defined_at_zero_outputs():
     assert_close(w, [20.0, 30.0], 0.08)
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no TorchScript")
 def test_a_loss_hidden_in_torchscript_is_judged_by_its_value_with_a_warning():
     (X, y), model = regression(bad=20), linear()
     hidden = torch.jit.trace(lambda w, b: (F.linear(X, w, b)[:, 0] - y) ** 2, [*model.parameters()])

@@ -128,7 +128,7 @@ def test_spectral_norm_iterates_once_per_step():
     assert all(map(torch.equal, model.buffers(), twin.buffers()))
 
 
-@pytest.mark.parametrize("wrap", [lambda model: model, torch.jit.script])
+@pytest.mark.parametrize("wrap", [lambda model: model, zoo.scripted])
 @pytest.mark.parametrize("estimator", [None, Mean()])
 def test_batch_norm_statistics_advance_once_per_step(wrap, estimator):
     (X, y), plain = regression(), zoo.mlp(nn.BatchNorm1d(3)).double()

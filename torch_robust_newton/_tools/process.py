@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from typing import Any
 
 import torch
@@ -19,6 +19,8 @@ class Switch:
         self._change, self._lock = change, threading.Lock()
         self._undo, self._is_thrown = ExitStack(), False
         self._holders: set[object] = set()
+        # Another thread may put it back, and torch resets its context variables where it set them.
+        self._context = Context()
 
     def hold(self, holder: object) -> None:
         self._holders.add(holder)
@@ -31,7 +33,7 @@ class Switch:
 
     def _settle(self) -> None:
         # On one line, so that no debugger or interrupt stops between the work and the release.
-        with self._lock: self._follow_holders()  # noqa: E701  # fmt: skip
+        with self._lock: self._context.run(self._follow_holders)  # noqa: E701  # fmt: skip
 
     def _follow_holders(self) -> None:
         if not self._holders:

@@ -1,9 +1,14 @@
 """Losses that go where those of `torch.nn` do, and set wrong targets aside."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ._labels.rates import NoiseRate
 from ._online import LabelHistory, ResidualHistory
 from ._training import targets
 from ._training.criterion import RobustLoss
@@ -22,7 +27,7 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
 
     It equals torch's loss until the model's predictions show that some labels are random. Each
     label is then weighted by the probability that it is right, and each class keeps its total
-    weight. In `eval()` mode and under `no_grad()` it is always torch's loss, and learns nothing.
+    weight. In `eval()` mode and under `no_grad()` it learns nothing.
 
     Call it as `criterion(input, target, *, index=None)`. `index` holds each row's position in the
     data set, and is needed only for `suspects()`. Class probabilities as targets are not judged.
@@ -32,10 +37,14 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
         ignore_index: A label that is left out, such as that of padding.
         reduction: "mean", "sum" or "none".
         label_smoothing: The share of each label that is spread over all classes.
+        noise_rate: The share of wrong labels, as for `AdaptiveWeights`: "auto", "estimate", a
+            number, or a tuple of the last two for each class.
+        robust_eval: Whether the loss in `eval()` mode and under `no_grad()` allows for wrong
+            targets too, so that it can choose an epoch. Otherwise it is torch's there.
 
     Attributes:
         weights: For each label of the latest call, a value in [0, 1], below 0.5 if set aside.
-        noise_rate: The estimated share of wrong labels.
+        noise_rate: The share of wrong labels that is in use.
 
     Example:
         >>> X = torch.randn(1000, 2)
@@ -54,8 +63,24 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
 
     _history_class = LabelHistory
 
-    def _losses(self, input: Tensor, target: Tensor) -> Tensor:
-        return F.cross_entropy(
+    def __init__(
+        self,
+        weight: Tensor | None = None,
+        size_average: bool | None = None,
+        ignore_index: int = -100,
+        reduce: bool | None = None,
+        reduction: str = "mean",
+        label_smoothing: float = 0.0,
+        *,
+        noise_rate: NoiseRate = "auto",
+        robust_eval: bool = False,
+    ) -> None:
+        options = ignore_index, reduce, reduction, label_smoothing
+        torch.nn.CrossEntropyLoss.__init__(self, weight, size_average, *options)
+        self._start(robust_eval, noise_rate, None)
+
+    def _losses(self, input: Tensor, target: Tensor) -> tuple[Tensor, Tensor | int]:
+        losses = F.cross_entropy(
             input,
             target,
             self.weight,
@@ -63,27 +88,28 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
             reduction="none",
             label_smoothing=self.label_smoothing,
         )
-
-    def _terms(self, losses: Tensor, input: Tensor, target: Tensor) -> Terms | None:
         if target.is_floating_point():
-            self._notes.alarms.warn_once(_SOFT_TARGETS)
-            return None
-        is_used, options = target != self.ignore_index, (self.weight, self.label_smoothing)
-        return targets.of_cross_entropy(losses, is_used, input, target, *options)
-
-    def _count(self, losses: Tensor, target: Tensor) -> Tensor | int:
-        if target.is_floating_point():
-            return losses.numel()
-        is_used = target != self.ignore_index
+            return losses, losses.numel()
+        is_used = target.long() != self.ignore_index
         if self.weight is None:
-            return is_used.sum()
-        return (self.weight[target.long() * is_used] * is_used).sum()
+            return losses, is_used.sum()
+        return losses, (self.weight[target.long() * is_used] * is_used).sum()
+
+    def _terms(
+        self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
+    ) -> Terms | None:
+        if target.is_floating_point():
+            self._learner.alarms.warn_once(_SOFT_TARGETS)
+            return None
+        is_used = target.long() != self.ignore_index
+        options = self.weight, self.label_smoothing, self._given_rate
+        return targets.of_cross_entropy(losses, is_used, input, target, *options)
 
 
 class RobustBCEWithLogitsLoss(RobustLoss, torch.nn.BCEWithLogitsLoss):
     """`torch.nn.BCEWithLogitsLoss` for labels of which some may be wrong.
 
-    It equals torch's loss until some labels are evidently random, and always in `eval()` mode. Each
+    It equals torch's loss until some labels are evidently random. Each
     label is then weighted by the probability that it is right. With several tags per row, each is
     judged apart, and its positives and its negatives keep their total weight.
 
@@ -94,10 +120,14 @@ class RobustBCEWithLogitsLoss(RobustLoss, torch.nn.BCEWithLogitsLoss):
         weight: What each term of the loss is multiplied by.
         reduction: "mean", "sum" or "none".
         pos_weight: How much the positives of each tag count.
+        noise_rate: The share of wrong labels, as for `AdaptiveWeights`: "auto", "estimate", a
+            number, or a tuple of the last two for each class.
+        robust_eval: Whether the loss in `eval()` mode and under `no_grad()` allows for wrong
+            targets too, so that it can choose an epoch. Otherwise it is torch's there.
 
     Attributes:
         weights: For each label of the latest call, a value in [0, 1], below 0.5 if set aside.
-        noise_rate: The estimated share of wrong labels.
+        noise_rate: The share of wrong labels that is in use.
 
     Example:
         >>> logits = 10 * torch.randn(1000, 3)
@@ -111,29 +141,54 @@ class RobustBCEWithLogitsLoss(RobustLoss, torch.nn.BCEWithLogitsLoss):
 
     _history_class = LabelHistory
 
-    def _losses(self, input: Tensor, target: Tensor) -> Tensor:
-        return F.binary_cross_entropy_with_logits(
-            input, target, self.weight, reduction="none", pos_weight=self.pos_weight
-        )
+    def __init__(
+        self,
+        weight: Tensor | None = None,
+        size_average: bool | None = None,
+        reduce: bool | None = None,
+        reduction: str = "mean",
+        pos_weight: Tensor | None = None,
+        *,
+        noise_rate: NoiseRate = "auto",
+        robust_eval: bool = False,
+    ) -> None:
+        options = reduce, reduction, pos_weight
+        torch.nn.BCEWithLogitsLoss.__init__(self, weight, size_average, *options)
+        self._start(robust_eval, noise_rate, 2)
 
-    def _terms(self, losses: Tensor, input: Tensor, target: Tensor) -> Terms:
+    def _losses(self, input: Tensor, target: Tensor) -> tuple[Tensor, Tensor | int]:
+        loss = partial(
+            F.binary_cross_entropy_with_logits, weight=self.weight, pos_weight=self.pos_weight
+        )
+        return _where_finite(loss, input, target)
+
+    def _terms(
+        self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
+    ) -> Terms:
         is_used = losses.isfinite() if self.weight is None else self.weight > 0
-        options = self.pos_weight, self._is_pooled
-        return targets.of_binary_cross_entropy(is_used, input, target, *options)
+        options = self.pos_weight, sizes, self._given_rate
+        terms = targets.of_binary_cross_entropy(is_used, input, target, *options)
+        return replace(terms, factors=lambda: self._factors(target))
+
+    def _factors(self, target: Tensor) -> Tensor | float:
+        factors = 1.0 if self.pos_weight is None else 1 + target * (self.pos_weight - 1)
+        return factors if self.weight is None else factors * self.weight
 
 
 class RobustMSELoss(RobustLoss, torch.nn.MSELoss):
     """`torch.nn.MSELoss` for targets of which some may be wrong.
 
     A target is set aside if its residual lies beyond a gap in those of the latest rows. All others
-    keep their full weight, so a skewed target keeps its mean. Each output is judged apart. In
-    `eval()` mode it is always torch's loss.
+    keep their full weight, so a skewed target keeps its mean. Each output is judged apart. A
+    target that is NaN or infinite is left out.
 
     Call it as `criterion(input, target, *, index=None)`. `index` holds each row's position in the
     data set, and is needed only for `suspects()`.
 
     Args:
         reduction: "mean", "sum" or "none".
+        robust_eval: Whether the loss in `eval()` mode and under `no_grad()` allows for wrong
+            targets too, so that it can choose an epoch. Otherwise it is torch's there.
 
     Attributes:
         weights: For each target of the latest call, 0 if it was set aside, and otherwise 1.
@@ -151,8 +206,32 @@ class RobustMSELoss(RobustLoss, torch.nn.MSELoss):
 
     _history_class = ResidualHistory
 
-    def _losses(self, input: Tensor, target: Tensor) -> Tensor:
-        return F.mse_loss(input, target, reduction="none")
+    def __init__(
+        self,
+        size_average: bool | None = None,
+        reduce: bool | None = None,
+        reduction: str = "mean",
+        *,
+        robust_eval: bool = False,
+    ) -> None:
+        torch.nn.MSELoss.__init__(self, size_average, reduce, reduction)
+        self._start(robust_eval, "auto", None)
 
-    def _terms(self, losses: Tensor, input: Tensor, target: Tensor) -> Terms:
-        return targets.of_measurements(~losses.isnan(), input, target, self._is_pooled)
+    def _losses(self, input: Tensor, target: Tensor) -> tuple[Tensor, Tensor | int]:
+        return _where_finite(F.mse_loss, input, target)
+
+    def _terms(
+        self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
+    ) -> Terms:
+        return targets.of_measurements(~losses.isnan(), input, target, sizes)
+
+
+def _where_finite(
+    loss: Callable[..., Tensor], input: Tensor, target: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The losses, with 0 for a target that is not finite, and the number of the others."""
+    is_finite = target.isfinite()
+    losses = loss(input, target.where(is_finite, 0), reduction="none")
+    # With none left, the mean is 0. That of an empty batch stays NaN.
+    count = is_finite.expand_as(losses).sum().clamp_min(min(losses.numel(), 1))
+    return losses.where(is_finite, 0), count

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import DOUBLE, assert_close, least_squares, regression
 
-from torch_robust_newton._judge import forward_search, label_noise
+from torch_robust_newton._judge import forward_search
 from torch_robust_newton._judge.judge import judge
 from torch_robust_newton._judge.least_squares import LeastSquares
 from torch_robust_newton._judge.sample import Sample
@@ -93,20 +93,6 @@ def test_a_rule_survives_its_plain_form():
     X[20:40] *= 100
     saved = storage.stored(judged(X, y)[0])
     assert storage.stored(storage.restored(saved)) == saved and "tensor(" not in repr(saved)
-
-
-@pytest.mark.parametrize("classes", [2, 10])
-@pytest.mark.parametrize("rate", [0, 0.1, 0.3])
-def test_the_noise_rate_is_read_from_logits_of_any_inverse_temperature(classes, rate):
-    logits = 4 * torch.randn(20_000, classes, dtype=DOUBLE)
-    labels = torch.multinomial(logits.softmax(dim=1), 1)[:, 0]
-    labels = torch.randint(classes, labels.shape).where(torch.rand(20_000) < rate, labels)
-    evidence = label_noise.evidence(logits / 1.25**3, labels, torch.ones(20_000).double(), None)
-    noise = label_noise.likeliest(evidence, None)
-    assert noise.rate == pytest.approx(rate, abs=0.006)
-    assert noise.inverse_temperature == pytest.approx(1.25**3)
-    right = (1 - noise.rate) * logits.softmax(dim=1)[torch.arange(20_000), labels]
-    assert_close(noise.posterior(logits / 1.25**3, labels), right / (right + noise.rate / classes))
 
 
 def test_fixed_residuals_lose_a_group_beyond_a_gap_and_keep_a_tail():

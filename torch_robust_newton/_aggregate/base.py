@@ -58,7 +58,8 @@ class Objective(ABC):
 
     def diagonal(self) -> Tensor | None:
         """A positive stand-in for the Hessian's diagonal, if there is a robust one."""
-        return None
+        diagonal = self._diagonal()
+        return diagonal if diagonal is None or self.decay is None else diagonal + self.decay
 
     def preconditioner(self) -> Product | None:
         """A stand-in for the Hessian's inverse, if there is a better one than the diagonal's."""
@@ -99,6 +100,9 @@ class Objective(ABC):
 
     @abstractmethod
     def _gradient(self, point: Point) -> Tensor: ...
+
+    def _diagonal(self) -> Tensor | None:
+        return None
 
     @abstractmethod
     def _hessian(self) -> Tensor: ...

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._problem.base import Point, Product
+from .base import Objective
 from .weighted import WeightedObjective
 
 # The prior falls by a factor of e in this many rows per parameter.
@@ -55,7 +56,7 @@ class Past:
         return self.hessian @ vector if self.is_whole else self.hessian * vector
 
 
-class RememberingObjective(WeightedObjective):
+class RememberingObjective(Objective):
     """The mean over the rows of the `batch` and of the `past`, plus the penalty.
 
     With few rows per parameter, labels are separable and a fit has no end. So a prior holds it near
@@ -63,9 +64,7 @@ class RememberingObjective(WeightedObjective):
     """
 
     def __init__(self, batch: WeightedObjective, past: Past) -> None:
-        super().__init__(
-            batch.point, batch.penalty, batch.weights, None, batch.saturated_loss, batch.kept
-        )
+        super().__init__(batch.point, batch.penalty)
         self.past, self.batch, self.total = past, batch, batch.total + past.weight
 
     def remembered(self) -> Past:
@@ -83,17 +82,10 @@ class RememberingObjective(WeightedObjective):
         """The value without the penalty and the prior."""
         offset = self._offset(point, self.past.theta)
         past = (self.past.gradient + self.past.times(offset) / 2) @ offset
-        return super()._value(point) + past / self.total
+        return (self.batch.total * self.batch._value(point) + past) / self.total
 
-    def diagonal(self) -> Tensor:
-        diagonal = (self._summed_diagonal + self._prior) / self.total
-        return diagonal if self.decay is None else diagonal + self.decay
-
-    def preconditioner(self) -> None:
-        return None
-
-    def along(self, axes: Tensor) -> None:
-        return None
+    def tolerance(self) -> float:
+        return self.batch.tolerance() * float(self.batch.total / self.total)
 
     def convexified(self) -> "RememberingObjective | None":
         safer = self.batch.convexified()
@@ -106,17 +98,17 @@ class RememberingObjective(WeightedObjective):
     @cached_property
     def _summed_hessian(self) -> Tensor:
         past = self.past.hessian if self.past.is_whole else self.past.hessian.diag()
-        return past + self.problem.rows.sum(self.point.hessian(self.weights))
+        return past + self.batch.total * self.batch._hessian()
 
     @cached_property
     def _summed_diagonal(self) -> Tensor:
         if self.past.is_whole:
             return self._summed_hessian.diagonal().abs()
-        return self.past.hessian + self.problem.rows.sum(self.point.diagonal(self.weights))
+        return self.past.hessian + self.batch.total * self.batch._diagonal()
 
     def _summed_gradient(self, point: Point) -> Tensor:
         past = self.past.gradient + self.past.times(self._offset(point, self.past.theta))
-        return past + self.problem.rows.sum(point.gradient(self.weights))
+        return past + self.batch.total * self.batch._gradient(point)
 
     @cached_property
     def _prior(self) -> Tensor:
@@ -131,9 +123,15 @@ class RememberingObjective(WeightedObjective):
         drift = self._offset(point, self.past.start)
         return self.of_rows(point) + self._prior * drift @ drift / (2 * self.total)
 
+    def _rounding(self) -> Tensor:
+        return self.batch._rounding() * self.batch.total / self.total
+
     def _gradient(self, point: Point) -> Tensor:
         prior = self._prior * self._offset(point, self.past.start)
         return (self._summed_gradient(point) + prior) / self.total
+
+    def _diagonal(self) -> Tensor:
+        return (self._summed_diagonal + self._prior) / self.total
 
     def _hessian(self) -> Tensor:
         return (self._summed_hessian + self._prior.diag()) / self.total
@@ -141,5 +139,5 @@ class RememberingObjective(WeightedObjective):
     def _product(self) -> Product:
         if self.past.is_whole:
             return self._hessian().mv
-        product, diagonal = super()._product(), (self.past.hessian + self._prior) / self.total
-        return lambda vector: product(vector) + diagonal * vector
+        product, diagonal = self.batch._product(), self.past.hessian + self._prior
+        return lambda vector: (self.batch.total * product(vector) + diagonal * vector) / self.total

@@ -18,6 +18,9 @@ class WeightedObjective(Objective):
     the weights by the losses, the whole Hessian allows for them. `kept` rows are not set aside.
     """
 
+    # Whether each row's curvature is as positive as the user's own loss makes it.
+    is_convex = True
+
     def __init__(
         self,
         point: Point,
@@ -40,10 +43,6 @@ class WeightedObjective(Objective):
         """The same objective around another point."""
         parts = self.weights, self.hessian_estimator, self.saturated_loss, self.kept
         return WeightedObjective(point, self.penalty, *parts)
-
-    def diagonal(self) -> Tensor:
-        diagonal = self._mean(self.point.diagonal(self.weights))
-        return diagonal if self.decay is None else diagonal + self.decay
 
     def preconditioner(self) -> Product | None:
         return self.point.preconditioner(self.weights / self.total, self.decay)
@@ -95,6 +94,9 @@ class WeightedObjective(Objective):
     def _gradient(self, point: Point) -> Tensor:
         return self._mean(point.gradient(self.weights))
 
+    def _diagonal(self) -> Tensor:
+        return self._mean(self.point.diagonal(self.weights))
+
     def _hessian(self) -> Tensor:
         if self.hessian_estimator is not None:
             return robust_hessian(self.hessian_estimator, self.point, self._relative_weights())
@@ -105,7 +107,7 @@ class WeightedObjective(Objective):
     def _product(self) -> Product:
         if self.hessian_estimator is not None:
             return robust_product(self.hessian_estimator, self.point, self._relative_weights())
-        product = self.point.product(self.weights)
+        product = self.point.product_and_outer(self.weights, self.weight_derivatives)
         return lambda vector: self._mean(product(vector))
 
     def _relative_weights(self) -> Tensor:

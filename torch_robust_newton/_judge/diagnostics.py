@@ -3,11 +3,11 @@
 from torch import Tensor
 
 from .._problem.family import Kind
+from .._tools.statistics import mean, quantile
 from .gaussian import MIN_ROWS_FOR_TESTS
 from .rule import Finding
 from .sample import MAX_TIED_SHARE, Sample
 from .screen import Screen
-from .statistics import mean, quantile
 
 # Clearly more than the judge's cautious search would ever set aside.
 _MAX_ASIDE_SHARE = 0.38

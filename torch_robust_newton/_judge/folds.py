@@ -23,11 +23,7 @@ class Folds:
         self._count = _fold_count(sample)
         self.fitted_rows = len(sample) * (1 - 1 / self._count)
         # Dealt out in the order of the targets, so that every fold has every kind of row.
-        places = sample.targets.argsort(stable=True).argsort()
-        if sample.hashes is not None:  # a copy of a row would give its target away
-            _, copies = sample.hashes.unique(return_inverse=True)
-            places = places.scatter_reduce(0, copies, places, "amin", include_self=False)[copies]
-        self._fold = places.unique(return_inverse=True)[1] % self._count
+        self._fold = sample.targets.argsort(stable=True).argsort() % self._count
 
     def __call__(self, weights: Tensor, start: Fit) -> Fit:
         """Its θ is the last fold's."""

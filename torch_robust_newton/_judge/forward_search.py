@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import epsilon
+from .._tools.statistics import mean, quantile
 from .gaussian import WIDE_CUTOFF
 from .sample import Fit, Sample, projected
 from .start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
-from .statistics import mean, quantile
 from .tangent import Linearization
 
 _MAX_ROUNDS = 40

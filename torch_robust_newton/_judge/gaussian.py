@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._tools.products import product
+from .._tools.statistics import mean, quantile, ranks
 from .sample import Fit, Sample
 from .start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
-from .statistics import mean, quantile, ranks
 from .tangent import Linearization, whitening
 
 # Cutoffs in standard deviations. The tight one is for bad rows that reach into the noise.

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from .._problem.family import Kind
+from .._tools.statistics import mean
 from . import diagnostics, labels, regression
 from .rule import Finding, Radius, Rule
 from .sample import Sample
 from .screen import Screen
-from .statistics import mean
 
 _EXAMINERS = {
     Kind.MEASUREMENTS: regression.examine,
@@ -35,10 +35,7 @@ def _against_plain(found: Finding, kept: Tensor) -> tuple[float, float]:
     if kept.all():
         return 1.0, 1.0
     sample, ours = found.sample, found.fit.deviance
-    fit = found.plain
-    if fit is None or found.group:
-        fit = sample.refit(sample.everyone, fit or found.fit)
-    plain = fit.deviance
+    plain = sample.refit(sample.everyone, found.fit).deviance
     ratios = [mean(plain, kept) / mean(ours, kept), ours.sum() / plain.sum()]
     shift, harm = torch.stack(ratios).tolist()
     return shift, harm

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._problem.family import Kind
+from .._tools.statistics import mean, ranks, running_sums, standardized
 from .sample import Fit, Sample
 from .screen import Screen
 from .start import l1_weights
-from .statistics import mean, ranks, running_sums, standardized
 
 # The share of real rows whose target may have nothing to do with their prediction.
 _UNRELATED_SHARE = 0.15

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._problem.family import Kind
+from .._tools.statistics import mean, quantile, ranks
 from . import curves, diagnostics, forward_search, gaussian, leverage_points, start
 from .folds import Folds
 from .forward_search import Scale
@@ -16,7 +17,6 @@ from .rule import Cutoff, Finding
 from .sample import MAX_TIED_SHARE, Fit, Sample
 from .screen import Screen
 from .start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
-from .statistics import mean, quantile, ranks
 
 # With more good rows than this, passing the tests of Gaussian errors means something.
 _MIN_GAUSSIAN_ROWS = 200
@@ -60,7 +60,6 @@ def examine(sample: Sample, screen: Screen | None) -> Finding:
         found = _without_missing_code(sample, fit, core, group)
         found = found or _by_gaussian_errors(sample, fit, core, group)
     found = found or _by_forward_search(sample, fit, group)
-    assert isinstance(found.target, Cutoff)
     return replace(found, target=replace(found.target, precisions=precisions))
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._labels.model import Noise
 from .._problem.family import Kind
 from .cells import CellLimits
 from .forward_search import Scale
-from .label_noise import Noise
 from .leverage_points import LeverageGroup
 from .sample import Fit, Sample
 from .screen import Metric
@@ -47,18 +47,16 @@ class Finding:
         target: The part of the rule that gives these weights.
         group: The leverage points that fail together. Their weight is 0 if it `drops_group`.
         has_gaussian_errors: Whether the kept rows show the model to be right.
-        plain: A fit near to that of all rows, if one was made.
         held_out: Each row as fits that did not see it do, if any were made.
     """
 
     sample: Sample
     fit: Fit
     weights: Tensor
-    target: Cutoff | Noise
+    target: Cutoff
     group: LeverageGroup | None
     has_gaussian_errors: bool = False
     diagnostics: tuple[str, ...] = ()
-    plain: Fit | None = None
     held_out: Fit | None = None
 
     @property
@@ -85,6 +83,7 @@ class Rule:
         shift: The plain fit's loss on the good rows of the sample, over that of this fit.
         diagnostics: Signs that the rule may be wrong, in words.
         rows: How many it was made from.
+        unused_rate: A noise rate that would fit better, and is not allowed for.
     """
 
     kind: Kind
@@ -95,24 +94,24 @@ class Rule:
     diagnostics: tuple[str, ...] = ()
     cells: CellLimits | None = None
     rows: int = 0
+    unused_rate: float | None = None
 
     def by_target(self, fit: Fit, targets: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         """Each row's weight if its features pass, and how badly its target fits."""
         if isinstance(self.target, Noise):
-            return self.target.posterior(fit.outputs, targets).nan_to_num(0), fit.deviance
+            return self.target.posterior(fit.outputs, targets, fit.deviance), fit.deviance
         scores = self.target.scores(fit, weights) / self.target.limit
         is_good = scores <= 1
         if self.target.missing_code is not None:
             is_good &= targets != self.target.missing_code
         return is_good.to(scores.dtype), fit.deviance if self.kind is Kind.LABELS else scores
 
-    def weight_derivatives(self, fit: Fit, found: Tensor, weights: Tensor | None) -> Tensor:
-        """The derivative of the weights that `by_target` has `found` by each row's deviance.
+    def weight_derivatives(self, fit: Fit, weights: Tensor | None) -> Tensor:
+        """The derivative of the weights from a `Cutoff` by each row's deviance.
 
         A sharp cutoff is blurred, as a kernel estimates the density of the rows that cross it.
         """
-        if isinstance(self.target, Noise):
-            return found * (found - 1)
+        assert isinstance(self.target, Cutoff)
         scores = self.target.scores(fit, weights) / self.target.limit
         is_close = (scores - 1).abs() < _KERNEL_WIDTH
         return (-scores / (4 * _KERNEL_WIDTH * fit.deviance)).where(is_close, 0)

@@ -87,8 +87,6 @@ class Sample:
         leave_one_out: Takes weights and the fit under them, and shows each row as a fit to the
             others would. It is None if folds must do that.
         places: The row of `features` for each row, if they are in another order.
-        hashes: They are equal for rows with equal features.
-        dimensionality: From 0 with many rows per parameter, to 1 with few.
         duplicates: The rows with many near duplicates, once they are known.
     """
 
@@ -105,8 +103,6 @@ class Sample:
     is_curve: bool = False
     leave_one_out: Callable[[Tensor, Fit], Fit] | None = None
     places: Tensor | None = None
-    hashes: Tensor | None = None
-    dimensionality: float = 0.0
     duplicates: Tensor | None = None
 
     def __len__(self) -> int:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._problem.family import Kind
 from .._tools.products import product
+from .._tools.statistics import mean, quantile
 from ..estimators._statistics import median
 from .sample import Sample
-from .statistics import mean, quantile
 
 # Centres and spreads come from this many cells at most, but from no fewer rows than this.
 _SURVEY_CELLS = 2**16

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import probe
+from .._tools.statistics import quantile
 from .sample import Fit, Sample
-from .statistics import quantile
 from .tangent import Linearization
 
 # The share of the rows that a start counts on, a little under the 70% that are taken to be good.

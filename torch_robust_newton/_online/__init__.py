@@ -4,7 +4,7 @@ This serves a network, which is never fitted to the end, and batches too small t
 Nothing here makes a GPU wait for the host.
 """
 
-from .labels import LabelHistory, Labels
+from .._labels.stream import LabelHistory, Labels
 from .residuals import ResidualHistory, Residuals
 
 History = LabelHistory | ResidualHistory

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._judge.forward_search import MAX_BAD_SHARE
-from .._judge.statistics import moved
-from .base import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
+from .._tools.statistics import moved
+from .._tools.streams import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
 
 # The limits are updated after this many batches at the latest, since old residuals mislead.
 _MAX_WAITING_BATCHES = 32
@@ -57,10 +57,25 @@ class Residuals:
         self, last: object, pool: Pool = unpooled, is_full_batch: bool = False
     ) -> tuple[Weights, "ResidualHistory"]:
         """As `Labels.judge`."""
-        history = moved(last, self.residuals) if self.suits(last) else ResidualHistory.blank(self)
-        assert isinstance(history, ResidualHistory)
-        history = history.after(self, pool, is_full_batch)
+        return self.weigh(self.learn(last, pool, is_full_batch))
+
+    def learn(
+        self, last: object, pool: Pool = unpooled, is_full_batch: bool = False
+    ) -> "ResidualHistory":
+        return self._resumed(last).after(self, pool, is_full_batch)
+
+    def weigh(self, last: object) -> tuple[Weights, "ResidualHistory"]:
+        history = self._resumed(last)
         return history.weigh(self), history
+
+    def _resumed(self, last: object) -> "ResidualHistory":
+        if not (isinstance(last, ResidualHistory) and self.suits(last)):
+            return ResidualHistory.blank(self)
+        is_here = (last.limit.device, last.limit.dtype) == (
+            self.residuals.device,
+            self.residuals.dtype,
+        )
+        return last if is_here else moved(last, self.residuals)
 
     def suits(self, history: object) -> bool:
         return isinstance(history, ResidualHistory) and history.shape == self.targets.shape[1:]
@@ -114,7 +129,9 @@ class ResidualHistory:
     @classmethod
     def blank(cls, batch: Residuals) -> "ResidualHistory":
         zeros = batch.residuals.new_zeros(batch.residuals.shape[1])
-        return cls(zeros.new_zeros(0, 2, len(zeros)), 0, 0, zeros, zeros + 1, zeros + torch.inf)
+        return cls(
+            zeros.new_zeros(0, 2, len(zeros)), 0, 0, zeros, zeros + torch.inf, zeros + torch.inf
+        )
 
     @property
     def shape(self) -> torch.Size:
@@ -153,11 +170,11 @@ class ResidualHistory:
     def _updated(self, is_full_batch: bool) -> "ResidualHistory":
         residuals, targets = self.window.permute(1, 2, 0).contiguous()
         is_untied = residuals.isfinite() & ~_ties(targets)[0]
-        centre = _median(residuals, is_untied).nan_to_num(0, 0)
+        centre = median_of(residuals, is_untied).nan_to_num(0, 0)
         sizes = (residuals - centre[:, None]).abs()
         # An exact fit still has the rounding error of its targets.
-        rounding = torch.finfo(sizes.dtype).eps ** 0.75 * _median(targets.abs(), is_untied)
-        scale = _median(sizes, is_untied).maximum(rounding)
+        rounding = torch.finfo(sizes.dtype).eps ** 0.75 * median_of(targets.abs(), is_untied)
+        scale = median_of(sizes, is_untied).maximum(rounding)
         # A model learns the tail after the bulk, so an older scale suits it. A window of
         # mini-batches holds older residuals by itself.
         last_scale = self.scale.where(self.limit.isfinite() & is_full_batch, 0)
@@ -177,7 +194,7 @@ class ResidualHistory:
         return (residuals - self.centre).abs() > self.limit
 
 
-def _median(values: Tensor, members: Tensor) -> Tensor:
+def median_of(values: Tensor, members: Tensor) -> Tensor:
     """Along the last dimension, and infinite without members. CUDA's own is not deterministic."""
     ordered = values.where(members, torch.inf).sort().values
     return ordered.gather(1, members.sum(dim=1, keepdim=True).sub_(1).clamp_min_(0) // 2)[:, 0]

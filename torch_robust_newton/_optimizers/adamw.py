@@ -13,11 +13,11 @@ from torch.optim.optimizer import ParamsT
 from .._closure.batch import check_closure
 from .._closure.chunk import checked_losses
 from .._closure.data import Closure, Data, DataLike
-from .._online.base import Weights
 from .._solver.memory import Memory
 from .._tools.checks import check_range
 from .._tools.ranks import Ranks
 from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
+from .._tools.streams import Weights
 from .._training.closure import Histories, Judged, judged_backward, name_of, remembered
 from .._training.host import Alarms
 from .._training.watcher import LossCall, Watcher

@@ -3,6 +3,11 @@
 import math
 from typing import Any
 
+import torch.nn.functional as F
+
+from .._labels.model import Noise
+from .storage import restored, stored
+
 
 def migrated(saved: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 3:
@@ -15,13 +20,29 @@ def migrated(saved: dict[str, Any], version: int) -> dict[str, Any]:
 def _without_stream(saved: dict[str, Any]) -> dict[str, Any]:
     """A rule's fingerprint was taken at its own θ. Other rows go on from that rule."""
     added: dict[str, Any] = {"witness": None, "stream": None, "fitted": None, "penalty": 0.0}
-    name, content = saved["judgement"] or (None, ())
-    if name == "rule":
-        rule = dict(content)
+    last: Any = saved["judgement"]
+    if last and last[0] == "rule":
+        rule, added["judgement"] = dict(last[1]), rule_of_format_5(last, None)
         stream = {"rows": rule["rows"], "unit": 1.0, "past": None, "window": None}
         stream |= {"unjudged": 0, "backlog": 0}
         added |= {"witness": rule["theta"], "stream": ("stream", stream)}
     return saved | added
+
+
+def rule_of_format_5(saved: tuple, classes: int | None) -> Any:
+    """Noise was a share of labels drawn at random. Without the `classes`, its rule is dropped."""
+    rule: dict[str, Any] = {"unused_rate": None} | dict(saved[1])
+    kind, target = dict(saved[1])["target"]
+    if kind == "noise":
+        if classes is None:
+            return None
+        old = restored(("named", dict(target).items()))
+        draws = old["confusions"]
+        confusions = None if draws is None else F.normalize(draws.fill_diagonal_(0), p=1)
+        rates = (old["rate"] * (1 - 1 / classes)).expand(classes)
+        rule["target"] = stored(Noise(rates, rates.new_ones(1, classes), confusions))
+        rule["theta"] = stored(old["inverse_temperature"] * restored(rule["theta"]))
+    return saved[0], tuple(rule.items())
 
 
 def _without_tuning(saved: dict[str, Any]) -> dict[str, Any]:

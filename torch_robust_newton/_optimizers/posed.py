@@ -40,7 +40,7 @@ class Posed:
             weights.masked_scatter_(usable, weighing.weights)
             account = replace(weighing.account, missing=self._invalid_rows)
             findings = weighing.findings._asdict() | {"judged": usable}
-            remarks = [account.describe(), *account.diagnostics]
-        reason = " ".join(filter(None, [outcome.ending, *remarks]))
+            remarks = [account.describe(), account.advice()]
+        reason = " ".join(filter(None, [outcome.ending, *remarks, *outcome.diagnostics]))
         history = [float(outcome.loss)]
         return Report(verdict.converged, reason, 1, history, weights, self._invalid_rows, findings)

@@ -11,9 +11,9 @@ from torch import Tensor
 from .._aggregate.remembering import Past
 from .._judge.cells import CellLimits
 from .._judge.forward_search import Scale
-from .._judge.label_noise import Noise
 from .._judge.rule import Cutoff, Radius, Rule
 from .._judge.screen import Metric
+from .._labels.model import Noise
 from .._online import LabelHistory, ResidualHistory
 from .._problem.family import Kind
 from .._solver.memory import Stream
@@ -24,7 +24,7 @@ _RECORDS: dict[str, type] = {
     "rule": Rule,
     "cutoff": Cutoff,
     "scale": Scale,
-    "noise": Noise,
+    "label noise": Noise,
     "cell limits": CellLimits,
     "radius": Radius,
     "metric": Metric,

@@ -53,6 +53,7 @@ class Problem(ABC):
         size: The length of θ.
         offset: The part of the outputs that θ does not change, as far as that is known.
         likelihood: Set if the model is linear in part of θ.
+        class_weights: A factor for each label that the rows' weights include, if any is known.
         is_linear: If not, the fit depends on where θ starts.
         has_features: Whether `features` gives any: for a linear model or a curve.
         is_network: Whether there is a hidden layer, which could learn any row.
@@ -66,6 +67,7 @@ class Problem(ABC):
     size: int
     offset: Tensor | float = 0.0
     likelihood: Likelihood | None = None
+    class_weights: Tensor | None = None
     is_linear = False
     has_features = False
     is_network = False
@@ -212,6 +214,10 @@ class Point(ABC):
     def hessian_and_outer(self, weights: Tensor, outer: Tensor) -> Tensor:
         """Σ wᵢ Hᵢ + Σ bᵢ gᵢ gᵢᵀ, for the weights bᵢ in `outer`."""
         return self.hessian(weights) + self.outer(outer)
+
+    def product_and_outer(self, weights: Tensor, outer: Tensor | None) -> Product:
+        """The product with `hessian_and_outer`."""
+        return self.product(weights) if outer is None else self.hessian_and_outer(weights, outer).mv
 
     def moves(self, direction: Tensor) -> Tensor:
         """How the outputs change along a direction in θ, for a model that `has_features`."""

@@ -162,6 +162,14 @@ class LinearPoint(Point):
         self._losses = problem.loss_fn(self._leaf)
         self.losses = self._losses.detach()
 
+    def with_derivatives_of(self, loss_fn: LossFn) -> "LinearPoint":
+        """The same point and losses, with the derivatives of another function of its outputs."""
+        point = object.__new__(LinearPoint)
+        names = "problem", "theta", "_penalty", "shift", "_leaf", "losses"
+        vars(point).update({name: getattr(self, name) for name in names})
+        point._losses = loss_fn(self._leaf)
+        return point
+
     @cached_property
     def _local(self) -> Local:
         local = Local.measure(self._losses, self._leaf)
@@ -244,12 +252,19 @@ class LinearPoint(Point):
         return self._summed(weights, outer)  # which saves a pass over the design
 
     def product(self, weights: Tensor) -> Product:
+        return self.product_and_outer(weights, None)
+
+    def product_and_outer(self, weights: Tensor, outer: Tensor | None) -> Product:
         problem, design = self.problem, self.problem.product_design
         penalty = self._penalty.product(weights.sum()[None]) if self._penalty else None
 
         def product(vector: Tensor) -> Tensor:
             moves = design.forward(design.lift(problem.unflatten(vector)))
-            result = problem.flatten(design.backward(self._curve(moves).mul_(weights[:, None])))
+            curved = self._curve(moves).mul_(weights[:, None])
+            if outer is not None:
+                gradients = self.output_gradients
+                curved.addcmul_(gradients, (outer * (gradients * moves).sum(dim=1))[:, None])
+            result = problem.flatten(design.backward(curved))
             return result + problem.pull_back(penalty(problem.lift(vector))) if penalty else result
 
         return product

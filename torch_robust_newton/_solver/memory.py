@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._aggregate.remembering import Past
 from .._training.closure import Histories
-from .._weighing.weigher import Judgement
+from .._weighing.weighing import Judgement
 from .._weighing.window import Window
 
 

@@ -6,7 +6,9 @@ from typing import Any
 from .._aggregate import estimated
 from .._aggregate.estimated import Estimate
 from .._judge.estimator import AdaptiveWeights
-from .._problem.base import Needs, Problem
+from .._labels.rates import NoiseRate
+from .._problem.base import Needs, Point, Problem
+from .._problem.family import Kind
 from .._steps.base import Stepper
 from .._steps.choice import newton_stepper
 from .._steps.directions import direct
@@ -17,10 +19,14 @@ from .._steps.line_search import Backtracking
 from .._steps.line_search_step import LineSearchStep, Smooth
 from .._steps.proximal import proximal_gradient
 from .._tools.penalty import Penalty
-from ..estimators import Mean, MinskerMean
+from ..estimators import AgnosticMean, Mean, MinskerMean
 
 # The estimators that are a weighted mean, with one weight per row.
 _WEIGHTED = AdaptiveWeights, Mean
+_INFLATED = (
+    "AgnosticMean drops the misclassified rows, right or wrong, so a classifier's coefficients come "
+    "out too large, and may grow without end. Use SpectralFilter, or the default estimator."
+)
 # The directions without options, by their names in a pickle.
 _DIRECTIONS: dict[str, Direction] = {
     "direct": direct.newton_direction,
@@ -84,6 +90,10 @@ class Method:
         return isinstance(self.estimator, AdaptiveWeights)
 
     @property
+    def noise_rate(self) -> NoiseRate:
+        return self.estimator.noise_rate if isinstance(self.estimator, AdaptiveWeights) else "auto"
+
+    @property
     def is_weighted(self) -> bool:
         return isinstance(self.estimator, _WEIGHTED)
 
@@ -110,6 +120,13 @@ class Method:
         return LineSearchStep(
             proximal_gradient if has_l1 else Smooth(steepest_descent), self.line_search
         )
+
+    def doubts(self, point: Point) -> tuple[str, ...]:
+        trims = isinstance(self.estimator, AgnosticMean) and self.estimator.contamination > 0
+        has_labels = (
+            trims and point.problem.has_features and point.problem.family(point).kind is Kind.LABELS
+        )
+        return (_INFLATED,) if has_labels else ()
 
     def check_shardable(self) -> None:
         for _, value in self._estimators():

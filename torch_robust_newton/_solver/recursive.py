@@ -46,8 +46,8 @@ def updated(stepper: Stepper, batch: WeightedObjective, past: Past) -> Update:
 
 
 def remembering(batch: WeightedObjective, past: Past) -> RememberingObjective:
-    """A curve's own Hessian is often not positive on a few rows."""
-    safer = None if batch.problem.is_linear else batch.convexified()
+    """On a few rows, the Hessian of a curve or of noisy labels is often not positive."""
+    safer = None if batch.problem.is_linear and batch.is_convex else batch.convexified()
     return RememberingObjective(safer or batch, past)
 
 

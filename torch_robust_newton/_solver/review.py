@@ -6,13 +6,13 @@ from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
 from .._judge.rule import Rule
+from .._labels.rates import NoiseRate
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
 from .._tools.penalty import Penalty
-from .._weighing.ruling import ruling_on
-from .._weighing.targets import Targets
-from .._weighing.weigher import Weigher, Weighing
+from .._weighing.weigher import Weigher
+from .._weighing.weighing import Weighing
 from .._weighing.window import Window, as_known, kind_for, window_of
 from .memory import Stream
 from .recursive import HORIZON
@@ -26,20 +26,25 @@ _MIN_NATS = 8
 class Review:
     """The `rule` for a `window`, and the `objective` of its rows at the judge's own fit."""
 
-    def __init__(self, window: Window, like: Point, penalty: Penalty | None) -> None:
+    def __init__(
+        self, window: Window, like: Point, penalty: Penalty | None, noise_rate: NoiseRate
+    ) -> None:
         assert isinstance(like.problem, LinearProblem)
-        start = window.without_epochs().problem(like.problem).at(like.theta)
-        self.window, self.rule = window, ruling_on(start, Targets(start), penalty).rule
+        distinct = window.without_epochs()
+        start = distinct.problem(like.problem).at(like.theta)
+        rule = (
+            Weigher(start, penalty, distinct.mask(like.problem), noise_rate).judge(start).judgement
+        )
+        assert isinstance(rule, Rule)
+        self.window, self.rule = window, rule
         self._problem, self._penalty = window.problem(like.problem), penalty
         self.objective = self.under(self.rule)
 
     def under(self, rule: Rule) -> WeightedObjective:
         """The objective with the weights of that `rule`, and at its fit."""
-        problem, penalty, ranks = self._problem, self._penalty, self._problem.rows.ranks
-        point = problem.at(rule.theta.to(problem.offset))
-        weigher = Weigher(point, penalty, self.window.trusted[ranks.rank :: ranks.size] > 0)
-        weights = problem.rows.weighted(weigher.by_rule(rule, point).gradient_weights)
-        return WeightedObjective(point, penalty, weights, None, problem.saturated_loss(point))
+        point = self._problem.at(rule.theta.to(self._problem.offset))
+        weigher = Weigher(point, self._penalty, self.window.mask(self._problem))
+        return weigher.by_rule(rule, point).objective(point, self._penalty)
 
     def refutes(self, theta: Tensor, challenger: Tensor) -> bool:
         """Whether `theta` is worse on these rows than chance would make it."""
@@ -55,12 +60,21 @@ class Review:
 
 
 def weighed(
-    point: Point, last: object, stream: Stream, penalty: Penalty | None, trusted: Tensor | None
+    point: Point,
+    last: object,
+    stream: Stream,
+    penalty: Penalty | None,
+    trusted: Tensor | None,
+    noise_rate: NoiseRate,
 ) -> tuple[Weighing, Stream, Review | None]:
     """The rule is renewed whenever the stream has doubled, and later once per horizon."""
     window, review = stream.window, None
     if (kind := kind_for(point, window)) is None:
-        return Weigher(point, penalty, trusted).by_recent_rows(point, last, False), stream, None
+        return (
+            Weigher(point, penalty, trusted, noise_rate).by_recent_rows(point, last, False),
+            stream,
+            None,
+        )
     assert isinstance(point.problem, LinearProblem)
     known = as_known(point.problem, kind)
     batch = window_of(known, kind, trusted)
@@ -68,7 +82,7 @@ def weighed(
     unjudged = stream.unjudged + known.rows.total
     rule = last if isinstance(last, Rule) and _suits(last, kind, point) else None
     if rule is None or unjudged >= min(stream.rows / 2, HORIZON):
-        review, unjudged = Review(window, point, penalty), 0
+        review, unjudged = Review(window, point, penalty, noise_rate), 0
         rule = review.rule
     seen = known.at(rule.theta.to(point.theta))
     weighing = Weigher(seen, penalty, trusted).by_rule(rule, seen)

@@ -11,12 +11,13 @@ from .._aggregate.weighted import WeightedObjective
 from .._problem.base import Point, Problem
 from .._steps import loop
 from .._steps.base import Move
-from .._steps.directions.base import no_curvature_error
+from .._steps.directions.base import NoCurvatureError, no_curvature_error
 from .._steps.separation import naming, separating_columns
 from .._steps.verdict import Verdict, verdict_on
 from .._tools.penalty import Penalty
 from .._weighing.likelihoods import weigher_for
-from .._weighing.weigher import Weigher, Weighing
+from .._weighing.weigher import Weigher
+from .._weighing.weighing import Weighing
 from .memory import Memory
 from .method import Method
 
@@ -31,6 +32,12 @@ class Outcome:
     verdict: Verdict
     weighing: Weighing | None
     separating: list[int] = field(default_factory=list)
+    # Doubts about the estimator, beside those of the judge.
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def diagnostics(self) -> tuple[str, ...]:
+        return self.weighing.account.diagnostics if self.weighing else self.doubts
 
     @property
     def ending(self) -> str:
@@ -85,8 +92,17 @@ class Solver:
         objective = self.objective(point, weighing)
         if is_full_batch or not memory.steps:
             objective = self._from_best_start(objective, weighing)
-        move = self.stepper.step(objective, memory.damping, largest, is_first=not memory.steps)
-        verdict = verdict_on(objective, move, largest, memory.predicted, self.method.is_newton)
+        try:
+            move = self.stepper.step(objective, memory.damping, largest, is_first=not memory.steps)
+            verdict = verdict_on(objective, move, largest, memory.predicted, self.method.is_newton)
+        except NoCurvatureError:
+            if not self.problem.is_linear:
+                raise
+            # The loss is known to be curved elsewhere.
+            move, verdict = (
+                Move(point, 0 * theta, 0.0, 0.0, 0.0, 0.0, 0.0, False),
+                Verdict.SATURATED,
+            )
         return self._outcome(point, objective, weighing, move, verdict, memory, lr)
 
     def point_at(self, theta: Tensor) -> Point:
@@ -104,7 +120,9 @@ class Solver:
             return None
         if self._fixed:
             return replace(self._fixed, warm_start=None) if memory.steps else self._fixed
-        self._weigher = self._weigher or weigher_for(point, self.penalty, self.trusted)
+        self._weigher = self._weigher or weigher_for(
+            point, self.penalty, self.trusted, self.method.noise_rate
+        )
         # A dict comes from a checkpoint of RobustAdamW, and is of no use here.
         last = None if isinstance(memory.judgement, dict) else memory.judgement
         return self._weigher.weigh(point, last, is_full_batch)
@@ -113,12 +131,10 @@ class Solver:
         first, second = self.method.estimator, self.method.hessian_estimator
         if not self.method.is_weighted:
             return EstimatedObjective(point, self.penalty, first, second or first)
-        robustness = weighing.gradient_weights if weighing else torch.ones_like(point.losses)
-        weights = self.problem.rows.weighted(robustness)
-        saturated_loss = self.problem.saturated_loss(point) if weighing else 0.0
-        return WeightedObjective(
-            point, self.penalty, weights, second, saturated_loss, robustness >= 0.5
-        )
+        if weighing:
+            return weighing.objective(point, self.penalty, second)
+        weights = self.problem.rows.weighted(torch.ones_like(point.losses))
+        return WeightedObjective(point, self.penalty, weights, second)
 
     def _from_best_start(self, objective: Objective, weighing: Weighing | None) -> Objective:
         """The judge's own fit is near the end, and for a curve, in the basin of the good rows."""
@@ -141,7 +157,9 @@ class Solver:
         start, self._point = objective.point, move.point
         theta = self._with_lr(before, start, move, lr)
         # A jump must be made in full, and says nothing of the rows that are drawn next.
-        if start is not before and (theta is not move.point.theta or self.problem.is_random):
+        if start.theta is not before.theta and (
+            theta is not move.point.theta or self.problem.is_random
+        ):
             verdict = Verdict.MOVING
         memory = replace(
             memory, steps=memory.steps + 1, damping=move.damping, predicted=move.predicted
@@ -150,11 +168,19 @@ class Solver:
             memory = replace(memory, judgement=weighing.judgement)
         is_separable = verdict is Verdict.SEPARABLE
         columns = separating_columns(objective, move.direction) if is_separable else []
-        return Outcome(theta, objective.loss(before), memory, verdict, weighing, columns)
+        return Outcome(
+            theta,
+            objective.loss(before),
+            memory,
+            verdict,
+            weighing,
+            columns,
+            self.method.doubts(before),
+        )
 
     def _with_lr(self, before: Point, start: Point, move: Move, lr: Tensor | float) -> Tensor:
         """The new θ. `lr` scales both the jump from `before` to the warm `start`, and the move."""
-        if not isinstance(lr, Tensor) and (lr >= 1 or start is before):
+        if not isinstance(lr, Tensor) and (lr >= 1 or start.theta is before.theta):
             return move.point.theta
         rates = lr * torch.ones_like(before.theta)
         step = rates * (move.length / (largest_of(lr) or 1)) * move.direction

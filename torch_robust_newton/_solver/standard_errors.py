@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._aggregate.weighted import WeightedObjective
+from .._labels.errors import variance_from_rates
 from .._steps.directions import direct
 from .._steps.directions.base import positive_scales
 from .._steps.directions.pinned import Pinned
@@ -11,6 +12,7 @@ from .._steps.directions.spectrum import Spectrum, decompose
 from .._steps.separation import running_rows
 from .._steps.verdict import has_effect_elsewhere
 from .._tools.precision import epsilon, widen
+from .._weighing.weighing import Weighing
 from .memory import Memory
 from .solver import Solver
 
@@ -20,7 +22,7 @@ def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
 
     Those that an L1 penalty has put at zero are taken as fixed, and get NaN as frozen ones do.
     """
-    objective = _fitted_objective(solver, theta, memory)
+    objective, weighing = _fitted_objective(solver, theta, memory)
     problem, penalty = objective.problem, objective.penalty
     dropped = penalty.is_dropped(theta) if penalty else torch.zeros_like(theta, dtype=torch.bool)
     if dropped.all():
@@ -43,6 +45,8 @@ def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
     count = widen(problem.rows.tally(objective.kept))
     variances *= count / (count - fitted.ceil()).clamp_min(0)
 
+    if weighing and (likelihood := weighing.with_fitted_rates(objective.point, penalty)):
+        variances += variance_from_rates(likelihood)
     is_free = _undetermined(objective, spectrum)
     if (others := _without_separated_rows(objective, spectrum)) is not None:
         is_free |= _undetermined(others, _spectrum(others, dropped))
@@ -78,16 +82,17 @@ def _without_separated_rows(
 def _spectrum(objective: WeightedObjective, dropped: Tensor) -> Spectrum:
     """That of the Hessian, in the directions that leave the `dropped` coordinates alone."""
     problem, hessian = objective.problem, objective.hessian()
-    scales = positive_scales(
-        objective.diagonal() if problem.has_features else hessian.diagonal(), 0
-    )
+    diagonal = objective.diagonal() if problem.has_features else None
+    scales = positive_scales(hessian.diagonal() if diagonal is None else diagonal, 0)
     if not dropped.any():
         return decompose(objective, hessian, scales)
     basis = Pinned(problem, dropped).to_model(torch.ones_like(scales).diag()[~dropped])
     return decompose(objective, basis @ hessian @ basis.T, basis.square() @ scales, basis)
 
 
-def _fitted_objective(solver: Solver, theta: Tensor, memory: Memory) -> WeightedObjective:
+def _fitted_objective(
+    solver: Solver, theta: Tensor, memory: Memory
+) -> tuple[WeightedObjective, Weighing | None]:
     """The objective at the fit, with its true Hessian."""
     if not solver.method.is_weighted:
         raise ValueError("Standard errors are defined for the default estimator and Mean() only.")
@@ -105,7 +110,7 @@ def _fitted_objective(solver: Solver, theta: Tensor, memory: Memory) -> Weighted
     objective.hessian_estimator = None
     if weighing and weighing.weight_derivatives is not None:
         objective.weight_derivatives = solver.problem.rows.weighted(weighing.weight_derivatives())
-    return objective
+    return objective, weighing
 
 
 def _gradient_covariance(objective: WeightedObjective, spectrum: Spectrum) -> Tensor:

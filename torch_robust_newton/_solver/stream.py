@@ -13,11 +13,11 @@ from torch import Tensor
 from .._aggregate.remembering import Past
 from .._aggregate.weighted import WeightedObjective
 from .._judge.rule import Rule
-from .._judge.statistics import moved
 from .._problem.base import Point
 from .._problem.linear import LinearProblem
 from .._steps.verdict import Verdict
 from .._tools.fingerprint import checksum, is_same
+from .._tools.statistics import moved
 from .._weighing.window import as_known, is_exact, kind_for, window_of
 from .memory import Memory, Stream
 from .recursive import HORIZON, Update, faded, remembering, updated
@@ -118,7 +118,7 @@ class StreamSolver(Solver):
         if stream.past:
             self.problem.adopt(stream.past.anchor, stream.past.centre)
         if self.method.is_adaptive:
-            parts = memory.judgement, stream, self.penalty, self.trusted
+            parts = memory.judgement, stream, self.penalty, self.trusted, self.method.noise_rate
             weighing, stream, review = weighed(point, *parts)
         batch = self.objective(point, weighing)
         assert isinstance(batch, WeightedObjective)

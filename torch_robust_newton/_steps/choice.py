@@ -5,6 +5,7 @@ from .._tools.penalty import Penalty
 from .base import Stepper
 from .damped import Damped
 from .directions.base import Direction
+from .directions.conjugate_gradient import ConjugateGradient
 from .directions.curvature import ByProducts, Whole
 from .directions.direct import newton_direction
 from .line_search import Backtracking
@@ -12,6 +13,9 @@ from .line_search_step import LineSearchStep, Smooth
 from .proximal import ProximalNewton
 from .saturated import Desaturating
 from .trust_region import TrustRegion
+
+# Up to this many parameters, a Hessian is quicker than conjugate gradients.
+MAX_FOR_HESSIAN = 150
 
 
 def newton_stepper(
@@ -34,3 +38,10 @@ def newton_stepper(
     else:
         stepper = LineSearchStep(Smooth(direction), line_search)
     return Desaturating(stepper) if problem.is_linear else Damped(stepper)
+
+
+def stepper_for(problem: Problem, penalty: Penalty | None) -> Stepper:
+    """The judge's own Newton steps, whichever optimizer is in use."""
+    is_small = problem.size <= MAX_FOR_HESSIAN
+    direction = newton_direction if is_small else ConjugateGradient()
+    return newton_stepper(problem, penalty, direction, Backtracking(), has_true_hessian=True)

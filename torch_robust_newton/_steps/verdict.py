@@ -14,6 +14,8 @@ from .separation import runs_away
 
 # A fit has ended when the next step would gain this share of the rounding of the loss.
 _EXHAUSTED_SHARE = 1e-3
+# A share of a step that is as good as none.
+_SLIVER = 1e-4
 # The sizes at which a parameter that has run far out is tried again.
 _WAY_BACK = tuple(2.0**power for power in range(-2, 8))
 
@@ -38,6 +40,10 @@ class Verdict(Enum):
         "Stuck: some parameters have no effect on the loss here, as a rate has none once its decay "
         "is over, or while its amplitude is zero. Start from other values, or remove them."
     )
+    SATURATED = (
+        "Stuck: the losses that the estimator keeps are saturated, and have no curvature here. "
+        "Start from smaller parameters, or use the default estimator."
+    )
     SEPARABLE = (
         "The classes, or the rows of some category, are separable: the loss falls for ever as "
         "some parameters grow. Set weight_decay for a finite fit."
@@ -55,6 +61,8 @@ class Verdict(Enum):
 def verdict_on(
     objective: Objective, move: Move, lr: float, last_predicted: float, is_newton: bool
 ) -> Verdict:
+    if _is_saturated(objective, move):
+        return Verdict.SATURATED
     if not move.is_final:
         return Verdict.MOVING
     if runs_away(objective, move):
@@ -63,10 +71,20 @@ def verdict_on(
         if not is_newton:
             return Verdict.CONVERGED if _is_flat(objective) else Verdict.MOVING
         return Verdict.IDLE if _is_on_plateau(objective) else Verdict.CONVERGED
-    if lr and not move.length:
+    # Under a slack, some sliver of every step is accepted.
+    if lr and move.length <= _SLIVER * lr and move.achieved <= move.rounding:
         is_level = move.is_convex and move.predicted <= objective.tolerance()
         return Verdict.LEVEL if is_level else Verdict.STALLED
     return Verdict.RISING if move.achieved < -move.rounding else Verdict.MOVING
+
+
+def _is_saturated(objective: Objective, move: Move) -> bool:
+    """Whether a robust mean sees only labels that are fitted perfectly."""
+    problem, point = objective.problem, objective.point
+    if isinstance(objective, WeightedObjective) or not problem.is_linear:
+        return False
+    is_flat = max(move.predicted, abs(move.value)) < epsilon(point.theta) * problem.typical_gradient
+    return is_flat and problem.rows.any(problem.family(point).one_sided)
 
 
 def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bool:

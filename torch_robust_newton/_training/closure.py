@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .._online import History
-from .._online.base import Weights
+from .._tools.streams import Weights
 from .host import Alarms
 from .watcher import LossCall
 

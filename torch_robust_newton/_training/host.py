@@ -11,6 +11,16 @@ from .targets import Terms
 
 # The alarms are read once in this many batches.
 _ALARM_PERIOD = 64
+# Those about validation once in this many, from sums that fade by this factor with each.
+_VALIDATION_PERIOD = 8
+_FADING = 0.98
+# Its targets are wrong too if this many are set aside, and this share of what noise would give.
+_MIN_ASIDE = 20
+_MIN_SHARE = 0.75
+_NOISY_VALIDATION = (
+    "Most of this validation loss comes from targets that look wrong, so it rises as the model "
+    "learns to ignore such. To choose an epoch by it, pass robust_eval=True."
+)
 _SOFT_LABELS = (
     "Some labels lie between 0 and 1, as under mixup. Those cannot be judged, and are trained on "
     "plainly."
@@ -47,6 +57,9 @@ class Alarms:
     def __init__(self) -> None:
         self._said: set[str] = set()
         self._pending: tuple[HostCopy, str] | None = None
+        self._validation: Tensor | float = 0.0
+        self._validated = 0
+        self._sums: HostCopy | None = None
 
     def warn_once(self, message: str, **values: float) -> None:
         if message not in self._said:
@@ -63,6 +76,30 @@ class Alarms:
         self._pending = HostCopy(findings), message
         if findings.is_cpu:
             self._report()
+
+    def check_validation(
+        self, losses: Tensor, terms: Terms, weights: Tensor, history: History
+    ) -> None:
+        """Whether targets that are as wrong as in training make up most of a plain loss."""
+        if _NOISY_VALIDATION in self._said or losses.is_meta:
+            return
+        losses, is_aside = (
+            losses.detach().float().where(terms.is_present, 0),
+            terms.is_present & (weights < 0.5),
+        )
+        expected = history.noise_rate * terms.is_present.sum()
+        sums = torch.stack(
+            [losses.sum(), losses.where(is_aside, 0).sum(), is_aside.sum(), expected]
+        )
+        self._validation = sums + _FADING * self._validation
+        self._validated += 1
+        if sums.is_cpu or self._validated % _VALIDATION_PERIOD == 1:
+            # On a GPU, what one check finds is said at the next.
+            last, self._sums = self._sums, HostCopy(self._validation)
+            if copy := self._sums if sums.is_cpu else last:
+                total, of_aside, aside, expected = copy.read().tolist()
+                if 2 * of_aside > total and aside > max(_MIN_ASIDE, _MIN_SHARE * expected):
+                    self.warn_once(_NOISY_VALIDATION)
 
     def _report(self) -> None:
         if self._pending is None:

@@ -42,7 +42,10 @@ class Ledger:
         """The arguments of an equal ledger. This waits for the device."""
         self._send()
         self._receive()
-        return {"rows": torch.tensor(self._rows), "entries": torch.tensor(self._entries)}
+        return {
+            "rows": torch.from_numpy(self._rows.copy()),
+            "entries": torch.from_numpy(self._entries.copy()),
+        }
 
     def suspects(self, has_labels: bool) -> Suspects:
         rows, entries = (tensor.numpy() for tensor in self.tensors().values())

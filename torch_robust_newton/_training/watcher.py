@@ -123,11 +123,11 @@ def _named_loss(call: _Call) -> LossCall | None:
     if func in _BINARY_ENTROPIES:
         is_probability = func is F.binary_cross_entropy
         odds = outputs.detach().logit(_MIN_PROBABILITY) if is_probability else outputs
-        options = given.get("pos_weight"), False
+        pos_weight = given.get("pos_weight")
         return LossCall(
             node,
             outputs,
-            lambda used: targets.of_binary_cross_entropy(used, odds, target, *options),
+            lambda used: targets.of_binary_cross_entropy(used, odds, target, pos_weight),
         )
     if target.is_floating_point():
         return None
@@ -148,9 +148,7 @@ def _distance(node: Any, outputs: Tensor, target: object) -> LossCall | None:
         return None
     if outputs.numel() != _size(node):  # a model without inputs, or a slip of broadcasting
         return None
-    return LossCall(
-        node, outputs, lambda used: targets.of_measurements(used, outputs, target, False)
-    )
+    return LossCall(node, outputs, lambda used: targets.of_measurements(used, outputs, target))
 
 
 def _grows_with_size(func: Callable, args: Sequence) -> bool:

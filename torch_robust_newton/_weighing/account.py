@@ -15,6 +15,7 @@ class Account:
         column: The feature that is most often at fault.
         shift: A plain fit's loss on the kept rows, over that of the judge's own fit.
         missing: How many more were left out for a NaN, infinite or enormous cell or loss.
+        unused_rate: A noise rate that would fit the labels better, and was not allowed for.
     """
 
     rows: int
@@ -24,10 +25,16 @@ class Account:
     shift: float | None = None
     diagnostics: tuple[str, ...] = ()
     missing: int = 0
+    unused_rate: float | None = None
 
-    @property
-    def share(self) -> float:
-        return (self.by_target + self.by_features) / max(self.rows, 1)
+    def advice(self) -> str:
+        if self.unused_rate is None:
+            return ""
+        return (
+            f"The labels would fit better if {self.unused_rate:.1%} of them were wrong, but "
+            "classes that overlap, or a model that is a little off, can look the same. If you know "
+            'that some are wrong, pass noise_rate="estimate", or their share.'
+        )
 
     def describe(self, names: Sequence[str] | None = None) -> str:
         """Nothing if every row was kept. `names` are those of the features."""

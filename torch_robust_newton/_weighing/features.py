@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .._judge.cells import CellLimits
 from .._judge.rule import Rule
-from .._judge.statistics import moved
 from .._problem.base import Point
+from .._tools.statistics import moved
 
 
 def by_features(rule: Rule, point: Point) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:

@@ -11,14 +11,16 @@ from .._judge import diagnostics
 from .._judge.rule import Rule
 from .._judge.sample import MAX_STEPS
 from .._judge.start import MAJORITY_SHARE
+from .._labels.rates import NoiseRate
 from .._problem.base import Point
 from .._problem.family import Kind
+from .._steps.choice import stepper_for
 from .._steps.loop import descend
 from .._tools.penalty import Penalty
-from .refitter import stepper_for
 from .ruling import Ruling, ruling_on
 from .targets import Targets
-from .weigher import Judgement, Weigher
+from .weigher import Weigher
+from .weighing import Judgement
 
 _MAX_ROUNDS = 4
 # In nats per row: a fit with no more than this left to gain has its other parameters near enough.
@@ -30,17 +32,20 @@ _STANDARDIZATIONS = 3
 _MAX_SWAY_NATS = 0.08
 
 
-def weigher_for(point: Point, penalty: Penalty | None, trusted: Tensor | None) -> Weigher:
-    if point.problem.likelihood:
-        return LikelihoodWeigher(point, penalty, trusted)
-    return Weigher(point, penalty, trusted)
+def weigher_for(
+    point: Point, penalty: Penalty | None, trusted: Tensor | None, noise_rate: NoiseRate
+) -> Weigher:
+    kind = LikelihoodWeigher if point.problem.likelihood else Weigher
+    return kind(point, penalty, trusted, noise_rate)
 
 
 class LikelihoodWeigher(Weigher):
     """A rule's θ is the judge's coefficients, followed by the whole θ that was held."""
 
-    def __init__(self, point: Point, penalty: Penalty | None, trusted: Tensor | None) -> None:
-        super().__init__(point, penalty, trusted)
+    def __init__(
+        self, point: Point, penalty: Penalty | None, trusted: Tensor | None, noise_rate: NoiseRate
+    ) -> None:
+        super().__init__(point, penalty, trusted, noise_rate)
         assert point.problem.likelihood is not None
         self.likelihood = point.problem.likelihood
         self._held: tuple[Tensor, Targets] | None = None

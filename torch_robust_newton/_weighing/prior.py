@@ -1,7 +1,5 @@
 """The weight decay under which the judge fits labels and counts, whatever the user's own is."""
 
-from dataclasses import replace
-
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -9,7 +7,7 @@ from .._judge.screen import spreads_of
 from .._problem.design.sparse import SparseDesign
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
-from .._tools.penalty import Penalty
+from .._tools.penalty import Penalty, at_least
 from .._tools.validity import row_sizes
 from ..estimators._statistics import median
 from .targets import Targets
@@ -40,10 +38,7 @@ def with_prior(penalty: Penalty | None, targets: Targets, survey: Tensor | None)
     else:
         return penalty
     decay = F.pad(strengths * _loss_scale(targets), (0, int(problem.design.has_bias)))
-    decay = problem.flatten(decay.expand(problem.index.shape))
-    if penalty is None:
-        return Penalty(decay, None)
-    return replace(penalty, decay=decay if penalty.decay is None else decay.maximum(penalty.decay))
+    return at_least(penalty, problem.flatten(decay.expand(problem.index.shape)))
 
 
 def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:

@@ -9,33 +9,21 @@ from torch import Tensor
 from .._aggregate.weighted import WeightedObjective
 from .._judge.sample import MAX_STEPS, Fit
 from .._judge.tangent import whitening
-from .._problem.base import Point, Problem
+from .._problem.base import Point
 from .._problem.family import MIN_NULL_SHARE, Kind
 from .._problem.linear import LinearProblem
-from .._steps.base import Move, Stepper
-from .._steps.choice import newton_stepper
-from .._steps.directions.conjugate_gradient import ConjugateGradient
-from .._steps.directions.direct import newton_direction
-from .._steps.line_search import Backtracking
+from .._steps.base import Move
+from .._steps.choice import stepper_for
 from .._steps.loop import descend
 from .._tools.penalty import Penalty
 from .._tools.precision import widen
 from .._tools.ranks import Pool
 from .targets import Targets
 
-# Up to this many parameters, a Hessian is quicker than conjugate gradients.
-MAX_FOR_HESSIAN = 150
 # A fit ends when less than this share of its deviance is left to gain.
 _TOLERANCE = 1e-3
 # A row that alone decides a coefficient would otherwise move without bound.
 _MAX_LEVERAGE = 0.99
-
-
-def stepper_for(problem: Problem, penalty: Penalty | None) -> Stepper:
-    """The judge's own Newton steps, whichever optimizer is in use."""
-    is_small = problem.size <= MAX_FOR_HESSIAN
-    direction = newton_direction if is_small else ConjugateGradient()
-    return newton_stepper(problem, penalty, direction, Backtracking(), has_true_hessian=True)
 
 
 class Refitter:
@@ -97,7 +85,9 @@ class Refitter:
         rest = identity - _MAX_LEVERAGE * leverage @ point.curvatures
         own_effects = leverage @ point.output_gradients[:, :, None]
         moves = torch.linalg.solve_ex(rest, own_effects).result[:, :, 0]
-        moved = replace(problem, offset=problem.offset + moves.nan_to_num(0, 0, 0))
+        moved = replace(
+            problem, offset=problem.offset + moves.nan_to_num(0, 0, 0), find_family=problem.family
+        )
         return self._seen(moved.at(point.theta), with_gradients=False)
 
     def _local(self, weights: Tensor) -> Tensor:

@@ -11,18 +11,19 @@ from .._judge.judge import judge
 from .._judge.least_squares import LeastSquares
 from .._judge.rule import Finding, Rule
 from .._judge.sample import Sample
-from .._judge.statistics import mean
 from .._problem.base import Point
 from .._problem.family import SAME_WITHIN, Kind
 from .._problem.linear import LinearProblem
 from .._problem.local import nudge
+from .._steps.choice import MAX_FOR_HESSIAN
 from .._tools.penalty import Penalty
 from .._tools.precision import epsilon, widen
 from .._tools.ranks import Pool
+from .._tools.statistics import mean
 from .cells import find_gaps, informative_gaps
 from .features import bad_cell_columns
-from .prior import dimensionality, with_prior
-from .refitter import MAX_FOR_HESSIAN, Refitter
+from .prior import with_prior
+from .refitter import Refitter
 from .sampling import Sampler, sample_size
 from .targets import Targets
 
@@ -36,11 +37,17 @@ _OUTPUT_ULPS = 100
 
 @dataclass(frozen=True)
 class Ruling:
-    """The judge's `rule`, and what it `found` of the rows in the `pool`."""
+    """The judge's `rule`, and what it `found` of the rows in the `pool`.
+
+    The `survey` holds the features of a few rows without bad cells. `copies` marks the rows that
+    the pool lacks, since it holds an equal one.
+    """
 
     rule: Rule
     found: Finding
     pool: Pool
+    survey: Tensor | None = None
+    copies: Tensor | None = None
 
 
 def ruling_on(point: Point, targets: Targets, penalty: Penalty | None) -> Ruling:
@@ -63,7 +70,12 @@ def ruling_on(point: Point, targets: Targets, penalty: Penalty | None) -> Ruling
         ruling = _on_linear(point, sampler, sampler.draw(targets.judged & ~is_bad), penalty)
         # The sample's plain fit has not seen the bad cells, so it says nothing of their harm.
         shift = ruling.rule.shift if limits is None else 1.0
-        return replace(ruling, rule=replace(ruling.rule, cells=limits, shift=shift))
+        return replace(
+            ruling,
+            rule=replace(ruling.rule, cells=limits, shift=shift),
+            survey=sampler.survey,
+            copies=sampler.copies,
+        )
 
     gaps = None if sampler.survey is None else find_gaps(problem, sampler.survey)
     limits = gaps.limits() if gaps else None
@@ -134,8 +146,7 @@ def _by_steps(
     refitter = Refitter(
         chosen, origin, pool.of_part(part.rows), with_prior(penalty, chosen, sampler.survey)
     )
-    sample = _sample(sampler.targets, pool, refitter, None)
-    return replace(sample, hashes=pool.gather(sampler.hashes), dimensionality=dimensionality(part))
+    return _sample(sampler.targets, pool, refitter, None)
 
 
 def _sample(

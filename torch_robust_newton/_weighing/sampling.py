@@ -19,6 +19,8 @@ _MAX_SPARSE_CELLS = 2**22
 _RARE = 10
 # The sample holds about this many rows of each class, or all that it has.
 _MIN_CLASS_ROWS = 100
+# Rows with equal features are no copies if this share of such groups differ in their targets.
+_MAX_MIXED_SHARE = 0.1
 # The rows of a survey, and how far their number falls to keep it within so many cells.
 _MAX_SURVEY = 1000
 _MIN_SURVEY = 160
@@ -33,7 +35,8 @@ class Sampler:
     """Samples of a linear problem's rows.
 
     Attributes:
-        hashes: Of each row's features, so that copies of a row can be told.
+        hashes: Of each row's features.
+        copies: The rows that the latest sample left out, as it holds an equal one.
         has_room: Whether there is room for a dense copy of the sample's features.
         survey: The features of a few rows of all ranks. None for sparse ones without that room.
     """
@@ -65,13 +68,38 @@ class Sampler:
             chosen |= self._draws * sizes[labels] < _MIN_CLASS_ROWS
         if share < 1 and self.survey is not None and self.has_room:
             chosen |= self._rare_categories(chosen & eligible, median(self.survey))
-        return self._pool(chosen & eligible)
+        self.copies = self._copies_among(chosen & eligible)
+        return self._pool(chosen & eligible & ~self.copies)
 
     def features(self, pool: Pool) -> Tensor:
         return pool.gather(self.problem.design.take(pool.index), is_taken=True)
 
     def _pool(self, chosen: Tensor) -> Pool:
         return Pool(self.rows, chosen.nonzero()[:, 0]).sorted_by(self._keys)
+
+    def _copies_among(self, chosen: Tensor) -> Tensor:
+        """The rows that only repeat another. They would vouch for it, and pass for more evidence.
+
+        Categories repeat too, but mostly with differing targets, or in very few patterns.
+        """
+        pool, design = self._pool(chosen), self.problem.design
+        hashes = self.hashes[pool.index]
+        if self.survey is not None and self.has_room:  # a large offset would blur the cells
+            offsets = design.take(pool.index) - self.survey[0]
+            hashes = hashing.cell_hashes(offsets, design.hash_factors).sum(dim=1)
+        patterns, places, counts = pool.gather(hashes, is_taken=True).unique(
+            return_inverse=True, return_counts=True
+        )
+        targets = pool.gather(self.targets.values)
+        first = targets.new_empty(len(patterns)).scatter_(0, places, targets)
+        is_mixed = (
+            torch.zeros_like(counts).index_add_(0, places, (targets != first[places]).long()) > 0
+        )
+        mixed, repeated = torch.stack([is_mixed, counts > 1]).sum(dim=1).tolist()
+        are_levels = len(patterns) <= min(2 * design.width, pool.total / _RARE)
+        if are_levels or mixed >= _MAX_MIXED_SHARE * repeated:
+            return torch.zeros_like(chosen)
+        return pool.scatter((hashing.copies_before(places) > 0) & ~is_mixed[places])
 
     def _rare_categories(self, chosen: Tensor, usual: Tensor) -> Tensor:
         """One that the sample missed would have no coefficient, and its rows would look bad."""

@@ -4,16 +4,13 @@ import math
 from functools import cached_property
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._judge.sample import Fit
+from .._labels.objective import logits_of
 from .._problem.base import Point
 from .._problem.family import SAME_WITHIN, Family, Kind
-from .._tools.precision import epsilon, widen
-
-# It keeps a saturated label's arithmetic finite.
-_LARGEST_LOGIT = 1e4
+from .._tools.precision import widen
 
 
 class Targets:
@@ -51,8 +48,8 @@ class Targets:
         outputs = widen(point.outputs.detach()).nan_to_num(0)
         if self.kind is not Kind.LABELS:
             outputs = (outputs - self.problem.offset) * (not family.are_residuals)
-        elif outputs.shape[1] == 1:
-            outputs = _two_logits(deviance, self.values)
+        else:
+            outputs = logits_of(point)
         if not with_gradients:
             return Fit(point.theta, outputs, deviance, outputs[:, :0], torch.zeros_like(deviance))
         output_gradients = point.output_gradients / scales[:, None]
@@ -82,10 +79,3 @@ class Targets:
         curvatures = family.curvature.where(self.judged & ~family.one_sided, torch.nan)
         middle = self.problem.rows.pool(curvatures).nanmedian()
         return middle.where(middle > 0, 1)
-
-
-def _two_logits(deviance: Tensor, labels: Tensor) -> Tensor:
-    """From the loss and not from the output, which may lack an offset or have another link."""
-    deviance = deviance.clamp(epsilon(deviance), _LARGEST_LOGIT)
-    own = -deviance - (-torch.expm1(-deviance)).log()
-    return F.pad(own.where(labels > 0, -own)[:, None], (1, 0))

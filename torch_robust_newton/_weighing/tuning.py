@@ -9,13 +9,14 @@ from torch import Tensor
 
 from .._judge.folds import Folds
 from .._judge.sample import Fit
+from .._labels.table import has_few_rows
 from .._problem.linear import LinearProblem
 from .._tools.penalty import Penalty
 from .prior import dimensionality
 from .refitter import Refitter
 from .ruling import Ruling
 from .targets import Targets
-from .weigher import Weighing
+from .weighing import Weighing
 
 # A penalty's strength is its factor on the sum of the losses. The search takes steps of this ratio,
 # and takes the weakest for none.
@@ -26,6 +27,7 @@ _MIN_GAIN_SHARE = 0.02
 _MIN_GAIN = 2.0
 # That of Zhang and Sabuncu's generalized cross-entropy (2018), with few rows per parameter.
 _EXPONENT = 0.7
+
 _INVERSE_TEMPERATURES = tuple(1.1**power for power in range(-12, 13))
 
 
@@ -58,11 +60,14 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
     """`unit` is the penalty at a strength of 1."""
     problem = targets.problem
     assert isinstance(problem, LinearProblem)
-    path = _Path(ruling, unit)
+    path = _Path(
+        ruling, unit, ruling.pool.gather(problem.rows.weighted(torch.ones_like(weighing.weights)))
+    )
     best, is_needed = path.search(start=_RATIO * problem.design.features, margin=_margin(ruling))
     strength = path.interpolated(best)
-    if not is_needed:
-        return Tuning(strength, False, weighing)
+    # A likelihood that is minimized discounts labels by itself, and is calibrated.
+    if not is_needed or (weighing.noise and not has_few_rows(problem)):
+        return Tuning(strength, is_needed, weighing)
 
     def findings_by(unseen: Fit) -> Weighing:
         fit = targets.seen_at(problem.at(unseen.theta), with_gradients=False)
@@ -74,7 +79,9 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
     gradient_weights = _within_classes(
         weighing.gradient_weights, (-exponent * losses).exp(), targets.values
     )
-    unseen = path.held_out(strength, ruling.pool.gather(gradient_weights).to(losses.dtype))
+    unseen = path.held_out(
+        strength, ruling.pool.gather(problem.rows.weighted(gradient_weights)).to(losses.dtype)
+    )
     warm_start = problem.at(unseen.theta)
     softened = replace(
         findings_by(unseen),
@@ -96,8 +103,12 @@ def _within_classes(weights: Tensor, factors: Tensor, labels: Tensor) -> Tensor:
 class _Path:
     """Held-out `fits` to the judge's sample under several strengths, each warm-started."""
 
-    def __init__(self, ruling: Ruling, unit: Penalty) -> None:
-        self.sample, self.weights, self.unit = ruling.found.sample, ruling.found.weights, unit
+    def __init__(self, ruling: Ruling, unit: Penalty, given: Tensor) -> None:
+        self.sample, self.weights, self.unit = (
+            ruling.found.sample,
+            ruling.found.weights * given,
+            unit,
+        )
         self.fits: dict[float, Fit] = {}
         self._latest, self._folds = ruling.found.fit, Folds(self.sample)
 

@@ -1,8 +1,7 @@
 """Gives each row of a batch its weight: by the judge's rule, or as a network's rows get theirs."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -10,60 +9,48 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._judge import diagnostics
-from .._judge.label_noise import Noise
-from .._judge.rule import Rule
+from .._judge.rule import Cutoff, Rule
 from .._judge.sample import Fit
-from .._judge.statistics import moved
-from .._online import History, Labels, Residuals
-from .._online.base import Weights
+from .._labels.model import Noise
+from .._labels.rates import NoiseRate, no_labels_error
+from .._labels.table import fitted, has_few_rows
+from .._online import Labels, Residuals
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._tools.penalty import Penalty
+from .._tools.statistics import moved
+from .._tools.streams import Weights
 from .account import Account
 from .features import by_features
 from .findings import Findings
+from .noise import with_noise
 from .ruling import Ruling, ruling_on
 from .targets import Targets
-
-Judgement = Rule | History
+from .weighing import Judgement, Weighing
 
 # In median residuals: a row is grossly out, whatever its family.
 _GROSS = 20.0
 
 
-@dataclass(frozen=True)
-class Weighing:
-    """What a step needs of the judge.
-
-    Attributes:
-        weights: For each row, 1 if it is good and 0 if it is bad.
-        gradient_weights: How much each row counts in the step.
-        judgement: What the next step should go on from.
-        findings: What the table of suspects is made from.
-        warm_start: The judge's own fit, if it has just been made.
-        weight_derivatives: Gives the derivative of the weights by the losses, for standard errors.
-    """
-
-    weights: Tensor
-    gradient_weights: Tensor
-    judgement: Judgement
-    account: Account
-    findings: Findings
-    warm_start: Point | None = None
-    weight_derivatives: Callable[[], Tensor] | None = None
-
-
 class Weigher:
     """The weights of one batch, under the default estimator. `trusted` rows always have 1."""
 
-    def __init__(self, point: Point, penalty: Penalty | None, trusted: Tensor | None) -> None:
+    def __init__(
+        self,
+        point: Point,
+        penalty: Penalty | None,
+        trusted: Tensor | None,
+        noise_rate: NoiseRate = "auto",
+    ) -> None:
         self.problem, self.penalty, self._first = point.problem, penalty, point
-        self.trusted = trusted
+        self.trusted, self.noise_rate = trusted, noise_rate
         self._cached: Weighing | None = None
 
     @cached_property
     def targets(self) -> Targets:
         targets = Targets(self._first)
+        if targets.kind is not Kind.LABELS and self.noise_rate != "auto":
+            raise no_labels_error(self.noise_rate)
         if targets.kind is Kind.UNKNOWN:
             warnings.warn(diagnostics.UNKNOWN, stacklevel=2)
         return targets
@@ -81,16 +68,36 @@ class Weigher:
         if isinstance(last, Rule) and self._suits(last):
             self._cached = replace(self.by_rule(last, point), warm_start=None)
             return self._cached
-        found = self.judge(point)[1]
+        found = self.judge(point)
         self._cached = replace(found, warm_start=None)
         return found
 
-    def judge(self, point: Point) -> tuple[Ruling, Weighing]:
+    def judge(self, point: Point) -> Weighing:
+        return self.settled(self.examine(point)[1], self.penalty)
+
+    def examine(self, point: Point) -> tuple[Ruling, Weighing]:
+        """Under noise, the rule's θ is only a start, until it is `settled`."""
         ruling = self._ruling_on(point)
         found = self.by_rule(ruling.rule, point)
-        if (unseen := ruling.found.held_out) is not None:  # the rule's fit flatters its own labels
-            found = replace(found, findings=found.findings.with_labels_of(unseen, ruling.pool))
-        return ruling, found
+        if (unseen := ruling.found.held_out) is None or found.warm_start is None:
+            return ruling, found
+        if not self.problem.likelihood:
+            plain = found.objective(found.warm_start, self.penalty)
+            ruling = with_noise(ruling, plain, self.noise_rate, self.trusted)
+        if isinstance(ruling.rule.target, Noise):
+            return ruling, self.by_rule(ruling.rule, point)
+        # The rule's fit flatters its own labels.
+        findings = found.findings.with_labels_of(unseen, ruling.pool)
+        account = replace(found.account, unused_rate=ruling.rule.unused_rate)
+        return ruling, replace(found, judgement=ruling.rule, account=account, findings=findings)
+
+    def settled(self, found: Weighing, penalty: Penalty | None) -> Weighing:
+        """Under noise, with each label's posterior at the fit to all rows."""
+        if found.noise is None or found.warm_start is None or has_few_rows(self.problem):
+            return found
+        assert isinstance(found.judgement, Rule)
+        end = fitted(found.likelihood(found.warm_start, penalty))
+        return self.by_rule(replace(found.judgement, theta=end.theta), end)
 
     def by_recent_rows(self, point: Point, last: object, is_full_batch: bool) -> Weighing:
         targets, pool = self.targets, self.problem.rows.pool
@@ -99,7 +106,7 @@ class Weigher:
         batch: Labels | Residuals
         if is_labels:
             surprise = F.cross_entropy(fit.outputs, targets.values, reduction="none")
-            batch = Labels(fit.outputs, targets.values, surprise, judged)
+            batch = Labels(fit.outputs, targets.values, surprise, judged, self.noise_rate)
         else:
             signs = fit.signs if fit.output_gradients.shape[1] == 1 else 1
             parts = signs * (2 * fit.deviance).sqrt(), targets.values, judged
@@ -138,10 +145,10 @@ class Weigher:
         has_bad_cell, is_leverage_point, column, value = by_features(rule, seen)
         is_near = judged & ~has_bad_cell & ~is_leverage_point
         by_target, misfit = here.by_target(fit, targets.values, targets.weights)
-        gradient_weights = weights = self._with_trust(by_target * is_near) * judged
+        weights = self._with_trust(by_target * is_near) * judged
 
         def derivatives() -> Tensor:
-            found = here.weight_derivatives(fit, by_target, targets.weights) / targets.family.scales
+            found = here.weight_derivatives(fit, targets.weights) / targets.family.scales
             return found.where(is_near & (weights == by_target.to(weights)), 0).to(weights.dtype)
 
         is_aside = judged & (weights < 0.5)
@@ -151,22 +158,27 @@ class Weigher:
         if column is not None and for_features:
             commonest = self._commonest(column[is_aside & ~is_near], seen)
         remarks = (diagnostics.UNDERFLOW,) if targets.underflows else rule.diagnostics
-        account = Account(rows, for_target, for_features, commonest, rule.shift, remarks)
-        if isinstance(rule.target, Noise):
-            gradient_weights = self._sparing_classes(weights, targets.values, is_near, fit)
+        account = Account(
+            rows, for_target, for_features, commonest, rule.shift, remarks, 0, rule.unused_rate
+        )
         findings = Findings(misfit, _expected(fit, targets.kind), is_leverage_point, column, value)
-        return Weighing(weights, gradient_weights, rule, account, findings, warm_start, derivatives)
+        if isinstance(here.target, Cutoff):
+            return Weighing(weights, weights, rule, account, findings, warm_start, derivatives)
+        counted = self._with_trust(is_near) * judged
+        found = Weighing(
+            weights, counted, rule, account, findings, warm_start, None, counted, self.trusted
+        )
+        if not here.target.is_frozen:
+            return found
+        frozen = counted * here.target.frozen_weights(
+            fit.outputs, targets.values, fit.deviance, self.trusted
+        ).to(counted)
+        bends = frozen * (frozen - 1).clamp_max(0) / targets.family.scales
+        return replace(found, gradient_weights=frozen, weight_derivatives=lambda: bends)
 
     def _commonest(self, columns: Tensor, point: Point) -> int:
         counts = columns.bincount(minlength=len(point.theta) * point.outputs.shape[1])
         return int(self.problem.rows.sum(counts).argmax())
-
-    def _sparing_classes(self, weights: Tensor, labels: Tensor, rows: Tensor, fit: Fit) -> Tensor:
-        """Each class keeps the weight of one row, or its logit would fall without end."""
-        parts = torch.stack([weights, rows.to(weights.dtype)])
-        sums = parts.new_zeros(2, fit.outputs.shape[1]).index_add_(1, labels, parts)
-        totals, counts = self.problem.rows.sum(sums)
-        return weights + rows * ((1 - totals).clamp_min(0) / counts.clamp_min(1))[labels]
 
 
 def _expected(fit: Fit, kind: Kind) -> Tensor:

@@ -78,6 +78,10 @@ class Window:
             like, rows, design, part.offset, loss.select(mine), _family(loss).select(mine)
         )
 
+    def mask(self, like: LinearProblem) -> Tensor:
+        """Which of this rank's rows in `problem` are trusted."""
+        return self.trusted[like.rows.ranks.rank :: like.rows.ranks.size] > 0
+
     def _columns(self) -> list[Tensor]:
         return [part for part in vars(self).values() if isinstance(part, Tensor)]
 

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._optimizers.migrations import rule_of_format_5
 from .._optimizers.storage import restored, stored
 from .._steps.separation import naming
 from .._tools.checks import check_count, check_range
@@ -52,6 +53,9 @@ class LinearEstimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle can be older than this argument.
         super().__setstate__({"l1_ratio": 0.0} | state)
+        classes = len(state.get("_places", ()))
+        if self._rules:
+            self._rules = [rule_of_format_5(rule, classes) for rule in self._rules]
 
     def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None, trusted: Any = None) -> _Self:
         """Fit the model. Rows with a missing or infinite cell, in X or y, get weight 0.
@@ -103,6 +107,7 @@ class LinearEstimator(BaseEstimator):
         # By position, since a field had another name in an earlier release's pickles.
         accounts = [Account(*saved.values()) for saved in self._accounts]
         rows = describe_rows(self.outliers_, accounts, outputs, names, *self._left_out)
+        rows += filter(None, (account.advice() for account in accounts))
         title = " ".join(repr(self).split())
         return Summary(title, lines, [*rows, *self._notes, *notes], list(self._doubts))
 

@@ -12,6 +12,9 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
+from .._labels.model import Noise
+from .._labels.rates import NoiseRate, check_noise_rate, is_per_class
+from .._optimizers.storage import restored
 from .._problem.losses import CrossEntropy
 from .._tools.checks import check_range
 from .._tools.suspects import Suspects
@@ -37,6 +40,9 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         fit_intercept: Whether to fit an intercept. It is never penalized.
         max_iter: The most Newton steps to take.
         device: The torch device on which to fit. Results are NumPy arrays.
+        noise_rate: The share of wrong labels. "auto" keeps the plain fit unless noise is beyond
+            doubt, "estimate" fits a rate, and a number is used as it is. A tuple has a number or
+            "estimate" for each of `classes_`, as in `(0, 0.3)` for missed positives.
 
     Attributes:
         classes_: The sorted labels.
@@ -50,6 +56,7 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         outliers_: Whether each row's weight is below 0.5.
         suspects_: A table of all training rows, the most suspect first, which pd.DataFrame takes.
         alpha_: The penalty that was used. That of "auto" is for features in units of their spread.
+        noise_rate_: The rate that was used: 0 for the plain fit, and a tuple if one was given.
         n_iter_: The Newton steps taken after the rows were judged.
 
     Example:
@@ -70,7 +77,9 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         fit_intercept: bool = True,
         max_iter: int = 100,
         device: str | torch.device = "cpu",
+        noise_rate: NoiseRate = "auto",
     ) -> None:
+        self.noise_rate = noise_rate
         self.alpha = alpha
         self.l1_ratio = l1_ratio
         self.class_weight = class_weight
@@ -79,7 +88,12 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         self.device = device
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"class_weight": None} | state)
+        super().__setstate__({"class_weight": None, "noise_rate": "auto"} | state)
+        if hasattr(self, "classes_") and not hasattr(self, "noise_rate_"):
+            noise = next((restored(rule).target for rule in self._rules), None)
+            self.noise_rate_: float | tuple[float, ...] = (
+                float(noise.rates.max()) if isinstance(noise, Noise) else 0.0
+            )
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The log-odds of the second of two classes, or else a logit per class."""
@@ -106,6 +120,7 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
 
     def _check_options(self) -> None:
         super()._check_options()
+        check_noise_rate(self.noise_rate)
         if self.alpha != "auto":
             check_range('alpha, if not "auto",', self.alpha, 0, math.inf)
         if isinstance(self.class_weight, dict):
@@ -120,6 +135,7 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
     def _row_weights(
         self, y: np.ndarray, complete: np.ndarray, given: np.ndarray | None
     ) -> np.ndarray | None:
+        self._class_weights = None
         if self.class_weight is None:
             return given
         weights, y = complete * (1.0 if given is None else given), select(y, complete)
@@ -130,6 +146,7 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         else:
             factors = compute_class_weight(self.class_weight, classes=classes, y=y)
         weights[complete] *= factors[labels]
+        self._class_weights = factors
         return weights
 
     def _see_targets(self, y: np.ndarray) -> None:
@@ -142,15 +159,18 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
             raise ValueError(f"A classifier needs two classes, but y has one class: {classes[0]}.")
         self._places = places = self.classes_.searchsorted(classes)
         self._commonest = int(places[np.bincount(y).argmax()])
-        table = replace(table, y=y)
+        factors = None if self._class_weights is None else self._class_weights[places]
+        table = replace(table, y=y, class_weights=factors)
         fit = self._fit_labels(table)
         kept = fit.suspects["weight"][fit.suspects["row"].argsort()][table.rows]
         if self.class_weight == "balanced" and (kept < 0.5).any():
             # Rows that are set aside are no part of their class. Weights do not sway the judge.
-            assert table.weights is not None
+            assert table.weights is not None and factors is not None
             totals = np.bincount(y, table.weights * kept)
-            weights = table.weights / np.where(totals > 0, totals, 1)[y]
-            fit = self._fit_labels(replace(table, weights=weights))
+            totals = np.where(totals > 0, totals, 1)
+            weights = table.weights / totals[y]
+            fit = self._fit_labels(replace(table, weights=weights, class_weights=factors / totals))
+        self.noise_rate_ = self._rate_in_use(fit)
         fit = replace(fit, suspects=self._with_labels(fit.suspects))
         return [fit if len(places) == len(self.classes_) else self._with_all_classes(fit, places)]
 
@@ -162,8 +182,17 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
             return self._with_labels(posed.suspects_by(rule))
 
     def _posing(self, table: Table) -> AbstractContextManager[Posed]:
-        count = len(self._places)
-        return self._fitter.posing(table, CrossEntropy, 1 if count == 2 else count)
+        count, given = len(self._places), self.noise_rate
+        if isinstance(given, tuple | list):  # a class may have no rows with a weight
+            check_noise_rate(given, len(self.classes_))
+            given = [given[place] for place in self._places]
+        return self._fitter.posing(table, CrossEntropy, 1 if count == 2 else count, given)
+
+    def _rate_in_use(self, fit: Fit) -> float | tuple[float, ...]:
+        rates = np.zeros(len(self.classes_))
+        if isinstance(fit.rule.target, Noise):
+            rates[self._places] = to_array(fit.rule.target.rates)
+        return tuple(rates.tolist()) if is_per_class(self.noise_rate) else float(rates.max())
 
     def _with_labels(self, suspects: Suspects) -> Suspects:
         """A row that was not judged is expected to be of the commonest class."""
@@ -189,6 +218,9 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
 
     def _penalty_notes(self, fits: list[Fit]) -> list[str]:
         notes, names = super()._penalty_notes(fits), self._feature_names()
+        if np.any(self.noise_rate_):
+            shares = " and ".join(f"{rate:.1%}" for rate in np.ravel(self.noise_rate_))
+            notes.append(f"The fit allows for wrong labels in {shares} of each class's rows.")
         if self.alpha == "auto" and self.alpha_:
             notes[0] += " It is for features in units of their spread."
         separating = ", ".join(str(names[place]) for place in fits[0].separating)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._judge.estimator import AdaptiveWeights
 from .._judge.rule import Rule
+from .._labels.rates import NoiseRate
 from .._problem.design.layout import Layout
 from .._problem.linear import LinearProblem
 from .._problem.losses import KnownLoss
@@ -33,7 +34,8 @@ from .._tools.validity import valid_rows
 from .._weighing.account import Account
 from .._weighing.findings import suspects_of
 from .._weighing.tuning import Tuning, may_need_ridge, tuned
-from .._weighing.weigher import Weigher, Weighing
+from .._weighing.weigher import Weigher
+from .._weighing.weighing import Weighing
 from ._cells import Range, kept_ranges, mended, spreads_of
 from ._rows import Table
 
@@ -44,6 +46,7 @@ _MAX_FOR_SOFTMAX_HESSIAN = 150
 _FAILURES = {
     Verdict.MOVING: "It stopped at max_iter={steps}. Raise max_iter or alpha.",
     Verdict.RISING: "Its steps raise the robust loss. Rescale the data, or raise alpha.",
+    Verdict.SATURATED: "Its losses are saturated. Rescale the data, or raise alpha.",
     Verdict.STALLED: "No step lowers the robust loss. Rescale the data, or raise alpha.",
     Verdict.SEPARABLE: (
         "The classes, or the rows of some category, are separable: the loss falls for ever as some "
@@ -92,15 +95,25 @@ class Fitter:
     device: str | torch.device
 
     @contextmanager
-    def posing(self, table: Table, loss: type[KnownLoss], outputs: int = 1) -> Iterator["Posed"]:
+    def posing(
+        self, table: Table, loss: type[KnownLoss], outputs: int = 1, noise_rate: NoiseRate = "auto"
+    ) -> Iterator["Posed"]:
         with twice_differentiable(torch.device(self.device), has_closure=False):
-            yield Posed(self, table, loss, outputs)
+            yield Posed(self, table, loss, outputs, noise_rate)
 
 
 class Posed:
     """A table as a problem. That leaves out any row with an enormous cell."""
 
-    def __init__(self, options: Fitter, table: Table, loss: type[KnownLoss], outputs: int) -> None:
+    def __init__(
+        self,
+        options: Fitter,
+        table: Table,
+        loss: type[KnownLoss],
+        outputs: int,
+        noise_rate: NoiseRate,
+    ) -> None:
+        self.noise_rate = noise_rate
         like = widen(torch.zeros((), device=options.device))
         X, y, ranks = _to_tensor(table.X, like), _to_tensor(table.y, like), Ranks(None, like.device)
         rows = Rows(
@@ -115,6 +128,8 @@ class Posed:
         bias = outputs * X.shape[1] if options.fit_intercept else -1
         layout = Layout(outputs, X.shape[1], 0, False, bias, is_sparse(X))
         self.options, self.problem = options, LinearProblem.of(X, layout, loss(y, outputs), rows)
+        if table.class_weights is not None and np.ptp(table.class_weights):
+            self.problem.class_weights = _to_tensor(table.class_weights, like)
         self._start = self.problem.at(like.new_zeros(self.problem.size))
         trusted = None if table.trusted is None else _to_tensor(table.trusted, like)
         self._trusted = None if trusted is None else trusted[is_valid] > 0
@@ -132,8 +147,8 @@ class Posed:
         return Penalty(decay, alpha * ratio * units if ratio else None) if alpha else None
 
     def tuned(self) -> Tuning:
-        weigher = Weigher(self._start, None, self._trusted)
-        ruling, weighing = weigher.judge(self._start)
+        weigher = self._weigher(None)
+        ruling, weighing = weigher.examine(self._start)
         if not (self.options.l1_ratio or may_need_ridge(self.problem, ruling)):
             return Tuning(1.0, False, weighing)
         unit = self.penalty(1.0, self._spreads(weighing))
@@ -144,7 +159,8 @@ class Posed:
         """Under the `weighing` of a `Tuning`, `alpha` is for features in units of their spread."""
         spreads = self._spreads(weighing) if weighing and alpha else None
         problem, penalty = self.problem, self.penalty(alpha, spreads)
-        weighing = weighing or Weigher(self._start, penalty, self._trusted).judge(self._start)[1]
+        weigher = self._weigher(penalty)
+        weighing = weigher.settled(weighing or weigher.examine(self._start)[1], penalty)
         solver = Solver(problem, _method_for(problem), penalty, fixed=weighing)
         problem.is_inexact = True
         outcome = solver.minimize(self._start.theta, self.options.max_iter)
@@ -169,6 +185,9 @@ class Posed:
 
     def suspects_by(self, rule: Rule) -> Suspects:
         return self._suspects(Weigher(self._start, None, None).by_rule(rule, self._start))
+
+    def _weigher(self, penalty: Penalty | None) -> Weigher:
+        return Weigher(self._start, penalty, self._trusted, self.noise_rate)
 
     def _spreads(self, weighing: Weighing) -> np.ndarray:
         return spreads_of(self._X[to_array(weighing.weights) >= 0.5])

@@ -24,6 +24,7 @@ class Table:
     Attributes:
         rows: Which of the user's rows these are.
         missing: How many others lack a cell.
+        class_weights: The factor for each label that `weights` include.
     """
 
     X: Any
@@ -32,6 +33,7 @@ class Table:
     trusted: np.ndarray | None
     rows: np.ndarray
     missing: int
+    class_weights: np.ndarray | None = None
 
 
 def read_target(y: Any, X: Any, has_columns: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -139,11 +139,11 @@ class Design:
 
     def hashes(self) -> Tensor:
         """An integer for each row, which depends on nothing but its features."""
-        factors = self._hash_factors
+        factors = self.hash_factors
         return self.each_row(lambda part: cell_hashes(part, factors).sum(1, dtype=torch.int32))
 
     @cached_property
-    def _hash_factors(self) -> Tensor:
+    def hash_factors(self) -> Tensor:
         """The same on every device, as a generator's numbers are not."""
         places = torch.arange(1, self.features + 1, device=self.empty.device)
         return 1 + uniform(mixed(places)).float()

@@ -62,7 +62,7 @@ class SparseDesign(Design):
 
     def hashes(self) -> Tensor:
         matrix = self.by_row
-        cells = cell_hashes(matrix.values(), self._hash_factors[matrix.col_indices()])
+        cells = cell_hashes(matrix.values(), self.hash_factors[matrix.col_indices()])
         sums = torch.cat([cells.new_zeros(1), cells]).cumsum(dim=0)
         return sums[matrix.crow_indices()].diff().int()
 

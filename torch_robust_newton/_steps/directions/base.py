@@ -35,8 +35,12 @@ def equilibrated(hessian: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
     return widen(hessian) * units * units[:, None], units
 
 
+class NoCurvatureError(ValueError):
+    """There is a slope, and no Newton step."""
+
+
 def no_curvature_error() -> ValueError:
-    return ValueError(
+    return NoCurvatureError(
         "The loss has no curvature, as with an L1 or hinge loss, so there is no Newton step. Use a "
         "smooth loss (mse_loss is enough: the optimizer supplies the robustness), or "
         "RobustGradientDescent."

@@ -8,17 +8,20 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .._judge import label_noise
-from .._judge.label_noise import INVERSE_TEMPERATURES, MIN_RATE, RATES
-from .._judge.statistics import constant, moved
-from .base import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
+from .._tools.statistics import constant, moved
+from .._tools.streams import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
+from . import grid
+from .estimate import MAX_COUNTED_CLASSES
+from .estimate import mistakes as mistakes_in
+from .grid import INVERSE_TEMPERATURES, MIN_RATE, RATES
+from .model import FIRST_RATE, Noise
+from .rates import NoiseRate, check_noise_rate, is_per_class
 
 # The log-likelihood that each noise rate must gain to be believed.
-_RATE_PENALTIES = tuple(
-    0.0 if not rate else 5.0 if rate >= MIN_RATE else math.inf for rate in RATES
-)
+_RATE_PENALTIES = tuple(0.0 if not rate else 5.0 if rate >= MIN_RATE else 1e30 for rate in RATES)
 # The exponent of the generalized cross-entropy per unit of noise rate, and its onset: it grows as
 # that power of the share of right labels that are learned, since wrong ones are learned after them.
 _DISCOUNT = 4.0, 13
@@ -28,6 +31,8 @@ _FULL_BATCH_DISCOUNT = 6.0, 2
 _MAX_WAITING_CELLS = 2**17
 # Each class's sums are over about this many of its latest labels.
 _CLASS_WINDOW = 200
+# The first guess at a class's rate counts as so many of its rows.
+_FIRST_ROWS = 20
 # Noise strikes all classes. So one that would lose more than this many times the share of wrong
 # labels has a part that the model has yet to learn, and is judged only so far that it loses that.
 _MAX_LOSS = 2.0
@@ -42,12 +47,14 @@ class Labels:
     Attributes:
         losses: Minus the logarithm of each label's probability under the logits.
         counted: Which labels to judge. The others need only be valid indices.
+        given: The user's `noise_rate`.
     """
 
     logits: Tensor
     labels: Tensor
     losses: Tensor
     counted: Tensor
+    given: NoiseRate = "auto"
 
     def judge(
         self, last: object, pool: Pool = unpooled, is_full_batch: bool = False
@@ -56,11 +63,30 @@ class Labels:
 
         With `is_full_batch`, what the rows said of an earlier fit is forgotten.
         """
+        return self.weigh(self.learn(last, pool, is_full_batch), pool)
+
+    def learn(
+        self, last: object, pool: Pool = unpooled, is_full_batch: bool = False
+    ) -> "LabelHistory":
+        return self._resumed(last).after(self, pool, is_full_batch)
+
+    def weigh(self, last: object, pool: Pool = unpooled) -> tuple[Weights, "LabelHistory"]:
+        """By what is known already. The history only adds these weights to its classes' sums."""
+        history = self._resumed(last)
+        return (
+            history.weigh_by_class(self, pool)
+            if is_per_class(self.given)
+            else history.weigh(self, pool)
+        )
+
+    def _resumed(self, last: object) -> "LabelHistory":
         history = last if self.suits(last) else LabelHistory.blank(self)
         assert isinstance(history, LabelHistory)
         if (history.rate.device, history.rate.dtype) != (self.losses.device, self.losses.dtype):
             history = moved(history, self.losses)
-        return history.after(self, pool, is_full_batch).weigh(self, pool)
+        if isinstance(self.given, str) or is_per_class(self.given):
+            return history
+        return replace(history, rate=torch.full_like(history.rate, self.given / history.miss_share))  # type: ignore[operator]
 
     def suits(self, history: object) -> bool:
         return isinstance(history, LabelHistory) and history.shape == self.logits.shape[1:]
@@ -85,9 +111,10 @@ class LabelHistory:
         agreement: The number of labels that the model agreed with, and of all: (2, *tags).
         rate: The likeliest noise rate of each tag.
         exponent: That of the generalized cross-entropy, for each tag.
-        confusions: Those of `label_noise.Noise`.
+        confusions: For each true class, how likely each label is if it is drawn at random.
         class_sums: For each class, the number of labels, and their sums of posterior and of
-            gradient weight: (3, *tags, classes).
+            gradient weight: (3, *tags, classes). With a rate for each class, the expected number
+            of its rows, and of those with a right label.
         waiting: The logits, label and count of the rows that have yet to be added to the evidence.
         batches: How many have been seen.
     """
@@ -105,9 +132,10 @@ class LabelHistory:
     @classmethod
     def blank(cls, batch: Labels) -> "LabelHistory":
         (*tags, classes), zeros = batch.logits.shape[1:], batch.losses.new_zeros
+        check_noise_rate(batch.given, classes)
         return cls(
             evidence=zeros(len(RATES), len(INVERSE_TEMPERATURES), *tags),
-            mistakes=zeros(classes, classes) if label_noise.counts_mistakes(classes) else None,
+            mistakes=zeros(classes, classes) if 2 < classes <= MAX_COUNTED_CLASSES else None,
             agreement=zeros(2, *tags),
             rate=zeros(tags),
             exponent=zeros(tags),
@@ -125,10 +153,10 @@ class LabelHistory:
     @property
     def noise_rate(self) -> Tensor:
         """The share of wrong labels."""
-        return self.rate.mean() * self._miss_share
+        return self.rate.mean() * self.miss_share
 
     @property
-    def _miss_share(self) -> float:
+    def miss_share(self) -> float:
         """The share of random labels that are wrong: one in K is right by chance."""
         return 1 - 1 / self.shape[-1]
 
@@ -148,26 +176,30 @@ class LabelHistory:
         waiting = torch.cat([self.waiting.view(-1, *sample.shape[1:]), sample])
         is_due = len(waiting) >= WINDOW / UPDATES_PER_WINDOW or waiting.numel() > _MAX_WAITING_CELLS
         if is_due or is_full_batch:
-            return self._updated(waiting, is_full_batch)
+            return self._updated(waiting, batch.given, is_full_batch)
         return replace(self, waiting=waiting, batches=self.batches + 1)
 
-    def _updated(self, rows: Tensor, is_full_batch: bool) -> "LabelHistory":
+    def _updated(self, rows: Tensor, given: NoiseRate, is_full_batch: bool) -> "LabelHistory":
         logits, labels, counts = rows[..., :-2], rows[..., -2].long(), rows[..., -1]
         # A logit of -inf rules its class out. The others that are not finite do not count.
         logits = logits.nan_to_num(0, 0, -1e4)
         total = counts.sum(dim=0)
         fading = (1 - total / WINDOW).clamp_min(0) * (not is_full_batch)
         # By earlier mistakes alone: these rows' own would always explain them.
-        evidence = label_noise.evidence(logits, labels, counts, self.confusions)
+        evidence = grid.evidence(logits, labels, counts, self.confusions)
         evidence += fading * self.evidence
         mistakes = self.mistakes
         if mistakes is not None:
-            mistakes = fading * mistakes + label_noise.mistakes(logits, labels, counts)
+            mistakes = fading * mistakes + mistakes_in(logits, labels, counts)
         agreed = (counts * (logits.argmax(dim=-1) == labels)).sum(dim=0)
         agreement = fading * self.agreement + torch.stack([agreed, total])
-        scores = evidence.movedim(0, -1) - constant(_RATE_PENALTIES, evidence)
-        noise = label_noise.likeliest(scores.movedim(-1, 0), label_noise.confusions_of(mistakes))
-        right_share = 1 - noise.rate * self._miss_share
+        rate = self.rate
+        if isinstance(given, str):
+            scores = evidence.movedim(0, -1) - (given == "auto") * constant(
+                _RATE_PENALTIES, evidence
+            )
+            rate = grid.likeliest_rate(scores.movedim(-1, 0))
+        right_share = 1 - rate * self.miss_share
         learned_share = (agreement[0] / (agreement[1] + 1) / right_share).clamp_max(1)
         exponent, onset = _FULL_BATCH_DISCOUNT if is_full_batch else _DISCOUNT
         class_fading = (_CLASS_WINDOW / self.class_sums[0]).clamp_max(not is_full_batch)
@@ -175,9 +207,9 @@ class LabelHistory:
             evidence=evidence,
             mistakes=mistakes,
             agreement=agreement,
-            rate=noise.rate,
-            exponent=exponent * noise.rate * learned_share**onset,
-            confusions=noise.confusions,
+            rate=rate,
+            exponent=exponent * rate * learned_share**onset,
+            confusions=grid.draws_of(mistakes),
             class_sums=self.class_sums * class_fading,
             waiting=rows.new_zeros(0),
             batches=self.batches + 1,
@@ -196,7 +228,7 @@ class LabelHistory:
         counted_terms = pool(terms.where(batch.counted[..., None], 0)).view(-1, 3)
         sums = self.class_sums.flatten(1).index_add(1, pool(classes).flatten(), counted_terms.T)
         counts, posteriors, gradients = sums.unbind()
-        allowed = (self.rate * (_MAX_LOSS * self._miss_share))[..., None] * counts.view(self.shape)
+        allowed = (self.rate * (_MAX_LOSS * self.miss_share))[..., None] * counts.view(self.shape)
         recognition = (allowed.flatten() / (counts - posteriors)).nan_to_num_(1).clamp_(0, 1)
         recognition = recognition.take(classes)
         mean = torch.lerp(ones, (gradients / counts).take(classes), recognition)
@@ -206,16 +238,45 @@ class LabelHistory:
         history = replace(self, class_sums=sums.view_as(self.class_sums))
         return Weights(robustness, gradient), history
 
+    def weigh_by_class(self, batch: Labels, pool: Pool) -> tuple[Weights, "LabelHistory"]:
+        """Under a rate for each class. Those to be estimated follow by expectation-maximization."""
+        logits = batch.logits.flatten(0, -2).to(self.rate.dtype).nan_to_num(0, 0, -1e4)
+        noise, labels, losses = (
+            self.by_class(batch.given),
+            batch.labels.flatten(),
+            batch.losses.flatten(),
+        )
+        truths = F.normalize(logits.softmax(dim=1) * noise.transitions(labels), p=1)
+        right = truths * F.one_hot(labels, len(noise.rates))
+        parts = torch.stack([truths, right, 0 * right], dim=1).view(
+            len(batch.labels), -1, 3, len(noise.rates)
+        )
+        sums = pool(parts * batch.counted.view(*parts.shape[:2], 1, 1)).sum(dim=0).transpose(0, 1)
+        found = right.sum(dim=1), noise.frozen_weights(logits, labels, losses, None)
+        weights = Weights(*(part.view_as(batch.counted).where(batch.counted, 1) for part in found))
+        return weights, replace(self, class_sums=self.class_sums + sums.view_as(self.class_sums))
+
+    def by_class(self, given: NoiseRate) -> Noise:
+        """The tags share these rates."""
+        classes = self.shape[-1]
+        noise = Noise.of(given, classes, self.rate)
+        members, right, _ = self.class_sums.view(3, -1, classes).sum(dim=1)
+        rates = (members - right + FIRST_RATE * _FIRST_ROWS) / (members + _FIRST_ROWS)
+        return noise.moved(noise.fitted @ (rates.clamp(0, self.miss_share) - noise.rates))
+
     def _posterior(self, batch: Labels) -> Tensor:
         """The probability that each label came from the model, and not from the noise.
 
         The logits are taken as they are. Training on the weights sharpens them by itself.
         """
-        log_chance: Tensor | float = -math.log(self.shape[-1])
-        if self.confusions is not None:
-            shares = batch.logits.softmax(dim=1, dtype=self.rate.dtype)
-            log_chance = (shares @ self.confusions).gather(1, batch.labels[:, None])[:, 0].log_()
-        return (batch.losses + log_chance).add_(self.rate.logit()).neg_().sigmoid_()
+        return (batch.losses + self.log_chance(batch)).add_(self.rate.logit()).neg_().sigmoid_()
+
+    def log_chance(self, batch: Labels) -> Tensor | float:
+        """The logarithm of each label's chance, were it drawn at random."""
+        if self.confusions is None:
+            return -math.log(self.shape[-1])
+        shares = batch.logits.softmax(dim=1, dtype=self.rate.dtype)
+        return (shares @ self.confusions).gather(1, batch.labels[:, None])[:, 0].log_()
 
     def _class_index(self, labels: Tensor) -> Tensor:
         """Each label's place among the classes of all tags."""

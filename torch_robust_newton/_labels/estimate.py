@@ -1,0 +1,135 @@
+"""The noise rates under which some labels are likeliest, given a model's logits.
+
+A model that has heard wrong labels is too unsure, so the logits are scaled along with the rates.
+Where classes merely overlap, mistakes die out as the model gets surer. Under noise they level off.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._tools.ranks import Rows
+from .model import Noise
+
+_MAX_STEPS = 40
+# A step that promises less than this many nats ends the search.
+_TOLERANCE = 0.005
+# Rates stay within this share of those at which labels would say nothing.
+_MAX_SHARE = 0.9
+# With more classes, the confusions are too many to count, and are taken as equally likely.
+MAX_COUNTED_CLASSES = 128
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Under this `noise`, the labels have their greatest `log_likelihood` with these `logits`."""
+
+    noise: Noise
+    logits: Tensor
+    log_likelihood: float
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """This rank's `labels`, and how much each counts. On average that is 1."""
+
+    labels: Tensor
+    weights: Tensor
+    counts: Tensor
+    rows: Rows
+
+    @classmethod
+    def of(cls, labels: Tensor, weights: Tensor, classes: int, rows: Rows) -> "Evidence":
+        weights = weights * (rows.tally(weights > 0) / rows.sum(weights.sum())).nan_to_num(0)
+        counts = rows.sum(weights.new_zeros(classes).index_add_(0, labels, weights))
+        return cls(labels, weights, counts, rows)
+
+    def at(self, logits: Tensor, noise: Noise) -> Estimate:
+        chances = (logits.softmax(dim=1) * noise.transitions(self.labels)).sum(dim=1)
+        logs = chances.clamp_min(torch.finfo(chances.dtype).tiny).log()
+        return Estimate(noise, logits, float(self.rows.sum(self.weights @ logs)))
+
+    def likeliest(self, logits: Tensor, noise: Noise) -> Estimate:
+        """By the scoring method of Berndt, Hall, Hall and Hausman (1974), from that `noise`."""
+        found = self.at(logits, noise)
+        for _ in range(_MAX_STEPS):
+            step, gain = self._step(found)
+            while gain > _TOLERANCE:
+                trial = self._after(found, step)
+                if trial.log_likelihood > found.log_likelihood:
+                    break
+                step, gain = step / 4, gain / 4
+            else:
+                break
+            found = trial
+        return found
+
+    def with_confusions(self, found: Estimate) -> Estimate:
+        """With wrong labels going where the model's mistakes do, if that is clearly likelier."""
+        classes = len(self.counts)
+        if not 2 < classes <= MAX_COUNTED_CLASSES:
+            return found
+        counted = self.rows.sum(mistakes(found.logits, self.labels, self.weights))
+        other = self.likeliest(found.logits, replace(found.noise, confusions=shares_of(counted)))
+        even = found if found.noise.confusions is None else None
+        even = even or self.likeliest(found.logits, replace(found.noise, confusions=None))
+        # Akaike's criterion.
+        return (
+            other if other.log_likelihood - even.log_likelihood > classes * (classes - 2) else even
+        )
+
+    def _step(self, found: Estimate) -> tuple[Tensor, float]:
+        """In the logarithm of the logits' scale, their shift, and the rates. Then its gain."""
+        scores = self._scores(found)
+        weighted = scores * self.weights[:, None]
+        sums = self.rows.sum(torch.cat([weighted.sum(dim=0)[None], weighted.T @ scores]))
+        gradient, information = sums[0], sums[1:]
+        rates, most = self._rates(found.noise)
+        is_held = ((rates <= 0) & (gradient[2:] < 0)) | ((rates >= most) & (gradient[2:] > 0))
+        is_free = F.pad(~is_held, (2, 0), value=True) & (information.diagonal() > 0)
+        matrix = information * is_free * is_free[:, None] + (~is_free).diag()
+        matrix.diagonal().mul_(1 + torch.finfo(matrix.dtype).eps ** 0.5)
+        step = torch.linalg.solve_ex(matrix, gradient * is_free).result.nan_to_num(0, 0, 0)
+        step = self.rows.ranks.first(step / step[:2].abs().max().clamp_min(1))
+        return step, float(step @ gradient) / 2
+
+    def _scores(self, found: Estimate) -> Tensor:
+        noise, shares = found.noise, found.logits.softmax(dim=1)
+        joint = shares * noise.transitions(self.labels)
+        chances = joint.sum(dim=1, keepdim=True).clamp_min(torch.finfo(joint.dtype).eps ** 2)
+        pulls = joint / chances - shares
+        by_scale = (pulls * found.logits).sum(dim=1, keepdim=True)
+        # With one label alone, as for pairs with the winner first, a shift would explain them all.
+        by_shift = pulls[:, -1:] * (len(self.counts) == 2) * self.counts.all()
+        always_wrong = replace(noise, rates=torch.ones_like(noise.rates)).transitions(self.labels)
+        by_rates = shares * always_wrong.scatter_(1, self.labels[:, None], -1) @ noise.fitted.T
+        return torch.cat([by_scale, by_shift, by_rates / chances], dim=1)
+
+    def _after(self, found: Estimate, step: Tensor) -> Estimate:
+        logits = found.logits * step[0].exp()
+        logits[:, -1] += step[1]
+        rates, most = self._rates(found.noise)
+        return self.at(logits, found.noise.moved((rates + step[2:]).clamp(0 * most, most) - rates))
+
+    def _rates(self, noise: Noise) -> tuple[Tensor, Tensor]:
+        """Those that are fitted, and the most that they may be."""
+        members, classes = noise.fitted.sum(dim=1), len(noise.rates)
+        given = noise.rates @ (1 - noise.fitted.sum(dim=0))
+        useless = (1 - given) / members.sum() if classes == 2 else 1 - 1 / classes
+        return noise.fitted @ noise.rates / members, _MAX_SHARE * useless * torch.ones_like(members)
+
+
+def mistakes(logits: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
+    """How often each predicted class came with each other label, the surer rows counting more."""
+    classes = logits.shape[1]
+    confidence, predicted = logits.softmax(dim=1).max(dim=1)
+    table = logits.new_zeros(classes**2)
+    table.index_add_(0, predicted * classes + labels, weights * confidence.square())
+    return table.view(classes, classes).fill_diagonal_(0)
+
+
+def shares_of(mistakes: Tensor) -> Tensor:
+    """`Noise.confusions`, by Laplace's rule."""
+    return F.normalize((mistakes + 1).fill_diagonal_(0), p=1, dim=1)

@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ._labels.rates import NoiseRate
-from ._online import LabelHistory, ResidualHistory
+from ._labels.stream import LabelHistory
+from ._measurements.stream import ResidualHistory
 from ._training import targets
 from ._training.criterion import RobustLoss
 from ._training.targets import Terms

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import DOUBLE, assert_close, least_squares, regression
 
-from torch_robust_newton._judge import forward_search
-from torch_robust_newton._judge.judge import judge
-from torch_robust_newton._judge.least_squares import LeastSquares
-from torch_robust_newton._judge.sample import Sample
+from torch_robust_newton._fit.judge import judge
+from torch_robust_newton._measurements import forward_search
 from torch_robust_newton._optimizers import storage
 from torch_robust_newton._problem.family import Kind
+from torch_robust_newton._rows.least_squares import LeastSquares
+from torch_robust_newton._rows.sample import Sample
 
 
 def judged(X, y, weights=None):

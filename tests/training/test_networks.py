@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_robust_newton import Backtracking, RobustGradientDescent, RobustNewton, RobustNewtonCG
-from torch_robust_newton._online import Residuals
+from torch_robust_newton._measurements.stream import Residuals
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._aggregate.weighted import WeightedObjective, weighted
+from .._newton.objectives.weighted import WeightedObjective, weighted
 from .._problem.base import Point, Product
 from .._problem.linear import LinearPoint
 from .._tools.precision import epsilon, widen

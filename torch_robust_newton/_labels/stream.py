@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._rows.batches import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
 from .._tools.statistics import constant, moved
-from .._tools.streams import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
 from . import grid
 from .estimate import MAX_COUNTED_CLASSES
 from .estimate import mistakes as mistakes_in

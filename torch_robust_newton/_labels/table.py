@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._aggregate.weighted import WeightedObjective
+from .._newton.controls.base import Move
+from .._newton.controls.choice import stepper_for
+from .._newton.loop import descend
+from .._newton.objectives.weighted import WeightedObjective
 from .._problem.base import Point, Problem
 from .._problem.family import SAME_WITHIN
-from .._steps.base import Move
-from .._steps.choice import stepper_for
-from .._steps.loop import descend
-from .._tools.penalty import at_least
+from .._problem.penalty import at_least
 from .._tools.precision import widen
 from .._tools.statistics import moved
 from .doubt import CLEAR_GAIN, NOTABLE_GAIN, gain_of, is_beyond_doubt

@@ -13,15 +13,16 @@ from torch.optim.optimizer import ParamsT
 from .._closure.batch import check_closure
 from .._closure.chunk import checked_losses
 from .._closure.data import Closure, Data, DataLike
-from .._solver.memory import Memory
+from .._fit.history import Histories
+from .._fit.solvers.memory import Memory
+from .._rows.account import Account
+from .._rows.batches import Weights
 from .._tools.checks import check_range
 from .._tools.ranks import Ranks
 from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
-from .._tools.streams import Weights
-from .._training.closure import Histories, Judged, judged_backward, name_of, remembered
+from .._training.closure import Judged, judged_backward, name_of, remembered
 from .._training.host import Alarms
 from .._training.watcher import LossCall, Watcher
-from .._weighing.account import Account
 from . import saved_memory
 from .checkpoint import Checkpointed
 from .frameworks import USE_A_LOSS_MODULE, check_trainer

@@ -15,10 +15,10 @@ from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global
 from .._closure.batch import Batch
 from .._closure.data import Closure, DataLike
 from .._closure.recording.formula import Memo
-from .._solver.memory import Memory
-from .._solver.method import Method
-from .._solver.standard_errors import standard_errors
-from .._steps import loop
+from .._fit.solvers.memory import Memory
+from .._fit.solvers.method import Method
+from .._fit.solvers.standard_errors import standard_errors
+from .._newton import loop
 from .._tools.checks import check_count
 from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
 from .._tools.process import twice_differentiable

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from .._solver.memory import Memory
+from .._fit.solvers.memory import Memory
 from . import saved_memory
 from .report import Report
 

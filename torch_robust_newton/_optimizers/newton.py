@@ -5,13 +5,13 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from .._aggregate.estimated import Estimate
-from .._judge.estimator import AdaptiveWeights
-from .._solver.method import Method
-from .._steps.directions.base import steepest_descent
-from .._steps.directions.conjugate_gradient import ConjugateGradient
-from .._steps.directions.direct import newton_direction
-from .._steps.line_search import Backtracking
+from .._fit.estimator import AdaptiveWeights
+from .._fit.solvers.method import Method
+from .._newton.controls.line_search import Backtracking
+from .._newton.directions.base import steepest_descent
+from .._newton.directions.conjugate_gradient import ConjugateGradient
+from .._newton.directions.direct import newton_direction
+from .._newton.objectives.estimated import Estimate
 from .._tools.checks import check_range
 from .base import RobustOptimizer
 

@@ -1,14 +1,14 @@
-"""Keeps the pickles of checkpoint formats 1 and 2 loading. They name private modules and classes.
+"""Keeps old pickles loading. Those of formats 1 and 2 name private classes.
 
-Later pickles hold public classes and plain values only. If such a class moves, add its old module.
+Later ones hold public classes and plain values only. If such a class moves, add its old module.
 """
 
 import sys
 from types import ModuleType
 from typing import Any
 
-from .._judge.estimator import AdaptiveWeights
-from .._steps.line_search import Backtracking
+from .._fit.estimator import AdaptiveWeights
+from .._newton.controls.line_search import Backtracking
 from .newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
 from .report import Report
 
@@ -28,6 +28,10 @@ _PLACES: dict[str, dict[str, Any]] = {
     "_directions.base": {"steepest_descent": "steepest descent"},
     "_directions.conjugate_gradient": {"ConjugateGradient": _Fields},
     "_directions.direct": {"newton_direction": "direct"},
+    "_judge": {},
+    "_judge.estimator": {"AdaptiveWeights": AdaptiveWeights},
+    "_steps": {},
+    "_steps.line_search": {"Backtracking": Backtracking},
     "_line_search": {"Backtracking": Backtracking},
     "_memory": {"Memory": _Fields},
     "_method": {"Method": _Fields},

@@ -6,10 +6,11 @@ from torch import Tensor
 
 from .._closure.batch import Batch
 from .._closure.infer import infer_problem
-from .._solver.method import Method
-from .._solver.network import NetworkSolver
-from .._solver.solver import Outcome, Solver
-from .._solver.stream import StreamSolver
+from .._fit.solvers.base import Outcome, Solver
+from .._fit.solvers.method import Method
+from .._fit.solvers.network import NetworkSolver
+from .._fit.streams.solver import StreamSolver
+from .._problem.penalty import Penalty
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks
 from .report import Report
@@ -23,7 +24,7 @@ class Posed:
         kind = StreamSolver if method.is_weighted and not problem.is_network else Solver
         kind = NetworkSolver if problem.is_network and method.is_adaptive else kind
         self.batch, self.ranks = batch, ranks
-        self.solver = kind(problem, method, self.parameters.penalty(), batch.trusted)
+        self.solver = kind(problem, method, _penalty_on(self.parameters), batch.trusted)
         given = ranks.gather([len(batch.usable) - batch.masked])
         self._invalid_rows = sum(count for (count,) in given) - problem.rows.total
 
@@ -44,3 +45,11 @@ class Posed:
         reason = " ".join(filter(None, [outcome.ending, *remarks, *outcome.diagnostics]))
         history = [float(outcome.loss)]
         return Report(verdict.converged, reason, 1, history, weights, self._invalid_rows, findings)
+
+
+def _penalty_on(parameters: Parameters) -> Penalty | None:
+    decay, l1 = (
+        parameters.option(name) if any(group[name] for group in parameters.groups) else None
+        for name in ("weight_decay", "l1")
+    )
+    return None if decay is None and l1 is None else Penalty(decay, l1)

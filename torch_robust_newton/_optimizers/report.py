@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._tools.suspects import Suspects
-from .._weighing.findings import Findings, suspects_of
+from .._rows.findings import Findings, suspects_of
+from .._rows.suspects import Suspects
 
 
 @dataclass(frozen=True, eq=False)

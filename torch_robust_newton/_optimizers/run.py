@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 from tqdm.auto import tqdm
 
-from .._solver.solver import Outcome
-from .._steps.verdict import Verdict
+from .._fit.solvers.base import Outcome
+from .._newton.verdict import Verdict
 from .posed import Posed
 from .report import Report
 

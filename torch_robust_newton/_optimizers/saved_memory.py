@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._solver.memory import Memory
+from .._fit.solvers.memory import Memory
 from .migrations import migrated
 from .storage import restored, stored
 

@@ -8,16 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._aggregate.remembering import Past
-from .._judge.cells import CellLimits
-from .._judge.forward_search import Scale
-from .._judge.rule import Cutoff, Radius, Rule
-from .._judge.screen import Metric
+from .._cells.gaps import CellLimits
+from .._fit.rule import Radius, Rule
+from .._fit.solvers.memory import Stream
+from .._fit.streams.window import Window
 from .._labels.model import Noise
-from .._online import LabelHistory, ResidualHistory
+from .._labels.stream import LabelHistory
+from .._leverage.distances import Metric
+from .._measurements.stream import ResidualHistory
+from .._newton.objectives.remembering import Past
 from .._problem.family import Kind
-from .._solver.memory import Stream
-from .._weighing.window import Window
+from .._rows.finding import Cutoff, Scale
 
 # These names, and the fields of these classes, are part of the checkpoint format.
 _RECORDS: dict[str, type] = {

@@ -9,10 +9,10 @@ from typing import Protocol
 from torch import Tensor
 
 from .._tools.fingerprint import checksum
-from .._tools.penalty import Penalty
 from .._tools.ranks import Rows
 from .design.dense import Design
 from .family import Family
+from .penalty import Penalty
 
 Product = Callable[[Tensor], Tensor]
 

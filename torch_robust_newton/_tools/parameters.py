@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .checks import check_range
-from .penalty import Penalty
 
 Group = dict[str, Any]
 
@@ -91,13 +90,6 @@ class Parameters:
             tensor.new_full((tensor.numel(),), float(group[name]))
             for tensor, group in zip(self.tensors, self.groups)
         )
-
-    def penalty(self) -> Penalty | None:
-        decay, l1 = (
-            self.option(name) if any(group[name] for group in self.groups) else None
-            for name in ("weight_decay", "l1")
-        )
-        return None if decay is None and l1 is None else Penalty(decay, l1)
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)

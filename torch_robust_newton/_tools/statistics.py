@@ -7,6 +7,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+# Fewer cells off a column's centre than this have no typical size but their largest.
+_MIN_UNTIED_CELLS = 5
+
 T = TypeVar("T")
 
 
@@ -47,6 +50,20 @@ def ranks(values: Tensor, rows: Tensor) -> Tensor:
     above = ((counts[-1] - counts) * starts_tie.roll(-1)).flip(0).cummax(dim=0).values.flip(0)
     shares = (counts[-1] + below - above).to(values.dtype) / (2 * counts[-1])
     return torch.empty_like(values).scatter_(0, order, shares)
+
+
+def spreads_of(survey: Tensor) -> Tensor:
+    """Each column's typical deviation from its median, or 0 for a constant."""
+    offsets = survey - survey.sort(dim=0).values[(len(survey) - 1) // 2]
+    return typical_sizes(offsets) * offsets.any(dim=0)
+
+
+def typical_sizes(offsets: Tensor) -> Tensor:
+    """Each column's median size apart from its zeros, so that a rare category is not far."""
+    sizes, zeros = offsets.abs().T.contiguous().sort().values, (offsets == 0).sum(dim=0)
+    middles = sizes.gather(1, (zeros + len(offsets) - 1)[:, None] // 2)[:, 0]
+    middles = middles.where(len(offsets) - zeros >= _MIN_UNTIED_CELLS, sizes[:, -1])
+    return middles.where(middles > 0, 1)
 
 
 def running_sums(values: Tensor) -> Tensor:

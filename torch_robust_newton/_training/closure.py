@@ -7,13 +7,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .._online import History
-from .._tools.streams import Weights
+from .._fit.history import Histories, History
+from .._rows.batches import Weights
 from .host import Alarms
 from .watcher import LossCall
 
 # The histories of several losses by their names, the one that has waited longest first.
-Histories = dict[str, History]
 # A loop that makes new code for every step must not fill the memory.
 _MAX_HISTORIES = 64
 

@@ -8,9 +8,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from .._fit.history import History
 from .._labels.rates import NoiseRate, check_noise_rate, is_per_class
-from .._online import History, LabelHistory
-from .._tools.suspects import Suspects
+from .._labels.stream import LabelHistory
+from .._rows.suspects import Suspects
 from . import saving, validation
 from .learner import Call, Learner
 from .ledger import checked_index

@@ -6,7 +6,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._online import History, LabelHistory
+from .._fit.history import History
+from .._labels.stream import LabelHistory
 from .targets import Terms
 
 # The alarms are read once in this many batches.

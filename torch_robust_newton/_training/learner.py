@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._online import History
-from .._tools.streams import Weights
+from .._fit.history import History
+from .._rows.batches import Weights
 from .host import Alarms
 from .ledger import Ledger
 from .line_search import LineSearch

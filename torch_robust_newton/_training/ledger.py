@@ -10,8 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._online import History
-from .._tools.suspects import Suspects, ranked
+from .._fit.history import History
+from .._rows.suspects import Suspects, ranked
 from .host import HostCopy
 from .targets import Terms
 

@@ -8,7 +8,7 @@ import sys
 from collections import deque
 from types import FrameType
 
-from .._tools.streams import Weights
+from .._rows.batches import Weights
 from .targets import Terms
 
 

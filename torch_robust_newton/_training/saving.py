@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._online import History
+from .._fit.history import History
 from .learner import Learner
 from .ledger import Ledger
 

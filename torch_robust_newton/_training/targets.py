@@ -7,9 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._fit.history import History, Targets
 from .._labels.rates import NoiseRate
-from .._online import History, Labels, Residuals, Targets
-from .._tools.streams import Weights
+from .._labels.stream import Labels
+from .._measurements.stream import Residuals
+from .._rows.batches import Weights
 
 # Label smoothing hides probabilities below this share of what it gives each class.
 _HIDDEN_BY_SMOOTHING = 0.05

@@ -6,11 +6,11 @@ The weighted loss of training cannot: it falls as a model sets more rows aside.
 import torch
 from torch import Tensor
 
+from .._fit.history import History
 from .._labels.model import Noise, noisy_losses
 from .._labels.rates import NoiseRate, is_per_class
 from .._labels.stream import LabelHistory, Labels
-from .._online import History, ResidualHistory, Residuals
-from .._online.residuals import median_of
+from .._measurements.stream import ResidualHistory, Residuals, median_of
 from .targets import Terms
 
 

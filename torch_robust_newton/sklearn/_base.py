@@ -11,12 +11,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._newton.separation import naming
 from .._optimizers.migrations import rule_of_format_5
 from .._optimizers.storage import restored, stored
-from .._steps.separation import naming
+from .._rows.account import Account
+from .._rows.suspects import Suspects, most_suspect
 from .._tools.checks import check_count, check_range
-from .._tools.suspects import Suspects, most_suspect
-from .._weighing.account import Account
 from ._cells import Range, describe_cells, mended
 from ._fit import Fit, Fitter
 from ._frames import category_warnings, time_units, with_nan

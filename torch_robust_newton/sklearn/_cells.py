@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._judge.cells import CellLimits
-from .._tools.suspects import Suspects
+from .._cells.gaps import CellLimits
+from .._rows.suspects import Suspects
 
 # The summary names this many of a column's bad values.
 _MAX_NAMED_VALUES = 3

@@ -16,8 +16,8 @@ from .._labels.model import Noise
 from .._labels.rates import NoiseRate, check_noise_rate, is_per_class
 from .._optimizers.storage import restored
 from .._problem.losses import CrossEntropy
+from .._rows.suspects import Suspects
 from .._tools.checks import check_range
-from .._tools.suspects import Suspects
 from ._auto import automatic_fit
 from ._base import LinearEstimator
 from ._fit import Fit, Posed, to_array

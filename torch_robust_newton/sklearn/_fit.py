@@ -11,31 +11,31 @@ import torch.nn.functional as F
 from scipy import sparse
 from torch import Tensor
 
-from .._judge.estimator import AdaptiveWeights
-from .._judge.rule import Rule
+from .._fit.estimator import AdaptiveWeights
+from .._fit.rule import Rule
+from .._fit.solvers.base import Solver
+from .._fit.solvers.method import Method
+from .._fit.solvers.standard_errors import standard_errors
+from .._fit.tuning import Tuning, may_need_ridge, tuned
+from .._fit.weigher import Weigher
+from .._fit.weighing import Weighing
 from .._labels.rates import NoiseRate
+from .._newton.controls.line_search import Backtracking
+from .._newton.directions.conjugate_gradient import ConjugateGradient
+from .._newton.directions.direct import newton_direction
+from .._newton.verdict import Verdict
 from .._problem.design.layout import Layout
 from .._problem.linear import LinearProblem
 from .._problem.losses import KnownLoss
-from .._solver.method import Method
-from .._solver.solver import Solver
-from .._solver.standard_errors import standard_errors
-from .._steps.directions.conjugate_gradient import ConjugateGradient
-from .._steps.directions.direct import newton_direction
-from .._steps.line_search import Backtracking
-from .._steps.verdict import Verdict
-from .._tools.penalty import Penalty
+from .._problem.penalty import Penalty
+from .._rows.account import Account
+from .._rows.findings import suspects_of
+from .._rows.suspects import Suspects
 from .._tools.precision import widen
 from .._tools.process import twice_differentiable
 from .._tools.ranks import Ranks, Rows
 from .._tools.sparse import assemble, is_sparse, take_rows
-from .._tools.suspects import Suspects
 from .._tools.validity import valid_rows
-from .._weighing.account import Account
-from .._weighing.findings import suspects_of
-from .._weighing.tuning import Tuning, may_need_ridge, tuned
-from .._weighing.weigher import Weigher
-from .._weighing.weighing import Weighing
 from ._cells import Range, kept_ranges, mended, spreads_of
 from ._rows import Table
 

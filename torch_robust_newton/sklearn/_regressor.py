@@ -12,8 +12,8 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from .._problem.losses import Poisson, SquaredError
+from .._rows.suspects import Suspects
 from .._tools.checks import check_range
-from .._tools.suspects import Suspects
 from ._base import LinearEstimator
 from ._fit import Fit, Posed
 from ._rows import Table

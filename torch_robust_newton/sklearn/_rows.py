@@ -9,9 +9,9 @@ import torch
 from scipy import sparse
 from sklearn.utils import check_consistent_length, column_or_1d
 
+from .._rows.suspects import Suspects
 from .._tools.ranks import Ranks
 from .._tools.sample_weight import checked_mask, checked_weights
-from .._tools.suspects import Suspects
 from ._cells import dense
 from ._frames import with_nan
 from ._missing import complete_rows, is_present, select

@@ -8,7 +8,7 @@ from textwrap import fill
 
 import numpy as np
 
-from .._weighing.account import Account
+from .._rows.account import Account
 
 _HEADER = ["", "coefficient", "std. error", "95% from", "to", "odds ratio"]
 _Z = 1.959964

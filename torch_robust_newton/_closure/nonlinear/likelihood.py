@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..._problem.design.layout import Layout
 from ..._problem.linear import LinearPoint, LinearProblem
+from ..._problem.penalty import Penalty
 from ..._tools.calculus import finite_jacobian
 from ..._tools.parameters import Parameters
-from ..._tools.penalty import Penalty
 from ..._tools.precision import agree, probe, typical
 from ..._tools.ranks import Rows
 from ..losses.recognition import linear_family

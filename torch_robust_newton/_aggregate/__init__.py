@@ -1,1 +1,0 @@
-"""From the derivatives of the rows to one robust loss, gradient and Hessian."""

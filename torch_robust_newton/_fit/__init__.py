@@ -1,0 +1,1 @@
+"""The rule that joins cells, leverage, labels and measurements, and a step under it."""

@@ -1,0 +1,35 @@
+"""Brings all rows of a table to the model of wrong labels, once its features have been judged."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._labels import table
+from .._labels.objective import logits_of
+from .._labels.rates import NoiseRate
+from .._newton.objectives.weighted import WeightedObjective
+from .._problem.linear import LinearProblem
+from .._rows.prior import with_prior
+from .._rows.targets import Targets
+from .ruling import Ruling
+
+
+def with_noise(
+    ruling: Ruling, plain: WeightedObjective, given: NoiseRate, trusted: Tensor | None
+) -> Ruling:
+    """With a rule that allows for noise, if there is any. `plain` is at the judge's fit."""
+    unseen, pool, prior = ruling.found.held_out, ruling.pool, None
+    assert unseen is not None
+    is_pooled = pool.scatter(torch.ones_like(unseen.deviance))[:, None] > 0
+    held_out = pool.scatter(unseen.outputs).where(is_pooled, logits_of(plain.point))
+    if isinstance(plain.problem, LinearProblem):
+        prior = with_prior(None, Targets(plain.point), ruling.survey)
+    if ruling.copies is not None:
+        plain = WeightedObjective(plain.point, plain.penalty, plain.weights * ~ruling.copies)
+    found = table.examined(plain, held_out, given, prior.decay if prior else None, trusted)
+    if not isinstance(found, table.Labelling):
+        return replace(ruling, rule=replace(ruling.rule, unused_rate=found))
+    rule = replace(ruling.rule, target=found.noise, theta=found.start, shift=1.0)
+    weights = ruling.found.weights * pool.gather(found.posterior)
+    return replace(ruling, rule=rule, found=replace(ruling.found, weights=weights))

@@ -1,0 +1,169 @@
+"""The parts that an optimizer is wired from, and which of them go together."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..._labels.rates import NoiseRate
+from ..._newton.controls.base import Stepper
+from ..._newton.controls.choice import newton_stepper
+from ..._newton.controls.hessian_free import HessianFree
+from ..._newton.controls.line_search import Backtracking
+from ..._newton.controls.line_search_step import LineSearchStep, Smooth
+from ..._newton.controls.proximal import proximal_gradient
+from ..._newton.directions import direct
+from ..._newton.directions.base import Direction, steepest_descent
+from ..._newton.directions.conjugate_gradient import ConjugateGradient
+from ..._newton.objectives import estimated
+from ..._newton.objectives.estimated import Estimate
+from ..._problem.base import Needs, Point, Problem
+from ..._problem.family import Kind
+from ..._problem.penalty import Penalty
+from ...estimators import AgnosticMean, Mean, MinskerMean
+from ..estimator import AdaptiveWeights
+
+# The estimators that are a weighted mean, with one weight per row.
+_WEIGHTED = AdaptiveWeights, Mean
+_INFLATED = (
+    "AgnosticMean drops the misclassified rows, right or wrong, so a classifier's coefficients come "
+    "out too large, and may grow without end. Use SpectralFilter, or the default estimator."
+)
+# The directions without options, by their names in a pickle.
+_DIRECTIONS: dict[str, Direction] = {
+    "direct": direct.newton_direction,
+    "steepest descent": steepest_descent,
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    estimator: Estimate
+    hessian_estimator: Estimate | None
+    find_direction: Direction
+    line_search: Backtracking | None
+
+    def __post_init__(self) -> None:
+        for name, value in self._estimators():
+            if isinstance(value, type) or not callable(value):
+                raise TypeError(
+                    f"{name} must be an instance such as AgnosticMean(0.1), or a function from a "
+                    f"tensor (n, ...) to its mean (...), not {value!r}."
+                )
+        if isinstance(self.estimator, MinskerMean):
+            raise ValueError("MinskerMean averages matrices. Pass it as hessian_estimator=.")
+        if isinstance(self.hessian_estimator, MinskerMean) and not self.is_direct:
+            raise ValueError("MinskerMean needs whole Hessians. Use it with RobustNewton.")
+        if isinstance(self.hessian_estimator, AdaptiveWeights):
+            raise ValueError(
+                "AdaptiveWeights shares its weights between loss, gradient and Hessian. Pass it "
+                "as estimator=, and leave hessian_estimator out."
+            )
+        if not isinstance(self.line_search, Backtracking | None):
+            raise TypeError(f"line_search must be a Backtracking(...), not {self.line_search!r}.")
+
+    def plain(self) -> dict[str, Any]:
+        direction = self.find_direction
+        if isinstance(direction, ConjugateGradient):
+            return vars(self) | {"find_direction": vars(direction)}
+        names = {function: name for name, function in _DIRECTIONS.items()}
+        return vars(self) | {"find_direction": names[direction]}
+
+    @classmethod
+    def from_plain(cls, saved: dict[str, Any]) -> "Method":
+        given = saved["find_direction"]
+        direction = _DIRECTIONS[given] if isinstance(given, str) else ConjugateGradient(**given)
+        return cls(saved["estimator"], saved["hessian_estimator"], direction, saved["line_search"])
+
+    @property
+    def is_newton(self) -> bool:
+        return self.find_direction is not steepest_descent
+
+    @property
+    def is_direct(self) -> bool:
+        return self.find_direction is direct.newton_direction
+
+    @property
+    def needs_second_derivatives(self) -> bool:
+        return self.is_newton and getattr(self.find_direction, "finite_difference", None) is None
+
+    @property
+    def is_adaptive(self) -> bool:
+        return isinstance(self.estimator, AdaptiveWeights)
+
+    @property
+    def noise_rate(self) -> NoiseRate:
+        return self.estimator.noise_rate if isinstance(self.estimator, AdaptiveWeights) else "auto"
+
+    @property
+    def is_weighted(self) -> bool:
+        return isinstance(self.estimator, _WEIGHTED)
+
+    @property
+    def has_true_hessian(self) -> bool:
+        """The paper's estimators and differences of gradients give only an estimate of one."""
+        return self.is_weighted and self.hessian_estimator is None and self.needs_second_derivatives
+
+    @property
+    def needs(self) -> Needs:
+        # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
+        centred = self.is_newton and self.is_weighted
+        return Needs(centred, unmasked=self.is_adaptive)
+
+    def stepper(self, problem: Problem, penalty: Penalty | None) -> Stepper:
+        has_l1 = penalty is not None and penalty.l1 is not None
+        if has_l1:
+            self.check_l1()
+        if problem.is_network and self.is_adaptive and self.has_true_hessian and not has_l1:
+            return HessianFree(self.line_search)
+        if self.is_newton:
+            parts = self.find_direction, self.line_search, self.has_true_hessian
+            return newton_stepper(problem, penalty, *parts)
+        return LineSearchStep(
+            proximal_gradient if has_l1 else Smooth(steepest_descent), self.line_search
+        )
+
+    def doubts(self, point: Point) -> tuple[str, ...]:
+        trims = isinstance(self.estimator, AgnosticMean) and self.estimator.contamination > 0
+        has_labels = (
+            trims and point.problem.has_features and point.problem.family(point).kind is Kind.LABELS
+        )
+        return (_INFLATED,) if has_labels else ()
+
+    def check_shardable(self) -> None:
+        for _, value in self._estimators():
+            if not isinstance(value, (AdaptiveWeights, *estimated.BY_BLOCKS)):
+                raise ValueError(
+                    f"{value!r} needs every row in one place, so it cannot work with "
+                    "process_group. Use the default estimator, MedianOfMeans or Mean."
+                )
+
+    def check_weighable(self, argument: str) -> None:
+        for _, value in self._estimators():
+            if not isinstance(value, _WEIGHTED):
+                raise ValueError(
+                    f"{value!r} counts every row alike, so it cannot take {argument}. Use the "
+                    "default estimator or Mean()."
+                )
+
+    def check_l1(self) -> None:
+        if self.is_newton and not self.has_true_hessian:
+            given = [f"{name}={value!r}" for name, value in self._estimators()]
+            cause = given[-1] if self.needs_second_derivatives else "finite_difference"
+            raise ValueError(
+                f"A Newton step with l1 needs the true Hessian, which {cause} does not give. Use "
+                "the default estimator or Mean() alone, or RobustGradientDescent."
+            )
+
+    def check_size(self, rows: int, parameters: int) -> None:
+        """Refuse what would not fit in memory, before any of it is allocated."""
+        first = None if self.is_weighted else self.estimator
+        second = first if self.hessian_estimator is None else self.hessian_estimator
+        if self.is_direct:
+            direct.check_size(parameters)
+            estimated.check_size(second, "Hessians", rows, parameters)
+        for estimator in (first, second):
+            estimated.check_size(estimator, "gradients", rows, parameters)
+
+    def _estimators(self) -> list[tuple[str, Estimate]]:
+        if self.hessian_estimator is None:
+            return [("estimator", self.estimator)]
+        return [("estimator", self.estimator), ("hessian_estimator", self.hessian_estimator)]

@@ -1,0 +1,1 @@
+"""Steps on changing batches, which remember the earlier ones."""

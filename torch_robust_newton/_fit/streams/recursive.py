@@ -1,0 +1,58 @@
+"""A Newton step on a batch and on all rows before it, and the `Past` that this leaves."""
+
+import math
+from dataclasses import dataclass, replace
+
+from ..._newton import loop
+from ..._newton.controls.base import Move, Stepper
+from ..._newton.objectives.remembering import Past, RememberingObjective
+from ..._newton.objectives.weighted import WeightedObjective
+from .window import WINDOW_ROWS
+
+# The past fades by a factor of e in this many rows, or in this many per parameter. The noise that
+# this leaves in a fit costs 1 / 800 nats per row at most.
+HORIZON = 2 * WINDOW_ROWS
+_HORIZON_PER_PARAMETER = 200
+# A batch is linearized anew, at most so often, until its quadratic is off by under about a nat.
+# Where the size of that is unknown, this share of the batch's loss stands in.
+_MAX_LINEARIZATIONS = 25
+_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Update:
+    """A `move` to the fit of all rows so far, which the `objective` stands for."""
+
+    move: Move
+    objective: RememberingObjective
+
+    def is_accurate(self) -> bool:
+        move, batch = self.move, self.objective.batch
+        error = (abs(move.achieved - move.predicted) - move.rounding) * self.objective.total
+        allowed = batch.problem.typical_gradient or (
+            _TOLERANCE * batch.total * batch.value(batch.point).abs()
+        )
+        return not move.length or bool(error <= allowed)
+
+
+def updated(stepper: Stepper, batch: WeightedObjective, past: Past) -> Update:
+    """Mostly in one step. A quadratic from far off the fit would mislead all later ones."""
+
+    def step(last: Update | None) -> Update:
+        objective = remembering(batch.at(last.move.point) if last else batch, past)
+        return Update(stepper.step(objective, last.move.damping if last else 0.0), objective)
+
+    return loop.fit(step, Update.is_accurate, _MAX_LINEARIZATIONS)
+
+
+def remembering(batch: WeightedObjective, past: Past) -> RememberingObjective:
+    """On a few rows, the Hessian of a curve or of noisy labels is often not positive."""
+    safer = None if batch.problem.is_linear and batch.is_convex else batch.convexified()
+    return RememberingObjective(safer or batch, past)
+
+
+def faded(past: Past, new_rows: int, all_rows: int) -> Past:
+    """A young stream forgets sooner, since its first quadratics were taken far from the fit."""
+    horizon = min(max(HORIZON, _HORIZON_PER_PARAMETER * len(past.theta)), all_rows)
+    factor, names = math.exp(-new_rows / horizon), ("gradient", "hessian", "weight", "rows")
+    return replace(past, **{name: factor * getattr(past, name) for name in names})

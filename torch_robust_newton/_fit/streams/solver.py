@@ -1,0 +1,176 @@
+"""The same rows keep their rule, and get plain steps. New rows add to a memory of the earlier ones.
+
+That memory has two parts. A quadratic stands for the earlier losses (`recursive.py`). A window
+holds the latest rows themselves, so that the judge has more to go on than a batch (`review.py`).
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._newton.objectives.remembering import Past
+from ..._newton.objectives.weighted import WeightedObjective
+from ..._newton.verdict import Verdict
+from ..._problem.base import Point
+from ..._problem.linear import LinearProblem
+from ..._tools.fingerprint import checksum, is_same
+from ..._tools.statistics import moved
+from ..rule import Rule
+from ..solvers.base import Outcome, Solver, largest_of
+from ..solvers.memory import Memory, Stream
+from .recursive import HORIZON, Update, faded, remembering, updated
+from .review import Review, weighed
+from .window import as_known, is_exact, kind_for, window_of
+
+# Beyond this many parameters, only the Hessian's diagonal is kept, unless steps need all of it.
+_MAX_WHOLE = 1024
+
+
+class StreamSolver(Solver):
+    """For the default estimator and `Mean()`, on any model but a network."""
+
+    _has_stepped = False
+
+    def step(
+        self,
+        theta: Tensor,
+        memory: Memory,
+        lr: Tensor | float,
+        is_full_batch: bool,
+        is_first_call: bool,
+    ) -> Outcome:
+        point, stream = self.point_at(theta), memory.stream
+        is_repeat = self._has_same_rows(point, memory)
+        # A small batch can equal the last one by chance, so repeats must outweigh the earlier rows.
+        if stream and not is_full_batch and (stream.backlog > 0 or not is_repeat):
+            earlier, new = min(stream.rows, HORIZON), self.problem.rows.total
+            backlog = (stream.backlog if is_repeat else earlier) - new
+            stream = replace(moved(stream, theta), rows=stream.rows + new, backlog=backlog)
+            outcome = self._on_new_rows(point, memory, stream, lr)
+        else:
+            memory = self._recalled(memory, is_repeat)
+            outcome = super().step(theta, memory, lr, is_full_batch, is_first_call)
+            begun = self._begun(outcome, is_full_batch, is_first=not (is_full_batch or is_repeat))
+            outcome.memory = replace(outcome.memory, stream=begun, penalty=self._penalty_checksum())
+        if not self._has_stepped:
+            end, self._has_stepped = self._point or point, True
+            outcome.memory = replace(outcome.memory, witness=end.theta, fingerprint=end.fingerprint)
+        return outcome
+
+    def recalled(self, point: Point, memory: Memory) -> Memory:
+        return self._recalled(memory, self._has_same_rows(point, memory))
+
+    def _recalled(self, memory: Memory, is_repeat: bool) -> Memory:
+        """A rule holds only if it was made on these rows alone, and under this penalty."""
+        was_alone = memory.stream is None or memory.stream.rows <= self.problem.rows.total
+        has_penalty = math.isclose(self._penalty_checksum(), memory.penalty, rel_tol=1e-6)
+        holds = is_repeat and was_alone and has_penalty
+        return memory if holds else replace(memory, judgement=None)
+
+    def _penalty_checksum(self) -> float:
+        return checksum(self.penalty.strengths) if self.penalty else 0.0
+
+    def _has_same_rows(self, point: Point, memory: Memory) -> bool:
+        if self._has_stepped:
+            return True
+        if memory.witness is None or len(memory.witness) != len(point.theta):
+            return False
+        witness = memory.witness.to(point.theta)
+        seen = point if witness.equal(point.theta) else self.problem.at(witness)
+        return is_same(seen.fingerprint, memory.fingerprint, witness)
+
+    def _begun(self, outcome: Outcome, is_full_batch: bool, is_first: bool) -> Stream:
+        """The memory of these rows alone. Those of a whole table leave only their rule."""
+        rows, point = self.problem.rows, self._point
+        assert point is not None
+        past = window = None
+        if self.method.has_true_hessian and (outcome.has_ended() or not is_full_batch):
+            batch = self.objective(point, outcome.weighing)
+            assert isinstance(batch, WeightedObjective)
+            is_whole = self.problem.size <= _MAX_WHOLE and (self.method.is_direct or is_first)
+            past = self._first_past(batch, is_whole, is_first)
+        if self.method.is_adaptive and is_first and (kind := kind_for(point, None)):
+            assert isinstance(self.problem, LinearProblem)
+            window = window_of(as_known(self.problem, kind), kind, self.trusted)
+        return Stream(rows.total, rows.unit, past, window)
+
+    def _first_past(self, batch: WeightedObjective, is_whole: bool, is_first: bool) -> Past:
+        if not (is_first and self._has_plain_start):
+            return remembering(batch, Past.blank(batch.point, is_whole)).remembered()
+        # One step from a random start is still far from the fit.
+        zero = self.problem.at(torch.zeros_like(batch.point.theta))
+        return updated(
+            self.stepper, batch.at(zero), Past.blank(zero, is_whole)
+        ).objective.remembered()
+
+    @property
+    def _has_plain_start(self) -> bool:
+        """Whether θ = 0 must stand in for the judge's fit."""
+        return not self.method.is_adaptive and self.problem.starts_from_zero
+
+    def _on_new_rows(
+        self, point: Point, memory: Memory, stream: Stream, lr: Tensor | float
+    ) -> Outcome:
+        weighing = review = None
+        self.problem.rows.count_in(stream.unit, point.losses)
+        if stream.past:
+            self.problem.adopt(stream.past.anchor, stream.past.centre)
+        if self.method.is_adaptive:
+            parts = memory.judgement, stream, self.penalty, self.trusted, self.method.noise_rate
+            weighing, stream, review = weighed(point, *parts)
+        batch = self.objective(point, weighing)
+        assert isinstance(batch, WeightedObjective)
+        if self.method.has_true_hessian:
+            update = review and self._rebuilt(review, batch, memory.judgement, stream)
+            update = update or self._updated(batch, stream)
+            move, past = update.move, update.objective.remembered()
+            theta = self._towards(point, move.point, lr * past.rows / self.problem.rows.total)
+        else:
+            move, past = self.stepper.step(batch, memory.damping, largest_of(lr)), None
+            theta = self._with_lr(point, point, move, lr)
+        self._point = move.point if move.point.problem is self.problem else point
+        judgement, stream = weighing.judgement if weighing else None, replace(stream, past=past)
+        memory = replace(memory, steps=memory.steps + 1, judgement=judgement, stream=stream)
+        return Outcome(theta, batch.loss(point), memory, Verdict.MOVING, weighing)
+
+    def _updated(self, batch: WeightedObjective, stream: Stream) -> Update:
+        past = stream.past or Past.blank(batch.point, self._is_whole)
+        if self._is_whole and not past.is_whole:
+            past = replace(past, hessian=past.hessian.diag())
+        past = faded(past, self.problem.rows.total, stream.rows)
+        if self._has_plain_start:  # no row is set aside, so one may overflow at the present fit
+            zero, value = self.problem.at(0 * past.theta), remembering(batch, past).of_rows
+            batch = batch if value(batch.point) <= value(zero) else batch.at(zero)
+        return updated(self.stepper, batch, past)
+
+    def _rebuilt(
+        self, review: Review, batch: WeightedObjective, last: object, stream: Stream
+    ) -> Update | None:
+        """A new start, if the past holds no other rows than the window, or has gone wrong."""
+        update = self._afresh(review.objective)
+        fit = update.move.point.theta
+        if is_exact(batch.point, review.window.kind):
+            is_all = stream.rows <= len(review.window)
+            return update if is_all or review.refutes(batch.point.theta, fit) else None
+        # Its own fit differs from the known loss's in any case. So the last rule's stands in,
+        # and the window gives no more than a place to start from.
+        if not isinstance(last, Rule) or len(last.theta) != len(fit):
+            return None
+        is_wrong = review.refutes(self._afresh(review.under(last)).move.point.theta, fit)
+        return self._afresh(batch.at(self.problem.at(fit))) if is_wrong else None
+
+    def _afresh(self, objective: WeightedObjective) -> Update:
+        return updated(self.stepper, objective, Past.blank(objective.point, self._is_whole))
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.method.is_direct or self.problem.size <= _MAX_WHOLE
+
+    def _towards(self, point: Point, fit: Point, pace: Tensor | float) -> Tensor:
+        """A batch moves the fit by its share of the rows, so `lr` matters only once it is less."""
+        if not isinstance(pace, Tensor) and pace >= 1:
+            return fit.theta
+        theta = point.theta.lerp(fit.theta, (pace * torch.ones_like(fit.theta)).clamp_max(1))
+        return theta.masked_fill(self.penalty.is_dropped(fit.theta), 0) if self.penalty else theta

@@ -1,0 +1,172 @@
+"""The latest rows of a stream of batches, which the judge takes as one table.
+
+A closure's loss cannot outlive its batch, or go into a checkpoint. So the rows are kept under the
+nearest of three known losses, which is mostly the very same.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._problem.base import Point
+from ..._problem.design.dense import Design
+from ..._problem.family import SAME_WITHIN, Family, Kind
+from ..._problem.linear import LinearProblem, typical_gradient
+from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, Scaled, SquaredError
+from ..._tools import hashing
+from ..._tools.ranks import Rows
+
+# It holds this many rows, or this many per feature, unless that makes more than so many cells.
+WINDOW_ROWS = 2000
+_ROWS_PER_FEATURE = 5
+_MAX_CELLS = 2**22
+_LOSSES: dict[Kind, type[KnownLoss]] = {
+    Kind.MEASUREMENTS: SquaredError,
+    Kind.COUNTS: Poisson,
+    Kind.LABELS: CrossEntropy,
+}
+
+
+@dataclass(frozen=True)
+class Window:
+    """Rows of a linear model, the newest first.
+
+    Attributes:
+        kind: That of the known loss.
+        factors: What it is multiplied by, as by a class weight.
+        weights: The sample weights.
+        trusted: 1 for a row that is never set aside, and otherwise 0.
+    """
+
+    kind: Kind
+    features: Tensor
+    offset: Tensor
+    targets: Tensor
+    factors: Tensor
+    weights: Tensor
+    trusted: Tensor
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def select(self, rows: Tensor | slice) -> "Window":
+        return Window(self.kind, *(column[rows] for column in self._columns()))
+
+    def followed_by(self, older: "Window") -> "Window":
+        room = capacity(self.features.shape[1]) - len(self)
+        pairs = zip(self._columns(), older._columns())
+        return Window(self.kind, *(torch.cat([new, old[:room]]) for new, old in pairs))
+
+    def without_epochs(self) -> "Window":
+        """With each row about once. Copies from earlier epochs would pass for more evidence."""
+        cells = torch.cat([self.features, self.targets], dim=1)
+        _, groups, counts = cells.unique(dim=0, return_inverse=True, return_counts=True)
+        allowed = (counts // counts.median()).clamp_min(1)
+        return self.select(hashing.copies_before(groups) < allowed[groups])
+
+    def problem(self, like: LinearProblem) -> LinearProblem:
+        """These rows, dealt out among the ranks, for the same model."""
+        ranks, layout = like.rows.ranks, replace(like.layout, sparse=False)
+        mine = torch.arange(len(self), device=ranks.device)[ranks.rank :: ranks.size]
+        part, rows = self.select(mine), Rows(len(mine), ranks)
+        rows.weights = part.weights
+        design = layout.design([lambda: part.features], [len(mine)], part.features)
+        design.measure_columns(rows, centred=True)
+        loss = _scaled(self.kind, self.targets, self.factors, layout.outputs)
+        return _posed(
+            like, rows, design, part.offset, loss.select(mine), _family(loss).select(mine)
+        )
+
+    def mask(self, like: LinearProblem) -> Tensor:
+        """Which of this rank's rows in `problem` are trusted."""
+        return self.trusted[like.rows.ranks.rank :: like.rows.ranks.size] > 0
+
+    def _columns(self) -> list[Tensor]:
+        return [part for part in vars(self).values() if isinstance(part, Tensor)]
+
+
+def capacity(features: int) -> int:
+    return max(WINDOW_ROWS, _ROWS_PER_FEATURE * features)
+
+
+def kind_for(point: Point, last: Window | None) -> Kind | None:
+    """The known loss for these rows, or None if they are not to be kept.
+
+    A few counts can look like measurements, or if all are 0, like labels. So the `last` one stays
+    for as long as it can.
+    """
+    problem = point.problem
+    if not isinstance(problem, LinearProblem):
+        return None
+    family, features = problem.family(), problem.layout.features
+    if family.kind is Kind.UNKNOWN or capacity(features) * features > _MAX_CELLS:
+        return None
+    is_open = family.kind is not Kind.MEASUREMENTS and problem.rows.any(family.one_sided)
+    is_possible = {
+        Kind.LABELS: family.kind is Kind.LABELS,
+        Kind.MEASUREMENTS: not is_open,
+        Kind.COUNTS: problem.layout.outputs == 1,
+    }
+    if last is not None and is_possible[last.kind]:
+        return last.kind
+    kinds = [kind for kind, can in is_possible.items() if can]
+    exact = (kind for kind in kinds if is_exact(point, kind))
+    return next(exact, family.kind if is_possible[family.kind] else None)
+
+
+def is_exact(point: Point, kind: Kind) -> bool:
+    """Whether the known loss is the problem's own, but for a constant."""
+    problem = point.problem
+    assert isinstance(problem, LinearProblem)
+    stand_in, outputs = as_known(problem, kind), problem.origin + 1
+    outputs[:, 0] += 1  # a softmax ignores a shift of all
+    own, known = (p.family().deviance(p.loss_fn(outputs).detach()) for p in (problem, stand_in))
+    differs = problem.family().judged & ~((own - known).abs() <= (SAME_WITHIN - 1) * own)
+    return problem.penalty is None and bool(problem.rows.tally(differs) <= problem.rows.total / 10)
+
+
+def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
+    """The same rows under the known loss of that `kind`."""
+    family = problem.family()
+    if kind is Kind.LABELS:
+        targets, factors = family.targets[:, None].to(family.scales), family.scales
+    elif kind is Kind.COUNTS:
+        targets = family.best.exp().masked_fill(family.one_sided[:, None], 0)
+        factors = family.null_curvature / problem.origin[:, 0].exp()
+    else:
+        targets, factors = family.best, family.curvature
+    factors = factors.where(family.judged & (factors > 0), 1)
+    loss = _scaled(kind, targets.nan_to_num(0), factors, problem.layout.outputs)
+    known = _family(loss)
+    saturated_loss = known.saturated_loss.where(family.judged, -torch.inf)
+    known = replace(known, saturated_loss=saturated_loss)
+    return _posed(problem, problem.rows, problem.design, problem.offset, loss, known)
+
+
+def window_of(known: LinearProblem, kind: Kind, trusted: Tensor | None) -> Window:
+    """The rows of all ranks, or as many as there is room for, of a problem from `as_known`."""
+    rows, loss, size = known.rows, known.loss_fn, capacity(known.layout.features)
+    assert isinstance(loss, Scaled)
+    weights = rows.weighted(known.family().judged.to(loss.factors))
+    is_trusted = torch.zeros_like(weights) if trusted is None else trusted.to(weights)
+    targets = loss.loss.y if loss.loss.y.ndim == 2 else loss.loss.y[:, None]
+    columns = known.offset, targets, loss.factors, weights, is_trusted
+    features = rows.pool_sample(known.design.take(rows.sample(size)), size)
+    window = Window(kind, features, *(rows.pool(column, size) for column in columns))
+    return window.select(window.weights > 0)  # a copy, since a loader may reuse its memory
+
+
+def _scaled(kind: Kind, targets: Tensor, factors: Tensor, outputs: int) -> Scaled:
+    return Scaled(_LOSSES[kind](targets.squeeze(1), outputs), factors)
+
+
+def _family(loss: Scaled) -> Family:
+    return loss.loss.family().times(loss.factors)
+
+
+def _posed(
+    like: LinearProblem, rows: Rows, design: Design, offset: Tensor, loss: Scaled, family: Family
+) -> LinearProblem:
+    typical = typical_gradient(rows.pool(family.null_gradient))
+    return LinearProblem(rows, design, like.layout, offset, loss, offset, lambda: family, typical)

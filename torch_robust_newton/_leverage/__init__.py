@@ -1,0 +1,1 @@
+"""Rows that lie far out in their features as a whole."""

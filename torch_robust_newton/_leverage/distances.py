@@ -1,0 +1,154 @@
+"""What the features alone say of a row: is it far from the others, or one of a cluster?"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._problem.family import Kind
+from .._rows.sample import Sample
+from .._tools.products import product
+from .._tools.statistics import mean, quantile, typical_sizes
+from ..estimators._statistics import median
+
+# Centres and spreads come from this many cells at most, but from no fewer rows than this.
+_SURVEY_CELLS = 2**16
+_MIN_SURVEY = 160
+# The spreads grow from this share of the rows, for this many rounds.
+_CENTRAL_SHARE = 0.65
+_ROUNDS = 4
+# A row is usual up to this many standard deviations along one column, beyond twice the mean.
+_USUAL_Z = 3
+# Clusters are sought around so many rows, within this share of the typical squared distance.
+_ANCHORS = 64
+_DUPLICATE_DISTANCE = 0.05
+# A cluster holds this share of the rows at least, and this many times as many as is usual.
+_MIN_CLUSTER_SHARE = 0.015
+_MIN_DENSITY_RATIO = 5
+# So few rows at a time wake no other thread on a CPU, which would take longer than the work.
+_BLOCK_ROWS = 500
+# Once there is a cluster, rows this much farther from it are its fringe.
+_FRINGE_FACTOR = 2.0
+# If more rows than this share are in clusters, that is the nature of the data.
+_MAX_DUPLICATE_SHARE = 0.4
+_MIN_ROWS = 10
+# Its square can be summed in float32.
+_HUGE = 1e15
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A squared distance, which is over 1 for an unusual row.
+
+    Each column has its own factor `below` its `centre` and `above`, so that a long tail on one side
+    hides nothing on the other. Correlations are ignored: the bulk of a real table often lies in a
+    subspace, and every other row would then look far.
+    """
+
+    centre: Tensor
+    below: Tensor
+    above: Tensor
+
+    def coordinates(self, features: Tensor) -> Tensor:
+        """The features in the units of the distance."""
+        offsets = features - self.centre
+        above = offsets.clamp_min(0).mul_(self.above)
+        return above.addcmul_(offsets.clamp_max_(0), self.below)
+
+    def __call__(self, features: Tensor) -> Tensor:
+        distances = [block.square_().sum(dim=1) for block in self._in_blocks(features)]
+        return torch.cat(distances).nan_to_num(torch.inf)
+
+    def farthest_columns(self, features: Tensor) -> Tensor:
+        return torch.cat([block.abs_().argmax(dim=1) for block in self._in_blocks(features)])
+
+    def _in_blocks(self, features: Tensor) -> Iterator[Tensor]:
+        """The coordinates of so few rows at a time that they stay in the cache."""
+        return map(self.coordinates, features.split(max(1, _SURVEY_CELLS // features.shape[1])))
+
+
+@dataclass(frozen=True)
+class Screen:
+    """The `distances` of a sample's rows. `duplicates` marks those with many near duplicates."""
+
+    features: Tensor
+    places: Tensor
+    metric: Metric
+    distances: Tensor
+    duplicates: Tensor
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Screen | None":
+        features, is_unique = sample.features, sample.everyone
+        if features is None or len(sample) < _MIN_ROWS:
+            return None
+        if sample.kind is Kind.MEASUREMENTS and sample.tangent is not None:
+            is_unique = ~_near_duplicates(features, sample.targets)
+        places = torch.arange(len(sample), device=is_unique.device)
+        places = places if sample.places is None else sample.places
+        width = features.shape[1]
+        survey = features.index_select(0, _thinned(places, width))
+        metric = _metric_of(survey, _thinned(is_unique, width))
+        return cls(features, places, metric, metric(features)[places], ~is_unique)
+
+    @property
+    def core(self) -> Tensor:
+        """The rows that are usual, and in no cluster."""
+        return ~self.duplicates & (self.distances <= 1)
+
+    def directions(self, index: Tensor) -> Tensor:
+        """A unit vector from the centre toward each of these rows."""
+        features = self.features.index_select(0, self.places[index])
+        return F.normalize(self.metric.coordinates(features).clamp(-_HUGE, _HUGE))
+
+
+def _metric_of(survey: Tensor, rows: Tensor) -> Metric:
+    """The distance from the bulk of these `rows`."""
+    centre = median(survey)
+    offsets = survey - centre
+    least = typical_sizes(offsets * rows[:, None])
+    offsets = (offsets / least).clamp(-_HUGE, _HUGE)
+    sides = torch.cat([offsets.clamp_max(0), offsets.clamp_min(0)], dim=1).square()
+    is_on_side, distances = (sides > 0).to(sides.dtype), sides.sum(dim=1)
+    bulk = distances <= quantile(distances, rows, _CENTRAL_SHARE)
+    for _ in range(_ROUNDS):
+        members = (bulk & rows).to(sides.dtype)
+        factors = 1 / (members @ sides / (members @ is_on_side).clamp_min(1)).clamp_min(1)
+        factors = factors / (_USUAL_Z**2 + 2 * mean(sides @ factors, bulk & rows))
+        bulk = bulk | (sides @ factors < 1)
+    below, above = factors.sqrt().view(2, -1) / least
+    return Metric(centre, below, above)
+
+
+def _near_duplicates(features: Tensor, targets: Tensor) -> Tensor:
+    """The rows with many near duplicates. They would vouch for each other in any start."""
+    cells = torch.cat([features, targets[:, None]], dim=1)
+    cells -= cells.mean(dim=0)
+    # In units of a deviation that matters. A rare indicator's standard one would magnify jitter.
+    cells = (cells / cells.abs().amax(dim=0)).nan_to_num(0)
+    powers = cells.square()
+    cells *= (powers.sum(dim=0) / powers.square().sum(dim=0)).sqrt().nan_to_num(0)
+    squares = cells.square().sum(dim=1)
+    # The anchors lie at all distances from the centre, so that some are in any cluster.
+    chosen = squares.argsort()[:: -(-len(cells) // _ANCHORS)]
+    anchors, lengths = cells[chosen].T, squares[chosen]
+
+    def gaps_of(rows: Tensor | slice) -> Tensor:
+        return (squares[rows, None] + lengths).sub_(product(cells[rows], anchors), alpha=2)
+
+    blocks = [
+        gaps_of(slice(start, start + _BLOCK_ROWS)) for start in range(0, len(cells), _BLOCK_ROWS)
+    ]
+    close = _DUPLICATE_DISTANCE * gaps_of(chosen).median()
+    counts = torch.stack([(gaps < close).sum(dim=0) for gaps in blocks]).sum(dim=0)
+    crowd = (_MIN_DENSITY_RATIO * counts.median()).clamp_min(_MIN_CLUSTER_SHARE * len(cells))
+    is_crowded, fringe = counts >= crowd, _FRINGE_FACTOR * close
+    is_duplicate = torch.cat([((gaps < fringe) & is_crowded).any(dim=1) for gaps in blocks])
+    return is_duplicate & (is_duplicate.sum() < _MAX_DUPLICATE_SHARE * len(is_duplicate))
+
+
+def _thinned(values: Tensor, width: int) -> Tensor:
+    most = max(_MIN_SURVEY, _SURVEY_CELLS // width)
+    return values[:: -(-len(values) // most)]

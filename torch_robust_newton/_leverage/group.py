@@ -1,0 +1,144 @@
+"""Whether the rows far out in the features are errors, or the long tail of real ones.
+
+Rows are judged as a group, since some errors agree with a fit by luck, and would then pin it.
+"""
+
+import torch
+from torch import Tensor
+
+from .._problem.family import Kind
+from .._rows.finding import LeverageGroup
+from .._rows.sample import Fit, Sample
+from .._rows.start import l1_weights
+from .._tools.statistics import mean, ranks, running_sums, standardized
+from .distances import Screen
+
+# The share of real rows whose target may have nothing to do with their prediction.
+_UNRELATED_SHARE = 0.15
+# The rank correlation of targets and predictions is weaker far out, by this factor.
+_CORRELATION_FACTOR = 0.85
+# Ranks within this share of either end count alike.
+_RANK_MARGIN = 0.01
+# The log-odds that a row is an error rise with the logarithm of its distance over this one,
+_NEUTRAL_DISTANCE = 10.0
+# at this rate.
+_LOG_ODDS_PER_DISTANCE = 0.1
+# Those of a group rise at this rate with the logarithm of the gap before it.
+_LOG_ODDS_PER_GAP = 1.5
+# A group with lower log-odds is not reported.
+_MIN_LOG_ODDS = 3.0
+_MAX_GROUP_SHARE = 0.48
+# How far into the gap before a group its radius lies, in the logarithm.
+_INTO_GAP = 0.25
+# Rows lie together if the mean of their directions is this long. Errors scatter.
+_MIN_ALIGNMENT = 0.65
+# They are then a subpopulation, unless the squared distance jumps to them by this factor.
+_MAX_GAP = 10.0
+# Labels and grades need less: their range is bounded, so a real tail of them would cost nothing.
+_MAX_GAP_IF_BOUNDED = 2.0
+# A group is influential if it raises the others' loss by this factor,
+_INFLUENTIAL_FACTOR = 1.5
+# and the squared distance jumps to it by this one.
+_CLEAR_GAP = 2.0
+# With few rows per parameter, chance would excuse any cost. It excuses this share of the loss.
+_MAX_CHANCE = 0.2
+# A cost that does not matter, even to classes that were separable without it.
+_NEGLIGIBLE_NATS = 0.5
+_SIGNIFICANT_Z = 4.0
+
+
+def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | None:
+    """The outermost rows whose features say nothing of their targets, by a `fit` to usual rows."""
+    distances = screen.distances.clamp(1, torch.finfo(screen.distances.dtype).max)
+    evidence = _evidence(sample, fit, distances <= 1)
+    evidence = evidence + _LOG_ODDS_PER_DISTANCE * (distances / _NEUTRAL_DISTANCE).log()
+    ordered, order = distances.sort(descending=True)
+    most = int(_MAX_GROUP_SHARE * len(order))
+    inner, outer = ordered[1 : most + 1], ordered[:most]
+    # In a tail, the gaps between rows narrow as the rows beyond them get more.
+    gaps = (outer / inner).log() * torch.arange(1, most + 1, device=order.device).sqrt()
+    sums = running_sums(evidence[order[:most]]).where(outer > inner, 0)
+    total, last = (sums + _LOG_ODDS_PER_GAP * gaps).max(dim=0)
+    # A gap proves the group, and the rows just inside it belong to it if they fail as well.
+    onward = sums.where(torch.arange(most, device=order.device) >= last, -torch.inf)
+    last = onward.argmax().where(onward.max() > sums.take(last) + 1, last)
+    strength, size = torch.stack([total, last + 1]).tolist()
+    if not strength > _MIN_LOG_ODDS:
+        return None
+    size = int(size)
+    directions = screen.directions(order[:size])
+    readings = [ordered[size], ordered[size - 1], directions.mean(dim=0).norm()]
+    nearer, farther, together = torch.stack(readings).tolist()
+    radius = nearer * (farther / nearer) ** _INTO_GAP
+    rows = distances > radius
+    lies_together, is_apart = together > _MIN_ALIGNMENT, farther > _CLEAR_GAP * nearer
+    is_cheap, factor = _cost_of(sample, fit, rows)
+    max_gap = _MAX_GAP_IF_BOUNDED if sample.is_bounded else _MAX_GAP
+    is_subpopulation = is_cheap or (lies_together and farther < max_gap * nearer)
+    is_influential = is_apart and not is_cheap and factor > _INFLUENTIAL_FACTOR
+    is_tail = not is_apart and sample.kind is not Kind.LABELS and _have_own_targets(sample, rows)
+    return LeverageGroup(rows, radius, lies_together, is_subpopulation, is_influential, is_tail)
+
+
+def candidate_rows(sample: Sample, group: LeverageGroup | None) -> Tensor:
+    """All rows but those of a `group` that does not look real."""
+    return ~group.rows if group and not group.is_subpopulation else sample.everyone
+
+
+def _have_own_targets(sample: Sample, rows: Tensor) -> bool:
+    """Whether their targets rank higher, lower or farther out than those of random rows would."""
+    places = ranks(sample.targets, sample.everyone)
+    scores = torch.stack([standardized(v, sample.everyone) for v in (places, (places - 0.5).abs())])
+    count = rows.sum()
+    variance = count * (1 - count / len(rows))
+    return bool((scores * rows).sum(dim=1).square().max() > _SIGNIFICANT_Z**2 * variance)
+
+
+def _cost_of(sample: Sample, fit: Fit, rows: Tensor) -> tuple[bool, float]:
+    """Whether taking in these `rows` costs the others no more than chance, and by what factor."""
+    is_labels = sample.kind is Kind.LABELS
+    influence = torch.ones_like(fit.deviance) if is_labels else l1_weights(sample, fit, ~rows)
+    others = influence.masked_fill(rows, 0)
+    without, taken = sample.refit(others, fit), sample.refit(influence.masked_fill(rows, 1), fit)
+    before, after = (others @ found.deviance.masked_fill(rows, 0) for found in (without, taken))
+    # By chance, each parameter moves the loss by that of a row or two.
+    share = (2 * sample.degrees_of_freedom * sample.share / others.sum()).clamp_max(_MAX_CHANCE)
+    chance = share * before + _NEGLIGIBLE_NATS * is_labels
+    is_cheap, factor = torch.stack([after - before <= chance, after / before]).tolist()
+    return bool(is_cheap), factor
+
+
+def _evidence(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
+    """For each row, the log-odds that its target is drawn regardless of its prediction."""
+    compare = _label_ratios if sample.kind is Kind.LABELS else _rank_ratios
+    ratios = _UNRELATED_SHARE + (1 - _UNRELATED_SHARE) * compare(sample, fit, usual)
+    return -ratios.log().nan_to_num(0, 0, 0)
+
+
+def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
+    """How much likelier each target is, given its prediction.
+
+    Only ranks count, by a Gaussian copula: a real effect often levels off far out.
+    """
+    target, predicted = (
+        _normal_scores(sample.targets, usual),
+        _normal_scores(fit.predictions, usual),
+    )
+    # The usual rows were fitted, and the more parameters, the more that flatters the correlation.
+    unseen = (1 - sample.degrees_of_freedom / usual.sum()).clamp_min(0)
+    correlation = _CORRELATION_FACTOR * unseen * mean(target * predicted, usual).clamp_min(0)
+    variance = 1 - correlation.square()
+    logs = (target.square() - (target - correlation * predicted).square() / variance) / 2
+    return logs.exp() / variance.sqrt()
+
+
+def _normal_scores(values: Tensor, usual: Tensor) -> Tensor:
+    places = ranks(values, usual).clamp(_RANK_MARGIN, 1 - _RANK_MARGIN)
+    return standardized(torch.special.ndtri(places), usual)
+
+
+def _label_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
+    """How much likelier each label is, given its logits."""
+    sizes = torch.ones_like(fit.outputs[0])
+    sizes.index_add_(0, sample.targets, usual.to(fit.deviance.dtype))
+    return (-fit.deviance).exp() / (sizes / sizes.sum())[sample.targets]

@@ -1,0 +1,98 @@
+"""The bad rows of a nonlinear law, whose fit has many basins, and often few rows to go on."""
+
+import torch
+from torch import Tensor
+
+from .._leverage.group import candidate_rows
+from .._rows import start
+from .._rows.finding import Cutoff, Finding, LeverageGroup
+from .._rows.sample import Fit, Sample
+from .._rows.tangent import Linearization
+from . import forward_search
+from .gaussian import MIN_ROWS_FOR_TESTS, Trimmed, likeliest, trimmed
+
+# A law may hold for a minority. With enough rows, a consensus of this share is sought too.
+_MINORITY_SHARE = 0.25
+_ROWS_FOR_MINORITY = 100
+_LINEARIZATIONS = 3
+# In standard errors: a kept row this far out could as well be bad.
+_SUSPECT_T = 3.5
+# The curve passes through a row with this much leverage, whatever its target is.
+_FULL_LEVERAGE = 0.9999
+
+_UNSETTLED = (
+    "The rows do not settle which of them are bad: another choice is about as likely, and gives "
+    "another fit. Inspect the suspects, and mark any row known to be bad as NaN."
+)
+_INTERPOLATED = (
+    "One row alone decides a parameter, so the curve passes through it whatever its target is. "
+    "Check the rows at the ends of the range, and mark any bad one as NaN."
+)
+
+
+def examine(sample: Sample, fit: Fit, group: LeverageGroup | None) -> Finding:
+    """From an L1 `fit`. A law is seldom exact, so the rows just beyond the noise come back."""
+    rows = candidate_rows(sample, group)
+    best = _likeliest(sample, rows, fit)
+    found = forward_search.forward_search(sample, rows, best.fit, best.kept)
+    weights, cutoff = found.kept.to(fit.deviance.dtype), Cutoff(found.scale, found.cutoff)
+    remarks = _diagnose(sample, found)
+    return Finding(sample, found.fit, weights, cutoff, group, diagnostics=remarks)
+
+
+def _diagnose(sample: Sample, found: forward_search.SearchResult) -> tuple[str, ...]:
+    is_small = len(sample) < MIN_ROWS_FOR_TESTS
+    if found.crossed_gap or (is_small and _is_ambiguous(sample, found)):
+        return (_UNSETTLED,)
+    tangent = Linearization(sample, found.fit)
+    is_interpolated = found.kept & (tangent.leverage(found.kept) > _FULL_LEVERAGE)
+    # With as few rows as parameters, the user has asked for an interpolation.
+    if len(sample) > tangent.degrees_of_freedom and is_interpolated.any():
+        return (_INTERPOLATED,)
+    return ()
+
+
+def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:
+    """The best of the trimmed fits from several starts."""
+    # That `fit` set out from the plain one, which bad rows may have led into another basin.
+    starts = [fit, start.l1_fit(sample, rows, sample.origin)]
+    choices = [trimmed(sample, rows, one) for one in starts]
+    fit = min(starts, key=lambda one: float(one.deviance[rows].sqrt().sum()))
+    for share in (0.5, _MINORITY_SHARE) if len(sample) >= _ROWS_FOR_MINORITY else (0.5,):
+        for _ in range(_LINEARIZATIONS):
+            fit = start.ransac_fit(sample, rows, fit, share)
+        concentrated = start.concentrated(sample, rows, fit, share)
+        choices.append(trimmed(sample, rows, concentrated, share))
+    # Without the bad rows, the user's start may lead to a better basin than any of those.
+    for kept in torch.stack([choice.kept for choice in choices]).unique(dim=0):
+        choices.append(trimmed(sample, rows, sample.refit(kept, sample.origin)))
+    return likeliest(choices, rows)
+
+
+def _is_ambiguous(sample: Sample, found: forward_search.SearchResult) -> bool:
+    """Whether the fit hangs on a row that a wider or a narrower cutoff would decide anew."""
+    worst = found.scores.where(found.kept, 0).max()
+    wider, narrower = found.scores < 2 * found.cutoff, found.kept & (found.scores < worst)
+    ours = _variance(found.fit, found.kept)
+    has_wider = not torch.equal(wider, found.kept)
+    if has_wider and _squared_difference(sample.refit(wider, found.fit), found.fit) > ours:
+        return True
+    other = sample.refit(narrower, found.fit)
+    theirs, count = _variance(other, narrower), _degrees(found.fit, found.kept)
+    # The square of that row's t-statistic, by a fit that has not seen it.
+    is_suspect = count * ours - (count - 1) * theirs > _SUSPECT_T**2 * theirs
+    return bool(is_suspect & (_squared_difference(other, found.fit) > theirs))
+
+
+def _degrees(fit: Fit, kept: Tensor) -> Tensor:
+    return (kept.sum() - len(fit.theta) / fit.output_gradients.shape[1]).clamp_min(1)
+
+
+def _variance(fit: Fit, kept: Tensor) -> Tensor:
+    return 2 * fit.deviance.where(kept, 0).sum() / _degrees(fit, kept)
+
+
+def _squared_difference(one: Fit, other: Fit) -> Tensor:
+    """The mean squared difference of the residuals."""
+    first, second = (fit.signs * (2 * fit.deviance).sqrt() for fit in (one, other))
+    return (first - second).square().mean()

@@ -1,0 +1,202 @@
+"""Cautious trimming, for real data: a tail is absorbed bit by bit, and an error is not.
+
+This is Atkinson and Riani's forward search, in leaps, on a scale that varies with the prediction.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._rows.finding import Scale, scale_basis
+from .._rows.sample import Fit, Sample, projected
+from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
+from .._rows.tangent import Linearization
+from .._tools.precision import epsilon
+from .._tools.statistics import mean, quantile
+from .gaussian import WIDE_CUTOFF
+
+_MAX_ROUNDS = 40
+# The method is built for 30% bad rows, and a few good ones go with them.
+MAX_BAD_SHARE = 0.35
+# A tail crowds against any cutoff. Of bad rows, under this share lie within this factor of it.
+_NEAREST_SHARE = 0.3
+GAP = 1.4
+# The factor by which the cutoff moves into a tail.
+_CUTOFF_GROWTH = 1.3
+_LIMIT_COUNT = 48
+# Beyond the cutoff, the rows that come in together lie within this factor of the nearest.
+_ADMITTED_FACTOR = 2.0
+# For residuals that are not refitted: the narrowest cutoff, in standard deviations.
+_MIN_CUTOFF = 3.0
+# Beyond the share that random errors have, a fit may explain this share of the squared errors.
+_MAX_EXPLAINED_SHARE = 0.075
+# No row's scale is taken for less than this share of the mean one, or of that of untied rows.
+_MIN_SCALE_SHARE = 0.1
+_MIN_SCALE_SHARE_WITH_TIES = 0.5
+# The scale's shape starts flat, and takes so many steps, each damped as if by so many more rows.
+_SCORING_STEPS = 6
+_DAMPING_ROWS = 12.0
+# The scale stays as it is beyond this share of the predictions, at either end.
+_PREDICTION_MARGIN = 0.002
+# In standard errors.
+_CHANCE_Z = 2
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """A `fit` to the `kept` rows, whose `scores`, studentized residuals, are within `cutoff`.
+
+    If it `crossed_gap` and kept all rows, some lay apart but were too predictable to be errors.
+    """
+
+    fit: Fit
+    kept: Tensor
+    scores: Tensor
+    scale: Scale
+    cutoff: float
+    crossed_gap: bool = False
+
+
+def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> SearchResult:
+    """Refit the kept `rows` and admit those that they now predict, until the rest are errors."""
+    cutoff, crossed_gap = WIDE_CUTOFF, False
+    for _ in range(_MAX_ROUNDS):
+        fit = sample.refit(kept, fit)
+        tangent, aside = Linearization(sample, fit), rows & ~kept
+        deviance = tangent.studentized(fit.deviance, kept)
+        scale = _varying_scale(sample, deviance, fit.outputs, kept)
+        scores = (2 * deviance / scale(fit.outputs)).sqrt()
+        nearest = quantile(scores, aside, _NEAREST_SHARE)
+        due = aside & (scores <= cutoff)
+        has_aside, has_due, start = torch.stack([aside.any(), due.any(), nearest]).tolist()
+        if not has_aside:
+            break
+        if not has_due:
+            is_apart = start > GAP * cutoff
+            if _are_errors(sample, tangent, kept, aside, scores / nearest, is_apart):
+                return SearchResult(fit, kept, scores, scale, _covering(cutoff, scores, kept))
+            crossed_gap |= is_apart
+            # Across a gap the cutoff stays: a fit that has the nearest rows may predict the others.
+            cutoff *= 1 if is_apart else _CUTOFF_GROWTH
+            leap = nearest.minimum(_ADMITTED_FACTOR * quantile(scores, aside, 0))
+            due = aside & (scores <= (leap if is_apart else cutoff))
+        kept = kept | _nearest_first(due, (2 * fit.deviance / scale(fit.outputs)).sqrt(), cutoff)
+    else:
+        fit = sample.refit(rows, fit)
+        scores = (2 * fit.deviance / scale(fit.outputs)).sqrt()
+    # No row was bad, so only one far beyond all of them would be.
+    cutoff = max(cutoff, 2 * float(scores.where(rows, 0).max()))
+    return SearchResult(fit, rows, scores, scale, cutoff, crossed_gap)
+
+
+def _covering(cutoff: float, scores: Tensor, kept: Tensor) -> float:
+    return max(cutoff, float(scores.where(kept, 0).max()) * (1 + epsilon(scores) ** 0.25))
+
+
+def _nearest_first(due: Tensor, residuals: Tensor, cutoff: float) -> Tensor:
+    """The rows to admit now. Leverage excuses any residual, until like rows have come in."""
+    least = residuals.where(due, torch.inf).min()
+    return due & ~(residuals > (_ADMITTED_FACTOR * least).clamp_min(cutoff))
+
+
+def _are_errors(
+    sample: Sample,
+    tangent: Linearization,
+    kept: Tensor,
+    aside: Tensor,
+    sizes: Tensor,
+    is_apart: bool,
+) -> bool:
+    """Whether the rows set `aside` are errors, and not a tail or a misfit.
+
+    The nearer ones among them have residuals with `sizes` of up to 1.
+    """
+    if sample.is_curve:
+        # A curve can bend to any few rows. What it misses of its own ends is the nearer ones.
+        suspects = aside & (sizes <= 1)
+        are_few = bool(suspects.sum() <= 2)
+        return is_apart and (are_few or _are_unpredictable(tangent, kept, suspects, sizes, 0))
+    if aside.sum() >= MAX_BAD_SHARE * (kept | aside).sum():
+        return False
+    if not (is_apart or _is_balanced(tangent, aside)):
+        return False
+    # Copies predict each other.
+    suspects = aside if sample.duplicates is None else aside & ~sample.duplicates
+    # Beyond a gap they get the benefit of the doubt: two standard errors of the explained share.
+    allowance = is_apart * _CHANCE_Z * math.sqrt(2 * tangent.degrees_of_freedom) / len(sample)
+    return _are_unpredictable(tangent, kept, suspects, sizes, allowance)
+
+
+def _are_unpredictable(
+    tangent: Linearization, kept: Tensor, suspects: Tensor, sizes: Tensor, allowance: float
+) -> bool:
+    """Whether the model cannot predict the errors of the `suspects`.
+
+    Errors that strike a share ε of the rows at random let a fit to all rows explain no more than
+    that share of them. So even if these rows are good, the fit loses little by leaving them out.
+    """
+    share = suspects.sum() / (kept | suspects).sum()
+    # All count alike, or gross errors would hide a subpopulation that lies nearer.
+    explained = tangent.explained(kept | suspects, 1 / sizes.clamp_min(1))
+    return bool(explained < share + _MAX_EXPLAINED_SHARE * (1 - share) + allowance)
+
+
+def _varying_scale(sample: Sample, deviance: Tensor, outputs: Tensor, kept: Tensor) -> Scale:
+    """A Gamma regression of the `kept` rows' deviance on their predictions."""
+    predictions, size = projected(outputs), mean(deviance, kept).clamp_min(sample.resolution)
+    low, middle, high = quantile(
+        predictions, kept, predictions.new_tensor([_PREDICTION_MARGIN, 0.5, 1 - _PREDICTION_MARGIN])
+    )
+    spread = mean((predictions - mean(predictions, kept)).square(), kept).sqrt()
+    frame = torch.stack([low, middle, high, spread])
+    basis, relative = scale_basis(outputs, frame) * kept[:, None], (deviance / size).where(kept, 0)
+    damping = basis.new_tensor([0, _DAMPING_ROWS, _DAMPING_ROWS]).diag()
+    inverse, shape = torch.linalg.inv_ex(basis.T @ basis + damping).inverse, basis.new_zeros(3)
+    for _ in range(_SCORING_STEPS):
+        change = inverse @ ((relative * (-basis @ shape).exp() - 1) @ basis)
+        shape = shape + change / change.abs().max().clamp_min(1)
+    # Ties can be fitted ever better, so the other rows set a limit.
+    untied_size = mean(deviance, kept & ~sample.ties)
+    beside_ties = _MIN_SCALE_SHARE_WITH_TIES * untied_size * sample.ties.any()
+    return Scale(
+        2 * size, frame, shape.nan_to_num(0), 2 * beside_ties.maximum(_MIN_SCALE_SHARE * size)
+    )
+
+
+def first_rows(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
+    """The rows to grow from. Tied targets are good, yet no exact fit."""
+    typical, most = quantile(
+        fit.deviance, rows, fit.deviance.new_tensor([MAJORITY_SHARE, 1 - MAX_BAD_SHARE])
+    )
+    untied = rows & ~sample.ties
+    # Among many ties, a few bad rows can be most of the others.
+    beside_ties = quantile(fit.deviance, untied, untied.sum() / rows.sum() / 2)
+    typical = typical.maximum(beside_ties.nan_to_num(0, 0) / 2)
+    limit = (START_DEVIANCE_FACTOR * typical).maximum(most)
+    return rows & (fit.deviance <= limit)
+
+
+def _is_balanced(tangent: Linearization, aside: Tensor) -> bool:
+    """Whether these rows' errors cancel within chance, so that cutting them biases nothing."""
+    errors = tangent.errors.sum(dim=(1, 2)).where(aside, 0)
+    return bool(errors.sum().square() < _CHANCE_Z**2 * errors.square().sum())
+
+
+def limit_in_gap(deviance: Tensor, rows: Tensor, resolution: float) -> Tensor:
+    """The same search on residuals that stay as they are. It ends amid a gap, or beyond all."""
+    ordered, count = deviance.where(rows, torch.inf).sort().values, rows.sum()
+    typical = ordered.take((MAJORITY_SHARE * (count - 1)).long()).clamp_min(resolution)
+    steps = torch.arange(_LIMIT_COUNT, dtype=deviance.dtype, device=deviance.device)
+    limits = typical * _CUTOFF_GROWTH**steps
+    within = torch.searchsorted(ordered, limits, right=True)
+    means = (ordered <= limits[:, None]).to(deviance.dtype) @ ordered.nan_to_num(0, 0) / within
+    places = (within + _NEAREST_SHARE * (count - within)).long()
+    nearest = ordered.take(places.clamp_max(len(deviance) - 1))
+    is_apart = (nearest > GAP**2 * limits) & (within > (1 - MAX_BAD_SHARE) * count)
+    is_end = is_apart & (limits >= _MIN_CUTOFF**2 * means) | (within == count)
+    first = limits.where(is_end, torch.inf).min()
+    last = limits.where(~is_end & (limits > first), torch.inf).min()
+    # The start of the gap would cut off the tail of the good rows.
+    return (first.sqrt() * last.sqrt()).where(last.isfinite(), first)

@@ -1,0 +1,228 @@
+"""Weights for measurements: those beyond a gap in the latest residuals are set aside.
+
+All others keep their full gradient. Huber's bound would drag a skewed target to its median.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._rows.batches import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
+from .._tools.statistics import moved
+from .forward_search import MAX_BAD_SHARE
+
+# The limits are updated after this many batches at the latest, since old residuals mislead.
+_MAX_WAITING_BATCHES = 32
+# The commonest target is a tie, as the zeros of a sparse one are, if this share of rows have it.
+_TIED_SHARE = 0.05
+# The limits that are tried start at this many median residuals, or 2.5 standard deviations.
+_FIRST_LIMIT = 3.7
+_LIMIT_RATIO = 1.15
+_LIMIT_COUNT = 64
+# A tail crowds against any limit. There is a gap if this share of the residuals beyond the limit
+# do not fit within this factor of it.
+_NEAREST_SHARE = 0.3
+_GAP = 1.5
+# The last few rows of a tail lie apart by chance: k rows must lie exp(this / k) farther out.
+_CHANCE_GAP = 2.0
+# How far into a gap the limit lies, in the logarithm. Its start would cut off the good rows' tail.
+_INTO_GAP = 0.6
+# A history's `age` starts at 1, and grows by 1 in this many batches.
+_AGEING_BATCHES = 100
+# In median residuals, times that age: Huber's bound.
+_FIRST_BOUND = 2.5
+# In median residuals, over that age: how far the rows that are set aside may together shift a fit,
+# and the largest residual whose gradient one of them may have.
+_SHARED_GRADIENT = 0.75
+_MAX_GRADIENT = 100.0
+# Fewer rows than this show no gap.
+_MIN_ROWS = 10
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """One batch. Each tensor has shape (n, columns), and each column is judged apart.
+
+    Attributes:
+        residuals: Each target less its prediction.
+        counted: Which targets to judge.
+    """
+
+    residuals: Tensor
+    targets: Tensor
+    counted: Tensor
+
+    def judge(
+        self, last: object, pool: Pool = unpooled, is_full_batch: bool = False
+    ) -> tuple[Weights, "ResidualHistory"]:
+        """As `Labels.judge`."""
+        return self.weigh(self.learn(last, pool, is_full_batch))
+
+    def learn(
+        self, last: object, pool: Pool = unpooled, is_full_batch: bool = False
+    ) -> "ResidualHistory":
+        return self._resumed(last).after(self, pool, is_full_batch)
+
+    def weigh(self, last: object) -> tuple[Weights, "ResidualHistory"]:
+        history = self._resumed(last)
+        return history.weigh(self), history
+
+    def _resumed(self, last: object) -> "ResidualHistory":
+        if not (isinstance(last, ResidualHistory) and self.suits(last)):
+            return ResidualHistory.blank(self)
+        is_here = (last.limit.device, last.limit.dtype) == (
+            self.residuals.device,
+            self.residuals.dtype,
+        )
+        return last if is_here else moved(last, self.residuals)
+
+    def suits(self, history: object) -> bool:
+        return isinstance(history, ResidualHistory) and history.shape == self.targets.shape[1:]
+
+    def for_newton(self, weights: Weights, history: object, is_full_batch: bool) -> Weights:
+        """Newton steps would learn any row that keeps a gradient, so that fades beyond the limit.
+
+        They would also bend to a mini-batch's bad rows before a gap could show, and so get Huber's
+        bound there. It recedes, so that a skewed target gets its mean in the end.
+        """
+        assert isinstance(history, ResidualHistory)
+        scores = self.scores(history)
+        fading = (history.limit / history.scale / scores) ** 4 * (_FIRST_LIMIT / scores)
+        gradient = fading.where(weights.robustness == 0, 1)
+        if not is_full_batch:
+            gradient = gradient * (_FIRST_BOUND * history.age / scores).nan_to_num(1).clamp_max(1)
+        return Weights(weights.robustness, gradient)
+
+    def scores(self, history: object) -> Tensor:
+        """The sizes of the residuals, in units that stay the same as the model learns."""
+        assert isinstance(history, ResidualHistory)
+        return (self.residuals - history.centre).abs() / history.scale
+
+    def predictions(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As `Labels.predictions`. No prediction is more confident than another."""
+        targets = self.targets.take(rows)
+        return targets, targets - self.residuals.take(rows), torch.zeros_like(targets)
+
+
+@dataclass(frozen=True)
+class ResidualHistory:
+    """The latest rows, and for each column, what they show.
+
+    Attributes:
+        window: The residuals and the targets, the newest first, and NaN where one did not count:
+            (rows, 2, columns).
+        waiting: How many of those rows came after the latest update.
+        batches: How many have been seen.
+        centre: The median residual. Bad rows on one side draw a model off the others.
+        scale: The median distance from it, leaving tied targets out.
+        limit: The largest distance of a good row.
+    """
+
+    window: Tensor
+    waiting: int
+    batches: int
+    centre: Tensor
+    scale: Tensor
+    limit: Tensor
+
+    @classmethod
+    def blank(cls, batch: Residuals) -> "ResidualHistory":
+        zeros = batch.residuals.new_zeros(batch.residuals.shape[1])
+        return cls(
+            zeros.new_zeros(0, 2, len(zeros)), 0, 0, zeros, zeros + torch.inf, zeros + torch.inf
+        )
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.centre.shape
+
+    @property
+    def age(self) -> float:
+        return 1 + self.batches / _AGEING_BATCHES
+
+    @property
+    def noise_rate(self) -> Tensor:
+        residuals = self.window[:, 0]
+        return self._is_beyond(residuals).sum() / residuals.isfinite().sum().clamp_min(1)
+
+    def rejected_target(self) -> Tensor:
+        """A tied target whose rows are mostly set aside, or NaN if there is none."""
+        residuals, targets = self.window.unbind(dim=1)
+        is_tied, value = _ties(targets.T.contiguous())
+        is_rejected = 2 * (is_tied & self._is_beyond(residuals).T).sum(dim=1) > is_tied.sum(dim=1)
+        found, place = is_rejected.max(dim=0)
+        return value.take(place).where(found, torch.nan)
+
+    def after(self, batch: Residuals, pool: Pool, is_full_batch: bool) -> "ResidualHistory":
+        rows = torch.stack([batch.residuals, batch.targets], dim=1)
+        rows = pool(rows.where(batch.counted[:, None], torch.nan))
+        rows = rows if is_full_batch else rows[sampled_rows(rows, self.batches)]
+        length = min(WINDOW, UPDATES_PER_WINDOW * _MAX_WAITING_BATCHES * len(rows))
+        older = 0 if is_full_batch else max(length - len(rows), 0)
+        window = torch.cat([rows, self.window[:older]])
+        history = replace(
+            self, window=window, waiting=self.waiting + len(rows), batches=self.batches + 1
+        )
+        is_due = history.waiting * UPDATES_PER_WINDOW >= len(window) >= _MIN_ROWS
+        return history._updated(is_full_batch) if is_due else history
+
+    def _updated(self, is_full_batch: bool) -> "ResidualHistory":
+        residuals, targets = self.window.permute(1, 2, 0).contiguous()
+        is_untied = residuals.isfinite() & ~_ties(targets)[0]
+        centre = median_of(residuals, is_untied).nan_to_num(0, 0)
+        sizes = (residuals - centre[:, None]).abs()
+        # An exact fit still has the rounding error of its targets.
+        rounding = torch.finfo(sizes.dtype).eps ** 0.75 * median_of(targets.abs(), is_untied)
+        scale = median_of(sizes, is_untied).maximum(rounding)
+        # A model learns the tail after the bulk, so an older scale suits it. A window of
+        # mini-batches holds older residuals by itself.
+        last_scale = self.scale.where(self.limit.isfinite() & is_full_batch, 0)
+        limit = _limit(sizes, scale.maximum(last_scale))
+        return replace(self, waiting=0, centre=centre, scale=scale, limit=limit)
+
+    def weigh(self, batch: Residuals) -> Weights:
+        sizes = (batch.residuals - self.centre).abs()
+        is_bad = (sizes > self.limit) & batch.counted
+        # Rows can look bad because the model has yet to learn them, as in a rare region. So they
+        # share a gradient that can teach it a few rows, and that many rows cannot bias it with.
+        shares = _SHARED_GRADIENT * batch.counted.sum(dim=0) / is_bad.sum(dim=0)
+        bound = self.scale * shares.clamp_max(_MAX_GRADIENT) / self.age
+        return Weights((~is_bad).to(sizes.dtype), (bound / sizes).clamp_max(1).where(is_bad, 1))
+
+    def _is_beyond(self, residuals: Tensor) -> Tensor:
+        return (residuals - self.centre).abs() > self.limit
+
+
+def median_of(values: Tensor, members: Tensor) -> Tensor:
+    """Along the last dimension, and infinite without members. CUDA's own is not deterministic."""
+    ordered = values.where(members, torch.inf).sort().values
+    return ordered.gather(1, members.sum(dim=1, keepdim=True).sub_(1).clamp_min_(0) // 2)[:, 0]
+
+
+def _ties(targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Which of the `targets` (columns, rows) are tied, and each column's commonest one."""
+    ordered = targets.nan_to_num(torch.inf, torch.inf).sort().values
+    places = torch.arange(ordered.shape[1], device=ordered.device)
+    repeats = (torch.searchsorted(ordered, ordered, right=True) - places) * ordered.isfinite()
+    count, first = repeats.max(dim=1, keepdim=True)
+    value = ordered.gather(1, first)
+    is_common = count >= (_TIED_SHARE * targets.isfinite().sum(dim=1, keepdim=True)).clamp_min(3)
+    return (targets == value) & is_common, value[:, 0]
+
+
+def _limit(sizes: Tensor, scale: Tensor) -> Tensor:
+    """For each column of `sizes` (columns, rows), a limit in the first gap, or beyond all."""
+    ordered = sizes.nan_to_num(torch.inf, torch.inf).sort().values
+    total = sizes.isfinite().sum(dim=1, keepdim=True)
+    steps = torch.arange(_LIMIT_COUNT, dtype=sizes.dtype, device=sizes.device)
+    limits = scale[:, None] * (_FIRST_LIMIT * _LIMIT_RATIO**steps)
+    within = torch.searchsorted(ordered, limits).minimum(total)
+    beyond = total - within
+    places = (within + _NEAREST_SHARE * beyond).long()
+    nearest = ordered.gather(1, places.clamp_max(sizes.shape[1] - 1))
+    is_gap = nearest > limits * _GAP * (_CHANCE_GAP / beyond).exp()
+    is_end = (is_gap & (beyond < MAX_BAD_SHARE * total)) | (beyond == 0)
+    first = limits.where(is_end, torch.inf).amin(dim=1, keepdim=True)
+    last = limits.where(~is_end & (limits > first), limits[:, -1:]).amin(dim=1, keepdim=True)
+    return (first * (last / first) ** _INTO_GAP)[:, 0].nan_to_num(torch.inf, torch.inf)

@@ -1,0 +1,201 @@
+"""Which measurements or counts are bad: boldly where the Gaussian model holds, else cautiously."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._leverage.distances import Screen
+from .._leverage.group import candidate_rows, leverage_group
+from .._problem.family import Kind
+from .._rows import start
+from .._rows.finding import Cutoff, Finding, LeverageGroup, Scale
+from .._rows.folds import Folds
+from .._rows.sample import MAX_TIED_SHARE, Fit, Sample
+from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
+from .._tools.statistics import mean, quantile, ranks
+from . import curves, forward_search, gaussian
+from .gaussian import MIN_ROWS_FOR_TESTS, Trimmed
+
+# With more good rows than this, passing the tests of Gaussian errors means something.
+_MIN_GAUSSIAN_ROWS = 200
+# With no more rows than this, the start matters.
+_MAX_ROWS_FOR_RANSAC = 400
+# No more rows than this cannot show that they are a subpopulation.
+_MAX_UNPROVEN_ROWS = 12
+# More rows than this count and this share show that an exact fit to the others is a coincidence.
+_FEW_OFF_EXACT = 3
+_SHARE_OFF_EXACT = 0.1
+# A value stands for a missing target only if this many times as common as any other.
+_CODE_FREQUENCY_RATIO = 5
+# And if the mean rank of its rows' predictions is this near to the middle.
+_MAX_RANK_OFFSET = 0.1
+# Rows are held out this often at most, or until no more than this share changes sides.
+_MAX_FOLD_ROUNDS = 8
+_SETTLED_SHARE = 0.002
+# Trimming helps if it leaves no more than this share of the typical held-out deviance.
+_MAX_DEVIANCE_RATIO = 0.8
+# A target is odd beyond this many times the majority's squared distance from the median.
+_UNUSUAL_TARGET_FACTOR = 3
+# The standard error of the logarithm of a median deviance, times the root of its number of rows.
+_MEDIAN_ERROR = 2.3
+
+_ZEROS = (
+    "The targets of exactly 0 lie apart from the rest, and were set aside as missing. If they are "
+    "real, pass them as trusted=, or use a Poisson or Tweedie loss."
+)
+_EXACT = (
+    "{:.0%} of the rows fit exactly, so the others were set aside. If they are good rows, pass "
+    "them as trusted=."
+)
+
+
+def examine(sample: Sample, screen: Screen | None) -> Finding:
+    if sample.tangent is None:
+        return _by_held_out_rows(sample)
+    core = screen.core if screen else sample.everyone
+    sample = replace(sample, duplicates=screen.duplicates) if screen else sample
+    fit = start.l1_fit(sample, core, sample.refit(core, sample.origin))
+    group = leverage_group(sample, fit, screen) if screen else None
+    precisions = _has_precisions(sample, fit, core)
+    if precisions and sample.weights is not None:
+        fit = fit.times(sample.weights)
+        sample = sample.times(sample.weights)
+    found = None
+    if sample.is_curve:
+        found = curves.examine(sample, fit, group)
+    elif sample.kind is Kind.MEASUREMENTS:
+        found = _without_missing_code(sample, fit, core, group)
+        found = found or _by_gaussian_errors(sample, fit, core, group)
+    found = found or _by_forward_search(sample, fit, group)
+    return replace(found, target=replace(found.target, precisions=precisions))
+
+
+def _has_precisions(sample: Sample, fit: Fit, rows: Tensor) -> bool:
+    """Whether noise falls as the weights rise, as under exposures and not under survey weights."""
+    if (weights := sample.weights) is None:
+        return False
+    rows = rows & sample.targets.isfinite()
+    low, high = quantile(weights, rows, weights.new_tensor([1 / 3, 2 / 3]))
+    parts = rows & (weights <= low), rows & (weights >= high) & (weights > low)
+    light, heavy = (quantile(weights, part, 0.5) for part in parts)
+    noisy, quiet = (quantile(fit.deviance, part, 0.5) for part in parts)
+    chance = 2 * _MEDIAN_ERROR * (1 / parts[0].sum() + 1 / parts[1].sum()).sqrt()
+    return bool((noisy / quiet).log() > ((heavy / light).log() / 2).maximum(chance))
+
+
+def _by_forward_search(sample: Sample, fit: Fit, group: LeverageGroup | None) -> Finding:
+    near = candidate_rows(sample, group)
+    first = forward_search.first_rows(sample, fit, near)
+    found = forward_search.forward_search(sample, near, fit, first)
+    weights = found.kept.to(fit.deviance.dtype)
+    return Finding(sample, found.fit, weights, Cutoff(found.scale, found.cutoff), group)
+
+
+def _by_gaussian_errors(
+    sample: Sample, fit: Fit, core: Tensor, group: LeverageGroup | None
+) -> Finding | None:
+    """None unless the kept rows bear the model out, and the others can be believed to be errors."""
+    near = ~group.rows if group else sample.everyone
+    found = _tightest(sample, fit, core, near)
+    if group and (wider := _with_leverage_points(sample, found, group)):
+        found, near, group = wider, sample.everyone, None
+    # A group that looks real is as much in question as the rows that were trimmed.
+    rows = candidate_rows(sample, group)
+    flags = [rows & ~found.kept, found.kept, found.kept & sample.ties]
+    bad, good, tied = torch.stack(flags).sum(dim=1).tolist()
+    is_exact = bool(found.scale <= 10 * sample.resolution)
+    if bad > _MAX_UNPROVEN_ROWS and (good <= _MIN_GAUSSIAN_ROWS or is_exact):
+        return None
+    is_drastic = is_exact and bad > _SHARE_OFF_EXACT * (good + bad)
+    if is_drastic and bad > _FEW_OFF_EXACT:
+        return None
+    if bad and good < 2 * found.degrees_of_freedom:  # a fit could pass through almost any such few
+        return None
+    is_tested = good >= MIN_ROWS_FOR_TESTS and not is_exact
+    is_tied = tied > MAX_TIED_SHARE * good
+    if is_tested and (is_tied or not gaussian.has_gaussian_errors(sample, found, near)):
+        return None
+    remarks = (_EXACT.format(good / (good + bad)),) if is_drastic else ()
+    return replace(_finding(sample, found, group), diagnostics=remarks)
+
+
+def _without_missing_code(
+    sample: Sample, fit: Fit, core: Tensor, group: LeverageGroup | None
+) -> Finding | None:
+    """Sets aside a value that stands for a missing target, if the other rows have Gaussian errors.
+
+    The rows whose prediction is near that value agree by luck, and would flatten the fit.
+    """
+    ties = sample.ties
+    if len(sample) - ties.sum() <= _MIN_GAUSSIAN_ROWS or not ties.any():
+        return None
+    counts = sample.targets.unique(return_counts=True)[1]
+    if 2 * counts.max() > len(sample):
+        return None
+    if counts.max() < _CODE_FREQUENCY_RATIO * counts.topk(2).values[1]:
+        return None
+    near = ~ties & ~group.rows if group else ~ties
+    # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
+    if (mean(ranks(fit.predictions, near), ties) - 0.5).abs() > _MAX_RANK_OFFSET:
+        return None
+    fit = start.l1_fit(sample, core & ~ties, fit, rounds=2)
+    found = _tightest(sample, fit, core & ~ties, near)
+    is_lucky = gaussian.agree_by_luck(found, ties)
+    if not (is_lucky and gaussian.has_gaussian_errors(sample, found, near)):
+        return None
+    missing_code, least = torch.stack([sample.targets[ties][0], sample.targets.min()]).tolist()
+    remarks = (_ZEROS,) if missing_code == least == 0 else ()
+    return replace(_finding(sample, found, group, missing_code), diagnostics=remarks)
+
+
+def _finding(
+    sample: Sample, found: Trimmed, group: LeverageGroup | None, missing_code: float | None = None
+) -> Finding:
+    cutoff = Cutoff(Scale(found.scale), float(found.cutoff), missing_code=missing_code)
+    weights = found.kept.to(found.scale.dtype)
+    return Finding(sample, found.fit, weights, cutoff, group, has_gaussian_errors=True)
+
+
+def _tightest(sample: Sample, fit: Fit, core: Tensor, rows: Tensor) -> Trimmed:
+    """The trimmed fit. With few rows the L1 `fit` can miss it, so a consensus competes."""
+    if len(sample) > _MAX_ROWS_FOR_RANSAC:
+        return gaussian.trimmed(sample, rows, start.concentrated(sample, core, fit, MAJORITY_SHARE))
+    gentle = gaussian.trimmed(sample, rows, fit)
+    fit = start.concentrated(sample, rows, start.ransac_fit(sample, rows, fit, 0.5), 0.5)
+    return gaussian.likeliest([gentle, gaussian.trimmed(sample, rows, fit, 0.5)], rows)
+
+
+def _with_leverage_points(sample: Sample, found: Trimmed, group: LeverageGroup) -> Trimmed | None:
+    """The fit that judges the leverage points one by one, unless those that agree do so by luck."""
+    # A fit to few rows may predict the good leverage points well only once it has them.
+    if len(sample) <= _MAX_ROWS_FOR_RANSAC:
+        found = gaussian.trimmed(sample, sample.everyone, found.fit, rounds=2)
+    if gaussian.agree_by_luck(found, group.rows):
+        return None
+    return gaussian.trimmed(sample, sample.everyone, found.fit)
+
+
+def _by_held_out_rows(sample: Sample) -> Finding:
+    """With few rows per parameter, any row that is fitted looks good."""
+    untied = ~sample.ties
+    offsets = (sample.targets - quantile(sample.targets, untied, 0.5)).square()
+    # A first fit without the odd targets. They come back if it predicts them.
+    kept = ~untied | (offsets <= _UNUSUAL_TARGET_FACTOR * quantile(offsets, untied, MAJORITY_SHARE))
+    folds = Folds(sample)
+    unseen, typical = folds(kept, sample.origin), math.inf
+    for _ in range(_MAX_FOLD_ROUNDS):
+        last, typical = typical, float(quantile(unseen.deviance, untied, MAJORITY_SHARE))
+        limit = forward_search.limit_in_gap(unseen.deviance, untied, sample.resolution)
+        # Bad rows blur all predictions, which hides any gap. So trim boldly while that helps.
+        is_bold = typical < _MAX_DEVIANCE_RATIO * last
+        bound = START_DEVIANCE_FACTOR * typical if is_bold else limit
+        fitted, kept = kept, ~untied | (unseen.deviance <= bound)
+        if not is_bold and (kept != fitted).sum() <= _SETTLED_SHARE * len(kept):
+            break
+        unseen = folds(kept, unseen)
+    kept = ~untied | (unseen.deviance <= limit)
+    fit = sample.refit(kept, unseen)
+    limit = limit.maximum(2 * fit.deviance.where(kept, 0).max())
+    return Finding(sample, fit, kept.to(offsets.dtype), Cutoff(Scale(2 * limit), 1.0), None)

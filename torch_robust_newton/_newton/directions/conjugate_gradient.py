@@ -1,0 +1,103 @@
+"""The Newton direction from Hessian-vector products alone (Algorithm 6).
+
+This file supplies the products and when to stop. The iteration is in `krylov.py`.
+"""
+
+import math
+import sys
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..._problem.base import Product
+from ..._tools.precision import epsilon
+from ..objectives.base import Objective
+from ..objectives.weighted import WeightedObjective
+from . import krylov
+from .base import no_curvature_error, positive_scales
+from .direct import newton_direction
+
+_MAX_ITERATIONS = 250
+# A gain under this share of the rounding of the loss is not worth an iteration.
+_NEGLIGIBLE = 1e-5
+# The residual's share of the gradient at which the iteration stops, far from the optimum.
+_LOOSEST_FORCING = 0.2
+# Differences of a robust gradient are not symmetric, and serve only until that shows this much.
+_MAX_ASYMMETRY = 0.2
+# Up to this many parameters, a Hessian costs no more than one run of the iteration.
+FEW_PARAMETERS = 64
+
+
+@dataclass(frozen=True)
+class ConjugateGradient:
+    """Preconditioned conjugate gradients. A `finite_difference` replaces the exact products."""
+
+    finite_difference: float | None = None
+
+    def __call__(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
+        solution, is_convex = self._solve(objective, damping)
+        if not is_convex and (safer := objective.convexified()) is not None:
+            solution, is_convex = ConjugateGradient()._solve(safer, damping)
+        if not is_convex and not solution.any():
+            raise no_curvature_error()
+        if self.finite_difference is None and _needs_a_second_look(objective, solution):
+            return newton_direction(objective, damping)
+        return -solution, is_convex
+
+    def _solve(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
+        gradient, diagonal, delta = objective.gradient, objective.diagonal(), self.finite_difference
+        ones = torch.ones_like(gradient)
+        scales = positive_scales(ones if diagonal is None else diagonal, damping)
+        product = objective.product() if delta is None else _difference(objective, delta)
+        # At size 1, the iteration's squares neither underflow nor overflow.
+        size = (gradient * scales.rsqrt()).abs().max()
+        if not size:
+            return gradient, True
+        solution, is_convex = krylov.solve(
+            lambda vector: product(vector) + damping * scales * vector,
+            gradient / size,
+            objective.preconditioner() or (lambda vector: vector / scales),
+            partial(_goal, rounding=float(objective.rounding / size / size), eps=epsilon(gradient)),
+            # Beyond p, iterations only make up for rounding, which needs a linear operator.
+            max_iterations=min(_MAX_ITERATIONS, len(gradient) * (1 if diagonal is None else 3)),
+            scales=scales,
+            asymmetry=math.inf if delta is None else _MAX_ASYMMETRY,
+        )
+        return size * solution, is_convex
+
+
+def _needs_a_second_look(objective: Objective, solution: Tensor) -> bool:
+    """Whether the iteration finds little to gain, which it also does if it misses a weak axis."""
+    problem = objective.problem
+    if not problem.is_linear or len(solution) > FEW_PARAMETERS:
+        return False
+    is_slow = objective.gradient @ solution <= objective.rounding / epsilon(solution) ** 0.25
+    is_plain = isinstance(objective, WeightedObjective) and not objective.hessian_estimator
+    return is_plain and problem.rows.ranks.any(bool(is_slow))
+
+
+def _goal(first: float, step: float, rounding: float, eps: float) -> float:
+    """The squared residual to stop at: a smaller share as the decrease shrinks against the loss."""
+    progress = step * first * eps / max(rounding, sys.float_info.min)
+    forcing = min(_LOOSEST_FORCING**2, max(math.sqrt(progress), eps))
+    return max(forcing * first, _NEGLIGIBLE * rounding / step)
+
+
+def _difference(objective: Objective, delta: float) -> Product:
+    """The paper's HVProduct, (g(θ + δv) − g(θ)) / δ. v is scaled to θ, so that δ is relative."""
+    problem, theta, gradient = objective.problem, objective.point.theta, objective.gradient
+    if delta < 10 * epsilon(theta):
+        raise ValueError(
+            f"finite_difference={delta:g} is lost to rounding in {theta.dtype}. Use about "
+            f"{epsilon(theta) ** 0.5:.0e}, or None for exact products."
+        )
+    reach = delta * theta.abs().max().clamp_min(1)
+
+    def product(vector: Tensor) -> Tensor:
+        direction = problem.lift(vector)
+        step = reach / direction.norm().clamp_min(torch.finfo(theta.dtype).tiny ** 0.5)
+        return (objective.gradient_at(problem.at(theta + step * direction)) - gradient) / step
+
+    return product

@@ -1,0 +1,41 @@
+"""The loop of every fit: an optimizer's, an estimator's, and the judge's own."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from .._problem.base import Point
+from .controls.base import Move, Stepper
+from .objectives.base import Objective
+
+State = TypeVar("State")
+
+
+def fit(
+    step: Callable[[State | None], State], has_ended: Callable[[State], bool], max_steps: int
+) -> State:
+    """The last state. Each `step` takes the one before it, and the first takes None."""
+    state = step(None)
+    for _ in range(max_steps - 1):
+        if has_ended(state):
+            break
+        state = step(state)
+    return state
+
+
+def descend(
+    stepper: Stepper,
+    objective_at: Callable[[Point], Objective],
+    start: Point,
+    is_near: Callable[[Move], bool],
+    max_steps: int,
+) -> Point:
+    """A fit that keeps no memory, and ends once a move `is_near` enough to the minimum."""
+
+    def step(last: Move | None) -> Move:
+        point, damping = (last.point, last.damping) if last else (start, 0.0)
+        return stepper.step(objective_at(point), damping)
+
+    def has_ended(move: Move) -> bool:
+        return is_near(move) or (move.is_final and not move.length)
+
+    return fit(step, has_ended, max_steps).point

@@ -1,0 +1,1 @@
+"""The ways to aggregate the rows into one function of θ."""

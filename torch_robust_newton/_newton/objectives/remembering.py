@@ -1,0 +1,143 @@
+"""A batch's objective together with the rows before it, of which a quadratic is all that is kept.
+
+For a squared error this is recursive least squares. For other losses it is after Bercu, Godichon
+and Portier, "An efficient stochastic Newton algorithm for parameter estimation in logistic
+regressions", 2020.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._problem.base import Point, Product
+from .base import Objective
+from .weighted import WeightedObjective
+
+# The prior falls by a factor of e in this many rows per parameter.
+_PRIOR_ROWS = 5
+
+
+@dataclass(frozen=True)
+class Past:
+    """The sum of the earlier rows' losses, to second order around `theta`, and without a penalty.
+
+    Attributes:
+        hessian: The whole matrix, or its diagonal.
+        weight: The sum of those rows' weights.
+        rows: Their number. All of these fade alike.
+        start: Where the fit is held until there are enough rows to decide it.
+        anchor: That of the `Design` in whose coordinates the derivatives are.
+        centre: Likewise.
+    """
+
+    theta: Tensor
+    gradient: Tensor
+    hessian: Tensor
+    weight: Tensor
+    rows: float
+    start: Tensor
+    anchor: int | None
+    centre: Tensor | None
+
+    @classmethod
+    def blank(cls, point: Point, is_whole: bool) -> "Past":
+        theta, zeros = point.theta, torch.zeros_like(point.theta)
+        hessian = zeros.diag() if is_whole else zeros
+        return cls(theta, zeros, hessian, zeros.sum(), 0.0, theta, *point.problem.coordinates)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.hessian.ndim == 2
+
+    def times(self, vector: Tensor) -> Tensor:
+        return self.hessian @ vector if self.is_whole else self.hessian * vector
+
+
+class RememberingObjective(Objective):
+    """The mean over the rows of the `batch` and of the `past`, plus the penalty.
+
+    With few rows per parameter, labels are separable and a fit has no end. So a prior holds it near
+    the start. It is no part of what is remembered, and leaves no trace once it has gone.
+    """
+
+    def __init__(self, batch: WeightedObjective, past: Past) -> None:
+        super().__init__(batch.point, batch.penalty)
+        self.past, self.batch, self.total = past, batch, batch.total + past.weight
+
+    def remembered(self) -> Past:
+        """The past with this batch in it."""
+        return replace(
+            self.past,
+            theta=self.point.theta,
+            gradient=self._summed_gradient(self.point),
+            hessian=self._summed_hessian if self.past.is_whole else self._summed_diagonal,
+            weight=self.total,
+            rows=self._rows,
+        )
+
+    def of_rows(self, point: Point) -> Tensor:
+        """The value without the penalty and the prior."""
+        offset = self._offset(point, self.past.theta)
+        past = (self.past.gradient + self.past.times(offset) / 2) @ offset
+        return (self.batch.total * self.batch._value(point) + past) / self.total
+
+    def tolerance(self) -> float:
+        return self.batch.tolerance() * float(self.batch.total / self.total)
+
+    def convexified(self) -> "RememberingObjective | None":
+        safer = self.batch.convexified()
+        return None if safer is None else RememberingObjective(safer, self.past)
+
+    @property
+    def _rows(self) -> float:
+        return self.past.rows + self.problem.rows.total
+
+    @cached_property
+    def _summed_hessian(self) -> Tensor:
+        past = self.past.hessian if self.past.is_whole else self.past.hessian.diag()
+        return past + self.batch.total * self.batch._hessian()
+
+    @cached_property
+    def _summed_diagonal(self) -> Tensor:
+        if self.past.is_whole:
+            return self._summed_hessian.diagonal().abs()
+        return self.past.hessian + self.batch.total * self.batch._diagonal()
+
+    def _summed_gradient(self, point: Point) -> Tensor:
+        past = self.past.gradient + self.past.times(self._offset(point, self.past.theta))
+        return past + self.batch.total * self.batch._gradient(point)
+
+    @cached_property
+    def _prior(self) -> Tensor:
+        """Its curvature: at first, as much as half a row per parameter gives each coordinate."""
+        rows = self._rows / len(self.point.theta)
+        return math.exp(-rows / _PRIOR_ROWS) / (1 + 2 * rows) * self._summed_diagonal
+
+    def _offset(self, point: Point, theta: Tensor) -> Tensor:
+        return self.problem.unlift(point.theta - theta)
+
+    def _value(self, point: Point) -> Tensor:
+        drift = self._offset(point, self.past.start)
+        return self.of_rows(point) + self._prior * drift @ drift / (2 * self.total)
+
+    def _rounding(self) -> Tensor:
+        return self.batch._rounding() * self.batch.total / self.total
+
+    def _gradient(self, point: Point) -> Tensor:
+        prior = self._prior * self._offset(point, self.past.start)
+        return (self._summed_gradient(point) + prior) / self.total
+
+    def _diagonal(self) -> Tensor:
+        return (self._summed_diagonal + self._prior) / self.total
+
+    def _hessian(self) -> Tensor:
+        return (self._summed_hessian + self._prior.diag()) / self.total
+
+    def _product(self) -> Product:
+        if self.past.is_whole:
+            return self._hessian().mv
+        product, diagonal = self.batch._product(), self.past.hessian + self._prior
+        return lambda vector: (self.batch.total * product(vector) + diagonal * vector) / self.total

@@ -1,0 +1,119 @@
+"""The aggregate with one weight per row, shared by the loss, the gradient and the Hessian."""
+
+from copy import copy
+
+from torch import Tensor
+
+from ..._problem.base import Point, Product
+from ..._problem.penalty import Penalty
+from ..._tools.precision import epsilon, widen
+from .base import Objective
+from .estimated import Estimate, robust_hessian, robust_product
+
+
+class WeightedObjective(Objective):
+    """A weighted mean of the losses. `weights` include the sample weights.
+
+    The value counts from each row's `saturated_loss`. If `weight_derivatives` are set to those of
+    the weights by the losses, the whole Hessian allows for them. `kept` rows are not set aside.
+    """
+
+    # Whether each row's curvature is as positive as the user's own loss makes it.
+    is_convex = True
+
+    def __init__(
+        self,
+        point: Point,
+        penalty: Penalty | None,
+        weights: Tensor,
+        hessian_estimator: Estimate | None = None,
+        saturated_loss: Tensor | float = 0.0,
+        kept: Tensor | bool = True,
+    ) -> None:
+        super().__init__(point, penalty)
+        self.weights, self.hessian_estimator = weights, hessian_estimator
+        self.saturated_loss = saturated_loss
+        self.kept = (weights > 0) & kept
+        self.weight_derivatives: Tensor | None = None
+        self._local_total = self.weights.sum()
+        # A trial of the judge's may keep no row at all, and then simply does not move.
+        self.total = self.problem.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
+
+    def at(self, point: Point) -> "WeightedObjective":
+        """The same objective around another point."""
+        parts = self.weights, self.hessian_estimator, self.saturated_loss, self.kept
+        return WeightedObjective(point, self.penalty, *parts)
+
+    def preconditioner(self) -> Product | None:
+        return self.point.preconditioner(self.weights / self.total, self.decay)
+
+    def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:
+        if self.hessian_estimator is not None:
+            return None
+        if (sums := self.point.along(axes, self.weights, self.weight_derivatives)) is None:
+            return None
+        gradient, hessian = map(self._mean, sums)
+        if self.decay is None:
+            return gradient, hessian
+        directions = self.problem.lift(axes)
+        decayed = directions * self.decay
+        return gradient + decayed @ self.point.theta, hessian + decayed @ directions.T
+
+    def nonlinear_gradient(self, trial: Tensor) -> Tensor | None:
+        gradient = self.point.nonlinear_gradient(trial, self.weights)
+        return None if gradient is None else self._mean(gradient)
+
+    def convexified(self) -> "WeightedObjective | None":
+        point = self.point.convexified()
+        if point is self.point:
+            return None
+        safer = copy(self)
+        safer.point = point
+        return safer
+
+    def tolerance(self) -> float:
+        return float(self.rounding) / epsilon(self.total) ** 0.5
+
+    def _mean(self, local_sum: Tensor) -> Tensor:
+        return self.problem.rows.sum(local_sum) / self.total
+
+    def _value(self, point: Point) -> Tensor:
+        terms = weighted(point.losses - self.saturated_loss, self.weights)
+        return self._mean(widen(terms).sum() + point.shift * self._local_total)
+
+    def _loss(self, point: Point) -> Tensor:
+        return self._mean(weighted(point.losses + point.shift, self.weights).sum())
+
+    def _rounding(self) -> Tensor:
+        rounding = self._mean(self.weights @ self.point.rounding)
+        if self.problem.attains_its_minima() or not isinstance(self.saturated_loss, Tensor):
+            return rounding
+        # A cross-entropy is rounded as its unit is, however small it gets.
+        return rounding + epsilon(rounding) * self.problem.typical_gradient
+
+    def _gradient(self, point: Point) -> Tensor:
+        return self._mean(point.gradient(self.weights))
+
+    def _diagonal(self) -> Tensor:
+        return self._mean(self.point.diagonal(self.weights))
+
+    def _hessian(self) -> Tensor:
+        if self.hessian_estimator is not None:
+            return robust_hessian(self.hessian_estimator, self.point, self._relative_weights())
+        if self.weight_derivatives is None:
+            return self._mean(self.point.hessian(self.weights))
+        return self._mean(self.point.hessian_and_outer(self.weights, self.weight_derivatives))
+
+    def _product(self) -> Product:
+        if self.hessian_estimator is not None:
+            return robust_product(self.hessian_estimator, self.point, self._relative_weights())
+        product = self.point.product_and_outer(self.weights, self.weight_derivatives)
+        return lambda vector: self._mean(product(vector))
+
+    def _relative_weights(self) -> Tensor:
+        return self.weights * (self.problem.rows.total / self.total)
+
+
+def weighted(values: Tensor, weights: Tensor) -> Tensor:
+    """`weights * values`, where a zero weight also silences an infinite value."""
+    return (weights * values).masked_fill_(weights == 0, 0)

@@ -1,1 +1,0 @@
-"""One step on a `Problem`: weigh the rows, aggregate, move, and say whether the fit has ended."""

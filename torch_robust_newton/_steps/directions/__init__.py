@@ -1,1 +1,0 @@
-"""From a robust objective to a direction of descent."""

@@ -1,38 +1,36 @@
-"""Codes such as 999, and slips of units, which show in their column without any target.
+"""From a table to the gap on either side of each column, beyond which cells are suspect.
 
-They lie beyond a gap in the logarithm of the distance from the median. A long tail has gaps too,
-about as wide as its tail index. So a gap is measured against Hill's estimate of that index, from
-the cells inside it ("A simple general approach to inference about the tail of a distribution",
-1975). A histogram is all that this takes, and adds up over chunks and ranks.
+Gaps are measured in the logarithm of the distance from the median, so units do not matter. A long
+tail has gaps too, about as wide as its tail index. So a gap must be far wider than Hill's estimate
+of that ("A simple general approach to inference about the tail of a distribution", 1975).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-# Bad cells are at least this many times as far from the median as the others on their side.
-MIN_GAP = 2.0
-# With more cells beyond a gap than this share of a column, their rows are judged as a group.
-MAX_SHARE = 0.15
-# In tail indices, times the root of the number of cells beyond it: a gap that is no chance.
+from .._tools.statistics import running_sums
+
+# Beyond a gap lie at most this share of a column, at least this many times as far out as the rest.
+_MAX_SHARE, _MIN_GAP = 0.15, 2.0
+# The same for a *code*: one exact value, which is this many times as common as the others.
+_MAX_CODE_SHARE, _MIN_CODE_GAP, _CODE_RATIO = 0.36, 1.5, 5
+_COARSE_LEVELS = 3
+# In tail indices, times the root of the number of cells beyond it: a gap that is no chance. A tail
+# has one before its last cell with probability exp(-10).
 _MIN_EVIDENCE = 10.0
+# So many strays for each cell beyond a gap do not bridge it.
+_STRAYS = 0.05
 # Hill's estimate is from this share of the cells inside the gap, but at least this many.
-_TAIL_SHARE = 0.1
-_MIN_TAIL_CELLS = 20
-# A bounded column has an index of 0, by which any gap would be proof. So the index is at least the
-# first number, and at least the second over the square of the number of distinct sizes.
-_MIN_TAIL_INDEX = 0.1
-_SINGLE_SIZE_INDEX = 1.5
+_TAIL_SHARE, _MIN_TAIL_CELLS = 0.1, 20
+# By an index of 0, as a bounded column has, any gap would be proof. By the highest, a cell must be
+# 55 times as far out as all others.
+_INDEX_RANGE = 0.1, 0.4
 # If a smaller share of the rows lies off the median and inside the gap, those may be the odd ones.
-_FULL_SUPPORT = 0.25
-# The nearest cells of the other side, up to this share of all, lend a scale to a side with few.
-_LENT_SHARE = 0.9
-# The histogram's bins, and that of a distance of 1.
-BINS = 384
-_BIN_WIDTH = math.log(2) / 8
-_UNIT_BIN = 96
+_FULL_SUPPORT = 0.15
 
 
 @dataclass(frozen=True)
@@ -42,48 +40,151 @@ class CellLimits:
     low: Tensor
     high: Tensor
 
-    def bad_cells(self, features: Tensor) -> Tensor:
-        return (features < self.low) | (features > self.high)
+    def sides(self, cells: Tensor) -> Tensor:
+        """Which cells are too low, and which too high: (2, n, columns)."""
+        return torch.stack([cells < self.low, cells > self.high])
+
+    def bad_cells(self, cells: Tensor) -> Tensor:
+        return (cells < self.low) | (cells > self.high)
 
 
-def histogram(offsets: Tensor) -> Tensor:
-    """Counts of each column's distances below 0 and above: (2, columns, `BINS`)."""
-    columns = offsets.shape[1]
-    # A float's exponent and next three bits are its logarithm in eighths of an octave, and cheap.
-    bits = offsets.float().view(torch.int32)
-    bins = (bits >> 20).bitwise_and_(0x7FF).sub_(8 * 127 - _UNIT_BIN).clamp_(0, BINS - 1)
-    starts = BINS * torch.arange(columns, 2 * columns, dtype=bins.dtype, device=bins.device)
-    places = bins.add_(starts).add_(bits >> 31, alpha=BINS * columns)
-    counts = places.flatten().bincount(minlength=2 * columns * BINS).view(2, columns, BINS)
-    counts[..., 0] = 0  # the cells at the median
-    return counts
+@dataclass(frozen=True)
+class Gaps:
+    """Below and above each column's median: (2, columns).
+
+    Attributes:
+        start: The distance from the `centre` at which the rest ends.
+        end: That of the nearest suspect cell. Without any, that at which one alone would be.
+        is_code: Whether those cells have one value.
+        is_marked: Whether an indicator column marks their rows. They are then not suspect.
+    """
+
+    centre: Tensor
+    start: Tensor
+    end: Tensor
+    is_found: Tensor
+    is_code: Tensor
+    is_marked: Tensor
+
+    def limits(self, wanted: Tensor | None = None) -> CellLimits:
+        """Amid each gap that is found, on the sides that are `wanted`."""
+        reach = (self.start.sqrt() * self.end.sqrt()).where(self.is_found, self.end)
+        wanted = ~self.is_marked if wanted is None else wanted & ~self.is_marked
+        below, above = reach.where(wanted, torch.inf)
+        return CellLimits(self.centre - below, self.centre + above)
+
+    def only(self, sides: Tensor) -> "Gaps":
+        """With no limit on the other sides."""
+        return replace(self, end=self.end.where(sides, torch.inf), is_found=self.is_found & sides)
+
+    def among(self, columns: Tensor, width: int) -> "Gaps":
+        """As the gaps of those `columns` in a wider table, whose others have no limits."""
+        parts = (
+            part.new_zeros(*part.shape[:-1], width).index_copy_(-1, columns, part)
+            for part in vars(self).values()
+        )
+        gaps = Gaps(*parts)
+        return gaps.only(gaps.end > 0)
 
 
-def gaps(counts: Tensor, rows: int) -> tuple[Tensor, Tensor]:
-    """The distances at which the first clear gap starts and ends: (2, columns), or infinity."""
-    bins = torch.arange(BINS, device=counts.device)
-    both = counts.sum(dim=0).cumsum(dim=-1)
-    counts = counts + counts.flip(0) * (both - counts.sum(dim=0) < _LENT_SHARE * both[:, -1:])
-    within, is_filled = counts.cumsum(dim=-1), counts > 0
-    beyond = within[..., -1:] - within
-    following = torch.searchsorted(within, within, right=True)
-    width = (following - bins) * _BIN_WIDTH
-
-    least = (_SINGLE_SIZE_INDEX / is_filled.cumsum(dim=-1).square()).clamp_min(_MIN_TAIL_INDEX)
-    support = (within / (_FULL_SUPPORT * rows)).clamp_max(1)
-    evidence = support * beyond.sqrt() * width / _tail_index(counts, within).maximum(least)
-    is_clear = is_filled & (width > math.log(MIN_GAP)) & (evidence > _MIN_EVIDENCE)
-    are_few = (beyond <= MAX_SHARE * rows) & (2 * beyond <= within)
-    found, first = (is_clear & are_few).max(dim=-1)
-    ends = torch.stack([first, following.gather(-1, first[..., None])[..., 0]])
-    start, end = ((ends - _UNIT_BIN) * _BIN_WIDTH).exp().where(found, torch.inf)
-    return start, end
+def find_gaps(table: Tensor, columns: Tensor | slice = slice(None)) -> Gaps:
+    """Those of some `columns`. The `table` may have NaN."""
+    cells = table[:, columns]
+    ordered = cells.T.nan_to_num(torch.inf, torch.inf, torch.inf).contiguous().sort().values
+    rows = ordered.isfinite().sum(dim=1, keepdim=True)
+    centre = ordered.gather(1, (rows - 1).clamp_min(0) // 2)
+    # No side has more than half of the cells.
+    places = torch.arange(len(cells) // 2 + 1, device=cells.device)
+    lowest, highest = ordered[:, places], ordered.gather(1, (rows - 1 - places).clamp_min(0))
+    sizes = torch.stack([centre - lowest, highest - centre]).nan_to_num(0, 0, 0).clamp_min(0)
+    start, end, is_found, is_code = (part[..., 0] for part in _Sides(sizes, rows).innermost_gap())
+    gaps = Gaps(centre[:, 0], start, end, is_found, is_code, torch.zeros_like(is_found))
+    beyond = gaps.limits().sides(cells).transpose(1, 2)[is_found]
+    return replace(gaps, is_marked=is_found.masked_scatter(is_found, _are_marked(beyond, table)))
 
 
-def _tail_index(counts: Tensor, within: Tensor) -> Tensor:
-    """For the cells up to each bin: the mean logarithm of the largest over the least of those."""
-    top = (_TAIL_SHARE * within).long().clamp_min(_MIN_TAIL_CELLS).minimum(within - 1)
-    least = torch.searchsorted(within, within - top).clamp_max(BINS - 1)
-    moments = (counts * torch.arange(BINS, device=counts.device)).cumsum(dim=-1)
-    excesses = moments - moments.gather(-1, least) - least * (within - within.gather(-1, least))
-    return _BIN_WIDTH * excesses / top.clamp_min(1)
+def _are_marked(groups: Tensor, table: Tensor) -> Tensor:
+    """For masks of rows, whether some column has one value in those, and another in all others."""
+    is_like_first = table == table[:1]
+    other = table.gather(0, is_like_first.byte().argmin(dim=0, keepdim=True))
+    indicators = is_like_first[:, (is_like_first | (table == other)).all(dim=0)]
+    agreement = (2.0 * groups - 1) @ (2.0 * indicators - 1)
+    return (agreement.abs() == len(table)).any(dim=1)
+
+
+def may_have_gap(survey: Tensor, extremes: Tensor) -> Tensor:
+    """A column has none if small steps lead from the bulk of a few rows to its `extremes`."""
+    ordered = survey.T.contiguous().sort().values
+    centre, count = ordered[:, (len(survey) - 1) // 2, None], int(_MAX_CODE_SHARE * len(survey)) + 2
+    tails = torch.stack([centre - ordered[:, :count], ordered[:, -count:].flip(1) - centre])
+    ends = torch.stack([centre - extremes.T, extremes.T - centre]).maximum(tails[..., :1])
+    tails = torch.cat([ends.sort(descending=True).values, tails], dim=-1).clamp_min(0)
+    outer = tails[..., _past_strays(torch.arange(tails.shape[-1], device=tails.device))]
+    is_indicator = ((survey == extremes.amin(dim=0)) | (survey == extremes.amax(dim=0))).all(dim=0)
+    return (outer > _MIN_CODE_GAP * tails).any(dim=-1).any(dim=0) & ~is_indicator
+
+
+class _Sides:
+    """Distances from the median, the farthest first: (2, columns, places).
+
+    A gap at place k has k cells beyond it.
+    """
+
+    def __init__(self, sizes: Tensor, rows: Tensor) -> None:
+        self.rows, self.beyond = rows, torch.arange(sizes.shape[-1], device=sizes.device)
+        self.count = (sizes > 0).sum(dim=-1, keepdim=True)
+        self.inside = self.count.sum(dim=0) - self.beyond
+        self.is_new = sizes != F.pad(sizes[..., :-1], (1, 0), value=-1)
+        # A side with few cells, such as that below a column of zeros, borrows the other's scale.
+        self.sizes, self.scaled = sizes, sizes.maximum(sizes.gather(-1, self.count // 2).flip(0))
+        self.logs = self.scaled.log()
+
+    def innermost_gap(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Its start and end, whether there is one, and whether a code lies beyond it."""
+        beyond, steps = self.beyond, (self.logs.roll(1, -1) - self.logs).nan_to_num(0, 0, 0)
+        widths = self.logs[..., _past_strays(beyond)] - self.logs
+        support = (self.inside / (_FULL_SUPPORT * self.rows)).clamp(0, 1)
+        needed = _MIN_EVIDENCE * self._tail_index() / support
+        # Copies of all rows are no further evidence.
+        is_clear = (beyond / self._fewest_copies()).clamp_min(1).sqrt() * widths > needed
+        is_code = self._is_code(steps)
+        is_group = (beyond <= _MAX_SHARE * self.rows) & (widths > math.log(_MIN_GAP))
+        is_gap = is_clear & (is_code | is_group) & self.is_new & (self.scaled > 0)
+        last = (is_gap * beyond).amax(dim=-1, keepdim=True)
+        # Among strays, the gap is the widest step.
+        is_near = (beyond > (1 - 4 * _STRAYS) * last) & (beyond <= last)
+        place, is_found = (steps * is_near).argmax(dim=-1, keepdim=True), last > 0
+        start, end = (self.scaled.gather(-1, (place - k).clamp_min(0)) for k in (0, 1))
+        end = end.where(is_found, start * needed[..., :1].exp()).where(start > 0, torch.inf)
+        return start, end, is_found, is_code.gather(-1, place) & is_found
+
+    def _is_code(self, steps: Tensor) -> Tensor:
+        beyond, values = self.beyond, (self.is_new & (self.sizes > 0)).cumsum(dim=-1)
+        others = values[..., -1:].sum(dim=0) - values + 1
+        is_common = beyond * others >= _CODE_RATIO * self.inside
+        is_one_value = self.sizes.roll(1, -1) == self.sizes[..., beyond // 4]
+        # On a coarse scale, the step to its last level is wide too.
+        is_apart = steps.exp() > _MIN_CODE_GAP * (
+            1 + _COARSE_LEVELS / (values[..., -1:] - values + 2)
+        )
+        return is_common & is_one_value & is_apart & (beyond <= _MAX_CODE_SHARE * self.rows)
+
+    def _tail_index(self) -> Tensor:
+        """The mean logarithm of the largest cells inside each place, over the least of those."""
+        top = (_TAIL_SHARE * self.inside).long().clamp_min(_MIN_TAIL_CELLS)
+        top = top.minimum((self.count - self.beyond - 1).clamp_min(0))
+        logs, least = self.logs.nan_to_num(0, 0, 0), self.beyond + top
+        sums = running_sums(logs) - logs
+        index = (sums.gather(-1, least) - sums) / top - logs.gather(-1, least)
+        return index.nan_to_num(torch.inf).clamp(*_INDEX_RANGE)
+
+    def _fewest_copies(self) -> Tensor:
+        """How often the rarest value inside each place occurs."""
+        firsts = (self.beyond * self.is_new).cummax(dim=-1).values
+        is_last = self.is_new.roll(-1, -1) & (self.sizes > 0)
+        copies = (self.beyond - firsts + 1).where(is_last, self.rows)
+        return copies.flip(-1).cummin(dim=-1).values.flip(-1)
+
+
+def _past_strays(places: Tensor) -> Tensor:
+    return ((places - 1) / (1 + _STRAYS)).ceil().long().clamp_min(0)

@@ -1,99 +1,104 @@
-"""Screens the cells of a linear problem, in all of its rows."""
-
-from dataclasses import dataclass
+"""Screens the cells of a linear problem, and asks its targets which of the suspects are real."""
 
 import torch
 from torch import Tensor
 
+from .._problem.design.dense import Design
 from .._problem.family import Kind
-from .._problem.linear import LinearProblem
-from .._rows.targets import Targets
-from .._tools.statistics import typical_sizes
-from .gaps import MAX_SHARE, MIN_GAP, CellLimits, gaps, histogram
+from .._rows.sampling import Sampler
+from .._tools.statistics import mean, moved, ranks
+from .gaps import CellLimits, Gaps, find_gaps, may_have_gap
 
+# The screen sees up to so many rows and cells. Its limits hold for the other rows too.
+MAX_ROWS = 20_000
+_MAX_CELLS = 2**21
 # Outlying cells are real if they predict their targets: they must remove this share of the loss
 # that is left without them, and this many nats.
 _MIN_GAIN_SHARE = 0.1
-_MIN_GAIN = 4.0
-# The largest firm is seldom this many times as large as the next.
+_CLEAR_NATS = 4.0
+# The largest firm is seldom this many times as large as the next. Beyond a narrower gap, cells
+# are also real unless they cost that many nats.
 _MAX_TAIL_GAP = 10.0
+# Zeros in the target are real if the mean rank of their predictions is this near to that end.
+_END_RANK = 0.25
 
 
-@dataclass(frozen=True)
-class Gaps:
-    """Each column's median, and the distances below and above it at which a gap starts and ends."""
-
-    centre: Tensor
-    start: Tensor
-    end: Tensor
-
-    def limits(self, spared: Tensor | None = None) -> CellLimits | None:
-        """In the middle of each gap, but for those that are `spared`."""
-        middles = self.start.sqrt() * self.end.sqrt()
-        below, above = middles if spared is None else middles.masked_fill(spared, torch.inf)
-        has_any = bool((below.isfinite() | above.isfinite()).any())
-        return CellLimits(self.centre - below, self.centre + above) if has_any else None
-
-
-def find_gaps(problem: LinearProblem, survey: Tensor) -> Gaps:
-    """The `survey` holds a few rows of all ranks. It rules most columns out."""
-    ordered, design, rows = survey.T.contiguous().sort().values, problem.design, problem.rows
-    centre = ordered[:, (len(survey) - 1) // 2]
-    offsets = ordered - centre[:, None]
-    extremes = [centre]
-    for _, part in design.slices():
-        extremes += [part.amin(dim=0), part.amax(dim=0)] if len(part) else []
-    may_have_gap = _may_have_gap(offsets, torch.stack(extremes, dim=1) - centre[:, None])
-    columns = rows.sum(may_have_gap.long()).nonzero()[:, 0]
-    start = centre.new_full((2, len(centre)), torch.inf)
-    end = start.clone()
-    if len(columns):
-        units = typical_sizes(offsets[columns].T)
-        counts = histogram(design.empty[:, columns])
-        for _, part in design.slices():
-            counts += histogram((part[:, columns] - centre[columns]) / units)
-        start[:, columns], end[:, columns] = (units * d for d in gaps(rows.sum(counts), rows.total))
-    return Gaps(centre, start, end)
+def feature_gaps(sampler: Sampler) -> Gaps | None:
+    """None unless some row has a cell beyond a gap. Sides without such a cell have no limit."""
+    survey, design, rows = sampler.survey, sampler.problem.design, sampler.rows
+    if survey is None:
+        return None
+    extremes = sampler.extremes
+    columns = rows.sum(may_have_gap(survey, extremes).long()).nonzero()[:, 0]
+    if not len(columns):
+        return None
+    size = max(min(MAX_ROWS, _MAX_CELLS // design.features), len(survey))
+    gaps = find_gaps(sampler.features(sampler.any_rows(size)), columns)
+    gaps = gaps.among(columns, design.features)
+    is_reached = rows.sum(gaps.limits().sides(extremes).sum(dim=1)) > 0
+    return gaps.only(is_reached) if (is_reached | gaps.is_marked).any() else None
 
 
-def _may_have_gap(ordered: Tensor, extremes: Tensor) -> Tensor:
-    """A column has none if known cells lead from the survey's bulk to its ends in small steps."""
-    count = int(2 * MAX_SHARE * ordered.shape[1]) + 2
-    tails = torch.stack([-ordered[:, :count], ordered[:, -count:].flip(1)])
-    beyond_bulk = torch.stack([-extremes, extremes]).maximum(tails[..., -1:])
-    tails = torch.cat([beyond_bulk, tails], dim=-1).sort(descending=True).values
-    # The bins blur a gap by a tenth.
-    return (tails[..., :-1] > 0.9 * MIN_GAP * tails[..., 1:].clamp_min(0)).any(dim=-1).any(dim=0)
+def target_code(sampler: Sampler) -> float | None:
+    """A value that stands for a missing measurement, and lies beyond a gap."""
+    targets = sampler.targets
+    if not targets.family.is_quadratic:
+        return None
+    values = sampler.any_rows(MAX_ROWS, targets.judged).gather(targets.values)[:, None]
+    if not len(values) or not may_have_gap(values, torch.stack(values.aminmax(dim=0))):
+        return None
+    gaps = find_gaps(values)
+    codes = values[gaps.limits(gaps.is_code).bad_cells(values)]
+    return float(codes.sort().values[len(codes) // 2]) if len(codes) else None
 
 
-def informative_gaps(
-    targets: Targets, found: Gaps, index: Tensor, theta: Tensor, noise: float
-) -> Tensor:
+def bad_columns(limits: CellLimits | None, design: Design, like: Tensor) -> Tensor:
+    """For each row, as in `like`, the first column in which it has a bad cell, or else -1."""
+    if limits is None or design.features != len(limits.low):
+        return torch.full_like(like, -1, dtype=torch.int64)
+    limits = moved(limits, like)
+    columns = (limits.low.isfinite() | limits.high.isfinite()).nonzero()[:, 0]
+    screened = CellLimits(limits.low[columns], limits.high[columns])
+
+    def first(features: Tensor) -> Tensor:
+        has_any, place = screened.bad_cells(features[:, columns]).max(dim=1)
+        return columns[place].where(has_any, -1)
+
+    return design.each_row(first)
+
+
+def real_gaps(sampler: Sampler, gaps: Gaps, index: Tensor, theta: Tensor, nat: float) -> Tensor:
     """Which gaps have real cells beyond them: a large firm says something of its target.
 
-    The rows at `index` have such cells, `theta` was fitted without them, and `noise` is the
-    deviance that counts as one nat. The result has the shape of `found.start`.
+    The rows at `index` have such cells, and `theta` was fitted without them. A deviance of `nat`
+    makes a row e times less likely. The result has the shape of `gaps.start`.
     """
-    whole = targets.problem
-    assert isinstance(whole, LinearProblem)
-    problem, limits = whole.on_sample(index), found.limits()
-    assert limits is not None
-    features, family = whole.design.take(index), problem.family()
-    is_bad = limits.bad_cells(features)
-    blanked = found.centre.where(is_bad, features)
-    at_edge = features.clamp(found.centre - found.start[0], found.centre + found.start[1])
+    whole, is_labels = sampler.problem, sampler.targets.kind is Kind.LABELS
+    problem, features = whole.on_sample(index), whole.design.take(index)
+    sides, family = gaps.limits().sides(features), problem.family()
+    blanked = gaps.centre.where(sides.any(dim=0), features)
+    edges = features.clamp(gaps.centre - gaps.start[0], gaps.centre + gaps.start[1])
 
     def deviance(cells: Tensor) -> Tensor:
         outputs = problem.design.outputs_of(cells, problem.unflatten(theta)) + problem.offset
-        nats = family.deviance(problem.loss_fn(outputs).detach()) / (family.scales * noise)
+        nats = family.deviance(problem.loss_fn(outputs).detach()) / (family.scales * nat)
         # As under Student's t, so that a few bad targets among these rows do not decide.
-        return (nats if targets.kind is Kind.LABELS else nats.clamp_min(0).log1p())[:, None]
+        return (nats if is_labels else nats.clamp_min(0).log1p())[:, None]
 
-    sides = torch.stack([features < limits.low, features > limits.high])
-    variants = blanked, features, at_edge
+    variants = blanked, features, edges.where(sides.any(dim=0), features)
     sums = torch.stack([deviance(cells).where(sides, 0).sum(dim=1) for cells in variants])
     without, as_given, as_edge = whole.rows.sum(sums)
     # A slip of units says something of its target too, and a label agrees with any large logit.
-    may_be_tail = (found.end < _MAX_TAIL_GAP * found.start) & (targets.kind is not Kind.LABELS)
+    is_narrow = gaps.end < _MAX_TAIL_GAP * gaps.start
+    may_be_tail = is_narrow & ~gaps.is_code & (not is_labels)
     gain = without - as_given.minimum(as_edge.where(may_be_tail, torch.inf))
-    return (gain > _MIN_GAIN_SHARE * without) & (gain > _MIN_GAIN)
+    is_harmless = is_narrow & (as_given - without < _CLEAR_NATS) & (without > 0)
+    return is_harmless | ((gain > _MIN_GAIN_SHARE * without) & (gain > _CLEAR_NATS))
+
+
+def are_real_zeros(sampler: Sampler, theta: Tensor, usable: Tensor) -> bool:
+    """A floor is where the predictions end, and a missing target is anywhere."""
+    pool, predictions = sampler.rows.pool, sampler.problem.moves(theta)[:, 0]
+    values, usable = pool(sampler.targets.values), pool(usable.long()) > 0
+    place = mean(ranks(pool(predictions), usable & (values != 0)), usable & (values == 0))
+    return bool(place.where(mean(values, usable) > 0, 1 - place) < _END_RANK)

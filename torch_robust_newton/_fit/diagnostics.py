@@ -7,6 +7,7 @@ from .._measurements.gaussian import MIN_ROWS_FOR_TESTS
 from .._problem.family import Kind
 from .._rows.finding import Finding
 from .._rows.sample import MAX_TIED_SHARE, Sample
+from .._rows.tangent import Linearization
 from .._tools.statistics import mean, quantile
 
 # Clearly more than the judge's cautious search would ever set aside.
@@ -20,6 +21,10 @@ _NEAR_Z = 0.4
 _MIN_NEAR_SHARE = 0.08
 # The logarithm of 30.
 _MAX_LOG_COUNT_RATIO = 3.4
+# In median residuals: a row is grossly out, whatever its family.
+GROSS = 20.0
+# Each of two rows that alone decide a coefficient has a leverage of a half, or more.
+_HALF = 0.49
 
 UNKNOWN = (
     "This loss is of no known family, so only rows whose loss is grossly out are set aside. A "
@@ -43,6 +48,11 @@ _LARGE_COUNTS = (
     "Most counts are zero, and the others are far too large to go with them. If those are bad "
     "rows, they outnumber the good nonzero counts: mark them as NaN."
 )
+_SHARED = (
+    "Some rows are grossly off, but so few rows decide their coefficients, as with two for a fixed "
+    "effect, that the wrong one cannot be told. All were kept. Inspect the suspects, and mark any "
+    "bad row as NaN."
+)
 _BETWEEN = (
     "The fit runs between two groups of rows, and neither could be set aside. With so many bad "
     "rows, or a second population, inspect the data, and clean or split them."
@@ -59,6 +69,8 @@ def about(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> t
         return (_BETWEEN,)
     if _outgrow_zeros(found.sample, kept):
         return (_LARGE_COUNTS,)
+    if _share_the_blame(found, kept):
+        return (_SHARED,)
     if found.group and found.group.is_influential and _are_most(kept, found.group.rows):
         return (_KEPT_GROUP,)
     is_harmful = harm > _HARMFUL_FACTOR and not found.has_gaussian_errors
@@ -80,6 +92,17 @@ def _runs_between(found: Finding, kept: Tensor) -> bool:
     is_near = deviance < _NEAR_Z**2 * mean(deviance, kept) + sample.resolution
     is_empty = mean(is_near.to(deviance.dtype), kept) < _MIN_NEAR_SHARE
     return bool(is_empty & (sample.ties.sum() < MAX_TIED_SHARE * len(kept)))
+
+
+def _share_the_blame(found: Finding, kept: Tensor) -> bool:
+    """Whether a kept row is grossly off, though it decides about half of its own prediction."""
+    sample, deviance = found.sample, found.fit.deviance
+    if sample.kind is not Kind.MEASUREMENTS or sample.tangent is None:
+        return False
+    typical = quantile(deviance, kept & ~sample.ties, 0.5) + sample.resolution
+    if not (is_gross := kept & (deviance > GROSS**2 * typical)).any():
+        return False
+    return bool((Linearization(sample, found.fit).leverage(kept)[is_gross] > _HALF).sum() > 1)
 
 
 def _outgrow_zeros(sample: Sample, kept: Tensor) -> bool:

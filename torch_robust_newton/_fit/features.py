@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._cells.gaps import CellLimits
+from .._cells.table import bad_columns
 from .._problem.base import Point
 from .._tools.statistics import moved
 from .rule import Rule
@@ -15,7 +15,7 @@ def by_features(rule: Rule, point: Point) -> tuple[Tensor, Tensor, Tensor | None
     is_leverage_point = torch.zeros_like(point.losses, dtype=torch.bool)
     if design is None:
         return is_leverage_point, is_leverage_point, None, None
-    column = bad_cell_columns(rule.cells, point)
+    column = bad_columns(rule.cells, design, point.losses)
     has_bad_cell = column >= 0
     is_same_width = rule.radius and design.features == len(rule.radius.metric.centre)
     radius = moved(rule.radius, point.theta) if is_same_width else None
@@ -28,19 +28,3 @@ def by_features(rule: Rule, point: Point) -> tuple[Tensor, Tensor, Tensor | None
     column[index], value = at_fault, torch.zeros_like(point.losses)
     value[index] = features.gather(1, at_fault[:, None])[:, 0]
     return has_bad_cell, is_leverage_point, column, value
-
-
-def bad_cell_columns(limits: CellLimits | None, point: Point) -> Tensor:
-    """For each of this rank's rows, the first column in which it has a bad cell, or else -1."""
-    design = point.problem.features(point) if limits else None
-    if limits is None or design is None or design.features != len(limits.low):
-        return torch.full_like(point.losses, -1, dtype=torch.int64)
-    limits = moved(limits, point.theta)
-    columns = (limits.low.isfinite() | limits.high.isfinite()).nonzero()[:, 0]
-    screened = CellLimits(limits.low[columns], limits.high[columns])
-
-    def first(features: Tensor) -> Tensor:
-        has_any, place = screened.bad_cells(features[:, columns]).max(dim=1)
-        return columns[place].where(has_any, -1)
-
-    return design.each_row(first)

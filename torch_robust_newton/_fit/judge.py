@@ -20,8 +20,9 @@ _EXAMINERS = {
 }
 
 
-def judge(sample: Sample) -> tuple[Rule, Finding]:
-    screen = Screen.of(sample)
+def judge(sample: Sample, explained: Tensor | None = None) -> tuple[Rule, Finding]:
+    """No row is far out for lying on a side of a column that is `explained`: (2, columns)."""
+    screen = Screen.of(sample, explained)
     found = _EXAMINERS[sample.kind](sample, screen)
     group, kept = found.group, found.weights >= 0.5
     radius = None

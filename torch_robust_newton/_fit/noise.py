@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from .._labels import table
-from .._labels.objective import logits_of
 from .._labels.rates import NoiseRate
 from .._newton.objectives.weighted import WeightedObjective
 from .._problem.linear import LinearProblem
 from .._rows.prior import with_prior
-from .._rows.targets import Targets
+from .._rows.targets import Targets, logits_of
 from .ruling import Ruling
 
 

@@ -1,14 +1,15 @@
 """What the judge leaves behind: a few numbers that give any row its weight."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from .._cells.gaps import CellLimits
 from .._labels.model import Noise
 from .._leverage.distances import Metric
 from .._problem.family import Kind
-from .._rows.finding import Cutoff
+from .._rows.finding import Cutoff, Scale
 from .._rows.sample import Fit
 
 # The share of a cutoff within which a row could have fallen on either side of it.
@@ -43,6 +44,9 @@ class Rule:
     cells: CellLimits | None = None
     rows: int = 0
     unused_rate: float | None = None
+
+    def for_features_alone(self) -> "Rule":
+        return replace(self, target=Cutoff(Scale(self.theta.new_tensor(torch.inf)), 1.0))
 
     def by_target(self, fit: Fit, targets: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         """Each row's weight if its features pass, and how badly its target fits."""

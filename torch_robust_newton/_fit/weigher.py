@@ -30,9 +30,6 @@ from .rule import Rule
 from .ruling import Ruling, ruling_on
 from .weighing import Judgement, Weighing
 
-# In median residuals: a row is grossly out, whatever its family.
-_GROSS = 20.0
-
 
 class Weigher:
     """The weights of one batch, under the default estimator. `trusted` rows always have 1."""
@@ -115,7 +112,7 @@ class Weigher:
             batch = Residuals(*(part[:, None] for part in parts))
         found, recent = batch.judge(last, pool, is_full_batch)
         if targets.kind is Kind.UNKNOWN:
-            kept = found.robustness.masked_fill(batch.scores(recent) < _GROSS, 1)
+            kept = found.robustness.masked_fill(batch.scores(recent) < diagnostics.GROSS, 1)
             found = Weights(kept, kept)
         elif isinstance(batch, Residuals):
             found = batch.for_newton(found, recent, is_full_batch)

@@ -4,18 +4,15 @@ from copy import copy
 from functools import cached_property
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._newton.objectives.weighted import WeightedObjective, weighted
 from .._problem.base import Point, Product
 from .._problem.linear import LinearPoint
-from .._tools.precision import epsilon, widen
+from .._rows.targets import logits_of
+from .._tools.precision import widen
 from .._tools.statistics import moved
 from .model import Noise, noisy_losses, slopes
-
-# It keeps a saturated label's arithmetic finite.
-_LARGEST_LOGIT = 1e4
 
 
 class NoisyObjective(WeightedObjective):
@@ -130,14 +127,3 @@ def likelihood(plain: WeightedObjective, noise: Noise, trusted: Tensor | None) -
     weights = noise.without_class_weights(plain.weights, plain.problem.family(plain.point).targets)
     parts = weights, plain.hessian_estimator, plain.saturated_loss, plain.kept
     return NoisyObjective(WeightedObjective(plain.point, plain.penalty, *parts), noise, trusted)
-
-
-def logits_of(point: Point) -> Tensor:
-    """One for each class. Two come from the loss, since an output may have another link."""
-    outputs, family = point.outputs.detach(), point.problem.family(point)
-    if outputs.shape[1] > 1:
-        return widen(outputs).nan_to_num(0)
-    losses = widen(family.deviance(point.losses) / family.scales)
-    losses = losses.clamp(epsilon(losses), _LARGEST_LOGIT)
-    own = -losses - (-torch.expm1(-losses)).log()
-    return F.pad(own.where(family.targets > 0, -own)[:, None], (1, 0))

@@ -12,16 +12,17 @@ from .._newton.objectives.weighted import WeightedObjective
 from .._problem.base import Point, Problem
 from .._problem.family import SAME_WITHIN
 from .._problem.penalty import at_least
+from .._rows.targets import logits_of
 from .._tools.precision import widen
 from .._tools.statistics import moved
 from .doubt import CLEAR_GAIN, NOTABLE_GAIN, gain_of, is_beyond_doubt
 from .estimate import Estimate, Evidence
 from .model import Noise
-from .objective import NoisyObjective, likelihood, logits_of
+from .objective import NoisyObjective, likelihood
 from .rates import NoiseRate, check_noise_rate
 
-# For each parameter, so many rows' worth of each class's labels is taken at its word. Much as Firth's
-# penalty does, that keeps the fit from giving up a few more labels to make the rest separable.
+# For each parameter, so many rows' worth of each class's labels is taken at its word. Like Firth's
+# penalty, that keeps the fit from giving up a few more labels to make the rest separable.
 _TRUSTED_ROWS = 0.05
 # With fewer rows per parameter, the likelihood's minimum has learned wrong labels by heart. Then
 # the rates stay as held-out rows show them, and only the weights of the start are used.

@@ -80,7 +80,7 @@ class Screen:
     duplicates: Tensor
 
     @classmethod
-    def of(cls, sample: Sample) -> "Screen | None":
+    def of(cls, sample: Sample, ignored: Tensor | None) -> "Screen | None":
         features, is_unique = sample.features, sample.everyone
         if features is None or len(sample) < _MIN_ROWS:
             return None
@@ -91,6 +91,8 @@ class Screen:
         width = features.shape[1]
         survey = features.index_select(0, _thinned(places, width))
         metric = _metric_of(survey, _thinned(is_unique, width))
+        if ignored is not None:
+            metric = Metric(metric.centre, metric.below * ~ignored[0], metric.above * ~ignored[1])
         return cls(features, places, metric, metric(features)[places], ~is_unique)
 
     @property

@@ -45,6 +45,7 @@ _MAX_CHANCE = 0.2
 # A cost that does not matter, even to classes that were separable without it.
 _NEGLIGIBLE_NATS = 0.5
 _SIGNIFICANT_Z = 4.0
+_TYPO_SHARE = 0.02
 
 
 def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | None:
@@ -74,9 +75,13 @@ def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | 
     lies_together, is_apart = together > _MIN_ALIGNMENT, farther > _CLEAR_GAP * nearer
     is_cheap, factor = _cost_of(sample, fit, rows)
     max_gap = _MAX_GAP_IF_BOUNDED if sample.is_bounded else _MAX_GAP
-    is_subpopulation = is_cheap or (lies_together and farther < max_gap * nearer)
+    is_unusual = sample.kind is not Kind.LABELS and _have_own_targets(sample, rows)
+    # A few scattered typos lie on one side too. The farthest, which set the slope, give them away.
+    may_be_typos = sample.kind is not Kind.LABELS and size < _TYPO_SHARE * len(rows)
+    are_typos = may_be_typos and not _have_own_targets(sample, distances > ordered[size // 2])
+    is_subpopulation = is_cheap or (lies_together and farther < max_gap * nearer and not are_typos)
     is_influential = is_apart and not is_cheap and factor > _INFLUENTIAL_FACTOR
-    is_tail = not is_apart and sample.kind is not Kind.LABELS and _have_own_targets(sample, rows)
+    is_tail = not is_apart and is_unusual
     return LeverageGroup(rows, radius, lies_together, is_subpopulation, is_influential, is_tail)
 
 

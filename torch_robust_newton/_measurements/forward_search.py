@@ -49,6 +49,7 @@ class SearchResult:
     """A `fit` to the `kept` rows, whose `scores`, studentized residuals, are within `cutoff`.
 
     If it `crossed_gap` and kept all rows, some lay apart but were too predictable to be errors.
+    `doubted` rows were beyond the first cutoff when no others came in.
     """
 
     fit: Fit
@@ -57,11 +58,12 @@ class SearchResult:
     scale: Scale
     cutoff: float
     crossed_gap: bool = False
+    doubted: Tensor | None = None
 
 
 def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> SearchResult:
     """Refit the kept `rows` and admit those that they now predict, until the rest are errors."""
-    cutoff, crossed_gap = WIDE_CUTOFF, False
+    cutoff, crossed_gap, doubted = WIDE_CUTOFF, False, None
     for _ in range(_MAX_ROUNDS):
         fit = sample.refit(kept, fit)
         tangent, aside = Linearization(sample, fit), rows & ~kept
@@ -77,7 +79,7 @@ def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Sear
             is_apart = start > GAP * cutoff
             if _are_errors(sample, tangent, kept, aside, scores / nearest, is_apart):
                 return SearchResult(fit, kept, scores, scale, _covering(cutoff, scores, kept))
-            crossed_gap |= is_apart
+            crossed_gap, doubted = crossed_gap or is_apart, aside if doubted is None else doubted
             # Across a gap the cutoff stays: a fit that has the nearest rows may predict the others.
             cutoff *= 1 if is_apart else _CUTOFF_GROWTH
             leap = nearest.minimum(_ADMITTED_FACTOR * quantile(scores, aside, 0))
@@ -88,7 +90,7 @@ def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Sear
         scores = (2 * fit.deviance / scale(fit.outputs)).sqrt()
     # No row was bad, so only one far beyond all of them would be.
     cutoff = max(cutoff, 2 * float(scores.where(rows, 0).max()))
-    return SearchResult(fit, rows, scores, scale, cutoff, crossed_gap)
+    return SearchResult(fit, rows, scores, scale, cutoff, crossed_gap, doubted)
 
 
 def _covering(cutoff: float, scores: Tensor, kept: Tensor) -> float:
@@ -120,7 +122,7 @@ def _are_errors(
         return is_apart and (are_few or _are_unpredictable(tangent, kept, suspects, sizes, 0))
     if aside.sum() >= MAX_BAD_SHARE * (kept | aside).sum():
         return False
-    if not (is_apart or _is_balanced(tangent, aside)):
+    if not (is_apart or _is_balanced(tangent, aside, sizes)):
         return False
     # Copies predict each other.
     suspects = aside if sample.duplicates is None else aside & ~sample.duplicates
@@ -178,9 +180,10 @@ def first_rows(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:
     return rows & (fit.deviance <= limit)
 
 
-def _is_balanced(tangent: Linearization, aside: Tensor) -> bool:
+def _is_balanced(tangent: Linearization, aside: Tensor, sizes: Tensor) -> bool:
     """Whether these rows' errors cancel within chance, so that cutting them biases nothing."""
-    errors = tangent.errors.sum(dim=(1, 2)).where(aside, 0)
+    # All count alike, or a few gross errors would hide a lopsided tail.
+    errors = (tangent.errors.sum(dim=(1, 2)) / sizes.clamp_min(1)).where(aside, 0)
     return bool(errors.sum().square() < _CHANCE_Z**2 * errors.square().sum())
 
 

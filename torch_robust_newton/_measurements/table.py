@@ -41,9 +41,13 @@ _UNUSUAL_TARGET_FACTOR = 3
 # The standard error of the logarithm of a median deviance, times the root of its number of rows.
 _MEDIAN_ERROR = 2.3
 
-_ZEROS = (
+ZEROS = (
     "The targets of exactly 0 lie apart from the rest, and were set aside as missing. If they are "
     "real, pass them as trusted=, or use a Poisson or Tweedie loss."
+)
+_TIES = (
+    "Many rows have the same target, far from what their features predict. No gap parts them from "
+    "the others, so they were kept. If they are outages or missing values, mark them as NaN."
 )
 _EXACT = (
     "{:.0%} of the rows fit exactly, so the others were set aside. If they are good rows, pass "
@@ -90,7 +94,16 @@ def _by_forward_search(sample: Sample, fit: Fit, group: LeverageGroup | None) ->
     first = forward_search.first_rows(sample, fit, near)
     found = forward_search.forward_search(sample, near, fit, first)
     weights = found.kept.to(fit.deviance.dtype)
-    return Finding(sample, found.fit, weights, Cutoff(found.scale, found.cutoff), group)
+    cutoff, remarks = Cutoff(found.scale, found.cutoff), _doubts_about_ties(sample, found.doubted)
+    return Finding(sample, found.fit, weights, cutoff, group, diagnostics=remarks)
+
+
+def _doubts_about_ties(sample: Sample, doubted: Tensor | None) -> tuple[str, ...]:
+    """A machine at rest and a gap in the record look alike."""
+    if doubted is None or sample.kind is not Kind.MEASUREMENTS:
+        return ()
+    tied, count = torch.stack([doubted & sample.ties, doubted]).sum(dim=1).tolist()
+    return (_TIES,) if tied > max(count / 2, _MAX_UNPROVEN_ROWS) else ()
 
 
 def _by_gaussian_errors(
@@ -146,7 +159,7 @@ def _without_missing_code(
     if not (is_lucky and gaussian.has_gaussian_errors(sample, found, near)):
         return None
     missing_code, least = torch.stack([sample.targets[ties][0], sample.targets.min()]).tolist()
-    remarks = (_ZEROS,) if missing_code == least == 0 else ()
+    remarks = (ZEROS,) if missing_code == least == 0 else ()
     return replace(_finding(sample, found, group, missing_code), diagnostics=remarks)
 
 

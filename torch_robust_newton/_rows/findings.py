@@ -8,10 +8,7 @@ from torch import Tensor
 
 from .._tools.ranks import Pool
 from .sample import Fit
-from .suspects import Suspects, ranked
-
-# From the least suspect to the most. Each adds its position to a row's score.
-REASONS = "", "target", "features", "cell", "missing"
+from .suspects import REASONS, Suspects, ranked
 
 
 class Findings(NamedTuple):

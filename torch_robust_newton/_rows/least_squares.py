@@ -16,7 +16,9 @@ class LeastSquares:
 
     def __init__(self, design: Tensor, targets: Tensor) -> None:
         # Weaker directions than this are rounding error in the features, as between duplicates.
-        self._ridge = 10 * epsilon(design)
+        ridge = max(10 * epsilon(design), epsilon(widen(design[:0])) ** 0.75)
+        # An intercept has none, or columns that add up to a constant would share its work.
+        self._ridge = ridge * widen((design != design[:1]).any(dim=0))
         design, targets = widen(design), widen(targets)
         self.design, self.targets = design, targets
         self._curvatures = torch.ones_like(targets[:, 0])

@@ -1,5 +1,7 @@
 """Draws the judge's sample by a hash of each row, so that the order of the rows does not matter."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -8,15 +10,16 @@ from .._problem.family import Kind
 from .._problem.linear import LinearProblem
 from .._tools import hashing
 from .._tools.ranks import SAMPLE_SIZE, Pool
-from ..estimators._statistics import median
 from .targets import Targets
 
 _ROWS_PER_PARAMETER = 10
 # So many cells of the sample may be joined from chunks or ranks, and so many be made dense.
 _MAX_CELLS = 2**25
 _MAX_SPARSE_CELLS = 2**22
-# A category with fewer rows in the sample is rare, and its other rows are added.
-_RARE = 10
+# A cell is far if it is twice as far from the median as all but this share of its column.
+_RARE_SHARE = 0.003
+# A level of a category has this many rows at least.
+_LEVEL_ROWS = 10
 # The sample holds about this many rows of each class, or all that it has.
 _MIN_CLASS_ROWS = 100
 # Rows with equal features are no copies if this share of such groups differ in their targets.
@@ -57,17 +60,30 @@ class Sampler:
             self.has_room = is_in_one_place or cells <= _MAX_CELLS
         if self.has_room or not design.is_sparse:
             size = min(max(_SURVEY_CELLS // design.features, _MIN_SURVEY), _MAX_SURVEY)
-            self.survey = self.features(self._pool(self._draws < size / self.rows.total))
+            self.survey = self.features(self.any_rows(size).sorted_by(self._keys))
 
-    def draw(self, eligible: Tensor) -> Pool:
+    @cached_property
+    def extremes(self) -> Tensor:
+        """A few rows that hold the least and the greatest of this rank's cells in each column."""
+        assert self.survey is not None
+        parts = (part for _, part in self.problem.design.slices() if len(part))
+        ends = (torch.stack([part.amin(dim=0), part.amax(dim=0)]) for part in parts)
+        return torch.cat([self.survey[:1], *ends])
+
+    def any_rows(self, size: int, eligible: Tensor | bool = True) -> Pool:
+        """About so many, at random."""
+        chosen = (self._draws < size / self.rows.total) & eligible
+        return Pool(self.rows, chosen.nonzero()[:, 0])
+
+    def draw(self, eligible: Tensor, survey: Tensor | None) -> Pool:
         share = sample_size(self.problem) / self.rows.total
         chosen = self._draws < share
         if share < 1 and self.targets.kind is Kind.LABELS:
             labels = self.targets.values
             sizes = self.rows.sum(labels.bincount(minlength=max(self.problem.layout.outputs, 2)))
             chosen |= self._draws * sizes[labels] < _MIN_CLASS_ROWS
-        if share < 1 and self.survey is not None and self.has_room:
-            chosen |= self._rare_categories(chosen & eligible, median(self.survey))
+        if share < 1 and survey is not None and self.has_room:
+            chosen |= self._far_rows(survey)
         self.copies = self._copies_among(chosen & eligible)
         return self._pool(chosen & eligible & ~self.copies)
 
@@ -85,8 +101,11 @@ class Sampler:
         pool, design = self._pool(chosen), self.problem.design
         hashes = self.hashes[pool.index]
         if self.survey is not None and self.has_room:  # a large offset would blur the cells
-            offsets = design.take(pool.index) - self.survey[0]
-            hashes = hashing.cell_hashes(offsets, design.hash_factors).sum(dim=1)
+            parts = design.take(pool.index).split(max(1, _SURVEY_CELLS // design.features))
+            offsets = (part - self.survey[0] for part in parts)
+            hashes = torch.cat(
+                [hashing.cell_hashes(o, design.hash_factors).sum(1) for o in offsets]
+            )
         patterns, places, counts = pool.gather(hashes, is_taken=True).unique(
             return_inverse=True, return_counts=True
         )
@@ -96,17 +115,22 @@ class Sampler:
             torch.zeros_like(counts).index_add_(0, places, (targets != first[places]).long()) > 0
         )
         mixed, repeated = torch.stack([is_mixed, counts > 1]).sum(dim=1).tolist()
-        are_levels = len(patterns) <= min(2 * design.width, pool.total / _RARE)
+        are_levels = len(patterns) <= min(2 * design.width, pool.total / _LEVEL_ROWS)
         if are_levels or mixed >= _MAX_MIXED_SHARE * repeated:
             return torch.zeros_like(chosen)
         return pool.scatter((hashing.copies_before(places) > 0) & ~is_mixed[places])
 
-    def _rare_categories(self, chosen: Tensor, usual: Tensor) -> Tensor:
-        """One that the sample missed would have no coefficient, and its rows would look bad."""
-        design = self.problem.design
-        differing = self.rows.sum((design.take(chosen.nonzero()[:, 0]) != usual).sum(dim=0))
-        columns = (differing < _RARE).nonzero()[:, 0]
+    def _far_rows(self, survey: Tensor) -> Tensor:
+        """Those of a rare category or of a long tail. The fit hangs on them, so all are judged."""
+        ordered = survey.T.contiguous().sort().values
+        last, place = len(survey) - 1, int(_RARE_SHARE * len(survey))
+        low, high = (2 * ordered[:, k] - ordered[:, last // 2] for k in (place, last - place))
+        is_passed = ((self.extremes < low) | (self.extremes > high)).sum(dim=0)
+        columns = self.rows.sum(is_passed).nonzero()[:, 0]
         if not len(columns):
-            return torch.zeros_like(chosen)
-        is_rare = design.each_row(lambda part: (part[:, columns] != usual[columns]).any(dim=1))
-        return is_rare & (self._draws * self.rows.tally(is_rare) < SAMPLE_SIZE)
+            return torch.zeros_like(self._draws, dtype=torch.bool)
+        low, high = low[columns], high[columns]
+        is_far = self.problem.design.each_row(
+            lambda part: ((part[:, columns] < low) | (part[:, columns] > high)).any(dim=1)
+        )
+        return is_far & (self._draws * self.rows.tally(is_far) < SAMPLE_SIZE)

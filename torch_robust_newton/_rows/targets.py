@@ -4,13 +4,16 @@ import math
 from functools import cached_property
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .._labels.objective import logits_of
 from .._problem.base import Point
 from .._problem.family import SAME_WITHIN, Family, Kind
-from .._tools.precision import widen
+from .._tools.precision import epsilon, widen
 from .sample import Fit
+
+# It keeps a saturated label's arithmetic finite.
+_LARGEST_LOGIT = 1e4
 
 
 class Targets:
@@ -79,3 +82,14 @@ class Targets:
         curvatures = family.curvature.where(self.judged & ~family.one_sided, torch.nan)
         middle = self.problem.rows.pool(curvatures).nanmedian()
         return middle.where(middle > 0, 1)
+
+
+def logits_of(point: Point) -> Tensor:
+    """One for each class. Two come from the loss, since an output may have another link."""
+    outputs, family = point.outputs.detach(), point.problem.family(point)
+    if outputs.shape[1] > 1:
+        return widen(outputs).nan_to_num(0)
+    losses = widen(family.deviance(point.losses) / family.scales)
+    losses = losses.clamp(epsilon(losses), _LARGEST_LOGIT)
+    own = -losses - (-torch.expm1(-losses)).log()
+    return F.pad(own.where(family.targets > 0, -own)[:, None], (1, 0))

@@ -68,7 +68,7 @@ def typical_sizes(offsets: Tensor) -> Tensor:
 
 def running_sums(values: Tensor) -> Tensor:
     """`cumsum` to three decimals: in deterministic mode, CUDA adds up only integers that way."""
-    return (values * 1000).round().long().cumsum(dim=0).to(values.dtype) / 1000
+    return (values * 1000).round().long().cumsum(dim=-1).to(values.dtype) / 1000
 
 
 def moved(value: T, like: Tensor) -> T:

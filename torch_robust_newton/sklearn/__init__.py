@@ -10,5 +10,6 @@ except ImportError as error:
 
 from ._classifier import RobustNewtonClassifier
 from ._regressor import RobustNewtonRegressor
+from ._screen import CellScreen
 
-__all__ = ["RobustNewtonClassifier", "RobustNewtonRegressor"]
+__all__ = ["CellScreen", "RobustNewtonClassifier", "RobustNewtonRegressor"]

@@ -15,13 +15,24 @@ from .._newton.separation import naming
 from .._optimizers.migrations import rule_of_format_5
 from .._optimizers.storage import restored, stored
 from .._rows.account import Account
-from .._rows.suspects import Suspects, most_suspect
+from .._rows.suspects import Suspects, in_row_order, most_suspect, unjudged
 from .._tools.checks import check_count, check_range
-from ._cells import Range, describe_cells, mended
+from .._tools.precision import ENORMOUS
+from ._cells import Formula, Seen, codes_in, dense, described, target_limits
 from ._fit import Fit, Fitter
 from ._frames import category_warnings, time_units, with_nan
 from ._missing import complete_rows, select
-from ._rows import Table, read_target, read_trusted, read_weights, table_of, with_missing_cells
+from ._rows import (
+    Table,
+    check_some_complete,
+    read_target,
+    read_trusted,
+    read_weights,
+    row_keys,
+    table_of,
+    with_far_cells,
+    with_missing_cells,
+)
 from ._summary import Summary, coefficient_lines, describe_rows
 
 _Self = TypeVar("_Self", bound="LinearEstimator")
@@ -43,7 +54,9 @@ class LinearEstimator(BaseEstimator):
     _target_names: list[str] | None = None
     _notes: Sequence[str] = ()
     _rules: Sequence[Any] = ()
-    _ranges: Sequence[list[tuple]] = ()
+    _seen: Sequence[tuple] = ()
+    _weight_units: Sequence[float] = ()
+    _trusted_keys: Any = ()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -53,6 +66,8 @@ class LinearEstimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle can be older than this argument.
         super().__setstate__({"l1_ratio": 0.0} | state)
+        if ranges := state.get("_ranges"):
+            self._seen = [tuple(Seen.of_format_4(each, self.n_features_in_)) for each in ranges]
         classes = len(state.get("_places", ()))
         if self._rules:
             self._rules = [rule_of_format_5(rule, classes) for rule in self._rules]
@@ -77,16 +92,43 @@ class LinearEstimator(BaseEstimator):
             warnings.warn(warning, stacklevel=2)
         return self
 
-    def find_suspects(self, X: Any, y: Any = None) -> Suspects:
-        """A table of new rows like `suspects_`. Without `y`, only their features are judged."""
+    def find_suspects(self, X: Any, y: Any = None, sample_weight: Any = None) -> Suspects:
+        """A table of new rows like `suspects_`. Without `y`, only their features are judged.
+
+        Pass a `sample_weight` in the units of the fit's, if that had one.
+        """
         X = self._features(X)
         if not self._rules:
             raise ValueError("This model was saved by a release without suspects. Fit it again.")
-        predicted = self._predict(self._outputs(X)[0])
-        y, present = read_target(predicted if y is None else y, X, is_regressor(self))
-        tables, rules = self._tables(X, y, present, None, None), map(restored, self._rules)
-        found = [self._judge(table, rule) for table, rule in zip(tables, rules, strict=True)]
-        return self._readable(found, X)
+        has_y, predicted = y is not None, self._predict(self._outputs(X)[0])
+        y, present = read_target(y if has_y else predicted, X, is_regressor(self))
+        if present.shape[1] != len(self._rules):
+            raise ValueError(
+                f"y has {present.shape[1]} columns, but the fit had {len(self._rules)}."
+            )
+        if not has_y:  # a prediction can overflow
+            y, present = np.nan_to_num(y), np.broadcast_to(complete_rows(X)[:, None], present.shape)
+        weights, trusted = read_weights(sample_weight, len(y)), None
+        if len(self._trusted_keys):
+            trusted = np.isin(row_keys(X, y if has_y else None), self._trusted_keys)
+        found, columns = [], y.reshape(len(y), -1).T
+        for place, saved in enumerate(self._rules):
+            rule = restored(saved) if has_y else restored(saved).for_features_alone()
+            unit = (
+                self._weight_units[place]
+                if self._weight_units
+                else np.mean(1 if weights is None else weights)
+            )
+            relative = None if weights is None else weights / unit
+            usable = present[:, place] & (True if weights is None else weights > 0)
+            usable &= dense(abs(X).max(axis=1)).ravel() < ENORMOUS
+            if usable.any():
+                found.append(
+                    self._judge(table_of(X, columns[place], usable, relative, trusted), rule)
+                )
+            else:
+                found.append(unjudged(predicted.reshape(len(y), -1)[:, place]))
+        return self._readable(found, X, is_new=True)
 
     def summary(self) -> Summary:
         """A table of the coefficients and their intervals, the rows set aside, and any warnings."""
@@ -121,39 +163,55 @@ class LinearEstimator(BaseEstimator):
         self._target_names = [str(name) for name in y.columns] if hasattr(y, "columns") else None
         X = self._validated(X, reset=True)
         y, present = read_target(y, X, has_columns=is_regressor(self))
+        check_some_complete(present)
         is_complete = np.asarray(present.any(axis=1))
         weights = self._row_weights(y, is_complete, read_weights(sample_weight, len(y)))
         self._see_targets(select(y, is_complete))
-        tables = self._tables(X, y, present, weights, read_trusted(trusted, len(y)))
+        trusted = read_trusted(trusted, len(y))
+        tables = self._tables(X, y, present, weights, trusted)
         fits = self._fit_tables(tables)
 
         self._store(fits)
         self.n_iter_ = max(fit.steps for fit in fits)
-        self._keep_rows(X, fits)
+        self._keep_rows(X, tables, fits)
+        rows = np.flatnonzero([] if trusted is None else trusted)
+        self._trusted_keys = np.r_[row_keys(X[rows]), row_keys(X[rows], y[rows])]
         self._left_out = 0, 0 if weights is None else int((is_complete & (weights == 0)).sum())
         raised += self._warnings(fits)
         self._doubts = tuple(map(str, raised))
         return raised
 
-    def _keep_rows(self, X: Any, fits: list[Fit]) -> None:
+    def _keep_rows(self, X: Any, tables: list[Table], fits: list[Fit]) -> None:
         """What the fits say of the rows. As plain values, a pickle outlives our classes."""
-        self._ranges = [list(map(tuple, fit.ranges)) for fit in fits]
+        self._seen, notes = [], list[str]()
+        for table, fit, formula, name in zip(
+            tables, fits, self._formulas(len(fits)), self._output_names()
+        ):
+            suspects = {key: part[table.rows] for key, part in in_row_order(fit.suspects).items()}
+            kept = suspects["weight"] >= 0.5
+            seen = Seen.of(table.X, suspects, fit.rule.cells, formula)
+            self._seen.append(tuple(seen))
+            notes += codes_in(table.X, kept, self._feature_names(), seen, fit.suspect_cells)
+            if is_regressor(self):
+                y = table.y.astype(float)
+                notes += described(name, y, kept, *target_limits(y, kept))
+        self._notes = [*dict.fromkeys(notes), *self._penalty_notes(fits)]
         self.suspects_ = self._readable([fit.suspects for fit in fits], X)
-        self.weights_ = self.suspects_["weight"][self.suspects_["row"].argsort()]
+        self.weights_ = in_row_order(self.suspects_)["weight"]
         self.outliers_ = self.weights_ < 0.5
         self._accounts = tuple(vars(fit.account) for fit in fits)
         self._rules = [stored(fit.rule) for fit in fits]
-        rows, names = np.flatnonzero(self.outliers_), self._feature_names()
-        cells = (text for fit in fits for text in describe_cells(X, fit.ranges, rows, names))
-        self._notes = [*dict.fromkeys(cells), *self._penalty_notes(fits)]
+        self._weight_units = [fit.weight_unit for fit in fits]
 
-    def _readable(self, tables: list[Suspects], X: Any) -> Suspects:
+    def _readable(self, tables: list[Suspects], X: Any, is_new: bool = False) -> Suspects:
         """One table for all targets, with names for columns."""
+        if is_new:
+            tables = [with_far_cells(table, X, self._outputs(X)[1]) for table in tables]
         for target, table in enumerate(tables):  # nothing sensible follows from a bad cell as it is
-            has_cell = np.isin(table["reason"], ["cell", "features"])
-            if has_cell.any():
-                predicted = self._predict(self._outputs(X[table["row"][has_cell]])[0])
-                table["expected"][has_cell] = predicted.reshape(len(predicted), -1)[:, target]
+            rows = np.isin(table["reason"], ["cell", "features"])
+            if rows.any():
+                predicted = self._predict(self._outputs(X[table["row"][rows]])[0])
+                table["expected"][rows] = predicted.reshape(len(predicted), -1)[:, target]
         table = with_missing_cells(most_suspect(tables), X)
         if hasattr(self, "feature_names_in_"):
             has_column = np.not_equal(table["column"], np.array(None))
@@ -183,6 +241,7 @@ class LinearEstimator(BaseEstimator):
     def _score(self, metric: Callable[..., float], X: Any, y: Any, sample_weight: Any) -> float:
         X = self._features(X)
         y, present = read_target(y, X, has_columns=is_regressor(self))
+        check_some_complete(present)
         table = table_of(
             X, y, np.asarray(present.all(axis=1)), read_weights(sample_weight, len(y)), None
         )
@@ -246,18 +305,20 @@ class LinearEstimator(BaseEstimator):
             )
         return self._validated(X, reset=False)
 
-    def _outputs(self, X: Any) -> tuple[np.ndarray, set[int]]:
-        """The linear formula, within what the fit has kept. Also the columns where that matters."""
+    def _formulas(self, count: int) -> list[Formula]:
+        """The coefficients and intercepts of each of so many fits."""
+        parts = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        return list(zip(*(np.split(part, count) for part in parts)))
+
+    def _outputs(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The linear formula without bad cells, and each row's column at fault, or else -1."""
+        seen = [Seen(*each) for each in self._seen] or [Seen.of_format_4([], X.shape[1])]
         with np.errstate(invalid="ignore", over="ignore"):
-            outputs, at_fault = X @ self.coef_.T + self.intercept_, set[int]()
-            for target, ranges in enumerate(self._ranges):
-                rows, features, columns = mended(X, [Range(*each) for each in ranges])
-                within = features @ self.coef_.T + self.intercept_
-                place = (..., target) if len(self._ranges) > 1 else (...,)
-                outputs[(rows, *place)] = within[place]
-                at_fault.update(columns)
-        outputs[~complete_rows(X)] = np.nan  # an infinite cell would otherwise pass for certainty
-        return outputs, at_fault
+            found = [s.predicted(X, formula) for s, formula in zip(seen, self._formulas(len(seen)))]
+        outputs, at_fault = np.hstack([f[0] for f in found]), np.max([f[1] for f in found], axis=0)
+        # An infinite cell would otherwise pass for certainty.
+        outputs[~complete_rows(X)], at_fault[~complete_rows(X)] = np.nan, -1
+        return outputs[:, 0] if self.coef_.ndim == 1 else outputs, at_fault
 
     def _outputs_for_user(
         self, X: Any, outcome: str = "their predictions are NaN", is_validated: bool = False
@@ -270,12 +331,12 @@ class LinearEstimator(BaseEstimator):
                 "Drop those rows, or impute the cells, as with a SimpleImputer in a Pipeline.",
                 stacklevel=3,
             )
-        if at_fault:
-            names = ", ".join(str(self._feature_names()[place]) for place in sorted(at_fault))
+        if columns := np.unique(at_fault[at_fault >= 0]).tolist():
+            names = ", ".join(str(self._feature_names()[place]) for place in columns)
             warnings.warn(
-                f"Some rows lie beyond all that the fit kept in {names}, where it set rows aside. "
-                "Such a cell counts as the nearest kept value, or if far out, as the mean. "
-                "find_suspects lists the far ones. If they are good, fit with trusted=.",
+                f"Some rows lie far beyond all that the fit kept in {names}, so their predictions "
+                "are in doubt. find_suspects lists them. Where the fit set such rows aside, these "
+                "are predicted within the others' range. If they are good, fit with trusted=.",
                 stacklevel=3,
             )
         return outputs

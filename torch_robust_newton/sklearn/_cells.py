@@ -1,6 +1,6 @@
-"""The columns for which a fit set rows aside, and what becomes of such cells in new rows."""
+"""What a fit has seen in each column, and so what becomes of the cells of new rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,99 +9,140 @@ from scipy import sparse
 from .._cells.gaps import CellLimits
 from .._rows.suspects import Suspects
 
-# The summary names this many of a column's bad values.
+# The summary names this many of a column's bad values, or else those that recur this often.
 _MAX_NAMED_VALUES = 3
-# A new good row may exceed the kept range by about the span of so many of its outermost cells.
-_TAIL_CELLS = 20
+_MIN_REPEATS = 4
+# A stand-in that moves an output by under this share of its range is not worth a warning.
+_SLIGHT = 0.25
+
+# Coefficients (outputs, columns), and intercepts.
+Formula = tuple[np.ndarray, np.ndarray]
 
 
-class Range(NamedTuple):
-    """What the kept rows hold in one `column`. A side on which none was set aside is infinite.
+class Seen(NamedTuple):
+    """Of the rows that a fit has kept. Pairs are for the lower and the upper side.
 
-    A cell beyond a `limit` counts as missing, and becomes the `mean`. Another one beyond `lowest`
-    or `highest`, which allow for the tail to go on a little, becomes the `least` or the `most`.
+    Attributes:
+        limits: For each column. A cell beyond one is like those for which rows were set aside.
+        stand_ins: What it counts as: the `mean` after a bad cell, and the edge after a long tail.
+        reach: The range of each of the model's outputs.
     """
 
-    column: int
-    low_limit: float
-    lowest: float
-    least: float
-    mean: float
-    most: float
-    highest: float
-    high_limit: float
+    mean: np.ndarray
+    limits: np.ndarray
+    stand_ins: np.ndarray
+    reach: np.ndarray
 
-    @property
-    def has_limit(self) -> bool:
-        return self.low_limit > -np.inf or self.high_limit < np.inf
+    @classmethod
+    def of(cls, X: Any, suspects: Suspects, cells: CellLimits | None, formula: Formula) -> "Seen":
+        """The `suspects` are those of the rows of `X`, in their order."""
+        kept = suspects["weight"] >= min(0.5, suspects["weight"].max())
+        outputs = (X @ formula[0].T + formula[1])[kept]
+        reach = np.stack([outputs.min(axis=0), outputs.max(axis=0)])
+        seen = cls.of_format_4([], X.shape[1])._replace(mean=kept / kept.sum() @ X, reach=reach)
+        blamed = np.where(suspects["reason"] == "features", suspects["column"], -1).astype(int)
+        blamed[~kept] = np.maximum(blamed[~kept], seen.predicted(X[~kept], formula)[1])
+        screened = (
+            seen.limits.copy() if cells is None else np.stack([cells.low.cpu(), cells.high.cpu()])
+        )
+        columns = np.union1d(blamed[blamed >= 0], np.isfinite(screened).nonzero()[1])
+        for column in columns:
+            values = dense(X[:, [column]])[:, 0]
+            for side, sign in enumerate((-1, 1)):
+                edge, limit = (sign * values[kept]).max(), sign * screened[side, column]
+                far = sign * values[(blamed == column) & (sign * values > edge)]
+                is_code = limit < np.inf or not len(far)
+                # A trusted row may lie beyond the screen's limit.
+                limit = max(limit, edge) if is_code else (edge + np.median(far)) / 2
+                seen.limits[side, column] = sign * limit
+                seen.stand_ins[side, column] = seen.mean[column] if is_code else sign * edge
+        return seen
+
+    @classmethod
+    def of_format_4(cls, ranges: list[tuple], width: int) -> "Seen":
+        """Earlier pickles hold only the columns for which rows were set aside."""
+        unbounded = np.array([[-np.inf], [np.inf]])
+        seen = cls(np.zeros(width), unbounded.repeat(width, 1), np.zeros((2, width)), unbounded)
+        for column, low, lowest, least, mean, most, highest, high in ranges:
+            is_code = np.isfinite([low, high])
+            seen.limits[:, column] = np.where(is_code, [low, high], [lowest, highest])
+            seen.stand_ins[:, column] = np.where(is_code, mean, [least, most])
+        return seen
+
+    def predicted(self, X: Any, formula: Formula) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs (n, k), and for each row the column that is at fault, or else -1.
+
+        An output is wild if it lies farther beyond the kept rows' than their whole range.
+        """
+        (coef, intercept), (least, most) = formula, self.reach
+        outputs, at_fault = X @ coef.T + intercept, np.full(X.shape[0], -1)
+        is_wild = ((outputs < 2 * least - most) | (outputs > 2 * most - least)) & (most > least)
+        for row in np.flatnonzero(is_wild.any(axis=1)):
+            at_fault[row] = np.abs((dense(X[[row]]) - self.mean) * coef).max(axis=0).argmax()
+        columns = np.flatnonzero(np.isfinite(self.limits).any(axis=0))
+        cells, (low, high) = dense(X[:, columns]), self.limits[:, columns]
+        is_bad = (cells < low) | (cells > high)
+        if len(rows := np.flatnonzero(is_bad.any(axis=1))):
+            features, stand_ins = (
+                dense(X[rows]),
+                np.where(cells[rows] < low, *self.stand_ins[:, columns]),
+            )
+            features[:, columns] = np.where(is_bad[rows], stand_ins, cells[rows])
+            # A stand-in can be absurd too, beside columns that add up to a constant.
+            mended = (features @ coef.T + intercept).clip(least, most)
+            is_slight = (np.abs(mended - outputs[rows]) < _SLIGHT * (most - least)).all(axis=1)
+            at_fault[rows] = np.where(
+                is_slight & np.isfinite(most).all(), -1, columns[is_bad[rows].argmax(axis=1)]
+            )
+            outputs[rows] = mended
+        return outputs, at_fault
 
 
-def kept_ranges(X: Any, suspects: Suspects, limits: CellLimits | None) -> list[Range]:
-    """`suspects` are those of the rows of `X`."""
-    kept = np.sort(suspects["row"][suspects["reason"] == ""])
-    has_cell, ranges = np.isin(suspects["reason"], ["cell", "features"]), []
-    aside = suspects["row"][has_cell]
-    columns = set(suspects["column"][has_cell])
-    if limits is not None and has_cell.any():  # a row names only the first of its bad cells
-        columns.update((limits.low.isfinite() | limits.high.isfinite()).nonzero()[:, 0].tolist())
-    for column in sorted(columns) if len(kept) else ():
+def codes_in(
+    X: Any, kept: np.ndarray, names: Sequence[str], seen: Seen, suspect: CellLimits | None
+) -> Iterator[str]:
+    """Sentences on the cells that the screen found, or for which rows were set aside."""
+    low, high = seen.limits
+    if suspect is not None:
+        low = np.maximum(low, suspect.low.cpu().numpy())
+        high = np.minimum(high, suspect.high.cpu().numpy())
+    for column in np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist():
         cells = dense(X[:, [column]])[:, 0]
-        good, bad = cells[kept], cells[aside]
-        low, high = (limits.low[column], limits.high[column]) if limits else (-np.inf, np.inf)
-        below = [-value for value in _upper_side(-good, -bad, -float(low))]
-        above = _upper_side(good, bad, float(high))
-        ranges.append(Range(int(column), *[*below[::-1], float(good.mean()), *above]))
-    return ranges
+        yield from described(names[column], cells, kept, low[column], high[column])
 
 
-def _upper_side(good: np.ndarray, bad: np.ndarray, limit: float) -> list[float]:
-    """`most`, `highest` and `high_limit`."""
-    most = float(good.max())
-    if bad.max() <= most:
-        return [np.inf] * 3
-    limit = limit if most < limit else np.inf  # a trusted row may lie beyond it
-    inner = max(len(good) - _TAIL_CELLS, 0)
-    return [most, min(2 * most - float(np.partition(good, inner)[inner]), limit), limit]
-
-
-def mended(X: Any, ranges: Sequence[Range]) -> tuple[np.ndarray, np.ndarray, list[int]]:
-    """The rows with a cell out of range, their features within range, and the columns at fault."""
-    columns = [each.column for each in ranges]
-    fields = np.reshape(ranges, (-1, len(Range._fields))).T
-    _, low, lowest, least, mean, most, highest, high = fields
-    cells = dense(X[:, columns])
-    is_out = ((cells < lowest) | (cells > highest)) & np.isfinite(cells)
-    rows = np.flatnonzero(is_out.any(axis=1))
-    features, cells = dense(X[rows]), cells[rows]
-    within = np.where((cells < low) | (cells > high), mean, cells.clip(least, most))
-    features[:, columns] = np.where(is_out[rows], within, cells)
-    return rows, features, [column for column, has in zip(columns, is_out.any(axis=0)) if has]
-
-
-def describe_cells(
-    X: Any, ranges: Sequence[Range], rows: np.ndarray, names: Sequence[str]
-) -> list[str]:
-    """A sentence for each side of a column on which these `rows` of `X` have bad cells."""
-    sentences = []
-    for each in ranges:
-        cells = dense(X[:, [each.column]])[rows, 0]
-        sides = [
-            (cells[cells < each.low_limit], "smallest", each.least),
-            (cells[cells > each.high_limit], "largest", each.most),
-        ]
-        for bad, word, edge in sides:
-            if len(bad):
-                where = f"in {len(bad):,} row{'s' if len(bad) > 1 else ''}"
-                name = names[each.column]
-                sentences.append(
-                    f"{name} is {_values(bad)} {where}; the next {word} is {edge:.8g}."
-                )
-    return sentences
+def described(
+    name: str, cells: np.ndarray, kept: np.ndarray, low: float, high: float
+) -> Iterator[str]:
+    """A sentence for each side of a column that has cells beyond `low` or `high`."""
+    rest = cells[kept & (cells >= low) & (cells <= high)]
+    for is_out, word, edge in (
+        (cells < low, "smallest", np.min),
+        (cells > high, "largest", np.max),
+    ):
+        if len(rest) and (count := is_out.sum()):
+            where = f"in {count:,} row{'s' if count > 1 else ''}"
+            fate = " Such rows were kept, as they fit." if kept[is_out].mean() > 0.5 else ""
+            nearest = f"the next {word} is {edge(rest):.8g}"
+            yield f"{name} is {_values(cells[is_out])} {where}; {nearest}.{fate}"
 
 
 def _values(cells: np.ndarray) -> str:
-    texts = [f"{value:.8g}" for value in np.unique(cells)]
-    return " or ".join(texts) if len(texts) <= _MAX_NAMED_VALUES else f"{texts[0]} to {texts[-1]}"
+    values, counts = np.unique(cells, return_counts=True)
+    if len(values) <= _MAX_NAMED_VALUES:
+        return " or ".join(f"{value:.8g}" for value in values)
+    commonest = np.argsort(-counts, kind="stable")[:_MAX_NAMED_VALUES]
+    codes = [f"{values[place]:.8g}" for place in commonest if counts[place] >= _MIN_REPEATS]
+    return " or ".join([*codes, f"{values[0]:.8g} to {values[-1]:.8g}"])
+
+
+def target_limits(y: np.ndarray, kept: np.ndarray) -> tuple[float, float]:
+    """Just inside the values beyond all kept ones that recur, and so look like codes."""
+    values, counts = np.unique(y[~kept], return_counts=True)
+    codes = values[(counts >= _MIN_REPEATS) & (counts * _MAX_NAMED_VALUES > counts.max(initial=0))]
+    least, most = y[kept].min(initial=np.inf), y[kept].max(initial=-np.inf)
+    low, high = codes[codes < least].max(initial=-np.inf), codes[codes > most].min(initial=np.inf)
+    return np.nextafter(low, np.inf), np.nextafter(high, -np.inf)
 
 
 def spreads_of(X: Any) -> np.ndarray:

@@ -16,7 +16,7 @@ from .._labels.model import Noise
 from .._labels.rates import NoiseRate, check_noise_rate, is_per_class
 from .._optimizers.storage import restored
 from .._problem.losses import CrossEntropy
-from .._rows.suspects import Suspects
+from .._rows.suspects import Suspects, in_row_order
 from .._tools.checks import check_range
 from ._auto import automatic_fit
 from ._base import LinearEstimator
@@ -162,7 +162,7 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         factors = None if self._class_weights is None else self._class_weights[places]
         table = replace(table, y=y, class_weights=factors)
         fit = self._fit_labels(table)
-        kept = fit.suspects["weight"][fit.suspects["row"].argsort()][table.rows]
+        kept = in_row_order(fit.suspects)["weight"][table.rows]
         if self.class_weight == "balanced" and (kept < 0.5).any():
             # Rows that are set aside are no part of their class. Weights do not sway the judge.
             assert table.weights is not None and factors is not None

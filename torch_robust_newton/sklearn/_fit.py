@@ -11,8 +11,10 @@ import torch.nn.functional as F
 from scipy import sparse
 from torch import Tensor
 
+from .._cells.gaps import CellLimits
 from .._fit.estimator import AdaptiveWeights
 from .._fit.rule import Rule
+from .._fit.ruling import Ruling
 from .._fit.solvers.base import Solver
 from .._fit.solvers.method import Method
 from .._fit.solvers.standard_errors import standard_errors
@@ -36,7 +38,7 @@ from .._tools.process import twice_differentiable
 from .._tools.ranks import Ranks, Rows
 from .._tools.sparse import assemble, is_sparse, take_rows
 from .._tools.validity import valid_rows
-from ._cells import Range, kept_ranges, mended, spreads_of
+from ._cells import spreads_of
 from ._rows import Table
 
 # Beyond this many parameters the Hessian is slow to form, and the standard errors need it too.
@@ -61,6 +63,8 @@ class Fit:
 
     Attributes:
         suspects: Of all the user's rows, with the model's output as what is expected.
+        suspect_cells: What the screen found, whether or not those rows were kept.
+        weight_unit: The sample weight that counted as 1.
         separating: The columns that separate the classes, if any do.
     """
 
@@ -72,7 +76,8 @@ class Fit:
     account: Account
     rule: Rule
     suspects: Suspects
-    ranges: list[Range]
+    suspect_cells: CellLimits | None
+    weight_unit: float
     separating: Sequence[int] = ()
 
     @property
@@ -148,7 +153,7 @@ class Posed:
 
     def tuned(self) -> Tuning:
         weigher = self._weigher(None)
-        ruling, weighing = weigher.examine(self._start)
+        ruling, weighing = self._examined(weigher)
         if not (self.options.l1_ratio or may_need_ridge(self.problem, ruling)):
             return Tuning(1.0, False, weighing)
         unit = self.penalty(1.0, self._spreads(weighing))
@@ -160,7 +165,7 @@ class Posed:
         spreads = self._spreads(weighing) if weighing and alpha else None
         problem, penalty = self.problem, self.penalty(alpha, spreads)
         weigher = self._weigher(penalty)
-        weighing = weigher.settled(weighing or weigher.examine(self._start)[1], penalty)
+        weighing = weigher.settled(weighing or self._examined(weigher)[1], penalty)
         solver = Solver(problem, _method_for(problem), penalty, fixed=weighing)
         problem.is_inexact = True
         outcome = solver.minimize(self._start.theta, self.options.max_iter)
@@ -179,31 +184,26 @@ class Posed:
             replace(weighing.account, missing=self._missing),
             weighing.judgement,
             suspects,
-            self._ranges(suspects, weighing.judgement, outcome.theta),
+            self._suspect_cells,
+            problem.rows.unit,
             outcome.separating,
         )
 
     def suspects_by(self, rule: Rule) -> Suspects:
-        return self._suspects(Weigher(self._start, None, None).by_rule(rule, self._start))
+        """The table's weights are taken as multiples of the fit's unit."""
+        self.problem.rows.count_in(1.0, self._start.losses)
+        return self._suspects(Weigher(self._start, None, self._trusted).by_rule(rule, self._start))
+
+    def _examined(self, weigher: Weigher) -> tuple[Ruling, Weighing]:
+        ruling, weighing = weigher.examine(self._start)
+        self._suspect_cells = ruling.suspect_cells
+        return ruling, weighing
 
     def _weigher(self, penalty: Penalty | None) -> Weigher:
         return Weigher(self._start, penalty, self._trusted, self.noise_rate)
 
     def _spreads(self, weighing: Weighing) -> np.ndarray:
         return spreads_of(self._X[to_array(weighing.weights) >= 0.5])
-
-    def _ranges(self, suspects: Suspects, rule: Rule, theta: Tensor) -> list[Range]:
-        """What to predict within, less any tail that the formula predicts better than its edge."""
-        places = (self._judged.cumsum() - 1)[suspects["row"]]  # among the rows of `_X`
-        ranges, problem = kept_ranges(self._X, suspects | {"row": places}, rule.cells), self.problem
-        aside = np.sort(places[~np.isin(suspects["reason"], ["", "missing"])])
-        rows, features, _ = mended(self._X[aside], [each for each in ranges if not each.has_limit])
-        if not len(rows):
-            return ranges
-        part = problem.on_sample(torch.as_tensor(aside[rows], device=theta.device))
-        within = problem.design.outputs_of(_to_tensor(features, theta), problem.unflatten(theta))
-        is_safer = part.loss_fn(within).sum() < part.at(theta).losses.sum().nan_to_num(torch.inf)
-        return ranges if is_safer else [each for each in ranges if each.has_limit]
 
     def _suspects(self, weighing: Weighing) -> Suspects:
         weights = np.zeros(len(self._judged))

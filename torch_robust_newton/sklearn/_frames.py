@@ -22,7 +22,9 @@ def with_nan(table: Any) -> Any:
         table = table.copy(deep=False)
         for place, dtype in enumerate(table.dtypes):
             if dtype.kind in "OMm":
-                table.isetitem(place, with_nan(table.iloc[:, place].to_numpy()))
+                column = table.iloc[:, place]
+                column = column.dt.tz_convert(None) if getattr(dtype, "tz", None) else column
+                table.isetitem(place, with_nan(column.to_numpy()))
         return table
     if isinstance(table, list | tuple):
         has_masks = any(np.ma.isMaskedArray(row) for row in table)

@@ -1,5 +1,6 @@
 """The rows that a fit or a score is made from."""
 
+import hashlib
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from scipy import sparse
 from sklearn.utils import check_consistent_length, column_or_1d
 
-from .._rows.suspects import Suspects
+from .._rows.suspects import REASONS, Suspects, in_row_order, ranked
 from .._tools.ranks import Ranks
 from .._tools.sample_weight import checked_mask, checked_weights
 from ._cells import dense
@@ -48,21 +49,23 @@ def read_target(y: Any, X: Any, has_columns: bool) -> tuple[np.ndarray, np.ndarr
     y = np.asarray(y) if is_matrix else column_or_1d(y, warn=True)
     check_consistent_length(X, y)
     present = is_present(y) & ~np.broadcast_to(masks, shape).reshape(y.shape)
-    complete = complete_rows(X)[:, None] & present.reshape(len(y), -1)
+    return y, complete_rows(X)[:, None] & present.reshape(len(y), -1)
+
+
+def check_some_complete(complete: np.ndarray) -> None:
     if not complete.any(axis=0).all():
         raise ValueError(
             "Every row has a NaN or infinite cell in X or y. Look for a column of missing "
             "values, and drop or impute it."
         )
-    return y, complete
 
 
 def read_weights(sample_weight: Any, count: int) -> np.ndarray | None:
-    like = torch.zeros((), dtype=torch.float64)
+    like = torch.zeros((), dtype=torch.float64, device="cpu")
     if isinstance(sample_weight, Real):
         sample_weight = np.full(count, sample_weight)
-    weights, _ = checked_weights(with_nan(sample_weight), count, like, Ranks(None, like.device))
-    return None if weights is None else weights.numpy()
+    weights, total = checked_weights(with_nan(sample_weight), count, like, Ranks(None, like.device))
+    return None if weights is None else weights.numpy() * total
 
 
 def read_trusted(trusted: Any, count: int) -> np.ndarray | None:
@@ -80,6 +83,16 @@ def table_of(X: Any, y: np.ndarray, complete: np.ndarray, weights: Any, trusted:
     return Table(X[rows], select(y, rows), weights, trusted, rows, int((~complete).sum()))
 
 
+def with_far_cells(table: Suspects, X: Any, at_fault: np.ndarray) -> Suspects:
+    """The suspects of `X`, in which a row names the cell that puts its prediction in doubt."""
+    table = in_row_order(table)
+    for row in np.flatnonzero((at_fault >= 0) & ~np.isin(table["reason"], ["cell", "features"])):
+        table["reason"][row], table["weight"][row] = "cell", 0
+        table["column"][row], table["value"][row] = int(at_fault[row]), X[row, at_fault[row]]
+        table["score"][row] = REASONS.index("cell") + table["score"][row] % 1
+    return ranked(**table)
+
+
 def with_missing_cells(table: Suspects, X: Any) -> Suspects:
     """The suspects of `X`, in which an incomplete row names its first missing cell."""
     places = np.flatnonzero(~complete_rows(X)[table["row"]])
@@ -92,3 +105,11 @@ def with_missing_cells(table: Suspects, X: Any) -> Suspects:
 
 def _is_no_number(label: Any) -> bool:
     return isinstance(label, str) or label is np.ma.masked
+
+
+def row_keys(X: Any, y: np.ndarray | None = None) -> np.ndarray:
+    """A number for each row, by which an equal one is known again."""
+    y = y.astype(float) if y is not None and y.dtype.kind in "biuf" else y
+    labels = [""] * X.shape[0] if y is None else y.tolist()
+    texts = (dense(X[[row]]).tobytes() + repr(label).encode() for row, label in enumerate(labels))
+    return np.array([hashlib.sha256(text).digest()[:8] for text in texts], dtype="S8")

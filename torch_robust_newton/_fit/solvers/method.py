@@ -24,8 +24,8 @@ from ..estimator import AdaptiveWeights
 # The estimators that are a weighted mean, with one weight per row.
 _WEIGHTED = AdaptiveWeights, Mean
 _INFLATED = (
-    "AgnosticMean drops the misclassified rows, right or wrong, so a classifier's coefficients come "
-    "out too large, and may grow without end. Use SpectralFilter, or the default estimator."
+    "AgnosticMean drops the misclassified rows, right or wrong, so a classifier's coefficients "
+    "come out too large, and may grow without end. Use SpectralFilter, or the default."
 )
 # The directions without options, by their names in a pickle.
 _DIRECTIONS: dict[str, Direction] = {

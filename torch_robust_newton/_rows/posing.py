@@ -1,0 +1,106 @@
+"""Makes a `Sample` of some of a problem's rows, with the quickest way to refit them."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._newton.controls.choice import MAX_FOR_HESSIAN
+from .._problem.base import Point
+from .._problem.family import SAME_WITHIN, Kind
+from .._problem.linear import LinearProblem
+from .._problem.local import nudge
+from .._problem.penalty import Penalty
+from .._tools.precision import epsilon, widen
+from .._tools.ranks import Pool
+from .least_squares import LeastSquares
+from .prior import with_prior
+from .refitter import Refitter
+from .sample import Sample
+from .sampling import Sampler, sample_size
+from .targets import Targets
+
+# Leverage serves up to this many features, with at least this many rows for each. Folds do beyond.
+_MAX_WIDTH = 1000
+_MIN_ROWS_PER_FEATURE = 2
+# In units of the last place: how far a loss stays off its minimum, and an output off its target.
+_SATURATED_LOSS_ULPS = 30
+_OUTPUT_ULPS = 100
+
+
+def curve_sample(point: Point, targets: Targets, penalty: Penalty | None) -> tuple[Sample, Pool]:
+    """Its fits set out from `point`."""
+    rows = point.problem.rows
+    index = rows.sample(sample_size(point.problem))
+    pool = Pool(rows, index[targets.judged[index]])
+    refitter = Refitter(targets, point, pool, penalty)
+    return replace(_sample(targets, pool, refitter), tangent=refitter.jacobian, is_curve=True), pool
+
+
+def linear_sample(
+    point: Point, sampler: Sampler, pool: Pool, penalty: Penalty | None, survey: Tensor | None
+) -> Sample:
+    problem, targets = sampler.problem, sampler.targets
+    if not sampler.has_room or not _has_leverage(problem, targets.kind, pool.total, penalty):
+        sample = _sample(targets, pool, _refitter(point, pool, penalty, survey, True))
+        if not sampler.has_room:
+            return sample
+        # In the rows' own order, which needs no copy.
+        features = sampler.features(Pool(problem.rows, pool.index))
+        return replace(sample, features=features, places=pool.order)
+    features = sampler.features(pool)
+    if targets.family.is_quadratic and problem.starts_from_zero:
+        best = pool.gather(targets.family.best - problem.offset)
+        solver = LeastSquares(problem.design.centred(features), best)
+        return replace(_sample(targets, pool, solver), features=features, tangent=solver.tangent)
+    refitter = _refitter(point, pool, None, survey, False)
+    return replace(
+        _sample(targets, pool, refitter),
+        features=features,
+        tangent=lambda _: widen(problem.design.centred(features))[:, None],
+        leave_one_out=refitter.leave_one_out,
+    )
+
+
+def _has_leverage(problem: LinearProblem, kind: Kind, rows: int, penalty: Penalty | None) -> bool:
+    """Whether the rows' leverage is cheap, and says enough. Held-out folds need some penalty."""
+    width = problem.design.width
+    is_softmax = kind is Kind.LABELS and problem.layout.outputs > 1
+    if width > _MAX_WIDTH or (is_softmax and problem.size > MAX_FOR_HESSIAN):
+        return False
+    return rows >= _MIN_ROWS_PER_FEATURE * width or not (kind.needs_prior or penalty)
+
+
+def _refitter(
+    point: Point, pool: Pool, penalty: Penalty | None, survey: Tensor | None, keeps_penalty: bool
+) -> Refitter:
+    """By Newton steps. It `keeps_penalty` that the closure adds to its losses."""
+    problem = point.problem
+    assert isinstance(problem, LinearProblem)
+    part = problem.on_sample(pool.index, keeps_penalty)
+    origin = part.at(torch.zeros_like(point.theta) if problem.starts_from_zero else point.theta)
+    targets = Targets(origin)
+    return Refitter(targets, origin, pool.of_part(part.rows), with_prior(penalty, targets, survey))
+
+
+def _sample(targets: Targets, pool: Pool, refit: Refitter | LeastSquares) -> Sample:
+    weights, family = widen(pool.gather(targets.weights)), targets.family
+    eps = epsilon(family.saturated_loss)
+    of_saturated_loss = _SATURATED_LOSS_ULPS * eps * family.saturated_loss.abs()
+    of_output = (_OUTPUT_ULPS * eps) ** 2 * family.null_deviance
+    rounding = (of_saturated_loss + of_output) / family.scales
+    rounding = rounding.where(family.null_deviance > 0, torch.nan)
+    readings = [pool.gather(rounding).nanmedian().nan_to_num(0), weights.max() / weights.min()]
+    resolution, unevenness = torch.stack(readings).tolist()
+    return Sample(
+        targets.kind,
+        pool.gather(targets.values),
+        refit.origin,
+        refit,
+        features=None,
+        tangent=None,
+        weights=weights if unevenness > SAME_WITHIN else None,
+        resolution=max(resolution, (_OUTPUT_ULPS * nudge(family.saturated_loss)) ** 2),
+        is_squared=targets.family.is_quadratic,
+        share=pool.total / targets.problem.rows.total,
+    )

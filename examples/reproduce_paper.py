@@ -4,6 +4,7 @@ Each curve is the median of ‖θ − θ*‖ over the seeds, and its band spans 
 """
 
 import argparse
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -222,6 +223,7 @@ def positive(text: str) -> int:
 
 
 def main(argv: list[str] | None = None) -> None:
+    warnings.filterwarnings("ignore", "AgnosticMean drops")  # the paper uses it on labels too
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=positive, default=7, help="data sets per curve (7)")
     parser.add_argument("--steps", type=positive, help="steps per curve (20 or 40, by figure)")

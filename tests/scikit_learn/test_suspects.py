@@ -42,16 +42,16 @@ def test_a_risk_model_loses_its_codes_and_keeps_its_unlikely_outcomes():
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_array])
-def test_new_cells_beyond_the_kept_range_count_as_its_edge_or_as_missing(wrap):
+def test_a_new_code_counts_as_missing_and_a_wild_cell_is_named(wrap):
     X, y = patients()
     model = pickle.loads(pickle.dumps(RobustNewtonClassifier().fit(wrap(X.to_numpy()), y)))
     new = np.array([[50, 999], [50, 30], [500, 15], [50, -4.0]])
-    within = np.array([[50, X.drinks[3:].mean()], [50, 15], [500, 15], [50, -4]])
-    with pytest.warns(UserWarning, match="kept in x1,") as caught:
+    within = np.array([[50, X.drinks[3:].mean()], [50, 30], [500, 15], [50, -4]])
+    with pytest.warns(UserWarning, match="kept in x0, x1,") as caught:
         found = model.decision_function(wrap(new))
     assert_allclose(found, within @ model.coef_[0] + model.intercept_)
     assert len(caught) == 1
-    model.predict(wrap(new[2:]))
+    model.predict(wrap(new[[1, 3]]))
 
 
 def test_new_rows_are_judged_with_their_targets_or_without():

@@ -99,7 +99,8 @@ def test_evaluation_is_torchs_loss_and_teaches_nothing(kind):
     before = copy.deepcopy(criterion.state_dict())
     with torch.no_grad():
         assert_close(criterion(*given), NAMESAKES[kind]()(*given), 1e-5)
-    assert_close(criterion.eval()(*given), NAMESAKES[kind]()(*given), 1e-5)
+    with pytest.warns(UserWarning, match="robust_eval"):
+        assert_close(criterion.eval()(*given), NAMESAKES[kind]()(*given), 1e-5)
     assert_same_state(criterion.state_dict(), before)
     assert criterion.train()(*given) < NAMESAKES[kind]()(*given) / 2
 
@@ -133,7 +134,7 @@ def test_a_checkpoint_a_copy_and_a_pickle_resume_exactly(kind):
         assert torch.equal(twin(*given, index=range(600)), expected)
         assert_same_state(twin.state_dict(), criterion.state_dict())
     loaded.load_state_dict(NAMESAKES[kind]().state_dict())
-    assert loaded.noise_rate == 0
+    assert_same_state(loaded.state_dict(), criterion.state_dict())
 
 
 def test_soft_targets_and_mixup_warn_once_and_train_plainly():
@@ -142,12 +143,11 @@ def test_soft_targets_and_mixup_warn_once_and_train_plainly():
     with pytest.warns(UserWarning, match="class probabilities"):
         assert_close(criterion(outputs, soft), plain(outputs, soft), 1e-6)
     criterion(outputs, soft)
-    logits, others = outputs * 1, labels.flip(0)
-    criterion(logits, labels)
+    others = labels.flip(0)
     with pytest.warns(UserWarning, match="mixup"):
-        assert_close(criterion(logits, others), plain(logits, others), 1e-6)
-    logits = outputs * 1
-    assert_close(criterion(logits, labels), plain(logits, labels), 1e-6)
+        (criterion(outputs, labels) + criterion(outputs, others)).backward()
+    for targets in (labels, others):
+        assert_close(criterion(outputs, targets), plain(outputs, targets), 1e-6)
     with pytest.warns(UserWarning, match="between 0 and 1"):
         loss = RobustBCEWithLogitsLoss()(outputs, soft)
     assert_close(loss, nn.BCEWithLogitsLoss()(outputs, soft), 1e-6)

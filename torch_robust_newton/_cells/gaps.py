@@ -105,9 +105,7 @@ def find_gaps(table: Tensor, columns: Tensor | slice = slice(None)) -> Gaps:
 
 def _are_marked(groups: Tensor, table: Tensor) -> Tensor:
     """For masks of rows, whether some column has one value in those, and another in all others."""
-    is_like_first = table == table[:1]
-    other = table.gather(0, is_like_first.byte().argmin(dim=0, keepdim=True))
-    indicators = is_like_first[:, (is_like_first | (table == other)).all(dim=0)]
+    indicators = (table == table[:1])[:, are_indicators(table)]
     agreement = (2.0 * groups - 1) @ (2.0 * indicators - 1)
     return (agreement.abs() == len(table)).any(dim=1)
 
@@ -119,9 +117,18 @@ def may_have_gap(survey: Tensor, extremes: Tensor) -> Tensor:
     tails = torch.stack([centre - ordered[:, :count], ordered[:, -count:].flip(1) - centre])
     ends = torch.stack([centre - extremes.T, extremes.T - centre]).maximum(tails[..., :1])
     tails = torch.cat([ends.sort(descending=True).values, tails], dim=-1).clamp_min(0)
-    outer = tails[..., _past_strays(torch.arange(tails.shape[-1], device=tails.device))]
-    is_indicator = ((survey == extremes.amin(dim=0)) | (survey == extremes.amax(dim=0))).all(dim=0)
-    return (outer > _MIN_CODE_GAP * tails).any(dim=-1).any(dim=0) & ~is_indicator
+    places = _past_strays(torch.arange(tails.shape[-1], device=tails.device))
+    outer = tails[..., places]
+    # A code recurs among the few rows, or else it is too rare to be known as one.
+    is_code = (places > len(extremes)) & (outer == tails[..., places - 1])
+    return (outer > tails * torch.where(is_code, _MIN_CODE_GAP, _MIN_GAP)).any(dim=-1).any(dim=0)
+
+
+def are_indicators(table: Tensor) -> Tensor:
+    """The columns with two values at most."""
+    is_like_first = table == table[:1]
+    other = table.gather(0, is_like_first.byte().argmin(dim=0, keepdim=True))
+    return (is_like_first | (table == other)).all(dim=0)
 
 
 class _Sides:

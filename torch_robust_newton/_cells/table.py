@@ -7,7 +7,7 @@ from .._problem.design.dense import Design
 from .._problem.family import Kind
 from .._rows.sampling import Sampler
 from .._tools.statistics import mean, moved, ranks
-from .gaps import CellLimits, Gaps, find_gaps, may_have_gap
+from .gaps import CellLimits, Gaps, are_indicators, find_gaps, may_have_gap
 
 # The screen sees up to so many rows and cells. Its limits hold for the other rows too.
 MAX_ROWS = 20_000
@@ -17,10 +17,16 @@ _MAX_CELLS = 2**21
 _MIN_GAIN_SHARE = 0.1
 _CLEAR_NATS = 4.0
 # The largest firm is seldom this many times as large as the next. Beyond a narrower gap, cells
-# are also real unless they cost that many nats.
+# are also real unless they add as much loss.
 _MAX_TAIL_GAP = 10.0
 # Zeros in the target are real if the mean rank of their predictions is this near to that end.
 _END_RANK = 0.25
+_DISTRICT_SHARE = 0.04
+
+DISTRICT = (
+    "The rows that were set aside could be a real group: many have cells that lie a little apart. "
+    "If they are good rows, transform the features or pass them as trusted=."
+)
 
 
 def feature_gaps(sampler: Sampler) -> Gaps | None:
@@ -29,12 +35,17 @@ def feature_gaps(sampler: Sampler) -> Gaps | None:
     if survey is None:
         return None
     extremes = sampler.extremes
-    columns = rows.sum(may_have_gap(survey, extremes).long()).nonzero()[:, 0]
-    if not len(columns):
+    is_indicator = rows.sum((~are_indicators(torch.cat([survey, extremes]))).long()) == 0
+    is_wanted = (rows.sum(may_have_gap(survey, extremes).long()) > 0) & ~is_indicator
+    if not is_wanted.any():
         return None
-    size = max(min(MAX_ROWS, _MAX_CELLS // design.features), len(survey))
-    gaps = find_gaps(sampler.features(sampler.any_rows(size)), columns)
-    gaps = gaps.among(columns, design.features)
+    columns = (is_wanted | is_indicator).nonzero()[:, 0]
+    pool = sampler.any_rows(max(min(MAX_ROWS, _MAX_CELLS // len(columns)), len(survey)))
+    chosen = pool.scatter(is_wanted.new_ones(pool.total))
+    parts = [part[chosen[span]][:, columns] for span, part in design.slices()]
+    table = pool.gather(torch.cat([design.empty[:, columns], *parts]), is_taken=True)
+    gaps = find_gaps(table, is_wanted[columns].nonzero()[:, 0])
+    gaps = gaps.among(is_wanted.nonzero()[:, 0], design.features)
     is_reached = rows.sum(gaps.limits().sides(extremes).sum(dim=1)) > 0
     return gaps.only(is_reached) if (is_reached | gaps.is_marked).any() else None
 
@@ -90,10 +101,10 @@ def real_gaps(sampler: Sampler, gaps: Gaps, index: Tensor, theta: Tensor, nat: f
     without, as_given, as_edge = whole.rows.sum(sums)
     # A slip of units says something of its target too, and a label agrees with any large logit.
     is_narrow = gaps.end < _MAX_TAIL_GAP * gaps.start
-    may_be_tail = is_narrow & ~gaps.is_code & (not is_labels)
+    may_be_tail = _may_be_real(gaps) & (not is_labels)
     gain = without - as_given.minimum(as_edge.where(may_be_tail, torch.inf))
-    is_harmless = is_narrow & (as_given - without < _CLEAR_NATS) & (without > 0)
-    return is_harmless | ((gain > _MIN_GAIN_SHARE * without) & (gain > _CLEAR_NATS))
+    margin = (_MIN_GAIN_SHARE * without).clamp_min(_CLEAR_NATS)
+    return (gain > margin) | (is_narrow & (as_given - without < margin) & (without > 0))
 
 
 def are_real_zeros(sampler: Sampler, theta: Tensor, usable: Tensor) -> bool:
@@ -102,3 +113,17 @@ def are_real_zeros(sampler: Sampler, theta: Tensor, usable: Tensor) -> bool:
     values, usable = pool(sampler.targets.values), pool(usable.long()) > 0
     place = mean(ranks(pool(predictions), usable & (values != 0)), usable & (values == 0))
     return bool(place.where(mean(values, usable) > 0, 1 - place) < _END_RANK)
+
+
+def may_be_district(gaps: Gaps, sampler: Sampler) -> bool:
+    """Whether many rows have suspect cells, and only such as a real group could have."""
+    assert sampler.survey is not None
+    is_open = _may_be_real(gaps)
+    near, far = (gaps.limits(s).bad_cells(sampler.survey).any(dim=1) for s in (is_open, ~is_open))
+    return bool((near & ~far).sum() > _DISTRICT_SHARE * len(near))
+
+
+def _may_be_real(gaps: Gaps) -> Tensor:
+    """The narrow gaps, beyond which cells vary or are 0."""
+    is_zero = gaps.end == gaps.centre.abs()
+    return (gaps.end < _MAX_TAIL_GAP * gaps.start) & (is_zero | ~gaps.is_code)

@@ -6,7 +6,7 @@ from .._leverage.distances import Screen
 from .._measurements.gaussian import MIN_ROWS_FOR_TESTS
 from .._problem.family import Kind
 from .._rows.finding import Finding
-from .._rows.sample import MAX_TIED_SHARE, Sample
+from .._rows.sample import GROSS, MAX_TIED_SHARE, Sample
 from .._rows.tangent import Linearization
 from .._tools.statistics import mean, quantile
 
@@ -21,8 +21,6 @@ _NEAR_Z = 0.4
 _MIN_NEAR_SHARE = 0.08
 # The logarithm of 30.
 _MAX_LOG_COUNT_RATIO = 3.4
-# In median residuals: a row is grossly out, whatever its family.
-GROSS = 20.0
 # Each of two rows that alone decide a coefficient has a leverage of a half, or more.
 _HALF = 0.49
 

@@ -9,6 +9,7 @@ from .._labels import table
 from .._labels.rates import NoiseRate
 from .._newton.objectives.weighted import WeightedObjective
 from .._problem.linear import LinearProblem
+from .._rows.folds import Folds
 from .._rows.prior import with_prior
 from .._rows.targets import Targets, logits_of
 from .ruling import Ruling
@@ -18,10 +19,16 @@ def with_noise(
     ruling: Ruling, plain: WeightedObjective, given: NoiseRate, trusted: Tensor | None
 ) -> Ruling:
     """With a rule that allows for noise, if there is any. `plain` is at the judge's fit."""
-    unseen, pool, prior = ruling.found.held_out, ruling.pool, None
-    assert unseen is not None
-    is_pooled = pool.scatter(torch.ones_like(unseen.deviance))[:, None] > 0
-    held_out = pool.scatter(unseen.outputs).where(is_pooled, logits_of(plain.point))
+    finding, pool, prior, seen = ruling.found, ruling.pool, None, logits_of(plain.point)
+
+    def held_out(weights: Tensor | None) -> Tensor:
+        unseen = finding.held_out
+        assert unseen is not None
+        if weights is not None:
+            unseen = Folds(finding.sample)(finding.weights * pool.gather(weights), finding.fit)
+        is_pooled = pool.scatter(torch.ones_like(unseen.deviance))[:, None] > 0
+        return pool.scatter(unseen.outputs).where(is_pooled, seen)
+
     if isinstance(plain.problem, LinearProblem):
         prior = with_prior(None, Targets(plain.point), ruling.survey)
     if ruling.copies is not None:

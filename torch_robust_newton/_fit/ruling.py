@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from .._cells.gaps import CellLimits, Gaps
-from .._cells.table import are_real_zeros, bad_columns, feature_gaps, real_gaps, target_code
+from .._cells.table import (
+    DISTRICT,
+    are_real_zeros,
+    bad_columns,
+    feature_gaps,
+    may_be_district,
+    real_gaps,
+    target_code,
+)
 from .._measurements.table import ZEROS
 from .._problem.base import Point
 from .._problem.family import Kind
@@ -102,6 +110,8 @@ def _without(
         )
     if limits or code is not None:  # the sample's plain fit has not seen their harm
         rule = replace(rule, cells=limits, shift=1.0)
+    if gaps and not rule.diagnostics and may_be_district(gaps, sampler):
+        rule = replace(rule, diagnostics=(DISTRICT,))
     if code is not None and isinstance(rule.target, Cutoff):
         remarks = rule.diagnostics or ((ZEROS,) if code == 0 else ())
         rule = replace(rule, target=replace(rule.target, missing_code=code), diagnostics=remarks)

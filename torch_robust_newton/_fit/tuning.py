@@ -64,10 +64,12 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
         ruling, unit, ruling.pool.gather(problem.rows.weighted(torch.ones_like(weighing.weights)))
     )
     best, is_needed = path.search(start=_RATIO * problem.design.features, margin=_margin(ruling))
-    strength = path.interpolated(best)
+    # Without its wrong labels, a table is nearer to separable than the held-out fits show.
+    strength, is_needed = path.interpolated(best), is_needed or weighing.noise is not None
+    copies = 1 + (0 if ruling.copies is None else int(ruling.copies.sum()) / len(path.sample))
     # A likelihood that is minimized discounts labels by itself, and is calibrated.
     if not is_needed or (weighing.noise and not has_few_rows(problem)):
-        return Tuning(strength, is_needed, weighing)
+        return Tuning(copies * strength, is_needed, weighing)
 
     def findings_by(unseen: Fit) -> Weighing:
         fit = targets.seen_at(problem.at(unseen.theta), with_gradients=False)
@@ -89,7 +91,7 @@ def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -
         warm_start=warm_start,
         weight_derivatives=None,
     )
-    return Tuning(strength, True, softened, path.inverse_temperature(unseen))
+    return Tuning(copies * strength, True, softened, path.inverse_temperature(unseen))
 
 
 def _within_classes(weights: Tensor, factors: Tensor, labels: Tensor) -> Tensor:

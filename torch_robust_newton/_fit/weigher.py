@@ -20,7 +20,7 @@ from .._rows.account import Account
 from .._rows.batches import Weights
 from .._rows.finding import Cutoff
 from .._rows.findings import Findings
-from .._rows.sample import Fit
+from .._rows.sample import GROSS, Fit
 from .._rows.targets import Targets
 from .._tools.statistics import moved
 from . import diagnostics
@@ -112,7 +112,7 @@ class Weigher:
             batch = Residuals(*(part[:, None] for part in parts))
         found, recent = batch.judge(last, pool, is_full_batch)
         if targets.kind is Kind.UNKNOWN:
-            kept = found.robustness.masked_fill(batch.scores(recent) < diagnostics.GROSS, 1)
+            kept = found.robustness.masked_fill(batch.scores(recent) < GROSS, 1)
             found = Weights(kept, kept)
         elif isinstance(batch, Residuals):
             found = batch.for_newton(found, recent, is_full_batch)

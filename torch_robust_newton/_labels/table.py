@@ -1,5 +1,6 @@
 """Whether a table's labels are noisy, at which rates, and the fit that allows for that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch.nn.functional as F
@@ -52,16 +53,18 @@ class Labelling:
 
 def examined(
     plain: WeightedObjective,
-    held_out: Tensor,
+    held_out_under: Callable[[Tensor | None], Tensor],
     given: NoiseRate,
     prior: Tensor | None,
     trusted: Tensor | None,
 ) -> Labelling | float | None:
     """Without noise to allow for, it gives a rate that would have fitted better, if there is one.
 
-    `plain` is at the judge's fit under its `prior`. `held_out` has logits that did not see a row.
+    `plain` is at the judge's fit under its `prior`. `held_out_under` takes weights for the rows, or
+    none, and gives logits that did not see their row.
     """
     problem, labels = plain.problem, plain.problem.family(plain.point).targets
+    held_out = held_out_under(None)
     classes, is_auto = held_out.shape[1], given == "auto"
     check_noise_rate(given, classes)
     if not (noise := Noise.of(given, classes, held_out)).rates.any():
@@ -70,15 +73,16 @@ def examined(
     if problem.class_weights is not None:
         weights = weights / problem.class_weights[labels]
     evidence = Evidence.of(labels, widen(weights), classes, problem.rows)
-    found = evidence.likeliest(held_out, noise)
+    found = evidence.with_confusions(evidence.likeliest(held_out, noise))
     if is_auto and (gain := gain_of(evidence, found, held_out)) < CLEAR_GAIN:
         return float(found.noise.rates.mean()) if gain >= NOTABLE_GAIN else None
-    found = evidence.with_confusions(found)
     is_wide = has_few_rows(problem)
     if is_auto and is_wide and not is_beyond_doubt(evidence, found):
         return float(found.noise.rates.mean())
-    losses = F.cross_entropy(found.logits, labels, reduction="none")
-    posterior = found.noise.posterior(found.logits, labels, losses).to(plain.weights)
+    if is_wide and found.noise.confusions is not None:  # the plain fit has half learned those
+        logits = held_out_under(_posterior(found, labels))
+        found = evidence.with_confusions(evidence.likeliest(logits, found.noise))
+    posterior = _posterior(found, labels).to(plain.weights)
     class_weights = _class_weights(plain, classes)
     noise = replace(
         found.noise,
@@ -87,7 +91,10 @@ def examined(
         is_frozen=is_wide or class_weights is not None,
     )
     # The likelihood is not convex, so it matters that wrong labels have no say in the start.
-    weights = noise.without_class_weights(plain.weights * posterior, labels)
+    trust = noise.trust_in(labels, trusted).to(posterior)
+    weights = noise.without_class_weights(
+        plain.weights * (posterior + trust * (1 - posterior)), labels
+    )
     start = fitted(WeightedObjective(plain.point, at_least(plain.penalty, prior), weights), steps=2)
     if is_wide:
         return Labelling(noise, start.theta * _sharpening(start, found, evidence), posterior)
@@ -96,6 +103,11 @@ def examined(
         if is_auto and not is_beyond_doubt(evidence, found):
             return float(found.noise.rates.mean())
     return Labelling(found.noise if len(noise.fitted) else noise, start.theta, posterior)
+
+
+def _posterior(found: Estimate, labels: Tensor) -> Tensor:
+    losses = F.cross_entropy(found.logits, labels, reduction="none")
+    return found.noise.posterior(found.logits, labels, losses)
 
 
 def has_few_rows(problem: Problem) -> bool:

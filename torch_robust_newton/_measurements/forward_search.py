@@ -49,7 +49,6 @@ class SearchResult:
     """A `fit` to the `kept` rows, whose `scores`, studentized residuals, are within `cutoff`.
 
     If it `crossed_gap` and kept all rows, some lay apart but were too predictable to be errors.
-    `doubted` rows were beyond the first cutoff when no others came in.
     """
 
     fit: Fit
@@ -58,12 +57,11 @@ class SearchResult:
     scale: Scale
     cutoff: float
     crossed_gap: bool = False
-    doubted: Tensor | None = None
 
 
 def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> SearchResult:
     """Refit the kept `rows` and admit those that they now predict, until the rest are errors."""
-    cutoff, crossed_gap, doubted = WIDE_CUTOFF, False, None
+    cutoff, crossed_gap = WIDE_CUTOFF, False
     for _ in range(_MAX_ROUNDS):
         fit = sample.refit(kept, fit)
         tangent, aside = Linearization(sample, fit), rows & ~kept
@@ -79,7 +77,7 @@ def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Sear
             is_apart = start > GAP * cutoff
             if _are_errors(sample, tangent, kept, aside, scores / nearest, is_apart):
                 return SearchResult(fit, kept, scores, scale, _covering(cutoff, scores, kept))
-            crossed_gap, doubted = crossed_gap or is_apart, aside if doubted is None else doubted
+            crossed_gap |= is_apart
             # Across a gap the cutoff stays: a fit that has the nearest rows may predict the others.
             cutoff *= 1 if is_apart else _CUTOFF_GROWTH
             leap = nearest.minimum(_ADMITTED_FACTOR * quantile(scores, aside, 0))
@@ -90,7 +88,7 @@ def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Sear
         scores = (2 * fit.deviance / scale(fit.outputs)).sqrt()
     # No row was bad, so only one far beyond all of them would be.
     cutoff = max(cutoff, 2 * float(scores.where(rows, 0).max()))
-    return SearchResult(fit, rows, scores, scale, cutoff, crossed_gap, doubted)
+    return SearchResult(fit, rows, scores, scale, cutoff, crossed_gap)
 
 
 def _covering(cutoff: float, scores: Tensor, kept: Tensor) -> float:

@@ -12,7 +12,7 @@ from .._problem.family import Kind
 from .._rows import start
 from .._rows.finding import Cutoff, Finding, LeverageGroup, Scale
 from .._rows.folds import Folds
-from .._rows.sample import MAX_TIED_SHARE, Fit, Sample
+from .._rows.sample import GROSS, MAX_TIED_SHARE, Fit, Sample
 from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
 from .._tools.statistics import mean, quantile, ranks
 from . import curves, forward_search, gaussian
@@ -94,14 +94,18 @@ def _by_forward_search(sample: Sample, fit: Fit, group: LeverageGroup | None) ->
     first = forward_search.first_rows(sample, fit, near)
     found = forward_search.forward_search(sample, near, fit, first)
     weights = found.kept.to(fit.deviance.dtype)
-    cutoff, remarks = Cutoff(found.scale, found.cutoff), _doubts_about_ties(sample, found.doubted)
+    cutoff, remarks = Cutoff(found.scale, found.cutoff), _doubts_about_ties(sample, fit, found.kept)
     return Finding(sample, found.fit, weights, cutoff, group, diagnostics=remarks)
 
 
-def _doubts_about_ties(sample: Sample, doubted: Tensor | None) -> tuple[str, ...]:
+def _doubts_about_ties(sample: Sample, start: Fit, kept: Tensor) -> tuple[str, ...]:
     """A machine at rest and a gap in the record look alike."""
-    if doubted is None or sample.kind is not Kind.MEASUREMENTS:
+    if sample.kind is not Kind.MEASUREMENTS:
         return ()
+    doubted = kept & (start.deviance > GROSS**2 * quantile(start.deviance, ~sample.ties, 0.5))
+    # A prediction beyond a floor or a ceiling is no miss.
+    least, most = sample.targets.aminmax()
+    doubted &= ((start.outputs > least) & (start.outputs < most)).all(dim=1)
     tied, count = torch.stack([doubted & sample.ties, doubted]).sum(dim=1).tolist()
     return (_TIES,) if tied > max(count / 2, _MAX_UNPROVEN_ROWS) else ()
 

@@ -14,8 +14,8 @@ from .separation import runs_away
 
 # A fit has ended when the next step would gain this share of the rounding of the loss.
 _EXHAUSTED_SHARE = 1e-3
-# A share of a step that is as good as none.
-_SLIVER = 1e-4
+# A step that gains nothing, and has shrunk to this share, is as good as none.
+_SLIVER = 1e-2
 # The sizes at which a parameter that has run far out is tried again.
 _WAY_BACK = tuple(2.0**power for power in range(-2, 8))
 

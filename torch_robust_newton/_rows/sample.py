@@ -15,6 +15,8 @@ from .._tools.precision import probe
 _MIN_TIED_SHARE = 0.05
 # If this share of the rows are tied, no noise is Gaussian.
 MAX_TIED_SHARE = 0.2
+# In median residuals: a row is grossly out, whatever its family.
+GROSS = 20.0
 # The Newton steps of a refit.
 MAX_STEPS = 25
 

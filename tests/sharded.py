@@ -12,7 +12,13 @@ import torch.nn.functional as F
 from support import linear, network, regression, squared, vector
 
 from benchmarks.problems import LOSSES, make
-from torch_robust_newton import RobustAdamW, RobustGradientDescent, RobustNewton, RobustNewtonCG
+from torch_robust_newton import (
+    AdaptiveWeights,
+    RobustAdamW,
+    RobustGradientDescent,
+    RobustNewton,
+    RobustNewtonCG,
+)
 from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
 from torch_robust_newton.nn import RobustMSELoss
 
@@ -31,6 +37,7 @@ class WithScale(torch.nn.Linear):
 
 VARIANTS = {
     "logistic": {"family": "logistic"},
+    "noise rate": {"family": "logistic", "given": AdaptiveWeights("estimate")},
     "poisson": {"family": "poisson"},
     "categories": {"kind": "rare categories"},
     "network": {"make_model": network, "steps": 3},
@@ -70,6 +77,8 @@ def fit(group, split, optimizer="newton", estimator="default", **options):
     order = torch.tensor(~problem.bad).argsort(stable=True)
     X, y = torch.tensor(problem.X)[order], torch.tensor(problem.y)[order]
     X[: get("nan_rows", 0)] = torch.nan
+    if get("given"):
+        y[::7] = 1 - y[::7]
     given = torch.arange(len(y)) % 4
     if group:
         X, y, given = (tensor.tensor_split([split])[rank] for tensor in (X, y, given))
@@ -87,7 +96,7 @@ def fit(group, split, optimizer="newton", estimator="default", **options):
     solver = OPTIMIZERS[optimizer](
         [*model.parameters()][::-1],  # an order that a shard of bad rows cannot guess
         0.01 if optimizer == "descent" else 1.0,
-        estimator=ESTIMATORS[estimator],
+        estimator=get("given", ESTIMATORS[estimator]),
         l1=get("l1", 0.0),
         chunk_size=get("chunk_size"),
         process_group=group,

@@ -101,9 +101,9 @@ def test_the_survey_example(monkeypatch, capsys, tmp_path):
 
 def test_the_logistic_example(monkeypatch, capsys, tmp_path):
     numbers = run_example("logistic_regression.py", monkeypatch, capsys, tmp_path / "rows.png")
-    plain, robust, clean, found, corrupted, _ = numbers
-    assert plain + 10 < robust and robust > clean - 1.5
-    assert found == corrupted
+    (plain, robust, told, oracle), (found, flipped, others) = numbers[:8:2], numbers[8:11]
+    assert max(robust, told) - oracle < (plain - oracle) / 4
+    assert found > 0.8 * flipped > 10 * others
 
 
 def test_the_mini_batch_example(monkeypatch, capsys):

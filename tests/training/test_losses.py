@@ -6,8 +6,10 @@ import pickle
 
 import pytest
 import torch
-from support import assert_close, needs_cuda
+import torch.distributed.checkpoint as dcp
+from support import ROOT, assert_close, needs_cuda
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
 from watchers import Reads
 
 from torch_robust_newton.nn import RobustBCEWithLogitsLoss, RobustCrossEntropyLoss, RobustMSELoss
@@ -190,3 +192,67 @@ def test_a_gpu_never_waits(kind):
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert (criterion.suspects()["row"][:100] < 100).mean() > 0.95
+
+
+@pytest.mark.parametrize("kind", NAMESAKES)
+def test_a_repeated_call_is_harmless(kind):
+    criterion, given = trained(kind), batch(kind, wrong=100)
+    criterion(*given).backward()
+    before, first = copy.deepcopy(criterion.state_dict()), criterion(*given)
+    assert torch.equal(criterion(*given), first)
+    assert_same_state(criterion.state_dict(), before)
+
+
+@pytest.mark.parametrize("kind", [RobustBCEWithLogitsLoss, RobustMSELoss])
+def test_a_missing_target_has_no_weight_and_no_gradient(kind):
+    criterion, (outputs, targets) = kind(), batch(kind)
+    targets[0, 0], targets[1, 1] = torch.nan, torch.inf
+    criterion(outputs, targets).backward()
+    assert torch.equal(criterion.weights == 0, ~targets.isfinite())
+    assert outputs.grad.isfinite().all() and not outputs.grad[~targets.isfinite()].any()
+
+
+def test_lbfgs_reaches_the_plain_fit_on_clean_labels():
+    X, fits = torch.randn(500, 3), []
+    y = (X + torch.randn(500, 3)).argmax(dim=1)
+    for criterion in (nn.CrossEntropyLoss(), RobustCrossEntropyLoss()):
+        fits.append(torch.zeros(3, 3, requires_grad=True))
+        optimizer = torch.optim.LBFGS(fits[-1:], line_search_fn="strong_wolfe")
+
+        def closure(criterion=criterion):
+            fits[-1].grad, loss = None, criterion(X @ fits[-1], y)
+            loss.backward()
+            return loss
+
+        optimizer.step(closure)
+    assert_close(*fits, 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("kind", NAMESAKES)
+def test_the_state_survives_a_distributed_checkpoint(kind, tmp_path):
+    saved, loaded = (nn.ModuleDict({"loss": each}) for each in (trained(kind), kind()))
+    dcp.save(get_model_state_dict(saved), checkpoint_id=tmp_path, no_dist=True)
+    state = get_model_state_dict(loaded)
+    dcp.load(state, checkpoint_id=tmp_path, no_dist=True)
+    set_model_state_dict(loaded, state)
+    assert loaded.loss.noise_rate == saved.loss.noise_rate > 0.1
+
+
+@pytest.mark.parametrize("name", ["RobustCrossEntropyLoss", "RobustMSELoss"])
+def test_a_released_state_and_pickle_load(name):
+    saved = torch.load(ROOT / "tests/fixtures/losses_format_4.pt", weights_only=False)[name]
+    loaded = type(saved["module"])()
+    loaded.load_state_dict(saved["state"])
+    for criterion in (loaded, saved["module"]):
+        assert criterion.noise_rate == pytest.approx(saved["noise_rate"])
+        assert list(criterion.suspects()["row"]) == saved["rows"]
+
+
+def test_robust_eval_prefers_the_right_logits_to_those_that_have_learned_the_noise():
+    logits = 4 * torch.randn(4000, 4)
+    noisy = (0.6 * logits.softmax(dim=1) + 0.1).log()
+    labels = torch.multinomial(noisy.exp(), 1)[:, 0]
+    plain, robust = nn.CrossEntropyLoss(), RobustCrossEntropyLoss(noise_rate=0.3, robust_eval=True)
+    assert plain(noisy, labels) < plain(logits, labels)
+    assert robust.eval()(logits, labels) < robust(noisy, labels) and robust.noise_rate == 0.3

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._labels.rates import NoiseRate
+from .._labels.rates import NoiseRate, no_labels_error
 from .._newton.controls.choice import stepper_for
 from .._newton.loop import descend
 from .._newton.objectives.weighted import WeightedObjective
@@ -46,6 +46,8 @@ class LikelihoodWeigher(Weigher):
         self, point: Point, penalty: Penalty | None, trusted: Tensor | None, noise_rate: NoiseRate
     ) -> None:
         super().__init__(point, penalty, trusted, noise_rate)
+        if noise_rate != "auto":
+            raise no_labels_error(noise_rate)
         assert point.problem.likelihood is not None
         self.likelihood = point.problem.likelihood
         self._held: tuple[Tensor, Targets] | None = None

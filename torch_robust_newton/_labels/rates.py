@@ -43,6 +43,6 @@ def is_estimated(entry: object) -> bool:
 
 def no_labels_error(given: NoiseRate) -> ValueError:
     return ValueError(
-        f"noise_rate={given!r} is the share of wrong class labels, but this loss has none. Leave "
-        "it out, or use a cross-entropy."
+        f"noise_rate={given!r} is the share of wrong class labels, but this loss has none, or has "
+        "parameters of its own. Leave it out, or use a plain cross-entropy."
     )

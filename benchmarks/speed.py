@@ -16,12 +16,14 @@ from problems import LOSSES, make
 from sklearn.linear_model import HuberRegressor, LogisticRegression
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
+from torch_robust_newton.sklearn import RobustNewtonClassifier, RobustNewtonRegressor
 
 PEERS = {
     "RLM": lambda X, y: sm.RLM(y, sm.add_constant(X), M=sm.robust.norms.TukeyBiweight()).fit(),
     "HuberRegressor": HuberRegressor().fit,
     "newton-cholesky": LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-8).fit,
 }
+ESTIMATORS = {"linear": RobustNewtonRegressor, "logistic": RobustNewtonClassifier}
 RACES = [
     ("linear", 1000, 10, "RLM"),
     ("linear", 100_000, 50, "HuberRegressor"),
@@ -53,9 +55,11 @@ def median_seconds(runs: list[Callable[[], object]], rounds: int) -> np.ndarray:
 
 def race(family: str, n: int, p: int, peer: str, device: str) -> str:
     problem = make(family, "far rows", 0.1, n=n, p=p)
-    runs = [partial(problem.fit, device=device), partial(PEERS[peer], problem.X, problem.y)]
-    ours, theirs = median_seconds(runs, rounds=5)
-    return f"| {family}, {n:,} × {p} | {ours:.3f} | {peer} | {theirs:.3f} | {ours / theirs:.1f} |"
+    fits = ESTIMATORS[family](device=device).fit, PEERS[peer]
+    runs = [partial(problem.fit, device=device), *(partial(f, problem.X, problem.y) for f in fits)]
+    closure, estimator, theirs = median_seconds(runs, rounds=5)
+    ratios = f"{closure / theirs:.1f} | {estimator / theirs:.1f}"
+    return f"| {family}, {n:,} × {p} | {peer} | {theirs:.3f} | {ratios} |"
 
 
 def mini_batch_race(device: str) -> str:
@@ -81,7 +85,7 @@ def mini_batch_race(device: str) -> str:
 
     runs = [partial(epoch, is_adam) for is_adam in (False, True)]
     ours, adam = median_seconds(runs, rounds=5) / len(batches)
-    return f"| a logistic step, 256 × 20 | {ours:.4f} | Adam | {adam:.4f} | {ours / adam:.1f} |"
+    return f"| a logistic step, 256 × 20 | Adam | {adam:.4f} | {ours / adam:.1f} | – |"
 
 
 def large_rows(
@@ -151,7 +155,7 @@ def main() -> None:
     for case in LARGE:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             print(pool.submit(measure_large, *case, device).result(), flush=True)
-    print("\n| problem | seconds | peer | its seconds | ratio |\n" + "| --- " * 5 + "|")
+    print("\n| problem | peer | its seconds | a closure | the estimator |\n" + "| --- " * 5 + "|")
     for contest in RACES:
         print(race(*contest, device), flush=True)
     print(mini_batch_race(device))

@@ -135,20 +135,11 @@ def test_a_rate_that_makes_no_sense_is_refused(given):
         RobustNewtonClassifier(noise_rate=given).fit(*flipped([0, 0], rows=100)[:2])
 
 
-def test_a_rate_is_refused_for_a_loss_without_labels():
-    model, X = linear(), torch.randn(50, 3).double()
-    optimizer = RobustNewton(model.parameters(), estimator=AdaptiveWeights(0.1))
+@pytest.mark.parametrize("has_scale", [False, True])
+def test_a_rate_is_refused_for_a_loss_without_labels(has_scale):
+    model, X, log_scale = linear(), torch.randn(50, 3).double(), torch.zeros(()).double()
+    parameters = [*model.parameters(), log_scale.requires_grad_(has_scale)]
     with pytest.raises(ValueError, match="this loss has none"):
-        optimizer.minimize(lambda: (model(X) - X[:, :1].sin()) ** 2)
-
-
-def test_a_rate_is_refused_for_a_likelihood_with_further_parameters():
-    X, y, _ = (torch.tensor(1.0 * part) for part in flipped([0.2, 0.2], rows=500))
-    theta = X.new_zeros(4, requires_grad=True)
-
-    def losses():
-        chances = torch.lerp(theta[3].sigmoid() / 5, X.new_ones(()), (X @ theta[:3]).sigmoid())
-        return F.binary_cross_entropy(chances, y, reduction="none")
-
-    with pytest.raises(ValueError, match="noise_rate"):
-        RobustNewton([theta], estimator=AdaptiveWeights(0.2)).minimize(losses)
+        RobustNewton(parameters, estimator=AdaptiveWeights(0.1)).minimize(
+            lambda: (model(X) - X[:, :1].sin()) ** 2 / log_scale.exp() + log_scale
+        )

@@ -11,7 +11,7 @@ from .gaps import CellLimits, Gaps, are_indicators, find_gaps, may_have_gap
 
 # The screen sees up to so many rows and cells. Its limits hold for the other rows too.
 MAX_ROWS = 20_000
-_MAX_CELLS = 2**21
+_MAX_CELLS = 2**18
 # Outlying cells are real if they predict their targets: they must remove this share of the loss
 # that is left without them, and this many nats.
 _MIN_GAIN_SHARE = 0.1
@@ -40,7 +40,9 @@ def feature_gaps(sampler: Sampler) -> Gaps | None:
     if not is_wanted.any():
         return None
     columns = (is_wanted | is_indicator).nonzero()[:, 0]
-    pool = sampler.any_rows(max(min(MAX_ROWS, _MAX_CELLS // len(columns)), len(survey)))
+    # An indicator is only compared, which costs about an eighth as much.
+    size = _MAX_CELLS // max(int(is_wanted.sum()), len(columns) // 8)
+    pool = sampler.any_rows(max(min(MAX_ROWS, size), len(survey)))
     chosen = pool.scatter(is_wanted.new_ones(pool.total))
     parts = [part[chosen[span]][:, columns] for span, part in design.slices()]
     table = pool.gather(torch.cat([design.empty[:, columns], *parts]), is_taken=True)
@@ -68,14 +70,11 @@ def bad_columns(limits: CellLimits | None, design: Design, like: Tensor) -> Tens
     if limits is None or design.features != len(limits.low):
         return torch.full_like(like, -1, dtype=torch.int64)
     limits = moved(limits, like)
-    columns = (limits.low.isfinite() | limits.high.isfinite()).nonzero()[:, 0]
-    screened = CellLimits(limits.low[columns], limits.high[columns])
-
-    def first(features: Tensor) -> Tensor:
-        has_any, place = screened.bad_cells(features[:, columns]).max(dim=1)
-        return columns[place].where(has_any, -1)
-
-    return design.each_row(first)
+    index = design.rows_outside(limits.low, limits.high).nonzero()[:, 0]
+    found = torch.full_like(like, -1, dtype=torch.int64)
+    for part in index.split(max(1, _MAX_CELLS // design.features)):
+        found[part] = limits.bad_cells(design.take(part)).byte().argmax(dim=1)
+    return found
 
 
 def real_gaps(sampler: Sampler, gaps: Gaps, index: Tensor, theta: Tensor, nat: float) -> Tensor:

@@ -26,7 +26,8 @@ def judge(sample: Sample, explained: Tensor | None = None) -> tuple[Rule, Findin
     found = _EXAMINERS[sample.kind](sample, screen)
     group, kept = found.group, found.weights >= 0.5
     radius = None
-    if screen and group and found.drops_group:
+    # A curve's features move with its fit, so there the rows' targets must give them away.
+    if screen and group and found.drops_group and not sample.is_curve:
         radius = Radius(screen.metric, group.radius)
     shift, harm = _against_plain(found, kept)
     remarks = diagnostics.about(found, screen, kept, harm)

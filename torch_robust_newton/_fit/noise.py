@@ -19,7 +19,7 @@ def with_noise(
     ruling: Ruling, plain: WeightedObjective, given: NoiseRate, trusted: Tensor | None
 ) -> Ruling:
     """With a rule that allows for noise, if there is any. `plain` is at the judge's fit."""
-    finding, pool, prior, seen = ruling.found, ruling.pool, None, logits_of(plain.point)
+    finding, pool, seen = ruling.found, ruling.pool, logits_of(plain.point)
 
     def held_out(weights: Tensor | None) -> Tensor:
         unseen = finding.held_out
@@ -29,11 +29,15 @@ def with_noise(
         is_pooled = pool.scatter(torch.ones_like(unseen.deviance))[:, None] > 0
         return pool.scatter(unseen.outputs).where(is_pooled, seen)
 
-    if isinstance(plain.problem, LinearProblem):
-        prior = with_prior(None, Targets(plain.point), ruling.survey)
+    def prior() -> Tensor | None:
+        if not isinstance(plain.problem, LinearProblem):
+            return None
+        found = with_prior(None, Targets(plain.point), ruling.survey)
+        return found.decay if found else None
+
     if ruling.copies is not None:
         plain = WeightedObjective(plain.point, plain.penalty, plain.weights * ~ruling.copies)
-    found = table.examined(plain, held_out, given, prior.decay if prior else None, trusted)
+    found = table.examined(plain, held_out, given, prior, trusted)
     if not isinstance(found, table.Labelling):
         return replace(ruling, rule=replace(ruling.rule, unused_rate=found))
     rule = replace(ruling.rule, target=found.noise, theta=found.start, shift=1.0)

@@ -1,6 +1,5 @@
 """Gives each row of a batch its weight: by the judge's rule, or as a network's rows get theirs."""
 
-import warnings
 from dataclasses import replace
 from functools import cached_property
 
@@ -50,8 +49,6 @@ class Weigher:
         targets = Targets(self._first)
         if targets.kind is not Kind.LABELS and self.noise_rate != "auto":
             raise no_labels_error(self.noise_rate)
-        if targets.kind is Kind.UNKNOWN:
-            warnings.warn(diagnostics.UNKNOWN, stacklevel=2)
         return targets
 
     def _has_rules(self, last: Judgement | None) -> bool:
@@ -108,7 +105,8 @@ class Weigher:
             batch = Labels(fit.outputs, targets.values, surprise, judged, self.noise_rate)
         else:
             signs = fit.signs if fit.output_gradients.shape[1] == 1 else 1
-            parts = signs * (2 * fit.deviance).sqrt(), targets.values, judged
+            counted = self._beyond_interpolation(fit) if is_full_batch else judged
+            parts = signs * (2 * fit.deviance).sqrt(), targets.values, counted
             batch = Residuals(*(part[:, None] for part in parts))
         found, recent = batch.judge(last, pool, is_full_batch)
         if targets.kind is Kind.UNKNOWN:
@@ -120,7 +118,17 @@ class Weigher:
         flags = torch.stack([judged & (weights < 0.5), judged])
         aside, total = self.problem.rows.sum(flags.sum(dim=1)).tolist()
         findings = Findings(batch.scores(recent).flatten(), _expected(fit, targets.kind))
-        return Weighing(weights, gradient_weights, recent, Account(total, aside), findings)
+        remarks = (diagnostics.UNKNOWN,) if targets.kind is Kind.UNKNOWN else ()
+        account = Account(total, aside, diagnostics=remarks)
+        return Weighing(weights, gradient_weights, recent, account, findings)
+
+    def _beyond_interpolation(self, fit: Fit) -> Tensor:
+        """Without as many of the best rows as the model can fit exactly, which show no noise."""
+        judged, rows = self.targets.judged, self.problem.rows
+        share = self.problem.size / max(fit.outputs.shape[1], 1) / rows.total
+        if self.problem.is_network or share >= 1:
+            return judged
+        return judged & (fit.deviance >= rows.pool(fit.deviance).nanquantile(share))
 
     def _with_trust(self, weights: Tensor) -> Tensor:
         weights = weights.to(self._first.losses.dtype)

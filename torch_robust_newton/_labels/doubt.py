@@ -39,7 +39,7 @@ def gain_of(evidence: Evidence, found: Estimate, logits: Tensor) -> float:
 
 def is_beyond_doubt(evidence: Evidence, found: Estimate) -> bool:
     """Whether the classes would hardly overlap without the noise, and it spares none of them."""
-    shares, weights, total = found.logits.softmax(dim=1), evidence.weights, evidence.rows.sum
+    shares, weights, total = found.shares.T, evidence.weights, evidence.rows.sum
     classes, agreeing, members = (
         shares.shape[1],
         total(weights @ shares.square()),
@@ -54,7 +54,7 @@ def is_beyond_doubt(evidence: Evidence, found: Estimate) -> bool:
 
 def _spares_a_class(evidence: Evidence, found: Estimate) -> bool:
     labels, rates, total = evidence.labels, found.noise.rates, evidence.rows.sum
-    posterior = F.normalize(found.logits.softmax(dim=1) * found.noise.transitions(labels), p=1)
+    posterior = F.normalize(found.joint.T, p=1)
     expected = rates * total(evidence.weights @ posterior)
     wrong = total(evidence.weights @ posterior.scatter(1, labels[:, None], 0))
     chance = (_SPARED_Z + math.sqrt(2 * math.log(len(rates)))) * (expected * (1 - rates)).sqrt()

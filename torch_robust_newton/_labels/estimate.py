@@ -15,7 +15,7 @@ from .model import Noise
 
 _MAX_STEPS = 40
 # A step that promises less than this many nats ends the search.
-_TOLERANCE = 0.005
+_TOLERANCE = 0.02
 # Rates stay within this share of those at which labels would say nothing.
 _MAX_SHARE = 0.9
 # With more classes, the confusions are too many to count, and are taken as equally likely.
@@ -24,11 +24,16 @@ MAX_COUNTED_CLASSES = 128
 
 @dataclass(frozen=True)
 class Estimate:
-    """Under this `noise`, the labels have their greatest `log_likelihood` with these `logits`."""
+    """Under this `noise`, the labels have their greatest `log_likelihood` with these `logits`.
+
+    `shares` are the chances of each true class, and `joint` those of that and the label: (k, n).
+    """
 
     noise: Noise
     logits: Tensor
     log_likelihood: float
+    shares: Tensor
+    joint: Tensor
 
 
 @dataclass(frozen=True)
@@ -47,9 +52,17 @@ class Evidence:
         return cls(labels, weights, counts, rows)
 
     def at(self, logits: Tensor, noise: Noise) -> Estimate:
-        chances = (logits.softmax(dim=1) * noise.transitions(self.labels)).sum(dim=1)
-        logs = chances.clamp_min(torch.finfo(chances.dtype).tiny).log()
-        return Estimate(noise, logits, float(self.rows.sum(self.weights @ logs)))
+        # With the classes first, since sums over a short last dimension are slow.
+        by_class = logits.T.contiguous()
+        shares = by_class.softmax(dim=0)
+        joint = shares * self._transitions(noise)
+        logs = joint.sum(dim=0).clamp_min(torch.finfo(joint.dtype).tiny).log()
+        return Estimate(noise, by_class.T, float(self.rows.sum(self.weights @ logs)), shares, joint)
+
+    def _transitions(self, noise: Noise) -> Tensor:
+        """The chance of each row's label under each true class: (classes, n)."""
+        classes = torch.arange(len(self.counts), device=self.labels.device)
+        return noise.transitions(classes).T.gather(1, self.labels.expand(len(classes), -1))
 
     def likeliest(self, logits: Tensor, noise: Noise) -> Estimate:
         """By the scoring method of Berndt, Hall, Hall and Hausman (1974), from that `noise`."""
@@ -83,8 +96,8 @@ class Evidence:
     def _step(self, found: Estimate) -> tuple[Tensor, float]:
         """In the logarithm of the logits' scale, their shift, and the rates. Then its gain."""
         scores = self._scores(found)
-        weighted = scores * self.weights[:, None]
-        sums = self.rows.sum(torch.cat([weighted.sum(dim=0)[None], weighted.T @ scores]))
+        weighted = scores * self.weights
+        sums = self.rows.sum(torch.cat([weighted.sum(dim=1)[None], weighted @ scores.T]))
         gradient, information = sums[0], sums[1:]
         rates, most = self._rates(found.noise)
         is_held = ((rates <= 0) & (gradient[2:] < 0)) | ((rates >= most) & (gradient[2:] > 0))
@@ -96,16 +109,15 @@ class Evidence:
         return step, float(step @ gradient) / 2
 
     def _scores(self, found: Estimate) -> Tensor:
-        noise, shares = found.noise, found.logits.softmax(dim=1)
-        joint = shares * noise.transitions(self.labels)
-        chances = joint.sum(dim=1, keepdim=True).clamp_min(torch.finfo(joint.dtype).eps ** 2)
-        pulls = joint / chances - shares
-        by_scale = (pulls * found.logits).sum(dim=1, keepdim=True)
+        noise, shares = found.noise, found.shares
+        chances = found.joint.sum(dim=0).clamp_min(torch.finfo(shares.dtype).eps ** 2)
+        pulls = found.joint / chances - shares
+        by_scale = (pulls * found.logits.T).sum(dim=0, keepdim=True)
         # With one label alone, as for pairs with the winner first, a shift would explain them all.
-        by_shift = pulls[:, -1:] * (len(self.counts) == 2) * self.counts.all()
-        always_wrong = replace(noise, rates=torch.ones_like(noise.rates)).transitions(self.labels)
-        by_rates = shares * always_wrong.scatter_(1, self.labels[:, None], -1) @ noise.fitted.T
-        return torch.cat([by_scale, by_shift, by_rates / chances], dim=1)
+        by_shift = pulls[-1:] * (len(self.counts) == 2) * self.counts.all()
+        always_wrong = self._transitions(replace(noise, rates=torch.ones_like(noise.rates)))
+        by_rates = noise.fitted @ (shares * always_wrong.scatter_(0, self.labels[None], -1))
+        return torch.cat([by_scale, by_shift, by_rates / chances])
 
     def _after(self, found: Estimate, step: Tensor) -> Estimate:
         logits = found.logits * step[0].exp()

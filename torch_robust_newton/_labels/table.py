@@ -22,6 +22,8 @@ from .model import Noise
 from .objective import NoisyObjective, likelihood
 from .rates import NoiseRate, check_noise_rate
 
+# Noise that so many rows do not show is not sought in the others, which would double a fit's time.
+_TESTED_ROWS = 20_000
 # For each parameter, so many rows' worth of each class's labels is taken at its word. Like Firth's
 # penalty, that keeps the fit from giving up a few more labels to make the rest separable.
 _TRUSTED_ROWS = 0.05
@@ -55,7 +57,7 @@ def examined(
     plain: WeightedObjective,
     held_out_under: Callable[[Tensor | None], Tensor],
     given: NoiseRate,
-    prior: Tensor | None,
+    prior: Callable[[], Tensor | None],
     trusted: Tensor | None,
 ) -> Labelling | float | None:
     """Without noise to allow for, it gives a rate that would have fitted better, if there is one.
@@ -72,10 +74,14 @@ def examined(
     weights = plain.weights if trusted is None else plain.weights * ~trusted
     if problem.class_weights is not None:
         weights = weights / problem.class_weights[labels]
-    evidence = Evidence.of(labels, widen(weights), classes, problem.rows)
-    found = evidence.with_confusions(evidence.likeliest(held_out, noise))
-    if is_auto and (gain := gain_of(evidence, found, held_out)) < CLEAR_GAIN:
+    some = problem.rows.sample(_TESTED_ROWS)
+    evidence = Evidence.of(labels[some], widen(weights[some]), classes, problem.rows)
+    found = evidence.with_confusions(evidence.likeliest(held_out[some], noise))
+    if is_auto and (gain := gain_of(evidence, found, held_out[some])) < CLEAR_GAIN:
         return float(found.noise.rates.mean()) if gain >= NOTABLE_GAIN else None
+    if problem.rows.total > _TESTED_ROWS:
+        evidence = Evidence.of(labels, widen(weights), classes, problem.rows)
+        found = evidence.likeliest(held_out, found.noise)
     is_wide = has_few_rows(problem)
     if is_auto and is_wide and not is_beyond_doubt(evidence, found):
         return float(found.noise.rates.mean())
@@ -95,7 +101,9 @@ def examined(
     weights = noise.without_class_weights(
         plain.weights * (posterior + trust * (1 - posterior)), labels
     )
-    start = fitted(WeightedObjective(plain.point, at_least(plain.penalty, prior), weights), steps=2)
+    start = fitted(
+        WeightedObjective(plain.point, at_least(plain.penalty, prior()), weights), steps=2
+    )
     if is_wide:
         return Labelling(noise, start.theta * _sharpening(start, found, evidence), posterior)
     if len(noise.fitted):

@@ -32,8 +32,9 @@ _INTERPOLATED = (
 
 def examine(sample: Sample, fit: Fit, group: LeverageGroup | None) -> Finding:
     """From an L1 `fit`. A law is seldom exact, so the rows just beyond the noise come back."""
-    rows = candidate_rows(sample, group)
-    best = _likeliest(sample, rows, fit)
+    best = _likeliest(sample, sample.everyone, fit)
+    # A curve can bend to far rows, so the search would find their errors predictable.
+    rows = best.kept | candidate_rows(sample, group)
     found = forward_search.forward_search(sample, rows, best.fit, best.kept)
     weights, cutoff = found.kept.to(fit.deviance.dtype), Cutoff(found.scale, found.cutoff)
     remarks = _diagnose(sample, found)

@@ -58,7 +58,7 @@ _EXACT = (
 def examine(sample: Sample, screen: Screen | None) -> Finding:
     if sample.tangent is None:
         return _by_held_out_rows(sample)
-    core = screen.core if screen else sample.everyone
+    core = screen.core if screen and not sample.is_curve else sample.everyone
     sample = replace(sample, duplicates=screen.duplicates) if screen else sample
     fit = start.l1_fit(sample, core, sample.refit(core, sample.origin))
     group = leverage_group(sample, fit, screen) if screen else None

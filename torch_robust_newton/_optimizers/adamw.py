@@ -1,7 +1,6 @@
 """A robust gradient from one forward and one backward pass, with the update of AdamW."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +16,7 @@ from .._fit.history import Histories
 from .._fit.solvers.memory import Memory
 from .._rows.account import Account
 from .._rows.batches import Weights
-from .._tools.checks import check_range
+from .._tools.checks import check_range, warn
 from .._tools.ranks import Ranks
 from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
 from .._training.closure import Judged, judged_backward, name_of, remembered
@@ -199,7 +198,7 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         known: Any = self._memory.judgement or {}
         known = known if isinstance(known, dict) else {"": known}  # format 3 had only one
         if call is None:
-            warnings.warn(_UNKNOWN_LOSS, stacklevel=2)
+            warn(_UNKNOWN_LOSS)
         places = {tensor: place for place, tensor in enumerate(self._tensors())}
         name = name_of(closure, call, places) if call else ""
         # After a checkpoint the code may have moved, so a new name takes over an idle history.
@@ -240,7 +239,7 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         is_due = isinstance(is_skipped, bool) or self._memory.steps % _SKIP_CHECK_PERIOD == 0
         if is_due and self._has_skipped:
             self._has_skipped = False
-            warnings.warn(_SKIPPED, stacklevel=2)
+            warn(_SKIPPED)
 
 
 def _evaluate(

@@ -1,6 +1,5 @@
 """The torch.optim.Optimizer face: atomic steps, and the loop over them."""
 
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,11 +14,12 @@ from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global
 from .._closure.batch import Batch
 from .._closure.data import Closure, DataLike
 from .._closure.recording.formula import Memo
+from .._fit.diagnostics import UNKNOWN
 from .._fit.solvers.memory import Memory
 from .._fit.solvers.method import Method
 from .._fit.solvers.standard_errors import standard_errors
 from .._newton import loop
-from .._tools.checks import check_count
+from .._tools.checks import check_count, warn
 from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
 from .._tools.process import twice_differentiable
 from .._tools.ranks import Ranks, WeakGroup, check_group
@@ -30,9 +30,6 @@ from .frameworks import check_trainer
 from .posed import Posed
 from .report import Report
 from .run import Run, progress_bar
-
-# The level of the stack that called `minimize`, past the two frames that keep the compiler out.
-_CALLER = 4
 
 
 class RobustOptimizer(Checkpointed):
@@ -98,6 +95,8 @@ class RobustOptimizer(Checkpointed):
             is_first_call = run.outcome is None
             memory = self._memory_of(posed.parameters)
             outcome = posed.solver.step(theta, memory, posed.lr, is_full_batch, is_first_call)
+            if not is_full_batch and UNKNOWN in outcome.diagnostics:
+                warn(UNKNOWN)
             posed.parameters.write(_finite(posed.ranks.first(outcome.theta)))
             is_outdated = posed.ranks.any(self._has_hooks() or not posed.batch.is_reusable)
             if is_outdated or not run.goes_on_after(outcome):
@@ -154,7 +153,7 @@ class RobustOptimizer(Checkpointed):
             self._run = None
         self.report, messages = run.conclude(last)
         for message in messages:
-            warnings.warn(message, stacklevel=_CALLER)
+            warn(message)
         return self.report
 
     @torch._disable_dynamo

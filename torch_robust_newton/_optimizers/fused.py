@@ -16,7 +16,7 @@ def fused_where_safe(optimizer: torch.optim.AdamW) -> Iterator[bool]:
     asked = [group["fused"] for group in groups]
     try:
         for group in groups:
-            is_open = not (group["foreach"] or group["differentiable"] or group["capturable"])
+            is_open = not (group["foreach"] or group["differentiable"])
             is_wanted = is_open if group["fused"] is None else group["fused"]
             tensors = group["params"]
             group["fused"] = is_wanted and all(_suits(t, states.get(t, {})) for t in tensors)

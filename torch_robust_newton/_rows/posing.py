@@ -34,7 +34,9 @@ def curve_sample(point: Point, targets: Targets, penalty: Penalty | None) -> tup
     index = rows.sample(sample_size(point.problem))
     pool = Pool(rows, index[targets.judged[index]])
     refitter = Refitter(targets, point, pool, penalty)
-    return replace(_sample(targets, pool, refitter), tangent=refitter.jacobian, is_curve=True), pool
+    features = refitter.jacobian(refitter.origin).flatten(1).nan_to_num(0, 0, 0)
+    sample = _sample(targets, pool, refitter)
+    return replace(sample, features=features, tangent=refitter.jacobian, is_curve=True), pool
 
 
 def linear_sample(

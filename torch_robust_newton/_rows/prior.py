@@ -7,7 +7,7 @@ from .._problem.design.sparse import SparseDesign
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
 from .._problem.penalty import Penalty, at_least
-from .._tools.statistics import spreads_of
+from .._tools.statistics import spreads_of, typical_sizes
 from .._tools.validity import row_sizes
 from ..estimators._statistics import median
 from .targets import Targets
@@ -50,10 +50,11 @@ def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:
     if survey is None:
         survey = rows.pool_sample(design.take(rows.sample(_SURVEYED)), _SURVEYED)
     offsets = survey - median(survey)
+    spreads = typical_sizes(offsets) * offsets.any(dim=0)
     # Of many indicators, only a few act on any one row.
     acting = (offsets != 0).sum() / len(survey)
     share = (dimensionality(problem) * acting / (3 * rows.total)).clamp_max(_STRONGEST)
-    return (share * _mean_squares(offsets)).maximum(spreads_of(survey).square() / rows.total)
+    return (share * _mean_squares(offsets)).maximum(spreads.square() / rows.total)
 
 
 def _mean_squares(offsets: Tensor) -> Tensor:

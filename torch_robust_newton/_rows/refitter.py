@@ -78,10 +78,11 @@ class Refitter:
         objective = self._objective(point, self._local(weights))
         shares = (objective.weights / objective.total)[:, None, None]
         # For each output, the design in a basis in which the Hessian is the identity.
-        whitener = whitening(widen(objective.hessian()))[problem.index].to(point.theta.dtype)
-        basis = torch.einsum("nd,kdp->nkp", problem.design.dense(), whitener)
-        leverage = shares * (basis @ basis.mT)
-        identity = torch.eye(len(whitener), dtype=basis.dtype, device=basis.device)
+        whitener = whitening(objective.hessian())[problem.index].to(shares.dtype)
+        dtype = torch.float32 if problem.design.is_large else whitener.dtype
+        basis = problem.design.dense().to(dtype) @ whitener.to(dtype)
+        leverage = shares * torch.stack([(basis * own).sum(dim=2).T for own in basis], dim=1)
+        identity = torch.eye(len(whitener), dtype=shares.dtype, device=basis.device)
         rest = identity - _MAX_LEVERAGE * leverage @ point.curvatures
         own_effects = leverage @ point.output_gradients[:, :, None]
         moves = torch.linalg.solve_ex(rest, own_effects).result[:, :, 0]

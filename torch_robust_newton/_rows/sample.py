@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._problem.family import Kind
-from .._tools.precision import probe
+from .._tools.precision import lasting_probe
 
 # The commonest target is a tie if this share of the rows have it.
 _MIN_TIED_SHARE = 0.05
@@ -62,7 +62,7 @@ def projected(outputs: Tensor) -> Tensor:
     """A fixed mix of each row's outputs."""
     if outputs.shape[1] == 1:
         return outputs[:, 0]
-    return outputs @ probe(outputs.new_empty(outputs.shape[1]))
+    return outputs @ lasting_probe(outputs.shape[1], outputs.dtype, outputs.device)
 
 
 class Refit(Protocol):

@@ -125,12 +125,7 @@ class Sampler:
         ordered = survey.T.contiguous().sort().values
         last, place = len(survey) - 1, int(_RARE_SHARE * len(survey))
         low, high = (2 * ordered[:, k] - ordered[:, last // 2] for k in (place, last - place))
-        is_passed = ((self.extremes < low) | (self.extremes > high)).sum(dim=0)
-        columns = self.rows.sum(is_passed).nonzero()[:, 0]
-        if not len(columns):
+        if not self.rows.any((self.extremes < low) | (self.extremes > high)):
             return torch.zeros_like(self._draws, dtype=torch.bool)
-        low, high = low[columns], high[columns]
-        is_far = self.problem.design.each_row(
-            lambda part: ((part[:, columns] < low) | (part[:, columns] > high)).any(dim=1)
-        )
+        is_far = self.problem.design.rows_outside(low, high)
         return is_far & (self._draws * self.rows.tally(is_far) < SAMPLE_SIZE)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tools.precision import epsilon
+from .._tools.precision import epsilon, widen
 from .._tools.products import product
 from .sample import Fit, Sample
 
@@ -60,6 +60,10 @@ class Linearization:
 
 def whitening(gram: Tensor) -> Tensor:
     """W with W Wᵀ = `gram`⁻¹. A direction that no row determines gets a huge but finite factor."""
+    ridge = max(epsilon(gram) ** 0.8, len(gram) * epsilon(gram))
+    gram = widen(gram)
     units = gram.diagonal().rsqrt().nan_to_num(1, 1)
-    values, axes = torch.linalg.eigh((gram * units * units[:, None]).nan_to_num(0, 0, 0))
-    return units[:, None] * axes * values.clamp_min(epsilon(gram) ** 0.8).rsqrt()
+    scaled = (gram * units * units[:, None]).nan_to_num(0, 0, 0)
+    identity = torch.ones_like(units).diag()
+    factor = torch.linalg.cholesky_ex(scaled + ridge * identity, upper=True).L
+    return units[:, None] * torch.linalg.solve_triangular(factor, identity, upper=True)

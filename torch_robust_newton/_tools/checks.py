@@ -1,6 +1,10 @@
 """Checks of the options that users pass."""
 
+import inspect
+import warnings
 from numbers import Integral, Real
+
+_LIBRARIES = "torch", "torch_robust_newton", "contextlib"
 
 
 def check_range(name: str, value: object, low: float, high: float, ends: str = "[)") -> None:
@@ -19,3 +23,11 @@ def check_count(name: str, value: object, least: int = 1) -> None:
     """Require a whole number of at least `least`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, but it is {value!r}.")
+
+
+def warn(message: str) -> None:
+    """At the user's own line, however many of our frames and torch's lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -4,13 +4,13 @@ import math
 
 from torch import Tensor
 
-from .precision import epsilon, probe, widen
+from .precision import epsilon, lasting_probe, widen
 
 
 def checksum(values: Tensor) -> float:
     """A number that tells these `values` from others, and from the same in another order."""
     values = widen(values).asinh().nan_to_num(0, 0, 0)
-    return float(values @ probe(values))
+    return float(values @ lasting_probe(len(values), values.dtype, values.device))
 
 
 def is_same(found: float, saved: float | None, like: Tensor) -> bool:

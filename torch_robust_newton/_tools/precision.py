@@ -4,6 +4,8 @@ Throughout the package, a small multiple of `epsilon` is a margin over the round
 operations. A power of it is the share of the digits that must hold: ε^0.5 is half of them.
 """
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -20,7 +22,7 @@ def epsilon(values: Tensor) -> float:
     return torch.finfo(values.dtype).eps
 
 
-def seeded(device: torch.device) -> torch.Generator:
+def seeded(device: torch.device | str) -> torch.Generator:
     """A private generator: results repeat, and the user's random stream is left alone."""
     return torch.Generator(device).manual_seed(0)
 
@@ -29,6 +31,13 @@ def probe(like: Tensor) -> Tensor:
     """Fixed random numbers in [1, 2), in the shape of `like`."""
     generator = seeded(like.device)
     return 1 + torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def lasting_probe(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The same on every device, as a generator's numbers are not: for what a checkpoint holds."""
+    return probe(torch.empty(length, dtype=dtype, device="cpu")).to(device)
 
 
 def signed_probe(like: Tensor) -> Tensor:

@@ -152,6 +152,7 @@ def _no_cudnn() -> Iterator[None]:
         torch.backends.cudnn.enabled = before
 
 
+# Its convolutions have second derivatives, but by default only the precision of TF32.
 _USES_CUDNN = re.compile("conv|rnn|lstm|gru|ctc|grid")
 _EAGER = Switch(lambda: torch.compiler.set_stance("force_eager"))
 _FULL_PRECISION = Switch(_full_precision)

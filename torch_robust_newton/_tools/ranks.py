@@ -195,7 +195,8 @@ class Rows:
         if size not in self._samples:
             slots = torch.arange(size, device=device)
             starts, ends = slots * self.total // size, (slots + 1) * self.total // size
-            draws = torch.randint(2**31, (size,), generator=seeded(device), device=device)
+            # On the CPU, so that a checkpoint's fingerprint holds on any device.
+            draws = torch.randint(2**31, (size,), generator=seeded("cpu"), device="cpu").to(device)
             local = starts + draws % (ends - starts) - self.offset
             if self.count < self.total:
                 mine = (local >= 0) & (local < self.count)

@@ -1,13 +1,13 @@
 """Brings values from a device to the host without making either wait."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
 from .._fit.history import History
 from .._labels.stream import LabelHistory
+from .._tools.checks import warn
 from .targets import Terms
 
 # The alarms are read once in this many batches.
@@ -65,7 +65,7 @@ class Alarms:
     def warn_once(self, message: str, **values: float) -> None:
         if message not in self._said:
             self._said.add(message)
-            warnings.warn(message.format(**values), stacklevel=2)
+            warn(message.format(**values))
 
     def check(self, terms: Terms, history: History) -> None:
         """On a GPU, what one check finds is said at the next."""

@@ -14,6 +14,7 @@ _MAX_NAMED_VALUES = 3
 _MIN_REPEATS = 4
 # A stand-in that moves an output by under this share of its range is not worth a warning.
 _SLIGHT = 0.25
+_BLOCK_CELLS = 2**20
 
 # Coefficients (outputs, columns), and intercepts.
 Formula = tuple[np.ndarray, np.ndarray]
@@ -46,11 +47,13 @@ class Seen(NamedTuple):
             seen.limits.copy() if cells is None else np.stack([cells.low.cpu(), cells.high.cpu()])
         )
         columns = np.union1d(blamed[blamed >= 0], np.isfinite(screened).nonzero()[1])
+        good, bad, blamed = X[kept], X[~kept], blamed[~kept]
+        edges = dense(good.min(axis=0)).ravel(), dense(good.max(axis=0)).ravel()
         for column in columns:
-            values = dense(X[:, [column]])[:, 0]
+            values = dense(bad[:, [column]])[blamed == column, 0]
             for side, sign in enumerate((-1, 1)):
-                edge, limit = (sign * values[kept]).max(), sign * screened[side, column]
-                far = sign * values[(blamed == column) & (sign * values > edge)]
+                edge, limit = sign * edges[side][column], sign * screened[side, column]
+                far = sign * values[sign * values > edge]
                 is_code = limit < np.inf or not len(far)
                 # A trusted row may lie beyond the screen's limit.
                 limit = max(limit, edge) if is_code else (edge + np.median(far)) / 2
@@ -77,8 +80,9 @@ class Seen(NamedTuple):
         (coef, intercept), (least, most) = formula, self.reach
         outputs, at_fault = X @ coef.T + intercept, np.full(X.shape[0], -1)
         is_wild = ((outputs < 2 * least - most) | (outputs > 2 * most - least)) & (most > least)
-        for row in np.flatnonzero(is_wild.any(axis=1)):
-            at_fault[row] = np.abs((dense(X[[row]]) - self.mean) * coef).max(axis=0).argmax()
+        wild, effects = np.flatnonzero(is_wild.any(axis=1)), np.abs(coef).max(axis=0)
+        for rows in np.array_split(wild, 1 + len(wild) * X.shape[1] // _BLOCK_CELLS):
+            at_fault[rows] = (np.abs(dense(X[rows]) - self.mean) * effects).argmax(axis=1)
         columns = np.flatnonzero(np.isfinite(self.limits).any(axis=0))
         cells, (low, high) = dense(X[:, columns]), self.limits[:, columns]
         is_bad = (cells < low) | (cells > high)
@@ -106,8 +110,8 @@ def codes_in(
     if suspect is not None:
         low = np.maximum(low, suspect.low.cpu().numpy())
         high = np.minimum(high, suspect.high.cpu().numpy())
-    for column in np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist():
-        cells = dense(X[:, [column]])[:, 0]
+    columns = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+    for column, cells in zip(columns.tolist(), np.ascontiguousarray(dense(X[:, columns]).T)):
         yield from described(names[column], cells, kept, low[column], high[column])
 
 

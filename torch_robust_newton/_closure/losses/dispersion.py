@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._problem.linear import LinearPoint
 from ..._problem.local import nudge
 from ..._problem.losses import LossFn
-from ..._tools.precision import probe
+from ..._tools.precision import epsilon, probe
 from ..._tools.ranks import Rows
 from .saturation import FEW_OUTPUTS, Iterate, descend_rows
 
@@ -36,8 +36,11 @@ def location_columns(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> Tensor | s
     outputs = outputs + _OFFSET * sizes * probe(outputs)
     columns, descents = torch.arange(outputs.shape[1], device=outputs.device), []
     for column in columns[:, None]:
-        descents.append(descend_rows(holding(loss_fn, outputs, column), outputs[:, column]))
-        if not rows.any(~descents[-1].one_sided):  # class labels
+        descent = descend_rows(holding(loss_fn, outputs, column), outputs[:, column])
+        descents.append(descent)
+        # A saturated row has no descent to show either way.
+        flat = epsilon(outputs) ** 0.5 * rows.pool(descent.start.curvature).abs().median()
+        if not rows.any(~descent.one_sided & (descent.end.curvature > flat)):  # class labels
             return slice(None)
     is_settled = torch.stack([~d.one_sided & ~d.unfinished for d in descents], dim=1)
     best = torch.cat([d.end.outputs for d in descents], dim=1).where(is_settled, outputs)

@@ -15,6 +15,7 @@ from ..._problem.family import SAME_WITHIN, Family, Kind
 from ..._problem.linear import LinearProblem, typical_gradient
 from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, Scaled, SquaredError
 from ..._tools import hashing
+from ..._tools.precision import probe, widen
 from ..._tools.ranks import Rows
 
 # It holds this many rows, or this many per feature, unless that makes more than so many cells.
@@ -61,7 +62,8 @@ class Window:
     def without_epochs(self) -> "Window":
         """With each row about once. Copies from earlier epochs would pass for more evidence."""
         cells = torch.cat([self.features, self.targets], dim=1)
-        _, groups, counts = cells.unique(dim=0, return_inverse=True, return_counts=True)
+        keys = (widen(cells) * probe(widen(cells[0]))).sum(dim=1)
+        _, groups, counts = keys.unique(return_inverse=True, return_counts=True)
         allowed = (counts // counts.median()).clamp_min(1)
         return self.select(hashing.copies_before(groups) < allowed[groups])
 

@@ -198,6 +198,10 @@ class Design:
         """A function of the raw features, computed a few rows at a time."""
         return torch.cat([function(self.empty), *(function(part) for _, part in self.slices())])
 
+    def rows_outside(self, low: Tensor, high: Tensor) -> Tensor:
+        """Those with a cell beyond its column's limits. Comparisons take six times as long."""
+        return self.each_row(lambda part: part.clamp(low, high).sub_(part).abs_().sum(dim=1)) > 0
+
     def slices(self) -> Iterator[tuple[slice, Tensor]]:
         """The raw features, a few rows at a time."""
         height, start = max(_MIN_TILE_ROWS, tile_cells(self.empty) // self.width), 0

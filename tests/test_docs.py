@@ -88,7 +88,7 @@ def run_example(name, monkeypatch, capsys, picture=None):
     monkeypatch.setattr(sys, "argv", [name, "--plot", str(picture)] if picture else [name])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     assert picture is None or picture.stat().st_size > 0
-    return [float(number) for number in re.findall(r"[\d.]+", capsys.readouterr().out)]
+    return [float(number) for number in re.findall(r"\d+(?:\.\d+)?", capsys.readouterr().out)]
 
 
 def test_the_survey_example(monkeypatch, capsys, tmp_path):

@@ -9,7 +9,7 @@ from support import DOUBLE, assert_close, linear
 from benchmarks.problems import LOSSES, make
 from torch_robust_newton import RobustNewton, RobustNewtonCG
 
-pytestmark = pytest.mark.parametrize(
+EVERY_CASE = pytest.mark.parametrize(
     "case",
     [
         ("linear", "far rows", 0.2),
@@ -22,6 +22,8 @@ pytestmark = pytest.mark.parametrize(
 )
 seeds = st.integers(0, 1000)
 few = settings(max_examples=3)
+
+pytestmark = [EVERY_CASE, pytest.mark.filterwarnings("ignore:.*could be a real group")]
 
 
 def rows_of(case, seed):

@@ -20,7 +20,7 @@ from .._rows.batches import Weights
 from .._rows.finding import Cutoff
 from .._rows.findings import Findings
 from .._rows.sample import GROSS, Fit
-from .._rows.targets import Targets
+from .._rows.targets import Targets, interpolated_share
 from .._tools.statistics import moved
 from . import diagnostics
 from .features import by_features
@@ -50,6 +50,10 @@ class Weigher:
         if targets.kind is not Kind.LABELS and self.noise_rate != "auto":
             raise no_labels_error(self.noise_rate)
         return targets
+
+    @cached_property
+    def _free_share(self) -> float:
+        return interpolated_share(self._first)
 
     def _has_rules(self, last: Judgement | None) -> bool:
         """Whether the judge can make fits of its own."""
@@ -105,7 +109,10 @@ class Weigher:
             batch = Labels(fit.outputs, targets.values, surprise, judged, self.noise_rate)
         else:
             signs = fit.signs if fit.output_gradients.shape[1] == 1 else 1
-            counted = self._beyond_interpolation(fit) if is_full_batch else judged
+            counted = judged
+            if is_full_batch and self._free_share < 1:  # rows that any fit can meet show no noise
+                least = pool(fit.deviance).nanquantile(self._free_share, interpolation="higher")
+                counted = judged & (fit.deviance >= least)
             parts = signs * (2 * fit.deviance).sqrt(), targets.values, counted
             batch = Residuals(*(part[:, None] for part in parts))
         found, recent = batch.judge(last, pool, is_full_batch)
@@ -121,14 +128,6 @@ class Weigher:
         remarks = (diagnostics.UNKNOWN,) if targets.kind is Kind.UNKNOWN else ()
         account = Account(total, aside, diagnostics=remarks)
         return Weighing(weights, gradient_weights, recent, account, findings)
-
-    def _beyond_interpolation(self, fit: Fit) -> Tensor:
-        """Without as many of the best rows as the model can fit exactly, which show no noise."""
-        judged, rows = self.targets.judged, self.problem.rows
-        share = self.problem.size / max(fit.outputs.shape[1], 1) / rows.total
-        if self.problem.is_network or share >= 1:
-            return judged
-        return judged & (fit.deviance >= rows.pool(fit.deviance).nanquantile(share))
 
     def _with_trust(self, weights: Tensor) -> Tensor:
         weights = weights.to(self._first.losses.dtype)

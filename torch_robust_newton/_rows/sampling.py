@@ -103,9 +103,9 @@ class Sampler:
         if self.survey is not None and self.has_room:  # a large offset would blur the cells
             parts = design.take(pool.index).split(max(1, _SURVEY_CELLS // design.features))
             offsets = (part - self.survey[0] for part in parts)
-            hashes = torch.cat(
-                [hashing.cell_hashes(o, design.hash_factors).sum(1) for o in offsets]
-            )
+            # A plain sum would miss that one cell has doubled and another has halved.
+            factors = hashing.mixed(torch.arange(1, design.features + 1, device=hashes.device))
+            hashes = torch.cat([(hashing.cell_hashes(o, 1.0) * factors).sum(1) for o in offsets])
         patterns, places, counts = pool.gather(hashes, is_taken=True).unique(
             return_inverse=True, return_counts=True
         )

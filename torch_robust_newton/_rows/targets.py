@@ -14,6 +14,8 @@ from .sample import Fit
 
 # It keeps a saturated label's arithmetic finite.
 _LARGEST_LOGIT = 1e4
+# Two poses in space have this many.
+_MAX_RANKED_OUTPUTS = 24
 
 
 class Targets:
@@ -93,3 +95,16 @@ def logits_of(point: Point) -> Tensor:
     losses = losses.clamp(epsilon(losses), _LARGEST_LOGIT)
     own = -losses - (-torch.expm1(-losses)).log()
     return F.pad(own.where(family.targets > 0, -own)[:, None], (1, 0))
+
+
+def interpolated_share(point: Point) -> float:
+    """The share of the rows that the model could fit exactly, whatever their targets are."""
+    problem, residuals = point.problem, max(point.outputs.shape[1], 1)
+    if problem.is_network:
+        return 1.0
+    if 1 < residuals <= _MAX_RANKED_OUTPUTS:  # the loss may see only differences of its outputs
+        curvatures = problem.rows.pool(point.curvatures)
+        units = curvatures.diagonal(0, 1, 2).abs().rsqrt()
+        matrices = (curvatures * units[:, None] * units[:, :, None]).nan_to_num(0, 0, 0)
+        residuals = max(int(torch.linalg.matrix_rank(matrices, rtol=0.01).median()), 1)
+    return problem.size / (residuals * problem.rows.total)

@@ -11,17 +11,18 @@ import census
 import numpy as np
 from problems import make
 
+SEARCH = "_measurements.forward_search"
 OFF = {
     "nothing": None,
-    "the cell screen": ("cells._MIN_EVIDENCE", {"new": np.inf}),
-    "leverage points": ("leverage_points.leverage_group", {"return_value": None}),
-    "subpopulations": ("leverage_points._MIN_ALIGNMENT", {"new": 2.0}),
-    "Gaussian trimming": ("regression._by_gaussian_errors", {"return_value": None}),
-    "the test of predictability": ("forward_search._are_unpredictable", {"return_value": True}),
-    "the gap": ("forward_search.GAP", {"new": 1.0}),
-    "the varying scale": ("forward_search._DAMPING_ROWS", {"new": 1e12}),
-    "label noise": ("labels._with_noise", {"return_value": None}),
-    "codes for missing targets": ("regression._without_missing_code", {"return_value": None}),
+    "the cell screen": ("_cells.gaps._MIN_EVIDENCE", {"new": np.inf}),
+    "leverage points": ("_leverage.group._MIN_LOG_ODDS", {"new": np.inf}),
+    "subpopulations": ("_leverage.group._MIN_ALIGNMENT", {"new": 2.0}),
+    "Gaussian trimming": ("_measurements.table._by_gaussian_errors", {"return_value": None}),
+    "the test of predictability": (f"{SEARCH}._are_unpredictable", {"return_value": True}),
+    "the gap": (f"{SEARCH}.GAP", {"new": 1.0}),
+    "the varying scale": (f"{SEARCH}._DAMPING_ROWS", {"new": 1e12}),
+    "label noise": ("_labels.table.examined", {"return_value": None}),
+    "codes amid the targets": ("_measurements.table._without_missing_code", {"return_value": None}),
 }
 SIMULATIONS = {
     "far rows": ("logistic", "far rows", 0.2),
@@ -36,7 +37,7 @@ def switched_off(name: str) -> object:
     change = OFF[name]
     if change is None:
         return nullcontext()
-    return mock.patch(f"torch_robust_newton._judge.{change[0]}", **change[1])
+    return mock.patch(f"torch_robust_newton.{change[0]}", **change[1])
 
 
 def on_table(name: str, table: census.Table, kind: str) -> float:

@@ -33,17 +33,28 @@ def mostly_found(suspects, wrong):
     return (suspects[:wrong] < wrong).sum() > 0.85 * wrong
 
 
+def mends_labels(names):
+    accuracy = names["classifier"].score(names["test_X"], names["test_y"])
+    return accuracy > 0.75 and abs(names["model"].weight[0, 0] - 3) < 0.3
+
+
+def finds_codes(names):
+    is_named = "kids" in str(names["caught"][0].message)
+    counts = list(names["screen"].findings_["count"])
+    return is_named and names["regressor"].coef_[-1] < -50 and counts == [225, 118]
+
+
 # What the snippets of each page must have found, by the names that they leave behind.
 CLAIMS = {
     "README.md": lambda n: has_slopes(n) and set(n["suspects"]["reason"][:100]) == {"cell"},
     "architecture.md": has_slopes,
     "curves.md": lambda n: abs(n["b"][0] - 100) < 3 and abs(n["c"][1] - 0.5) < 0.15,
-    "labels.md": lambda n: n["classifier"].score(n["test_X"], n["test_y"]) > 0.75,
+    "labels.md": mends_labels,
     "networks.md": lambda n: mostly_found(n["suspects"], 400),
     "paper.md": lambda n: n["SpectralFilter"](0.1)(n["points"]).norm() > 0.4,
     "recipes.md": has_slopes,
     "sklearn.md": lambda n: 0.05 < n["weight_errors"].min() <= n["weight_errors"].max() < 0.2,
-    "tables.md": lambda n: n["regressor"].coef_[-1] < -50 and "kids" in str(n["caught"][0].message),
+    "tables.md": finds_codes,
 }
 
 

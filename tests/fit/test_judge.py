@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import DOUBLE, assert_close, least_squares, regression
 
 from torch_robust_newton._fit.judge import judge
-from torch_robust_newton._measurements import forward_search
+from torch_robust_newton._measurements.gap import limit_in_gap
 from torch_robust_newton._optimizers import storage
 from torch_robust_newton._problem.family import Kind
 from torch_robust_newton._rows.least_squares import LeastSquares
@@ -96,8 +96,11 @@ def test_a_rule_survives_its_plain_form():
 
 
 def test_fixed_residuals_lose_a_group_beyond_a_gap_and_keep_a_tail():
-    tail, rows = torch.distributions.StudentT(4).sample([2000]), torch.ones(2000, dtype=torch.bool)
-    assert (tail.square() > forward_search.limit_in_gap(tail.square(), rows, 0.0)).sum() <= 10
+    def are_beyond(residuals):
+        sizes = residuals.abs()
+        return sizes > limit_in_gap(sizes[None], sizes.median()[None])
+
+    tail = torch.distributions.StudentT(4).sample([2000])
+    assert are_beyond(tail).sum() <= 10
     tail[:300] += 100
-    is_beyond = tail.square() > forward_search.limit_in_gap(tail.square(), rows, 0.0)
-    assert torch.equal(is_beyond, torch.arange(2000) < 300)
+    assert torch.equal(are_beyond(tail), torch.arange(2000) < 300)

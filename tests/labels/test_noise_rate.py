@@ -143,3 +143,11 @@ def test_a_rate_is_refused_for_a_loss_without_labels(has_scale):
         RobustNewton(parameters, estimator=AdaptiveWeights(0.1)).minimize(
             lambda: (model(X) - X[:, :1].sin()) ** 2 / log_scale.exp() + log_scale
         )
+
+
+def test_heavy_wrong_labels_have_one_vote_each():
+    X, y, right = flipped([0, 0], rows=1000, signal=1.5)
+    wrong, weights = np.argsort(-abs(X @ TRUTH[:3]))[:30], np.ones(1000)
+    y[wrong], weights[wrong] = 1 - y[wrong], 10
+    model = RobustNewtonClassifier().fit(X, y, sample_weight=weights)
+    assert model.outliers_[wrong].all() and model.score(X, right) > 0.85

@@ -71,9 +71,8 @@ def examined(
     check_noise_rate(given, classes)
     if not (noise := Noise.of(given, classes, held_out)).rates.any():
         return None
-    weights = plain.weights if trusted is None else plain.weights * ~trusted
-    if problem.class_weights is not None:
-        weights = weights / problem.class_weights[labels]
+    # Each row has one vote, whatever its weight, so that heavy wrong labels are found too.
+    weights = (plain.weights > 0) if trusted is None else (plain.weights > 0) & ~trusted
     some = problem.rows.sample(_TESTED_ROWS)
     evidence = Evidence.of(labels[some], widen(weights[some]), classes, problem.rows)
     found = evidence.with_confusions(evidence.likeliest(held_out[some], noise))
@@ -98,12 +97,10 @@ def examined(
     )
     # The likelihood is not convex, so it matters that wrong labels have no say in the start.
     trust = noise.trust_in(labels, trusted).to(posterior)
-    weights = noise.without_class_weights(
-        plain.weights * (posterior + trust * (1 - posterior)), labels
-    )
-    start = fitted(
-        WeightedObjective(plain.point, at_least(plain.penalty, prior()), weights), steps=2
-    )
+    weights = plain.weights * (posterior + trust * (1 - posterior))
+    weights = noise.without_class_weights(weights, labels)
+    penalty = at_least(plain.penalty, prior())
+    start = fitted(WeightedObjective(plain.point, penalty, weights), steps=2)
     if is_wide:
         return Labelling(noise, start.theta * _sharpening(start, found, evidence), posterior)
     if len(noise.fitted):

@@ -74,7 +74,6 @@ class Screen:
     """The `distances` of a sample's rows. `duplicates` marks those with many near duplicates."""
 
     features: Tensor
-    places: Tensor
     metric: Metric
     distances: Tensor
     duplicates: Tensor
@@ -86,14 +85,11 @@ class Screen:
             return None
         if sample.kind is Kind.MEASUREMENTS and sample.tangent is not None and not sample.is_curve:
             is_unique = ~_near_duplicates(features, sample.targets)
-        places = torch.arange(len(sample), device=is_unique.device)
-        places = places if sample.places is None else sample.places
         width = features.shape[1]
-        survey = features.index_select(0, _thinned(places, width))
-        metric = _metric_of(survey, _thinned(is_unique, width))
+        metric = _metric_of(_thinned(features, width), _thinned(is_unique, width))
         if ignored is not None:
             metric = Metric(metric.centre, metric.below * ~ignored[0], metric.above * ~ignored[1])
-        return cls(features, places, metric, metric(features)[places], ~is_unique)
+        return cls(features, metric, metric(features), ~is_unique)
 
     @property
     def core(self) -> Tensor:
@@ -102,7 +98,7 @@ class Screen:
 
     def directions(self, index: Tensor) -> Tensor:
         """A unit vector from the centre toward each of these rows."""
-        features = self.features.index_select(0, self.places[index])
+        features = self.features.index_select(0, index)
         return F.normalize(self.metric.coordinates(features).clamp(-_HUGE, _HUGE))
 
 

@@ -15,21 +15,16 @@ from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
 from .._rows.tangent import Linearization
 from .._tools.precision import epsilon
 from .._tools.statistics import mean, quantile
+from .gap import MAX_BAD_SHARE, NEAREST_SHARE
 from .gaussian import WIDE_CUTOFF
 
 _MAX_ROUNDS = 40
-# The method is built for 30% bad rows, and a few good ones go with them.
-MAX_BAD_SHARE = 0.35
-# A tail crowds against any cutoff. Of bad rows, under this share lie within this factor of it.
-_NEAREST_SHARE = 0.3
+# A tail crowds against any cutoff. The nearer bad rows lie beyond this factor of it.
 GAP = 1.4
 # The factor by which the cutoff moves into a tail.
 _CUTOFF_GROWTH = 1.3
-_LIMIT_COUNT = 48
 # Beyond the cutoff, the rows that come in together lie within this factor of the nearest.
 _ADMITTED_FACTOR = 2.0
-# For residuals that are not refitted: the narrowest cutoff, in standard deviations.
-_MIN_CUTOFF = 3.0
 # Beyond the share that random errors have, a fit may explain this share of the squared errors.
 _MAX_EXPLAINED_SHARE = 0.075
 # No row's scale is taken for less than this share of the mean one, or of that of untied rows.
@@ -68,7 +63,7 @@ def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Sear
         deviance = tangent.studentized(fit.deviance, kept)
         scale = _varying_scale(sample, deviance, fit.outputs, kept)
         scores = (2 * deviance / scale(fit.outputs)).sqrt()
-        nearest = quantile(scores, aside, _NEAREST_SHARE)
+        nearest = quantile(scores, aside, NEAREST_SHARE)
         due = aside & (scores <= cutoff)
         has_aside, has_due, start = torch.stack([aside.any(), due.any(), nearest]).tolist()
         if not has_aside:
@@ -183,21 +178,3 @@ def _is_balanced(tangent: Linearization, aside: Tensor, sizes: Tensor) -> bool:
     # All count alike, or a few gross errors would hide a lopsided tail.
     errors = (tangent.errors.sum(dim=(1, 2)) / sizes.clamp_min(1)).where(aside, 0)
     return bool(errors.sum().square() < _CHANCE_Z**2 * errors.square().sum())
-
-
-def limit_in_gap(deviance: Tensor, rows: Tensor, resolution: float) -> Tensor:
-    """The same search on residuals that stay as they are. It ends amid a gap, or beyond all."""
-    ordered, count = deviance.where(rows, torch.inf).sort().values, rows.sum()
-    typical = ordered.take((MAJORITY_SHARE * (count - 1)).long()).clamp_min(resolution)
-    steps = torch.arange(_LIMIT_COUNT, dtype=deviance.dtype, device=deviance.device)
-    limits = typical * _CUTOFF_GROWTH**steps
-    within = torch.searchsorted(ordered, limits, right=True)
-    means = (ordered <= limits[:, None]).to(deviance.dtype) @ ordered.nan_to_num(0, 0) / within
-    places = (within + _NEAREST_SHARE * (count - within)).long()
-    nearest = ordered.take(places.clamp_max(len(deviance) - 1))
-    is_apart = (nearest > GAP**2 * limits) & (within > (1 - MAX_BAD_SHARE) * count)
-    is_end = is_apart & (limits >= _MIN_CUTOFF**2 * means) | (within == count)
-    first = limits.where(is_end, torch.inf).min()
-    last = limits.where(~is_end & (limits > first), torch.inf).min()
-    # The start of the gap would cut off the tail of the good rows.
-    return (first.sqrt() * last.sqrt()).where(last.isfinite(), first)

@@ -9,25 +9,12 @@ import torch
 from torch import Tensor
 
 from .._rows.batches import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
-from .._tools.statistics import moved
-from .forward_search import MAX_BAD_SHARE
+from .._rows.ties import ties_of
+from .._tools.statistics import moved, quantile
+from .gap import FIRST_LIMIT, limit_in_gap
 
 # The limits are updated after this many batches at the latest, since old residuals mislead.
 _MAX_WAITING_BATCHES = 32
-# The commonest target is a tie, as the zeros of a sparse one are, if this share of rows have it.
-_TIED_SHARE = 0.05
-# The limits that are tried start at this many median residuals, or 2.5 standard deviations.
-_FIRST_LIMIT = 3.7
-_LIMIT_RATIO = 1.15
-_LIMIT_COUNT = 64
-# A tail crowds against any limit. There is a gap if this share of the residuals beyond the limit
-# do not fit within this factor of it.
-_NEAREST_SHARE = 0.3
-_GAP = 1.5
-# The last few rows of a tail lie apart by chance: k rows must lie exp(this / k) farther out.
-_CHANCE_GAP = 2.0
-# How far into a gap the limit lies, in the logarithm. Its start would cut off the good rows' tail.
-_INTO_GAP = 0.6
 # A history's `age` starts at 1, and grows by 1 in this many batches.
 _AGEING_BATCHES = 100
 # In median residuals, times that age: Huber's bound.
@@ -88,7 +75,7 @@ class Residuals:
         """
         assert isinstance(history, ResidualHistory)
         scores = self.scores(history)
-        fading = (history.limit / history.scale / scores) ** 4 * (_FIRST_LIMIT / scores)
+        fading = (history.limit / history.scale / scores) ** 4 * (FIRST_LIMIT / scores)
         gradient = fading.where(weights.robustness == 0, 1)
         if not is_full_batch:
             gradient = gradient * (_FIRST_BOUND * history.age / scores).nan_to_num(1).clamp_max(1)
@@ -149,7 +136,7 @@ class ResidualHistory:
     def rejected_target(self) -> Tensor:
         """A tied target whose rows are mostly set aside, or NaN if there is none."""
         residuals, targets = self.window.unbind(dim=1)
-        is_tied, value = _ties(targets.T.contiguous())
+        is_tied, value = ties_of(targets.T.contiguous())
         is_rejected = 2 * (is_tied & self._is_beyond(residuals).T).sum(dim=1) > is_tied.sum(dim=1)
         found, place = is_rejected.max(dim=0)
         return value.take(place).where(found, torch.nan)
@@ -169,16 +156,16 @@ class ResidualHistory:
 
     def _updated(self, is_full_batch: bool) -> "ResidualHistory":
         residuals, targets = self.window.permute(1, 2, 0).contiguous()
-        is_untied = residuals.isfinite() & ~_ties(targets)[0]
-        centre = median_of(residuals, is_untied).nan_to_num(0, 0)
+        is_untied = residuals.isfinite() & ~ties_of(targets)[0]
+        centre = quantile(residuals, is_untied, 0.5).nan_to_num(0, 0)
         sizes = (residuals - centre[:, None]).abs()
         # An exact fit still has the rounding error of its targets.
-        rounding = torch.finfo(sizes.dtype).eps ** 0.75 * median_of(targets.abs(), is_untied)
-        scale = median_of(sizes, is_untied).maximum(rounding)
+        rounding = torch.finfo(sizes.dtype).eps ** 0.75 * quantile(targets.abs(), is_untied, 0.5)
+        scale = quantile(sizes, is_untied, 0.5).maximum(rounding)
         # A model learns the tail after the bulk, so an older scale suits it. A window of
         # mini-batches holds older residuals by itself.
         last_scale = self.scale.where(self.limit.isfinite() & is_full_batch, 0)
-        limit = _limit(sizes, scale.maximum(last_scale))
+        limit = limit_in_gap(sizes, scale.maximum(last_scale))
         return replace(self, waiting=0, centre=centre, scale=scale, limit=limit)
 
     def weigh(self, batch: Residuals) -> Weights:
@@ -192,37 +179,3 @@ class ResidualHistory:
 
     def _is_beyond(self, residuals: Tensor) -> Tensor:
         return (residuals - self.centre).abs() > self.limit
-
-
-def median_of(values: Tensor, members: Tensor) -> Tensor:
-    """Along the last dimension, and infinite without members. CUDA's own is not deterministic."""
-    ordered = values.where(members, torch.inf).sort().values
-    return ordered.gather(1, members.sum(dim=1, keepdim=True).sub_(1).clamp_min_(0) // 2)[:, 0]
-
-
-def _ties(targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Which of the `targets` (columns, rows) are tied, and each column's commonest one."""
-    ordered = targets.nan_to_num(torch.inf, torch.inf).sort().values
-    places = torch.arange(ordered.shape[1], device=ordered.device)
-    repeats = (torch.searchsorted(ordered, ordered, right=True) - places) * ordered.isfinite()
-    count, first = repeats.max(dim=1, keepdim=True)
-    value = ordered.gather(1, first)
-    is_common = count >= (_TIED_SHARE * targets.isfinite().sum(dim=1, keepdim=True)).clamp_min(3)
-    return (targets == value) & is_common, value[:, 0]
-
-
-def _limit(sizes: Tensor, scale: Tensor) -> Tensor:
-    """For each column of `sizes` (columns, rows), a limit in the first gap, or beyond all."""
-    ordered = sizes.nan_to_num(torch.inf, torch.inf).sort().values
-    total = sizes.isfinite().sum(dim=1, keepdim=True)
-    steps = torch.arange(_LIMIT_COUNT, dtype=sizes.dtype, device=sizes.device)
-    limits = scale[:, None] * (_FIRST_LIMIT * _LIMIT_RATIO**steps)
-    within = torch.searchsorted(ordered, limits).minimum(total)
-    beyond = total - within
-    places = (within + _NEAREST_SHARE * beyond).long()
-    nearest = ordered.gather(1, places.clamp_max(sizes.shape[1] - 1))
-    is_gap = nearest > limits * _GAP * (_CHANCE_GAP / beyond).exp()
-    is_end = (is_gap & (beyond < MAX_BAD_SHARE * total)) | (beyond == 0)
-    first = limits.where(is_end, torch.inf).amin(dim=1, keepdim=True)
-    last = limits.where(~is_end & (limits > first), limits[:, -1:]).amin(dim=1, keepdim=True)
-    return (first * (last / first) ** _INTO_GAP)[:, 0].nan_to_num(torch.inf, torch.inf)

@@ -1,6 +1,5 @@
 """Which measurements or counts are bad: boldly where the Gaussian model holds, else cautiously."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -11,11 +10,10 @@ from .._leverage.group import candidate_rows, leverage_group
 from .._problem.family import Kind
 from .._rows import start
 from .._rows.finding import Cutoff, Finding, LeverageGroup, Scale
-from .._rows.folds import Folds
 from .._rows.sample import GROSS, MAX_TIED_SHARE, Fit, Sample
-from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
+from .._rows.start import MAJORITY_SHARE
 from .._tools.statistics import mean, quantile, ranks
-from . import curves, forward_search, gaussian
+from . import curves, forward_search, gaussian, held_out
 from .gaussian import MIN_ROWS_FOR_TESTS, Trimmed
 
 # With more good rows than this, passing the tests of Gaussian errors means something.
@@ -31,13 +29,6 @@ _SHARE_OFF_EXACT = 0.1
 _CODE_FREQUENCY_RATIO = 5
 # And if the mean rank of its rows' predictions is this near to the middle.
 _MAX_RANK_OFFSET = 0.1
-# Rows are held out this often at most, or until no more than this share changes sides.
-_MAX_FOLD_ROUNDS = 8
-_SETTLED_SHARE = 0.002
-# Trimming helps if it leaves no more than this share of the typical held-out deviance.
-_MAX_DEVIANCE_RATIO = 0.8
-# A target is odd beyond this many times the majority's squared distance from the median.
-_UNUSUAL_TARGET_FACTOR = 3
 # The standard error of the logarithm of a median deviance, times the root of its number of rows.
 _MEDIAN_ERROR = 2.3
 
@@ -57,7 +48,7 @@ _EXACT = (
 
 def examine(sample: Sample, screen: Screen | None) -> Finding:
     if sample.tangent is None:
-        return _by_held_out_rows(sample)
+        return held_out.examine(sample)
     core = screen.core if screen and not sample.is_curve else sample.everyone
     sample = replace(sample, duplicates=screen.duplicates) if screen else sample
     fit = start.l1_fit(sample, core, sample.refit(core, sample.origin))
@@ -192,27 +183,3 @@ def _with_leverage_points(sample: Sample, found: Trimmed, group: LeverageGroup) 
     if gaussian.agree_by_luck(found, group.rows):
         return None
     return gaussian.trimmed(sample, sample.everyone, found.fit)
-
-
-def _by_held_out_rows(sample: Sample) -> Finding:
-    """With few rows per parameter, any row that is fitted looks good."""
-    untied = ~sample.ties
-    offsets = (sample.targets - quantile(sample.targets, untied, 0.5)).square()
-    # A first fit without the odd targets. They come back if it predicts them.
-    kept = ~untied | (offsets <= _UNUSUAL_TARGET_FACTOR * quantile(offsets, untied, MAJORITY_SHARE))
-    folds = Folds(sample)
-    unseen, typical = folds(kept, sample.origin), math.inf
-    for _ in range(_MAX_FOLD_ROUNDS):
-        last, typical = typical, float(quantile(unseen.deviance, untied, MAJORITY_SHARE))
-        limit = forward_search.limit_in_gap(unseen.deviance, untied, sample.resolution)
-        # Bad rows blur all predictions, which hides any gap. So trim boldly while that helps.
-        is_bold = typical < _MAX_DEVIANCE_RATIO * last
-        bound = START_DEVIANCE_FACTOR * typical if is_bold else limit
-        fitted, kept = kept, ~untied | (unseen.deviance <= bound)
-        if not is_bold and (kept != fitted).sum() <= _SETTLED_SHARE * len(kept):
-            break
-        unseen = folds(kept, unseen)
-    kept = ~untied | (unseen.deviance <= limit)
-    fit = sample.refit(kept, unseen)
-    limit = limit.maximum(2 * fit.deviance.where(kept, 0).max())
-    return Finding(sample, fit, kept.to(offsets.dtype), Cutoff(Scale(2 * limit), 1.0), None)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._tools.calculus import output_gradients_of, vjp
-from .._tools.precision import agree, seeded
+from .._tools.precision import agree, signed_probe
 
 # The rows take turns with so many patterns of signs, so that their errors cancel in a sum.
 _PATTERNS = 61
@@ -60,5 +60,5 @@ def _dots(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _signs(like: Tensor) -> Tensor:
-    draws = like.new_empty(_PATTERNS, like.shape[1]).uniform_(-1, 1, generator=seeded(like.device))
+    draws = signed_probe(like.new_empty(_PATTERNS, like.shape[1]))
     return draws.sign_().repeat(len(like) // _PATTERNS + 1, 1)[: len(like)]

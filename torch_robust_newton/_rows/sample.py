@@ -10,9 +10,8 @@ from torch import Tensor
 
 from .._problem.family import Kind
 from .._tools.precision import lasting_probe
+from .ties import ties_of
 
-# The commonest target is a tie if this share of the rows have it.
-_MIN_TIED_SHARE = 0.05
 # If this share of the rows are tied, no noise is Gaussian.
 MAX_TIED_SHARE = 0.2
 # In median residuals: a row is grossly out, whatever its family.
@@ -88,7 +87,6 @@ class Sample:
         is_curve: Whether the model is a nonlinear law, whose fit depends on where it starts.
         leave_one_out: Takes weights and the fit under them, and shows each row as a fit to the
             others would. It is None if folds must do that.
-        places: The row of `features` for each row, if they are in another order.
         duplicates: The rows with many near duplicates, once they are known.
     """
 
@@ -104,7 +102,6 @@ class Sample:
     is_squared: bool = False
     is_curve: bool = False
     leave_one_out: Callable[[Tensor, Fit], Fit] | None = None
-    places: Tensor | None = None
     duplicates: Tensor | None = None
 
     def __len__(self) -> int:
@@ -128,10 +125,7 @@ class Sample:
     @cached_property
     def ties(self) -> Tensor:
         """The rows at a floor, a ceiling or a rounded value, and the counts of zero."""
-        _, places, sizes = self.targets.unique(return_inverse=True, return_counts=True)
-        counts = sizes[places]
-        is_common = (counts == counts.max()) & (counts >= max(_MIN_TIED_SHARE * len(self), 3))
-        return is_common | self.targets.isinf()
+        return ties_of(self.targets[None])[0][0] | self.targets.isinf()
 
     def times(self, factors: Tensor) -> "Sample":
         """The same rows, with their losses multiplied by `factors`."""

@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .hashing import mixed
 from .precision import seeded
 
 if dist.is_available():
@@ -19,7 +20,6 @@ if dist.is_available():
     import torch.distributed.nn
 
 SAMPLE_SIZE = 5000
-_PRIME = 2**31 - 1
 # Whichever thread lets go of a collective last frees its tensors, and needs the GIL for that. If it
 # is one of gloo's, it deadlocks with torch 2.6's `destroy_process_group`. So they are kept a while.
 _latest_work: deque[Any] = deque(maxlen=8)
@@ -182,9 +182,7 @@ class Rows:
     def signs(self, columns: int) -> Tensor:
         """Pseudo-random ±1 for each row, the same however the rows are sharded."""
         cells = torch.arange(self.count * columns, device=self.ranks.device) + self.offset * columns
-        for _ in range(3):  # squaring modulo a prime scrambles neighbouring numbers
-            cells = (cells % _PRIME + 12_345_678).square() % _PRIME
-        return (1 - 2 * (cells % 2)).view(self.count, columns)
+        return (1 - 2 * (mixed(cells + 1) & 1)).view(self.count, columns)
 
     def _draw(self, size: int) -> tuple[Tensor, Tensor]:
         """One random row from each of `size` equal stretches, so sorted data does no harm."""

@@ -25,9 +25,13 @@ def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.devic
 
 
 def quantile(values: Tensor, rows: Tensor, share: float | Tensor) -> Tensor:
-    """The value that this `share` of the `rows` stay under. Infinite if there are none."""
+    """The value that this `share` of the `rows` stay under, along the last dimension.
+
+    It is infinite if there are none. CUDA's own median is not deterministic.
+    """
     ordered = values.where(rows, torch.inf).sort().values
-    return ordered.take(((rows.sum() - 1).clamp_min(0) * share).round().long())
+    places = ((rows.sum(dim=-1) - 1).clamp_min(0) * share).round().long()
+    return ordered.take(places) if values.ndim == 1 else ordered.gather(1, places[:, None])[:, 0]
 
 
 def mean(values: Tensor, rows: Tensor) -> Tensor:

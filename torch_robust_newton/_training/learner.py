@@ -85,7 +85,7 @@ class Learner:
             weights = Weights(
                 terms.is_present.to(weights.gradient), torch.ones_like(weights.gradient)
             )
-        self._search.hold(weights)
+        weights = self._search.hold(weights)
         return weights, Call(terms, identity, rows, weights, before, after, is_eager)
 
     def learn(self, call: Call, is_used: Tensor | None) -> None:

@@ -33,9 +33,13 @@ class LineSearch:
         self._step = step
         return None
 
-    def hold(self, weights: Weights) -> None:
-        if self._step is not None:
-            self._weights.append(weights)
+    def hold(self, weights: Weights) -> Weights:
+        """The weights to use. A whole fit under them would learn any row that keeps a gradient."""
+        if self._step is None:
+            return weights
+        robustness, gradient = weights
+        self._weights.append(Weights(robustness, gradient.where(robustness > 0, gradient.square())))
+        return self._weights[-1]
 
 
 def _lbfgs_step() -> FrameType | None:

@@ -10,7 +10,8 @@ from .._fit.history import History
 from .._labels.model import Noise, noisy_losses
 from .._labels.rates import NoiseRate, is_per_class
 from .._labels.stream import LabelHistory, Labels
-from .._measurements.stream import ResidualHistory, Residuals, median_of
+from .._measurements.stream import ResidualHistory, Residuals
+from .._tools.statistics import quantile
 from .targets import Terms
 
 
@@ -52,7 +53,8 @@ def _kept(batch: Residuals, history: ResidualHistory) -> tuple[Tensor, Tensor]:
     A model that overfits has wider residuals here than in training, and the limit widens with them.
     """
     sizes = (batch.residuals - history.centre).abs()
-    widening = (median_of(sizes.T, batch.counted.T) / history.scale).nan_to_num(1, 1).clamp_min(1)
+    typical = quantile(sizes.T, batch.counted.T, 0.5)
+    widening = (typical / history.scale).nan_to_num(1, 1).clamp_min(1)
     is_kept = ~(sizes > history.limit * widening) | ~batch.counted
     counts = (is_kept & batch.counted).sum(dim=0).clamp_min(1)
     mean = batch.residuals.square().where(is_kept & batch.counted, 0).sum(dim=0) / counts

@@ -1,15 +1,15 @@
-"""What the regressor and the classifier share."""
+"""What the regressor and the classifier share: the fit, its suspects and its summary."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, is_regressor
+from sklearn.base import is_regressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from .._newton.separation import naming
 from .._optimizers.migrations import rule_of_format_5
@@ -18,10 +18,11 @@ from .._rows.account import Account
 from .._rows.suspects import Suspects, in_row_order, most_suspect, unjudged
 from .._tools.checks import check_count, check_range
 from .._tools.precision import ENORMOUS
-from ._cells import Formula, Seen, codes_in, dense, described, target_limits
+from ._cells import Seen, codes_in, dense, described, target_limits
 from ._fit import Fit, Fitter
-from ._frames import category_warnings, time_units, with_nan
+from ._frames import category_warnings, time_units
 from ._missing import complete_rows, select
+from ._predictor import Predictor
 from ._rows import (
     Table,
     check_some_complete,
@@ -38,7 +39,7 @@ from ._summary import Summary, coefficient_lines, describe_rows
 _Self = TypeVar("_Self", bound="LinearEstimator")
 
 
-class LinearEstimator(BaseEstimator):
+class LinearEstimator(Predictor):
     l1_ratio: float
     fit_intercept: bool
     max_iter: int
@@ -50,11 +51,9 @@ class LinearEstimator(BaseEstimator):
         "This model was saved without its warnings. Fit it again for them.",
     )
     _accounts: tuple[dict[str, Any], ...] = ()
-    _time_units: list[str] | None = None
     _target_names: list[str] | None = None
     _notes: Sequence[str] = ()
     _rules: Sequence[Any] = ()
-    _seen: Sequence[tuple] = ()
     _weight_units: Sequence[float] = ()
     _trusted_keys: Any = ()
 
@@ -238,16 +237,6 @@ class LinearEstimator(BaseEstimator):
             raised.append(UserWarning("l1_ratio has no effect while alpha is 0. Raise alpha."))
         return raised
 
-    def _score(self, metric: Callable[..., float], X: Any, y: Any, sample_weight: Any) -> float:
-        X = self._features(X)
-        y, present = read_target(y, X, has_columns=is_regressor(self))
-        check_some_complete(present)
-        table = table_of(
-            X, y, np.asarray(present.all(axis=1)), read_weights(sample_weight, len(y)), None
-        )
-        predicted = self._predict(self._outputs_for_user(table.X, is_validated=True))
-        return float(metric(table.y, predicted, sample_weight=table.weights))
-
     def _see_targets(self, y: np.ndarray) -> None:
         """Take note of all targets, those of weight zero included."""
 
@@ -258,9 +247,6 @@ class LinearEstimator(BaseEstimator):
         raise NotImplementedError
 
     def _store(self, fits: list[Fit]) -> None:
-        raise NotImplementedError
-
-    def _predict(self, outputs: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
     def _output_names(self) -> list[str]:
@@ -282,61 +268,8 @@ class LinearEstimator(BaseEstimator):
     def _fitter(self) -> Fitter:
         return Fitter(float(self.l1_ratio), bool(self.fit_intercept), self.max_iter, self.device)
 
-    def _feature_names(self) -> list[str]:
-        numbered = (f"x{place}" for place in range(self.n_features_in_))
-        return list(getattr(self, "feature_names_in_", numbered))
-
     def _check_options(self) -> None:
         check_range("l1_ratio", self.l1_ratio, 0, 1, "[]")
         check_count("max_iter", self.max_iter)
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise ValueError(f"fit_intercept must be a bool, but it is {self.fit_intercept!r}.")
-
-    def _validated(self, X: Any, reset: bool) -> Any:
-        options = {"accept_sparse": "csr", "dtype": np.float64, "ensure_all_finite": False}
-        return validate_data(self, with_nan(X), reset=reset, **options)
-
-    def _features(self, X: Any) -> Any:
-        check_is_fitted(self, "coef_")
-        if self._time_units and (units := time_units(X)) and units != self._time_units:
-            raise ValueError(
-                f"The times in X are {units}, but were {self._time_units} in fit. Convert them "
-                "with astype."
-            )
-        return self._validated(X, reset=False)
-
-    def _formulas(self, count: int) -> list[Formula]:
-        """The coefficients and intercepts of each of so many fits."""
-        parts = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
-        return list(zip(*(np.split(part, count) for part in parts)))
-
-    def _outputs(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The linear formula without bad cells, and each row's column at fault, or else -1."""
-        seen = [Seen(*each) for each in self._seen] or [Seen.of_format_4([], X.shape[1])]
-        with np.errstate(invalid="ignore", over="ignore"):
-            found = [s.predicted(X, formula) for s, formula in zip(seen, self._formulas(len(seen)))]
-        outputs, at_fault = np.hstack([f[0] for f in found]), np.max([f[1] for f in found], axis=0)
-        # An infinite cell would otherwise pass for certainty.
-        outputs[~complete_rows(X)], at_fault[~complete_rows(X)] = np.nan, -1
-        return outputs[:, 0] if self.coef_.ndim == 1 else outputs, at_fault
-
-    def _outputs_for_user(
-        self, X: Any, outcome: str = "their predictions are NaN", is_validated: bool = False
-    ) -> np.ndarray:
-        """With warnings, since one NaN can spoil a calibration or a score in silence."""
-        outputs, at_fault = self._outputs(X if is_validated else self._features(X))
-        if unknown := np.isnan(outputs).reshape(len(outputs), -1).any(axis=1).sum():
-            warnings.warn(
-                f"{unknown} of {len(outputs)} rows have a missing or infinite cell, so {outcome}. "
-                "Drop those rows, or impute the cells, as with a SimpleImputer in a Pipeline.",
-                stacklevel=3,
-            )
-        if columns := np.unique(at_fault[at_fault >= 0]).tolist():
-            names = ", ".join(str(self._feature_names()[place]) for place in columns)
-            warnings.warn(
-                f"Some rows lie far beyond all that the fit kept in {names}, so their predictions "
-                "are in doubt. find_suspects lists them. Where the fit set such rows aside, these "
-                "are predicted within the others' range. If they are good, fit with trusted=.",
-                stacklevel=3,
-            )
-        return outputs

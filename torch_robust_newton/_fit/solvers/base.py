@@ -140,7 +140,9 @@ class Solver:
         """The judge's own fit is near the end, and for a curve, in the basin of the good rows."""
         if not self.method.is_newton or weighing is None or weighing.warm_start is None:
             return objective
-        if objective.value(objective.point) <= objective.value(weighing.warm_start):
+        # Under heavy wrong labels, a lower value may lie in the basin that believes them.
+        is_lower = objective.value(objective.point) <= objective.value(weighing.warm_start)
+        if is_lower and not weighing.noise:
             return objective
         return self.objective(weighing.warm_start, weighing)
 

@@ -1,0 +1,45 @@
+"""Measurements with few rows per parameter, where any row that is fitted looks good."""
+
+import math
+
+import torch
+
+from .._rows.finding import Cutoff, Finding, Scale
+from .._rows.folds import Folds
+from .._rows.sample import Sample
+from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
+from .._tools.statistics import quantile
+from .gap import limit_in_gap
+
+# Rows are held out this often at most, or until no more than this share changes sides.
+_MAX_FOLD_ROUNDS = 8
+_SETTLED_SHARE = 0.002
+# Trimming helps if it leaves no more than this share of the typical held-out deviance.
+_MAX_DEVIANCE_RATIO = 0.8
+# A target is odd beyond this many times the majority's squared distance from the median.
+_UNUSUAL_TARGET_FACTOR = 3
+
+
+def examine(sample: Sample) -> Finding:
+    untied = ~sample.ties
+    offsets = (sample.targets - quantile(sample.targets, untied, 0.5)).square()
+    # A first fit without the odd targets. They come back if it predicts them.
+    kept = ~untied | (offsets <= _UNUSUAL_TARGET_FACTOR * quantile(offsets, untied, MAJORITY_SHARE))
+    folds = Folds(sample)
+    unseen, typical = folds(kept, sample.origin), math.inf
+    for _ in range(_MAX_FOLD_ROUNDS):
+        last, typical = typical, float(quantile(unseen.deviance, untied, MAJORITY_SHARE))
+        sizes = unseen.deviance.sqrt().where(untied, torch.nan)[None]
+        scale = quantile(unseen.deviance, untied, 0.5).clamp_min(sample.resolution).sqrt()
+        limit = limit_in_gap(sizes, scale[None])[0].square()
+        # Bad rows blur all predictions, which hides any gap. So trim boldly while that helps.
+        is_bold = typical < _MAX_DEVIANCE_RATIO * last
+        bound = START_DEVIANCE_FACTOR * typical if is_bold else limit
+        fitted, kept = kept, ~untied | (unseen.deviance <= bound)
+        if not is_bold and (kept != fitted).sum() <= _SETTLED_SHARE * len(kept):
+            break
+        unseen = folds(kept, unseen)
+    kept = ~untied | (unseen.deviance <= limit)
+    fit = sample.refit(kept, unseen)
+    limit = limit.maximum(2 * fit.deviance.where(kept, 0).max())
+    return Finding(sample, fit, kept.to(offsets.dtype), Cutoff(Scale(2 * limit), 1.0), None)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._problem.family import Kind
 from .._rows.sample import Sample
-from .._tools.products import product
 from .._tools.statistics import mean, quantile, typical_sizes
 from ..estimators._statistics import median
 
@@ -27,8 +26,6 @@ _DUPLICATE_DISTANCE = 0.05
 # A cluster holds this share of the rows at least, and this many times as many as is usual.
 _MIN_CLUSTER_SHARE = 0.015
 _MIN_DENSITY_RATIO = 5
-# So few rows at a time wake no other thread on a CPU, which would take longer than the work.
-_BLOCK_ROWS = 500
 # Once there is a cluster, rows this much farther from it are its fringe.
 _FRINGE_FACTOR = 2.0
 # If more rows than this share are in clusters, that is the nature of the data.
@@ -74,6 +71,7 @@ class Screen:
     """The `distances` of a sample's rows. `duplicates` marks those with many near duplicates."""
 
     features: Tensor
+    places: Tensor
     metric: Metric
     distances: Tensor
     duplicates: Tensor
@@ -85,11 +83,14 @@ class Screen:
             return None
         if sample.kind is Kind.MEASUREMENTS and sample.tangent is not None and not sample.is_curve:
             is_unique = ~_near_duplicates(features, sample.targets)
+        places = torch.arange(len(sample), device=is_unique.device)
+        places = places if sample.places is None else sample.places
         width = features.shape[1]
-        metric = _metric_of(_thinned(features, width), _thinned(is_unique, width))
+        survey = features.index_select(0, _thinned(places, width))
+        metric = _metric_of(survey, _thinned(is_unique, width))
         if ignored is not None:
             metric = Metric(metric.centre, metric.below * ~ignored[0], metric.above * ~ignored[1])
-        return cls(features, metric, metric(features), ~is_unique)
+        return cls(features, places, metric, metric(features)[places], ~is_unique)
 
     @property
     def core(self) -> Tensor:
@@ -98,7 +99,7 @@ class Screen:
 
     def directions(self, index: Tensor) -> Tensor:
         """A unit vector from the centre toward each of these rows."""
-        features = self.features.index_select(0, index)
+        features = self.features.index_select(0, self.places[index])
         return F.normalize(self.metric.coordinates(features).clamp(-_HUGE, _HUGE))
 
 
@@ -131,19 +132,11 @@ def _near_duplicates(features: Tensor, targets: Tensor) -> Tensor:
     squares = cells.square().sum(dim=1)
     # The anchors lie at all distances from the centre, so that some are in any cluster.
     chosen = squares.argsort()[:: -(-len(cells) // _ANCHORS)]
-    anchors, lengths = cells[chosen].T, squares[chosen]
-
-    def gaps_of(rows: Tensor | slice) -> Tensor:
-        return (squares[rows, None] + lengths).sub_(product(cells[rows], anchors), alpha=2)
-
-    blocks = [
-        gaps_of(slice(start, start + _BLOCK_ROWS)) for start in range(0, len(cells), _BLOCK_ROWS)
-    ]
-    close = _DUPLICATE_DISTANCE * gaps_of(chosen).median()
-    counts = torch.stack([(gaps < close).sum(dim=0) for gaps in blocks]).sum(dim=0)
+    gaps = (squares[:, None] + squares[chosen]).sub_(cells @ cells[chosen].T, alpha=2)
+    close = _DUPLICATE_DISTANCE * gaps[chosen].median()
+    counts = (gaps < close).sum(dim=0)
     crowd = (_MIN_DENSITY_RATIO * counts.median()).clamp_min(_MIN_CLUSTER_SHARE * len(cells))
-    is_crowded, fringe = counts >= crowd, _FRINGE_FACTOR * close
-    is_duplicate = torch.cat([((gaps < fringe) & is_crowded).any(dim=1) for gaps in blocks])
+    is_duplicate = ((gaps < _FRINGE_FACTOR * close) & (counts >= crowd)).any(dim=1)
     return is_duplicate & (is_duplicate.sum() < _MAX_DUPLICATE_SHARE * len(is_duplicate))
 
 

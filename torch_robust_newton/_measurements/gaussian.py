@@ -13,7 +13,6 @@ from torch import Tensor
 from .._rows.sample import Fit, Sample
 from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
 from .._rows.tangent import Linearization, whitening
-from .._tools.products import product
 from .._tools.statistics import mean, quantile, ranks
 
 # Cutoffs in standard deviations. The tight one is for bad rows that reach into the noise.
@@ -167,5 +166,5 @@ def _explained(values: Tensor, columns: Tensor, rows: Tensor) -> Tensor:
     weights, count = rows.to(values.dtype), rows.sum()
     values = (values - mean(values, rows)).where(rows, 0)
     columns = (columns - weights @ columns / count) * weights[:, None]
-    parts = values @ columns @ whitening(product(columns.T, columns))
+    parts = values @ columns @ whitening(columns.T @ columns)
     return ((parts @ parts) / (values @ values)).nan_to_num(0) - (columns.shape[1] + 1) / count

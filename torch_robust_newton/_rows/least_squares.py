@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import epsilon, widen
-from .._tools.products import product
 from .sample import Fit
 
 
@@ -27,20 +26,20 @@ class LeastSquares:
     def __call__(self, weights: Tensor, start: Fit, steps: int = 1) -> Fit:
         """As a step from `start`, so that its rounding errors do not last."""
         weighted = self.design * weights[:, None]
-        gram = product(weighted.T, self.design)
+        gram = weighted.T @ self.design
         # A coefficient that no row determines stays where it is.
         diagonal = gram.diagonal()
         diagonal.mul_(1 + self._ridge).masked_fill_(diagonal == 0, 1)
         coefficients = start.theta.view(self.targets.shape[1], -1).T
-        errors = self.targets - product(self.design, coefficients)
-        step = torch.linalg.solve_ex(gram, product(weighted.T, errors)).result
+        errors = self.targets - self.design @ coefficients
+        step = torch.linalg.solve_ex(gram, weighted.T @ errors).result
         return self._at(coefficients + step.nan_to_num(0, 0, 0))
 
     def tangent(self, fit: Fit) -> Tensor:
         return self.design[:, None]
 
     def _at(self, coefficients: Tensor) -> Fit:
-        outputs = product(self.design, coefficients)
+        outputs = self.design @ coefficients
         output_gradients = outputs - self.targets
         deviance = output_gradients.square().sum(dim=1) / 2
         return Fit(coefficients.T.flatten(), outputs, deviance, output_gradients, self._curvatures)

@@ -45,7 +45,11 @@ def linear_sample(
     problem, targets = sampler.problem, sampler.targets
     if not sampler.has_room or not _has_leverage(problem, targets.kind, pool.total, penalty):
         sample = _sample(targets, pool, _refitter(point, pool, penalty, survey, True))
-        return replace(sample, features=sampler.features(pool)) if sampler.has_room else sample
+        if not sampler.has_room:
+            return sample
+        # In the rows' own order, which needs no copy.
+        features = sampler.features(Pool(problem.rows, pool.index))
+        return replace(sample, features=features, places=pool.order)
     features = sampler.features(pool)
     if targets.family.is_quadratic and problem.starts_from_zero:
         best = pool.gather(targets.family.best - problem.offset)

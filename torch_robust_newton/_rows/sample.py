@@ -87,6 +87,7 @@ class Sample:
         is_curve: Whether the model is a nonlinear law, whose fit depends on where it starts.
         leave_one_out: Takes weights and the fit under them, and shows each row as a fit to the
             others would. It is None if folds must do that.
+        places: The row of `features` for each row, if they are in another order.
         duplicates: The rows with many near duplicates, once they are known.
     """
 
@@ -102,6 +103,7 @@ class Sample:
     is_squared: bool = False
     is_curve: bool = False
     leave_one_out: Callable[[Tensor, Fit], Fit] | None = None
+    places: Tensor | None = None
     duplicates: Tensor | None = None
 
     def __len__(self) -> int:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import epsilon, widen
-from .._tools.products import product
 from .sample import Fit, Sample
 
 # A row with more leverage is fitted whatever its target, and its residual says next to nothing.
@@ -55,7 +54,7 @@ class Linearization:
         """The design in a basis that is orthonormal under these `weights`."""
         flat = self.design.flatten(0, 1)
         rooted = (self.design * weights.sqrt()[:, None, None]).flatten(0, 1)
-        return product(flat, whitening(product(rooted.T, rooted))).view_as(self.design)
+        return (flat @ whitening(rooted.T @ rooted)).view_as(self.design)
 
 
 def whitening(gram: Tensor) -> Tensor:

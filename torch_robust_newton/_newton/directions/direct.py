@@ -9,8 +9,6 @@ from .base import equilibrated, no_curvature_error, positive_scales
 from .spectrum import decompose, least_eigenvalue
 
 MAX_PARAMETERS = 10_000
-# Up to this size, eigenvalues are as quick as a Cholesky factor, and wake no other thread.
-_SMALL = 16
 # A pivot this many times the rounding of an eigenvalue shows that none is weak.
 _CLEARLY = 1e3
 
@@ -38,11 +36,10 @@ def newton_direction(objective: Objective, damping: float) -> tuple[Tensor, bool
 def _solve(objective: Objective, hessian: Tensor, damping: float) -> tuple[Tensor, bool]:
     """H⁻¹g, and whether H was positive wherever g points."""
     scales = positive_scales(hessian.diagonal(), damping)
-    if len(hessian) > _SMALL:
-        solution = _by_cholesky(hessian, objective.gradient, scales, damping)
-        # The spectrum can call on all ranks, so all must take the same way.
-        if not objective.problem.rows.ranks.any(solution is None) and solution is not None:
-            return solution, True
+    solution = _by_cholesky(hessian, objective.gradient, scales, damping)
+    # The spectrum can call on all ranks, so all must take the same way.
+    if not objective.problem.rows.ranks.any(solution is None) and solution is not None:
+        return solution, True
     spectrum = decompose(objective, hessian, scales)
     if spectrum.is_clearly_positive:
         step = spectrum.components / (spectrum.values + damping)

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..._tools.hashing import cell_hashes, mixed, uniform
 from ..._tools.precision import epsilon
-from ..._tools.products import LARGE, linear, product
 from ..._tools.ranks import SAMPLE_SIZE, Rows
 from ...estimators._statistics import smallest
 
+# With more cells than this, the work is in the products and no longer in their overhead.
+_LARGE = 2**20
 _MIN_TILE_ROWS = 256
 # Any centre amid the rows will do, so a few are enough. To show a column constant takes more.
 _SURVEYED = 256
@@ -38,7 +39,7 @@ def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
 def _products(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """`left`ᵀ W `right` for each column of `weights`."""
     scaled = (weights[:, :, None] * left[:, None]).flatten(1)
-    return product(scaled.T, right).reshape(weights.shape[1], left.shape[1], right.shape[1])
+    return (scaled.T @ right).reshape(weights.shape[1], left.shape[1], right.shape[1])
 
 
 class Design:
@@ -56,7 +57,7 @@ class Design:
     ) -> None:
         self.pieces, self.counts, self.has_bias, self.empty = pieces, list(counts), has_bias, empty
         self.features, self.width = empty.shape[1], empty.shape[1] + has_bias
-        self.is_large = sum(counts) * self.width > LARGE
+        self.is_large = sum(counts) * self.width > _LARGE
         # Whether the centred design is held in memory.
         self._is_held = len(pieces) == 1 and not self.is_large
         self.anchor: int | None = None
@@ -133,9 +134,9 @@ class Design:
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def outputs_of(self, features: Tensor, coefficients: Tensor) -> Tensor:
-        if self.has_bias:
-            return linear(features, coefficients[:, :-1], coefficients[:, -1])
-        return linear(features, coefficients, None)
+        # For a few outputs, this is quicker than the transposed product.
+        outputs = (coefficients[:, : self.features] @ features.T).T.contiguous()
+        return outputs.add_(coefficients[:, -1]) if self.has_bias else outputs
 
     def hashes(self) -> Tensor:
         """An integer for each row, which depends on nothing but its features."""

@@ -55,7 +55,7 @@ VARIANTS = {
     "NaN rows, network": {"nan_rows": 120, "make_model": network, "steps": 3},
 }
 # These share most of their path with another variant, so one split is enough.
-ALIKE = {"poisson", "network, cg", "penalty", "l1, cg", "chunks"}
+ALIKE = {"poisson", "network, cg", "penalty", "l1, cg", "chunks", "categories", "batches"}
 FITS = {
     f"{name}, {split}": options | {"split": SPLITS[split]}
     for name, options in VARIANTS.items()

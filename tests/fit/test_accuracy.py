@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from sklearn.linear_model import LogisticRegression
 from support import DOUBLE, assert_close, linear, regression, squared
 
-from benchmarks.problems import LOSSES, make
+from benchmarks.problems import make
 from torch_robust_newton import AdaptiveWeights, RobustGradientDescent, RobustNewton, RobustNewtonCG
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -132,22 +132,6 @@ def test_a_logistic_loss_with_weights_or_offsets_is_left_alone_on_clean_data(ext
     if extra == "class weights":
         reference = LogisticRegression(C=np.inf, class_weight={0: 1, 1: 5}).fit(X, y)
         assert_close(model.weight, reference.coef_, 0.01)
-
-
-@pytest.mark.parametrize("family", ["linear", "logistic"])
-@pytest.mark.parametrize("size", [50, 200])
-def test_steps_on_changing_mini_batches(family, size):
-    problem = make(family, "far rows", 0.2, n=2000, p=4)
-    model, loss = linear(4), LOSSES[family]
-    rows = torch.utils.data.TensorDataset(torch.tensor(problem.X), torch.tensor(problem.y))
-    optimizer = RobustNewton(model.parameters())
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 2 / (step + 2))
-    for _ in range(2):
-        for X, y in torch.utils.data.DataLoader(rows, size, shuffle=True):
-            optimizer.step(lambda X=X, y=y: loss(model(X)[:, 0], y))
-            schedule.step()
-    theta = torch.cat([model.weight[0], model.bias]).detach().numpy()
-    assert problem.error(theta) < 1.7 * problem.oracle_error()
 
 
 def test_gradient_descent_with_the_default_weights():

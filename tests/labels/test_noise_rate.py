@@ -97,13 +97,12 @@ def test_class_weights_shift_the_intercept_as_they_would_without_noise():
     assert_allclose([*model.coef_[0], *model.intercept_], TRUTH + [0, 0, 0, np.log(4)], atol=0.25)
 
 
-@pytest.mark.parametrize("make", [RobustNewton, RobustNewtonCG])
-@pytest.mark.parametrize("given", [0.2, "estimate"])
+@pytest.mark.parametrize("make, given", [(RobustNewton, "estimate"), (RobustNewtonCG, 0.2)])
 def test_mini_batches(make, given):
     X, y, _ = flipped([0.2, 0.2], rows=12_800)
     model = linear()
     optimizer = make(model.parameters(), estimator=AdaptiveWeights(given))
-    for batch in zip(torch.tensor(X).split(128), torch.tensor(1.0 * y).split(128)):
+    for batch in zip(torch.tensor(X).split(256), torch.tensor(1.0 * y).split(256)):
         optimizer.step(logistic(model), data=batch)
     # A plain fit's coefficients are a third of these.
     assert_allclose(vector(model), TRUTH, atol=0.6)

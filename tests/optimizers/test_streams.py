@@ -55,10 +55,10 @@ def train(optimizer, closure, data, size, epochs=1, schedule=None, weights=None)
 @pytest.mark.parametrize(
     "make, size, codes",
     [
-        (RobustNewton, 7, 90),
+        (RobustNewton, 12, 90),
         (RobustNewtonCG, 100, 90),
         (RobustNewtonCG, 30, 0),
-        (lambda tensors: RobustNewton(tensors, estimator=Mean()), 16, 0),
+        (lambda tensors: RobustNewton(tensors, estimator=Mean()), 24, 0),
     ],
 )
 def test_one_epoch_comes_near_the_fit_to_the_good_rows(family, make, size, codes):

@@ -11,7 +11,7 @@ from .gaps import CellLimits, Gaps, are_indicators, find_gaps, may_have_gap
 
 # The screen sees up to so many rows and cells. Its limits hold for the other rows too.
 MAX_ROWS = 20_000
-_MAX_CELLS = 2**18
+_MAX_CELLS = 2**17
 # Outlying cells are real if they predict their targets: they must remove this share of the loss
 # that is left without them, and this many nats.
 _MIN_GAIN_SHARE = 0.1

@@ -23,7 +23,6 @@ def with_noise(
 
     def held_out(weights: Tensor | None) -> Tensor:
         unseen = finding.held_out
-        assert unseen is not None
         if weights is not None:
             unseen = Folds(finding.sample)(finding.weights * pool.gather(weights), finding.fit)
         is_pooled = pool.scatter(torch.ones_like(unseen.deviance))[:, None] > 0

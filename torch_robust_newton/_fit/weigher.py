@@ -79,8 +79,9 @@ class Weigher:
         """Under noise, the rule's θ is only a start, until it is `settled`."""
         ruling = self._ruling_on(point)
         found = self.by_rule(ruling.rule, point)
-        if (unseen := ruling.found.held_out) is None or found.warm_start is None:
+        if ruling.rule.kind is not Kind.LABELS or found.warm_start is None:
             return ruling, found
+        unseen = ruling.found.held_out
         if not self.problem.likelihood:
             plain = found.objective(found.warm_start, self.penalty)
             ruling = with_noise(ruling, plain, self.noise_rate, self.trusted)

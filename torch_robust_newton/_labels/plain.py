@@ -5,7 +5,6 @@ import torch
 from .._leverage.distances import Screen
 from .._leverage.group import candidate_rows, leverage_group
 from .._rows.finding import Cutoff, Finding, Scale
-from .._rows.folds import Folds
 from .._rows.sample import Sample
 
 # Minus the logarithm of a probability that no right label has.
@@ -19,7 +18,6 @@ def examine(sample: Sample, screen: Screen | None) -> Finding:
     near = candidate_rows(sample, group)
     fit = fit if torch.equal(near, core) else sample.refit(near, fit)
     weights = near.to(fit.deviance.dtype)
-    unseen = (sample.leave_one_out or Folds(sample))(weights, fit)
     # A new label is bad only if it is far less likely than all of these.
     limit = 2 * fit.deviance.where(near, 0).max() + _IMPOSSIBLE_NATS
-    return Finding(sample, fit, weights, Cutoff(Scale(2 * limit), 1.0), group, held_out=unseen)
+    return Finding(sample, fit, weights, Cutoff(Scale(2 * limit), 1.0), group)

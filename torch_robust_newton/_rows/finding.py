@@ -1,10 +1,12 @@
 """What an examination of a sample's rows comes to."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .folds import Folds
 from .sample import Fit, Sample, projected
 
 
@@ -87,7 +89,6 @@ class Finding:
         target: The part of the rule that gives these weights.
         group: The leverage points that fail together. Their weight is 0 if it `drops_group`.
         has_gaussian_errors: Whether the kept rows show the model to be right.
-        held_out: Each row as fits that did not see it do, if any were made.
     """
 
     sample: Sample
@@ -97,7 +98,11 @@ class Finding:
     group: LeverageGroup | None
     has_gaussian_errors: bool = False
     diagnostics: tuple[str, ...] = ()
-    held_out: Fit | None = None
+
+    @cached_property
+    def held_out(self) -> Fit:
+        """Each row as a fit that did not see it does."""
+        return (self.sample.leave_one_out or Folds(self.sample))(self.weights, self.fit)
 
     @property
     def drops_group(self) -> bool:

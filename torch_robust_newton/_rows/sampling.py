@@ -121,11 +121,12 @@ class Sampler:
         return pool.scatter((hashing.copies_before(places) > 0) & ~is_mixed[places])
 
     def _far_rows(self, survey: Tensor) -> Tensor:
-        """Those of a rare category or of a long tail. The fit hangs on them, so all are judged."""
+        """Those of a rare category or of a long tail. The fit hangs on them, so more are judged."""
         ordered = survey.T.contiguous().sort().values
         last, place = len(survey) - 1, int(_RARE_SHARE * len(survey))
         low, high = (2 * ordered[:, k] - ordered[:, last // 2] for k in (place, last - place))
         if not self.rows.any((self.extremes < low) | (self.extremes > high)):
             return torch.zeros_like(self._draws, dtype=torch.bool)
         is_far = self.problem.design.rows_outside(low, high)
-        return is_far & (self._draws * self.rows.tally(is_far) < SAMPLE_SIZE)
+        most = max(_MAX_SURVEY, _ROWS_PER_PARAMETER * self.problem.design.features)
+        return is_far & (self._draws * self.rows.tally(is_far) < most)

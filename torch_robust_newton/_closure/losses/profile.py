@@ -1,6 +1,7 @@
 """The shape of each row's loss at its minimum and at zero outputs, found by a descent."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,6 +13,10 @@ from ..._tools.precision import epsilon
 from ..._tools.ranks import Rows
 from ..recording.formula import Formula, Memo
 from .saturation import Iterate, descend_rows, masked_rows
+
+# Bounds that keep a saturated label's arithmetic finite.
+_MIN_RATIO = 1.01
+_LARGEST_RATIO = 1e9
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,25 @@ class Profile:
     start: Iterate
     one_sided: Tensor
     is_curved: bool = True
+    # If these rows repeat a few examples: the profile of those, and each row's place in it.
+    source: "tuple[Profile, Tensor] | None" = None
+
+    @cached_property
+    def surprise(self) -> Tensor:
+        """Minus the logarithm of a label's probability at zero outputs.
+
+        For a cross-entropy, gradient² / curvature is a factor times exp(surprise) - 1. Its ratio
+        to the deviance gives the surprise, whatever class weights or offsets the loss has.
+        """
+        if self.source:
+            return self.source[0].surprise[self.source[1]]
+        ratio = self.start.gradient_norm * self.start.newton_length / self.null_deviance
+        ratio = ratio.nan_to_num(1, 1).clamp(_MIN_RATIO, _LARGEST_RATIO)
+        surprise = 2 * ratio.log()
+        for _ in range(4):  # Newton's method on surprise = log(1 + ratio * surprise), from above
+            grown = 1 + ratio * surprise
+            surprise = surprise - (surprise - grown.log()) / (1 - ratio / grown)
+        return surprise
 
     def is_undercut(self, losses: Tensor) -> Tensor:
         """The rows whose loss proves their minimum wrong."""
@@ -32,10 +56,10 @@ class Profile:
         return ~self.one_sided & (losses < self.saturated_loss - margin)
 
     def select(self, index: Tensor) -> "Profile":
-        tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
-        fields: dict[str, Any] = {k: part.index_select(0, index) for k, part in tensors.items()}
+        names = "saturated_loss", "best", "curvature", "null_deviance", "one_sided"
+        fields: dict[str, Any] = {k: getattr(self, k).index_select(0, index) for k in names}
         start = Iterate(*(part.index_select(0, index) for part in vars(self.start).values()))
-        return replace(self, start=start, **fields)
+        return replace(self, start=start, source=(self, index), **fields)
 
 
 def study(

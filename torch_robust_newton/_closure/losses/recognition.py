@@ -19,9 +19,6 @@ _CONSTANT_CURVATURE = 1e-4
 # Labels pull in different ways: by this share of the rows, and this much per row with a minimum.
 _MIN_DISSENT_SHARE = 1e-3
 _DISSENT_PER_BOUNDED_ROW = 8
-# Bounds that keep a saturated label's arithmetic finite.
-_MIN_RATIO = 1.01
-_LARGEST_RATIO = 1e9
 # The share of the rows whose losses may be unlike the others' in a family.
 _MAX_CONTRADICTED = 0.1
 # A loss is asymmetric if its sides differ by this factor, this share of the way from its minimum.
@@ -154,18 +151,8 @@ def _labels(profile: Profile) -> Tensor:
 
 
 def _label_scales(profile: Profile, rows: Rows) -> Tensor:
-    """Each row's loss per unit of -log(probability).
-
-    For a cross-entropy of that `surprise`, gradient² / curvature is scale * (exp(surprise) - 1).
-    Its ratio to the deviance gives the surprise, whatever class weights or offsets the loss has.
-    """
-    ratio = profile.start.gradient_norm * profile.start.newton_length / profile.null_deviance
-    ratio = ratio.nan_to_num(1, 1).clamp(_MIN_RATIO, _LARGEST_RATIO)
-    surprise = 2 * ratio.log()
-    for _ in range(4):  # Newton's method on surprise = log(1 + ratio * surprise), from above
-        grown = 1 + ratio * surprise
-        surprise = surprise - (surprise - grown.log()) / (1 - ratio / grown)
-    scales = profile.null_deviance / surprise
+    """Each row's loss per unit of -log(probability)."""
+    scales = profile.null_deviance / profile.surprise
     known = profile.one_sided if rows.any(profile.one_sided) else profile.saturated_loss.isfinite()
     return scales.where(known, rows.pool(scales.where(known, torch.nan)).nanmedian())
 

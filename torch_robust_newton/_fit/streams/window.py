@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._problem.base import Point
 from ..._problem.design.dense import Design
 from ..._problem.family import SAME_WITHIN, Family, Kind
-from ..._problem.linear import LinearProblem, typical_gradient
+from ..._problem.linear import LinearProblem
 from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, Scaled, SquaredError
 from ..._tools import hashing
 from ..._tools.precision import probe, widen
@@ -51,8 +51,9 @@ class Window:
     def __len__(self) -> int:
         return len(self.features)
 
-    def select(self, rows: Tensor | slice) -> "Window":
-        return Window(self.kind, *(column[rows] for column in self._columns()))
+    def select(self, rows: Tensor) -> "Window":
+        index = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
+        return Window(self.kind, *(column[index] for column in self._columns()))
 
     def followed_by(self, older: "Window") -> "Window":
         room = capacity(self.features.shape[1]) - len(self)
@@ -170,5 +171,5 @@ def _family(loss: Scaled) -> Family:
 def _posed(
     like: LinearProblem, rows: Rows, design: Design, offset: Tensor, loss: Scaled, family: Family
 ) -> LinearProblem:
-    typical = typical_gradient(rows.pool(family.null_gradient))
-    return LinearProblem(rows, design, like.layout, offset, loss, offset, lambda: family, typical)
+    parts = offset, loss, offset, lambda: family, like.typical_gradient
+    return LinearProblem(rows, design, like.layout, *parts)

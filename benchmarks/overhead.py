@@ -57,7 +57,8 @@ def stepper(make: Callable, variant: str, device: str) -> Callable[[], None]:
     model, inputs, truth = (part.to(device) for part in make())
     optimizer = (RobustAdamW if variant == "RobustAdamW" else torch.optim.AdamW)(model.parameters())
     criterion = nn.CrossEntropyLoss() if variant == "torch's loss" else RobustCrossEntropyLoss()
-    index = {"index": torch.arange(len(inputs))} if variant == "with index=" else {}
+    rows = torch.arange(len(inputs)).repeat_interleave(len(truth) // len(inputs))
+    index = {"index": rows} if variant == "with index=" else {}
 
     def step() -> None:
         labels = truth.where(torch.rand(len(truth), device=device) > 0.3, truth.roll(1))

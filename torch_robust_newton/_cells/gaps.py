@@ -115,13 +115,16 @@ def may_have_gap(survey: Tensor, extremes: Tensor) -> Tensor:
     ordered = survey.T.contiguous().sort().values
     centre, count = ordered[:, (len(survey) - 1) // 2, None], int(_MAX_CODE_SHARE * len(survey)) + 2
     tails = torch.stack([centre - ordered[:, :count], ordered[:, -count:].flip(1) - centre])
-    ends = torch.stack([centre - extremes.T, extremes.T - centre]).maximum(tails[..., :1])
-    tails = torch.cat([ends.sort(descending=True).values, tails], dim=-1).clamp_min(0)
+    tails = tails.clamp_min(0)
     places = _past_strays(torch.arange(tails.shape[-1], device=tails.device))
     outer = tails[..., places]
     # A code recurs among the few rows, or else it is too rare to be known as one.
-    is_code = (places > len(extremes)) & (outer == tails[..., places - 1])
-    return (outer > tails * torch.where(is_code, _MIN_CODE_GAP, _MIN_GAP)).any(dim=-1).any(dim=0)
+    is_code = (places > 0) & (outer == tails[..., places - 1])
+    is_wide = outer > tails * torch.where(is_code, _MIN_CODE_GAP, _MIN_GAP)
+    ends = torch.stack([centre - extremes.T, extremes.T - centre]).maximum(tails[..., :1])
+    ends = ends.sort().values
+    is_far = ends[..., 1:] > _MIN_GAP * ends[..., :-1]
+    return torch.cat([is_wide, is_far], dim=-1).any(dim=-1).any(dim=0)
 
 
 def are_indicators(table: Tensor) -> Tensor:

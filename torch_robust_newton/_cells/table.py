@@ -30,26 +30,38 @@ DISTRICT = (
 
 
 def feature_gaps(sampler: Sampler) -> Gaps | None:
-    """None unless some row has a cell beyond a gap. Sides without such a cell have no limit."""
-    survey, design, rows = sampler.survey, sampler.problem.design, sampler.rows
+    """None unless some row has a cell beyond a gap. Sides without such a cell have no limit.
+
+    Few rows show gaps by chance. So as the columns in question get fewer, they get more rows.
+    """
+    survey, rows = sampler.survey, sampler.rows
     if survey is None:
         return None
     extremes = sampler.extremes
     is_indicator = rows.sum((~are_indicators(torch.cat([survey, extremes]))).long()) == 0
     is_wanted = (rows.sum(may_have_gap(survey, extremes).long()) > 0) & ~is_indicator
-    if not is_wanted.any():
-        return None
+    gaps, seen = None, 0
+    while wanted := int(is_wanted.sum()):
+        # An indicator is only compared, which costs about an eighth as much.
+        room = _MAX_CELLS // max(wanted, int(is_indicator.sum()) // 8)
+        size = min(max(room, len(survey)), MAX_ROWS, rows.total)
+        if size < 2 * seen:
+            return gaps
+        gaps, seen = _gaps_in(sampler, is_wanted, is_indicator, size), size
+        is_reached = rows.sum(gaps.limits().sides(extremes).sum(dim=1)) > 0
+        gaps, is_wanted = gaps.only(is_reached), (is_reached | gaps.is_marked).any(dim=0)
+    return None
+
+
+def _gaps_in(sampler: Sampler, is_wanted: Tensor, is_indicator: Tensor, size: int) -> Gaps:
+    """Those of the wanted columns, in about so many rows."""
+    design, pool = sampler.problem.design, sampler.any_rows(size)
     columns = (is_wanted | is_indicator).nonzero()[:, 0]
-    # An indicator is only compared, which costs about an eighth as much.
-    size = _MAX_CELLS // max(int(is_wanted.sum()), len(columns) // 8)
-    pool = sampler.any_rows(max(min(MAX_ROWS, size), len(survey)))
     chosen = pool.scatter(is_wanted.new_ones(pool.total))
-    parts = [part[chosen[span]][:, columns] for span, part in design.slices()]
+    parts = [part[chosen[span].nonzero(), columns] for span, part in design.slices()]
     table = pool.gather(torch.cat([design.empty[:, columns], *parts]), is_taken=True)
     gaps = find_gaps(table, is_wanted[columns].nonzero()[:, 0])
-    gaps = gaps.among(is_wanted.nonzero()[:, 0], design.features)
-    is_reached = rows.sum(gaps.limits().sides(extremes).sum(dim=1)) > 0
-    return gaps.only(is_reached) if (is_reached | gaps.is_marked).any() else None
+    return gaps.among(is_wanted.nonzero()[:, 0], design.features)
 
 
 def target_code(sampler: Sampler) -> float | None:

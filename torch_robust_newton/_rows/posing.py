@@ -44,11 +44,14 @@ def linear_sample(
 ) -> Sample:
     problem, targets = sampler.problem, sampler.targets
     if not sampler.has_room or not _has_leverage(problem, targets.kind, pool.total, penalty):
-        sample = _sample(targets, pool, _refitter(point, pool, penalty, survey, True))
+        refitter = _refitter(point, pool, penalty, survey, True)
+        sample = _sample(targets, pool, refitter)
         if not sampler.has_room:
             return sample
         # In the rows' own order, which needs no copy.
-        features = sampler.features(Pool(problem.rows, pool.index))
+        part, everyone = refitter.problem, refitter.pool.index
+        assert isinstance(part, LinearProblem)
+        features = Pool(part.rows, everyone).gather(part.design.take(everyone))
         return replace(sample, features=features, places=pool.order)
     features = sampler.features(pool)
     if targets.family.is_quadratic and problem.starts_from_zero:

@@ -49,7 +49,7 @@ def draw(left: np.ndarray, path: str) -> None:
         ax.set(title=f"{rows:,} rows", xlabel="signal: from overlapping to separable classes")
         ax.set_xticks(range(len(SIGNALS)), map(str, SIGNALS))
     panels[0].set(ylabel="share of the harm that is left", ylim=(-0.1, 1.2))
-    panels[-1].legend(loc="center right")
+    panels[-1].legend(loc="center left")
     figure.savefig(path)
 
 

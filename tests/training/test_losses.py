@@ -232,9 +232,9 @@ def test_lbfgs_reaches_the_plain_fit_on_clean_labels():
 @pytest.mark.parametrize("kind", NAMESAKES)
 def test_the_state_survives_a_distributed_checkpoint(kind, tmp_path):
     saved, loaded = (nn.ModuleDict({"loss": each}) for each in (trained(kind), kind()))
-    dcp.save(get_model_state_dict(saved), checkpoint_id=tmp_path, no_dist=True)
+    dcp.save(get_model_state_dict(saved), checkpoint_id=tmp_path)
     state = get_model_state_dict(loaded)
-    dcp.load(state, checkpoint_id=tmp_path, no_dist=True)
+    dcp.load(state, checkpoint_id=tmp_path)
     set_model_state_dict(loaded, state)
     assert loaded.loss.noise_rate == saved.loss.noise_rate > 0.1
 

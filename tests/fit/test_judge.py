@@ -18,7 +18,7 @@ from torch_robust_newton._rows.sample import Sample
 def judged(X, y, weights=None):
     """The rule, and the rows that it sets aside."""
     solver = LeastSquares(F.pad(X, (0, 1), value=1), y[:, None])
-    parts = y, solver.origin, solver, X, solver.tangent, weights
+    parts = y, solver, X, weights
     rule, _ = judge(Sample(Kind.MEASUREMENTS, *parts, is_squared=True))
     fit = LeastSquares(solver.design, solver.targets)._at(rule.theta[:, None])
     aside = rule.by_target(fit, y, weights)[0] < 0.5

@@ -95,7 +95,7 @@ def _runs_between(found: Finding, kept: Tensor) -> bool:
 def _share_the_blame(found: Finding, kept: Tensor) -> bool:
     """Whether a kept row is grossly off, though it decides about half of its own prediction."""
     sample, deviance = found.sample, found.fit.deviance
-    if sample.kind is not Kind.MEASUREMENTS or sample.tangent is None:
+    if sample.kind is not Kind.MEASUREMENTS or not sample.model.has_tangent:
         return False
     typical = quantile(deviance, kept & ~sample.ties, 0.5) + sample.resolution
     if not (is_gross := kept & (deviance > GROSS**2 * typical)).any():
@@ -105,7 +105,7 @@ def _share_the_blame(found: Finding, kept: Tensor) -> bool:
 
 def _outgrow_zeros(sample: Sample, kept: Tensor) -> bool:
     """Whether most counts are zero, and the others many times the least, which recurs."""
-    if sample.kind is not Kind.COUNTS or sample.weights is not None or sample.is_curve:
+    if sample.kind is not Kind.COUNTS or sample.weights is not None or sample.model.is_curve:
         return False
     events = kept & ~sample.ties
     least, middle = quantile(sample.targets, events, sample.targets.new_tensor([0, 0.5]))
@@ -122,7 +122,7 @@ def _may_be_subpopulation(found: Finding, screen: Screen | None, kept: Tensor, h
         return False
     # Of random errors, a plain fit absorbs only the share that its rows and parameters allow.
     unabsorbed = float(kept.sum() - len(found.fit.theta)) / len(kept)
-    is_linear = found.sample.is_squared and not found.sample.is_curve
+    is_linear = found.sample.is_squared and not found.sample.model.is_curve
     return is_linear and harm * unabsorbed > _HARMFUL_FACTOR
 
 

@@ -51,10 +51,8 @@ class AdaptiveWeights(Estimator):
         sample = Sample(
             Kind.MEASUREMENTS,
             targets=offsets.sum(dim=1),
-            origin=solver.origin,
-            refit=solver,
+            model=solver,
             features=None,
-            tangent=solver.tangent,
             resolution=epsilon(rows) ** 2,
             is_squared=True,
         )

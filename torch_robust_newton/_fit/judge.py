@@ -27,7 +27,7 @@ def judge(sample: Sample, explained: Tensor | None = None) -> tuple[Rule, Findin
     group, kept = found.group, found.weights >= 0.5
     radius = None
     # A curve's features move with its fit, so there the rows' targets must give them away.
-    if screen and group and found.drops_group and not sample.is_curve:
+    if screen and group and found.drops_group and not sample.model.is_curve:
         radius = Radius(screen.metric, group.radius)
     shift, harm = _against_plain(found, kept)
     remarks = diagnostics.about(found, screen, kept, harm)

@@ -9,7 +9,7 @@ from .._labels import table
 from .._labels.rates import NoiseRate
 from .._newton.objectives.weighted import WeightedObjective
 from .._problem.linear import LinearProblem
-from .._rows.folds import Folds
+from .._rows.held_out import Folds
 from .._rows.prior import with_prior
 from .._rows.targets import Targets, logits_of
 from .ruling import Ruling

@@ -103,7 +103,7 @@ def _without(
     pool = sampler.draw(_have_targets(sampler.targets, code) & ~is_bad, survey)
     sample = linear_sample(point, sampler, pool, penalty, survey)
     rule, found = judge(sample, gaps.is_marked if gaps else None)
-    if isinstance(sample.refit, LeastSquares):
+    if isinstance(sample.model, LeastSquares):
         design = sampler.problem.design
         rule = replace(
             rule, theta=sampler.problem.flatten(design.lift(rule.theta.to(point.theta)[None]))

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._labels.table import has_few_rows
 from .._problem.linear import LinearProblem
 from .._problem.penalty import Penalty
-from .._rows.folds import Folds
+from .._rows.held_out import held_out_for
 from .._rows.prior import dimensionality
 from .._rows.refitter import Refitter
 from .._rows.sample import Fit
@@ -112,7 +112,7 @@ class _Path:
             unit,
         )
         self.fits: dict[float, Fit] = {}
-        self._latest, self._folds = ruling.found.fit, Folds(self.sample)
+        self._start, self._held_out = ruling.found.fit, held_out_for(self.sample, unit.l1 is None)
 
     def search(self, start: float, margin: float) -> tuple[float, bool]:
         """The best strength, and whether it beats the weakest by the `margin`."""
@@ -133,15 +133,10 @@ class _Path:
         return best * _RATIO ** ((weaker - stronger) / (2 * (weaker + stronger - 2 * middle) or 1))
 
     def held_out(self, strength: float, weights: Tensor) -> Fit:
-        refit = self.sample.refit
-        assert isinstance(refit, Refitter)
-        # Leverage knows nothing of the kinks of an L1 penalty.
-        if self.sample.leave_one_out is None or self.unit.l1 is not None:
-            refit.set_penalty(self.unit.times(strength / self._folds.fitted_rows))
-            return self._folds(weights, self._latest)
-        refit.set_penalty(self.unit.times(strength / len(self.sample)))
-        self._latest = refit(weights, self._latest)
-        return self.sample.leave_one_out(weights, self._latest)
+        model = self.sample.model
+        assert isinstance(model, Refitter)
+        model.set_penalty(self.unit.times(strength / self._held_out.fitted_rows))
+        return self._held_out(weights, self._start)
 
     def inverse_temperature(self, softened: Fit) -> float:
         """The factor that makes a fit with `softened` weights as sure as the best one may be.

@@ -13,7 +13,7 @@ _IMPOSSIBLE_NATS = 10.0
 
 def examine(sample: Sample, screen: Screen | None) -> Finding:
     core = screen.core if screen else sample.everyone
-    fit = sample.refit(core, sample.origin)
+    fit = sample.refit(core)
     group = leverage_group(sample, fit, screen) if screen else None
     near = candidate_rows(sample, group)
     fit = fit if torch.equal(near, core) else sample.refit(near, fit)

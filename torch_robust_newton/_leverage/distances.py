@@ -81,7 +81,11 @@ class Screen:
         features, is_unique = sample.features, sample.everyone
         if features is None or len(sample) < _MIN_ROWS:
             return None
-        if sample.kind is Kind.MEASUREMENTS and sample.tangent is not None and not sample.is_curve:
+        if (
+            sample.kind is Kind.MEASUREMENTS
+            and sample.model.has_tangent
+            and not sample.model.is_curve
+        ):
             is_unique = ~_near_duplicates(features, sample.targets)
         places = torch.arange(len(sample), device=is_unique.device)
         places = places if sample.places is None else sample.places

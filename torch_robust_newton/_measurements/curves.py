@@ -56,7 +56,7 @@ def _diagnose(sample: Sample, found: forward_search.SearchResult) -> tuple[str, 
 def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:
     """The best of the trimmed fits from several starts."""
     # That `fit` set out from the plain one, which bad rows may have led into another basin.
-    starts = [fit, start.l1_fit(sample, rows, sample.origin)]
+    starts = [fit, start.l1_fit(sample, rows, sample.model.origin)]
     choices = [trimmed(sample, rows, one) for one in starts]
     fit = min(starts, key=lambda one: float(one.deviance[rows].sqrt().sum()))
     for share in (0.5, _MINORITY_SHARE) if len(sample) >= _ROWS_FOR_MINORITY else (0.5,):
@@ -66,7 +66,7 @@ def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:
         choices.append(trimmed(sample, rows, concentrated, share))
     # Without the bad rows, the user's start may lead to a better basin than any of those.
     for kept in torch.stack([choice.kept for choice in choices]).unique(dim=0):
-        choices.append(trimmed(sample, rows, sample.refit(kept, sample.origin)))
+        choices.append(trimmed(sample, rows, sample.refit(kept)))
     return likeliest(choices, rows)
 
 

@@ -108,7 +108,7 @@ def _are_errors(
 
     The nearer ones among them have residuals with `sizes` of up to 1.
     """
-    if sample.is_curve:
+    if sample.model.is_curve:
         # A curve can bend to any few rows. What it misses of its own ends is the nearer ones.
         suspects = aside & (sizes <= 1)
         are_few = bool(suspects.sum() <= 2)

@@ -5,7 +5,7 @@ import math
 import torch
 
 from .._rows.finding import Cutoff, Finding, Scale
-from .._rows.folds import Folds
+from .._rows.held_out import Folds
 from .._rows.sample import Sample
 from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
 from .._tools.statistics import quantile
@@ -26,7 +26,7 @@ def examine(sample: Sample) -> Finding:
     # A first fit without the odd targets. They come back if it predicts them.
     kept = ~untied | (offsets <= _UNUSUAL_TARGET_FACTOR * quantile(offsets, untied, MAJORITY_SHARE))
     folds = Folds(sample)
-    unseen, typical = folds(kept, sample.origin), math.inf
+    unseen, typical = folds(kept, sample.model.origin), math.inf
     for _ in range(_MAX_FOLD_ROUNDS):
         last, typical = typical, float(quantile(unseen.deviance, untied, MAJORITY_SHARE))
         sizes = unseen.deviance.sqrt().where(untied, torch.nan)[None]

@@ -47,18 +47,18 @@ _EXACT = (
 
 
 def examine(sample: Sample, screen: Screen | None) -> Finding:
-    if sample.tangent is None:
+    if not sample.model.has_tangent:
         return held_out.examine(sample)
-    core = screen.core if screen and not sample.is_curve else sample.everyone
+    core = screen.core if screen and not sample.model.is_curve else sample.everyone
     sample = replace(sample, duplicates=screen.duplicates) if screen else sample
-    fit = start.l1_fit(sample, core, sample.refit(core, sample.origin))
+    fit = start.l1_fit(sample, core, sample.refit(core))
     group = leverage_group(sample, fit, screen) if screen else None
     precisions = _has_precisions(sample, fit, core)
     if precisions and sample.weights is not None:
         fit = fit.times(sample.weights)
         sample = sample.times(sample.weights)
     found = None
-    if sample.is_curve:
+    if sample.model.is_curve:
         found = curves.examine(sample, fit, group)
     elif sample.kind is Kind.MEASUREMENTS:
         found = _without_missing_code(sample, fit, core, group)

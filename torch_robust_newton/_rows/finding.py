@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .folds import Folds
+from .held_out import held_out_for
 from .sample import Fit, Sample, projected
 
 
@@ -102,7 +102,7 @@ class Finding:
     @cached_property
     def held_out(self) -> Fit:
         """Each row as a fit that did not see it does."""
-        return (self.sample.leave_one_out or Folds(self.sample))(self.weights, self.fit)
+        return held_out_for(self.sample)(self.weights, self.fit, is_fitted=True)
 
     @property
     def drops_group(self) -> bool:

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import epsilon, widen
-from .sample import Fit
+from .sample import Fit, Model
 
 
-class LeastSquares:
+class LeastSquares(Model):
     """Refits `targets` (n, k) to `design` (n, p), under half the squared error.
 
     A fit's θ is its coefficient matrix (k, p), flattened.
@@ -23,7 +23,7 @@ class LeastSquares:
         self._curvatures = torch.ones_like(targets[:, 0])
         self.origin = self._at(design.new_zeros(design.shape[1], targets.shape[1]))
 
-    def __call__(self, weights: Tensor, start: Fit, steps: int = 1) -> Fit:
+    def refit(self, weights: Tensor, start: Fit, steps: int) -> Fit:
         """As a step from `start`, so that its rounding errors do not last."""
         weighted = self.design * weights[:, None]
         gram = weighted.T @ self.design

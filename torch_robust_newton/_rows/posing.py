@@ -1,7 +1,5 @@
 """Makes a `Sample` of some of a problem's rows, with the quickest way to refit them."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -16,7 +14,7 @@ from .._tools.ranks import Pool
 from .least_squares import LeastSquares
 from .prior import with_prior
 from .refitter import Refitter
-from .sample import Sample
+from .sample import Model, Sample
 from .sampling import Sampler, sample_size
 from .targets import Targets
 
@@ -34,37 +32,30 @@ def curve_sample(point: Point, targets: Targets, penalty: Penalty | None) -> tup
     index = rows.sample(sample_size(point.problem))
     pool = Pool(rows, index[targets.judged[index]])
     refitter = Refitter(targets, point, pool, penalty)
-    features = refitter.jacobian(refitter.origin).flatten(1).nan_to_num(0, 0, 0)
-    sample = _sample(targets, pool, refitter)
-    return replace(sample, features=features, tangent=refitter.jacobian, is_curve=True), pool
+    features = refitter.tangent(refitter.origin).flatten(1).nan_to_num(0, 0, 0)
+    return _sample(targets, pool, refitter, features), pool
 
 
 def linear_sample(
     point: Point, sampler: Sampler, pool: Pool, penalty: Penalty | None, survey: Tensor | None
 ) -> Sample:
     problem, targets = sampler.problem, sampler.targets
-    if not sampler.has_room or not _has_leverage(problem, targets.kind, pool.total, penalty):
-        refitter = _refitter(point, pool, penalty, survey, True)
-        sample = _sample(targets, pool, refitter)
-        if not sampler.has_room:
-            return sample
+    if not sampler.has_room:
+        return _sample(targets, pool, _refitter(point, pool, penalty, survey, False), None)
+    if not _has_leverage(problem, targets.kind, pool.total, penalty):
+        refitter = _refitter(point, pool, penalty, survey, False)
         # In the rows' own order, which needs no copy.
         part, everyone = refitter.problem, refitter.pool.index
         assert isinstance(part, LinearProblem)
         features = Pool(part.rows, everyone).gather(part.design.take(everyone))
-        return replace(sample, features=features, places=pool.order)
+        return _sample(targets, pool, refitter, features, pool.order)
     features = sampler.features(pool)
     if targets.family.is_quadratic and problem.starts_from_zero:
         best = pool.gather(targets.family.best - problem.offset)
-        solver = LeastSquares(problem.design.centred(features), best)
-        return replace(_sample(targets, pool, solver), features=features, tangent=solver.tangent)
-    refitter = _refitter(point, pool, None, survey, False)
-    return replace(
-        _sample(targets, pool, refitter),
-        features=features,
-        tangent=lambda _: widen(problem.design.centred(features))[:, None],
-        leave_one_out=refitter.leave_one_out,
-    )
+        return _sample(
+            targets, pool, LeastSquares(problem.design.centred(features), best), features
+        )
+    return _sample(targets, pool, _refitter(point, pool, None, survey, True), features)
 
 
 def _has_leverage(problem: LinearProblem, kind: Kind, rows: int, penalty: Penalty | None) -> bool:
@@ -77,18 +68,25 @@ def _has_leverage(problem: LinearProblem, kind: Kind, rows: int, penalty: Penalt
 
 
 def _refitter(
-    point: Point, pool: Pool, penalty: Penalty | None, survey: Tensor | None, keeps_penalty: bool
+    point: Point, pool: Pool, penalty: Penalty | None, survey: Tensor | None, has_tangent: bool
 ) -> Refitter:
-    """By Newton steps. It `keeps_penalty` that the closure adds to its losses."""
+    """By Newton steps. With rows enough for a tangent, it needs no penalty of the closure's."""
     problem = point.problem
     assert isinstance(problem, LinearProblem)
-    part = problem.on_sample(pool.index, keeps_penalty)
+    part = problem.on_sample(pool.index, keeps_penalty=not has_tangent)
     origin = part.at(torch.zeros_like(point.theta) if problem.starts_from_zero else point.theta)
     targets = Targets(origin)
-    return Refitter(targets, origin, pool.of_part(part.rows), with_prior(penalty, targets, survey))
+    prior = with_prior(penalty, targets, survey)
+    return Refitter(targets, origin, pool.of_part(part.rows), prior, has_tangent)
 
 
-def _sample(targets: Targets, pool: Pool, refit: Refitter | LeastSquares) -> Sample:
+def _sample(
+    targets: Targets,
+    pool: Pool,
+    model: Model,
+    features: Tensor | None,
+    places: Tensor | None = None,
+) -> Sample:
     weights, family = widen(pool.gather(targets.weights)), targets.family
     eps = epsilon(family.saturated_loss)
     of_saturated_loss = _SATURATED_LOSS_ULPS * eps * family.saturated_loss.abs()
@@ -100,12 +98,11 @@ def _sample(targets: Targets, pool: Pool, refit: Refitter | LeastSquares) -> Sam
     return Sample(
         targets.kind,
         pool.gather(targets.values),
-        refit.origin,
-        refit,
-        features=None,
-        tangent=None,
+        model,
+        features,
         weights=weights if unevenness > SAME_WITHIN else None,
         resolution=max(resolution, (_OUTPUT_ULPS * nudge(family.saturated_loss)) ** 2),
         is_squared=targets.family.is_quadratic,
         share=pool.total / targets.problem.rows.total,
+        places=places,
     )

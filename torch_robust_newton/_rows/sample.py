@@ -1,9 +1,8 @@
 """All that the judge knows of a problem: some rows as plain tensors, and a way to fit them."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -64,9 +63,38 @@ def projected(outputs: Tensor) -> Tensor:
     return outputs @ lasting_probe(outputs.shape[1], outputs.dtype, outputs.device)
 
 
-class Refit(Protocol):
-    def __call__(self, weights: Tensor, start: Fit, steps: int = MAX_STEPS) -> Fit:
+class Model(ABC):
+    """What fits the rows of a sample.
+
+    Attributes:
+        origin: Where fits set out from.
+        has_tangent: False if there are too few rows for so many parameters.
+        is_curve: Whether it is a nonlinear law, whose fit depends on where it starts.
+    """
+
+    origin: Fit
+    has_tangent = True
+    is_curve = False
+
+    @abstractmethod
+    def refit(self, weights: Tensor, start: Fit, steps: int) -> Fit:
         """Minimize the weighted sum of the losses, in at most that many Newton `steps`."""
+
+    @abstractmethod
+    def tangent(self, fit: Fit) -> Tensor:
+        """The outputs' derivatives: (n, k, p), or (n, 1, d) if each has its own coefficients."""
+
+
+class _Rescaled(Model):
+    def __init__(self, model: Model, factors: Tensor) -> None:
+        self.model, self.factors = model, factors
+        self.origin, self.is_curve = model.origin.times(factors), model.is_curve
+
+    def refit(self, weights: Tensor, start: Fit, steps: int) -> Fit:
+        return self.model.refit(weights * self.factors, start, steps).times(self.factors)
+
+    def tangent(self, fit: Fit) -> Tensor:
+        return self.model.tangent(fit)
 
 
 @dataclass(frozen=True)
@@ -76,33 +104,23 @@ class Sample:
     Attributes:
         targets: A class index for each label. Otherwise numbers in the order of the targets, which
             are infinite where a loss falls without end.
-        origin: Where fits set out from.
         features: What the model multiplies its coefficients by, (n, d), if that is known.
-        tangent: The derivatives of a fit's outputs, (n, k, p), or (n, 1, d) if each output has
-            coefficients of its own. It is None if there are too few rows for so many parameters.
         weights: What the user's weights and the closure multiply each loss by, if anything.
         resolution: A deviance below this is rounding error.
         share: The share of all rows that the sample holds.
         is_squared: Whether each loss is a squared error.
-        is_curve: Whether the model is a nonlinear law, whose fit depends on where it starts.
-        leave_one_out: Takes weights and the fit under them, and shows each row as a fit to the
-            others would. It is None if folds must do that.
         places: The row of `features` for each row, if they are in another order.
         duplicates: The rows with many near duplicates, once they are known.
     """
 
     kind: Kind
     targets: Tensor
-    origin: Fit
-    refit: Refit
+    model: Model
     features: Tensor | None
-    tangent: Callable[[Fit], Tensor] | None
     weights: Tensor | None = None
     resolution: float = 0.0
     share: float = 1.0
     is_squared: bool = False
-    is_curve: bool = False
-    leave_one_out: Callable[[Tensor, Fit], Fit] | None = None
     places: Tensor | None = None
     duplicates: Tensor | None = None
 
@@ -116,7 +134,8 @@ class Sample:
     @property
     def degrees_of_freedom(self) -> float:
         """How many rows a fit could pass through."""
-        return len(self.origin.theta) / self.origin.output_gradients.shape[1]
+        origin = self.model.origin
+        return len(origin.theta) / origin.output_gradients.shape[1]
 
     @property
     def is_bounded(self) -> bool:
@@ -129,10 +148,9 @@ class Sample:
         """The rows at a floor, a ceiling or a rounded value, and the counts of zero."""
         return ties_of(self.targets[None])[0][0] | self.targets.isinf()
 
+    def refit(self, weights: Tensor, start: Fit | None = None, steps: int = MAX_STEPS) -> Fit:
+        return self.model.refit(weights, start or self.model.origin, steps)
+
     def times(self, factors: Tensor) -> "Sample":
         """The same rows, with their losses multiplied by `factors`."""
-
-        def refit(weights: Tensor, start: Fit, steps: int = MAX_STEPS) -> Fit:
-            return self.refit(weights * factors, start, steps).times(factors)
-
-        return replace(self, refit=refit, origin=self.origin.times(factors), weights=None)
+        return replace(self, model=_Rescaled(self.model, factors), weights=None)

@@ -14,8 +14,7 @@ class Linearization:
     """`design` (n, m, p) times coefficients (p, r) is to explain the rows' `errors` (n, m, r)."""
 
     def __init__(self, sample: Sample, fit: Fit) -> None:
-        assert sample.tangent is not None
-        self.design, self.curvatures = sample.tangent(fit), fit.curvatures
+        self.design, self.curvatures = sample.model.tangent(fit), fit.curvatures
         self.duplicates = sample.duplicates
         self.errors = -fit.output_gradients.reshape(len(sample), self.design.shape[1], -1)
 

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._problem.family import Family, Kind
 from ..._problem.local import nudge
 from ..._problem.losses import LossFn
 from ..._tools.precision import epsilon
@@ -21,15 +21,11 @@ _LARGEST_RATIO = 1e9
 
 @dataclass(frozen=True)
 class Profile:
-    """`start` is the loss and its shape at zero outputs. The rest is as in a `Family`."""
+    """A `family` whose kind is yet to be told, and the way `downhill` from the `origin`."""
 
-    saturated_loss: Tensor
-    best: Tensor
-    curvature: Tensor
-    null_deviance: Tensor
-    start: Iterate
-    one_sided: Tensor
-    is_curved: bool = True
+    family: Family
+    origin: Tensor
+    downhill: Tensor
     # If these rows repeat a few examples: the profile of those, and each row's place in it.
     source: "tuple[Profile, Tensor] | None" = None
 
@@ -42,7 +38,9 @@ class Profile:
         """
         if self.source:
             return self.source[0].surprise[self.source[1]]
-        ratio = self.start.gradient_norm * self.start.newton_length / self.null_deviance
+        family = self.family
+        newton_length = family.null_gradient / family.null_curvature.clamp_min(0)
+        ratio = family.null_gradient * newton_length / family.null_deviance
         ratio = ratio.nan_to_num(1, 1).clamp(_MIN_RATIO, _LARGEST_RATIO)
         surprise = 2 * ratio.log()
         for _ in range(4):  # Newton's method on surprise = log(1 + ratio * surprise), from above
@@ -50,16 +48,9 @@ class Profile:
             surprise = surprise - (surprise - grown.log()) / (1 - ratio / grown)
         return surprise
 
-    def is_undercut(self, losses: Tensor) -> Tensor:
-        """The rows whose loss proves their minimum wrong."""
-        margin = epsilon(losses) ** 0.5 * (self.saturated_loss.abs() + self.null_deviance)
-        return ~self.one_sided & (losses < self.saturated_loss - margin)
-
     def select(self, index: Tensor) -> "Profile":
-        names = "saturated_loss", "best", "curvature", "null_deviance", "one_sided"
-        fields: dict[str, Any] = {k: getattr(self, k).index_select(0, index) for k in names}
-        start = Iterate(*(part.index_select(0, index) for part in vars(self.start).values()))
-        return replace(self, start=start, source=(self, index), **fields)
+        origin, downhill = (part.index_select(0, index) for part in (self.origin, self.downhill))
+        return Profile(self.family.select(index), origin, downhill, (self, index))
 
 
 def study(
@@ -83,10 +74,11 @@ def study(
         )
     if unfinished > total / 2 or unbounded > total / 3:
         return None
-    saturated_loss = profile.saturated_loss
+    saturated_loss = profile.family.saturated_loss
     if rows.weights is not None:
         saturated_loss = saturated_loss.masked_fill(rows.weights == 0, -torch.inf)
-    return replace(profile, saturated_loss=saturated_loss, is_curved=curved > 0)
+    family = replace(profile.family, saturated_loss=saturated_loss, is_curved=curved > 0)
+    return replace(profile, family=family)
 
 
 def _study_rows(loss_fn: LossFn, origin: Tensor) -> tuple[Profile, Tensor]:
@@ -99,18 +91,32 @@ def _study_rows(loss_fn: LossFn, origin: Tensor) -> tuple[Profile, Tensor]:
     masked = masked_rows(loss_fn, origin, (start.gradient_norm == 0) & ~descent.met_curvature)
     saturated_loss = end.losses.masked_fill(descent.unbounded | masked, -torch.inf)
     flags = torch.stack([descent.unfinished, descent.met_curvature, ~masked, descent.unbounded], 1)
-    minimum = saturated_loss, end.outputs, end.curvature
-    return Profile(*minimum, null_deviance, start, descent.one_sided), flags
-
-
-def with_updated_minima(profile: Profile, loss_fn: LossFn, outputs: Tensor) -> Profile:
-    """`profile` with the minima of this `loss_fn`, sought from `outputs` and from its `best`."""
-    end = descend_rows(loss_fn, outputs).end
-    if outputs is not profile.best:
-        known = Iterate.measure(loss_fn, profile.best)
-        end = known.replaced(end.losses < known.losses, end)
-    is_judged = profile.saturated_loss.isfinite() & end.losses.isfinite()
-    saturated_loss = end.losses.where(is_judged, -torch.inf)
-    return replace(
-        profile, saturated_loss=saturated_loss, best=end.outputs, curvature=end.curvature
+    family = Family(
+        Kind.UNKNOWN,
+        targets=null_deviance,
+        saturated_loss=saturated_loss,
+        best=end.outputs,
+        curvature=end.curvature,
+        one_sided=descent.one_sided,
+        null_deviance=null_deviance,
+        null_gradient=start.gradient_norm,
+        null_curvature=start.curvature,
+        scales=torch.ones_like(null_deviance),
     )
+    return Profile(family, start.outputs, start.downhill), flags
+
+
+def is_undercut(family: Family, losses: Tensor) -> Tensor:
+    """The rows whose loss proves their minimum wrong."""
+    margin = epsilon(losses) ** 0.5 * (family.saturated_loss.abs() + family.null_deviance)
+    return ~family.one_sided & (losses < family.saturated_loss - margin)
+
+
+def with_updated_minima(family: Family, loss_fn: LossFn, outputs: Tensor) -> Family:
+    """`family` with the minima of this `loss_fn`, sought from `outputs` and from its `best`."""
+    end = descend_rows(loss_fn, outputs).end
+    if outputs is not family.best:
+        known = Iterate.measure(loss_fn, family.best)
+        end = known.replaced(end.losses < known.losses, end)
+    saturated_loss = end.losses.where(family.judged & end.losses.isfinite(), -torch.inf)
+    return replace(family, saturated_loss=saturated_loss, best=end.outputs, curvature=end.curvature)

@@ -35,18 +35,19 @@ def linear_family(
     """
     if (profile := study(loss_fn, origin, rows, memo)) is None:
         return unknown_family(loss_fn(origin), rows)
-    family = _family(loss_fn, profile, profile.best - offset, rows)
+    family = _family(loss_fn, profile, profile.family.best - offset, rows)
     if family.is_quadratic:
-        return replace(family, scales=profile.curvature.where(family.judged, 1))
+        return replace(family, scales=family.curvature.where(family.judged, 1))
     if family.kind is Kind.COUNTS and memo is not None:
         return replace(family, scales=_count_scales(profile, rows))
     return family
 
 
 def nonlinear_family(loss_fn: LossFn, profile: Profile, outputs: Tensor, rows: Rows) -> Family:
-    best, present = (rows.pool(z.abs().sum(dim=1)).median() for z in (profile.best, outputs))
+    minima = profile.family.best
+    best, present = (rows.pool(z.abs().sum(dim=1)).median() for z in (minima, outputs))
     are_residuals = bool(best < epsilon(best) ** 0.5 * present)
-    family = _family(loss_fn, profile, outputs if are_residuals else profile.best, rows)
+    family = _family(loss_fn, profile, outputs if are_residuals else minima, rows)
     # Several such outputs may be anything, such as the terms of a mixture.
     all_one_sided = outputs.shape[1] > 1 and not rows.any(family.judged & ~family.one_sided)
     kind = Kind.UNKNOWN if family.kind is Kind.COUNTS and all_one_sided else family.kind
@@ -63,37 +64,23 @@ def unknown_family(losses: Tensor, rows: Rows) -> Family:
 
 
 def _family(loss_fn: LossFn, profile: Profile, predictions: Tensor, rows: Rows) -> Family:
-    kind, start = _kind_of(profile, rows), profile.start
-    if kind is Kind.LABELS and not _are_logits(loss_fn, profile, rows):
+    kind = _kind_of(profile, rows)
+    if kind is Kind.LABELS and _are_logits(loss_fn, profile, rows):
+        labels, scales = _labels(profile.downhill), _label_scales(profile, rows)
+        return replace(profile.family, kind=kind, targets=labels, scales=scales)
+    if kind is Kind.LABELS or _is_asymmetric(loss_fn, profile, rows):
         kind = Kind.UNKNOWN
-    if kind is Kind.LABELS:
-        targets, scales = _labels(profile), _label_scales(profile, rows)
-    else:
-        targets, scales = _rounded(profile, predictions), torch.ones_like(profile.saturated_loss)
-        kind = Kind.UNKNOWN if _is_asymmetric(loss_fn, profile, rows) else kind
-    return Family(
-        kind,
-        targets,
-        profile.saturated_loss,
-        profile.best,
-        profile.curvature,
-        profile.one_sided,
-        profile.null_deviance,
-        start.gradient_norm,
-        start.curvature,
-        scales,
-        is_quadratic=kind is Kind.MEASUREMENTS and _is_quadratic(profile, rows),
-        is_curved=profile.is_curved,
-    )
+    targets = _rounded(profile, predictions)
+    is_quadratic = kind is Kind.MEASUREMENTS and _is_quadratic(profile.family, rows)
+    return replace(profile.family, kind=kind, targets=targets, is_quadratic=is_quadratic)
 
 
 def _are_logits(loss_fn: LossFn, profile: Profile, rows: Rows) -> bool:
     """Whether each row pulls up its label's output and no other, also away from zero outputs."""
-    start = profile.start
-    if start.outputs.shape[1] == 1:
+    if profile.origin.shape[1] == 1:
         return True
-    elsewhere = Iterate.measure(loss_fn, start.outputs + signed_probe(start.outputs) / 4)
-    differs = ((elsewhere.downhill > 0) & (start.downhill <= 0)).any(dim=1)
+    elsewhere = Iterate.measure(loss_fn, profile.origin + signed_probe(profile.origin) / 4)
+    differs = ((elsewhere.downhill > 0) & (profile.downhill <= 0)).any(dim=1)
     return bool(rows.tally(differs) <= _MAX_CONTRADICTED * rows.total)
 
 
@@ -102,10 +89,11 @@ def _is_asymmetric(loss_fn: LossFn, profile: Profile, rows: Rows) -> bool:
 
     The rows on that side then look bad, and are the very ones that the loss is about.
     """
-    step = _NEAR_MINIMUM * (profile.best - profile.start.outputs)
-    rises = torch.stack([loss_fn(profile.best + side * step).detach() for side in (1, -1)])
-    least, most = (rises - profile.saturated_loss).aminmax(dim=0)
-    is_clear = ~profile.one_sided & (most > 64 * epsilon(most) * profile.saturated_loss.abs())
+    family = profile.family
+    step = _NEAR_MINIMUM * (family.best - profile.origin)
+    rises = torch.stack([loss_fn(family.best + side * step).detach() for side in (1, -1)])
+    least, most = (rises - family.saturated_loss).aminmax(dim=0)
+    is_clear = ~family.one_sided & (most > 64 * epsilon(most) * family.saturated_loss.abs())
     return bool(rows.tally(is_clear & (most > _ASYMMETRY_FACTOR * least)) > rows.total / 2)
 
 
@@ -116,8 +104,8 @@ def _kind_of(profile: Profile, rows: Rows) -> Kind:
     A zero count's keeps falling too, but all zeros go the same way. Smoothed labels have a minimum,
     and are known by all being equally far above it at zero outputs.
     """
-    judged, downhill = profile.saturated_loss.isfinite(), profile.start.downhill
-    is_open = profile.one_sided & judged
+    family, judged, downhill = profile.family, profile.family.judged, profile.downhill
+    is_open = family.one_sided & judged
     several = judged & ((downhill > 0).sum(dim=1) != 1) & (downhill.shape[1] > 1)
     opened, total, unlike = rows.sum(torch.stack([is_open, judged, several]).sum(dim=1)).tolist()
     other = Kind.COUNTS if opened else Kind.MEASUREMENTS
@@ -126,7 +114,7 @@ def _kind_of(profile: Profile, rows: Rows) -> Kind:
     if opened == total:
         return Kind.LABELS if opened else other
     if opened < total / 2:
-        null_deviances = rows.pool(profile.null_deviance.where(judged, torch.nan))
+        null_deviances = rows.pool(family.null_deviance.where(judged, torch.nan))
         least, most = null_deviances.nan_to_num(torch.inf).min(), null_deviances.nan_to_num(0).max()
         if not least * SAME_WITHIN > most:
             return other
@@ -136,35 +124,35 @@ def _kind_of(profile: Profile, rows: Rows) -> Kind:
     return Kind.LABELS if dissent > needed else other
 
 
-def _is_quadratic(profile: Profile, rows: Rows) -> bool:
-    if profile.best.shape[1] != 1:
+def _is_quadratic(family: Family, rows: Rows) -> bool:
+    if family.best.shape[1] != 1:
         return False
-    change = (profile.start.curvature - profile.curvature).abs()
-    is_alike = change <= _CONSTANT_CURVATURE * profile.curvature
-    return not rows.any(profile.saturated_loss.isfinite() & ~(is_alike & (profile.curvature > 0)))
+    change = (family.null_curvature - family.curvature).abs()
+    is_alike = change <= _CONSTANT_CURVATURE * family.curvature
+    return not rows.any(family.judged & ~(is_alike & (family.curvature > 0)))
 
 
-def _labels(profile: Profile) -> Tensor:
+def _labels(downhill: Tensor) -> Tensor:
     """The output that each row pulls up. With one output, whether it does."""
-    downhill = profile.start.downhill
     return (downhill[:, 0] > 0).long() if downhill.shape[1] == 1 else downhill.argmax(dim=1)
 
 
 def _label_scales(profile: Profile, rows: Rows) -> Tensor:
     """Each row's loss per unit of -log(probability)."""
-    scales = profile.null_deviance / profile.surprise
-    known = profile.one_sided if rows.any(profile.one_sided) else profile.saturated_loss.isfinite()
+    family = profile.family
+    scales = family.null_deviance / profile.surprise
+    known = family.one_sided if rows.any(family.one_sided) else family.judged
     return scales.where(known, rows.pool(scales.where(known, torch.nan)).nanmedian())
 
 
 def _count_scales(profile: Profile, rows: Rows) -> Tensor:
     """Factors such as an exposure, if the zeros show any: their losses differ by nothing else."""
-    curvatures = profile.start.curvature
-    zeros = rows.pool(curvatures.where(profile.one_sided, torch.nan))
+    family, curvatures = profile.family, profile.family.null_curvature
+    zeros = rows.pool(curvatures.where(family.one_sided, torch.nan))
     is_even = zeros.nan_to_num(0).max() <= SAME_WITHIN * zeros.nan_to_num(torch.inf).min()
-    ways = rows.pool(profile.start.downhill[:, 0].where(profile.one_sided, 0))
+    ways = rows.pool(profile.downhill[:, 0].where(family.one_sided, 0))
     are_grades = ways.max() > 0 > ways.min()
-    if is_even or are_grades or rows.any(profile.saturated_loss.isfinite() & ~(curvatures > 0)):
+    if is_even or are_grades or rows.any(family.judged & ~(curvatures > 0)):
         return torch.ones_like(curvatures)
     return curvatures.where(curvatures > 0, 1)
 
@@ -176,4 +164,4 @@ def _rounded(profile: Profile, best: Tensor) -> Tensor:
     fraction, exponent = torch.frexp(best[:, 0])
     steps = 2.0 ** round(-0.85 * math.log2(epsilon(best)))
     values = torch.ldexp((fraction * steps).round() / steps, exponent)
-    return widen(values.where(~profile.one_sided, profile.start.downhill[:, 0] * torch.inf))
+    return widen(values.where(~profile.family.one_sided, profile.downhill[:, 0] * torch.inf))

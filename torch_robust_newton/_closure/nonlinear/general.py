@@ -18,7 +18,7 @@ from ..._tools.parameters import Parameters
 from ..._tools.ranks import Rows
 from ..chunk import Chunk
 from ..losses.dispersion import holding, is_unbounded, location_columns
-from ..losses.profile import Profile, study, with_updated_minima
+from ..losses.profile import is_undercut, study, with_updated_minima
 from ..losses.recognition import nonlinear_family, unknown_family
 from ..recording.cut import Cut, joint_loss_fn
 from ..recording.outputs import has_hidden_layer
@@ -60,7 +60,6 @@ class GeneralProblem(ClosureProblem):
             self.has_features = not ranks.any(not self._first.has_jacobian())
         self._loss_fn = joint_loss_fn(self.cuts)
         self._is_bounded_below: bool | None = None
-        self._studied: Profile | None = None
         self._latest: tuple[Tensor, Family] | None = None
         is_one_prediction = self.outputs_suffice and self.width == 1
         may_be_one = self.width and not (is_opaque or is_one_prediction)
@@ -113,36 +112,30 @@ class GeneralProblem(ClosureProblem):
 
     def _family_at(self, point: GeneralPoint) -> Family:
         self.parameters.write(point.theta)
-        if self.width and self._latest is None:
-            loss_fn, is_certain = self._location_loss_fn(point), self.width == 1
-            self._studied = study(loss_fn, self._origin(point), self.rows, is_certain=is_certain)
-        if self._studied is None:
+        family = self._latest[1] if self._latest else self._studied(point)
+        if family is None or family.kind is Kind.UNKNOWN:  # then its minima mean nothing either
             return unknown_family(point.losses, self.rows)
-        found = self._profile_at(point)
-        if self._latest is not None:
-            known = self._latest[1]
-            return replace(
-                known,
-                saturated_loss=found.saturated_loss,
-                best=found.best,
-                curvature=found.curvature,
-            )
-        family = nonlinear_family(self._location_loss_fn(point), found, point.outputs, self.rows)
-        if family.kind is Kind.UNKNOWN:  # then its minima mean nothing either
-            self._studied = None
-            return unknown_family(point.losses, self.rows)
-        return family
+        return self._followed(family, point) if self._latest else family
 
-    def _profile_at(self, point: GeneralPoint) -> Profile:
-        assert self._studied is not None
-        if self.outputs_suffice and isinstance(point.location, slice):
-            if not self.rows.any(self._studied.is_undercut(point.losses)):
-                return self._studied
+    def _studied(self, point: GeneralPoint) -> Family | None:
+        if not self.width:
+            return None
+        loss_fn = self._location_loss_fn(point)
+        profile = study(loss_fn, self._origin(point), self.rows, is_certain=self.width == 1)
+        if profile is None:
+            return None
+        profile = replace(profile, family=self._followed(profile.family, point))
+        return nonlinear_family(loss_fn, profile, point.outputs, self.rows)
+
+    def _followed(self, family: Family, point: GeneralPoint) -> Family:
+        """With its minima as they are at this `point`."""
+        if not self.outputs_suffice or not isinstance(point.location, slice):
+            # A penalty or a dispersion moves the minimum along with θ.
+            return with_updated_minima(family, self._location_loss_fn(point), family.best)
+        if self.rows.any(is_undercut(family, point.losses)):
             # The descent from zero outputs has ended in another valley than the fit's.
-            self._studied = with_updated_minima(self._studied, self._loss_fn, point.outputs)
-            return self._studied
-        # A penalty or a dispersion moves the minimum along with θ.
-        return with_updated_minima(self._studied, self._location_loss_fn(point), self._studied.best)
+            return with_updated_minima(family, self._loss_fn, point.outputs)
+        return family
 
     def _location_loss_fn(self, point: GeneralPoint) -> LossFn:
         if isinstance(point.location, slice):

@@ -66,13 +66,15 @@ class RememberingObjective(Objective):
     def __init__(self, batch: WeightedObjective, past: Past) -> None:
         super().__init__(batch.point, batch.penalty)
         self.past, self.batch, self.total = past, batch, batch.total + past.weight
+        # From here on, the past is expanded around this point.
+        self._past_gradient = past.gradient + past.times(self._offset(self.point, past.theta))
 
     def remembered(self) -> Past:
         """The past with this batch in it."""
         return replace(
             self.past,
             theta=self.point.theta,
-            gradient=self._summed_gradient(self.point),
+            gradient=self._past_gradient + self._batch_gradient,
             hessian=self._summed_hessian if self.past.is_whole else self._summed_diagonal,
             weight=self.total,
             rows=self._rows,
@@ -80,9 +82,7 @@ class RememberingObjective(Objective):
 
     def of_rows(self, point: Point) -> Tensor:
         """The value without the penalty and the prior."""
-        offset = self._offset(point, self.past.theta)
-        past = (self.past.gradient + self.past.times(offset) / 2) @ offset
-        return (self.batch.total * self.batch._value(point) + past) / self.total
+        return self._sum_at(point, self._past_gradient, 0) / self.total
 
     def tolerance(self) -> float:
         return self.batch.tolerance() * float(self.batch.total / self.total)
@@ -106,9 +106,9 @@ class RememberingObjective(Objective):
             return self._summed_hessian.diagonal().abs()
         return self.past.hessian + self.batch.total * self.batch._diagonal()
 
-    def _summed_gradient(self, point: Point) -> Tensor:
-        past = self.past.gradient + self.past.times(self._offset(point, self.past.theta))
-        return past + self.batch.total * self.batch._gradient(point)
+    @cached_property
+    def _batch_gradient(self) -> Tensor:
+        return self.batch.total * self.batch._gradient(self.point)
 
     @cached_property
     def _prior(self) -> Tensor:
@@ -116,19 +116,34 @@ class RememberingObjective(Objective):
         rows = self._rows / len(self.point.theta)
         return math.exp(-rows / _PRIOR_ROWS) / (1 + 2 * rows) * self._summed_diagonal
 
+    @cached_property
+    def _held_gradient(self) -> Tensor:
+        """That of the past and the prior."""
+        return self._past_gradient + self._prior * self._offset(self.point, self.past.start)
+
     def _offset(self, point: Point, theta: Tensor) -> Tensor:
         return self.problem.unlift(point.theta - theta)
 
+    def _sum_at(self, point: Point, gradient: Tensor, prior: Tensor | float) -> Tensor:
+        """The batch's losses, and a quadratic that is 0 at this objective's own point."""
+        losses = self.batch.total * self.batch._value(point)
+        if point is self.point:
+            return losses
+        offset = self._offset(point, self.point.theta)
+        return losses + (gradient + (self.past.times(offset) + prior * offset) / 2) @ offset
+
     def _value(self, point: Point) -> Tensor:
-        drift = self._offset(point, self.past.start)
-        return self.of_rows(point) + self._prior * drift @ drift / (2 * self.total)
+        return self._sum_at(point, self._held_gradient, self._prior) / self.total
 
     def _rounding(self) -> Tensor:
         return self.batch._rounding() * self.batch.total / self.total
 
     def _gradient(self, point: Point) -> Tensor:
-        prior = self._prior * self._offset(point, self.past.start)
-        return (self._summed_gradient(point) + prior) / self.total
+        if point is self.point:
+            return (self._held_gradient + self._batch_gradient) / self.total
+        offset = self._offset(point, self.point.theta)
+        held = self._held_gradient + self.past.times(offset) + self._prior * offset
+        return (held + self.batch.total * self.batch._gradient(point)) / self.total
 
     def _diagonal(self) -> Tensor:
         return (self._summed_diagonal + self._prior) / self.total

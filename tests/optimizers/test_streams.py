@@ -163,7 +163,7 @@ def test_the_memory_of_frozen_parameters_is_not_used_for_others():
 
 @pytest.mark.parametrize("limit", [3, 4])
 def test_a_diagonal_serves_where_the_whole_curvature_is_too_large(limit, monkeypatch):
-    monkeypatch.setattr(stream, "_MAX_WHOLE", limit)
+    monkeypatch.setattr(stream, "MAX_WIDTH", limit)
     (X, y), model = classification(2000), linear()
     train(RobustNewtonCG(model.parameters()), logistic(model), (X, y), 50)
     expected = sm.Logit(y.numpy(), np.c_[X, np.ones(2000)]).fit(disp=0).params

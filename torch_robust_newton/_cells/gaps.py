@@ -17,7 +17,8 @@ from .._tools.statistics import running_sums
 # Beyond a gap lie at most this share of a column, at least this many times as far out as the rest.
 _MAX_SHARE, _MIN_GAP = 0.15, 2.0
 # The same for a *code*: one exact value, which is this many times as common as the others.
-_MAX_CODE_SHARE, _MIN_CODE_GAP, _CODE_RATIO = 0.36, 1.5, 5
+_MAX_CODE_SHARE, _MIN_CODE_GAP, CODE_RATIO = 0.36, 1.5, 5
+# A column with this few values has steps twice as wide as that, with no code in it.
 _COARSE_LEVELS = 3
 # In tail indices, times the root of the number of cells beyond it: a gap that is no chance. A tail
 # has one before its last cell with probability exp(-10).
@@ -171,7 +172,7 @@ class _Sides:
     def _is_code(self, steps: Tensor) -> Tensor:
         beyond, values = self.beyond, (self.is_new & (self.sizes > 0)).cumsum(dim=-1)
         others = values[..., -1:].sum(dim=0) - values + 1
-        is_common = beyond * others >= _CODE_RATIO * self.inside
+        is_common = beyond * others >= CODE_RATIO * self.inside
         is_one_value = self.sizes.roll(1, -1) == self.sizes[..., beyond // 4]
         # On a coarse scale, the step to its last level is wide too.
         is_apart = steps.exp() > _MIN_CODE_GAP * (

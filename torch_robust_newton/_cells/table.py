@@ -5,22 +5,21 @@ from torch import Tensor
 
 from .._problem.design.dense import Design
 from .._problem.family import Kind
+from .._rows.budgets import BLOCK_CELLS, TESTED_ROWS
 from .._rows.sampling import Sampler
+from .._rows.standards import SIGNIFICANT_NATS
 from .._tools.statistics import mean, moved, ranks
 from .gaps import CellLimits, Gaps, are_indicators, find_gaps, may_have_gap
 
-# The screen sees up to so many rows and cells. Its limits hold for the other rows too.
-MAX_ROWS = 20_000
-_MAX_CELLS = 2**17
 # Outlying cells are real if they predict their targets: they must remove this share of the loss
-# that is left without them, and this many nats.
+# that is left without them, and significantly much.
 _MIN_GAIN_SHARE = 0.1
-_CLEAR_NATS = 4.0
 # The largest firm is seldom this many times as large as the next. Beyond a narrower gap, cells
 # are also real unless they add as much loss.
 _MAX_TAIL_GAP = 10.0
 # Zeros in the target are real if the mean rank of their predictions is this near to that end.
 _END_RANK = 0.25
+# More of the rows than this, with cells a little apart, could be a real group.
 _DISTRICT_SHARE = 0.04
 
 DISTRICT = (
@@ -43,8 +42,8 @@ def feature_gaps(sampler: Sampler) -> Gaps | None:
     gaps, seen = None, 0
     while wanted := int(is_wanted.sum()):
         # An indicator is only compared, which costs about an eighth as much.
-        room = _MAX_CELLS // max(wanted, int(is_indicator.sum()) // 8)
-        size = min(max(room, len(survey)), MAX_ROWS, rows.total)
+        room = BLOCK_CELLS // max(wanted, int(is_indicator.sum()) // 8)
+        size = min(max(room, len(survey)), TESTED_ROWS, rows.total)
         if size < 2 * seen:
             return gaps
         gaps, seen = _gaps_in(sampler, is_wanted, is_indicator, size), size
@@ -69,7 +68,7 @@ def target_code(sampler: Sampler) -> float | None:
     targets = sampler.targets
     if not targets.family.is_quadratic:
         return None
-    values = sampler.any_rows(MAX_ROWS, targets.judged).gather(targets.values)[:, None]
+    values = sampler.any_rows(TESTED_ROWS, targets.judged).gather(targets.values)[:, None]
     if not len(values) or not may_have_gap(values, torch.stack(values.aminmax(dim=0))):
         return None
     gaps = find_gaps(values)
@@ -84,7 +83,7 @@ def bad_columns(limits: CellLimits | None, design: Design, like: Tensor) -> Tens
     limits = moved(limits, like)
     index = design.rows_outside(limits.low, limits.high).nonzero()[:, 0]
     found = torch.full_like(like, -1, dtype=torch.int64)
-    for part in index.split(max(1, _MAX_CELLS // design.features)):
+    for part in index.split(max(1, BLOCK_CELLS // design.features)):
         found[part] = limits.bad_cells(design.take(part)).byte().argmax(dim=1)
     return found
 
@@ -114,7 +113,7 @@ def real_gaps(sampler: Sampler, gaps: Gaps, index: Tensor, theta: Tensor, nat: f
     is_narrow = gaps.end < _MAX_TAIL_GAP * gaps.start
     may_be_tail = _may_be_real(gaps) & (not is_labels)
     gain = without - as_given.minimum(as_edge.where(may_be_tail, torch.inf))
-    margin = (_MIN_GAIN_SHARE * without).clamp_min(_CLEAR_NATS)
+    margin = (_MIN_GAIN_SHARE * without).clamp_min(SIGNIFICANT_NATS)
     return (gain > margin) | (is_narrow & (as_given - without < margin) & (without > 0))
 
 

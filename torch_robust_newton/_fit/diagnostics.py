@@ -1,26 +1,24 @@
 """Signs that a rule may be wrong, and the words for them."""
 
+import math
+
 from torch import Tensor
 
 from .._leverage.distances import Screen
-from .._measurements.gaussian import MIN_ROWS_FOR_TESTS
 from .._problem.family import Kind
 from .._rows.finding import Finding
-from .._rows.sample import GROSS, MAX_TIED_SHARE, Sample
+from .._rows.sample import MAX_TIED_SHARE, Sample
+from .._rows.standards import GROSS, HARMFUL_FACTOR, MIN_ROWS_FOR_TESTS
 from .._rows.tangent import Linearization
 from .._tools.statistics import mean, quantile
 
 # Clearly more than the judge's cautious search would ever set aside.
 _MAX_ASIDE_SHARE = 0.38
-# A choice matters if it raises the loss over all rows by this factor, were they all good.
-_HARMFUL_FACTOR = 1.3
 # A code for a missing cell lies beyond this squared distance, which is about 100 deviations.
 _ABSURD_DISTANCE = 1000.0
 # Within this many standard deviations lie 31% of Gaussian rows, and not as few as this share.
 _NEAR_Z = 0.4
 _MIN_NEAR_SHARE = 0.08
-# The logarithm of 30.
-_MAX_LOG_COUNT_RATIO = 3.4
 # Each of two rows that alone decide a coefficient has a leverage of a half, or more.
 _HALF = 0.49
 
@@ -71,7 +69,7 @@ def about(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> t
         return (_SHARED,)
     if found.group and found.group.is_influential and _are_most(kept, found.group.rows):
         return (_KEPT_GROUP,)
-    is_harmful = harm > _HARMFUL_FACTOR and not found.has_gaussian_errors
+    is_harmful = harm > HARMFUL_FACTOR and not found.has_gaussian_errors
     if is_harmful and _may_be_subpopulation(found, screen, kept, harm):
         return (_subpopulation(harm),)
     return ()
@@ -110,7 +108,7 @@ def _outgrow_zeros(sample: Sample, kept: Tensor) -> bool:
     events = kept & ~sample.ties
     least, middle = quantile(sample.targets, events, sample.targets.new_tensor([0, 0.5]))
     recurs = (sample.targets == least).sum() > 1
-    return bool(recurs & (2 * events.sum() < kept.sum()) & (middle - least > _MAX_LOG_COUNT_RATIO))
+    return bool(recurs & (2 * events.sum() < kept.sum()) & (middle - least > math.log(GROSS)))
 
 
 def _may_be_subpopulation(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> bool:
@@ -123,7 +121,7 @@ def _may_be_subpopulation(found: Finding, screen: Screen | None, kept: Tensor, h
     # Of random errors, a plain fit absorbs only the share that its rows and parameters allow.
     unabsorbed = float(kept.sum() - len(found.fit.theta)) / len(kept)
     is_linear = found.sample.is_squared and not found.sample.model.is_curve
-    return is_linear and harm * unabsorbed > _HARMFUL_FACTOR
+    return is_linear and harm * unabsorbed > HARMFUL_FACTOR
 
 
 def _too_many(share: float) -> str:

@@ -13,8 +13,8 @@ from .._newton.objectives.weighted import WeightedObjective
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._problem.penalty import Penalty
-from .._rows.sample import MAX_STEPS
-from .._rows.start import MAJORITY_SHARE
+from .._rows.budgets import MAX_ROUNDS, MAX_STEPS, ROUGH_ROUNDS, TOLERANCE
+from .._rows.standards import MAJORITY_SHARE, SUGGESTIVE_Z
 from .._rows.targets import Targets
 from . import diagnostics
 from .rule import Rule
@@ -22,12 +22,6 @@ from .ruling import Ruling, ruling_on
 from .weigher import Weigher
 from .weighing import Judgement
 
-_MAX_ROUNDS = 4
-# In nats per row: a fit with no more than this left to gain has its other parameters near enough.
-_TOLERANCE = 1e-3
-# A squared gradient counts in full up to this many times the majority's.
-_INFLUENCE_BOUND = 4.0
-_STANDARDIZATIONS = 3
 # In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large.
 _MAX_SWAY_NATS = 0.08
 
@@ -64,7 +58,7 @@ class LikelihoodWeigher(Weigher):
     def _ruling_on(self, point: Point) -> Ruling:
         weights = torch.ones_like(point.losses)
         fitted = self._bounded
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             targets = self._targets_at(fitted.theta)
             start = targets.problem.at(fitted.theta[self.likelihood.columns])
             ruling = ruling_on(start, targets, self.likelihood.own_part(self.penalty))
@@ -95,7 +89,7 @@ class LikelihoodWeigher(Weigher):
             )
 
         stepper = stepper_for(self.problem, self.penalty)
-        return descend(stepper, objective_at, point, lambda m: m.predicted < _TOLERANCE, MAX_STEPS)
+        return descend(stepper, objective_at, point, lambda m: m.predicted < TOLERANCE, MAX_STEPS)
 
     def _seen_by(self, theta: Tensor) -> tuple[Targets, Point, Point]:
         columns = self.likelihood.columns
@@ -122,8 +116,8 @@ def _bounded_influence_weights(point: Point) -> Tensor:
     """
     rows, squares = point.problem.rows, point.row_gradients().square().nan_to_num(0)
     weights = torch.ones_like(point.losses)
-    for _ in range(_STANDARDIZATIONS):  # bad rows would also inflate the unit of their gradient
+    for _ in range(ROUGH_ROUNDS):  # bad rows would also inflate the unit of their gradient
         sizes = squares @ (1 / rows.sum(weights.square() @ squares)).nan_to_num(0, 0)
-        bound = _INFLUENCE_BOUND * rows.pool(sizes).quantile(MAJORITY_SHARE)
+        bound = SUGGESTIVE_Z**2 * rows.pool(sizes).quantile(MAJORITY_SHARE)
         weights = (bound / sizes).clamp_max(1).nan_to_num(1)
     return weights

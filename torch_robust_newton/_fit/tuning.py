@@ -14,6 +14,7 @@ from .._rows.held_out import held_out_for
 from .._rows.prior import dimensionality
 from .._rows.refitter import Refitter
 from .._rows.sample import Fit
+from .._rows.standards import SUGGESTIVE_NATS
 from .._rows.targets import Targets
 from .ruling import Ruling
 from .weighing import Weighing
@@ -22,9 +23,8 @@ from .weighing import Weighing
 # and takes the weakest for none.
 _RATIO = 3.0
 _WEAKEST = 0.03
-# A penalty is worth its bias if it removes this share of the held-out loss, and this many nats.
+# A penalty is worth its bias if it removes this share of the held-out loss, beyond chance.
 _MIN_GAIN_SHARE = 0.02
-_MIN_GAIN = 2.0
 # That of Zhang and Sabuncu's generalized cross-entropy (2018), with few rows per parameter.
 _EXPONENT = 0.7
 
@@ -53,7 +53,7 @@ def may_need_ridge(problem: LinearProblem, ruling: Ruling) -> bool:
 
 def _margin(ruling: Ruling) -> float:
     loss = float(ruling.found.weights @ ruling.found.fit.deviance.nan_to_num(0, 0))
-    return _MIN_GAIN_SHARE * loss + _MIN_GAIN
+    return _MIN_GAIN_SHARE * loss + SUGGESTIVE_NATS
 
 
 def tuned(targets: Targets, ruling: Ruling, weighing: Weighing, unit: Penalty) -> Tuning:

@@ -19,7 +19,8 @@ from .._rows.account import Account
 from .._rows.batches import Weights
 from .._rows.finding import Cutoff
 from .._rows.findings import Findings
-from .._rows.sample import GROSS, Fit
+from .._rows.sample import Fit
+from .._rows.standards import GROSS
 from .._rows.targets import Targets, interpolated_share
 from .._tools.statistics import moved
 from . import diagnostics

@@ -9,12 +9,11 @@ import math
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._rows.standards import SUGGESTIVE_NATS
 from .estimate import Estimate, Evidence
 from .model import Noise
 
-# In nats of held-out likelihood: what a rate must gain to be mentioned, which is a one-sided test
-# at 2%, and to be used.
-NOTABLE_GAIN = 2.0
+# In nats of held-out likelihood: what a rate must gain to be used. Chance does so once in 4,000.
 CLEAR_GAIN = 6.0
 # Classes overlap if, even without noise, this share of one is mistaken, times their number to
 # this power. An unlikely label is then no error. Both were set on those tables and on probes.
@@ -32,7 +31,7 @@ def gain_of(evidence: Evidence, found: Estimate, logits: Tensor) -> float:
     """Over the likeliest scaling of these `logits` without noise."""
     clean = Noise.of(0.0, len(evidence.counts), logits)
     most = found.log_likelihood - evidence.at(logits, clean).log_likelihood
-    if most < NOTABLE_GAIN:
+    if most < SUGGESTIVE_NATS:
         return most
     return found.log_likelihood - evidence.likeliest(logits, clean).log_likelihood
 

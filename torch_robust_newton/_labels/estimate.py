@@ -10,10 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._rows.budgets import MAX_STEPS
 from .._tools.ranks import Rows
 from .model import Noise
 
-_MAX_STEPS = 40
 # A step that promises less than this many nats ends the search.
 _TOLERANCE = 0.02
 # Rates stay within this share of those at which labels would say nothing.
@@ -67,7 +67,7 @@ class Evidence:
     def likeliest(self, logits: Tensor, noise: Noise) -> Estimate:
         """By the scoring method of Berndt, Hall, Hall and Hausman (1974), from that `noise`."""
         found = self.at(logits, noise)
-        for _ in range(_MAX_STEPS):
+        for _ in range(MAX_STEPS):
             step, gain = self._step(found)
             while gain > _TOLERANCE:
                 trial = self._after(found, step)

@@ -6,9 +6,7 @@ from .._leverage.distances import Screen
 from .._leverage.group import candidate_rows, leverage_group
 from .._rows.finding import Cutoff, Finding, Scale
 from .._rows.sample import Sample
-
-# Minus the logarithm of a probability that no right label has.
-_IMPOSSIBLE_NATS = 10.0
+from .._rows.standards import DECISIVE_NATS
 
 
 def examine(sample: Sample, screen: Screen | None) -> Finding:
@@ -19,5 +17,5 @@ def examine(sample: Sample, screen: Screen | None) -> Finding:
     fit = fit if torch.equal(near, core) else sample.refit(near, fit)
     weights = near.to(fit.deviance.dtype)
     # A new label is bad only if it is far less likely than all of these.
-    limit = 2 * fit.deviance.where(near, 0).max() + _IMPOSSIBLE_NATS
+    limit = 2 * fit.deviance.where(near, 0).max() + DECISIVE_NATS
     return Finding(sample, fit, weights, Cutoff(Scale(2 * limit), 1.0), group)

@@ -12,8 +12,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._rows.batches import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
+from .._rows.budgets import BLOCK_CELLS
 from .._tools.statistics import constant, moved
 from . import grid
+from .doubt import CLEAR_GAIN
 from .estimate import MAX_COUNTED_CLASSES
 from .estimate import mistakes as mistakes_in
 from .grid import INVERSE_TEMPERATURES, MIN_RATE, RATES
@@ -21,14 +23,12 @@ from .model import FIRST_RATE, Noise
 from .rates import NoiseRate, check_noise_rate, is_per_class
 
 # The log-likelihood that each noise rate must gain to be believed.
-_RATE_PENALTIES = tuple(0.0 if not rate else 5.0 if rate >= MIN_RATE else 1e30 for rate in RATES)
+_RATE_PENALTIES = (0.0, *(CLEAR_GAIN if rate >= MIN_RATE else 1e30 for rate in RATES[1:]))
 # The exponent of the generalized cross-entropy per unit of noise rate, and its onset: it grows as
 # that power of the share of right labels that are learned, since wrong ones are learned after them.
 _DISCOUNT = 4.0, 13
 # Steps on all the rows lack the noise of small batches, and learn single labels far sooner.
 _FULL_BATCH_DISCOUNT = 6.0, 2
-# The estimate is updated once this many logits are waiting, however few rows they are.
-_MAX_WAITING_CELLS = 2**17
 # Each class's sums are over about this many of its latest labels.
 _CLASS_WINDOW = 200
 # The first guess at a class's rate counts as so many of its rows.
@@ -174,7 +174,7 @@ class LabelHistory:
         parts = logits[rows].to(self.rate.dtype), labels[rows, ..., None], counted[rows, ..., None]
         sample = torch.cat(parts, dim=-1)
         waiting = torch.cat([self.waiting.view(-1, *sample.shape[1:]), sample])
-        is_due = len(waiting) >= WINDOW / UPDATES_PER_WINDOW or waiting.numel() > _MAX_WAITING_CELLS
+        is_due = len(waiting) >= WINDOW / UPDATES_PER_WINDOW or waiting.numel() > BLOCK_CELLS
         if is_due or is_full_batch:
             return self._updated(waiting, batch.given, is_full_batch)
         return replace(self, waiting=waiting, batches=self.batches + 1)

@@ -13,17 +13,17 @@ from .._newton.objectives.weighted import WeightedObjective
 from .._problem.base import Point, Problem
 from .._problem.family import SAME_WITHIN
 from .._problem.penalty import at_least
+from .._rows.budgets import MAX_ROUNDS, MAX_STEPS, TESTED_ROWS, TOLERANCE
+from .._rows.standards import SUGGESTIVE_NATS
 from .._rows.targets import logits_of
 from .._tools.precision import widen
 from .._tools.statistics import moved
-from .doubt import CLEAR_GAIN, NOTABLE_GAIN, gain_of, is_beyond_doubt
+from .doubt import CLEAR_GAIN, gain_of, is_beyond_doubt
 from .estimate import Estimate, Evidence
 from .model import Noise
 from .objective import NoisyObjective, likelihood
 from .rates import NoiseRate, check_noise_rate
 
-# Noise that so many rows do not show is not sought in the others, which would double a fit's time.
-_TESTED_ROWS = 20_000
 # For each parameter, so many rows' worth of each class's labels is taken at its word. Like Firth's
 # penalty, that keeps the fit from giving up a few more labels to make the rest separable.
 _TRUSTED_ROWS = 0.05
@@ -33,12 +33,8 @@ _ROWS_PER_PARAMETER = 20
 # That start has half learned them too. With under a quarter of those rows, its logits are sharpened
 # by this factor, which was set on probes of Fashion-MNIST.
 _SHARPENING = 1.5
-# The rates are refined for so many rounds, or until they change by less than this.
-_MAX_ROUNDS = 10
+# The rates are refined until they change by less than this, or one label in 2,000.
 _RATE_TOLERANCE = 5e-4
-# A fit ends after so many steps, or once it has this many nats per parameter left to gain.
-_MAX_STEPS = 50
-_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -73,12 +69,12 @@ def examined(
         return None
     # Each row has one vote, whatever its weight, so that heavy wrong labels are found too.
     weights = (plain.weights > 0) if trusted is None else (plain.weights > 0) & ~trusted
-    some = problem.rows.sample(_TESTED_ROWS)
+    some = problem.rows.sample(TESTED_ROWS)
     evidence = Evidence.of(labels[some], widen(weights[some]), classes, problem.rows)
     found = evidence.with_confusions(evidence.likeliest(held_out[some], noise))
     if is_auto and (gain := gain_of(evidence, found, held_out[some])) < CLEAR_GAIN:
-        return float(found.noise.rates.mean()) if gain >= NOTABLE_GAIN else None
-    if problem.rows.total > _TESTED_ROWS:
+        return float(found.noise.rates.mean()) if gain >= SUGGESTIVE_NATS else None
+    if problem.rows.total > TESTED_ROWS:
         evidence = Evidence.of(labels, widen(weights), classes, problem.rows)
         found = evidence.likeliest(held_out, found.noise)
     is_wide = has_few_rows(problem)
@@ -134,10 +130,10 @@ def _sharpening(start: Point, found: Estimate, evidence: Evidence) -> float:
     return float((wanted / present).sqrt().nan_to_num(1, 1)) * _SHARPENING**scarcity
 
 
-def fitted(objective: WeightedObjective, steps: int = _MAX_STEPS) -> Point:
+def fitted(objective: WeightedObjective, steps: int = MAX_STEPS) -> Point:
     problem = objective.problem
     nat = problem.rows.pool(problem.family(objective.point).scales).nanmedian()
-    least = float(_TOLERANCE * problem.size * nat / objective.total)
+    least = float(TOLERANCE * problem.size * nat / objective.total)
 
     def is_near(move: Move) -> bool:
         return move.predicted <= least + move.rounding
@@ -148,7 +144,7 @@ def fitted(objective: WeightedObjective, steps: int = _MAX_STEPS) -> Point:
 
 def _refined(evidence: Evidence, objective: NoisyObjective) -> tuple[Estimate, Point]:
     """The joint maximum, by fitting the coefficients and the rates in turn."""
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         point, last = fitted(objective), moved(objective.noise, evidence.weights)
         found = evidence.with_confusions(evidence.likeliest(logits_of(point), last))
         if (found.noise.rates - last.rates).abs().max() < _RATE_TOLERANCE:

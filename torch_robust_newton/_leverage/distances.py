@@ -8,18 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._problem.family import Kind
+from .._rows.budgets import BLOCK_CELLS, MIN_SURVEY, ROUGH_ROUNDS
 from .._rows.sample import Sample
+from .._rows.standards import MAJORITY_SHARE, MAX_BAD_SHARE, MIN_ROWS, SIGNIFICANT_Z
 from .._tools.statistics import mean, quantile, typical_sizes
 from ..estimators._statistics import median
 
-# Centres and spreads come from this many cells at most, but from no fewer rows than this.
-_SURVEY_CELLS = 2**16
-_MIN_SURVEY = 160
-# The spreads grow from this share of the rows, for this many rounds.
-_CENTRAL_SHARE = 0.65
-_ROUNDS = 4
-# A row is usual up to this many standard deviations along one column, beyond twice the mean.
-_USUAL_Z = 3
 # Clusters are sought around so many rows, within this share of the typical squared distance.
 _ANCHORS = 64
 _DUPLICATE_DISTANCE = 0.05
@@ -28,9 +22,6 @@ _MIN_CLUSTER_SHARE = 0.015
 _MIN_DENSITY_RATIO = 5
 # Once there is a cluster, rows this much farther from it are its fringe.
 _FRINGE_FACTOR = 2.0
-# If more rows than this share are in clusters, that is the nature of the data.
-_MAX_DUPLICATE_SHARE = 0.4
-_MIN_ROWS = 10
 # Its square can be summed in float32.
 _HUGE = 1e15
 
@@ -63,7 +54,7 @@ class Metric:
 
     def _in_blocks(self, features: Tensor) -> Iterator[Tensor]:
         """The coordinates of so few rows at a time that they stay in the cache."""
-        return map(self.coordinates, features.split(max(1, _SURVEY_CELLS // features.shape[1])))
+        return map(self.coordinates, features.split(max(1, BLOCK_CELLS // features.shape[1])))
 
 
 @dataclass(frozen=True)
@@ -79,7 +70,7 @@ class Screen:
     @classmethod
     def of(cls, sample: Sample, ignored: Tensor | None) -> "Screen | None":
         features, is_unique = sample.features, sample.everyone
-        if features is None or len(sample) < _MIN_ROWS:
+        if features is None or len(sample) < MIN_ROWS:
             return None
         if (
             sample.kind is Kind.MEASUREMENTS
@@ -115,11 +106,12 @@ def _metric_of(survey: Tensor, rows: Tensor) -> Metric:
     offsets = (offsets / least).clamp(-_HUGE, _HUGE)
     sides = torch.cat([offsets.clamp_max(0), offsets.clamp_min(0)], dim=1).square()
     is_on_side, distances = (sides > 0).to(sides.dtype), sides.sum(dim=1)
-    bulk = distances <= quantile(distances, rows, _CENTRAL_SHARE)
-    for _ in range(_ROUNDS):
+    bulk = distances <= quantile(distances, rows, 1 - MAX_BAD_SHARE)
+    for _ in range(ROUGH_ROUNDS):
         members = (bulk & rows).to(sides.dtype)
         factors = 1 / (members @ sides / (members @ is_on_side).clamp_min(1)).clamp_min(1)
-        factors = factors / (_USUAL_Z**2 + 2 * mean(sides @ factors, bulk & rows))
+        # A row is usual up to twice the mean distance, and so far again along one column.
+        factors = factors / (SIGNIFICANT_Z**2 + 2 * mean(sides @ factors, bulk & rows))
         bulk = bulk | (sides @ factors < 1)
     below, above = factors.sqrt().view(2, -1) / least
     return Metric(centre, below, above)
@@ -141,9 +133,10 @@ def _near_duplicates(features: Tensor, targets: Tensor) -> Tensor:
     counts = (gaps < close).sum(dim=0)
     crowd = (_MIN_DENSITY_RATIO * counts.median()).clamp_min(_MIN_CLUSTER_SHARE * len(cells))
     is_duplicate = ((gaps < _FRINGE_FACTOR * close) & (counts >= crowd)).any(dim=1)
-    return is_duplicate & (is_duplicate.sum() < _MAX_DUPLICATE_SHARE * len(is_duplicate))
+    # If so many rows are in clusters, that is the nature of the data.
+    return is_duplicate & (is_duplicate.sum() < (1 - MAJORITY_SHARE) * len(is_duplicate))
 
 
 def _thinned(values: Tensor, width: int) -> Tensor:
-    most = max(_MIN_SURVEY, _SURVEY_CELLS // width)
+    most = max(MIN_SURVEY, BLOCK_CELLS // width)
     return values[:: -(-len(values) // most)]

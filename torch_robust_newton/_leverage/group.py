@@ -9,6 +9,7 @@ from torch import Tensor
 from .._problem.family import Kind
 from .._rows.finding import LeverageGroup
 from .._rows.sample import Fit, Sample
+from .._rows.standards import DECISIVE_Z, HARMFUL_FACTOR
 from .._rows.start import l1_weights
 from .._tools.statistics import mean, ranks, running_sums, standardized
 from .distances import Screen
@@ -34,17 +35,12 @@ _INTO_GAP = 0.25
 _MIN_ALIGNMENT = 0.65
 # They are then a subpopulation, unless the squared distance jumps to them by this factor.
 _MAX_GAP = 10.0
-# Labels and grades need less: their range is bounded, so a real tail of them would cost nothing.
-_MAX_GAP_IF_BOUNDED = 2.0
-# A group is influential if it raises the others' loss by this factor,
-_INFLUENTIAL_FACTOR = 1.5
-# and the squared distance jumps to it by this one.
+# A group lies apart if it jumps by this one.
 _CLEAR_GAP = 2.0
 # With few rows per parameter, chance would excuse any cost. It excuses this share of the loss.
 _MAX_CHANCE = 0.2
 # A cost that does not matter, even to classes that were separable without it.
 _NEGLIGIBLE_NATS = 0.5
-_SIGNIFICANT_Z = 4.0
 _TYPO_SHARE = 0.02
 
 
@@ -74,13 +70,14 @@ def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | 
     rows = distances > radius
     lies_together, is_apart = together > _MIN_ALIGNMENT, farther > _CLEAR_GAP * nearer
     is_cheap, factor = _cost_of(sample, fit, rows)
-    max_gap = _MAX_GAP_IF_BOUNDED if sample.is_bounded else _MAX_GAP
+    # Labels and grades are bounded, so a real tail of them would cost nothing.
+    max_gap = _CLEAR_GAP if sample.is_bounded else _MAX_GAP
     is_unusual = sample.kind is not Kind.LABELS and _have_own_targets(sample, rows)
     # A few scattered typos lie on one side too. The farthest, which set the slope, give them away.
     may_be_typos = sample.kind is not Kind.LABELS and size < _TYPO_SHARE * len(rows)
     are_typos = may_be_typos and not _have_own_targets(sample, distances > ordered[size // 2])
     is_subpopulation = is_cheap or (lies_together and farther < max_gap * nearer and not are_typos)
-    is_influential = is_apart and not is_cheap and factor > _INFLUENTIAL_FACTOR
+    is_influential = is_apart and not is_cheap and factor > HARMFUL_FACTOR
     is_tail = not is_apart and is_unusual
     return LeverageGroup(rows, radius, lies_together, is_subpopulation, is_influential, is_tail)
 
@@ -96,7 +93,7 @@ def _have_own_targets(sample: Sample, rows: Tensor) -> bool:
     scores = torch.stack([standardized(v, sample.everyone) for v in (places, (places - 0.5).abs())])
     count = rows.sum()
     variance = count * (1 - count / len(rows))
-    return bool((scores * rows).sum(dim=1).square().max() > _SIGNIFICANT_Z**2 * variance)
+    return bool((scores * rows).sum(dim=1).square().max() > DECISIVE_Z**2 * variance)
 
 
 def _cost_of(sample: Sample, fit: Fit, rows: Tensor) -> tuple[bool, float]:

@@ -5,18 +5,16 @@ from torch import Tensor
 
 from .._leverage.group import candidate_rows
 from .._rows import start
+from .._rows.budgets import ROUGH_ROUNDS
 from .._rows.finding import Cutoff, Finding, LeverageGroup
 from .._rows.sample import Fit, Sample
+from .._rows.standards import MIN_ROWS_FOR_TESTS, SIGNIFICANT_Z
 from .._rows.tangent import Linearization
 from . import forward_search
-from .gaussian import MIN_ROWS_FOR_TESTS, Trimmed, likeliest, trimmed
+from .gaussian import Trimmed, likeliest, trimmed
 
 # A law may hold for a minority. With enough rows, a consensus of this share is sought too.
 _MINORITY_SHARE = 0.25
-_ROWS_FOR_MINORITY = 100
-_LINEARIZATIONS = 3
-# In standard errors: a kept row this far out could as well be bad.
-_SUSPECT_T = 3.5
 # The curve passes through a row with this much leverage, whatever its target is.
 _FULL_LEVERAGE = 0.9999
 
@@ -59,8 +57,8 @@ def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:
     starts = [fit, start.l1_fit(sample, rows, sample.model.origin)]
     choices = [trimmed(sample, rows, one) for one in starts]
     fit = min(starts, key=lambda one: float(one.deviance[rows].sqrt().sum()))
-    for share in (0.5, _MINORITY_SHARE) if len(sample) >= _ROWS_FOR_MINORITY else (0.5,):
-        for _ in range(_LINEARIZATIONS):
+    for share in (0.5, _MINORITY_SHARE) if len(sample) >= 2 * MIN_ROWS_FOR_TESTS else (0.5,):
+        for _ in range(ROUGH_ROUNDS):
             fit = start.ransac_fit(sample, rows, fit, share)
         concentrated = start.concentrated(sample, rows, fit, share)
         choices.append(trimmed(sample, rows, concentrated, share))
@@ -81,7 +79,7 @@ def _is_ambiguous(sample: Sample, found: forward_search.SearchResult) -> bool:
     other = sample.refit(narrower, found.fit)
     theirs, count = _variance(other, narrower), _degrees(found.fit, found.kept)
     # The square of that row's t-statistic, by a fit that has not seen it.
-    is_suspect = count * ours - (count - 1) * theirs > _SUSPECT_T**2 * theirs
+    is_suspect = count * ours - (count - 1) * theirs > SIGNIFICANT_Z**2 * theirs
     return bool(is_suspect & (_squared_difference(other, found.fit) > theirs))
 
 

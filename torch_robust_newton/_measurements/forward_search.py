@@ -11,16 +11,18 @@ from torch import Tensor
 
 from .._rows.finding import Scale, scale_basis
 from .._rows.sample import Fit, Sample, projected
-from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
+from .._rows.standards import MAJORITY_SHARE, MAX_BAD_SHARE, MIN_ROWS, SUGGESTIVE_Z
+from .._rows.start import START_DEVIANCE_FACTOR
 from .._rows.tangent import Linearization
 from .._tools.precision import epsilon
 from .._tools.statistics import mean, quantile
-from .gap import MAX_BAD_SHARE, NEAREST_SHARE
+from .gap import NEAREST_SHARE
 from .gaussian import WIDE_CUTOFF
 
 _MAX_ROUNDS = 40
-# A tail crowds against any cutoff. The nearer bad rows lie beyond this factor of it.
-GAP = 1.4
+# A tail crowds against any cutoff. The nearer bad rows lie beyond this factor of it. At 1.5, bad
+# targets put into 30 public tables raise the 90th percentile of the test loss from 1.3 to 1.9.
+_GAP = 1.4
 # The factor by which the cutoff moves into a tail.
 _CUTOFF_GROWTH = 1.3
 # Beyond the cutoff, the rows that come in together lie within this factor of the nearest.
@@ -30,13 +32,10 @@ _MAX_EXPLAINED_SHARE = 0.075
 # No row's scale is taken for less than this share of the mean one, or of that of untied rows.
 _MIN_SCALE_SHARE = 0.1
 _MIN_SCALE_SHARE_WITH_TIES = 0.5
-# The scale's shape starts flat, and takes so many steps, each damped as if by so many more rows.
+# The scale's shape starts flat, and takes so many steps, each damped as if by a few more rows.
 _SCORING_STEPS = 6
-_DAMPING_ROWS = 12.0
 # The scale stays as it is beyond this share of the predictions, at either end.
 _PREDICTION_MARGIN = 0.002
-# In standard errors.
-_CHANCE_Z = 2
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Sear
         if not has_aside:
             break
         if not has_due:
-            is_apart = start > GAP * cutoff
+            is_apart = start > _GAP * cutoff
             if _are_errors(sample, tangent, kept, aside, scores / nearest, is_apart):
                 return SearchResult(fit, kept, scores, scale, _covering(cutoff, scores, kept))
             crossed_gap |= is_apart
@@ -120,7 +119,7 @@ def _are_errors(
     # Copies predict each other.
     suspects = aside if sample.duplicates is None else aside & ~sample.duplicates
     # Beyond a gap they get the benefit of the doubt: two standard errors of the explained share.
-    allowance = is_apart * _CHANCE_Z * math.sqrt(2 * tangent.degrees_of_freedom) / len(sample)
+    allowance = is_apart * SUGGESTIVE_Z * math.sqrt(2 * tangent.degrees_of_freedom) / len(sample)
     return _are_unpredictable(tangent, kept, suspects, sizes, allowance)
 
 
@@ -147,7 +146,7 @@ def _varying_scale(sample: Sample, deviance: Tensor, outputs: Tensor, kept: Tens
     spread = mean((predictions - mean(predictions, kept)).square(), kept).sqrt()
     frame = torch.stack([low, middle, high, spread])
     basis, relative = scale_basis(outputs, frame) * kept[:, None], (deviance / size).where(kept, 0)
-    damping = basis.new_tensor([0, _DAMPING_ROWS, _DAMPING_ROWS]).diag()
+    damping = basis.new_tensor([0, MIN_ROWS, MIN_ROWS]).diag()
     inverse, shape = torch.linalg.inv_ex(basis.T @ basis + damping).inverse, basis.new_zeros(3)
     for _ in range(_SCORING_STEPS):
         change = inverse @ ((relative * (-basis @ shape).exp() - 1) @ basis)
@@ -177,4 +176,4 @@ def _is_balanced(tangent: Linearization, aside: Tensor, sizes: Tensor) -> bool:
     """Whether these rows' errors cancel within chance, so that cutting them biases nothing."""
     # All count alike, or a few gross errors would hide a lopsided tail.
     errors = (tangent.errors.sum(dim=(1, 2)) / sizes.clamp_min(1)).where(aside, 0)
-    return bool(errors.sum().square() < _CHANCE_Z**2 * errors.square().sum())
+    return bool(errors.sum().square() < SUGGESTIVE_Z**2 * errors.square().sum())

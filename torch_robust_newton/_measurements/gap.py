@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-# The method is built for 30% bad rows, and a few good ones go with them.
-MAX_BAD_SHARE = 0.35
+from .._rows.standards import MAX_BAD_SHARE
+
 # The limits that are tried start at this many median residuals, or 2.5 standard deviations.
 FIRST_LIMIT = 3.7
 _LIMIT_RATIO = 1.15
 _LIMIT_COUNT = 64
 # A tail crowds against any limit. There is a gap if this share of the residuals beyond the limit
-# do not fit within this factor of it.
+# do not fit within this factor of it. At 1.4, a network fits the diamonds table worse.
 NEAREST_SHARE = 0.3
 _GAP = 1.5
 # The last few rows of a tail lie apart by chance: k rows must lie exp(this / k) farther out.

@@ -10,40 +10,38 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._rows.budgets import MAX_ROUNDS
 from .._rows.sample import Fit, Sample
-from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
+from .._rows.standards import (
+    DECISIVE_Z,
+    GAUSSIAN,
+    MAJORITY_SHARE,
+    MIN_ROWS_FOR_TESTS,
+    SIGNIFICANT_Z,
+    SUGGESTIVE_NATS,
+    SUGGESTIVE_Z,
+)
+from .._rows.start import START_DEVIANCE_FACTOR
 from .._rows.tangent import Linearization, whitening
 from .._tools.statistics import mean, quantile, ranks
 
-# Cutoffs in standard deviations. The tight one is for bad rows that reach into the noise.
+# Cutoffs in standard deviations, which cost one good row in 150,000 and one in 100. The tight one
+# is for bad rows that reach into the noise.
 WIDE_CUTOFF = 4.5
 _TIGHT_CUTOFF = 2.6
-_INLIER_Z = 3.0
-# The median squared z-score of Gaussian rows within three standard deviations, and their share.
-_MEDIAN_SQUARE = 0.452
-_OUTSIDE_SHARE = 0.0027
-# In standard deviations: where a skew shows first, and how far out a row is a near miss.
-_SHOULDER_Z = (2.0, 3.5)
-_NEAR_MISS_Z = 6.0
-_MAX_ROUNDS = 8
-# Fewer rows than this cannot show that the model is wrong.
-MIN_ROWS_FOR_TESTS = 50
+# The share of Gaussian rows that lie significantly far out, and the others' median squared z-score.
+_OUTSIDE_SHARE = 2 * GAUSSIAN.cdf(-SIGNIFICANT_Z)
+_MEDIAN_SQUARE = GAUSSIAN.inv_cdf((1 + _OUTSIDE_SHARE) / 4) ** 2
 # A test of misfit counts no more rows than this, or it would notice what does no harm.
 _MAX_TESTED_ROWS = 1000
-# In standard errors: what any of the tests here calls significant.
-_SIGNIFICANT_Z = 3.0
 # In nats: what it costs to name an error's size, which lies anywhere over several decades, and to
 # name a spread that many errors share.
 _NATS_PER_ERROR_SIZE = 2.0
 _NATS_PER_ERROR_SPREAD = 6.0
-# The log-likelihood by which one choice of the bad rows must beat an earlier one.
-_DECISIVE_NATS = 2.0
 # As a share of the scale: a fit that passes through its rows is no likelier than at this variance.
 _MIN_VARIANCE = 0.01
 # Rows agree by more than luck if they beat its count by this factor, and so many more.
 _CHANCE_FACTOR_AND_COUNT = 3, 4
-# Student's correction is that of this cutoff at most. With few rows it would pass any error.
-_MAX_CORRECTED_Z = 4.0
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ class Trimmed:
 
 
 def trimmed(
-    sample: Sample, rows: Tensor, fit: Fit, share: float = MAJORITY_SHARE, rounds: int = _MAX_ROUNDS
+    sample: Sample, rows: Tensor, fit: Fit, share: float = MAJORITY_SHARE, rounds: int = MAX_ROUNDS
 ) -> Trimmed:
     """Refit the `rows` within the cutoff until settled. `fit` suits this `share` of them."""
     degrees_of_freedom = Linearization(sample, fit).degrees_of_freedom
@@ -97,10 +95,10 @@ def trimmed(
 
 
 def likeliest(choices: list[Trimmed], rows: Tensor) -> Trimmed:
-    """The first of the `choices` that no other beats decisively."""
+    """The first of the `choices` that no other beats by more than chance."""
     costs = torch.stack([choice.cost(rows) for choice in choices]).nan_to_num(torch.inf).tolist()
     return next(
-        choice for choice, cost in zip(choices, costs) if cost <= min(costs) + _DECISIVE_NATS
+        choice for choice, cost in zip(choices, costs) if cost <= min(costs) + SUGGESTIVE_NATS
     )
 
 
@@ -112,11 +110,11 @@ def has_gaussian_errors(sample: Sample, found: Trimmed, rows: Tensor) -> bool:
     uneven = _explained(found.scores, torch.cat([rank, rank.square(), columns], 1), inliers)
     bent = _explained(signs * found.scores, torch.cat([rank, columns], 1).square(), inliers)
     evidence = uneven.maximum(bent) * inliers.sum().clamp_max(_MAX_TESTED_ROWS)
-    is_misfit = evidence > _SIGNIFICANT_Z * math.sqrt(2 * (columns.shape[1] + 1))
+    is_misfit = evidence > SIGNIFICANT_Z * math.sqrt(2 * (columns.shape[1] + 1))
     # Bad rows on one side thicken the tail outward. A skewed one is lopsided from its start.
-    is_on_shoulder = (found.scores > _SHOULDER_Z[0]) & (found.scores < _SHOULDER_Z[1])
+    is_on_shoulder = (found.scores > SUGGESTIVE_Z) & (found.scores < SIGNIFICANT_Z)
     shoulder = signs.where(rows & is_on_shoulder, 0)
-    is_skewed = shoulder.sum().square() > _SIGNIFICANT_Z**2 * shoulder.abs().sum()
+    is_skewed = shoulder.sum().square() > SIGNIFICANT_Z**2 * shoulder.abs().sum()
     return not (is_misfit | is_skewed)
 
 
@@ -131,16 +129,16 @@ def _scale(squares: Tensor, rows: Tensor, inliers: Tensor, resolution: float) ->
     for _ in range(2):
         scale = (quantile(squares, inliers, 0.5) / _MEDIAN_SQUARE).clamp_min(resolution)
         scale = scale.maximum(mean(squares, inliers) * (inliers.sum() < MIN_ROWS_FOR_TESTS))
-        inliers = rows & (squares <= _INLIER_Z**2 * scale)
+        inliers = rows & (squares <= SIGNIFICANT_Z**2 * scale)
     return scale
 
 
 def _cutoff(scores: Tensor, rows: Tensor, degrees_of_freedom: float) -> Tensor:
     """The tight one if far more rows lie just outside the noise than chance would put there."""
-    inliers = (rows & (scores <= _INLIER_Z)).sum().to(scores.dtype)
-    near_misses = (rows & (scores > _INLIER_Z) & (scores < _NEAR_MISS_Z)).sum()
+    inliers = (rows & (scores <= SIGNIFICANT_Z)).sum().to(scores.dtype)
+    near_misses = (rows & (scores > SIGNIFICANT_Z) & (scores < 2 * SIGNIFICANT_Z)).sum()
     expected = _OUTSIDE_SHARE * inliers
-    is_crowded = near_misses > 3 * expected + _SIGNIFICANT_Z * (1 + expected.sqrt())
+    is_crowded = near_misses > 3 * expected + SIGNIFICANT_Z * (1 + expected.sqrt())
     cutoff = scores.new_tensor(WIDE_CUTOFF).masked_fill(is_crowded, _TIGHT_CUTOFF)
     return student(cutoff, inliers - degrees_of_freedom)
 
@@ -148,7 +146,8 @@ def _cutoff(scores: Tensor, rows: Tensor, degrees_of_freedom: float) -> Tensor:
 def student(cutoff: Tensor, degrees: Tensor) -> Tensor:
     """About the quantile of Student's t that is as rare as a Gaussian's `cutoff`."""
     degrees = degrees.clamp_min(0) + 2
-    squares = cutoff.clamp_max(_MAX_CORRECTED_Z).square()
+    # With few rows, the correction of a wider cutoff would pass any error.
+    squares = cutoff.clamp_max(DECISIVE_Z).square()
     return (degrees * (squares / degrees).expm1()).sqrt().maximum(cutoff)
 
 

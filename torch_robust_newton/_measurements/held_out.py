@@ -4,15 +4,16 @@ import math
 
 import torch
 
+from .._rows.budgets import MAX_ROUNDS
 from .._rows.finding import Cutoff, Finding, Scale
 from .._rows.held_out import Folds
 from .._rows.sample import Sample
-from .._rows.start import MAJORITY_SHARE, START_DEVIANCE_FACTOR
+from .._rows.standards import MAJORITY_SHARE
+from .._rows.start import START_DEVIANCE_FACTOR
 from .._tools.statistics import quantile
 from .gap import limit_in_gap
 
-# Rows are held out this often at most, or until no more than this share changes sides.
-_MAX_FOLD_ROUNDS = 8
+# Rows are held out until no more than this share changes sides.
 _SETTLED_SHARE = 0.002
 # Trimming helps if it leaves no more than this share of the typical held-out deviance.
 _MAX_DEVIANCE_RATIO = 0.8
@@ -27,7 +28,7 @@ def examine(sample: Sample) -> Finding:
     kept = ~untied | (offsets <= _UNUSUAL_TARGET_FACTOR * quantile(offsets, untied, MAJORITY_SHARE))
     folds = Folds(sample)
     unseen, typical = folds(kept, sample.model.origin), math.inf
-    for _ in range(_MAX_FOLD_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         last, typical = typical, float(quantile(unseen.deviance, untied, MAJORITY_SHARE))
         sizes = unseen.deviance.sqrt().where(untied, torch.nan)[None]
         scale = quantile(unseen.deviance, untied, 0.5).clamp_min(sample.resolution).sqrt()

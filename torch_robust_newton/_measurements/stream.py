@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._rows.batches import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
+from .._rows.standards import MIN_ROWS
 from .._rows.ties import ties_of
 from .._tools.statistics import moved, quantile
 from .gap import FIRST_LIMIT, limit_in_gap
@@ -23,8 +24,6 @@ _FIRST_BOUND = 2.5
 # and the largest residual whose gradient one of them may have.
 _SHARED_GRADIENT = 0.75
 _MAX_GRADIENT = 100.0
-# Fewer rows than this show no gap.
-_MIN_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -151,7 +150,7 @@ class ResidualHistory:
         history = replace(
             self, window=window, waiting=self.waiting + len(rows), batches=self.batches + 1
         )
-        is_due = history.waiting * UPDATES_PER_WINDOW >= len(window) >= _MIN_ROWS
+        is_due = history.waiting * UPDATES_PER_WINDOW >= len(window) >= MIN_ROWS
         return history._updated(is_full_batch) if is_due else history
 
     def _updated(self, is_full_batch: bool) -> "ResidualHistory":

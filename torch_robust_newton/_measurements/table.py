@@ -5,29 +5,24 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._cells.gaps import CODE_RATIO
 from .._leverage.distances import Screen
 from .._leverage.group import candidate_rows, leverage_group
 from .._problem.family import Kind
 from .._rows import start
 from .._rows.finding import Cutoff, Finding, LeverageGroup, Scale
-from .._rows.sample import GROSS, MAX_TIED_SHARE, Fit, Sample
-from .._rows.start import MAJORITY_SHARE
+from .._rows.sample import MAX_TIED_SHARE, Fit, Sample
+from .._rows.standards import GROSS, MAJORITY_SHARE, MIN_ROWS, MIN_ROWS_FOR_TESTS
 from .._tools.statistics import mean, quantile, ranks
 from . import curves, forward_search, gaussian, held_out
-from .gaussian import MIN_ROWS_FOR_TESTS, Trimmed
+from .gaussian import Trimmed
 
 # With more good rows than this, passing the tests of Gaussian errors means something.
 _MIN_GAUSSIAN_ROWS = 200
-# With no more rows than this, the start matters.
-_MAX_ROWS_FOR_RANSAC = 400
-# No more rows than this cannot show that they are a subpopulation.
-_MAX_UNPROVEN_ROWS = 12
 # More rows than this count and this share show that an exact fit to the others is a coincidence.
 _FEW_OFF_EXACT = 3
 _SHARE_OFF_EXACT = 0.1
-# A value stands for a missing target only if this many times as common as any other.
-_CODE_FREQUENCY_RATIO = 5
-# And if the mean rank of its rows' predictions is this near to the middle.
+# A common value is a missing target if its rows' predictions rank this near to the middle.
 _MAX_RANK_OFFSET = 0.1
 # The standard error of the logarithm of a median deviance, times the root of its number of rows.
 _MEDIAN_ERROR = 2.3
@@ -98,7 +93,7 @@ def _doubts_about_ties(sample: Sample, start: Fit, kept: Tensor) -> tuple[str, .
     least, most = sample.targets.aminmax()
     doubted &= ((start.outputs > least) & (start.outputs < most)).all(dim=1)
     tied, count = torch.stack([doubted & sample.ties, doubted]).sum(dim=1).tolist()
-    return (_TIES,) if tied > max(count / 2, _MAX_UNPROVEN_ROWS) else ()
+    return (_TIES,) if tied > max(count / 2, MIN_ROWS) else ()
 
 
 def _by_gaussian_errors(
@@ -114,7 +109,7 @@ def _by_gaussian_errors(
     flags = [rows & ~found.kept, found.kept, found.kept & sample.ties]
     bad, good, tied = torch.stack(flags).sum(dim=1).tolist()
     is_exact = bool(found.scale <= 10 * sample.resolution)
-    if bad > _MAX_UNPROVEN_ROWS and (good <= _MIN_GAUSSIAN_ROWS or is_exact):
+    if bad > MIN_ROWS and (good <= _MIN_GAUSSIAN_ROWS or is_exact):
         return None
     is_drastic = is_exact and bad > _SHARE_OFF_EXACT * (good + bad)
     if is_drastic and bad > _FEW_OFF_EXACT:
@@ -142,7 +137,7 @@ def _without_missing_code(
     counts = sample.targets.unique(return_counts=True)[1]
     if 2 * counts.max() > len(sample):
         return None
-    if counts.max() < _CODE_FREQUENCY_RATIO * counts.topk(2).values[1]:
+    if counts.max() < CODE_RATIO * counts.topk(2).values[1]:
         return None
     near = ~ties & ~group.rows if group else ~ties
     # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
@@ -168,7 +163,7 @@ def _finding(
 
 def _tightest(sample: Sample, fit: Fit, core: Tensor, rows: Tensor) -> Trimmed:
     """The trimmed fit. With few rows the L1 `fit` can miss it, so a consensus competes."""
-    if len(sample) > _MAX_ROWS_FOR_RANSAC:
+    if len(sample) > start.RANSAC_ROWS:
         return gaussian.trimmed(sample, rows, start.concentrated(sample, core, fit, MAJORITY_SHARE))
     gentle = gaussian.trimmed(sample, rows, fit)
     fit = start.concentrated(sample, rows, start.ransac_fit(sample, rows, fit, 0.5), 0.5)
@@ -178,7 +173,7 @@ def _tightest(sample: Sample, fit: Fit, core: Tensor, rows: Tensor) -> Trimmed:
 def _with_leverage_points(sample: Sample, found: Trimmed, group: LeverageGroup) -> Trimmed | None:
     """The fit that judges the leverage points one by one, unless those that agree do so by luck."""
     # A fit to few rows may predict the good leverage points well only once it has them.
-    if len(sample) <= _MAX_ROWS_FOR_RANSAC:
+    if len(sample) <= start.RANSAC_ROWS:
         found = gaussian.trimmed(sample, sample.everyone, found.fit, rounds=2)
     if gaussian.agree_by_luck(found, group.rows):
         return None

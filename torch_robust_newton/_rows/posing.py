@@ -11,6 +11,7 @@ from .._problem.local import nudge
 from .._problem.penalty import Penalty
 from .._tools.precision import epsilon, widen
 from .._tools.ranks import Pool
+from .budgets import MAX_WIDTH
 from .least_squares import LeastSquares
 from .prior import with_prior
 from .refitter import Refitter
@@ -18,8 +19,7 @@ from .sample import Model, Sample
 from .sampling import Sampler, sample_size
 from .targets import Targets
 
-# Leverage serves up to this many features, with at least this many rows for each. Folds do beyond.
-_MAX_WIDTH = 1000
+# Leverage serves with at least this many rows for each feature. Folds do with fewer.
 _MIN_ROWS_PER_FEATURE = 2
 # In units of the last place: how far a loss stays off its minimum, and an output off its target.
 _SATURATED_LOSS_ULPS = 30
@@ -62,7 +62,7 @@ def _has_leverage(problem: LinearProblem, kind: Kind, rows: int, penalty: Penalt
     """Whether the rows' leverage is cheap, and says enough. Held-out folds need some penalty."""
     width = problem.design.width
     is_softmax = kind is Kind.LABELS and problem.layout.outputs > 1
-    if width > _MAX_WIDTH or (is_softmax and problem.size > MAX_FOR_HESSIAN):
+    if width > MAX_WIDTH or (is_softmax and problem.size > MAX_FOR_HESSIAN):
         return False
     return rows >= _MIN_ROWS_PER_FEATURE * width or not (kind.needs_prior or penalty)
 

@@ -10,13 +10,13 @@ from .._problem.penalty import Penalty, at_least
 from .._tools.statistics import spreads_of, typical_sizes
 from .._tools.validity import row_sizes
 from ..estimators._statistics import median
+from .budgets import MIN_SURVEY
 from .targets import Targets
 
 # About the curvature of a label in doubt. A stronger prior would only scale the logits down.
 _STRONGEST = 0.1
 # With no more rows per parameter, a model learns much of any label.
 _FEW_ROWS_PER_PARAMETER = 7
-_SURVEYED = 256
 
 
 def dimensionality(problem: LinearProblem) -> float:
@@ -48,7 +48,7 @@ def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:
         size = rows.pool(row_sizes(design.by_row)).median()
         return (size.square() / rows.total).expand(design.features)
     if survey is None:
-        survey = rows.pool_sample(design.take(rows.sample(_SURVEYED)), _SURVEYED)
+        survey = rows.pool_sample(design.take(rows.sample(MIN_SURVEY)), MIN_SURVEY)
     offsets = survey - median(survey)
     spreads = typical_sizes(offsets) * offsets.any(dim=0)
     # Of many indicators, only a few act on any one row.

@@ -13,11 +13,9 @@ from .._problem.family import MIN_NULL_SHARE, Kind
 from .._problem.penalty import Penalty
 from .._tools.precision import widen
 from .._tools.ranks import Pool
+from .budgets import TOLERANCE
 from .sample import Fit, Model
 from .targets import Targets
-
-# A fit ends when less than this share of its deviance is left to gain.
-_TOLERANCE = 1e-3
 
 
 class Refitter(Model):
@@ -54,7 +52,7 @@ class Refitter(Model):
         def is_near(move: Move) -> bool:
             # What a full step leaves to gain is about the error of its prediction.
             left = abs(move.achieved - move.predicted) if move.length == 1 else move.predicted
-            return left <= _TOLERANCE * (abs(move.value - move.achieved) + least) + move.rounding
+            return left <= TOLERANCE * (abs(move.value - move.achieved) + least) + move.rounding
 
         objective_at = partial(self._objective, weights=local.where(point.losses.isfinite(), 0))
         point = descend(self.stepper, objective_at, point, is_near, steps)

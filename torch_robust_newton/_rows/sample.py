@@ -9,14 +9,11 @@ from torch import Tensor
 
 from .._problem.family import Kind
 from .._tools.precision import lasting_probe
+from .budgets import MAX_STEPS
 from .ties import ties_of
 
 # If this share of the rows are tied, no noise is Gaussian.
 MAX_TIED_SHARE = 0.2
-# In median residuals: a row is grossly out, whatever its family.
-GROSS = 20.0
-# The Newton steps of a refit.
-MAX_STEPS = 25
 
 
 @dataclass(frozen=True)

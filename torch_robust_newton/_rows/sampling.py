@@ -10,24 +10,21 @@ from .._problem.family import Kind
 from .._problem.linear import LinearProblem
 from .._tools import hashing
 from .._tools.ranks import SAMPLE_SIZE, Pool
+from .budgets import BLOCK_CELLS, MAX_HELD_CELLS, MIN_SURVEY
+from .standards import MIN_ROWS
 from .targets import Targets
 
 _ROWS_PER_PARAMETER = 10
-# So many cells of the sample may be joined from chunks or ranks, and so many be made dense.
+# So many cells of the sample may be joined from chunks or ranks.
 _MAX_CELLS = 2**25
-_MAX_SPARSE_CELLS = 2**22
 # A cell is far if it is twice as far from the median as all but this share of its column.
 _RARE_SHARE = 0.003
-# A level of a category has this many rows at least.
-_LEVEL_ROWS = 10
 # The sample holds about this many rows of each class, or all that it has.
 _MIN_CLASS_ROWS = 100
 # Rows with equal features are no copies if this share of such groups differ in their targets.
 _MAX_MIXED_SHARE = 0.1
-# The rows of a survey, and how far their number falls to keep it within so many cells.
+# The rows of a survey, unless they are too wide for one block of cells.
 _MAX_SURVEY = 1000
-_MIN_SURVEY = 160
-_SURVEY_CELLS = 2**17
 
 
 def sample_size(problem: Problem) -> int:
@@ -55,11 +52,11 @@ class Sampler:
         cells = min(sample_size(problem), self.rows.total) * design.features
         is_in_one_place = len(design.pieces) == 1 and self.rows.ranks.size == 1
         if design.is_sparse:
-            self.has_room = cells <= _MAX_SPARSE_CELLS
+            self.has_room = cells <= MAX_HELD_CELLS
         else:
             self.has_room = is_in_one_place or cells <= _MAX_CELLS
         if self.has_room or not design.is_sparse:
-            size = min(max(_SURVEY_CELLS // design.features, _MIN_SURVEY), _MAX_SURVEY)
+            size = min(max(BLOCK_CELLS // design.features, MIN_SURVEY), _MAX_SURVEY)
             self.survey = self.features(self.any_rows(size).sorted_by(self._keys))
 
     @cached_property
@@ -101,7 +98,7 @@ class Sampler:
         pool, design = self._pool(chosen), self.problem.design
         hashes = self.hashes[pool.index]
         if self.survey is not None and self.has_room:  # a large offset would blur the cells
-            parts = design.take(pool.index).split(max(1, _SURVEY_CELLS // design.features))
+            parts = design.take(pool.index).split(max(1, BLOCK_CELLS // design.features))
             offsets = (part - self.survey[0] for part in parts)
             # A plain sum would miss that one cell has doubled and another has halved.
             factors = hashing.mixed(torch.arange(1, design.features + 1, device=hashes.device))
@@ -115,7 +112,7 @@ class Sampler:
             torch.zeros_like(counts).index_add_(0, places, (targets != first[places]).long()) > 0
         )
         mixed, repeated = torch.stack([is_mixed, counts > 1]).sum(dim=1).tolist()
-        are_levels = len(patterns) <= min(2 * design.width, pool.total / _LEVEL_ROWS)
+        are_levels = len(patterns) <= min(2 * design.width, pool.total / MIN_ROWS)
         if are_levels or mixed >= _MAX_MIXED_SHARE * repeated:
             return torch.zeros_like(chosen)
         return pool.scatter((hashing.copies_before(places) > 0) & ~is_mixed[places])

@@ -8,19 +8,21 @@ from torch import Tensor
 from .._tools.precision import probe
 from .._tools.statistics import quantile
 from .sample import Fit, Sample
+from .standards import MAJORITY_SHARE
 from .tangent import Linearization
 
-# The share of the rows that a start counts on, a little under the 70% that are taken to be good.
-MAJORITY_SHARE = 0.6
 # A first fit takes the rows within this many times the majority's deviance, or 2.4 deviations.
 START_DEVIANCE_FACTOR = 8
+# With one round fewer, 30% of shifted counts double the error in tests/fit/test_accuracy.py.
 _L1_ROUNDS = 5
+# As in the first stage of Rousseeuw and Van Driessen's FAST-LTS.
 _CONCENTRATIONS = 2
 # The most weight that a row keeps beyond the best share of them.
 _MAX_TRIMMED_WEIGHT = 1e-3
 # With 60% bad rows, a few of this many trials on five rows draw none of them.
 _TRIALS = 400
-_MAX_ROWS = 300
+# With no more rows than this, the start matters. Of more, the trials see so many.
+RANSAC_ROWS = 400
 
 
 def l1_fit(sample: Sample, rows: Tensor, fit: Fit, rounds: int = _L1_ROUNDS) -> Fit:
@@ -60,7 +62,7 @@ def ransac_fit(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
     if count <= subset_size:
         return fit
     # Sorted, so that the order of the rows does not decide which are drawn.
-    order = fit.deviance.where(rows, torch.inf).argsort()[: count : -(-count // _MAX_ROWS)]
+    order = fit.deviance.where(rows, torch.inf).argsort()[: count : -(-count // RANSAC_ROWS)]
     drawn = order[probe(fit.deviance.new_empty(_TRIALS, len(order))).topk(subset_size).indices]
     steps = _least_squares(tangent.design[drawn].flatten(1, 2), tangent.errors[drawn].flatten(1, 2))
 

@@ -7,15 +7,15 @@ from ..._newton import loop
 from ..._newton.controls.base import Move, Stepper
 from ..._newton.objectives.remembering import Past, RememberingObjective
 from ..._newton.objectives.weighted import WeightedObjective
-from .window import WINDOW_ROWS
+from ..._rows.batches import WINDOW
+from ..._rows.budgets import MAX_STEPS
 
 # The past fades by a factor of e in this many rows, or in this many per parameter. The noise that
 # this leaves in a fit costs 1 / 800 nats per row at most.
-HORIZON = 2 * WINDOW_ROWS
+HORIZON = 2 * WINDOW
 _HORIZON_PER_PARAMETER = 200
-# A batch is linearized anew, at most so often, until its quadratic is off by under about a nat.
+# A batch is linearized anew until its quadratic is off by under about a nat.
 # Where the size of that is unknown, this share of the batch's loss stands in.
-_MAX_LINEARIZATIONS = 25
 _TOLERANCE = 0.01
 
 
@@ -42,7 +42,7 @@ def updated(stepper: Stepper, batch: WeightedObjective, past: Past) -> Update:
         objective = remembering(batch.at(last.move.point) if last else batch, past)
         return Update(stepper.step(objective, last.move.damping if last else 0.0), objective)
 
-    return loop.fit(step, Update.is_accurate, _MAX_LINEARIZATIONS)
+    return loop.fit(step, Update.is_accurate, MAX_STEPS)
 
 
 def remembering(batch: WeightedObjective, past: Past) -> RememberingObjective:

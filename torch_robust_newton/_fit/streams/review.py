@@ -10,6 +10,7 @@ from ..._problem.base import Point
 from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.penalty import Penalty
+from ..._rows.standards import DECISIVE_NATS
 from ..rule import Rule
 from ..solvers.memory import Stream
 from ..weigher import Weigher
@@ -17,10 +18,9 @@ from ..weighing import Weighing
 from .recursive import HORIZON
 from .window import Window, as_known, kind_for, window_of
 
-# Two sound fits differ on the rows of one of them by about a nat per parameter. This many, and so
-# many more, are beyond chance.
+# Two sound fits differ on the rows of one of them by about a nat per parameter. This many, and
+# decisively more, are beyond chance.
 _NATS_PER_PARAMETER = 2
-_MIN_NATS = 8
 
 
 class Review:
@@ -55,7 +55,7 @@ class Review:
         sums = [weights.square() @ squares, weights @ point.mean_curvatures]
         nat = problem.rows.sum(sums[0]) / problem.rows.sum(sums[1])
         worse, better = (objective.value(problem.at(each)) for each in (theta, challenger))
-        chance = nat * (_NATS_PER_PARAMETER * problem.size + _MIN_NATS) / objective.total
+        chance = nat * (_NATS_PER_PARAMETER * problem.size + DECISIVE_NATS) / objective.total
         return not worse - better <= chance + objective.rounding
 
 

@@ -15,6 +15,7 @@ from ..._newton.objectives.weighted import WeightedObjective
 from ..._newton.verdict import Verdict
 from ..._problem.base import Point
 from ..._problem.linear import LinearProblem
+from ..._rows.budgets import MAX_WIDTH
 from ..._tools.fingerprint import checksum, is_same
 from ..._tools.statistics import moved
 from ..rule import Rule
@@ -23,9 +24,6 @@ from ..solvers.memory import Memory, Stream
 from .recursive import HORIZON, Update, faded, remembering, updated
 from .review import Review, weighed
 from .window import as_known, is_exact, kind_for, window_of
-
-# Beyond this many parameters, only the Hessian's diagonal is kept, unless steps need all of it.
-_MAX_WHOLE = 1024
 
 
 class StreamSolver(Solver):
@@ -89,7 +87,7 @@ class StreamSolver(Solver):
         if self.method.has_true_hessian and (outcome.has_ended() or not is_full_batch):
             batch = self.objective(point, outcome.weighing)
             assert isinstance(batch, WeightedObjective)
-            is_whole = self.problem.size <= _MAX_WHOLE and (self.method.is_direct or is_first)
+            is_whole = self.problem.size <= MAX_WIDTH and (self.method.is_direct or is_first)
             past = self._first_past(batch, is_whole, is_first)
         if self.method.is_adaptive and is_first and (kind := kind_for(point, None)):
             assert isinstance(self.problem, LinearProblem)
@@ -166,7 +164,8 @@ class StreamSolver(Solver):
 
     @property
     def _is_whole(self) -> bool:
-        return self.method.is_direct or self.problem.size <= _MAX_WHOLE
+        """Of a large Hessian only the diagonal is kept, unless steps need all of it."""
+        return self.method.is_direct or self.problem.size <= MAX_WIDTH
 
     def _towards(self, point: Point, fit: Point, pace: Tensor | float) -> Tensor:
         """A batch moves the fit by its share of the rows, so `lr` matters only once it is less."""

@@ -14,14 +14,14 @@ from ..._problem.design.dense import Design
 from ..._problem.family import SAME_WITHIN, Family, Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, Scaled, SquaredError
+from ..._rows.batches import WINDOW
+from ..._rows.budgets import MAX_HELD_CELLS
 from ..._tools import hashing
 from ..._tools.precision import probe, widen
 from ..._tools.ranks import Rows
 
-# It holds this many rows, or this many per feature, unless that makes more than so many cells.
-WINDOW_ROWS = 2000
+# A wide model's window grows to this many rows per feature.
 _ROWS_PER_FEATURE = 5
-_MAX_CELLS = 2**22
 _LOSSES: dict[Kind, type[KnownLoss]] = {
     Kind.MEASUREMENTS: SquaredError,
     Kind.COUNTS: Poisson,
@@ -90,7 +90,7 @@ class Window:
 
 
 def capacity(features: int) -> int:
-    return max(WINDOW_ROWS, _ROWS_PER_FEATURE * features)
+    return max(WINDOW, _ROWS_PER_FEATURE * features)
 
 
 def kind_for(point: Point, last: Window | None) -> Kind | None:
@@ -103,7 +103,7 @@ def kind_for(point: Point, last: Window | None) -> Kind | None:
     if not isinstance(problem, LinearProblem):
         return None
     family, features = problem.family(), problem.layout.features
-    if family.kind is Kind.UNKNOWN or capacity(features) * features > _MAX_CELLS:
+    if family.kind is Kind.UNKNOWN or capacity(features) * features > MAX_HELD_CELLS:
         return None
     is_open = family.kind is not Kind.MEASUREMENTS and problem.rows.any(family.one_sided)
     is_possible = {

@@ -15,12 +15,12 @@ SEARCH = "_measurements.forward_search"
 OFF = {
     "nothing": None,
     "the cell screen": ("_cells.gaps._MIN_EVIDENCE", {"new": np.inf}),
-    "leverage points": ("_leverage.group._MIN_LOG_ODDS", {"new": np.inf}),
+    "leverage points": ("_leverage.group.SIGNIFICANT_NATS", {"new": np.inf}),
     "subpopulations": ("_leverage.group._MIN_ALIGNMENT", {"new": 2.0}),
     "Gaussian trimming": ("_measurements.table._by_gaussian_errors", {"return_value": None}),
     "the test of predictability": (f"{SEARCH}._are_unpredictable", {"return_value": True}),
-    "the gap": (f"{SEARCH}.GAP", {"new": 1.0}),
-    "the varying scale": (f"{SEARCH}._DAMPING_ROWS", {"new": 1e12}),
+    "the gap": (f"{SEARCH}._is_balanced", {"return_value": True}),
+    "the varying scale": (f"{SEARCH}.MIN_ROWS", {"new": 1e12}),
     "label noise": ("_labels.table.examined", {"return_value": None}),
     "codes amid the targets": ("_measurements.table._without_missing_code", {"return_value": None}),
 }

@@ -18,12 +18,13 @@ from .._tools.statistics import running_sums
 _MAX_SHARE, _MIN_GAP = 0.15, 2.0
 # The same for a *code*: one exact value, which is this many times as common as the others.
 _MAX_CODE_SHARE, _MIN_CODE_GAP, CODE_RATIO = 0.36, 1.5, 5
-# A column with this few values has steps twice as wide as that, with no code in it.
+# A column with this few values has steps twice as wide as that, with no code in it. Without
+# this, one of 30 clean public tables loses 11% of its rows.
 _COARSE_LEVELS = 3
 # In tail indices, times the root of the number of cells beyond it: a gap that is no chance. A tail
 # has one before its last cell with probability exp(-10).
 _MIN_EVIDENCE = 10.0
-# So many strays for each cell beyond a gap do not bridge it.
+# So many strays for each cell beyond a gap do not bridge it (tests/cells/test_cells.py).
 _STRAYS = 0.05
 # Hill's estimate is from this share of the cells inside the gap, but at least this many.
 _TAIL_SHARE, _MIN_TAIL_CELLS = 0.1, 20
@@ -31,6 +32,7 @@ _TAIL_SHARE, _MIN_TAIL_CELLS = 0.1, 20
 # 55 times as far out as all others.
 _INDEX_RANGE = 0.1, 0.4
 # If a smaller share of the rows lies off the median and inside the gap, those may be the odd ones.
+# Without this, a clean column that is mostly zeros loses 4% of its rows (the same file).
 _FULL_SUPPORT = 0.15
 
 

@@ -17,8 +17,9 @@ _MIN_GAIN_SHARE = 0.1
 # The largest firm is seldom this many times as large as the next. Beyond a narrower gap, cells
 # are also real unless they add as much loss.
 _MAX_TAIL_GAP = 10.0
-# Zeros in the target are real if the mean rank of their predictions is this near to that end.
-_END_RANK = 0.25
+# A common target is a floor or a ceiling if the mean rank of its rows' predictions is nearer to an
+# end than to the middle.
+END_RANK = 0.25
 # More of the rows than this, with cells a little apart, could be a real group.
 _DISTRICT_SHARE = 0.04
 
@@ -122,7 +123,7 @@ def are_real_zeros(sampler: Sampler, theta: Tensor, usable: Tensor) -> bool:
     pool, predictions = sampler.rows.pool, sampler.problem.moves(theta)[:, 0]
     values, usable = pool(sampler.targets.values), pool(usable.long()) > 0
     place = mean(ranks(pool(predictions), usable & (values != 0)), usable & (values == 0))
-    return bool(place.where(mean(values, usable) > 0, 1 - place) < _END_RANK)
+    return bool(place.where(mean(values, usable) > 0, 1 - place) < END_RANK)
 
 
 def may_be_district(gaps: Gaps, sampler: Sampler) -> bool:

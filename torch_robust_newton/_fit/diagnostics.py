@@ -8,12 +8,10 @@ from .._leverage.distances import Screen
 from .._problem.family import Kind
 from .._rows.finding import Finding
 from .._rows.sample import MAX_TIED_SHARE, Sample
-from .._rows.standards import GROSS, HARMFUL_FACTOR, MIN_ROWS_FOR_TESTS
+from .._rows.standards import GROSS, HARMFUL_FACTOR, MAX_BAD_SHARE, MIN_ROWS_FOR_TESTS
 from .._rows.tangent import Linearization
 from .._tools.statistics import mean, quantile
 
-# Clearly more than the judge's cautious search would ever set aside.
-_MAX_ASIDE_SHARE = 0.38
 # A code for a missing cell lies beyond this squared distance, which is about 100 deviations.
 _ABSURD_DISTANCE = 1000.0
 # Within this many standard deviations lie 31% of Gaussian rows, and not as few as this share.
@@ -59,7 +57,7 @@ def about(found: Finding, screen: Screen | None, kept: Tensor, harm: float) -> t
     """The gravest one, if any. Over all rows, the fit has `harm` times the plain fit's loss."""
     if found.diagnostics:
         return found.diagnostics
-    if (share := 1 - float(kept.sum()) / len(kept)) >= _MAX_ASIDE_SHARE:
+    if (share := 1 - float(kept.sum()) / len(kept)) >= MAX_BAD_SHARE:
         return (_too_many(share),)
     if _runs_between(found, kept):
         return (_BETWEEN,)

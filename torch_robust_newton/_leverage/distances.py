@@ -14,13 +14,15 @@ from .._rows.standards import MAJORITY_SHARE, MAX_BAD_SHARE, MIN_ROWS, SIGNIFICA
 from .._tools.statistics import mean, quantile, typical_sizes
 from ..estimators._statistics import median
 
-# Clusters are sought around so many rows, within this share of the typical squared distance.
+# Clusters are sought around so many rows, which finds one of 5% of the rows 96 times in 100.
 _ANCHORS = 64
+# Its rows lie within this share of the typical squared distance.
 _DUPLICATE_DISTANCE = 0.05
-# A cluster holds this share of the rows at least, and this many times as many as is usual.
-_MIN_CLUSTER_SHARE = 0.015
+# It holds this many times as many rows as is usual. Without this, bad rows put into 30 public
+# tables raise the 90th percentile of the test loss from 1.2 to 1.5.
 _MIN_DENSITY_RATIO = 5
-# Once there is a cluster, rows this much farther from it are its fringe.
+# Rows this much farther from it are its fringe. Without them, a clump among binary features
+# outvotes the rest (tests/fit/test_real_data.py).
 _FRINGE_FACTOR = 2.0
 # Its square can be summed in float32.
 _HUGE = 1e15
@@ -131,7 +133,7 @@ def _near_duplicates(features: Tensor, targets: Tensor) -> Tensor:
     gaps = (squares[:, None] + squares[chosen]).sub_(cells @ cells[chosen].T, alpha=2)
     close = _DUPLICATE_DISTANCE * gaps[chosen].median()
     counts = (gaps < close).sum(dim=0)
-    crowd = (_MIN_DENSITY_RATIO * counts.median()).clamp_min(_MIN_CLUSTER_SHARE * len(cells))
+    crowd = _MIN_DENSITY_RATIO * counts.median()
     is_duplicate = ((gaps < _FRINGE_FACTOR * close) & (counts >= crowd)).any(dim=1)
     # If so many rows are in clusters, that is the nature of the data.
     return is_duplicate & (is_duplicate.sum() < (1 - MAJORITY_SHARE) * len(is_duplicate))

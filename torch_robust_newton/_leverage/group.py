@@ -9,38 +9,42 @@ from torch import Tensor
 from .._problem.family import Kind
 from .._rows.finding import LeverageGroup
 from .._rows.sample import Fit, Sample
-from .._rows.standards import DECISIVE_Z, HARMFUL_FACTOR
+from .._rows.standards import DECISIVE_Z, HARMFUL_FACTOR, SIGNIFICANT_NATS
 from .._rows.start import l1_weights
 from .._tools.statistics import mean, ranks, running_sums, standardized
 from .distances import Screen
 
-# The share of real rows whose target may have nothing to do with their prediction.
+# The share of real rows whose target may have nothing to do with their prediction. At 0.35, a
+# class of little weight is set aside (tests/fit/test_real_data.py).
 _UNRELATED_SHARE = 0.15
-# The rank correlation of targets and predictions is weaker far out, by this factor.
-_CORRELATION_FACTOR = 0.85
-# Ranks within this share of either end count alike.
+# Ranks within this share of either end count alike, so that no row's normal score is over 2.3.
 _RANK_MARGIN = 0.01
-# The log-odds that a row is an error rise with the logarithm of its distance over this one,
-_NEUTRAL_DISTANCE = 10.0
-# at this rate.
+# The rank correlation of targets and predictions is weaker far out, by this factor. And a row's
+# log-odds rise at this rate with the logarithm of its distance over a neutral one. Without either,
+# 30% of far rows among counts pass for a real group (tests/fit/test_accuracy.py).
+_CORRELATION_FACTOR = 0.85
 _LOG_ODDS_PER_DISTANCE = 0.1
-# Those of a group rise at this rate with the logarithm of the gap before it.
+_NEUTRAL_DISTANCE = 10.0
+# A group's log-odds rise at this rate with the logarithm of the gap before it. Without that, labels
+# with 20% of features in other units have five times the error (the same file).
 _LOG_ODDS_PER_GAP = 1.5
-# A group with lower log-odds is not reported.
-_MIN_LOG_ODDS = 3.0
+# The other rows must be a majority, also where chance adds a few to the group.
 _MAX_GROUP_SHARE = 0.48
-# How far into the gap before a group its radius lies, in the logarithm.
-_INTO_GAP = 0.25
-# Rows lie together if the mean of their directions is this long. Errors scatter.
+# Rows lie together if the mean of their directions is this long. Errors scatter. Without this, 4.9%
+# of clean tables are harmed, and not 2.9% (benchmarks/ablation.py).
 _MIN_ALIGNMENT = 0.65
 # They are then a subpopulation, unless the squared distance jumps to them by this factor.
 _MAX_GAP = 10.0
 # A group lies apart if it jumps by this one.
 _CLEAR_GAP = 2.0
 # With few rows per parameter, chance would excuse any cost. It excuses this share of the loss.
+# Without a limit, leverage points stay in a wide table (tests/cells/test_cells.py).
 _MAX_CHANCE = 0.2
-# A cost that does not matter, even to classes that were separable without it.
+# A cost that does not matter, even to classes that were separable without it: that of fitting one
+# needless parameter.
 _NEGLIGIBLE_NATS = 0.5
+# A smaller group may be typos. Without this, bad rows put into 30 public tables raise the 90th
+# percentile of the test loss from 1.2 to 1.9.
 _TYPO_SHARE = 0.02
 
 
@@ -60,13 +64,13 @@ def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | 
     onward = sums.where(torch.arange(most, device=order.device) >= last, -torch.inf)
     last = onward.argmax().where(onward.max() > sums.take(last) + 1, last)
     strength, size = torch.stack([total, last + 1]).tolist()
-    if not strength > _MIN_LOG_ODDS:
+    if not strength > SIGNIFICANT_NATS:
         return None
     size = int(size)
     directions = screen.directions(order[:size])
     readings = [ordered[size], ordered[size - 1], directions.mean(dim=0).norm()]
     nearer, farther, together = torch.stack(readings).tolist()
-    radius = nearer * (farther / nearer) ** _INTO_GAP
+    radius = nearer * (farther / nearer) ** 0.5
     rows = distances > radius
     lies_together, is_apart = together > _MIN_ALIGNMENT, farther > _CLEAR_GAP * nearer
     is_cheap, factor = _cost_of(sample, fit, rows)

@@ -19,12 +19,14 @@ from .._tools.statistics import mean, quantile
 from .gap import NEAREST_SHARE
 from .gaussian import WIDE_CUTOFF
 
-_MAX_ROUNDS = 40
-# A tail crowds against any cutoff. The nearer bad rows lie beyond this factor of it. At 1.5, bad
-# targets put into 30 public tables raise the 90th percentile of the test loss from 1.3 to 1.9.
+# Each round admits rows or moves the cutoff, which this many take beyond any residual.
+_MAX_LEAPS = 40
+# A tail crowds against any cutoff. The nearer bad rows lie beyond this factor of it, by which it
+# also moves into a tail. At 1.5, bad targets put into 30 public tables raise the 90th percentile of
+# the test loss from 1.3 to 1.9.
 _GAP = 1.4
-# The factor by which the cutoff moves into a tail.
-_CUTOFF_GROWTH = 1.3
+# Each of the next three is needed for amounts that are mostly zero, or that have a floor, in
+# tests/fit/test_real_data.py.
 # Beyond the cutoff, the rows that come in together lie within this factor of the nearest.
 _ADMITTED_FACTOR = 2.0
 # Beyond the share that random errors have, a fit may explain this share of the squared errors.
@@ -32,10 +34,12 @@ _MAX_EXPLAINED_SHARE = 0.075
 # No row's scale is taken for less than this share of the mean one, or of that of untied rows.
 _MIN_SCALE_SHARE = 0.1
 _MIN_SCALE_SHARE_WITH_TIES = 0.5
-# The scale's shape starts flat, and takes so many steps, each damped as if by a few more rows.
-_SCORING_STEPS = 6
-# The scale stays as it is beyond this share of the predictions, at either end.
+# The scale stays as it is beyond this share of the predictions, at either end. Without that, bad
+# prices among the diamonds raise the test loss by a fifth.
 _PREDICTION_MARGIN = 0.002
+# Its shape starts flat, and each step changes it by a factor of e at most. With 4 steps or with 8,
+# the public tables do a little worse.
+_SCORING_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class SearchResult:
 def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> SearchResult:
     """Refit the kept `rows` and admit those that they now predict, until the rest are errors."""
     cutoff, crossed_gap = WIDE_CUTOFF, False
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(_MAX_LEAPS):
         fit = sample.refit(kept, fit)
         tangent, aside = Linearization(sample, fit), rows & ~kept
         deviance = tangent.studentized(fit.deviance, kept)
@@ -73,7 +77,7 @@ def forward_search(sample: Sample, rows: Tensor, fit: Fit, kept: Tensor) -> Sear
                 return SearchResult(fit, kept, scores, scale, _covering(cutoff, scores, kept))
             crossed_gap |= is_apart
             # Across a gap the cutoff stays: a fit that has the nearest rows may predict the others.
-            cutoff *= 1 if is_apart else _CUTOFF_GROWTH
+            cutoff *= 1 if is_apart else _GAP
             leap = nearest.minimum(_ADMITTED_FACTOR * quantile(scores, aside, 0))
             due = aside & (scores <= (leap if is_apart else cutoff))
         kept = kept | _nearest_first(due, (2 * fit.deviance / scale(fit.outputs)).sqrt(), cutoff)
@@ -146,6 +150,7 @@ def _varying_scale(sample: Sample, deviance: Tensor, outputs: Tensor, kept: Tens
     spread = mean((predictions - mean(predictions, kept)).square(), kept).sqrt()
     frame = torch.stack([low, middle, high, spread])
     basis, relative = scale_basis(outputs, frame) * kept[:, None], (deviance / size).where(kept, 0)
+    # Each step is damped as if by a few more rows.
     damping = basis.new_tensor([0, MIN_ROWS, MIN_ROWS]).diag()
     inverse, shape = torch.linalg.inv_ex(basis.T @ basis + damping).inverse, basis.new_zeros(3)
     for _ in range(_SCORING_STEPS):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._rows.budgets import MAX_ROUNDS
+from .._rows.budgets import MAX_ROUNDS, TOLERANCE
 from .._rows.sample import Fit, Sample
 from .._rows.standards import (
     DECISIVE_Z,
@@ -25,23 +25,18 @@ from .._rows.start import START_DEVIANCE_FACTOR
 from .._rows.tangent import Linearization, whitening
 from .._tools.statistics import mean, quantile, ranks
 
-# Cutoffs in standard deviations, which cost one good row in 150,000 and one in 100. The tight one
-# is for bad rows that reach into the noise.
+# In standard deviations. It costs one good row in 150,000.
 WIDE_CUTOFF = 4.5
-_TIGHT_CUTOFF = 2.6
 # The share of Gaussian rows that lie significantly far out, and the others' median squared z-score.
 _OUTSIDE_SHARE = 2 * GAUSSIAN.cdf(-SIGNIFICANT_Z)
 _MEDIAN_SQUARE = GAUSSIAN.inv_cdf((1 + _OUTSIDE_SHARE) / 4) ** 2
-# A test of misfit counts no more rows than this, or it would notice what does no harm.
+# A test of misfit counts no more rows than this, or it would notice what does no harm. With so
+# many, it finds a pattern that explains about 1% of the residuals' variance.
 _MAX_TESTED_ROWS = 1000
 # In nats: what it costs to name an error's size, which lies anywhere over several decades, and to
 # name a spread that many errors share.
 _NATS_PER_ERROR_SIZE = 2.0
 _NATS_PER_ERROR_SPREAD = 6.0
-# As a share of the scale: a fit that passes through its rows is no likelier than at this variance.
-_MIN_VARIANCE = 0.01
-# Rows agree by more than luck if they beat its count by this factor, and so many more.
-_CHANCE_FACTOR_AND_COUNT = 3, 4
 
 
 @dataclass(frozen=True)
@@ -64,7 +59,8 @@ class Trimmed:
         outputs = self.fit.output_gradients.shape[1]
         good, bad = (part.sum().to(self.scale.dtype) for part in (self.kept, aside))
         left = (good - self.degrees_of_freedom).clamp_min(1)
-        variance = (squares.where(self.kept, 0).sum() / left).maximum(self.scale * _MIN_VARIANCE)
+        # A fit that passes through its rows is not infinitely likely.
+        variance = (squares.where(self.kept, 0).sum() / left).maximum(self.scale * TOLERANCE)
         squares = squares.maximum(variance)
         # Errors each have a size of their own, or else share one, as a scatter of them does.
         each = outputs * squares.log().where(aside, 0).sum() / 2 + bad * _NATS_PER_ERROR_SIZE
@@ -104,7 +100,7 @@ def likeliest(choices: list[Trimmed], rows: Tensor) -> Trimmed:
 
 def has_gaussian_errors(sample: Sample, found: Trimmed, rows: Tensor) -> bool:
     """Whether the residuals keep their size and stay straight, and their tail is on both sides."""
-    inliers, signs = found.kept & (found.scores < _TIGHT_CUTOFF), found.fit.signs
+    inliers, signs = found.kept & (found.scores < SIGNIFICANT_Z), found.fit.signs
     rank = ranks(found.fit.outputs.sum(dim=1), inliers)[:, None] - 0.5
     columns = _standard_columns(sample, found, inliers)
     uneven = _explained(found.scores, torch.cat([rank, rank.square(), columns], 1), inliers)
@@ -119,10 +115,12 @@ def has_gaussian_errors(sample: Sample, found: Trimmed, rows: Tensor) -> bool:
 
 
 def agree_by_luck(found: Trimmed, group: Tensor) -> bool:
-    """Luck would put as many of the `group` between two and four deviations as within two."""
+    """Luck would put as many of the `group` between two and four deviations as within two.
+
+    Good rows have twenty times as many within two. Up to three times is taken for luck.
+    """
     within, wider = ((group & (found.scores < limit)).sum() for limit in (2, 4))
-    factor, chance = _CHANCE_FACTOR_AND_COUNT
-    return bool(within < factor * (wider - within) + chance)
+    return bool(within <= 3 * (wider - within))
 
 
 def _scale(squares: Tensor, rows: Tensor, inliers: Tensor, resolution: float) -> Tensor:
@@ -134,12 +132,12 @@ def _scale(squares: Tensor, rows: Tensor, inliers: Tensor, resolution: float) ->
 
 
 def _cutoff(scores: Tensor, rows: Tensor, degrees_of_freedom: float) -> Tensor:
-    """The tight one if far more rows lie just outside the noise than chance would put there."""
+    """A tighter one if far more rows lie just outside the noise than chance would put there."""
     inliers = (rows & (scores <= SIGNIFICANT_Z)).sum().to(scores.dtype)
     near_misses = (rows & (scores > SIGNIFICANT_Z) & (scores < 2 * SIGNIFICANT_Z)).sum()
     expected = _OUTSIDE_SHARE * inliers
     is_crowded = near_misses > 3 * expected + SIGNIFICANT_Z * (1 + expected.sqrt())
-    cutoff = scores.new_tensor(WIDE_CUTOFF).masked_fill(is_crowded, _TIGHT_CUTOFF)
+    cutoff = scores.new_tensor(WIDE_CUTOFF).masked_fill(is_crowded, SIGNIFICANT_Z)
     return student(cutoff, inliers - degrees_of_freedom)
 
 

@@ -6,26 +6,27 @@ import torch
 from torch import Tensor
 
 from .._cells.gaps import CODE_RATIO
+from .._cells.table import END_RANK
 from .._leverage.distances import Screen
 from .._leverage.group import candidate_rows, leverage_group
 from .._problem.family import Kind
 from .._rows import start
 from .._rows.finding import Cutoff, Finding, LeverageGroup, Scale
 from .._rows.sample import MAX_TIED_SHARE, Fit, Sample
-from .._rows.standards import GROSS, MAJORITY_SHARE, MIN_ROWS, MIN_ROWS_FOR_TESTS
+from .._rows.standards import GAUSSIAN, GROSS, MAJORITY_SHARE, MIN_ROWS, MIN_ROWS_FOR_TESTS
 from .._tools.statistics import mean, quantile, ranks
 from . import curves, forward_search, gaussian, held_out
 from .gaussian import Trimmed
 
-# With more good rows than this, passing the tests of Gaussian errors means something.
+# With more good rows than this, passing the tests of Gaussian errors means something. At 50,
+# the share of clean public tables that are harmed nearly doubles.
 _MIN_GAUSSIAN_ROWS = 200
 # More rows than this count and this share show that an exact fit to the others is a coincidence.
+# Siegel's example has three of nine.
 _FEW_OFF_EXACT = 3
 _SHARE_OFF_EXACT = 0.1
-# A common value is a missing target if its rows' predictions rank this near to the middle.
-_MAX_RANK_OFFSET = 0.1
 # The standard error of the logarithm of a median deviance, times the root of its number of rows.
-_MEDIAN_ERROR = 2.3
+_MEDIAN_ERROR = 1 / (2 * GAUSSIAN.inv_cdf(0.75) * GAUSSIAN.pdf(GAUSSIAN.inv_cdf(0.75)))
 
 ZEROS = (
     "The targets of exactly 0 lie apart from the rest, and were set aside as missing. If they are "
@@ -141,7 +142,7 @@ def _without_missing_code(
         return None
     near = ~ties & ~group.rows if group else ~ties
     # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
-    if (mean(ranks(fit.predictions, near), ties) - 0.5).abs() > _MAX_RANK_OFFSET:
+    if (mean(ranks(fit.predictions, near), ties) - 0.5).abs() > (0.5 - END_RANK):
         return None
     fit = start.l1_fit(sample, core & ~ties, fit, rounds=2)
     found = _tightest(sample, fit, core & ~ties, near)

@@ -12,6 +12,7 @@ from .standards import MAJORITY_SHARE
 from .tangent import Linearization
 
 # A first fit takes the rows within this many times the majority's deviance, or 2.4 deviations.
+# At 12, 30% of slightly shifted targets carry the fit off (tests/fit/test_accuracy.py).
 START_DEVIANCE_FACTOR = 8
 # With one round fewer, 30% of shifted counts double the error in tests/fit/test_accuracy.py.
 _L1_ROUNDS = 5

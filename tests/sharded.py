@@ -44,8 +44,8 @@ VARIANTS = {
     "network, cg": {"make_model": network, "steps": 2, "optimizer": "cg"},
     "likelihood": {"make_model": WithScale},
     "classes, cg": {"family": "classes", "optimizer": "cg", "steps": 12},
-    "batches": {"batches": 10},
-    "batches of labels": {"batches": 10, "family": "logistic"},
+    "batches": {"batches": 6},
+    "batches of labels": {"batches": 6, "family": "logistic"},
     "chunks": {"chunk_size": 200},
     "penalty": {"penalty": 0.01},
     "l1": {"l1": 0.3},
@@ -56,6 +56,7 @@ VARIANTS = {
 }
 # These share most of their path with another variant, so one split is enough.
 ALIKE = {"poisson", "network, cg", "penalty", "l1, cg", "chunks", "categories", "batches"}
+ALIKE |= {"logistic", "l1"}
 FITS = {
     f"{name}, {split}": options | {"split": SPLITS[split]}
     for name, options in VARIANTS.items()

@@ -1,5 +1,7 @@
 """Steps on changing batches approach the fit to all rows."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -19,6 +21,7 @@ from support import (
 )
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
+from torch_robust_newton._closure.losses import profile
 from torch_robust_newton._fit.streams import solver as stream
 from torch_robust_newton.estimators import Mean
 
@@ -177,3 +180,23 @@ def test_a_curve_with_bad_rows():
     b = torch.tensor([1.0, 1, 0], dtype=DOUBLE, requires_grad=True)
     train(RobustNewton([b]), lambda x, y: (b[0] * (-b[1] * x).exp() + b[2] - y) ** 2, (x, y), 25)
     assert_close(b, [3, 0.7, 1], 0.02)
+
+
+def test_a_count_is_studied_once_and_that_changes_no_step():
+    X, y = table("poisson", 1200)
+    y[::50] = 400
+    batches = list(zip(X.split(60), y.split(60)))
+    model, twin = linear(), linear()
+    twin.load_state_dict(model.state_dict())
+    optimizer = RobustNewton(model.parameters())
+    state = optimizer.state_dict()
+    with mock.patch.object(profile, "_study_rows", wraps=profile._study_rows) as spy:
+        for batch in batches:
+            optimizer.step(lambda X, y: LOSSES["poisson"](model(X), y), data=batch)
+    assert spy.call_count <= len(y.unique()) < len(batches)
+    for batch in batches:
+        forgetful = RobustNewton(twin.parameters())
+        forgetful.load_state_dict(state)
+        forgetful.step(lambda X, y: LOSSES["poisson"](twin(X), y), data=batch)
+        state = forgetful.state_dict()
+    assert torch.equal(vector(twin), vector(model))

@@ -62,8 +62,10 @@ def study(
     """
     if memo and isinstance(loss_fn, Formula) and (sorting := loss_fn.kinds(origin)):
         examples, kinds = sorting
-        profile, flags = memo.call(_study_rows, loss_fn.select(examples), origin[examples])
-        profile, flags = profile.select(kinds), flags.index_select(0, kinds)
+        (profile, flags), places = memo.call(
+            _study_rows, loss_fn.select(examples), origin[examples]
+        )
+        profile, flags = profile.select(places[kinds]), flags[places[kinds]]
     else:
         profile, flags = _study_rows(loss_fn, origin)
     unfinished, curved, total, unbounded = rows.sum(flags.sum(dim=0)).tolist()

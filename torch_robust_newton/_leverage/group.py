@@ -30,8 +30,8 @@ _NEUTRAL_DISTANCE = 10.0
 _LOG_ODDS_PER_GAP = 1.5
 # The other rows must be a majority, also where chance adds a few to the group.
 _MAX_GROUP_SHARE = 0.48
-# Rows lie together if the mean of their directions is this long. Errors scatter. Without this, 4.9%
-# of clean tables are harmed, and not 2.9% (benchmarks/ablation.py).
+# Rows lie together if the mean of their directions is this long. Errors scatter. Without this,
+# twice as many clean tables are harmed (benchmarks/ablation.py).
 _MIN_ALIGNMENT = 0.65
 # They are then a subpopulation, unless the squared distance jumps to them by this factor.
 _MAX_GAP = 10.0

@@ -55,8 +55,10 @@ VARIANTS = {
     "NaN rows, network": {"nan_rows": 120, "make_model": network, "steps": 3},
 }
 # These share most of their path with another variant, so one split is enough.
-ALIKE = {"poisson", "network, cg", "penalty", "l1, cg", "chunks", "categories", "batches"}
-ALIKE |= {"logistic", "l1"}
+ALIKE = {
+    "logistic", "poisson", "network, cg", "penalty", "l1", "l1, cg", "chunks", "categories",
+    "batches",
+}  # fmt: skip
 FITS = {
     f"{name}, {split}": options | {"split": SPLITS[split]}
     for name, options in VARIANTS.items()

@@ -25,13 +25,14 @@ _MAX_LEAPS = 40
 # also moves into a tail. At 1.5, bad targets put into 30 public tables raise the 90th percentile of
 # the test loss from 1.3 to 1.9.
 _GAP = 1.4
-# Each of the next three is needed for amounts that are mostly zero, or that have a floor, in
+# Each of the next two is needed for amounts that are mostly zero, or that have a floor, in
 # tests/fit/test_real_data.py.
 # Beyond the cutoff, the rows that come in together lie within this factor of the nearest.
 _ADMITTED_FACTOR = 2.0
 # Beyond the share that random errors have, a fit may explain this share of the squared errors.
 _MAX_EXPLAINED_SHARE = 0.075
 # No row's scale is taken for less than this share of the mean one, or of that of untied rows.
+# Without the second, clean amounts that are mostly zero are harmed (the same file).
 _MIN_SCALE_SHARE = 0.1
 _MIN_SCALE_SHARE_WITH_TIES = 0.5
 # The scale stays as it is beyond this share of the predictions, at either end. Without that, bad

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._rows.budgets import MAX_ROUNDS, TOLERANCE
+from .._rows.budgets import MAX_ROUNDS
 from .._rows.sample import Fit, Sample
 from .._rows.standards import (
     DECISIVE_Z,
@@ -37,6 +37,11 @@ _MAX_TESTED_ROWS = 1000
 # name a spread that many errors share.
 _NATS_PER_ERROR_SIZE = 2.0
 _NATS_PER_ERROR_SPREAD = 6.0
+# As a share of the scale: a fit that passes through its rows is no likelier than at this variance.
+_MIN_VARIANCE = 1e-3
+# Good rows are twenty times as common within two deviations as from two to four. Up to this ratio
+# is taken for luck.
+_MAX_LUCKY_RATIO = 3
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,7 @@ class Trimmed:
         outputs = self.fit.output_gradients.shape[1]
         good, bad = (part.sum().to(self.scale.dtype) for part in (self.kept, aside))
         left = (good - self.degrees_of_freedom).clamp_min(1)
-        # A fit that passes through its rows is not infinitely likely.
-        variance = (squares.where(self.kept, 0).sum() / left).maximum(self.scale * TOLERANCE)
+        variance = (squares.where(self.kept, 0).sum() / left).maximum(self.scale * _MIN_VARIANCE)
         squares = squares.maximum(variance)
         # Errors each have a size of their own, or else share one, as a scatter of them does.
         each = outputs * squares.log().where(aside, 0).sum() / 2 + bad * _NATS_PER_ERROR_SIZE
@@ -115,12 +119,9 @@ def has_gaussian_errors(sample: Sample, found: Trimmed, rows: Tensor) -> bool:
 
 
 def agree_by_luck(found: Trimmed, group: Tensor) -> bool:
-    """Luck would put as many of the `group` between two and four deviations as within two.
-
-    Good rows have twenty times as many within two. Up to three times is taken for luck.
-    """
+    """Luck would put as many of the `group` between two and four deviations as within two."""
     within, wider = ((group & (found.scores < limit)).sum() for limit in (2, 4))
-    return bool(within <= 3 * (wider - within))
+    return bool(within <= _MAX_LUCKY_RATIO * (wider - within))
 
 
 def _scale(squares: Tensor, rows: Tensor, inliers: Tensor, resolution: float) -> Tensor:

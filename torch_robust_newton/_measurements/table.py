@@ -142,7 +142,7 @@ def _without_missing_code(
         return None
     near = ~ties & ~group.rows if group else ~ties
     # A floor or a ceiling is where the predictions end, and a missing target is anywhere.
-    if (mean(ranks(fit.predictions, near), ties) - 0.5).abs() > (0.5 - END_RANK):
+    if (mean(ranks(fit.predictions, near), ties) - 0.5).abs() > 0.5 - END_RANK:
         return None
     fit = start.l1_fit(sample, core & ~ties, fit, rounds=2)
     found = _tightest(sample, fit, core & ~ties, near)

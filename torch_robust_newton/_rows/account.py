@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+_HUGE = 999
+
 
 @dataclass(frozen=True)
 class Account:
@@ -51,5 +53,5 @@ class Account:
         text = f"{judged + self.missing:,} of {total:,} rows were set aside: {parts}."
         if not judged or self.shift is None or self.shift == 1:
             return text
-        factor = f"{self.shift:.3g}" if self.shift < 999 else "over a thousand"
+        factor = f"{self.shift:.3g}" if self.shift < _HUGE else "over a thousand"
         return f"{text} On the other rows, a plain fit would have {factor} times the loss."

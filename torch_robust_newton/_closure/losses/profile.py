@@ -65,7 +65,8 @@ def study(
         (profile, flags), places = memo.call(
             _study_rows, loss_fn.select(examples), origin[examples]
         )
-        profile, flags = profile.select(places[kinds]), flags[places[kinds]]
+        index = places[kinds]
+        profile, flags = profile.select(index), flags[index]
     else:
         profile, flags = _study_rows(loss_fn, origin)
     unfinished, curved, total, unbounded = rows.sum(flags.sum(dim=0)).tolist()

@@ -117,7 +117,7 @@ class Memo:
         self, function: Callable[[Formula, Tensor], T], loss_fn: Formula, outputs: Tensor
     ) -> tuple[T, Tensor]:
         """The result for all kinds of rows so far, and where these rows, one of each kind, are."""
-        first_places = torch.arange(len(outputs), device=outputs.device)
+        count = len(outputs)
         if self._latest and len(self._latest[1]) and _are_alike(self._latest[0], loss_fn):
             known, known_outputs, result = self._latest
             is_equal = loss_fn.columns[0].view(-1, 1) == known.columns[0].flatten()
@@ -130,7 +130,7 @@ class Memo:
                 outputs = torch.cat([outputs, known_outputs[others]])
                 loss_fn = loss_fn.followed_by(known.select(others))
         self._latest = loss_fn, outputs, function(loss_fn, outputs)
-        return self._latest[2], first_places
+        return self._latest[2], torch.arange(count, device=outputs.device)
 
 
 def _are_alike(one: Formula, other: Formula) -> bool:

@@ -1,13 +1,17 @@
 """A loss is judged by its family if that is certain, and otherwise gets the plain fit."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from scipy import optimize
 from support import DOUBLE, assert_close, examined, linear
+from torch import nn
 
 from torch_robust_newton import RobustNewton
+from torch_robust_newton._problem.family import Kind
 from torch_robust_newton._problem.losses import CrossEntropy, Poisson, SquaredError
 from torch_robust_newton.estimators import Mean
 
@@ -52,6 +56,28 @@ def test_probing_finds_the_family_that_has_a_closed_form(loss, outputs):
         "scales",
     ):
         assert_close(getattr(found, name), getattr(expected, name).double(), 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
+@pytest.mark.parametrize("classes", [2, 3, 8, 9])
+@pytest.mark.parametrize("smoothing", [0, 0.1, None])
+def test_a_network_that_is_sure_of_itself_still_has_labels(smoothing, classes, dtype):
+    """Without a `smoothing`, each class is a tag of its own."""
+    X = torch.randn(500, 5, dtype=dtype)
+    model = nn.Sequential(nn.Linear(5, 16), nn.ReLU(), nn.Linear(16, classes)).to(dtype)
+    y = torch.cat([torch.randint(classes, (100,)), model(X[100:]).argmax(dim=1)])
+
+    def losses(size):
+        logits = size * model(X)
+        if smoothing is not None:
+            return F.cross_entropy(logits, y, reduction="none", label_smoothing=smoothing)
+        tags = F.one_hot(y, classes).to(dtype)
+        return F.binary_cross_entropy_with_logits(logits, tags, reduction="none").sum(dim=1)
+
+    for size in (30, 300, 1000):
+        point = examined(model.parameters(), partial(losses, size))
+        assert point.outputs.shape[1] == classes
+        assert point.problem.family(point).kind is Kind.LABELS
 
 
 def expectile(is_repeated):

@@ -29,7 +29,7 @@ def holding(loss_fn: LossFn, outputs: Tensor, columns: Tensor) -> LossFn:
 
 def location_columns(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> Tensor | slice:
     """The columns of the location: a slice of all, unless some others are a dispersion."""
-    if not 1 < outputs.shape[1] <= FEW_OUTPUTS:
+    if not 1 < outputs.shape[1] <= FEW_OUTPUTS or _sees_only_differences(loss_fn, outputs, rows):
         return slice(None)
     # Off the model's own outputs, where a perfect fit would have no descent to compare with.
     sizes = outputs.abs().where(outputs.abs() > nudge(outputs), 1)
@@ -39,8 +39,8 @@ def location_columns(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> Tensor | s
         descent = descend_rows(holding(loss_fn, outputs, column), outputs[:, column])
         descents.append(descent)
         # A saturated row has no descent to show either way.
-        flat = epsilon(outputs) ** 0.5 * rows.pool(descent.start.curvature).abs().median()
-        if not rows.any(~descent.one_sided & (descent.end.curvature > flat)):  # class labels
+        has_minimum = descent.has_fallen & ~descent.one_sided & (descent.end.curvature > 0)
+        if not rows.any(has_minimum):  # class labels
             return slice(None)
     is_settled = torch.stack([~d.one_sided & ~d.unfinished for d in descents], dim=1)
     best = torch.cat([d.end.outputs for d in descents], dim=1).where(is_settled, outputs)
@@ -57,6 +57,13 @@ def location_columns(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> Tensor | s
     if min(shifts) < torch.inf and is_unbounded(loss_fn, outputs, rows):
         return torch.stack(shifts).argmin()[None]
     return slice(None)
+
+
+def _sees_only_differences(loss_fn: LossFn, outputs: Tensor, rows: Rows) -> bool:
+    """Whether a common shift changes nothing, as in a softmax. Then no output is a dispersion."""
+    losses, shifted = (loss_fn(outputs + shift).detach() for shift in (0, 1))
+    change, size = rows.sum(torch.stack([shifted - losses, losses]).abs().sum(dim=1))
+    return bool(change < epsilon(outputs) ** 0.5 * size)
 
 
 def has_dispersion(point: LinearPoint) -> bool:

@@ -71,6 +71,8 @@ class Descent:
     unfinished: Tensor
     # Rows whose minimum is only approached at infinity.
     one_sided: Tensor
+    # Rows whose loss has fallen by more than rounding.
+    has_fallen: Tensor
     met_curvature: Tensor
 
 
@@ -104,7 +106,8 @@ def descend_rows(loss_fn: LossFn, origin: Tensor, is_rough: bool = False) -> Des
         current = current.replaced(lower, trial)
     unbounded = start.losses - current.losses > most_gain
     unfinished = unbounded | (active & (promise > _NEARLY_DONE * gain))
-    one_sided = _stays_down(loss_fn, start, current) & ~unbounded
+    has_fallen, stays_down = _way_down(loss_fn, start, current)
+    one_sided = has_fallen & stays_down & ~unbounded
     if 1 < origin.shape[1] <= FEW_OUTPUTS:
         # A row that is still on its way may only have strayed: start it again.
         doubtful = (~one_sided | unfinished) & ~unbounded
@@ -112,15 +115,15 @@ def descend_rows(loss_fn: LossFn, origin: Tensor, is_rough: bool = False) -> Des
         polished, is_verified = _levenberg_marquardt(loss_fn, start, again, doubtful, rounds)
         current = current.replaced(polished.losses < current.losses, polished)
         one_sided, unfinished = one_sided & ~is_verified, unfinished & ~is_verified
-    return Descent(start, current, unbounded, unfinished, one_sided, met_curvature)
+    return Descent(start, current, unbounded, unfinished, one_sided, has_fallen, met_curvature)
 
 
-def _stays_down(loss_fn: LossFn, start: Iterate, end: Iterate) -> Tensor:
-    """Whether the loss stays down when the outputs go as far again."""
+def _way_down(loss_fn: LossFn, start: Iterate, end: Iterate) -> tuple[Tensor, Tensor]:
+    """Whether the loss has fallen, and whether it stays down when the outputs go as far again."""
     rise = loss_fn(2 * end.outputs - start.outputs).detach() - end.losses
     travelled = (end.outputs - start.outputs).norm(dim=1)
     rounding = 64 * epsilon(rise) * (end.losses.abs() + start.gradient_norm * travelled)
-    return (start.losses - end.losses > rounding) & ~(rise > rounding)
+    return start.losses - end.losses > rounding, ~(rise > rounding)
 
 
 def _levenberg_marquardt(

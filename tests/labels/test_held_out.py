@@ -60,6 +60,14 @@ def test_shifted_targets_are_found_on_both_sides_of_each_switch(rows, width, alp
     assert (RobustNewtonRegressor(alpha=alpha).fit(X, y).outliers_ != is_bad).mean() < 0.005
 
 
+def test_a_quarter_of_shifted_targets_are_found_among_many_correlated_features():
+    rng, is_bad = np.random.default_rng(0), np.arange(300) < 75
+    X = rng.normal(size=(300, 10)) @ rng.normal(size=(10, 200)) + rng.normal(size=(300, 200))
+    signal = X @ rng.normal(size=200)
+    y = signal / signal.std() + 0.1 * rng.normal(size=300) + 4 * is_bad
+    assert (RobustNewtonRegressor(alpha=0.3).fit(X, y).outliers_ != is_bad).mean() < 0.01
+
+
 @pytest.mark.parametrize("rows", [400, 401])
 def test_zeros_for_missing_targets_are_found_at_any_size(rows):
     rng = np.random.default_rng(0)

@@ -50,6 +50,13 @@ def test_nists_certified_values_from_the_far_start(name):
     np.testing.assert_allclose(b, case["certified"], rtol=1e-5)
 
 
+def test_a_row_that_an_ill_conditioned_curve_only_extrapolates_to_is_left_in_doubt():
+    case, losses, data = nist("MGH17")
+    b = leaf(case["starts"][1])
+    with pytest.warns(UserWarning, match="do not settle"):
+        RobustNewton([b]).minimize(lambda: losses(b, *data))
+
+
 @pytest.mark.parametrize("options", [{"chunk_size": 10}, {"optimizer": RobustNewtonCG}])
 def test_a_curve_in_chunks_or_by_the_other_solver(options):
     case, losses, data = nist("Thurber")

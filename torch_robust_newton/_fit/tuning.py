@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._labels.grid import INVERSE_TEMPERATURES
 from .._labels.table import has_few_rows
 from .._problem.linear import LinearProblem
 from .._problem.penalty import Penalty
@@ -27,8 +28,6 @@ _WEAKEST = 0.03
 _MIN_GAIN_SHARE = 0.02
 # That of Zhang and Sabuncu's generalized cross-entropy (2018), with few rows per parameter.
 _EXPONENT = 0.7
-
-_INVERSE_TEMPERATURES = tuple(1.1**power for power in range(-12, 13))
 
 
 @dataclass(frozen=True)
@@ -151,7 +150,7 @@ class _Path:
         def loss(factor: float) -> float:
             return float(self.weights @ F.cross_entropy(factor * logits, targets, reduction="none"))
 
-        return min(_INVERSE_TEMPERATURES, key=loss)
+        return min(INVERSE_TEMPERATURES, key=loss)
 
     @property
     def _best(self) -> float:

@@ -21,9 +21,8 @@ _MAX_OVERLAP = 0.095
 _OVERLAP_POWER = 0.6
 # A rate under this share of that overlap is in the nature of real labels.
 _MIN_RATE_SHARE = 0.2
-# A class is spared if it has under this share of the wrong labels that it should have, and the
-# shortfall is so many standard errors more than the largest that chance gives among the classes.
-_SPARED_SHARE = 0.8
+# A class is spared if its wrong labels fall short by so many standard errors more than the most
+# that chance gives among the classes. Noise on two classes is then missed once in 75 times.
 _SPARED_Z = 1.3
 
 
@@ -57,4 +56,4 @@ def _spares_a_class(evidence: Evidence, found: Estimate) -> bool:
     expected = rates * total(evidence.weights @ posterior)
     wrong = total(evidence.weights @ posterior.scatter(1, labels[:, None], 0))
     chance = (_SPARED_Z + math.sqrt(2 * math.log(len(rates)))) * (expected * (1 - rates)).sqrt()
-    return bool(((wrong < _SPARED_SHARE * expected) & (wrong < expected - chance)).any())
+    return bool((wrong < expected - chance).any())

@@ -13,17 +13,15 @@ from torch import Tensor
 
 from .._rows.batches import UPDATES_PER_WINDOW, WINDOW, Pool, Weights, sampled_rows, unpooled
 from .._rows.budgets import BLOCK_CELLS
-from .._tools.statistics import constant, moved
+from .._rows.standards import MIN_ROWS
+from .._tools.statistics import moved
 from . import grid
-from .doubt import CLEAR_GAIN
 from .estimate import MAX_COUNTED_CLASSES
 from .estimate import mistakes as mistakes_in
-from .grid import INVERSE_TEMPERATURES, MIN_RATE, RATES
+from .grid import INVERSE_TEMPERATURES, RATES
 from .model import FIRST_RATE, Noise
 from .rates import NoiseRate, check_noise_rate, is_per_class
 
-# The log-likelihood that each noise rate must gain to be believed.
-_RATE_PENALTIES = (0.0, *(CLEAR_GAIN if rate >= MIN_RATE else 1e30 for rate in RATES[1:]))
 # The exponent of the generalized cross-entropy per unit of noise rate, and its onset: it grows as
 # that power of the share of right labels that are learned, since wrong ones are learned after them.
 _DISCOUNT = 4.0, 13
@@ -31,8 +29,6 @@ _DISCOUNT = 4.0, 13
 _FULL_BATCH_DISCOUNT = 6.0, 2
 # Each class's sums are over about this many of its latest labels.
 _CLASS_WINDOW = 200
-# The first guess at a class's rate counts as so many of its rows.
-_FIRST_ROWS = 20
 # Noise strikes all classes. So one that would lose more than this many times the share of wrong
 # labels has a part that the model has yet to learn, and is judged only so far that it loses that.
 _MAX_LOSS = 2.0
@@ -195,10 +191,7 @@ class LabelHistory:
         agreement = fading * self.agreement + torch.stack([agreed, total])
         rate = self.rate
         if isinstance(given, str):
-            scores = evidence.movedim(0, -1) - (given == "auto") * constant(
-                _RATE_PENALTIES, evidence
-            )
-            rate = grid.likeliest_rate(scores.movedim(-1, 0))
+            rate = grid.likeliest_rate(evidence, needs_proof=given == "auto")
         right_share = 1 - rate * self.miss_share
         learned_share = (agreement[0] / (agreement[1] + 1) / right_share).clamp_max(1)
         exponent, onset = _FULL_BATCH_DISCOUNT if is_full_batch else _DISCOUNT
@@ -261,7 +254,8 @@ class LabelHistory:
         classes = self.shape[-1]
         noise = Noise.of(given, classes, self.rate)
         members, right, _ = self.class_sums.view(3, -1, classes).sum(dim=1)
-        rates = (members - right + FIRST_RATE * _FIRST_ROWS) / (members + _FIRST_ROWS)
+        # The first guess counts as a few rows.
+        rates = (members - right + FIRST_RATE * MIN_ROWS) / (members + MIN_ROWS)
         return noise.moved(noise.fitted @ (rates.clamp(0, self.miss_share) - noise.rates))
 
     def _posterior(self, batch: Labels) -> Tensor:

@@ -30,11 +30,6 @@ _TRUSTED_ROWS = 0.05
 # With fewer rows per parameter, the likelihood's minimum has learned wrong labels by heart. Then
 # the rates stay as held-out rows show them, and only the weights of the start are used.
 _ROWS_PER_PARAMETER = 20
-# That start has half learned them too. With under a quarter of those rows, its logits are sharpened
-# by this factor, which was set on probes of Fashion-MNIST.
-_SHARPENING = 1.5
-# The rates are refined until they change by less than this, or one label in 2,000.
-_RATE_TOLERANCE = 5e-4
 
 
 @dataclass(frozen=True)
@@ -116,7 +111,7 @@ def has_few_rows(problem: Problem) -> bool:
 
 
 def _sharpening(start: Point, found: Estimate, evidence: Evidence) -> float:
-    """The factor that makes a linear model as sure as the calibrated held-out logits, and more."""
+    """The factor that makes a linear model as sure as the calibrated held-out logits."""
     problem = start.problem
     if not problem.is_linear:
         return 1.0
@@ -126,8 +121,7 @@ def _sharpening(start: Point, found: Estimate, evidence: Evidence) -> float:
     wanted, present = (
         problem.rows.sum(evidence.weights @ each.square().sum(dim=1)) for each in centred
     )
-    scarcity = min((_ROWS_PER_PARAMETER * problem.size / problem.rows.total - 1) / 3, 1)
-    return float((wanted / present).sqrt().nan_to_num(1, 1)) * _SHARPENING**scarcity
+    return float((wanted / present).sqrt().nan_to_num(1, 1))
 
 
 def fitted(objective: WeightedObjective, steps: int = MAX_STEPS) -> Point:
@@ -147,7 +141,7 @@ def _refined(evidence: Evidence, objective: NoisyObjective) -> tuple[Estimate, P
     for _ in range(MAX_ROUNDS):
         point, last = fitted(objective), moved(objective.noise, evidence.weights)
         found = evidence.with_confusions(evidence.likeliest(logits_of(point), last))
-        if (found.noise.rates - last.rates).abs().max() < _RATE_TOLERANCE:
+        if (found.noise.rates - last.rates).abs().max() < TOLERANCE:
             break
         objective = objective.at(point).under(found.noise)
     return found, point

@@ -31,10 +31,9 @@ _GAP = 1.4
 _ADMITTED_FACTOR = 2.0
 # Beyond the share that random errors have, a fit may explain this share of the squared errors.
 _MAX_EXPLAINED_SHARE = 0.075
-# No row's scale is taken for less than this share of the mean one, or of that of untied rows.
-# Without the second, clean amounts that are mostly zero are harmed (the same file).
-_MIN_SCALE_SHARE = 0.1
-_MIN_SCALE_SHARE_WITH_TIES = 0.5
+# Beside ties, no row's scale is taken for less than this share of that of the other rows. Without
+# this, clean amounts that are mostly zero are harmed (the same file).
+_MIN_SCALE_SHARE = 0.5
 # The scale stays as it is beyond this share of the predictions, at either end. Without that, bad
 # prices among the diamonds raise the test loss by a fifth.
 _PREDICTION_MARGIN = 0.002
@@ -159,10 +158,8 @@ def _varying_scale(sample: Sample, deviance: Tensor, outputs: Tensor, kept: Tens
         shape = shape + change / change.abs().max().clamp_min(1)
     # Ties can be fitted ever better, so the other rows set a limit.
     untied_size = mean(deviance, kept & ~sample.ties)
-    beside_ties = _MIN_SCALE_SHARE_WITH_TIES * untied_size * sample.ties.any()
-    return Scale(
-        2 * size, frame, shape.nan_to_num(0), 2 * beside_ties.maximum(_MIN_SCALE_SHARE * size)
-    )
+    least = _MIN_SCALE_SHARE * untied_size * sample.ties.any()
+    return Scale(2 * size, frame, shape.nan_to_num(0), 2 * least.clamp_min(sample.resolution))
 
 
 def first_rows(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:

@@ -4,20 +4,17 @@ import math
 
 import torch
 
-from .._rows.budgets import MAX_ROUNDS
+from .._rows.budgets import MAX_ROUNDS, TOLERANCE
 from .._rows.finding import Cutoff, Finding, Scale
 from .._rows.held_out import Folds
 from .._rows.sample import Sample
-from .._rows.standards import MAJORITY_SHARE
+from .._rows.standards import HARMFUL_FACTOR, MAJORITY_SHARE
 from .._rows.start import START_DEVIANCE_FACTOR
 from .._tools.statistics import quantile
 from .gap import limit_in_gap
 
-# Rows are held out until no more than this share changes sides.
-_SETTLED_SHARE = 0.002
-# Trimming helps if it leaves no more than this share of the typical held-out deviance.
-_MAX_DEVIANCE_RATIO = 0.8
-# A target is odd beyond this many times the majority's squared distance from the median.
+# A target is odd beyond this many times the majority's squared distance from the median. At 8, a
+# quarter of shifted targets give 30 times the test error (tests/labels/test_held_out.py).
 _UNUSUAL_TARGET_FACTOR = 3
 
 
@@ -34,10 +31,10 @@ def examine(sample: Sample) -> Finding:
         scale = quantile(unseen.deviance, untied, 0.5).clamp_min(sample.resolution).sqrt()
         limit = limit_in_gap(sizes, scale[None])[0].square()
         # Bad rows blur all predictions, which hides any gap. So trim boldly while that helps.
-        is_bold = typical < _MAX_DEVIANCE_RATIO * last
+        is_bold = HARMFUL_FACTOR * typical < last
         bound = START_DEVIANCE_FACTOR * typical if is_bold else limit
         fitted, kept = kept, ~untied | (unseen.deviance <= bound)
-        if not is_bold and (kept != fitted).sum() <= _SETTLED_SHARE * len(kept):
+        if not is_bold and (kept != fitted).sum() <= TOLERANCE * len(kept):
             break
         unseen = folds(kept, unseen)
     kept = ~untied | (unseen.deviance <= limit)

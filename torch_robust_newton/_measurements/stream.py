@@ -14,12 +14,8 @@ from .._rows.ties import ties_of
 from .._tools.statistics import moved, quantile
 from .gap import FIRST_LIMIT, limit_in_gap
 
-# The limits are updated after this many batches at the latest, since old residuals mislead.
-_MAX_WAITING_BATCHES = 32
 # A history's `age` starts at 1, and grows by 1 in this many batches.
 _AGEING_BATCHES = 100
-# In median residuals, times that age: Huber's bound.
-_FIRST_BOUND = 2.5
 # In median residuals, over that age: how far the rows that are set aside may together shift a fit,
 # and the largest residual whose gradient one of them may have.
 _SHARED_GRADIENT = 0.75
@@ -77,7 +73,7 @@ class Residuals:
         fading = (history.limit / history.scale / scores) ** 4 * (FIRST_LIMIT / scores)
         gradient = fading.where(weights.robustness == 0, 1)
         if not is_full_batch:
-            gradient = gradient * (_FIRST_BOUND * history.age / scores).nan_to_num(1).clamp_max(1)
+            gradient = gradient * (FIRST_LIMIT * history.age / scores).nan_to_num(1).clamp_max(1)
         return Weights(weights.robustness, gradient)
 
     def scores(self, history: object) -> Tensor:
@@ -144,8 +140,7 @@ class ResidualHistory:
         rows = torch.stack([batch.residuals, batch.targets], dim=1)
         rows = pool(rows.where(batch.counted[:, None], torch.nan))
         rows = rows if is_full_batch else rows[sampled_rows(rows, self.batches)]
-        length = min(WINDOW, UPDATES_PER_WINDOW * _MAX_WAITING_BATCHES * len(rows))
-        older = 0 if is_full_batch else max(length - len(rows), 0)
+        older = 0 if is_full_batch else max(WINDOW - len(rows), 0)
         window = torch.cat([rows, self.window[:older]])
         history = replace(
             self, window=window, waiting=self.waiting + len(rows), batches=self.batches + 1

@@ -17,7 +17,8 @@ _RUNAWAY_MOVE = 0.3
 _MAX_RISE = 0.003
 # A column takes part in that if it has this share of the largest effect.
 _MIN_EFFECT = 0.01
-_MAX_NAMED = 10
+# A message names no more columns than this.
+MAX_NAMED = 10
 
 
 def runs_away(objective: Objective, move: Move) -> bool:
@@ -65,7 +66,7 @@ def separating_columns(objective: Objective, direction: Tensor) -> list[int]:
 
 def naming(columns: list[int], names: list[str] | None = None) -> str:
     """A sentence about these columns, unless they are too many to be a category."""
-    if not 0 < len(columns) <= _MAX_NAMED:
+    if not 0 < len(columns) <= MAX_NAMED:
         return ""
     listed = ", ".join(
         f"column {place}" if names is None else str(names[place]) for place in columns

@@ -9,17 +9,16 @@ from .._problem.family import Kind
 from .._problem.linear import LinearProblem
 from .refitter import Refitter
 from .sample import Fit, Sample
-from .tangent import whitening
+from .tangent import MAX_LEVERAGE, whitening
 
-# A small sample can afford more folds, and needs them: it would miss a third of its rows.
+# A small sample can afford more folds, and needs them. With the fewest, the worst set of
+# benchmarks/real_labels.py loses a point of accuracy.
 _MIN_FOLDS = 3
 _MAX_FOLDS = 8
 _ROWS_FITTED = 8000
 # A regression's errors soar as its rows come down to its parameters. A fold takes this share of the
-# difference at most.
+# difference at most, so that they rise by a third.
 _MAX_SURPLUS_SHARE = 0.25
-# A row that alone decides a coefficient would otherwise move without bound.
-_MAX_LEVERAGE = 0.99
 
 
 def held_out_for(sample: Sample, is_smooth: bool = True) -> "LeaveOneOut | Folds":
@@ -54,7 +53,7 @@ class LeaveOneOut:
         basis = problem.design.dense().to(dtype) @ whitener.to(dtype)
         leverage = shares * torch.stack([(basis * own).sum(dim=2).T for own in basis], dim=1)
         identity = torch.eye(len(whitener), dtype=shares.dtype, device=basis.device)
-        rest = identity - _MAX_LEVERAGE * leverage @ point.curvatures
+        rest = identity - MAX_LEVERAGE * leverage @ point.curvatures
         own_effects = leverage @ point.output_gradients[:, :, None]
         moves = torch.linalg.solve_ex(rest, own_effects).result[:, :, 0]
         moved = replace(

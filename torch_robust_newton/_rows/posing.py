@@ -22,8 +22,8 @@ from .targets import Targets
 # Leverage serves with at least this many rows for each feature. Folds do with fewer.
 _MIN_ROWS_PER_FEATURE = 2
 # In units of the last place: how far a loss stays off its minimum, and an output off its target.
-_SATURATED_LOSS_ULPS = 30
-_OUTPUT_ULPS = 100
+# Rounding errors add up at random, so this allows for sums of 10,000 terms.
+_ULPS = 100
 
 
 def curve_sample(point: Point, targets: Targets, penalty: Penalty | None) -> tuple[Sample, Pool]:
@@ -89,8 +89,8 @@ def _sample(
 ) -> Sample:
     weights, family = widen(pool.gather(targets.weights)), targets.family
     eps = epsilon(family.saturated_loss)
-    of_saturated_loss = _SATURATED_LOSS_ULPS * eps * family.saturated_loss.abs()
-    of_output = (_OUTPUT_ULPS * eps) ** 2 * family.null_deviance
+    of_saturated_loss = _ULPS * eps * family.saturated_loss.abs()
+    of_output = (_ULPS * eps) ** 2 * family.null_deviance
     rounding = (of_saturated_loss + of_output) / family.scales
     rounding = rounding.where(family.null_deviance > 0, torch.nan)
     readings = [pool.gather(rounding).nanmedian().nan_to_num(0), weights.max() / weights.min()]
@@ -101,7 +101,7 @@ def _sample(
         model,
         features,
         weights=weights if unevenness > SAME_WITHIN else None,
-        resolution=max(resolution, (_OUTPUT_ULPS * nudge(family.saturated_loss)) ** 2),
+        resolution=max(resolution, (_ULPS * nudge(family.saturated_loss)) ** 2),
         is_squared=targets.family.is_quadratic,
         share=pool.total / targets.problem.rows.total,
         places=places,

@@ -13,8 +13,6 @@ from ..estimators._statistics import median
 from .budgets import MIN_SURVEY
 from .targets import Targets
 
-# About the curvature of a label in doubt. A stronger prior would only scale the logits down.
-_STRONGEST = 0.1
 # With no more rows per parameter, a model learns much of any label.
 _FEW_ROWS_PER_PARAMETER = 7
 
@@ -53,7 +51,7 @@ def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:
     spreads = typical_sizes(offsets) * offsets.any(dim=0)
     # Of many indicators, only a few act on any one row.
     acting = (offsets != 0).sum() / len(survey)
-    share = (dimensionality(problem) * acting / (3 * rows.total)).clamp_max(_STRONGEST)
+    share = dimensionality(problem) * acting / (3 * rows.total)
     return (share * _mean_squares(offsets)).maximum(spreads.square() / rows.total)
 
 

@@ -19,8 +19,6 @@ _ROWS_PER_PARAMETER = 10
 _MAX_CELLS = 2**25
 # A cell is far if it is twice as far from the median as all but this share of its column.
 _RARE_SHARE = 0.003
-# The sample holds about this many rows of each class, or all that it has.
-_MIN_CLASS_ROWS = 100
 # Rows with equal features are no copies if this share of such groups differ in their targets.
 _MAX_MIXED_SHARE = 0.1
 # The rows of a survey, unless they are too wide for one block of cells.
@@ -76,9 +74,9 @@ class Sampler:
         share = sample_size(self.problem) / self.rows.total
         chosen = self._draws < share
         if share < 1 and self.targets.kind is Kind.LABELS:
-            labels = self.targets.values
+            labels = self.targets.values  # a rare class gets a survey's worth, or all of its rows
             sizes = self.rows.sum(labels.bincount(minlength=max(self.problem.layout.outputs, 2)))
-            chosen |= self._draws * sizes[labels] < _MIN_CLASS_ROWS
+            chosen |= self._draws * sizes[labels] < MIN_SURVEY
         if share < 1 and survey is not None and self.has_room:
             chosen |= self._far_rows(survey)
         self.copies = self._copies_among(chosen & eligible)

@@ -6,8 +6,8 @@ from torch import Tensor
 from .._tools.precision import epsilon, widen
 from .sample import Fit, Sample
 
-# A row with more leverage is fitted whatever its target, and its residual says next to nothing.
-_MAX_LEVERAGE = 0.9
+# A row that alone decides a coefficient has a leverage of 1, and would cause a division by zero.
+MAX_LEVERAGE = 0.99
 
 
 class Linearization:
@@ -15,7 +15,8 @@ class Linearization:
 
     def __init__(self, sample: Sample, fit: Fit) -> None:
         self.design, self.curvatures = sample.model.tangent(fit), fit.curvatures
-        self.duplicates = sample.duplicates
+        self.duplicates, self._is_curve = sample.duplicates, sample.model.is_curve
+        self._epsilon = epsilon(fit.theta)
         self.errors = -fit.output_gradients.reshape(len(sample), self.design.shape[1], -1)
 
     @property
@@ -34,7 +35,7 @@ class Linearization:
         leverage = self.leverage(fitted)
         if self.duplicates is not None:  # together they could excuse any target
             leverage = leverage.masked_fill(self.duplicates, 0)
-        return deviance / (1 + leverage.where(~fitted, -leverage.clamp_max(_MAX_LEVERAGE)))
+        return deviance / (1 + leverage.where(~fitted, -leverage.clamp_max(MAX_LEVERAGE)))
 
     def explained(self, rows: Tensor, factors: Tensor) -> Tensor:
         """The share of these rows' squared errors that a fit removes, leaving out each in turn.
@@ -53,6 +54,8 @@ class Linearization:
         """The design in a basis that is orthonormal under these `weights`."""
         flat = self.design.flatten(0, 1)
         rooted = (self.design * weights.sqrt()[:, None, None]).flatten(0, 1)
+        if self._is_curve:
+            return (flat @ _whitening_by_svd(rooted, self._epsilon)).view_as(self.design)
         return (flat @ whitening(rooted.T @ rooted)).view_as(self.design)
 
 
@@ -65,3 +68,13 @@ def whitening(gram: Tensor) -> Tensor:
     identity = torch.ones_like(units).diag()
     factor = torch.linalg.cholesky_ex(scaled + ridge * identity, upper=True).L
     return units[:, None] * torch.linalg.solve_triangular(factor, identity, upper=True)
+
+
+def _whitening_by_svd(design: Tensor, eps: float) -> Tensor:
+    """The same from the design itself. A Gram matrix would lose the weakest axes of a curve."""
+    units = (1 / design.norm(dim=0)).nan_to_num(1, 1)
+    padded = torch.cat(
+        [(design * units).nan_to_num(0, 0, 0), eps**0.8 * torch.ones_like(units).diag()]
+    )
+    _, sizes, axes = torch.linalg.svd(padded, full_matrices=False)
+    return units[:, None] * axes.T / sizes

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._newton.separation import MAX_NAMED
+from .._rows.budgets import MAX_WIDTH
 from ._cells import dense
-from ._fit import MAX_FOR_HESSIAN, Fit, Posed
+from ._fit import Fit, Posed
 from ._rows import Table
 
 # The strength that holds separable classes: a standard prior on the effect of a deviation.
 _SEPARABLE_STRENGTH = 1.0
-_MAX_NAMED_COLUMNS = 10
 
 
 def automatic_fit(posed: Posed, table: Table) -> Fit:
@@ -21,7 +22,7 @@ def automatic_fit(posed: Posed, table: Table) -> Fit:
     separating = _separating_columns(table.X, table.y)
     is_separable = rows <= table.X.shape[1]
     # Without a Hessian, a fit with no penalty would be slow, and have no standard errors anyway.
-    if tuning.is_needed or posed.options.l1_ratio or posed.problem.size > MAX_FOR_HESSIAN:
+    if tuning.is_needed or posed.options.l1_ratio or posed.problem.size > MAX_WIDTH:
         fit = posed.fit(tuning.strength / rows, tuning.weighing)
         factor = tuning.inverse_temperature
         fit = replace(fit, values=factor * fit.values, errors=factor * fit.errors)
@@ -33,7 +34,7 @@ def automatic_fit(posed: Posed, table: Table) -> Fit:
         fit = posed.fit(min(tuning.strength, _SEPARABLE_STRENGTH) / rows, tuning.weighing)
     # Where only the penalty bounds a coefficient, a standard error would flatter it.
     fit.errors[:, slice(None) if is_separable else separating] = np.nan
-    return replace(fit, separating=separating[: _MAX_NAMED_COLUMNS * (not is_separable)].tolist())
+    return replace(fit, separating=separating[: MAX_NAMED * (not is_separable)].tolist())
 
 
 def _separating_columns(X: Any, labels: np.ndarray) -> np.ndarray:

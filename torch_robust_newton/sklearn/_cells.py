@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._cells.gaps import CellLimits
+from .._rows.budgets import MAX_HELD_CELLS
 from .._rows.suspects import Suspects
 
 # The summary names this many of a column's bad values, or else those that recur this often.
@@ -14,7 +15,6 @@ _MAX_NAMED_VALUES = 3
 _MIN_REPEATS = 4
 # A stand-in that moves an output by under this share of its range is not worth a warning.
 _SLIGHT = 0.25
-_BLOCK_CELLS = 2**20
 
 # Coefficients (outputs, columns), and intercepts.
 Formula = tuple[np.ndarray, np.ndarray]
@@ -81,7 +81,7 @@ class Seen(NamedTuple):
         outputs, at_fault = X @ coef.T + intercept, np.full(X.shape[0], -1)
         is_wild = ((outputs < 2 * least - most) | (outputs > 2 * most - least)) & (most > least)
         wild, effects = np.flatnonzero(is_wild.any(axis=1)), np.abs(coef).max(axis=0)
-        for rows in np.array_split(wild, 1 + len(wild) * X.shape[1] // _BLOCK_CELLS):
+        for rows in np.array_split(wild, 1 + len(wild) * X.shape[1] // MAX_HELD_CELLS):
             at_fault[rows] = (np.abs(dense(X[rows]) - self.mean) * effects).argmax(axis=1)
         columns = np.flatnonzero(np.isfinite(self.limits).any(axis=0))
         cells, (low, high) = dense(X[:, columns]), self.limits[:, columns]

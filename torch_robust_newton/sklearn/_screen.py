@@ -9,10 +9,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._cells.gaps import find_gaps
+from .._rows.budgets import MAX_HELD_CELLS
 from ._frames import with_nan
-
-# So many cells are sorted at a time.
-_BLOCK_CELLS = 2**22
 
 
 class CellScreen(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -43,7 +41,7 @@ class CellScreen(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Find each column's limits. `y` is ignored."""
         X = self._validated(X, reset=True)
         table = torch.tensor(np.ascontiguousarray(X), dtype=torch.float64, device="cpu")
-        blocks = torch.arange(X.shape[1], device="cpu").split(max(1, _BLOCK_CELLS // len(X)))
+        blocks = torch.arange(X.shape[1], device="cpu").split(max(1, MAX_HELD_CELLS // len(X)))
         limits = [find_gaps(table, columns).limits() for columns in blocks]
         self._low = torch.cat([part.low for part in limits]).numpy()
         self._high = torch.cat([part.high for part in limits]).numpy()

@@ -8,16 +8,14 @@ from dataclasses import replace
 
 from ..._newton.controls.base import Move
 from ..._newton.controls.hessian_free import left_to_gain
-from ..._newton.directions.gauss_newton import ITERATIONS
 from ..._newton.objectives.weighted import WeightedObjective
 from ..._problem.family import MIN_NULL_SHARE
 from .memory import Memory
 
 # A fit has settled after this many steps in a row without a gain that matters.
 PLATEAU_STEPS = 4
-# A gain matters if it is more than noise would give, taken as a share of the loss in this range.
-_MIN_SHARE = 0.01
-_MAX_SHARE = 0.02
+# A gain matters if it is this share of the loss.
+_MIN_GAIN_SHARE = 0.01
 
 
 def recalled(memory: Memory, has_same_losses: bool, has_same_rows: bool) -> Memory:
@@ -32,10 +30,8 @@ def recalled(memory: Memory, has_same_losses: bool, has_same_rows: bool) -> Memo
 def noted(memory: Memory, objective: WeightedObjective, move: Move, lr: float) -> Memory:
     """`memory` with its count of steps without a gain brought up to date."""
     plateau, best_loss, left = memory.plateau, memory.best_loss, left_to_gain(objective)
-    # Each direction that is fitted to noise gains one row's share of the loss.
-    share = min(max(ITERATIONS / objective.problem.rows.total, _MIN_SHARE), _MAX_SHARE)
     loss = left + MIN_NULL_SHARE * _one_sided_null_deviance(objective)
-    least = share * loss * min(lr, 1) + move.rounding
+    least = _MIN_GAIN_SHARE * loss * min(lr, 1) + move.rounding
     # Under dropout every step gains on its own mask, so it must also beat the best loss.
     if not lr or min(move.achieved, best_loss - left) > least:
         plateau = 0

@@ -15,7 +15,7 @@ from ..objectives.base import Objective
 from ..objectives.weighted import WeightedObjective
 from . import krylov
 
-ITERATIONS = 12
+_ITERATIONS = 12
 # The residual's share of the gradient at which the iteration stops sooner.
 _FORCING = 0.01
 
@@ -28,7 +28,7 @@ def gauss_newton_direction(objective: Objective, damping: float) -> tuple[Tensor
         return gradient, True
     product, orthogonalize = _curvature(objective, damping), _orthogonalizer(gradient)
     solution, _ = krylov.solve(
-        product, gradient / size, orthogonalize, lambda first, _: _FORCING**2 * first, ITERATIONS
+        product, gradient / size, orthogonalize, lambda first, _: _FORCING**2 * first, _ITERATIONS
     )
     return -size * solution, True
 
@@ -42,7 +42,7 @@ def _curvature(objective: Objective, damping: float) -> Product:
 
 def _orthogonalizer(like: Tensor) -> Product:
     """Rids each residual of the earlier ones. Rounding would waste iterations on them again."""
-    past, places = like.new_zeros(ITERATIONS + 1, len(like)), itertools.count()
+    past, places = like.new_zeros(_ITERATIONS + 1, len(like)), itertools.count()
 
     def orthogonalize(residual: Tensor) -> Tensor:
         count = next(places)

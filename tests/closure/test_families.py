@@ -1,7 +1,5 @@
 """A loss is judged by its family if that is certain, and otherwise gets the plain fit."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 import torch
@@ -67,15 +65,16 @@ def test_a_network_that_is_sure_of_itself_still_has_labels(smoothing, classes, d
     model = nn.Sequential(nn.Linear(5, 16), nn.ReLU(), nn.Linear(16, classes)).to(dtype)
     y = torch.cat([torch.randint(classes, (100,)), model(X[100:]).argmax(dim=1)])
 
-    def losses(size):
-        logits = size * model(X)
+    def losses():
+        logits = model(X)
         if smoothing is not None:
             return F.cross_entropy(logits, y, reduction="none", label_smoothing=smoothing)
         tags = F.one_hot(y, classes).to(dtype)
         return F.binary_cross_entropy_with_logits(logits, tags, reduction="none").sum(dim=1)
 
-    for size in (30, 300, 1000):
-        point = examined(model.parameters(), partial(losses, size))
+    for factor in (30, 3, 3, 3):
+        model[2].weight.data *= factor
+        point = examined(model.parameters(), losses)
         assert point.outputs.shape[1] == classes
         assert point.problem.family(point).kind is Kind.LABELS
 

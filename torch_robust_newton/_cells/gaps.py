@@ -15,8 +15,11 @@ from torch import Tensor
 from .._tools.statistics import running_sums
 
 # Beyond a gap lie at most this share of a column, at least this many times as far out as the rest.
+# Half the share misses common codes (tests/cells/test_cells.py), and a gap of 1.5 gives false
+# warnings (tests/fit/test_accuracy.py).
 _MAX_SHARE, _MIN_GAP = 0.15, 2.0
-# The same for a *code*: one exact value, which is this many times as common as the others.
+# The same for a *code*: one exact value, which is this many times as common as the others. The
+# share is a third, and two standard errors more at 1,000 rows.
 _MAX_CODE_SHARE, _MIN_CODE_GAP, CODE_RATIO = 0.36, 1.5, 5
 # A column with this few values has steps twice as wide as that, with no code in it. Without
 # this, one of 30 clean public tables loses 11% of its rows.

@@ -12,10 +12,12 @@ from .._tools.statistics import mean, moved, ranks
 from .gaps import CellLimits, Gaps, are_indicators, find_gaps, may_have_gap
 
 # Outlying cells are real if they predict their targets: they must remove this share of the loss
-# that is left without them, and significantly much.
+# that is left without them, and significantly much. At 0.2, real cells of the RAND table are set
+# aside (tests/fit/test_real_data.py).
 _MIN_GAIN_SHARE = 0.1
-# The largest firm is seldom this many times as large as the next. Beyond a narrower gap, cells
-# are also real unless they add as much loss.
+# The largest firm is seldom this many times as large as the next. Beyond a narrower gap, cells are
+# also real unless they add as much loss. Without this, clean public tables are harmed (the same
+# file).
 _MAX_TAIL_GAP = 10.0
 # A common target is a floor or a ceiling if the mean rank of its rows' predictions is nearer to an
 # end than to the middle.

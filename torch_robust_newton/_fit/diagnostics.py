@@ -14,7 +14,8 @@ from .._tools.statistics import mean, quantile
 
 # A code for a missing cell lies beyond this squared distance, which is about 100 deviations.
 _ABSURD_DISTANCE = 1000.0
-# Within this many standard deviations lie 31% of Gaussian rows, and not as few as this share.
+# Within this many standard deviations lie 31% of Gaussian rows, and not as few as this share. Among
+# 50 rows, chance gives so few once in 60,000 times.
 _NEAR_Z = 0.4
 _MIN_NEAR_SHARE = 0.08
 # Each of two rows that alone decide a coefficient has a leverage of a half, or more.

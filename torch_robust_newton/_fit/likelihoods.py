@@ -22,7 +22,8 @@ from .ruling import Ruling, ruling_on
 from .weigher import Weigher
 from .weighing import Judgement
 
-# In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large.
+# In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large. At twice
+# this, absurd survival times go unreported (tests/closure/test_families.py).
 _MAX_SWAY_NATS = 0.08
 
 

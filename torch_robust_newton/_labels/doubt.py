@@ -19,10 +19,12 @@ CLEAR_GAIN = 6.0
 # this power. An unlikely label is then no error. Both were set on those tables and on probes.
 _MAX_OVERLAP = 0.095
 _OVERLAP_POWER = 0.6
-# A rate under this share of that overlap is in the nature of real labels.
+# A rate under this share of that overlap is in the nature of real labels. Without this, a probe
+# finds noise in Fashion-MNIST's own.
 _MIN_RATE_SHARE = 0.2
 # A class is spared if its wrong labels fall short by so many standard errors more than the most
-# that chance gives among the classes. Noise on two classes is then missed once in 75 times.
+# that chance gives among the classes. Noise on two classes is then missed once in 75 times. At 2,
+# the clean Titanic table passes for noisy, and its test loss rises by 31%.
 _SPARED_Z = 1.3
 
 

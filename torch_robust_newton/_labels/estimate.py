@@ -14,11 +14,13 @@ from .._rows.budgets import MAX_STEPS
 from .._tools.ranks import Rows
 from .model import Noise
 
-# A step that promises less than this many nats ends the search.
+# A step that promises less than this many nats ends the search. That is a fifth of a standard
+# error.
 _TOLERANCE = 0.02
 # Rates stay within this share of those at which labels would say nothing.
 _MAX_SHARE = 0.9
-# With more classes, the confusions are too many to count, and are taken as equally likely.
+# With more classes, a sample has under one row for every three pairs of them. Confusions are then
+# taken as equally likely.
 MAX_COUNTED_CLASSES = 128
 
 

@@ -7,18 +7,21 @@ Logits have shape (n, *tags, classes) and labels (n, *tags). Each tag has a nois
 import torch
 from torch import Tensor
 
-from .._rows.budgets import BLOCK_CELLS
 from .._tools.statistics import constant
 from .doubt import CLEAR_GAIN
 from .estimate import shares_of
 
+# Steps of a quarter, so that the best factor on the logits is missed by 12% at most.
 INVERSE_TEMPERATURES = tuple(1.25**power for power in range(-8, 11))
+# From 2% on, one of these is within a third of any rate.
 RATES = (
     0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.07, 0.1, 0.13, 0.16, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6,
 )  # fmt: skip
 # A lower rate is in the nature of real labels. Without this, a CNN finds noise in Fashion-MNIST's
 # own, and no longer trains as under torch's loss.
 _MIN_RATE = 0.03
+# With a quarter of these, judging 100 classes takes 15% longer.
+_MAX_TEMPORARY_CELLS = 2**19
 # Far below any rate, and far above the denormal numbers, which are slow.
 _MIN_LOG_PROBABILITY = -40.0
 
@@ -36,7 +39,7 @@ def evidence(
     labels, row_weights = labels.movedim(0, -1), row_weights.movedim(0, -1)
     column = (-1, *[1] * relative.ndim)
     rates = constant(RATES, logits).view(column)
-    block = max(1, BLOCK_CELLS // (labels.numel() * max(len(relative), len(RATES))))
+    block = max(1, _MAX_TEMPORARY_CELLS // (labels.numel() * max(len(relative), len(RATES))))
     parts = []
     for factors in constant(INVERSE_TEMPERATURES, logits).view(column).split(block):
         right, drawn = _chances(factors * relative, labels, confusions)

@@ -25,10 +25,12 @@ from .objective import NoisyObjective, likelihood
 from .rates import NoiseRate, check_noise_rate
 
 # For each parameter, so many rows' worth of each class's labels is taken at its word. Like Firth's
-# penalty, that keeps the fit from giving up a few more labels to make the rest separable.
+# penalty, that keeps the fit from giving up a few more labels to make the rest separable. Without
+# it, a class whose labels are all set aside runs away (tests/labels/test_probes.py).
 _TRUSTED_ROWS = 0.05
-# With fewer rows per parameter, the likelihood's minimum has learned wrong labels by heart. Then
-# the rates stay as held-out rows show them, and only the weights of the start are used.
+# With fewer rows per parameter, a fit follows over a twentieth of a row's own label, and the
+# likelihood's minimum learns wrong ones by heart. Then the rates stay as held-out rows show them,
+# and only the weights of the start are used.
 _ROWS_PER_PARAMETER = 20
 
 

@@ -16,7 +16,8 @@ from ..estimators._statistics import median
 
 # Clusters are sought around so many rows, which finds one of 5% of the rows 96 times in 100.
 _ANCHORS = 64
-# Its rows lie within this share of the typical squared distance.
+# Its rows lie within this share of the typical squared distance. At half of this, a clump among
+# binary features is missed (tests/fit/test_real_data.py).
 _DUPLICATE_DISTANCE = 0.05
 # It holds this many times as many rows as is usual. Without this, bad rows put into 30 public
 # tables raise the 90th percentile of the test loss from 1.2 to 1.5.

@@ -28,14 +28,14 @@ _NEUTRAL_DISTANCE = 10.0
 # A group's log-odds rise at this rate with the logarithm of the gap before it. Without that, labels
 # with 20% of features in other units have five times the error (the same file).
 _LOG_ODDS_PER_GAP = 1.5
-# The other rows must be a majority, also where chance adds a few to the group.
-_MAX_GROUP_SHARE = 0.48
 # Rows lie together if the mean of their directions is this long. Errors scatter. Without this,
 # twice as many clean tables are harmed (benchmarks/ablation.py).
 _MIN_ALIGNMENT = 0.65
-# They are then a subpopulation, unless the squared distance jumps to them by this factor.
+# They are then a subpopulation, unless the squared distance jumps to them by this factor. At 2, bad
+# cells in a skewed public table (gdp_countries) cost 8 times the test loss.
 _MAX_GAP = 10.0
-# A group lies apart if it jumps by this one.
+# A group lies apart if it jumps by this one. At 1.5, a class that lies apart gets a false warning
+# (tests/fit/test_signal.py).
 _CLEAR_GAP = 2.0
 # With few rows per parameter, chance would excuse any cost. It excuses this share of the loss.
 # Without a limit, leverage points stay in a wide table (tests/cells/test_cells.py).
@@ -54,7 +54,7 @@ def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | 
     evidence = _evidence(sample, fit, distances <= 1)
     evidence = evidence + _LOG_ODDS_PER_DISTANCE * (distances / _NEUTRAL_DISTANCE).log()
     ordered, order = distances.sort(descending=True)
-    most = int(_MAX_GROUP_SHARE * len(order))
+    most = (len(order) - 1) // 2  # the other rows must be a majority
     inner, outer = ordered[1 : most + 1], ordered[:most]
     # In a tail, the gaps between rows narrow as the rows beyond them get more.
     gaps = (outer / inner).log() * torch.arange(1, most + 1, device=order.device).sqrt()

@@ -7,15 +7,19 @@ from .._rows.standards import MAX_BAD_SHARE
 
 # The limits that are tried start at this many median residuals, or 2.5 standard deviations.
 FIRST_LIMIT = 3.7
+# Each is this much farther out, so that about three lie in any gap, and the last at 25,000.
 _LIMIT_RATIO = 1.15
 _LIMIT_COUNT = 64
-# A tail crowds against any limit. There is a gap if this share of the residuals beyond the limit
-# do not fit within this factor of it. At 1.4, a network fits the diamonds table worse.
+# A tail crowds against any limit. There is a gap if this share of the residuals beyond the limit do
+# not fit within this factor of it. With a share of 0.18, an arc is misfitted
+# (tests/fit/test_robust_curves.py). With a factor of 1.4, a network fits the diamonds table worse.
 NEAREST_SHARE = 0.3
 _GAP = 1.5
 # The last few rows of a tail lie apart by chance: k rows must lie exp(this / k) farther out.
+# Without this, a network with one bad target in 1,000 loses as many good ones.
 _CHANCE_GAP = 2.0
 # How far into a gap the limit lies, in the logarithm. Its start would cut off the good rows' tail.
+# At 0.5, shifted targets do a little more harm (tests/training/test_adamw.py).
 _INTO_GAP = 0.6
 
 

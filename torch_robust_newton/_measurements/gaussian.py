@@ -40,7 +40,7 @@ _NATS_PER_ERROR_SPREAD = 6.0
 # As a share of the scale: a fit that passes through its rows is no likelier than at this variance.
 _MIN_VARIANCE = 1e-3
 # Good rows are twenty times as common within two deviations as from two to four. Up to this ratio
-# is taken for luck.
+# is taken for luck. At 2, zeros for missing targets stay (tests/labels/test_held_out.py).
 _MAX_LUCKY_RATIO = 3
 
 

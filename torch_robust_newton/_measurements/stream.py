@@ -14,11 +14,14 @@ from .._rows.ties import ties_of
 from .._tools.statistics import moved, quantile
 from .gap import FIRST_LIMIT, limit_in_gap
 
-# A history's `age` starts at 1, and grows by 1 in this many batches.
+# A history's `age` starts at 1, and grows by 1 in this many batches. Without that, 15% of shifted
+# targets more than double a network's error (tests/training/test_adamw.py).
 _AGEING_BATCHES = 100
-# In median residuals, over that age: how far the rows that are set aside may together shift a fit,
-# and the largest residual whose gradient one of them may have.
+# In median residuals, over that age: how far the rows that are set aside may together shift a fit.
+# That is half a standard deviation.
 _SHARED_GRADIENT = 0.75
+# Likewise, the largest residual whose gradient one of them may have. Without this, one absurd
+# target in each batch of 1,000 doubles the error.
 _MAX_GRADIENT = 100.0
 
 

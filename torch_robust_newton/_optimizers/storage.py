@@ -36,7 +36,8 @@ _RECORDS: dict[str, type] = {
     "window": Window,
 }
 _NAMES = {record: name for name, record in _RECORDS.items()}
-# A list takes several times the room and the time of the numbers' own bytes.
+# A list takes several times the room and the time of the numbers' own bytes. This is part of the
+# checkpoint format.
 _MAX_LISTED = 1000
 
 

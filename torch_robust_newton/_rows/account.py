@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+# A message names no greater factor than this.
 _HUGE = 999
 
 

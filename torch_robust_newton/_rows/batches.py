@@ -7,14 +7,16 @@ from torch import Tensor
 
 # Takes a value for each row here to those of the rows from which to learn, such as all ranks'.
 Pool = Callable[[Tensor], Tensor]
-# About so many of the latest rows are remembered.
+# About so many of the latest rows are remembered. They give a rate of 10% to within 0.7 points.
 WINDOW = 2000
-# The noise is estimated anew this often per window, since that costs as much as a small step.
+# The noise is estimated anew this often per window, since that costs as much as a small step. At 2,
+# shifted targets do a little more harm (tests/training/test_adamw.py).
 UPDATES_PER_WINDOW = 4
 # A batch lends the estimate this many cells, or this share of its cells if that is more.
 _SAMPLED_CELLS = 2**13
 _SAMPLED_SHARE = 2**-8
-# After this many batches the noise changes slowly, and every third row is enough to follow it.
+# After this many batches the noise changes slowly, and every third row is enough to follow it. That
+# saves a quarter to a half of the time for judging labels.
 _EARLY_BATCHES = 100
 _LATE_STRIDE = 3
 

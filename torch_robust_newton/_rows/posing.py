@@ -19,7 +19,8 @@ from .sample import Model, Sample
 from .sampling import Sampler, sample_size
 from .targets import Targets
 
-# Leverage serves with at least this many rows for each feature. Folds do with fewer.
+# Leverage serves with at least this many rows for each feature. Folds do with fewer. With 1.5,
+# leverage misses shifted targets that folds find (tests/labels/test_held_out.py).
 _MIN_ROWS_PER_FEATURE = 2
 # In units of the last place: how far a loss stays off its minimum, and an output off its target.
 # Rounding errors add up at random, so this allows for sums of 10,000 terms.

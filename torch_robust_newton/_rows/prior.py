@@ -13,7 +13,8 @@ from ..estimators._statistics import median
 from .budgets import MIN_SURVEY
 from .targets import Targets
 
-# With no more rows per parameter, a model learns much of any label.
+# With no more rows per parameter, a model learns much of any label. At 20, the prior is too strong
+# for the breast cancer table, where bad rows then cost three times as much accuracy.
 _FEW_ROWS_PER_PARAMETER = 7
 
 

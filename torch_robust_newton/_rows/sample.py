@@ -12,7 +12,8 @@ from .._tools.precision import lasting_probe
 from .budgets import MAX_STEPS
 from .ties import ties_of
 
-# If this share of the rows are tied, no noise is Gaussian.
+# If this share of the rows are tied, no noise is Gaussian. At 0.1, a fit between two groups goes
+# unreported. Without it, low counts get that warning (both in tests/fit/test_accuracy.py).
 MAX_TIED_SHARE = 0.2
 
 

@@ -14,10 +14,12 @@ from .budgets import BLOCK_CELLS, MAX_HELD_CELLS, MIN_SURVEY
 from .standards import MIN_ROWS
 from .targets import Targets
 
+# In the sample, so that its fit adds about a tenth to a residual's variance.
 _ROWS_PER_PARAMETER = 10
-# So many cells of the sample may be joined from chunks or ranks.
+# So many cells of the sample may be joined from chunks or ranks, or 256 MB.
 _MAX_CELLS = 2**25
-# A cell is far if it is twice as far from the median as all but this share of its column.
+# A cell is far if it is twice as far from the median as all but this share of its column. A sample
+# would hold no more than 15 such rows by chance.
 _RARE_SHARE = 0.003
 # Rows with equal features are no copies if this share of such groups differ in their targets.
 _MAX_MIXED_SHARE = 0.1

@@ -18,8 +18,6 @@ START_DEVIANCE_FACTOR = 8
 _L1_ROUNDS = 5
 # As in the first stage of Rousseeuw and Van Driessen's FAST-LTS.
 _CONCENTRATIONS = 2
-# The most weight that a row keeps beyond the best share of them.
-_MAX_TRIMMED_WEIGHT = 1e-3
 # With 60% bad rows, a few of this many trials on five rows draw none of them.
 _TRIALS = 400
 # With no more rows than this, the start matters. Of more, the trials see so many.
@@ -85,10 +83,7 @@ def _fit_to_best(
     # The share counts from the rows that any fit could pass through.
     free = (sample.degrees_of_freedom / rows.sum()).clamp_max(1)
     limit = quantile(squared_residuals, rows, share + (1 - share) * free)
-    # The others keep a trace of a weight, so that no coefficient is left without rows.
-    nearness = ((limit + sample.resolution) / squared_residuals).clamp_max(1).nan_to_num(1)
-    is_best = squared_residuals <= limit * (1 + 1e-6)
-    return sample.refit((nearness**2 * _MAX_TRIMMED_WEIGHT).masked_fill(is_best, 1) * rows, fit)
+    return sample.refit(rows & (squared_residuals <= limit * (1 + 1e-6)), fit)
 
 
 def _least_squares(designs: Tensor, errors: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-# The commonest target is a tie if this share of the rows have it.
+# The commonest target is a tie if this share of the rows have it. Without this, a spoiled public
+# table (USFAHR) loses the warning about its wrong fit.
 _TIED_SHARE = 0.05
 
 

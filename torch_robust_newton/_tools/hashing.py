@@ -5,6 +5,7 @@ from torch import Tensor
 
 # Those of Steele, Lea and Flood's SplitMix64, as signed integers.
 _MULTIPLIERS = -4658895280553007687, -7723592293110705685
+# A float32 holds so many exactly.
 _BITS = 24
 
 

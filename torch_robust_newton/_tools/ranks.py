@@ -19,6 +19,7 @@ if dist.is_available():
     # arguments would hold the world group for ever; see `WeakGroup`.
     import torch.distributed.nn
 
+# The rows that stand for all. They give a median to within 2% of a standard deviation.
 SAMPLE_SIZE = 5000
 # Whichever thread lets go of a collective last frees its tensors, and needs the GIL for that. If it
 # is one of gloo's, it deadlocks with torch 2.6's `destroy_process_group`. So they are kept a while.

@@ -15,7 +15,8 @@ _ALARM_PERIOD = 64
 # Those about validation once in this many, from sums that fade by this factor with each.
 _VALIDATION_PERIOD = 8
 _FADING = 0.98
-# Its targets are wrong too if this many are set aside, and this share of what noise would give.
+# Its targets are wrong too if this many are set aside, and this share of what noise would give. At
+# 0.86, noisy binary labels go unreported (tests/training/test_losses.py).
 _MIN_ASIDE = 20
 _MIN_SHARE = 0.75
 _NOISY_VALIDATION = (

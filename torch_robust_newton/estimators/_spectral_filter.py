@@ -17,7 +17,8 @@ from ._base import Estimator
 from ._statistics import magnitude, median, principal_axes, row_norms, smallest, tie_margin
 
 _MAX_ROUNDS = 100
-# Rows this many times farther out than the bulk's edge need no spectral evidence.
+# Rows this many times farther out than the bulk's edge need no spectral evidence. At 2, clean
+# exponential data lose their tail (tests/estimators/test_estimator_references.py).
 _PRUNING_FACTOR = 5
 # The ratio of plain to trimmed variance that passes for clean: enough for exponential tails.
 _VARIANCE_RATIO = 2

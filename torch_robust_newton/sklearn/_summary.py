@@ -11,6 +11,7 @@ import numpy as np
 from .._rows.account import Account
 
 _HEADER = ["", "coefficient", "std. error", "95% from", "to", "odds ratio"]
+# In standard errors: half the width of a 95% interval.
 _Z = 1.959964
 # A longer table shows only its largest coefficients, and a longer list of rows its first.
 _MAX_LINES = 100

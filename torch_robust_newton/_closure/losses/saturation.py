@@ -10,7 +10,8 @@ from ..._problem.losses import LossFn
 from ..._tools.calculus import output_gradients_of, vjp
 from ..._tools.precision import epsilon, probe
 
-# The second count is enough for most rows to come near a minimum, if they have one.
+# The first count finds the minimum of a loss with a bounded domain, which 30 do not
+# (tests/optimizers/test_messages.py). The second is enough for most rows to come near theirs.
 _ROUNDS = 60
 _ROUGH_ROUNDS = 20
 # A row is near its minimum once a step promises no more than this share of its gain so far.

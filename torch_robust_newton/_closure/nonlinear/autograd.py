@@ -19,6 +19,7 @@ from ..recording.modes import Tap
 from . import per_row
 
 Part = Callable[[], Tensor]
+# So many random sums of gradients give each entry of a diagonal to within a half.
 _DIAGONAL_PROBES = 8
 # A squared gradient is about the curvature times this many typical deviations of the loss.
 _SPREADS = 8

@@ -28,6 +28,8 @@ from .likelihood import find_likelihood
 from .locate import located
 from .second_order import check_second_derivatives
 
+# A curve's Jacobian costs a pass for each. At 100, an item response model would pass for a curve
+# (tests/closure/test_families.py).
 _MAX_CURVE_PARAMETERS = 50
 # A likelihood's features are found with one backward pass for each parameter.
 _MAX_LIKELIHOOD_PARAMETERS = 1000

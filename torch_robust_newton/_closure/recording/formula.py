@@ -12,6 +12,7 @@ from ..._problem.losses import SelectableLoss
 
 # Rows are sorted into at most this many kinds. A glance at twice as many rules out most data.
 _MAX_KINDS = 128
+# So many checks that a formula has passed are remembered.
 _MAX_CHECKS = 16
 
 T = TypeVar("T")

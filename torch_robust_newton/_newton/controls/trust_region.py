@@ -19,11 +19,13 @@ from .base import Move, starting_value
 from .line_search import Backtracking
 from .quadratic import Quadratic
 
-# Shares of the promised decrease, below which the radius shrinks and above which it grows.
+# Shares of the promised decrease, below which the radius shrinks and above which it grows. They are
+# those of Nocedal and Wright, "Numerical Optimization", Algorithm 4.1.
 _POOR_RATIO = 0.25
 _GOOD_RATIO = 0.75
 # A gain this many times the promised one is no descent, but a loss that has lost its digits.
 _MAX_GAIN_RATIO = 100.0
+# The factor by which the radius grows, as in the same algorithm.
 _GROWTH = 2.0
 # A correction beyond this share of its step shows that the step is too long to be saved.
 _MAX_CORRECTION = 0.5
@@ -32,6 +34,7 @@ _NEAR = 0.01
 _SLOW = 0.03
 # Doubling a parameter counts as a step that promises this share of all there is to gain.
 _RELATIVE_COST = 0.03
+# By then a radius that halves has shrunk by a factor of 1e30.
 _MAX_TRIALS = 100
 
 

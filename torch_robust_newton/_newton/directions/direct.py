@@ -8,6 +8,7 @@ from ..objectives.base import Objective
 from .base import equilibrated, no_curvature_error, positive_scales
 from .spectrum import decompose, least_eigenvalue
 
+# A Hessian of this width takes 800 MB.
 MAX_PARAMETERS = 10_000
 # A pivot this many times the rounding of an eigenvalue shows that none is weak.
 _CLEARLY = 1e3

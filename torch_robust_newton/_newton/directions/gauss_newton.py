@@ -15,6 +15,7 @@ from ..objectives.base import Objective
 from ..objectives.weighted import WeightedObjective
 from . import krylov
 
+# With 6, a small network fits its good rows worse (tests/training/test_networks.py).
 _ITERATIONS = 12
 # The residual's share of the gradient at which the iteration stops sooner.
 _FORCING = 0.01

@@ -16,6 +16,7 @@ from ...estimators._statistics import smallest
 
 # With more cells than this, the work is in the products and no longer in their overhead.
 _LARGE = 2**20
+# A tile of wide rows holds at least this many.
 _MIN_TILE_ROWS = 256
 # Any centre amid the rows will do, so a few are enough. To show a column constant takes more.
 _SURVEYED = 256

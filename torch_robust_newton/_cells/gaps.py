@@ -19,7 +19,8 @@ from .._tools.statistics import running_sums
 # warnings (tests/fit/test_accuracy.py).
 _MAX_SHARE, _MIN_GAP = 0.15, 2.0
 # The same for a *code*: one exact value, which is this many times as common as the others. The
-# share is a third, and two standard errors more at 1,000 rows.
+# share is a third, and two standard errors more at 1,000 rows. With a gap of 1.25, or a ratio of 2,
+# clean public tables are harmed (gpa3, mlbbat10).
 _MAX_CODE_SHARE, _MIN_CODE_GAP, CODE_RATIO = 0.36, 1.5, 5
 # A column with this few values has steps twice as wide as that, with no code in it. Without
 # this, one of 30 clean public tables loses 11% of its rows.
@@ -29,7 +30,8 @@ _COARSE_LEVELS = 3
 _MIN_EVIDENCE = 10.0
 # So many strays for each cell beyond a gap do not bridge it (tests/cells/test_cells.py).
 _STRAYS = 0.05
-# Hill's estimate is from this share of the cells inside the gap, but at least this many.
+# Hill's estimate is from this share of the cells inside the gap, but at least this many. With twice
+# either, a clean public table (NCbirths) gets 12 times the test loss.
 _TAIL_SHARE, _MIN_TAIL_CELLS = 0.1, 20
 # By an index of 0, as a bounded column has, any gap would be proof. By the highest, a cell must be
 # 55 times as far out as all others.

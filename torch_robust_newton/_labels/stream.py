@@ -24,8 +24,8 @@ from .rates import NoiseRate, check_noise_rate, is_per_class
 
 # The exponent of the generalized cross-entropy per unit of noise rate, and its onset: it grows as
 # that power of the share of right labels that are learned, since wrong ones are learned after them.
-# Without it, labels flipped to the next class are learned (tests/training/test_adamw.py). With an
-# onset of 2, real wrong labels cost half a point more accuracy.
+# Without it, more labels are misjudged (tests/training/test_adamw.py). With an onset of 2, real
+# wrong labels cost half a point more accuracy.
 _DISCOUNT = 4.0, 13
 # Steps on all the rows lack the noise of small batches, and learn single labels far sooner. With
 # the other values, a fifth of labels flipped to the next class give 20% test error

@@ -14,7 +14,7 @@ from . import forward_search
 from .gaussian import Trimmed, likeliest, trimmed
 
 # A law may hold for a minority. With enough rows, a consensus of this share is sought too. At a
-# half, 40% of right matches are missed (tests/fit/test_robust_curves.py).
+# half, one that 40% of the rows follow is missed (tests/fit/test_robust_curves.py).
 _MINORITY_SHARE = 0.25
 # The curve passes through a row with this much leverage, whatever its target is.
 _FULL_LEVERAGE = 0.9999

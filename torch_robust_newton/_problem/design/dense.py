@@ -16,7 +16,8 @@ from ...estimators._statistics import smallest
 
 # With more cells than this, the work is in the products and no longer in their overhead.
 _LARGE = 2**20
-# A tile of wide rows holds at least this many.
+# A tile of wide rows holds at least this many. With twice as many, conjugate gradients copy too
+# much of a wide design (tests/problem/test_devices.py).
 _MIN_TILE_ROWS = 256
 # Any centre amid the rows will do, so a few are enough. To show a column constant takes more.
 _SURVEYED = 256

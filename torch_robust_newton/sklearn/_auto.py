@@ -7,9 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from .._newton.separation import MAX_NAMED
-from .._rows.budgets import MAX_WIDTH
 from ._cells import dense
-from ._fit import Fit, Posed
+from ._fit import MAX_FOR_ERRORS, Fit, Posed
 from ._rows import Table
 
 # The strength that holds separable classes: a standard prior on the effect of a deviation.
@@ -22,7 +21,7 @@ def automatic_fit(posed: Posed, table: Table) -> Fit:
     separating = _separating_columns(table.X, table.y)
     is_separable = rows <= table.X.shape[1]
     # Without a Hessian, a fit with no penalty would be slow, and have no standard errors anyway.
-    if tuning.is_needed or posed.options.l1_ratio or posed.problem.size > MAX_WIDTH:
+    if tuning.is_needed or posed.options.l1_ratio or posed.problem.size > MAX_FOR_ERRORS:
         fit = posed.fit(tuning.strength / rows, tuning.weighing)
         factor = tuning.inverse_temperature
         fit = replace(fit, values=factor * fit.values, errors=factor * fit.errors)

@@ -50,7 +50,7 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
             over the classes unless there is an L1 penalty.
         intercept_: One per row of `coef_`.
         standard_errors_: Those of `coef_`: infinite where the data leave a coefficient open, and
-            NaN with more than 1,024 parameters, for separable classes, or at an L1 penalty's zeros.
+            NaN with more than 1,000 parameters, for separable classes, or at an L1 penalty's zeros.
         intercept_standard_error_: Those of `intercept_`, or NaN if none was fitted.
         weights_: A value in [0, 1] for each training row.
         outliers_: Whether each row's weight is below 0.5.

@@ -32,7 +32,6 @@ from .._problem.linear import LinearProblem
 from .._problem.losses import KnownLoss
 from .._problem.penalty import Penalty
 from .._rows.account import Account
-from .._rows.budgets import MAX_WIDTH
 from .._rows.findings import suspects_of
 from .._rows.suspects import Suspects
 from .._tools.precision import widen
@@ -43,6 +42,8 @@ from .._tools.validity import valid_rows
 from ._cells import spreads_of
 from ._rows import Table
 
+# Beyond this many parameters the Hessian is slow to form, and the standard errors need it too.
+MAX_FOR_ERRORS = 1000
 _FAILURES = {
     Verdict.MOVING: "It stopped at max_iter={steps}. Raise max_iter or alpha.",
     Verdict.RISING: "Its steps raise the robust loss. Rescale the data, or raise alpha.",
@@ -168,7 +169,7 @@ class Posed:
         problem.is_inexact = True
         outcome = solver.minimize(self._start.theta, self.options.max_iter)
         errors = torch.full_like(outcome.theta, torch.nan)
-        if problem.size <= MAX_WIDTH and outcome.verdict is not Verdict.SEPARABLE:
+        if problem.size <= MAX_FOR_ERRORS and outcome.verdict is not Verdict.SEPARABLE:
             problem.is_inexact = False
             errors = standard_errors(solver, outcome.theta, outcome.memory)
         assert isinstance(weighing.judgement, Rule)
@@ -217,7 +218,7 @@ def _method_for(problem: LinearProblem) -> Method:
     outputs = problem.layout.outputs
     # Softmax's Hessian has a block for each pair of classes, so products win far sooner.
     is_cheap = outputs == 1 or outputs * problem.layout.features <= MAX_FOR_HESSIAN
-    is_direct = is_cheap and problem.size <= MAX_WIDTH
+    is_direct = is_cheap and problem.size <= MAX_FOR_ERRORS
     direction = newton_direction if is_direct else ConjugateGradient()
     return Method(AdaptiveWeights(), None, direction, Backtracking())
 

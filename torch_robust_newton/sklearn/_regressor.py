@@ -37,7 +37,7 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         coef_: Shape (n_features,), or (n_targets, n_features).
         intercept_: A float, or one per target.
         standard_errors_: Those of `coef_`: infinite where the data leave a coefficient open, and
-            NaN with more than 1,024 parameters, with no finite fit, or at an L1 penalty's zeros.
+            NaN with more than 1,000 parameters, with no finite fit, or at an L1 penalty's zeros.
         intercept_standard_error_: That of `intercept_`, or NaN if none was fitted.
         weights_: A value in [0, 1] for each training row: the least over its targets.
         outliers_: Whether each row's weight is below 0.5.

@@ -68,7 +68,7 @@ def coefficient_lines(
     if np.isnan(errors[is_shown]).any():
         notes.append(
             "There is no standard error for a coefficient that l1_ratio has put at zero, for "
-            "separable classes, or beyond 1,024 parameters."
+            "separable classes, or beyond 1,000 parameters."
         )
     lines = []
     for output, term in zip(*is_shown.nonzero()):

@@ -95,6 +95,18 @@ def test_wrong_targets_are_counted_ranked_and_corrected(kind):
         assert table["expected"][0] == pytest.approx(expected, abs=1e-4)
 
 
+def test_the_expected_label_is_that_of_the_most_confident_visit():
+    criterion, rows = RobustCrossEntropyLoss(), torch.arange(50)
+    visits = 3 * torch.randn(4, 50, 6, generator=torch.Generator().manual_seed(0))
+    given = visits.clone()
+    for logits in given:
+        criterion(logits, rows % 6, index=rows)
+    confidences, classes = visits.softmax(dim=2).max(dim=2)
+    expected, table = classes[confidences.argmax(dim=0), rows], criterion.suspects()
+    assert table["expected"].tolist() == expected[table["row"]].tolist()
+    assert torch.equal(given, visits)
+
+
 @pytest.mark.parametrize("kind", NAMESAKES)
 def test_evaluation_is_torchs_loss_and_teaches_nothing(kind):
     criterion, given = trained(kind), batch(kind, wrong=100)

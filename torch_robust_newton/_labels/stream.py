@@ -99,7 +99,9 @@ class Labels:
     def predictions(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """At these places among all labels: the label, the likeliest class, and its probability."""
         logits = self.logits.flatten(0, -2)[rows].to(self.losses.dtype)
-        confidence, predicted = logits.softmax(dim=1).max(dim=1)
+        top, predicted = logits.max(dim=1)
+        # In place, on that copy: a second one would raise a language model's peak by a third.
+        confidence = 1 / logits.sub_(top[:, None]).exp_().sum(dim=1)
         return self.labels.take(rows), predicted, confidence
 
 

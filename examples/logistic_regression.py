@@ -55,7 +55,7 @@ def main() -> None:
     report = fits["RobustNewton"][1]
     is_aside = report.weights < 0.5
     found, others = is_aside[flipped].sum(), is_aside[~flipped].sum()
-    print(f"\nIt set aside {found} of the {flipped.sum()} flipped labels, and {others} others.")
+    print(f"\nIt set aside {found} of the {flipped.sum()} flipped labels, and {others} more.")
 
     if args.plot:
         from torch_robust_newton.plots import plot_weights

@@ -25,6 +25,7 @@ ESTIMATORS = {
 }
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "equal", "nonzero"}
 READS |= {"unique", "bincount", "cpu", "linalg_eigh", "linalg_svd", "linalg_solve"}
+READS |= {"masked_select", "linalg_eigvalsh"}
 BATCHES, BATCH_ROWS = 100, 256
 
 

@@ -120,7 +120,7 @@ def test_no_shortcut_is_taken_where_it_would_be_wrong(name, takes_rows):
 
     point = examined(tensors, loss, (X, y) if takes_rows else None)
     direction, weights = torch.randn(4, dtype=DOUBLE), torch.rand(20, dtype=DOUBLE)
-    found = point.row_gradients(), point.row_hessians() @ direction, point.hessian(weights)
+    found = point.row_gradients(), point.row_products(direction), point.hessian(weights)
     gradients, products = row_derivatives(loss(), tensors, direction)
     assert_close(found[0], gradients)
     assert_close(found[1], products)

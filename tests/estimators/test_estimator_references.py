@@ -90,7 +90,7 @@ def test_no_contamination_gives_the_mean(rng, estimator):
 @pytest.mark.parametrize(("n", "delta", "count"), [(100, 0.01, 17), (5, 0.01, 5), (9, 0.9, 1)])
 def test_blocks_are_near_equal_and_use_every_row(rng, n, delta, count):
     estimator = MedianOfMeans(delta)
-    labels = estimator._blocks(n, torch.device("cpu")).numpy()
+    labels = estimator._blocks(n, torch.device("cpu")).labels.numpy()
     sizes = np.bincount(labels)
     assert (estimator._block_count(n), len(sizes), sizes.sum()) == (count, count, n)
     assert np.ptp(sizes) <= 1

@@ -7,15 +7,13 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import epsilon, probe
-from .controls.base import Move
+from .controls.base import SLIVER, Move
 from .objectives.base import Objective
 from .objectives.weighted import WeightedObjective
 from .separation import runs_away
 
 # A fit has ended when the next step would gain this share of the rounding of the loss.
 _EXHAUSTED_SHARE = 1e-3
-# A step that gains nothing, and has shrunk to this share, is as good as none.
-_SLIVER = 1e-2
 # The sizes at which a parameter that has run far out is tried again.
 _WAY_BACK = tuple(2.0**power for power in range(-2, 8))
 
@@ -72,7 +70,7 @@ def verdict_on(
             return Verdict.CONVERGED if _is_flat(objective) else Verdict.MOVING
         return Verdict.IDLE if _is_on_plateau(objective) else Verdict.CONVERGED
     # Under a slack, some sliver of every step is accepted.
-    if lr and move.length <= _SLIVER * lr and move.achieved <= move.rounding:
+    if lr and move.length <= SLIVER * lr and move.achieved <= move.rounding:
         is_level = move.is_convex and move.predicted <= objective.tolerance()
         return Verdict.LEVEL if is_level else Verdict.STALLED
     return Verdict.RISING if move.achieved < -move.rounding else Verdict.MOVING

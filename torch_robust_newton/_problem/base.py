@@ -134,6 +134,8 @@ class Point(ABC):
     losses: Tensor
     # A change in all losses alike that `losses` leaves out, from a penalty added to every row.
     shift: Tensor | float = 0.0
+    # Their robust mean, once a line search has needed it.
+    estimated_loss: Tensor | None = None
 
     @cached_property
     def fingerprint(self) -> float:
@@ -193,14 +195,6 @@ class Point(ABC):
     @abstractmethod
     def row_products(self, vector: Tensor) -> Tensor:
         """Each Hᵢ v, in shape (n, p)."""
-
-    def row_hessians(self) -> Tensor:
-        """Each Hᵢ, in shape (n, p, p)."""
-        basis = self.theta.new_ones(len(self.theta)).diag()
-        hessians = basis.new_empty(len(self.losses), *basis.shape)
-        for index, vector in enumerate(basis):
-            hessians[:, index] = self.row_products(vector)
-        return hessians
 
     def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
         """About the inverse of Σ wᵢ Hᵢ over all ranks plus `decay`, if that is cheap."""

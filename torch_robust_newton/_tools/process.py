@@ -11,6 +11,9 @@ from typing import Any
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+# A product of this many cells takes less time than a thread may wait for a busy core.
+FEW_CELLS = 2**19
+
 
 class Switch:
     """A setting that the first step to need it changes, and the last one to finish puts back."""
@@ -95,6 +98,18 @@ def switches_for(operation: str | None, device: torch.device) -> list[Switch]:
     if device.type == "cuda" and (operation is None or _USES_CUDNN.search(operation)):
         needed.append(_NO_CUDNN)
     return needed
+
+
+@contextmanager
+def one_thread(is_small: bool = True) -> Iterator[None]:
+    """Keep small work on the calling thread. Threads that are running keep their own counts."""
+    before = torch.get_num_threads()
+    try:
+        if is_small:
+            torch.set_num_threads(1)
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 @contextmanager

@@ -11,12 +11,23 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
-from .._tools.precision import widen
+from .._tools.precision import epsilon
 from ._base import Estimator
-from ._statistics import median, principal_axes, row_norms, smallest, tie_margin
+from ._statistics import (
+    blocks,
+    distances,
+    median,
+    offsets_from,
+    ordered,
+    positive,
+    smallest,
+    tie_margin,
+)
 
 # Algorithm 1's C and C_p. The margin is paid again at every level, so it has to be small.
 _MARGIN = 0.1
+# A covariance of up to this width is formed whole.
+_PANEL = 100
 
 
 @dataclass(frozen=True)
@@ -54,28 +65,30 @@ class AgnosticMean(Estimator):
             )
 
     def _estimate(self, rows: Tensor) -> Tensor:
-        rows = widen(rows)
         n, d = rows.shape
-        if d == 1:
-            return _interval_means(rows, self._kept_count(n, 1, self.delta))
-        kept = self._truncate(rows)
-        mean = kept.mean(dim=0)
-        axes = principal_axes(kept - mean, (d + 1) // 2)
-        if axes.numel() == 0:
-            return mean
-        remaining = rows if self.truncation == "lai" else kept
-        return mean + axes @ self._estimate((remaining - mean) @ axes)
+        count = self._kept_count(n, d, self.delta)
+        if d == 1 or n == 1:
+            return _interval_means(rows, count)
+        # The smallest ball around a robust centre that holds enough of the rows.
+        centre = self._centre(rows)
+        lengths = distances(rows, centre)
+        radius = positive(smallest(lengths, count))
+        kept = lengths <= radius + tie_margin(radius)
+        # The other rows become zeros, since a GPU would have to wait to learn how many they are.
+        weights = kept.to(rows.dtype)[:, None]
+        offsets = offsets_from(rows, centre).mul_(weights / radius)
+        shift = offsets.sum(dim=0) / weights.sum()
+        axes = _principal_axes(offsets.addcmul_(weights, -shift), min((d + 1) // 2, count - 1))
+        mean = centre + shift * radius
+        # Stored by columns, which the next median then need not transpose.
+        offsets = (axes.T @ torch.sub(rows, mean, out=offsets).T).T
+        return mean + axes @ self._estimate(offsets if self.truncation == "lai" else offsets[kept])
 
-    def _truncate(self, rows: Tensor) -> Tensor:
-        """The rows in the smallest ball around a robust centre that holds enough of them."""
-        n, d = rows.shape
+    def _centre(self, rows: Tensor) -> Tensor:
         if self.truncation == "lai":
-            centre = median(rows)
-        else:
-            centre = _interval_means(rows, self._kept_count(n, 1, self.delta / d))
-        distances = row_norms(rows - centre)
-        radius = smallest(distances, self._kept_count(n, d, self.delta))
-        return rows[distances <= radius + tie_margin(radius)]
+            return median(rows)
+        count = self._kept_count(len(rows), 1, self.delta / rows.shape[1])
+        return torch.cat([_interval_means(block, count) for block in blocks(rows, dim=1)])
 
     def _kept_count(self, n: int, d: int, delta: float) -> int:
         margin = 0.0
@@ -86,16 +99,35 @@ class AgnosticMean(Estimator):
         return max(math.ceil(round(share * n, 6)), n // 2 + 1)
 
 
+def _principal_axes(centred: Tensor, count: int) -> Tensor:
+    """The top `count` axes, as columns. One without variance would be arbitrary, and so is zero."""
+    is_wide = centred.shape[1] > len(centred)
+    variances, axes = torch.linalg.eigh(_lower_gram(centred if is_wide else centred.T))
+    variances, axes = variances[-count:], axes[:, -count:]
+    is_real = variances > variances[-1] * (8 * len(axes) * epsilon(axes))
+    return centred.T @ (axes * variances.rsqrt()).where(is_real, 0) if is_wide else axes * is_real
+
+
+def _lower_gram(vectors: Tensor) -> Tensor:
+    """Their products, without most of the upper triangle, which `eigh` does not read."""
+    if len(vectors) <= _PANEL:
+        return vectors @ vectors.T
+    first, second = vectors.chunk(2)
+    gram = torch.block_diag(_lower_gram(first), _lower_gram(second))
+    gram[len(first) :, : len(first)] = second @ first.T
+    return gram
+
+
 def _interval_means(rows: Tensor, count: int) -> Tensor:
     """The mean of each column over the shortest interval that holds `count` of its values."""
-    columns = rows.T.contiguous().sort().values
+    columns = ordered(rows)
     starts, ends = columns[:, : len(rows) - count + 1], columns[:, count - 1 :]
     widths = ends - starts
     width = widths.amin(dim=1, keepdim=True)
     margin = tie_margin(width)
     # Equally short intervals are joined, so that neither side is favoured.
-    shortest = widths <= width + margin
-    low = torch.where(shortest, starts, math.inf).amin(dim=1, keepdim=True)
-    high = torch.where(shortest, ends, -math.inf).amax(dim=1, keepdim=True)
-    inside = (columns >= low - margin) & (columns <= high + margin)
+    longer = widths > width + margin
+    low = starts.masked_fill(longer, math.inf).amin(dim=1, keepdim=True)
+    high = ends.masked_fill(longer, -math.inf).amax(dim=1, keepdim=True)
+    inside = columns == columns.clamp(low - margin, high + margin)
     return (columns * inside).sum(dim=1) / inside.sum(dim=1)

@@ -2,13 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
+from .._tools.process import FEW_CELLS, one_thread
+from ._statistics import magnitude
+
+Reducer = Callable[[Tensor], Tensor]
+
 
 class Estimator(ABC):
     """A stateless, deterministic estimate of the mean of a tensor's rows."""
+
+    _few_cells = FEW_CELLS
 
     def __call__(self, samples: Tensor) -> Tensor:
         """Reduce `(n, ...)` to `(...)`, on the same device and in the same dtype.
@@ -17,10 +25,15 @@ class Estimator(ABC):
         """
         check_samples(samples)
         self._check_shape(samples.shape)
-        return reduce_rows(self._estimate, samples)
+        with one_thread(samples.numel() <= self._few_cells):
+            return reduce_rows(self._estimate, samples, self._pool)
 
     def _check_shape(self, shape: torch.Size) -> None:  # noqa: B027
         """Refuse a shape that the estimator has no meaning for. Most take any."""
+
+    def _pool(self, rows: Tensor) -> Tensor:
+        """What `_estimate` gets: means that cover all rows, if it needs no more than those."""
+        return rows
 
     @abstractmethod
     def _estimate(self, rows: Tensor) -> Tensor:
@@ -54,32 +67,37 @@ def check_samples(samples: object) -> None:
         )
 
 
-def reduce_rows(estimate: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
+def reduce_rows(estimate: Reducer, samples: Tensor, pool: Reducer = Tensor.detach) -> Tensor:
     """Apply a scale-equivariant `estimate` to the finite rows, flat and in float32 or better."""
     if samples.numel() == 0:
         return samples.new_empty(samples.shape[1:])
     dtype = torch.promote_types(samples.dtype, torch.float32)
-    rows, peak = _finite_rows(samples.detach().reshape(len(samples), -1).to(dtype))
+    rows = samples.detach().reshape(len(samples), -1).to(dtype)
     # A power of two rescales without rounding, and this one leaves room to add up every entry.
     headroom = 2.0 ** (8 * rows.numel()).bit_length()
-    if peak > torch.finfo(dtype).max / headroom:
-        mean = estimate(rows / headroom) * headroom
-    else:
-        mean = estimate(rows)
+    limit = torch.finfo(dtype).max / headroom
+    kind = rows.device.type
+    exact = (
+        torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()
+    )
+    with exact, torch.inference_mode():
+        pooled = pool(rows)
+        if all(abs(end) <= limit for end in torch.stack(pooled.aminmax()).tolist()):
+            mean = estimate(pooled)
+        else:
+            rows = _finite_rows(rows)
+            scale = headroom if magnitude(rows) > limit else 1
+            mean = estimate(pool(rows.div_(scale))) * scale
     # A copy, because an estimate can be a view of one of the caller's rows.
     return mean.to(samples.dtype, copy=True).reshape(samples.shape[1:])
 
 
-def _finite_rows(rows: Tensor) -> tuple[Tensor, float]:
-    """The rows without NaN or infinity, and the largest magnitude in them."""
-    peaks = rows.abs().amax(dim=1)
-    peak = float(peaks.max())
-    if peak < float("inf"):
-        return rows, peak
-    finite = peaks.isfinite()
-    if not finite.any():
+def _finite_rows(rows: Tensor) -> Tensor:
+    """A copy of the rows without NaN or infinity."""
+    finite = rows[magnitude(rows, dim=1).isfinite()]
+    if not len(finite):
         raise ValueError(
             f"Each of the {len(rows)} samples holds a NaN or an infinity, so none is left to "
             "average. Look for a column of missing values, or for parameters that have diverged."
         )
-    return rows[finite], float(peaks[finite].max())
+    return finite

@@ -1,108 +1,95 @@
-"""The geometric median, by safeguarded Newton steps in the span of the points.
+"""The geometric median: Weiszfeld's steps while they converge quickly, and else Newton's."""
 
-The test and the step at a data point are those of Vardi and Zhang, "The multivariate L1-median
-and associated data depth", PNAS, 2000.
-"""
+import math
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._tools.precision import widen
+from .._tools.precision import epsilon, widen
 from ._base import check_samples, reduce_rows
-from ._statistics import clip_rows, median, row_norms, smallest
+from ._median_by_newton import MAX_STEPS, by_newton
+from ._statistics import CACHE_CELLS, SQUARABLE, blocks, distances, median, ranking
 
-_MAX_STEPS = 100
-_HALVINGS = 16
+# Weiszfeld's steps go on while each is at most this share of the one before.
+_MAX_RATE = 0.7
+# On small inputs, this many per byte of precision are taken before the host waits for the result.
+_MAX_UNCHECKED = 2
+# For up to this many long rows, their Gram matrix costs less than Weiszfeld's passes over them.
+_FEW_ROWS = 64
+# A Gram matrix loses two digits of a distance that is this many times below the rows' lengths.
+_GRAM_RANGE = 10
 
 
 def geometric_median(points: Tensor) -> Tensor:
     """The point with the least sum of Euclidean distances to `points`: `(n, ...)` to `(...)`.
 
-    It is found to nearly machine precision. It ignores the order of points, follows a shift, a
+    It is found to the precision of the points. It ignores their order, follows a shift, a
     rotation or a common rescaling, and withstands any minority of outliers. For points on a line
     it is their ordinary median. Points that hold a NaN or an infinity are left out, and the
     result is detached from autograd.
     """
     check_samples(points)
-    return reduce_rows(_geometric_median, points)
+    return reduce_rows(median_of_rows, points)
 
 
-def _geometric_median(rows: Tensor) -> Tensor:
-    rows = widen(rows)
-    n, d = rows.shape
-    centre = median(rows)
-    if d == 1 or n <= 2:
-        return centre
-    offsets = rows - centre
-    distances = row_norms(offsets)
-    scale = smallest(distances, n // 2 + 1)
-    if scale == 0 or _collinear(offsets, distances, centre):
-        return centre
-    # Beyond this radius only a point's direction matters, and within it squares are safe.
-    eps = torch.finfo(rows.dtype).eps
-    offsets = clip_rows(offsets, distances, scale / eps) / scale
-    distances = _descend(torch.linalg.qr(offsets.T, mode="r").R.T if d > n else offsets)
-    if distances.min() <= eps:
-        return rows[distances.argmin()]
+def median_of_rows(rows: Tensor) -> Tensor:
+    """The geometric median of finite rows `(n, d)`."""
+    if rows.shape[1] == 1 or len(rows) <= 2:
+        return median(rows)
+    # On a line this is the ordinary median. The pulls would cancel at other points near it too.
+    start = rows[ranking(rows)[(len(rows) - 1) // 2 : len(rows) // 2 + 1]].mean(dim=0)
+    for method in _by_gram_matrix, _by_weiszfeld:
+        if (centre := method(rows, start)) is not None:
+            return centre
+    return by_newton(rows)
+
+
+def _by_gram_matrix(rows: Tensor, origin: Tensor) -> Tensor | None:
+    """For a few long rows, from short ones with the same distances, if those have enough digits."""
+    if len(rows) > _FEW_ROWS or rows.numel() <= CACHE_CELLS:
+        return None
+    parts = blocks(rows, dim=1)
+    offsets = map(torch.sub, parts, origin.split(parts[0].shape[1]))
+    gram = torch.stack([widen(block @ block.T) for block in offsets]).sum(dim=0)
+    # Unit vectors keep a far row from drowning the others.
+    sizes = gram.diagonal().sqrt()[:, None]
+    values, vectors = torch.linalg.eigh((gram / sizes / sizes.T).nan_to_num(0))
+    points = (vectors * values.clamp_min(0).sqrt() * sizes).to(rows.dtype)
+    if not points.isfinite().all() or values[-2] * _GRAM_RANGE**2 < values[-1]:  # nearly a line
+        return None
+    lengths = distances(points, median_of_rows(points))
+    if _GRAM_RANGE * lengths.min() <= sizes.median() + 1 / SQUARABLE:
+        return None
     # The median is the mean weighted by inverse distance, so the span's basis is never formed.
-    weights = distances.reciprocal()
-    return centre + (weights / weights.sum()) @ offsets * scale
+    return (1 / lengths) @ rows / (1 / lengths).sum()
 
 
-def _collinear(offsets: Tensor, distances: Tensor, centre: Tensor) -> bool:
-    """Whether the points are on one line up to rounding, where the Hessian would be singular."""
-    axis = offsets[distances.argmax()] / distances.max()
-    across = offsets - torch.outer(offsets @ axis, axis)
-    rounding = 8 * torch.finfo(offsets.dtype).eps * (distances + centre.abs().max())
-    return bool((across.abs().amax(dim=1) <= rounding).all())
-
-
-def _descend(offsets: Tensor) -> Tensor:
-    """The distances from the median to points whose typical norm is one.
-
-    The iterate stays at the origin and the points move, so that the direction to a very near
-    point keeps its precision.
-    """
-    eps = torch.finfo(offsets.dtype).eps
-    lengths = 0.5 ** torch.arange(_HALVINGS, dtype=offsets.dtype, device=offsets.device)
-    for _ in range(_MAX_STEPS):
-        distances = vector_norm(offsets, dim=1)
-        apart = distances > eps
-        weights = torch.where(apart, distances.reciprocal(), 0)
-        pull = weights @ offsets
-        # Each point at the iterate holds it with a force of up to one.
-        strength = vector_norm(pull)
-        excess = strength - (~apart).sum()
-        if excess <= len(offsets) * eps:
+def _by_weiszfeld(rows: Tensor, centre: Tensor) -> Tensor | None:
+    """The median, unless it is slow to come, as it is near a data point or nearly on a line."""
+    eps, last = epsilon(rows), math.inf
+    count = min(_MAX_UNCHECKED * rows.itemsize, 1 + CACHE_CELLS // (8 * rows.numel()))
+    for _ in range(MAX_STEPS):
+        for _ in range(count):
+            pull, weights = _pull(rows, centre)
+            before, centre = centre, centre.addcdiv(pull, weights.sum())
+        readings = [vector_norm(centre - before), vector_norm(centre), weights.mean()]
+        step, size, mean, least, most = torch.stack([*readings, *weights.aminmax()]).tolist()
+        if not step <= last * _MAX_RATE**count:
             break
-        steps = _trial_steps(offsets, weights, pull * (excess / strength), lengths)
-        # Smooth steps would only creep up on a median that is a data point.
-        steps = torch.cat([steps, offsets[weights.argmax(dim=0, keepdim=True)]])
-        change, best = _changes(offsets, distances, steps).min(dim=0)
-        if change >= 0:
-            break
-        offsets = offsets - steps[best]
-    return vector_norm(offsets, dim=1)
+        if step * mean <= 8 * eps:
+            # Steps also vanish at a data point, or where squares overflow or underflow.
+            is_apart = most * (8 * eps * size + 1 / SQUARABLE) < 1
+            return centre if least > 0 and is_apart else None
+        last = step
+    return None
 
 
-def _trial_steps(offsets: Tensor, weights: Tensor, pull: Tensor, lengths: Tensor) -> Tensor:
-    """Fractions of the Newton and steepest-descent steps, and Weiszfeld's, which always helps."""
-    units = offsets * weights[:, None]
-    total = weights.sum()
-    hessian = -(units.T * weights) @ units
-    hessian.diagonal().add_(total * (1 + 16 * torch.finfo(offsets.dtype).eps))
-    newton = torch.linalg.solve_ex(hessian, pull).result
-    steepest = pull * (pull @ pull / (pull @ hessian @ pull))
-    directions = torch.stack([newton, steepest])
-    # Along nearly collinear points there is almost no curvature to limit a step.
-    directions = directions / vector_norm(directions, dim=1, keepdim=True).clamp_min(1)
-    steps = (lengths[:, None, None] * directions).flatten(0, 1).nan_to_num(0)
-    return torch.cat([steps, (pull / total)[None]])
-
-
-def _changes(offsets: Tensor, distances: Tensor, steps: Tensor) -> Tensor:
-    """How each step changes the sum of distances. Subtracting sums would lose half the digits."""
-    moved = torch.cdist(steps, offsets, compute_mode="donot_use_mm_for_euclid_dist")
-    squares = steps.square().sum(dim=1, keepdim=True) - 2 * steps @ offsets.T
-    return (squares / (moved + distances).clamp_min(torch.finfo(steps.dtype).tiny)).sum(dim=1)
+def _pull(rows: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """The sum of the unit vectors from `centre` to the other rows, and their inverse distances."""
+    pull, weights = torch.zeros_like(centre), []
+    for block in blocks(rows):
+        offsets = block - centre
+        weights.append(vector_norm(offsets, dim=1).reciprocal_().nan_to_num_(posinf=0))
+        pull.addmv_(offsets.T, weights[-1])
+    return pull, torch.cat(weights)

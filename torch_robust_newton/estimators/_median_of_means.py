@@ -5,14 +5,16 @@ Minsker, "Geometric median and robust estimation in Banach spaces", Bernoulli, 2
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._tools.checks import check_count, check_range
-from .._tools.precision import widen
 from ._base import Estimator
-from ._geometric_median import geometric_median
+from ._geometric_median import median_of_rows
+from ._statistics import PIECE
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,8 @@ class MedianOfMeans(Estimator):
     Args:
         delta: The failure probability δ, in (0, 1). There are 1 + ⌊3.5 log(1/δ)⌋ blocks, 17 by
             default, but no more than rows. Their sizes differ by at most one.
-        seed: Selects the blocks, which are the same whenever the number of rows and the device
-            are. The global random stream is not used.
+        seed: Selects the blocks, which are the same on every device, whenever the number of rows
+            is. The global random stream is not used.
 
     Example:
         >>> samples = torch.randn(1000, 2).index_fill(0, torch.arange(3), 1e6)
@@ -43,17 +45,37 @@ class MedianOfMeans(Estimator):
         check_count("seed", self.seed, least=0)
         check_range("seed", self.seed, 0, 2**64)
 
+    def _pool(self, rows: Tensor) -> Tensor:
+        return self._blocks(len(rows), rows.device).means(rows)
+
     def _estimate(self, rows: Tensor) -> Tensor:
-        rows = widen(rows)
-        labels = torch.arange(self._block_count(len(rows)), device=rows.device)
-        # A product, because index_add sums in no fixed order on a GPU.
-        members = (labels[:, None] == self._blocks(len(rows), rows.device)).to(rows.dtype)
-        return geometric_median(members @ rows / members.sum(dim=1, keepdim=True))
+        return median_of_rows(rows)
 
     def _block_count(self, n: int) -> int:
         return min(n, 1 + math.floor(-3.5 * math.log(self.delta)))
 
-    def _blocks(self, n: int, device: torch.device | str) -> Tensor:
-        """The block label of each of `n` rows; random, so that sorted data does no harm."""
-        generator = torch.Generator(device).manual_seed(int(self.seed))
-        return torch.randperm(n, generator=generator, device=device) % self._block_count(n)
+    def _blocks(self, n: int, device: torch.device) -> "Partition":
+        return _partition(n, self._block_count(n), int(self.seed), device)
+
+
+class Partition:
+    """Random blocks, so that sorted data does no harm. `labels` has the block of each row."""
+
+    def __init__(self, n: int, count: int, seed: int, device: torch.device) -> None:
+        # Drawn on the CPU, since another device's generator gives other numbers.
+        generator = torch.Generator().manual_seed(seed)
+        labels = torch.randperm(n, generator=generator, device="cpu") % count
+        self.labels, self.sizes = labels.to(device), labels.bincount().to(device)[:, None]
+        self._order = self.labels.short().argsort(stable=True)
+        pieces = 1 + n // (count * PIECE)
+        within = self.sizes * torch.arange(pieces, device=device) // pieces
+        self._starts = (self.sizes.cumsum(dim=0) - self.sizes + within).flatten()
+
+    def means(self, rows: Tensor) -> Tensor:
+        # Unlike `index_add`, this sums in a fixed order on a GPU.
+        sums = F.embedding_bag(self._order, rows, self._starts, mode="sum")
+        return sums.unflatten(0, (len(self.sizes), -1)).sum(dim=1).div_(self.sizes)
+
+
+# A fit asks for the same blocks at every step.
+_partition = lru_cache(maxsize=2)(Partition)

@@ -5,15 +5,15 @@ Annals of Statistics, 2018.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
-from .._tools.precision import widen
 from ._base import Estimator
-from ._statistics import clip_rows, magnitude, median, row_norms, smallest
+from ._statistics import blocks, distances, magnitude, median, positive, smallest
 
 # The pilot and the variance clip deviations at this multiple of their upper quartile.
 _CLIP_FACTOR = 3
@@ -56,47 +56,49 @@ class MinskerMean(Estimator):
 
     def _estimate(self, rows: Tensor) -> Tensor:
         n, p = len(rows), math.isqrt(rows.shape[1])
-        rows = _symmetrize(widen(rows).reshape(n, p, p)).flatten(1)
+        rows = _symmetrize(rows.reshape(n, p, p)).flatten(1)
         centre = median(rows)
-        pilot = centre + _clip(rows - centre).mean(dim=0)
-        sigma = _spread(_clip(rows - pilot).reshape(n, p, p))
+        radius, clipped = _clip(rows, centre)
+        pilot = centre + radius * sum(block.sum(dim=0) for block in clipped) / n
+        radius, clipped = _clip(rows, pilot)
+        stacks = (block.reshape(-1, p) for block in clipped)
+        squares = sum(stack.T @ stack for stack in stacks)
+        sigma = radius * torch.linalg.eigvalsh(squares / n)[-1].sqrt()
         if sigma == 0:
             return pilot
         width = sigma * math.sqrt(n / (2 * math.log(2 * p / self.delta)))
-        return pilot + _mean_influence((rows - pilot).reshape(n, p, p), width).flatten() * width
+        total = sum(_influence((block - pilot).view(-1, p, p), width) for block in blocks(rows))
+        return pilot + total / n * width
 
 
 def _symmetrize(matrices: Tensor) -> Tensor:
     """Remove asymmetry that is due to rounding, and refuse any more."""
     sizes = magnitude(matrices, dim=(1, 2))
-    gaps = (matrices - matrices.mT).abs().amax(dim=(1, 2))
-    if (gaps > _ASYMMETRY * (sizes + sizes.median())).any():
+    halves = (matrices - matrices.mT).div_(-2)
+    if (2 * halves.amax(dim=(1, 2)) > _ASYMMETRY * (sizes + sizes.median())).any():
         raise ValueError(
             "MinskerMean averages symmetric matrices, such as those that hessian_estimator= gets, "
             "but these are not symmetric. Pass (Y + Y.mT) / 2, or use another estimator."
         )
-    return (matrices + matrices.mT) / 2
+    return halves.add_(matrices)
 
 
-def _clip(deviations: Tensor) -> Tensor:
-    norms = row_norms(deviations)
-    quartile = smallest(norms, math.ceil(0.75 * len(norms)))
-    return clip_rows(deviations, norms, _CLIP_FACTOR * quartile)
+def _clip(rows: Tensor, centre: Tensor) -> tuple[Tensor, Iterator[Tensor]]:
+    """A radius, and blocks of the deviations in that unit, pulled in to a norm of at most one."""
+    lengths = distances(rows, centre)
+    radius = _CLIP_FACTOR * smallest(lengths, math.ceil(0.75 * len(rows)))
+    divisors = positive(lengths.maximum(radius))
+    parts = blocks(rows)
+    pairs = zip(parts, divisors[:, None].split(len(parts[0])))
+    return radius, ((block - centre) / divisor for block, divisor in pairs)
 
 
-def _spread(deviations: Tensor) -> Tensor:
-    """The root of the spectral norm of the matrices' mean square."""
-    scale = magnitude(deviations)
-    stacked = (deviations / scale).flatten(0, 1)
-    return torch.linalg.eigvalsh(stacked.T @ stacked / len(deviations))[-1].sqrt() * scale
-
-
-def _mean_influence(deviations: Tensor, width: Tensor) -> Tensor:
-    """The mean of ψ(deviation / width), where ψ(x) = sign(x) log(1 + |x| + x²/2)."""
+def _influence(deviations: Tensor, width: Tensor) -> Tensor:
+    """The sum of ψ(deviation / width), flat, where ψ(x) = sign(x) log(1 + |x| + x²/2)."""
     sizes = magnitude(deviations, dim=(1, 2))
     values, vectors = torch.linalg.eigh(deviations / sizes[:, None, None])
     x = (values.abs() * sizes[:, None] / width).clamp_max(torch.finfo(values.dtype).max)
     # Factored so that x is never squared.
     psi = values.sign() * (x.log1p() + (x / (1 + x) * x / 2).log1p())
     total = torch.einsum("nik,njk->ij", vectors * psi[:, None, :], vectors)
-    return (total + total.T) / (2 * len(deviations))
+    return (total + total.T).flatten() / 2

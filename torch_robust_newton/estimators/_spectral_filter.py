@@ -12,9 +12,20 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
-from .._tools.precision import widen
+from .._tools.process import FEW_CELLS
 from ._base import Estimator
-from ._statistics import magnitude, median, principal_axes, row_norms, smallest, tie_margin
+from ._statistics import (
+    PIECE,
+    SQUARABLE,
+    distances,
+    magnitude,
+    median,
+    ordered,
+    random_direction,
+    ranking,
+    smallest,
+    tie_margin,
+)
 
 _MAX_ROUNDS = 100
 # Rows this many times farther out than the bulk's edge need no spectral evidence. At 2, clean
@@ -22,6 +33,14 @@ _MAX_ROUNDS = 100
 _PRUNING_FACTOR = 5
 # The ratio of plain to trimmed variance that passes for clean: enough for exponential tails.
 _VARIANCE_RATIO = 2
+# Beyond this width, a few products with the rows cost less than their covariance.
+_MAX_EXACT = 128
+# These raise an axis with twice the variance of the next about a thousandfold.
+_LANCZOS_STEPS = 5
+# The axis is sought in a sample of this many rows per column, or a sketch of this many columns per
+# row, beyond `_MIN_SIZE`. After pruning, a group that could double a variance still shows in those.
+_RATIO = 32
+_MIN_SIZE = 1000
 
 
 @dataclass(frozen=True)
@@ -46,54 +65,97 @@ class SpectralFilter(Estimator):
     """
 
     contamination: float
+    # Each of its passes over the rows is far quicker than a product of matrices.
+    _few_cells = 16 * FEW_CELLS
 
     def __post_init__(self) -> None:
         check_range("contamination", self.contamination, 0, 0.5)
 
     def _estimate(self, rows: Tensor) -> Tensor:
-        n = len(rows)
+        index = self._kept(_sketch(rows))
+        starts = torch.arange(0, len(index), PIECE, device=index.device)
+        return torch.embedding_bag(rows, index, starts)[0].sum(dim=0) / len(index)
+
+    def _kept(self, rows: Tensor) -> Tensor:
+        """The indices of the rows that pass."""
+        n, d = rows.shape
         suspects = math.ceil(self.contamination * n)
         least = max(n - math.ceil(2 * self.contamination * n), n // 2 + 1)
-        rows = _prune(widen(rows), least)
+        # Samples are taken along a ranking, so that the order of the rows cannot change them.
+        index = ranking(rows) if n >= 2 * _MIN_SIZE else torch.arange(n, device=rows.device)
+        centre = median(_sample(rows, index, _MIN_SIZE))
+        lengths = torch.cdist(centre[None], rows, compute_mode="donot_use_mm_for_euclid_dist")[0]
+        radius = float(smallest(lengths, least))
+        if not 1 / SQUARABLE < radius < SQUARABLE:
+            lengths = distances(rows, centre)
+            if radius := float(smallest(lengths, least)):
+                return self._kept((rows - centre).div_(radius).clamp_(-SQUARABLE, SQUARABLE))
+        # Gross outliers go at once: in separate directions, each would take a round of its own.
+        index = index.masked_select(lengths.take(index) <= _PRUNING_FACTOR * radius)
         for _ in range(_MAX_ROUNDS):
-            kept = _filter(rows, suspects, len(rows) - least)
-            if len(kept) == len(rows):
+            if len(index) == least or not radius:
                 break
-            rows = kept
-        return rows.mean(dim=0)
+            axis = _top_axis(_sample(rows, index, _MIN_SIZE + _RATIO * d))
+            kept = _without_tail(rows.mv(axis).take(index), suspects, len(index) - least)
+            if kept is None or len(index := index.masked_select(kept)) == len(kept):
+                break
+        return index
 
 
-def _prune(rows: Tensor, least: int) -> Tensor:
-    """Drop gross outliers at once: in separate directions, each would take a round of its own."""
-    distances = row_norms(rows - median(rows))
-    return rows[distances <= _PRUNING_FACTOR * smallest(distances, least)]
-
-
-def _filter(rows: Tensor, suspects: int, budget: int) -> Tensor:
-    """One round: the rows without a tail of at most `budget`, or all of them if they look clean."""
-    if budget == 0:
+def _sketch(rows: Tensor) -> Tensor:
+    """Very long rows folded up under random signs, which keeps distances to a few percent."""
+    width = _MIN_SIZE + _RATIO * len(rows)
+    if rows.shape[1] < 2 * width:
         return rows
-    centred = rows - rows.mean(dim=0)
-    axis = principal_axes(centred, 1)
-    if axis.numel() == 0:
-        return rows
-    projections = (centred / magnitude(centred)) @ axis[:, 0]
-    deviations = (projections - median(projections)).abs()
-    ordered = deviations.sort(descending=True).values
-    variance = _trimmed_variance(ordered, min(suspects, (len(rows) - 1) // 2))
-    if projections.square().mean() <= _VARIANCE_RATIO * variance:
-        return rows
+    sketch = rows.new_zeros(len(rows), width)
+    for part, signs in zip(rows.split(width, 1), random_direction(rows).sign().split(width)):
+        sketch[:, : len(signs)].addcmul_(part, signs)
+    return sketch
+
+
+def _sample(rows: Tensor, index: Tensor, count: int) -> Tensor:
+    """A copy of `count` or more of `rows[index]`, evenly spaced from either end."""
+    if (stride := len(index) // count) > 1:
+        index = torch.stack([index, index.flip(0)])[:, : len(index) // 2 : stride].flatten()
+    return rows.index_select(0, index)
+
+
+def _top_axis(rows: Tensor) -> Tensor:
+    """The top principal axis, or the best that Lanczos's few products find. It centres `rows`."""
+    if rows.shape[1] == 1:
+        return rows.new_ones(1)
+    rows -= rows.mean(dim=0)
+    if rows.shape[1] <= _MAX_EXACT:
+        return torch.linalg.eigh(rows.T @ rows).eigenvectors[:, -1]
+    basis, images = random_direction(rows)[:, None], list[Tensor]()
+    for _ in range(_LANCZOS_STEPS):
+        basis = torch.linalg.qr(torch.column_stack([basis, *images[-1:]])).Q
+        images.append(rows @ basis[:, -1] @ rows)
+    products = torch.stack(images)
+    axis = torch.linalg.eigh(products @ basis).eigenvectors[:, -1] @ products
+    return axis / magnitude(axis)
+
+
+def _without_tail(projections: Tensor, suspects: int, budget: int) -> Tensor | None:
+    """A mask without a tail of at most `budget` rows, or None if they all look clean."""
+    n = len(projections)
+    deviations = (projections - median(projections)).abs_()
+    ascending = ordered(deviations)
+    rest = ascending[: n - min(suspects, (n - 1) // 2)]
+    plain, squares = torch.stack([projections.var(correction=0), rest @ rest]).tolist()
+    variance = max(squares / len(rest) / _consistency(len(rest) / n), torch.finfo(rest.dtype).tiny)
+    if plain <= _VARIANCE_RATIO * variance:
+        return None
     # Cut where the tail most exceeds twice a Gaussian's, so that most of what goes is corrupt.
-    expected = len(rows) * torch.erfc(ordered[:budget] / (2 * variance).sqrt())
-    surplus, last = (torch.arange(1, budget + 1, device=rows.device) - 2 * expected).max(dim=0)
-    edge = ordered[last + 1]
-    return rows[deviations <= edge + tie_margin(edge)] if surplus > 0 else rows
+    expected = torch.erfc(ascending[-budget:] / math.sqrt(2 * variance))
+    surpluses = torch.arange(budget, 0, -1, device=expected.device).sub(expected, alpha=2 * n)
+    surplus, first = surpluses.max(dim=0)
+    edge = ascending[-budget - 1 :].take(first)
+    return (deviations <= edge + tie_margin(edge)) | (surplus <= 0)
 
 
-def _trimmed_variance(descending: Tensor, cut: int) -> Tensor:
-    """The variance without the `cut` largest deviations, scaled to be right for a Gaussian."""
-    share = 1 - cut / len(descending)
-    edge = NormalDist().inv_cdf((1 + share) / 2)
-    consistency = 1 - 2 * edge * NormalDist().pdf(edge) / share
-    variance = descending[cut:].square().mean() / consistency
-    return variance.clamp_min(torch.finfo(variance.dtype).tiny)
+def _consistency(share: float) -> float:
+    """The variance of the central `share` of a standard Gaussian."""
+    normal = NormalDist()
+    edge = normal.inv_cdf((1 + share) / 2)
+    return 1 - 2 * edge * normal.pdf(edge) / share

@@ -1,58 +1,93 @@
-"""Medians, norms and principal axes that cope with ties and extreme magnitudes."""
+"""Order statistics, means and distances that cope with ties and extreme magnitudes."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._tools.precision import lasting_probe
+from .._tools.process import one_thread
+
+# A block of this many cells stays in a CPU's cache. A GPU's blocks only bound its memory.
+CACHE_CELLS = 2**18
+_DEVICE_CELLS = 2**26
+# Rows are added up in pieces of about this many, since one long sum would lose digits.
+PIECE = 128
+# Within this factor of one, distances keep their digits when squared and added up in float32.
+SQUARABLE = 1e11
+
+
+def blocks(rows: Tensor, dim: int = 0) -> tuple[Tensor, ...]:
+    """Views of `rows`, split along `dim`, so that what is made from one needs little memory."""
+    cells = CACHE_CELLS if rows.is_cpu else _DEVICE_CELLS
+    if rows.numel() <= cells:
+        return (rows,)
+    return rows.split(max(1, cells * rows.shape[dim] // rows.numel()), dim)
+
+
+def offsets_from(rows: Tensor, centre: Tensor) -> Tensor:
+    """`rows - centre`. NumPy asks for huge pages, which makes a large copy five times as fast."""
+    out = torch.from_numpy(np.empty_like(rows.numpy())) if rows.is_cpu else None
+    return torch.sub(rows, centre, out=out)
+
+
+def ordered(values: Tensor, place: int | None = None) -> Tensor:
+    """A vector, or the columns of a matrix as rows: sorted, or at least so around `place`."""
+    if not values.is_cpu:
+        return values.t().contiguous().sort().values
+    # NumPy's are vectorized, and many times quicker than torch's.
+    columns = values.numpy().T.copy()
+    if place is None:
+        columns.sort()
+    else:
+        columns.partition(place)
+    return torch.from_numpy(columns)
+
 
 def smallest(values: Tensor, rank: int) -> Tensor:
-    """The `rank`-th smallest along the last dimension, counting from 1."""
-    if torch.are_deterministic_algorithms_enabled():  # CUDA then refuses kthvalue in older releases
-        return values.sort().values[..., rank - 1]
-    return values.kthvalue(rank).values
+    """The `rank`-th smallest along the first dimension, counting from 1."""
+    return ordered(values, rank - 1)[..., rank - 1]
 
 
 def median(values: Tensor) -> Tensor:
     """The median along the first dimension: for an even count, the mean of the two middles."""
-    # Selection is much faster along a contiguous dimension.
-    columns = values.movedim(0, -1).contiguous()
-    lower_half = columns.topk(len(values) // 2 + 1, largest=False, sorted=False).values
-    return lower_half.topk(2 - len(values) % 2).values.mean(dim=-1)
+    n = len(values)
+    if values.numel() <= CACHE_CELLS:
+        return ordered(values)[..., (n - 1) // 2 : n // 2 + 1].mean(dim=-1)
+    halves = (ordered(part, n // 2) for part in blocks(values.reshape(n, -1), dim=1))
+    with one_thread():  # as NumPy's part of the work is
+        middles = [(part[:, : (n + 1) // 2].amax(dim=1) + part[:, n // 2]) / 2 for part in halves]
+    return torch.cat(middles).reshape(values.shape[1:])
+
+
+def random_direction(rows: Tensor) -> Tensor:
+    return lasting_probe(rows.shape[1], rows.dtype, rows.device) - 1.5
+
+
+def ranking(rows: Tensor) -> Tensor:
+    """The rows' order along a fixed random direction. Gross outliers come first or last."""
+    along = rows @ random_direction(rows)
+    return torch.from_numpy(along.numpy().argsort()) if rows.is_cpu else along.argsort()
 
 
 def magnitude(values: Tensor, dim: int | tuple[int, ...] = ()) -> Tensor:
     """The largest absolute value, kept positive: a divisor that makes squaring safe."""
-    return values.abs().amax(dim).clamp_min(torch.finfo(values.dtype).tiny)
+    return positive(values.amax(dim).maximum(-values.amin(dim)))
 
 
-def row_norms(rows: Tensor) -> Tensor:
-    """The Euclidean norm of each row, even where its square would overflow or underflow."""
-    peaks = magnitude(rows, dim=1)
-    return torch.linalg.vector_norm(rows / peaks[:, None], dim=1) * peaks
+def positive(sizes: Tensor) -> Tensor:
+    return sizes.clamp_min(torch.finfo(sizes.dtype).tiny)
+
+
+def distances(rows: Tensor, centre: Tensor) -> Tensor:
+    """Each row's distance from `centre`, even where its square would overflow or underflow."""
+    found = []
+    for block in blocks(rows):
+        sizes = (block - centre).abs_()
+        totals = positive(sizes.sum(dim=1))
+        found.append(sizes.div_(totals[:, None]).square_().sum(dim=1).sqrt_() * totals)
+    return torch.cat(found)
 
 
 def tie_margin(lengths: Tensor) -> Tensor:
     """The gap within which lengths count as tied: projection rounds equal rows differently."""
     return lengths * torch.finfo(lengths.dtype).eps ** 0.75
-
-
-def clip_rows(rows: Tensor, norms: Tensor, radius: Tensor) -> Tensor:
-    """Pull the rows whose `norms` exceed `radius` towards the origin, onto that sphere."""
-    norms = norms[:, None]
-    return torch.where(norms > radius, rows / norms * radius, rows)
-
-
-def principal_axes(centred: Tensor, count: int) -> Tensor:
-    """The top `count` principal axes of `(n, d)` rows, as orthonormal columns, the largest last.
-
-    Axes without variance are arbitrary, so they are left out and fewer may come back.
-    """
-    n, d = centred.shape
-    scaled = centred / magnitude(centred)
-    variances, axes = torch.linalg.eigh(scaled.T @ scaled if d <= n else scaled @ scaled.T)
-    rounding = variances[-1] * max(n, d) * torch.finfo(scaled.dtype).eps
-    count = min(count, int((variances > rounding).sum()))
-    axes = axes[:, len(axes) - count :]
-    if d <= n:
-        return axes
-    # Dividing by the singular values instead would leave the weak axes far from orthogonal.
-    return torch.linalg.qr(scaled.T @ axes.flip(1)).Q.flip(1)

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
 from ._base import Estimator
+from ._statistics import blocks, ordered
 
 
 @dataclass(frozen=True)
@@ -31,4 +33,5 @@ class TrimmedMean(Estimator):
 
     def _estimate(self, rows: Tensor) -> Tensor:
         cut = int(self.contamination * len(rows))
-        return rows.sort(dim=0).values[cut : len(rows) - cut].mean(dim=0)
+        middles = (ordered(block)[:, cut : len(rows) - cut] for block in blocks(rows, dim=1))
+        return torch.cat([middle.mean(dim=1) for middle in middles])

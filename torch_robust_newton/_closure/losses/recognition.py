@@ -91,8 +91,8 @@ def _is_asymmetric(loss_fn: LossFn, profile: Profile, rows: Rows) -> bool:
     """
     family = profile.family
     step = _NEAR_MINIMUM * (family.best - profile.origin)
-    rises = torch.stack([loss_fn(family.best + side * step).detach() for side in (1, -1)])
-    least, most = (rises - family.saturated_loss).aminmax(dim=0)
+    up, down = (loss_fn(family.best + s).detach() - family.saturated_loss for s in (step, -step))
+    least, most = up.minimum(down), up.maximum(down)
     is_clear = ~family.one_sided & (most > 64 * epsilon(most) * family.saturated_loss.abs())
     return bool(rows.tally(is_clear & (most > _ASYMMETRY_FACTOR * least)) > rows.total / 2)
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 from ..._tools.checks import check_range
 
-# The search gives up once the step has shrunk by this factor, or after this many trials.
-_MIN_FRACTION = 1e-30
+# The search gives up after this many trials.
 _MAX_TRIALS = 1000
 
 
@@ -38,7 +37,12 @@ class Backtracking:
         return -math.inf < change <= self.sufficient_decrease * predicted + self.slack + rounding
 
     def _search(
-        self, change_at: Callable[[float], float], first: float, slope: float, rounding: float
+        self,
+        change_at: Callable[[float], float],
+        first: float,
+        least: float,
+        slope: float,
+        rounding: float,
     ) -> float:
         """The accepted step length, which is the last one tried, or 0 if there is none."""
         length = first
@@ -48,6 +52,6 @@ class Backtracking:
             if self._accepts(change_at(length), length * slope, forgiven):
                 return length
             length *= self.shrink
-            if -length * slope <= rounding or length < _MIN_FRACTION * first:
+            if -length * slope <= rounding or length < least:
                 break
         return 0.0

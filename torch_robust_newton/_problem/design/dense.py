@@ -72,7 +72,7 @@ class Design:
             _SURVEYED, min(SAMPLE_SIZE, _SURVEYED_CELLS // self.features) if seeks_anchor else 0
         )
         survey = rows.pool_sample(self.take(rows.sample(size)), size)
-        medians = smallest(survey.T.contiguous(), (len(survey) + 1) // 2)
+        medians = smallest(survey, (len(survey) + 1) // 2)
         centre = F.pad(medians, (0, int(self.has_bias)), value=1)
         self.typical = centre.abs()
         if seeks_anchor:  # a constant column serves as the intercept

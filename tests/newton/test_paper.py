@@ -211,6 +211,20 @@ def test_a_descent_step_is_algorithm_4(estimator):
     assert_close(one_step(problem, start, make), expected, rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.parametrize("is_logistic", [False, True], ids=["linear", "logistic"])
+def test_a_hessian_is_estimated_again_only_if_it_changes(is_logistic):
+    problem = (paper.logistic_huber if is_logistic else paper.linear_huber)(0.05, 0)
+    calls, trimmed = [], TrimmedMean(0.05)
+    options = {"estimator": trimmed, "hessian_estimator": lambda h: calls.append(h) or trimmed(h)}
+    theta = problem.start(0, 0.2).requires_grad_()
+    report = RobustNewton([theta], **options).minimize(lambda: problem.losses(theta), max_steps=3)
+    assert report.steps == 3 and len(calls) == (3 if is_logistic else 1)
+    expected = problem.start(0, 0.2)
+    for _ in range(3):
+        expected = one_step(problem, expected, partial(RobustNewton, **options))
+    assert_close(theta.detach(), expected, rtol=1e-12, atol=1e-12)
+
+
 # Where the printed algorithms would fail
 
 

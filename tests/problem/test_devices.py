@@ -22,7 +22,7 @@ from watchers import Largest, Reads
 
 from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
 from torch_robust_newton._tools.process import twice_differentiable
-from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans
+from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans, SpectralFilter
 
 DEVICES = ["cpu", pytest.param("cuda", marks=needs_cuda)]
 SETTINGS = {
@@ -148,3 +148,14 @@ def test_chunk_size_bounds_the_rows_that_the_closure_sees(make):
 
     RobustNewton(model.parameters(), chunk_size=64).step(closure, data=regression())
     assert max(seen) <= 64
+
+
+@pytest.mark.parametrize(
+    "estimator, most",
+    [(AgnosticMean(0.1), 170), (MedianOfMeans(), 120), (SpectralFilter(0.1), 600)],
+)
+def test_the_reads_of_a_fit_with_a_robust_mean_are_bounded(estimator, most):
+    model, data = linear(10), regression(1000, 10, bad=5)
+    with Reads() as reads:
+        RobustNewton(model.parameters(), estimator=estimator).minimize(squared(model), data=data)
+    assert 0 < reads.count <= most

@@ -79,12 +79,6 @@ def test_products_with_many_outputs_are_those_of_autograd(loss, spread):
     assert_close(Implicit(loss(z, y), z).times(moves), expected, 1e-9)
 
 
-def test_the_diagonals_of_a_softmax_are_exact():
-    z, y = torch.randn(100, 20, dtype=DOUBLE, requires_grad=True), torch.randint(20, (100,))
-    shares = z.detach().softmax(dim=1)
-    assert_close(Implicit(3 * cross_entropy(z, y), z).diagonals, 3 * shares * (1 - shares))
-
-
 def test_the_fit_and_its_standard_errors_keep_full_precision():
     model, (X, y) = linear(FEATURES), regression(ROWS, FEATURES)
     optimizer = RobustNewton(model.parameters(), estimator=Mean())

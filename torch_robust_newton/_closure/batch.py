@@ -17,7 +17,7 @@ class Batch:
 
     After `examine`, `usable` marks the `count` rows that the model covers. Of the others,
     `masked` were left out by the closure or a weight of zero, and the rest for bad cells.
-    The `memo` outlives the batch, and spares the next one the study of the same loss.
+    The `memo` outlives the batch, and spares the next one the checks of the same closure.
     """
 
     def __init__(

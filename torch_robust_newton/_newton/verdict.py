@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import epsilon, probe
-from .controls.base import SLIVER, Move
+from .controls.base import Move
+from .controls.line_search import SLIVER
 from .objectives.base import Objective
 from .objectives.weighted import WeightedObjective
 from .separation import runs_away

@@ -13,7 +13,7 @@ from .._tools.ranks import Rows
 from .base import Point, Problem, Product
 from .design.dense import Design
 from .design.float32 import Float32Design
-from .design.inexact import InexactHessian
+from .design.inexact import InexactHessian, LatestHessian
 from .design.layout import Layout
 from .design.preconditioner import Preconditioner
 from .family import Family
@@ -52,6 +52,8 @@ class LinearProblem(Problem):
         self.index = self.layout.index(self.offset.device)
         self.size = self.index.numel()
         self._family: Family | None = None
+        # A squared error's Hessians never change, so their robust mean is needed only once.
+        self.robust_hessian = LatestHessian(0)
 
     @classmethod
     def of(cls, features: Tensor, layout: Layout, loss: KnownLoss, rows: Rows) -> "LinearProblem":

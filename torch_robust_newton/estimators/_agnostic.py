@@ -17,7 +17,6 @@ from ._statistics import (
     blocks,
     distances,
     median,
-    offsets_from,
     ordered,
     positive,
     smallest,
@@ -76,7 +75,7 @@ class AgnosticMean(Estimator):
         kept = lengths <= radius + tie_margin(radius)
         # The other rows become zeros, since a GPU would have to wait to learn how many they are.
         weights = kept.to(rows.dtype)[:, None]
-        offsets = offsets_from(rows, centre).mul_(weights / radius)
+        offsets = (rows - centre).mul_(weights / radius)
         shift = offsets.sum(dim=0) / weights.sum()
         axes = _principal_axes(offsets.addcmul_(weights, -shift), min((d + 1) // 2, count - 1))
         mean = centre + shift * radius

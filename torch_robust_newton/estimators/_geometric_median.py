@@ -9,22 +9,22 @@ from torch.linalg import vector_norm
 from .._tools.precision import epsilon, widen
 from ._base import check_samples, reduce_rows
 from ._median_by_newton import MAX_STEPS, by_newton
-from ._statistics import CACHE_CELLS, SQUARABLE, blocks, distances, median, ranking
+from ._statistics import CACHE_CELLS, SQUARABLE, blocks, median, ranking
 
 # Weiszfeld's steps go on while each is at most this share of the one before.
 _MAX_RATE = 0.7
 # On small inputs, this many per byte of precision are taken before the host waits for the result.
-_MAX_UNCHECKED = 2
+_UNCHECKED = 2
 # For up to this many long rows, their Gram matrix costs less than Weiszfeld's passes over them.
 _FEW_ROWS = 64
-# A Gram matrix loses two digits of a distance that is this many times below the rows' lengths.
-_GRAM_RANGE = 10
+# It loses two digits of a squared distance that is this many times below the rows' own squares.
+_GRAM_RANGE = 100
 
 
 def geometric_median(points: Tensor) -> Tensor:
     """The point with the least sum of Euclidean distances to `points`: `(n, ...)` to `(...)`.
 
-    It is found to the precision of the points. It ignores their order, follows a shift, a
+    It is found to nearly the precision of the points. It ignores their order, follows a shift, a
     rotation or a common rescaling, and withstands any minority of outliers. For points on a line
     it is their ordinary median. Points that hold a NaN or an infinity are left out, and the
     result is detached from autograd.
@@ -46,29 +46,27 @@ def median_of_rows(rows: Tensor) -> Tensor:
 
 
 def _by_gram_matrix(rows: Tensor, origin: Tensor) -> Tensor | None:
-    """For a few long rows, from short ones with the same distances, if those have enough digits."""
+    """Weiszfeld's steps on the weights of a few long rows, if their products have enough digits."""
     if len(rows) > _FEW_ROWS or rows.numel() <= CACHE_CELLS:
         return None
     parts = blocks(rows, dim=1)
     offsets = map(torch.sub, parts, origin.split(parts[0].shape[1]))
     gram = torch.stack([widen(block @ block.T) for block in offsets]).sum(dim=0)
-    # Unit vectors keep a far row from drowning the others.
-    sizes = gram.diagonal().sqrt()[:, None]
-    values, vectors = torch.linalg.eigh((gram / sizes / sizes.T).nan_to_num(0))
-    points = (vectors * values.clamp_min(0).sqrt() * sizes).to(rows.dtype)
-    if not points.isfinite().all() or values[-2] * _GRAM_RANGE**2 < values[-1]:  # nearly a line
-        return None
-    lengths = distances(points, median_of_rows(points))
-    if _GRAM_RANGE * lengths.min() <= sizes.median() + 1 / SQUARABLE:
-        return None
-    # The median is the mean weighted by inverse distance, so the span's basis is never formed.
-    return (1 / lengths) @ rows / (1 / lengths).sum()
+    sizes, weights = gram.diagonal(), torch.zeros_like(gram[0])
+    for _ in range(_UNCHECKED * rows.itemsize * 2):
+        pulls = gram @ weights
+        squares = sizes - 2 * pulls + weights @ pulls
+        inverses = squares.rsqrt().nan_to_num(posinf=0)
+        last, weights = weights, inverses / inverses.sum()
+    is_resolved = _GRAM_RANGE * squares.min() > sizes.median() + SQUARABLE**-2
+    has_settled = vector_norm(weights - last) < epsilon(rows)
+    return weights.to(rows.dtype) @ rows if is_resolved & has_settled else None
 
 
 def _by_weiszfeld(rows: Tensor, centre: Tensor) -> Tensor | None:
     """The median, unless it is slow to come, as it is near a data point or nearly on a line."""
     eps, last = epsilon(rows), math.inf
-    count = min(_MAX_UNCHECKED * rows.itemsize, 1 + CACHE_CELLS // (8 * rows.numel()))
+    count = min(_UNCHECKED * rows.itemsize, 1 + CACHE_CELLS // (8 * rows.numel()))
     for _ in range(MAX_STEPS):
         for _ in range(count):
             pull, weights = _pull(rows, centre)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from .._tools.precision import epsilon, widen
-from ._statistics import CACHE_CELLS, distances, median, offsets_from, positive, smallest
+from ._statistics import CACHE_CELLS, distances, median, positive, smallest
 
 MAX_STEPS = 100
 # The Hessian's k-th weakest axis has at least 1 - 1/k of the largest curvature, so few are needed.
@@ -24,7 +24,7 @@ def by_newton(rows: Tensor) -> Tensor:
     scale = smallest(lengths, len(rows) // 2 + 1)
     # Beyond this radius only a point's direction matters, and within it squares are safe.
     divisors = positive(scale.maximum(lengths * epsilon(points)))
-    offsets = offsets_from(points, centre).div_(divisors[:, None])
+    offsets = (points - centre).div_(divisors[:, None])
     centre = centre + _descend(offsets) * scale
     gap, nearest = vector_norm(offsets, dim=1).min(dim=0, keepdim=True)
     return rows[nearest][0].where(gap <= epsilon(points), centre.to(rows.dtype))

@@ -48,8 +48,7 @@ class MedianOfMeans(Estimator):
     def _pool(self, rows: Tensor) -> Tensor:
         return self._blocks(len(rows), rows.device).means(rows)
 
-    def _estimate(self, rows: Tensor) -> Tensor:
-        return median_of_rows(rows)
+    _estimate = staticmethod(median_of_rows)
 
     def _block_count(self, n: int) -> int:
         return min(n, 1 + math.floor(-3.5 * math.log(self.delta)))

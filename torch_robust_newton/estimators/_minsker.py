@@ -5,7 +5,6 @@ Annals of Statistics, 2018.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -57,18 +56,18 @@ class MinskerMean(Estimator):
     def _estimate(self, rows: Tensor) -> Tensor:
         n, p = len(rows), math.isqrt(rows.shape[1])
         rows = _symmetrize(rows.reshape(n, p, p)).flatten(1)
-        centre = median(rows)
-        radius, clipped = _clip(rows, centre)
-        pilot = centre + radius * sum(block.sum(dim=0) for block in clipped) / n
-        radius, clipped = _clip(rows, pilot)
-        stacks = (block.reshape(-1, p) for block in clipped)
-        squares = sum(stack.T @ stack for stack in stacks)
-        sigma = radius * torch.linalg.eigvalsh(squares / n)[-1].sqrt()
+        # The pilot is a clipped mean. The copy becomes the deviations from it.
+        pilot = median(rows)
+        radius, divisors = _clipping(rows.sub_(pilot))
+        pilot += (shift := (radius / divisors) @ rows / n)
+        radius, divisors = _clipping(rows.sub_(shift))
+        stacked = rows.div_(divisors[:, None]).view(-1, p)
+        sigma = radius * torch.linalg.eigvalsh(stacked.T @ stacked / n)[-1].sqrt()
         if sigma == 0:
             return pilot
         width = sigma * math.sqrt(n / (2 * math.log(2 * p / self.delta)))
-        total = sum(_influence((block - pilot).view(-1, p, p), width) for block in blocks(rows))
-        return pilot + total / n * width
+        deviations = rows.mul_(divisors[:, None]).view(n, p, p)
+        return pilot + sum(_influence(block, width) for block in blocks(deviations)) / n * width
 
 
 def _symmetrize(matrices: Tensor) -> Tensor:
@@ -83,14 +82,11 @@ def _symmetrize(matrices: Tensor) -> Tensor:
     return halves.add_(matrices)
 
 
-def _clip(rows: Tensor, centre: Tensor) -> tuple[Tensor, Iterator[Tensor]]:
-    """A radius, and blocks of the deviations in that unit, pulled in to a norm of at most one."""
-    lengths = distances(rows, centre)
-    radius = _CLIP_FACTOR * smallest(lengths, math.ceil(0.75 * len(rows)))
-    divisors = positive(lengths.maximum(radius))
-    parts = blocks(rows)
-    pairs = zip(parts, divisors[:, None].split(len(parts[0])))
-    return radius, ((block - centre) / divisor for block, divisor in pairs)
+def _clipping(deviations: Tensor) -> tuple[Tensor, Tensor]:
+    """A radius, and the divisors that put the deviations in that unit, and clip them at one."""
+    lengths = distances(deviations, deviations.new_zeros(1))
+    radius = _CLIP_FACTOR * smallest(lengths, math.ceil(0.75 * len(lengths)))
+    return radius, positive(lengths.maximum(radius))
 
 
 def _influence(deviations: Tensor, width: Tensor) -> Tensor:

@@ -122,8 +122,6 @@ def _sample(rows: Tensor, index: Tensor, count: int) -> Tensor:
 
 def _top_axis(rows: Tensor) -> Tensor:
     """The top principal axis, or the best that Lanczos's few products find. It centres `rows`."""
-    if rows.shape[1] == 1:
-        return rows.new_ones(1)
     rows -= rows.mean(dim=0)
     if rows.shape[1] <= _MAX_EXACT:
         return torch.linalg.eigh(rows.T @ rows).eigenvectors[:, -1]

@@ -1,33 +1,30 @@
 """Order statistics, means and distances that cope with ties and extreme magnitudes."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._tools.precision import lasting_probe
 from .._tools.process import one_thread
 
-# A block of this many cells stays in a CPU's cache. A GPU's blocks only bound its memory.
+# A block of this many cells stays in a CPU's cache.
 CACHE_CELLS = 2**18
-_DEVICE_CELLS = 2**26
 # Rows are added up in pieces of about this many, since one long sum would lose digits.
 PIECE = 128
 # Within this factor of one, distances keep their digits when squared and added up in float32.
 SQUARABLE = 1e11
 
 
+def block_cells(like: Tensor) -> int:
+    """How many to work on at a time. A GPU's blocks only bound its memory."""
+    return CACHE_CELLS if like.is_cpu else 2**24
+
+
 def blocks(rows: Tensor, dim: int = 0) -> tuple[Tensor, ...]:
     """Views of `rows`, split along `dim`, so that what is made from one needs little memory."""
-    cells = CACHE_CELLS if rows.is_cpu else _DEVICE_CELLS
+    cells = block_cells(rows)
     if rows.numel() <= cells:
         return (rows,)
     return rows.split(max(1, cells * rows.shape[dim] // rows.numel()), dim)
-
-
-def offsets_from(rows: Tensor, centre: Tensor) -> Tensor:
-    """`rows - centre`. NumPy asks for huge pages, which makes a large copy five times as fast."""
-    out = torch.from_numpy(np.empty_like(rows.numpy())) if rows.is_cpu else None
-    return torch.sub(rows, centre, out=out)
 
 
 def ordered(values: Tensor, place: int | None = None) -> Tensor:

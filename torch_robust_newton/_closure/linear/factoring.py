@@ -72,7 +72,7 @@ def as_linear_problem(
     rows = batch.rows(ranks)
     design.measure_columns(rows, needs.centred)
     typical = typical_gradient(rows.pool(loss_sizes[:, 0]))
-    family = partial(linear_family, loss_fn, origin, offset, rows, batch.memo)
+    family = partial(linear_family, loss_fn, origin, offset, rows, has_factors=True)
     return LinearProblem(rows, design, layout, offset, loss_fn, origin, family, typical, penalty)
 
 

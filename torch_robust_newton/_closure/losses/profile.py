@@ -11,7 +11,7 @@ from ..._problem.local import nudge
 from ..._problem.losses import LossFn
 from ..._tools.precision import epsilon
 from ..._tools.ranks import Rows
-from ..recording.formula import Formula, Memo
+from ..recording.formula import Formula
 from .saturation import Iterate, descend_rows, masked_rows
 
 # Bounds that keep a saturated label's arithmetic finite.
@@ -26,8 +26,6 @@ class Profile:
     family: Family
     origin: Tensor
     downhill: Tensor
-    # If these rows repeat a few examples: the profile of those, and each row's place in it.
-    source: "tuple[Profile, Tensor] | None" = None
 
     @cached_property
     def surprise(self) -> Tensor:
@@ -36,8 +34,6 @@ class Profile:
         For a cross-entropy, gradient² / curvature is a factor times exp(surprise) - 1. Its ratio
         to the deviance gives the surprise, whatever class weights or offsets the loss has.
         """
-        if self.source:
-            return self.source[0].surprise[self.source[1]]
         family = self.family
         newton_length = family.null_gradient / family.null_curvature.clamp_min(0)
         ratio = family.null_gradient * newton_length / family.null_deviance
@@ -48,25 +44,19 @@ class Profile:
             surprise = surprise - (surprise - grown.log()) / (1 - ratio / grown)
         return surprise
 
-    def select(self, index: Tensor) -> "Profile":
-        origin, downhill = (part.index_select(0, index) for part in (self.origin, self.downhill))
-        return Profile(self.family.select(index), origin, downhill, (self, index))
 
-
-def study(
-    loss_fn: LossFn, origin: Tensor, rows: Rows, memo: Memo | None = None, is_certain: bool = True
-) -> Profile | None:
+def study(loss_fn: LossFn, origin: Tensor, rows: Rows, is_certain: bool = True) -> Profile | None:
     """The profile, or None if most rows' losses have no minimum.
 
     If it `is_certain` that these are the model's outputs, a loss that falls for ever is an error.
     """
-    if memo and isinstance(loss_fn, Formula) and (sorting := loss_fn.kinds(origin)):
+    if isinstance(loss_fn, Formula) and (sorting := loss_fn.kinds(origin)):
         examples, kinds = sorting
-        (profile, flags), places = memo.call(
-            _study_rows, loss_fn.select(examples), origin[examples]
+        profile, flags = _study_rows(loss_fn.select(examples), origin[examples])
+        profile = Profile(
+            profile.family.select(kinds), profile.origin[kinds], profile.downhill[kinds]
         )
-        index = places[kinds]
-        profile, flags = profile.select(index), flags[index]
+        flags = flags[kinds]
     else:
         profile, flags = _study_rows(loss_fn, origin)
     unfinished, curved, total, unbounded = rows.sum(flags.sum(dim=0)).tolist()

@@ -10,7 +10,6 @@ from ..._problem.family import SAME_WITHIN, Family, Kind
 from ..._problem.losses import LossFn
 from ..._tools.precision import epsilon, probe, signed_probe, widen
 from ..._tools.ranks import Rows
-from ..recording.formula import Memo
 from .profile import Profile, study
 from .saturation import Iterate
 
@@ -27,18 +26,18 @@ _NEAR_MINIMUM = 0.03
 
 
 def linear_family(
-    loss_fn: LossFn, origin: Tensor, offset: Tensor, rows: Rows, memo: Memo | None = None
+    loss_fn: LossFn, origin: Tensor, offset: Tensor, rows: Rows, has_factors: bool = False
 ) -> Family:
     """For a linear model, whose losses may each have a factor of their own.
 
-    The linear part of a likelihood has no `memo`, and its counts have no such factors.
+    Counts have none in the linear part of a likelihood, which leaves `has_factors` false.
     """
-    if (profile := study(loss_fn, origin, rows, memo)) is None:
+    if (profile := study(loss_fn, origin, rows)) is None:
         return unknown_family(loss_fn(origin), rows)
     family = _family(loss_fn, profile, profile.family.best - offset, rows)
     if family.is_quadratic:
         return replace(family, scales=family.curvature.where(family.judged, 1))
-    if family.kind is Kind.COUNTS and memo is not None:
+    if family.kind is Kind.COUNTS and has_factors:
         return replace(family, scales=_count_scales(profile, rows))
     return family
 

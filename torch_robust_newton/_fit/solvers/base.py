@@ -9,7 +9,7 @@ from ..._newton import loop
 from ..._newton.controls.base import Move
 from ..._newton.directions.base import NoCurvatureError, no_curvature_error
 from ..._newton.objectives.base import Objective
-from ..._newton.objectives.estimated import EstimatedObjective, LatestHessian
+from ..._newton.objectives.estimated import EstimatedObjective
 from ..._newton.objectives.weighted import WeightedObjective
 from ..._newton.separation import naming, separating_columns
 from ..._newton.verdict import Verdict, verdict_on
@@ -68,7 +68,6 @@ class Solver:
         self.stepper = method.stepper(problem, penalty)
         self._point: Point | None = None
         self._weigher: Weigher | None = None
-        self._hessian = LatestHessian()
 
     def minimize(self, theta: Tensor, max_steps: int) -> Outcome:
         def step(last: Outcome | None) -> Outcome:
@@ -131,7 +130,7 @@ class Solver:
     def objective(self, point: Point, weighing: Weighing | None) -> Objective:
         first, second = self.method.estimator, self.method.hessian_estimator
         if not self.method.is_weighted:
-            return EstimatedObjective(point, self.penalty, first, second or first, self._hessian)
+            return EstimatedObjective(point, self.penalty, first, second or first)
         if weighing:
             return weighing.objective(point, self.penalty, second)
         weights = self.problem.rows.weighted(torch.ones_like(point.losses))

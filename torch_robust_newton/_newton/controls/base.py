@@ -10,9 +10,6 @@ from ..._problem.base import Point
 from ..directions.base import non_finite_error
 from ..objectives.base import Objective
 
-# A step that gains nothing, and has shrunk to this share, is as good as none.
-SLIVER = 1e-2
-
 
 @dataclass
 class Move:

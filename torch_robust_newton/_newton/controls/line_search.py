@@ -6,8 +6,11 @@ from dataclasses import dataclass
 
 from ..._tools.checks import check_range
 
-# The search gives up after this many trials.
+# The search gives up once the step has shrunk by this factor, or after this many trials.
+_MIN_FRACTION = 1e-30
 _MAX_TRIALS = 1000
+# A step that gains nothing, and has shrunk to this share, is as good as none.
+SLIVER = 1e-2
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,14 @@ class Backtracking:
         self,
         change_at: Callable[[float], float],
         first: float,
-        least: float,
         slope: float,
         rounding: float,
+        is_level: Callable[[], bool],
     ) -> float:
-        """The accepted step length, which is the last one tried, or 0 if there is none."""
+        """The accepted step length, which is the last one tried, or 0 if there is none.
+
+        If the value `is_level`, so that all there is to gain is noise, no sliver of it is sought.
+        """
         length = first
         for _ in range(_MAX_TRIALS):
             # Forgiving a shrunken step its rounding would let the fit creep uphill for ever.
@@ -52,6 +58,8 @@ class Backtracking:
             if self._accepts(change_at(length), length * slope, forgiven):
                 return length
             length *= self.shrink
-            if -length * slope <= rounding or length < least:
+            if -length * slope <= rounding or length < _MIN_FRACTION * first:
+                break
+            if length < SLIVER * first and is_level():
                 break
         return 0.0

@@ -13,11 +13,8 @@ from torch import Tensor
 from ..._tools.precision import epsilon
 from ..directions.base import Direction, non_finite_error
 from ..objectives.base import Objective
-from .base import SLIVER, Move, starting_value
+from .base import Move, starting_value
 from .line_search import Backtracking
-
-# The search gives up once the step has shrunk by this factor.
-_MIN_FRACTION = 1e-30
 
 
 @dataclass(frozen=True)
@@ -61,8 +58,8 @@ class LineSearchStep:
         proposal = self.propose(objective, damping, lr)
         # Ranks may round differently, and must not come to different decisions.
         first = problem.rows.ranks.first
-        readings = torch.stack([value, proposal.slope, objective.rounding, objective.disagreement])
-        level, slope, rounding, noise = first(readings).tolist()
+        readings = torch.stack([value, proposal.slope, objective.rounding])
+        level, slope, rounding = first(readings).tolist()
         direction, is_convex = first(proposal.direction), proposal.is_convex
         move = Move(start, direction, 0.0, level, -slope / 2, 0.0, rounding, is_convex)
         if not math.isfinite(slope):
@@ -74,9 +71,9 @@ class LineSearchStep:
             return -move.achieved
 
         if self.line_search is not None:
-            # Where the whole gain is within the noise, a sliver of it is not worth a trial.
-            least = SLIVER if move.predicted <= noise else _MIN_FRACTION
-            move.length = self.line_search._search(change_at, lr, least * lr, slope, rounding)
+            move.length = self.line_search._search(
+                change_at, lr, slope, rounding, lambda: move.predicted <= objective.tolerance()
+            )
         elif math.isfinite(change_at(lr)):
             move.length = lr
         else:

@@ -82,11 +82,6 @@ class Objective(ABC):
         """Changes in the value below this cannot be told from rounding error."""
         return 4 * (self._rounding() + epsilon(self.point.theta) * self._penalty(self.point))
 
-    @property
-    def disagreement(self) -> Tensor:
-        """How far the value may disagree with the gradient."""
-        return self.rounding
-
     @abstractmethod
     def tolerance(self) -> float:
         """A predicted decrease that does not matter, if no step can realize it."""

@@ -1,7 +1,7 @@
 """The paper's aggregate: a robust mean each of losses, gradients and Hessians (Algorithms 4, 5)."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,7 +10,6 @@ from ..._problem.base import Point, Product
 from ..._problem.linear import LinearProblem
 from ..._problem.penalty import Penalty
 from ..._tools.precision import epsilon
-from ..._tools.ranks import Rows
 from ...estimators import Mean, MedianOfMeans, MinskerMean, geometric_median
 from ...estimators._base import Estimator
 from ...estimators._statistics import median
@@ -26,14 +25,6 @@ _MAX_CELLS = {"gradients": 2 * 10**8, "Hessians": 5 * 10**7}
 _SAMPLING_ERRORS = 2
 
 
-@dataclass
-class LatestHessian:
-    """A linear model's Hessians change only with its curvatures, and a squared error's never do."""
-
-    curvatures: Tensor | None = None
-    hessian: Tensor | None = None
-
-
 class EstimatedObjective(Objective):
     def __init__(
         self,
@@ -41,19 +32,14 @@ class EstimatedObjective(Objective):
         penalty: Penalty | None,
         estimator: Estimate,
         hessian_estimator: Estimate,
-        latest: LatestHessian,
     ) -> None:
         super().__init__(point, penalty)
-        self.estimator, self.hessian_estimator, self.latest = estimator, hessian_estimator, latest
+        self.estimator, self.hessian_estimator = estimator, hessian_estimator
         self.ones = torch.ones_like(point.losses)
 
-    @property
-    def disagreement(self) -> Tensor:
-        share = min(1.0, _SAMPLING_ERRORS**2 * len(self.point.theta) / self.problem.rows.total)
-        return share * self.rounding / (4 * epsilon(self.ones))
-
     def tolerance(self) -> float:
-        return float(self.disagreement)
+        share = min(1.0, _SAMPLING_ERRORS**2 * len(self.point.theta) / self.problem.rows.total)
+        return share * float(self.rounding) / (4 * epsilon(self.ones))
 
     def _value(self, point: Point) -> Tensor:
         if point.estimated_loss is None:
@@ -68,8 +54,7 @@ class EstimatedObjective(Objective):
         huge = torch.finfo(values.dtype).max ** 0.75
         values = values.nan_to_num(huge, huge, huge).clamp(-huge, huge)
         if isinstance(self.estimator, MedianOfMeans):
-            blocks = _blocks(self.estimator, self.problem.rows, self.ones)
-            return median(self.problem.rows.sum(torch.stack([block @ values for block in blocks])))
+            return _by_blocks(self.estimator, values.dot, self.point, self.ones)
         if isinstance(self.estimator, Estimator):  # a GPU need not wait for a check of these values
             return self.estimator._estimate(values[:, None])[0]
         return _checked(self.estimator, values)
@@ -77,30 +62,25 @@ class EstimatedObjective(Objective):
     def _gradient(self, point: Point) -> Tensor:
         """Algorithm 4: the robust mean of the rows' gradients."""
         if isinstance(self.estimator, BY_BLOCKS):
-            blocks = _blocks(self.estimator, self.problem.rows, self.ones)
-            return _combine([point.gradient(block) for block in blocks], self.problem.rows)
+            return _by_blocks(self.estimator, point.gradient, point, self.ones)
         return _checked(self.estimator, point.row_gradients())
 
     def _hessian(self) -> Tensor:
-        point, latest = self.point, self.latest
-        if not isinstance(self.problem, LinearProblem) or self.problem.penalty:
-            return robust_hessian(self.hessian_estimator, point, self.ones)
-        is_stale = latest.curvatures is None or not latest.curvatures.equal(point.curvatures)
-        if self.problem.rows.ranks.any(is_stale) or latest.hessian is None:
-            latest.hessian = robust_hessian(self.hessian_estimator, point, self.ones)
-            latest.curvatures = point.curvatures
-        return latest.hessian
+        problem = self.problem
+        form = partial(robust_hessian, self.hessian_estimator, self.point, self.ones)
+        if not isinstance(problem, LinearProblem) or problem.penalty or problem.rows.ranks.size > 1:
+            return form()
+        return problem.robust_hessian(self.point.curvatures, form)
 
     def _product(self) -> Product:
-        return robust_product(self.hessian_estimator, self.point, self.ones)
+        return partial(robust_product, self.hessian_estimator, self.point, self.ones)
 
 
 def robust_hessian(estimator: Estimate, point: Point, weights: Tensor) -> Tensor:
     """Algorithm 5: the robust mean of the rows' Hessians, taken as vectors."""
-    rows = point.problem.rows
     columns = map(point.row_products, torch.ones_like(point.theta).diag())
     if isinstance(estimator, BY_BLOCKS):
-        hessian = _combine([point.hessian(b) for b in _blocks(estimator, rows, weights)], rows)
+        hessian = _by_blocks(estimator, point.hessian, point, weights)
     elif isinstance(estimator, Estimator) and not isinstance(estimator, MinskerMean):
         hessian = _by_triangle(estimator, columns, weights, len(point.theta))
     else:
@@ -109,13 +89,11 @@ def robust_hessian(estimator: Estimate, point: Point, weights: Tensor) -> Tensor
     return (hessian + hessian.T) / 2
 
 
-def robust_product(estimator: Estimate, point: Point, weights: Tensor) -> Product:
+def robust_product(estimator: Estimate, point: Point, weights: Tensor, vector: Tensor) -> Tensor:
     """A robust mean of the rows' products. It is close to linear in the vector, but not exactly."""
-    rows = point.problem.rows
-    if not isinstance(estimator, BY_BLOCKS):
-        return lambda vector: _checked(estimator, weights[:, None] * point.row_products(vector))
-    blocks = _blocks(estimator, rows, weights)
-    return lambda vector: _combine([point.product(block)(vector) for block in blocks], rows)
+    if isinstance(estimator, BY_BLOCKS):
+        return _by_blocks(estimator, lambda block: point.product(block)(vector), point, weights)
+    return _checked(estimator, weights[:, None] * point.row_products(vector))
 
 
 def check_size(estimator: Estimate | None, what: str, rows: int, parameters: int) -> None:
@@ -134,18 +112,19 @@ def check_size(estimator: Estimate | None, what: str, rows: int, parameters: int
         )
 
 
-def _blocks(estimator: Mean | MedianOfMeans, rows: Rows, weights: Tensor) -> list[Tensor]:
-    """For each block, the weights that turn a sum over all ranks' rows into the block's mean."""
+def _by_blocks(
+    estimator: Mean | MedianOfMeans, weighted_sum: Estimate, point: Point, weights: Tensor
+) -> Tensor:
+    """The estimate from a sum over each block's rows, on all ranks."""
+    rows = point.problem.rows
     if isinstance(estimator, Mean):
-        return [weights / rows.total]
+        return rows.sum(weighted_sum(weights / rows.total))
     partition = estimator._blocks(rows.total, weights.device)
     mine = partition.labels[rows.offset : rows.offset + rows.count]
-    return [weights * (mine == block) / size for block, size in enumerate(partition.sizes)]
-
-
-def _combine(local_sums: Sequence[Tensor], rows: Rows) -> Tensor:
-    means = rows.sum(torch.stack(list(local_sums)))
-    return means[0] if len(means) == 1 else geometric_median(means)
+    blocks = (weights * (mine == block) / size for block, size in enumerate(partition.sizes))
+    means = rows.sum(torch.stack(list(map(weighted_sum, blocks))))
+    # The median of numbers needs no check, for which a GPU would have to wait.
+    return median(means) if means.ndim == 1 else geometric_median(means)
 
 
 def _by_triangle(estimator: Estimate, columns: Iterable[Tensor], weights: Tensor, p: int) -> Tensor:

@@ -1,6 +1,7 @@
 """The aggregate with one weight per row, shared by the loss, the gradient and the Hessian."""
 
 from copy import copy
+from functools import partial
 
 from torch import Tensor
 
@@ -106,7 +107,8 @@ class WeightedObjective(Objective):
 
     def _product(self) -> Product:
         if self.hessian_estimator is not None:
-            return robust_product(self.hessian_estimator, self.point, self._relative_weights())
+            weights = self._relative_weights()
+            return partial(robust_product, self.hessian_estimator, self.point, weights)
         product = self.point.product_and_outer(self.weights, self.weight_derivatives)
         return lambda vector: self._mean(product(vector))
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._tools.hashing import cell_hashes, mixed, uniform
 from ..._tools.precision import epsilon
 from ..._tools.ranks import SAMPLE_SIZE, Rows
-from ...estimators._statistics import smallest
+from ...estimators._statistics import block_cells, smallest
 
 # With more cells than this, the work is in the products and no longer in their overhead.
 _LARGE = 2**20
@@ -26,11 +26,6 @@ _SURVEYED_CELLS = 2**19
 _BAND = 128
 
 Piece = Callable[[], Tensor]
-
-
-def tile_cells(like: Tensor) -> int:
-    """On a CPU, few enough to stay in the cache while they are centred, weighted and multiplied."""
-    return 2**18 if like.device.type == "cpu" else 2**24
 
 
 def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
@@ -174,7 +169,7 @@ class Design:
         The products are taken in the dtype of the weights.
         """
         count, width = weights.shape[1], self.width
-        step = max(_MIN_TILE_ROWS, tile_cells(weights) // (count * width))
+        step = max(_MIN_TILE_ROWS, block_cells(weights) // (count * width))
         if self._is_held and len(weights) <= step and width <= _BAND:
             return _products(weights, self._whole, self._whole)
         bands = -(-width // _BAND)
@@ -207,7 +202,7 @@ class Design:
 
     def slices(self) -> Iterator[tuple[slice, Tensor]]:
         """The raw features, a few rows at a time."""
-        height, start = max(_MIN_TILE_ROWS, tile_cells(self.empty) // self.width), 0
+        height, start = max(_MIN_TILE_ROWS, block_cells(self.empty) // self.width), 0
         for piece in self.pieces:
             for part in piece().split(height):
                 yield slice(start, start + len(part)), part

@@ -3,9 +3,12 @@
 They take a third of the time. Values and gradients stay exact, and with them the fit.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from ...estimators._statistics import magnitude
 from .dense import Design
 
 # Within this factor of 1, a sum of products of three cells neither overflows nor underflows.
@@ -32,24 +35,24 @@ class Float32Design(Design):
         return cls([lambda: cells], design.counts, False, cells[:0])
 
     def forward(self, coefficients: Tensor) -> Tensor:
-        values, unit = in_float32(coefficients)
-        return super().forward(values).to(unit.dtype).mul_(unit)
+        return through_float32(super().forward, coefficients)
 
     def backward(self, gradients: Tensor) -> Tensor:
-        values, unit = in_float32(gradients)
-        return super().backward(values).to(unit.dtype).mul_(unit)
+        return through_float32(super().backward, gradients)
 
     def grams(self, weights: Tensor) -> Tensor:
-        values, unit = in_float32(weights)
-        return super().grams(values).to(unit.dtype).mul_(unit)
+        return through_float32(super().grams, weights)
 
     def squares(self, weights: Tensor) -> Tensor:
-        values, unit = in_float32(weights)
-        return super().squares(values).to(unit.dtype).mul_(unit)
+        return through_float32(super().squares, weights)
+
+
+def through_float32(linear: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """`linear(values)`, computed on multiples of a unit that suits the range of float32."""
+    scaled, unit = in_float32(values)
+    return linear(scaled).to(unit.dtype).mul_(unit)
 
 
 def in_float32(values: Tensor) -> tuple[Tensor, Tensor]:
-    """`values` in float32, as multiples of a unit that suits its range."""
-    least, most = values.aminmax()
-    unit = most.maximum(-least).clamp_min(torch.finfo(values.dtype).tiny)
+    unit = magnitude(values)
     return torch.nn.functional.hardshrink((values / unit).float(), TINY), unit

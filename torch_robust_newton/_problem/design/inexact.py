@@ -4,6 +4,8 @@ A Hessian that is off by a few percent slows Newton's method a little, and leave
 where it is.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -19,19 +21,31 @@ _NEGLIGIBLE = 2e-6
 _MIN_EIGENVALUE = 1e-3
 
 
+class LatestHessian:
+    """Serves until some row's curvature has moved by more than this `share`."""
+
+    def __init__(self, share: float) -> None:
+        self._share = share
+        self._latest: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, curvatures: Tensor, form: Callable[[], Tensor]) -> Tensor:
+        sizes = curvatures.abs()
+        margins = self._share * (sizes + _NEGLIGIBLE * sizes.mean())
+        if self._latest is None or not ((curvatures - self._latest[0]).abs() <= margins).all():
+            self._latest = curvatures, form()
+        return self._latest[1]
+
+
 class InexactHessian:
     """Reuses the latest Hessian, or forms one in float32, until one is near to singular."""
 
     def __init__(self, design: Design, layout: Layout) -> None:
-        self.design, self.layout = design, layout
+        self.design, self.layout, self._latest = design, layout, LatestHessian(_STALE)
         # With several outputs, as in softmax, the Hessian is often singular.
         self.tries_float32 = layout.outputs == 1 and design.empty.dtype != torch.float32
-        self._latest: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, curvatures: Tensor) -> Tensor:
-        if self._latest is None or not _are_close(curvatures, self._latest[0]):
-            self._latest = curvatures, self._formed(curvatures)
-        return self._latest[1]
+        return self._latest(curvatures, lambda: self._formed(curvatures))
 
     def _formed(self, curvatures: Tensor) -> Tensor:
         if self.tries_float32:
@@ -41,12 +55,6 @@ class InexactHessian:
                 return hessian * unit
             self.tries_float32 = False
         return self.layout.hessian(self.design, curvatures)
-
-
-def _are_close(curvatures: Tensor, others: Tensor) -> bool:
-    sizes = curvatures.abs()
-    margins = _STALE * (sizes + _NEGLIGIBLE * sizes.mean())
-    return bool(((curvatures - others).abs() <= margins).all())
 
 
 def _is_well_conditioned(hessian: Tensor) -> bool:

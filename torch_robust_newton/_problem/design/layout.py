@@ -33,8 +33,6 @@ class Layout:
     def index(self, device: torch.device) -> Tensor:
         """The positions in θ of the coefficient matrix, with the bias as its last column."""
         k, d = self.outputs, self.features
-        if self.is_in_order:
-            return torch.arange(k * (d + (self.bias >= 0)), device=device).view(k, -1)
         weights = self.weight + torch.arange(k * d, device=device)
         weights = weights.view(d, k).T if self.transposed else weights.view(k, d)
         if self.bias < 0:
@@ -43,13 +41,9 @@ class Layout:
 
     def hessian(self, design: Design, curvatures: Tensor) -> Tensor:
         """Σ Cᵢ ⊗ aᵢaᵢᵀ over the rows aᵢ of the design, from the upper triangles of the Cᵢ."""
-        k, width = self.outputs, design.width
-        if k == 1:
+        if self.outputs == 1:
             return self._in_order(design.grams(curvatures[:, 0])[0])
-        first, second = torch.triu_indices(k, k, device=curvatures.device)
-        blocks = curvatures.new_empty(k, k, width, width)
-        blocks[first, second] = blocks[second, first] = design.grams(curvatures[:, first, second])
-        return self._in_order(blocks.transpose(1, 2).reshape(k * width, k * width))
+        return self.hessian_by_columns(design, lambda output: curvatures[:, output])
 
     def hessian_by_columns(self, design: Design, column: Callable[[int], Tensor]) -> Tensor:
         """The same from one `column` of all the Cᵢ at a time."""

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..._tools.hashing import cell_hashes
 from ..._tools.ranks import Rows
 from ..._tools.sparse import compressed, row_sums, stacked, take_rows, with_values
-from .dense import Design, Piece, tile_cells
+from ...estimators._statistics import block_cells
+from .dense import Design, Piece
 
 
 class SparseDesign(Design):
@@ -87,7 +88,7 @@ class SparseDesign(Design):
         return self._with_bias(squared @ weights, weights.sum())
 
     def slices(self) -> Iterator[tuple[slice, Tensor]]:
-        height, count = max(1, tile_cells(self.empty) // self.width), sum(self.counts)
+        height, count = max(1, block_cells(self.empty) // self.width), sum(self.counts)
         for start in range(0, count, height):
             rows = slice(start, min(start + height, count))
             yield rows, take_rows(self.by_row, rows).to_dense()

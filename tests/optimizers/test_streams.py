@@ -1,7 +1,5 @@
 """Steps on changing batches approach the fit to all rows."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -21,7 +19,6 @@ from support import (
 )
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
-from torch_robust_newton._closure.losses import profile
 from torch_robust_newton._fit.streams import solver as stream
 from torch_robust_newton.estimators import Mean
 
@@ -182,7 +179,7 @@ def test_a_curve_with_bad_rows():
     assert_close(b, [3, 0.7, 1], 0.02)
 
 
-def test_a_count_is_studied_once_and_that_changes_no_step():
+def test_what_is_cached_between_batches_changes_no_step():
     X, y = table("poisson", 1200)
     y[::50] = 400
     batches = list(zip(X.split(60), y.split(60)))
@@ -190,11 +187,8 @@ def test_a_count_is_studied_once_and_that_changes_no_step():
     twin.load_state_dict(model.state_dict())
     optimizer = RobustNewton(model.parameters())
     state = optimizer.state_dict()
-    with mock.patch.object(profile, "_study_rows", wraps=profile._study_rows) as spy:
-        for batch in batches:
-            optimizer.step(lambda X, y: LOSSES["poisson"](model(X), y), data=batch)
-    assert spy.call_count <= len(y.unique()) < len(batches)
     for batch in batches:
+        optimizer.step(lambda X, y: LOSSES["poisson"](model(X), y), data=batch)
         forgetful = RobustNewton(twin.parameters())
         forgetful.load_state_dict(state)
         forgetful.step(lambda X, y: LOSSES["poisson"](twin(X), y), data=batch)

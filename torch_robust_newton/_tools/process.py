@@ -12,7 +12,7 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 # A product of this many cells takes less time than a thread may wait for a busy core.
-FEW_CELLS = 2**19
+_FEW_CELLS = 2**19
 
 
 class Switch:
@@ -101,11 +101,11 @@ def switches_for(operation: str | None, device: torch.device) -> list[Switch]:
 
 
 @contextmanager
-def one_thread(is_small: bool = True) -> Iterator[None]:
-    """Keep small work on the calling thread. Threads that are running keep their own counts."""
+def threads_for(cells: int) -> Iterator[None]:
+    """Keep work on few `cells` on the calling thread. Other running threads keep their counts."""
     before = torch.get_num_threads()
     try:
-        if is_small:
+        if cells <= _FEW_CELLS:
             torch.set_num_threads(1)
         yield
     finally:

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from .._tools.process import FEW_CELLS, one_thread
+from .._tools.process import threads_for
 from ._statistics import magnitude
 
 Reducer = Callable[[Tensor], Tensor]
@@ -16,7 +16,8 @@ Reducer = Callable[[Tensor], Tensor]
 class Estimator(ABC):
     """A stateless, deterministic estimate of the mean of a tensor's rows."""
 
-    _few_cells = FEW_CELLS
+    # How many of its cells take as long in one operation as a cell of a product of matrices does.
+    _lightness = 1
 
     def __call__(self, samples: Tensor) -> Tensor:
         """Reduce `(n, ...)` to `(...)`, on the same device and in the same dtype.
@@ -25,7 +26,7 @@ class Estimator(ABC):
         """
         check_samples(samples)
         self._check_shape(samples.shape)
-        with one_thread(samples.numel() <= self._few_cells):
+        with threads_for(samples.numel() // self._lightness):
             return reduce_rows(self._estimate, samples, self._pool)
 
     def _check_shape(self, shape: torch.Size) -> None:  # noqa: B027

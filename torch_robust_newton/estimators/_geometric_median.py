@@ -13,6 +13,7 @@ from ._statistics import CACHE_CELLS, SQUARABLE, blocks, median, ranking
 
 # Weiszfeld's steps go on while each is at most this share of the one before.
 _MAX_RATE = 0.7
+_MIN_RATE = 0.03
 # On small inputs, this many per byte of precision are taken before the host waits for the result.
 _UNCHECKED = 2
 # For up to this many long rows, their Gram matrix costs less than Weiszfeld's passes over them.
@@ -47,7 +48,7 @@ def median_of_rows(rows: Tensor) -> Tensor:
 
 def _by_gram_matrix(rows: Tensor, origin: Tensor) -> Tensor | None:
     """Weiszfeld's steps on the weights of a few long rows, if their products have enough digits."""
-    if len(rows) > _FEW_ROWS or rows.numel() <= CACHE_CELLS:
+    if len(rows) > _FEW_ROWS or 4 * rows.shape[1] <= CACHE_CELLS:
         return None
     parts = blocks(rows, dim=1)
     offsets = map(torch.sub, parts, origin.split(parts[0].shape[1]))
@@ -73,12 +74,14 @@ def _by_weiszfeld(rows: Tensor, centre: Tensor) -> Tensor | None:
             before, centre = centre, centre.addcdiv(pull, weights.sum())
         readings = [vector_norm(centre - before), vector_norm(centre), weights.mean()]
         step, size, mean, least, most = torch.stack([*readings, *weights.aminmax()]).tolist()
-        if not step <= last * _MAX_RATE**count:
-            break
-        if step * mean <= 8 * eps:
+        # The error that is left is about the next step, but a rate can hide a slower part.
+        rate = (step / last) ** (1 / count)
+        if step * mean * max(rate or 1, _MIN_RATE) <= 8 * eps:
             # Steps also vanish at a data point, or where squares overflow or underflow.
             is_apart = most * (8 * eps * size + 1 / SQUARABLE) < 1
             return centre if least > 0 and is_apart else None
+        if not rate <= _MAX_RATE:
+            break
         last = step
     return None
 

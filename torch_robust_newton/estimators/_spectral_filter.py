@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
-from .._tools.process import FEW_CELLS
 from ._base import Estimator
 from ._statistics import (
     PIECE,
@@ -65,8 +64,8 @@ class SpectralFilter(Estimator):
     """
 
     contamination: float
-    # Each of its passes over the rows is far quicker than a product of matrices.
-    _few_cells = 16 * FEW_CELLS
+    # It only multiplies all the rows by vectors.
+    _lightness = 16
 
     def __post_init__(self) -> None:
         check_range("contamination", self.contamination, 0, 0.5)

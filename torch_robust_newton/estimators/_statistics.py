@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import lasting_probe
-from .._tools.process import one_thread
+from .._tools.process import threads_for
 
 # A block of this many cells stays in a CPU's cache.
 CACHE_CELLS = 2**18
+# For a median of up to this many cells, a full sort costs less than the further calls would.
+_MAX_SORTED = 2**14
 # Rows are added up in pieces of about this many, since one long sum would lose digits.
 PIECE = 128
 # Within this factor of one, distances keep their digits when squared and added up in float32.
@@ -48,10 +50,10 @@ def smallest(values: Tensor, rank: int) -> Tensor:
 def median(values: Tensor) -> Tensor:
     """The median along the first dimension: for an even count, the mean of the two middles."""
     n = len(values)
-    if values.numel() <= CACHE_CELLS:
+    if values.numel() <= _MAX_SORTED:
         return ordered(values)[..., (n - 1) // 2 : n // 2 + 1].mean(dim=-1)
     halves = (ordered(part, n // 2) for part in blocks(values.reshape(n, -1), dim=1))
-    with one_thread():  # as NumPy's part of the work is
+    with threads_for(CACHE_CELLS):
         middles = [(part[:, : (n + 1) // 2].amax(dim=1) + part[:, n // 2]) / 2 for part in halves]
     return torch.cat(middles).reshape(values.shape[1:])
 

@@ -123,10 +123,9 @@ class Method:
 
     def doubts(self, point: Point) -> tuple[str, ...]:
         trims = isinstance(self.estimator, AgnosticMean) and self.estimator.contamination > 0
-        has_labels = (
-            trims and point.problem.has_features and point.problem.family(point).kind is Kind.LABELS
-        )
-        return (_INFLATED,) if has_labels else ()
+        # The family is costly to find, and a squared error shows in its one curvature.
+        is_asked = trims and point.problem.has_features and point.mean_curvatures.diff().any()
+        return (_INFLATED,) if is_asked and point.problem.family(point).kind is Kind.LABELS else ()
 
     def check_shardable(self) -> None:
         for _, value in self._estimators():

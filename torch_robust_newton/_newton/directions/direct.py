@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._tools.precision import widen
-from ..._tools.process import FEW_CELLS, one_thread
+from ..._tools.process import threads_for
 from ..objectives.base import Objective
 from .base import equilibrated, no_curvature_error, positive_scales
 from .spectrum import decompose, least_eigenvalue
@@ -59,7 +59,7 @@ def _by_cholesky(
     matrix, units = equilibrated(hessian, scales)
     vector = widen(gradient) * units
     damped = matrix + torch.full_like(vector, damping).diag() if damping else matrix
-    with one_thread(damped.numel() <= FEW_CELLS):
+    with threads_for(damped.numel()):
         factor, failure = torch.linalg.cholesky_ex(damped)
     least = max(_CLEARLY * least_eigenvalue(hessian), damping / 2)
     if not (failure == 0) & (factor.diagonal().min() ** 2 > least):

@@ -190,6 +190,9 @@ class Design:
         return total
 
     def dense(self) -> Tensor:
+        """The centred design, which must not be written to."""
+        if self._is_held:
+            return self._whole
         return torch.cat([self.centred(self.empty), *(tile for _, tile in self.tiles())])
 
     def each_row(self, function: Callable[[Tensor], Tensor]) -> Tensor:

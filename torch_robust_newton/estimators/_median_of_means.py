@@ -8,7 +8,6 @@ from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._tools.checks import check_count, check_range
@@ -71,9 +70,12 @@ class Partition:
         self._starts = (self.sizes.cumsum(dim=0) - self.sizes + within).flatten()
 
     def means(self, rows: Tensor) -> Tensor:
+        count, width = len(self.sizes), rows.shape[1]
+        if rows.is_cpu and rows.dtype == torch.float64:  # for which the other way is slow
+            return rows.new_zeros(count, width).index_add_(0, self.labels, rows).div_(self.sizes)
         # Unlike `index_add`, this sums in a fixed order on a GPU.
-        sums = F.embedding_bag(self._order, rows, self._starts, mode="sum")
-        return sums.unflatten(0, (len(self.sizes), -1)).sum(dim=1).div_(self.sizes)
+        sums = torch.embedding_bag(rows, self._order, self._starts)[0]
+        return sums.view(count, -1, width).sum(dim=1).div_(self.sizes)
 
 
 # A fit asks for the same blocks at every step.

@@ -32,7 +32,7 @@ def blocks(rows: Tensor, dim: int = 0) -> tuple[Tensor, ...]:
 def ordered(values: Tensor, place: int | None = None) -> Tensor:
     """A vector, or the columns of a matrix as rows: sorted, or at least so around `place`."""
     if not values.is_cpu:
-        return values.t().contiguous().sort().values
+        return values.t().sort().values
     # NumPy's are vectorized, and many times quicker than torch's.
     columns = values.numpy().T.copy()
     if place is None:

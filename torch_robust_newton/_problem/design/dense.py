@@ -170,8 +170,6 @@ class Design:
         """
         count, width = weights.shape[1], self.width
         step = max(_MIN_TILE_ROWS, block_cells(weights) // (count * width))
-        if self._is_held and len(weights) <= step and width <= _BAND:
-            return _products(weights, self._whole, self._whole)
         bands = -(-width // _BAND)
         edges = [width * band // bands for band in range(bands + 1)]
         upper = weights.new_zeros(count, width, width)

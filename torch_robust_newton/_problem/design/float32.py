@@ -55,4 +55,4 @@ def through_float32(linear: Callable[[Tensor], Tensor], values: Tensor) -> Tenso
 
 def in_float32(values: Tensor) -> tuple[Tensor, Tensor]:
     unit = magnitude(values)
-    return torch.nn.functional.hardshrink((values / unit).float(), TINY), unit
+    return (values / unit).float().hardshrink(TINY), unit

@@ -40,7 +40,7 @@ class Layout:
         return torch.cat([weights, self.bias + torch.arange(k, device=device)[:, None]], dim=1)
 
     def hessian(self, design: Design, curvatures: Tensor) -> Tensor:
-        """Σ Cᵢ ⊗ aᵢaᵢᵀ over the rows aᵢ of the design, from the upper triangles of the Cᵢ."""
+        """Σ Cᵢ ⊗ aᵢaᵢᵀ over the rows aᵢ of the design."""
         if self.outputs == 1:
             return self._in_order(design.grams(curvatures[:, 0])[0])
         return self.hessian_by_columns(design, lambda output: curvatures[:, output])

@@ -173,9 +173,10 @@ def test_the_pulls_cancel_to_the_precision_of_the_input(shape, dtype, case):
 
 @shapes
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_a_point_that_many_rows_share_is_returned_exactly(shape, dtype):
+@pytest.mark.parametrize("share", [0.4, 0.7])
+def test_a_point_that_many_rows_share_is_returned_exactly(shape, dtype, share):
     rows = torch.randn(shape, dtype=dtype)
-    rows[::2] = 0.1 * rows[0]
+    rows[: int(share * len(rows))] = 0.1 * rows[0]
     assert torch.equal(geometric_median(rows), rows[0])
 
 

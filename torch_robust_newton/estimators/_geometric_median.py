@@ -16,8 +16,8 @@ _MAX_RATE = 0.7
 _MIN_RATE = 0.03
 # On small inputs, this many per byte of precision are taken before the host waits for the result.
 _UNCHECKED = 2
-# For up to this many long rows, their Gram matrix costs less than Weiszfeld's passes over them.
-_FEW_ROWS = 64
+# For up to this many rows, each this many times as long, a Gram matrix costs less than the steps.
+_FEW_ROWS, _LONG = 40, 500
 # It loses two digits of a squared distance that is this many times below the rows' own squares.
 _GRAM_RANGE = 100
 
@@ -48,20 +48,22 @@ def median_of_rows(rows: Tensor) -> Tensor:
 
 def _by_gram_matrix(rows: Tensor, origin: Tensor) -> Tensor | None:
     """Weiszfeld's steps on the weights of a few long rows, if their products have enough digits."""
-    if len(rows) > _FEW_ROWS or 4 * rows.shape[1] <= CACHE_CELLS:
+    if len(rows) > _FEW_ROWS or rows.shape[1] < _LONG * len(rows):
         return None
     parts = blocks(rows, dim=1)
     offsets = map(torch.sub, parts, origin.split(parts[0].shape[1]))
     gram = torch.stack([widen(block @ block.T) for block in offsets]).sum(dim=0)
-    sizes, weights = gram.diagonal(), torch.zeros_like(gram[0])
-    for _ in range(_UNCHECKED * rows.itemsize * 2):
+    sizes = gram.diagonal()
+    weights = 0 * sizes
+    for _ in range(MAX_STEPS):
         pulls = gram @ weights
         squares = sizes - 2 * pulls + weights @ pulls
         inverses = squares.rsqrt().nan_to_num(posinf=0)
         last, weights = weights, inverses / inverses.sum()
-    is_resolved = _GRAM_RANGE * squares.min() > sizes.median() + SQUARABLE**-2
-    has_settled = vector_norm(weights - last) < epsilon(rows)
-    return weights.to(rows.dtype) @ rows if is_resolved & has_settled else None
+        if weights.dist(last) < epsilon(rows):
+            is_resolved = _GRAM_RANGE * squares.min() > sizes[sizes > 0].median() + SQUARABLE**-2
+            return weights.to(rows.dtype) @ rows if is_resolved else None
+    return None
 
 
 def _by_weiszfeld(rows: Tensor, centre: Tensor) -> Tensor | None:

@@ -36,7 +36,7 @@ def _descend(offsets: Tensor) -> Tensor:
     The iterate stays at the origin and the points move, in place, so that the direction to a very
     near point keeps its precision.
     """
-    eps, shift, reach = epsilon(offsets), torch.zeros_like(offsets[0]), 1.0
+    eps, shift, reach = epsilon(offsets), 0 * offsets[0], 1.0
     for _ in range(MAX_STEPS):
         lengths = vector_norm(offsets, dim=1)
         apart = lengths > eps

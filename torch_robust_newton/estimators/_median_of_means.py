@@ -64,7 +64,7 @@ class Partition:
         generator = torch.Generator().manual_seed(seed)
         labels = torch.randperm(n, generator=generator, device="cpu") % count
         self.labels, self.sizes = labels.to(device), labels.bincount().to(device)[:, None]
-        self._order = self.labels.short().argsort(stable=True)
+        self._order = self.labels.argsort(stable=True)
         pieces = 1 + n // (count * PIECE)
         within = self.sizes * torch.arange(pieces, device=device) // pieces
         self._starts = (self.sizes.cumsum(dim=0) - self.sizes + within).flatten()

@@ -153,6 +153,5 @@ def _without_tail(projections: Tensor, suspects: int, budget: int) -> Tensor | N
 
 def _consistency(share: float) -> float:
     """The variance of the central `share` of a standard Gaussian."""
-    normal = NormalDist()
-    edge = normal.inv_cdf((1 + share) / 2)
-    return 1 - 2 * edge * normal.pdf(edge) / share
+    edge = NormalDist().inv_cdf((1 + share) / 2)
+    return 1 - 2 * edge * NormalDist().pdf(edge) / share

@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._tools.statistics import running_sums
+from ..estimators._statistics import ordered
 
 # Beyond a gap lie at most this share of a column, at least this many times as far out as the rest.
 # Half the share misses common codes (tests/cells/test_cells.py), and a gap of 1.5 gives false
@@ -98,12 +99,12 @@ class Gaps:
 def find_gaps(table: Tensor, columns: Tensor | slice = slice(None)) -> Gaps:
     """Those of some `columns`. The `table` may have NaN."""
     cells = table[:, columns]
-    ordered = cells.T.nan_to_num(torch.inf, torch.inf, torch.inf).contiguous().sort().values
-    rows = ordered.isfinite().sum(dim=1, keepdim=True)
-    centre = ordered.gather(1, (rows - 1).clamp_min(0) // 2)
+    ascending = ordered(cells.nan_to_num(torch.inf, torch.inf, torch.inf))
+    rows = ascending.isfinite().sum(dim=1, keepdim=True)
+    centre = ascending.gather(1, (rows - 1).clamp_min(0) // 2)
     # No side has more than half of the cells.
     places = torch.arange(len(cells) // 2 + 1, device=cells.device)
-    lowest, highest = ordered[:, places], ordered.gather(1, (rows - 1 - places).clamp_min(0))
+    lowest, highest = ascending[:, places], ascending.gather(1, (rows - 1 - places).clamp_min(0))
     sizes = torch.stack([centre - lowest, highest - centre]).nan_to_num(0, 0, 0).clamp_min(0)
     start, end, is_found, is_code = (part[..., 0] for part in _Sides(sizes, rows).innermost_gap())
     gaps = Gaps(centre[:, 0], start, end, is_found, is_code, torch.zeros_like(is_found))
@@ -120,9 +121,12 @@ def _are_marked(groups: Tensor, table: Tensor) -> Tensor:
 
 def may_have_gap(survey: Tensor, extremes: Tensor) -> Tensor:
     """A column has none if small steps lead from the bulk of a few rows to its `extremes`."""
-    ordered = survey.T.contiguous().sort().values
-    centre, count = ordered[:, (len(survey) - 1) // 2, None], int(_MAX_CODE_SHARE * len(survey)) + 2
-    tails = torch.stack([centre - ordered[:, :count], ordered[:, -count:].flip(1) - centre])
+    ascending = ordered(survey)
+    centre, count = (
+        ascending[:, (len(survey) - 1) // 2, None],
+        int(_MAX_CODE_SHARE * len(survey)) + 2,
+    )
+    tails = torch.stack([centre - ascending[:, :count], ascending[:, -count:].flip(1) - centre])
     tails = tails.clamp_min(0)
     places = _past_strays(torch.arange(tails.shape[-1], device=tails.device))
     outer = tails[..., places]

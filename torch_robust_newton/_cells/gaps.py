@@ -122,10 +122,8 @@ def _are_marked(groups: Tensor, table: Tensor) -> Tensor:
 def may_have_gap(survey: Tensor, extremes: Tensor) -> Tensor:
     """A column has none if small steps lead from the bulk of a few rows to its `extremes`."""
     ascending = ordered(survey)
-    centre, count = (
-        ascending[:, (len(survey) - 1) // 2, None],
-        int(_MAX_CODE_SHARE * len(survey)) + 2,
-    )
+    centre = ascending[:, (len(survey) - 1) // 2, None]
+    count = int(_MAX_CODE_SHARE * len(survey)) + 2
     tails = torch.stack([centre - ascending[:, :count], ascending[:, -count:].flip(1) - centre])
     tails = tails.clamp_min(0)
     places = _past_strays(torch.arange(tails.shape[-1], device=tails.device))

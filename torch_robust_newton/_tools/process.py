@@ -103,10 +103,11 @@ def switches_for(operation: str | None, device: torch.device) -> list[Switch]:
 @contextmanager
 def threads_for(cells: int) -> Iterator[None]:
     """Keep work on few `cells` on the calling thread. Other running threads keep their counts."""
-    before = torch.get_num_threads()
+    if cells > _FEW_CELLS or (before := torch.get_num_threads()) == 1:
+        yield
+        return
     try:
-        if cells <= _FEW_CELLS:
-            torch.set_num_threads(1)
+        torch.set_num_threads(1)
         yield
     finally:
         torch.set_num_threads(before)

@@ -12,7 +12,7 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 # A product of this many cells takes less time than a thread may wait for a busy core.
-_FEW_CELLS = 2**19
+_FEW_CELLS = 2**18
 
 
 class Switch:

@@ -25,8 +25,8 @@ from ._statistics import (
 
 # Algorithm 1's C and C_p. The margin is paid again at every level, so it has to be small.
 _MARGIN = 0.1
-# A covariance of up to this width is formed whole.
-_PANEL = 100
+# A covariance is formed this many columns at a time.
+_PANEL = 96
 
 
 @dataclass(frozen=True)
@@ -109,11 +109,11 @@ def _principal_axes(centred: Tensor, count: int) -> Tensor:
 
 def _lower_gram(vectors: Tensor) -> Tensor:
     """Their products, without most of the upper triangle, which `eigh` does not read."""
-    if len(vectors) <= _PANEL:
+    if (n := len(vectors)) <= _PANEL:
         return vectors @ vectors.T
-    first, second = vectors.chunk(2)
-    gram = torch.block_diag(_lower_gram(first), _lower_gram(second))
-    gram[len(first) :, : len(first)] = second @ first.T
+    gram = vectors.new_zeros(n, n)
+    for start in range(0, n, _PANEL):
+        gram[start:, start : start + _PANEL] = vectors[start:] @ vectors[start : start + _PANEL].T
     return gram
 
 

@@ -65,7 +65,7 @@ class SpectralFilter(Estimator):
 
     contamination: float
     # It only multiplies all the rows by vectors.
-    _lightness = 16
+    _lightness = 32
 
     def __post_init__(self) -> None:
         check_range("contamination", self.contamination, 0, 0.5)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 import torch
+from overhead import peak_bytes
 from torch import Tensor
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
@@ -135,19 +136,6 @@ def seconds(runs: list[Callable[[], object]], device: str) -> np.ndarray:
     return np.median(rounds[1:], axis=0)
 
 
-def added_bytes(run: Callable[[], object], device: str) -> int:
-    """The peak of torch's allocations. It leaves out NumPy's, which are a block at a time."""
-    if device != "cpu":
-        torch.cuda.reset_peak_memory_stats()
-        before = torch.cuda.memory_allocated()
-        run()
-        return torch.cuda.max_memory_allocated() - before
-    with torch.profiler.profile(profile_memory=True) as profile:
-        run()
-    events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
-    return max(np.cumsum([event.nbytes() for event in events if event.name() == "[memory]"]))
-
-
 def contests(X: Tensor) -> dict[str, tuple[Callable, list[Callable[[], object]]]]:
     """Each estimator, and its peers' runs."""
     medians = [weiszfeld]
@@ -170,7 +158,8 @@ def kernels(shape: str, dtype: torch.dtype, device: str) -> dict[str, str]:
     X, cells = X.to(device), {}
     for name, (estimator, peers) in contests(X).items():
         own, *others = seconds([partial(estimator, X), *peers], device)
-        memory = added_bytes(partial(estimator, X), device) / X.nbytes
+        # This counts torch's allocations. NumPy's are a block at a time.
+        memory = peak_bytes(partial(estimator, X), device) / X.nbytes
         cells[name] = f"{1000 * own:.3g}; × {own / min(others):.2f}; {memory:.1f}"
     return cells
 

@@ -13,6 +13,7 @@ from ._statistics import CACHE_CELLS, SQUARABLE, blocks, median, ranking
 
 # Weiszfeld's steps go on while each is at most this share of the one before.
 _MAX_RATE = 0.7
+# A quicker rate is not believed, since it can hide a slower part of the error.
 _MIN_RATE = 0.03
 # On small inputs, this many per byte of precision are taken before the host waits for the result.
 _UNCHECKED = 2
@@ -76,7 +77,7 @@ def _by_weiszfeld(rows: Tensor, centre: Tensor) -> Tensor | None:
             before, centre = centre, centre.addcdiv(pull, weights.sum())
         readings = [vector_norm(centre - before), vector_norm(centre), weights.mean()]
         step, size, mean, least, most = torch.stack([*readings, *weights.aminmax()]).tolist()
-        # The error that is left is about the next step, but a rate can hide a slower part.
+        # The error that is left is about the next step. The first check knows no rate yet.
         rate = (step / last) ** (1 / count)
         if step * mean * max(rate or 1, _MIN_RATE) <= 8 * eps:
             # Steps also vanish at a data point, or where squares overflow or underflow.

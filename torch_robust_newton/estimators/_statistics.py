@@ -1,4 +1,4 @@
-"""Order statistics, means and distances that cope with ties and extreme magnitudes."""
+"""Blocks, order statistics and distances that cope with ties and extreme magnitudes."""
 
 import torch
 from torch import Tensor

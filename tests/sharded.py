@@ -131,8 +131,8 @@ def failures(group):
         def closure(calls=calls, failing_call=failing_call):
             if next(calls) == failing_call and dist.get_rank() == 1:
                 raise OSError("from the closure")
-            # Transposed, so that the closure is not read, and is called all through the step.
-            return (model(X).T[0] - X[:, 0].sin()) ** 2
+            # A value leaves the tape, so that the closure is called all through the step.
+            return (model(X)[:, 0] - X[:, 0].sin()) ** 2 + 0 * model.bias.item()
 
         try:
             optimizer.step(closure)

@@ -37,12 +37,12 @@ def by_scipy(losses, start, decay=0.0):
 )
 def test_probing_finds_the_family_that_has_a_closed_form(loss, outputs):
     values = max(outputs, 2) if loss is CrossEntropy else 5
-    known, model = loss(torch.arange(60.0, dtype=DOUBLE) % values, outputs), linear(3, outputs)
+    y = torch.arange(60.0, dtype=DOUBLE) % values
+    known, model = loss(y, outputs, torch.ones_like(y)), linear(3, outputs)
     X = torch.randn(60, 3, dtype=DOUBLE)
-    found, expected = (
-        examined(model.parameters(), lambda: known(model(X))).problem.family(),
-        known.family(),
-    )
+    problem = examined(model.parameters(), lambda: known(model(X)).neg().neg()).problem
+    assert not isinstance(problem.loss_fn, loss)
+    found, expected = problem.family(), known.family(problem.rows)
     assert found.kind is expected.kind and found.is_quadratic == expected.is_quadratic
     for name in (
         "targets",
@@ -112,9 +112,7 @@ def hazards():
     return lambda b: times * (-X @ b).exp() + events * (X @ b), np.zeros(3), 0.0
 
 
-@pytest.mark.parametrize(
-    "make", [lambda: expectile(True), lambda: expectile(False), item_responses, hazards]
-)
+@pytest.mark.parametrize("make", [lambda: expectile(True), lambda: expectile(False), hazards])
 def test_an_unknown_family_gets_the_plain_fit_and_a_warning(make):
     losses, start, decay = make()
     with pytest.warns(UserWarning, match="no known family"):
@@ -122,6 +120,13 @@ def test_an_unknown_family_gets_the_plain_fit_and_a_warning(make):
     assert report.converged and report.weights.min() == 1
     assert_close(theta, by_scipy(losses, start, decay), 1e-3)
     assert_close(fit(losses, start, weight_decay=decay, estimator=Mean())[0], theta, 1e-5)
+
+
+def test_clean_item_responses_get_the_plain_fit():
+    losses, start, decay = item_responses()
+    theta, report = fit(losses, start, weight_decay=decay)
+    assert report.converged and report.weights.min() == 1
+    assert_close(theta, by_scipy(losses, start, decay), 1e-3)
 
 
 @pytest.mark.parametrize("code, count", [(9999, 100), (1e-6, 40)])

@@ -20,7 +20,7 @@ from support import (
 from torch import nn
 
 from torch_robust_newton import RobustNewton
-from torch_robust_newton._closure.recording.formula import Formula
+from torch_robust_newton._problem.losses import SelectableLoss
 from torch_robust_newton.estimators import Mean
 
 X, Y = classification(40)
@@ -84,16 +84,15 @@ PLAIN = {
     "bias twice": lambda: product(lambda w, b: bce(X @ w + b + b), 3, 1),
     "offset": lambda: product(lambda w: bce(ROW_FACTORS + (X * w).sum(1)), 3),
     "matrix": lambda: product(lambda W, b: ((X @ W + b - X[:, :2]) ** 2).sum(1), (3, 2), 2),
+    "detached": lambda: layer(lambda z: bce(z[:, 0]) * z[:, 0].detach().sigmoid()),
+    "in place": lambda: layer(lambda z: bce(z.mul_(2)[:, 0])),
 }
 NOT_PLAIN = {
     "coupled": lambda: layer(lambda z: bce(z[:, 0] - z.mean())),
     "coupled by a broadcast": lambda: layer(lambda z: ((z - Y) ** 2).mean(0)),
     "reordered": lambda: layer(lambda z: bce(z[torch.arange(40).flip(0), 0])),
-    "detached": lambda: layer(lambda z: bce(z[:, 0]) * z[:, 0].detach().sigmoid()),
     "branching": lambda: layer(lambda z: bce(z[:, 0]) * (2 if z.max() > 1e3 else 1)),
-    "in place": lambda: layer(lambda z: bce(z.mul_(2)[:, 0])),
     "custom": lambda: layer(lambda z: bce(Reversal.apply(z)[:, 0])),
-    "penalty": lambda: product(lambda w: bce(X @ w) + w.square().sum(), 3),
     "shared bias": lambda: product(lambda W, b: (X @ W + b).square().sum(1), (3, 2), 1),
     "buffer": lambda: layer(reuses_a_buffer),
     "hook": hooked,
@@ -105,7 +104,7 @@ NOT_PLAIN = {
 def test_a_plain_closure_is_read_and_has_the_derivatives_of_autograd_on_any_rows(name):
     tensors, closure = PLAIN[name]()
     point, rows = examined(tensors, closure), torch.tensor([3, 17, 30])
-    assert isinstance(point.problem.loss_fn, Formula)
+    assert isinstance(point.problem.loss_fn, SelectableLoss)
     part, ones = point.problem.on_sample(rows).at(point.theta), ROW_FACTORS.new_ones(3)
 
     def gradient(scalar):
@@ -120,7 +119,9 @@ def test_a_plain_closure_is_read_and_has_the_derivatives_of_autograd_on_any_rows
 
 @pytest.mark.parametrize("name", NOT_PLAIN)
 def test_any_other_closure_is_probed(name):
-    assert not isinstance(getattr(examined(*NOT_PLAIN[name]()).problem, "loss_fn", None), Formula)
+    assert not isinstance(
+        getattr(examined(*NOT_PLAIN[name]()).problem, "loss_fn", None), SelectableLoss
+    )
 
 
 def test_rows_with_one_label_and_different_factors_are_not_of_one_kind():

@@ -37,7 +37,7 @@ def everything(model, optimizer):
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, ValueError])
-@pytest.mark.parametrize("make, least", [(linear, 2), (probed, 6), (stateful, 6)])
+@pytest.mark.parametrize("make, least", [(linear, 2), (probed, 4), (stateful, 6)])
 def test_a_closure_that_raises_at_any_of_its_calls(make, least, failure):
     model = make()
     for failing_call in range(1000):

@@ -93,7 +93,7 @@ def test_adamw_refuses_losses_from_before_the_step():
         RobustAdamW(model.parameters()).step(lambda: losses)
 
 
-def test_a_gradient_step_on_a_network_calls_the_closure_three_times():
+def test_a_gradient_step_on_a_network_calls_the_closure_twice():
     model, calls = nn.Sequential(nn.Linear(5, 8), nn.ReLU(), nn.Linear(8, 3)), []
     optimizer = RobustGradientDescent(model.parameters(), lr=0.1)
 
@@ -104,7 +104,7 @@ def test_a_gradient_step_on_a_network_calls_the_closure_three_times():
     for X in torch.randn(2, 64, 5):
         calls.clear()
         optimizer.step(closure, data=X)
-    assert len(calls) == 3
+    assert len(calls) == 2
 
 
 def test_a_softmax_holds_no_curvature_for_each_row_and_pair_of_classes():

@@ -156,8 +156,8 @@ def test_a_curve_offers_its_outputs_and_their_jacobian():
     b = leaf([1, 0, 5, 0, 1, 5, 1e-4, 0])
     point = examined([b], lambda: (warp(P, b) - Q).square().sum(dim=1))
     assert_close(point.outputs, warp(P, b))
-    assert_close(point.output_gradients, 2 * (warp(P, b) - Q))
-    assert_close(point.curvatures, 2 * torch.eye(2, dtype=DOUBLE).expand(30, 2, 2))
+    assert_close(point.local.gradients, 2 * (warp(P, b) - Q))
+    assert_close(point.local.curvatures, 2 * torch.eye(2, dtype=DOUBLE).expand(30, 2, 2))
     features = point.problem.features(point).take(torch.arange(30))
     assert_close(features, jacobian(lambda b: warp(P, b), b).flatten(1))
     assert not point.problem.is_linear
@@ -167,8 +167,8 @@ def test_a_network_offers_its_outputs_but_no_features():
     (X, y), model = regression(), network()
     point = examined(model.parameters(), lambda: squared(model)(X, y))
     assert_close(point.outputs, model(X))
-    assert_close(point.output_gradients, 2 * (model(X) - y[:, None]))
-    assert_close(point.curvatures, torch.full((200, 1, 1), 2.0))
+    assert_close(point.local.gradients, 2 * (model(X) - y[:, None]))
+    assert_close(point.local.curvatures, torch.full((200, 1, 1), 2.0))
     assert point.problem.features(point) is None
 
 

@@ -15,7 +15,7 @@ from support import (
 )
 
 from torch_robust_newton import RobustNewton
-from torch_robust_newton._problem.implicit import Implicit
+from torch_robust_newton._problem.local import Local
 from torch_robust_newton.estimators import Mean
 
 ROWS, FEATURES = 8000, 140
@@ -75,8 +75,7 @@ def test_products_with_many_outputs_are_those_of_autograd(loss, spread):
     z, moves = (spread * torch.randn(2, 100, 20, dtype=DOUBLE)).unbind()
     y = torch.randint(20, (100,))
     expected = torch.autograd.functional.hvp(lambda z: loss(z, y).sum(), z, moves)[1]
-    z.requires_grad_()
-    assert_close(Implicit(loss(z, y), z).times(moves), expected, 1e-9)
+    assert_close(Local.of(lambda z: loss(z, y), z).times(moves), expected, 1e-9)
 
 
 def test_the_fit_and_its_standard_errors_keep_full_precision():

@@ -144,7 +144,7 @@ def test_batch_norm_statistics_advance_once_per_step(wrap, estimator):
 def test_the_outputs_of_a_network_with_batch_norm_are_found():
     model, X = zoo.build("conv with batch norm")
     point = examined(model.parameters(), lambda: squared(model)(X, torch.ones(len(X)).double()))
-    assert_close(point.problem.cuts[0].outputs(), model(X))
+    assert_close(point.outputs, model(X))
 
 
 def masked_by_a_hook(w):

@@ -182,7 +182,7 @@ def test_gauss_newton_products_match_the_dense_jacobian(chunk_size):
     p = model(X).softmax(dim=1)
     curvatures = weights[:, None, None] * (p.diag_embed() - p[:, :, None] * p[:, None])
     dense = (jacobian.mT @ curvatures @ jacobian).sum(dim=0)
-    assert_close(point.gauss_newton(weights)(direction), dense @ direction)
+    assert_close(point.convexified().product(weights)(direction), dense @ direction)
 
 
 def test_a_classifier_makes_no_tensor_on_the_default_device():

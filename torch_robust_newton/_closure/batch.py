@@ -1,5 +1,8 @@
 """All the rows that a step sees on this rank."""
 
+from collections import deque
+from collections.abc import Hashable
+
 import torch
 from torch import Tensor
 
@@ -9,7 +12,6 @@ from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
 from .._tools.validity import valid_rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike
-from .recording.formula import Memo
 
 
 class Batch:
@@ -17,7 +19,7 @@ class Batch:
 
     After `examine`, `usable` marks the `count` rows that the model covers. Of the others,
     `masked` were left out by the closure or a weight of zero, and the rest for bad cells.
-    The `memo` outlives the batch, and spares the next one the checks of the same closure.
+    The checks that have `passed` outlive the batch, and are not repeated for the next.
     """
 
     def __init__(
@@ -26,7 +28,7 @@ class Batch:
         data: DataLike | None,
         chunk_size: int | None,
         sample_weight: WeightsLike | None = None,
-        memo: Memo | None = None,
+        passed: deque[Hashable] | None = None,
         trusted: WeightsLike | None = None,
     ) -> None:
         closure = check_closure(closure)
@@ -36,13 +38,12 @@ class Batch:
             )
         self.closure, self.chunk_size, self._sample_weight = closure, chunk_size, sample_weight
         self.data = None if data is None else Data(data)
-        self.memo, self._trusted = memo or Memo(), trusted
+        self.passed, self._trusted = deque() if passed is None else passed, trusted
         self.chunks: list[Chunk] = []
         self.count = self.masked = 0
         self._dropped_some = False
 
     def examine(self, parameters: Parameters, ranks: Ranks) -> None:
-        self._start = parameters.read()
         if self.data is None:
             self._add(slice(None), parameters)
             self.usable = torch.ones_like(self.chunks[0].losses, dtype=torch.bool)
@@ -51,7 +52,7 @@ class Batch:
         else:
             self.usable = self.data.usable(ranks)
         self._weights, self._total = checked_weights(
-            self._sample_weight, len(self.usable), self._start, ranks
+            self._sample_weight, len(self.usable), parameters.zeros(), ranks
         )
         if self.data is not None:
             if self._weights is not None:
@@ -106,7 +107,7 @@ class Batch:
     @property
     def has_effects(self) -> bool:
         """Whether the closure draws random numbers or updates buffers."""
-        return any(chunk.replay.has_effects for chunk in self.chunks)
+        return any(chunk.effects.has_any for chunk in self.chunks)
 
     @property
     def is_reusable(self) -> bool:
@@ -114,17 +115,18 @@ class Batch:
         return not self.has_effects and not self._dropped_some
 
     def refresh(self) -> None:
+        """Leave no trace of a trial θ on a module that keeps what it computes, as pruning does."""
         for chunk in self.chunks[-1:]:
-            chunk.refresh()
+            chunk.by_closure({}, {})
 
     def commit(self) -> None:
         """Leave the buffers as one pass over the rows would."""
         for chunk in self.chunks:
-            chunk.replay.commit()
+            chunk.effects.after.restore()
 
     def undo(self) -> None:
         for chunk in reversed(self.chunks):
-            chunk.replay.undo()
+            chunk.effects.undo()
 
     def _cover(self, parameters: Parameters) -> None:
         """Make the chunks of the usable rows."""
@@ -138,9 +140,8 @@ class Batch:
             self._add(rows if index is None else index[rows], parameters)
 
     def _add(self, rows: slice | Tensor, parameters: Parameters) -> None:
-        keep = self.chunk_size is None
-        self.chunks.append(Chunk(self.closure, self.data, rows, parameters, keep, self.memo))
-        self.chunks[-1].examine(self._start)
+        self.chunks.append(Chunk(self.closure, self.data, rows, parameters, self.passed))
+        self.chunks[-1].examine(keep=self.chunk_size is None)
 
 
 def check_closure(closure: Closure | None) -> Closure:

@@ -1,33 +1,39 @@
 """One call's worth of rows: the closure, made repeatable and checked."""
 
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
-from functools import cached_property, partial
+from collections import deque
+from collections.abc import Callable, Collection, Hashable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._tape.node import Node, Program
+from .._tape.tape import edges_behind
+from .._tools.internals import call_under
 from .._tools.parameters import Parameters
-from .._tools.precision import agree, epsilon, probe, signed_probe, typical
-from .._tools.process import hold, switches_for
+from .._tools.precision import epsilon, probe, typical
+from .._tools.process import Switch, hold, switches_for
 from .data import Closure, Data
-from .recording.formula import Memo
-from .recording.graph import Graph
-from .recording.modes import RESULT, Capture, Captured, Key
-from .recording.reading import LinearTrace, read_linear_trace
-from .recording.trace import Recorder
-from .replay import Replay
-from .validation import Lenient, WithinDomain, has_domain, is_from_distribution_constructor
+from .effects import Effects
+from .recorder import Recorder
 
 # How torch's losses, distributions and factorizations refuse a value outside their domain.
 DOMAIN_ERRORS = ValueError, RuntimeError
+# From the values of some nodes to those of others.
+Evaluation = Callable[[Mapping[Node, Tensor]], list[Tensor]]
 
 
 class Chunk:
     """The closure on some `rows` of `data`, or on whatever it captures if `data` is None.
 
-    The rows are moved to the parameters' device for each call, or once if there is room to `keep`
-    them. Only then is the recording replayed, since that holds on to the rows.
+    The rows are moved to the parameters' device for each call, unless there is room to `keep` them.
+
+    Attributes:
+        passed: The checks that earlier tapes have passed. The same operations are spared them.
+        used: For each parameter, whether the losses depend on it.
+        replays: Whether the tape stands in for the closure, which it can only if it is kept.
     """
 
     def __init__(
@@ -36,194 +42,157 @@ class Chunk:
         data: Data | None,
         rows: slice | Tensor,
         parameters: Parameters,
-        keep: bool,
-        memo: Memo,
+        passed: deque[Hashable],
     ) -> None:
-        self.closure, self.data, self.rows, self._memo = closure, data, rows, memo
-        self.parameters = parameters
-        self.dtype, self.device = parameters.dtype, parameters.device
-        self.replay, self._is_lenient = Replay(self.device), False
-        self.trace: LinearTrace | None = None
-        # The versions of the parameters in the latest call, unless that was tampered with.
-        self._plain_call: list[int] | None = None
-        self._keeps = keep
-        self._kept = data.take(rows, self.device) if data and keep else []
+        self.closure, self.data, self.rows, self.passed = closure, data, rows, passed
+        self.parameters, self.start = parameters, parameters.read()
+        self.effects, self.switches = Effects(parameters.device), set[Switch]()
+        self._kept: Recorder | None = None
 
-    def examine(self, start: Tensor) -> None:
-        """Make the first call, with θ at `start`. It sets `losses`, `count` and `graph`."""
-        self._start = start
-        try:
-            self._record()
-        except ValueError as error:
-            # A fit may leave the rows that it set aside where their distribution is not defined.
-            if not is_from_distribution_constructor(error):
-                raise
-            self.replay.undo()
-            self.replay, self._is_lenient = Replay(self.device), True
-            self._record()
-            if 2 * self.losses.isnan().sum() >= self.count:
-                raise
-        trace = read_linear_trace(self.graph, self.count)
-        self.trace = trace if trace and self.matches(trace.losses, "linear") else None
-        # A closure that matches its trace is repeatable, and depends on the parameters.
-        if self.count and not self.trace:
-            self._memo.verified((self._signature, "repeats"), self._check_graph)
-        self.graph.release()
+    def examine(self, keep: bool) -> None:
+        """Make the first call, and check that later ones can repeat it."""
+        tape = self.effects.first_call(self._record)
+        self.losses, self.count = tape.losses.detach().to(self.start), len(tape.losses)
+        self.switches, self._kept = tape.switches, tape if keep else None
+        self.has_escape = tape.has_escape
+        if not tape.is_replayable:
+            self.switches.update(switches_for(None, self.parameters.device))
+        graph = [node for node, _ in edges_behind((tape.losses.grad_fn, 0))]
+        leaves = {getattr(node, "variable", None) for node in graph}
+        self.used = [tensor in leaves for tensor in self.parameters.tensors]
+        self.has_custom_function = any(hasattr(node, "saved_tensors") for node in graph)
+        self._plan = tuple((n.name, n.shape, *(s.index for s in n.sources)) for n in tape.nodes)
+        may_replay = keep and tape.is_replayable and not self.effects.has_any and any(self.used)
+        self.replays = may_replay and self.verified("replays", lambda: self._is_replay_of(tape))
+        if self.count and not self.replays:
+            self.verified("repeats", lambda: self._check_repeats(tape))
+        tape.release()
 
-    def __call__(self, *modes: AbstractContextManager) -> Tensor:
-        """The losses at the parameters' current values, with their autograd graph."""
-        arguments = self.arguments()
-        hold(self._switches)
-        self._plain_call = None if modes else self.parameters.versions()
-        with self.replay.replaying(), ExitStack() as stack:
-            # First, so that the other modes do not count its operations.
-            for mode in (WithinDomain(), *modes) if self._has_domain else modes:
-                stack.enter_context(mode)
-            result = self.call(arguments)
-        if not isinstance(result, Tensor) or result.numel() != self.count:
+    def verified(self, name: Hashable, check: Callable[[], bool]) -> bool:
+        """Whether the `check` passes, or has passed for a tape of the same operations."""
+        if (key := (self._plan, name)) not in self.passed and check():
+            self.passed.append(key)
+        return key in self.passed
+
+    def tape(self) -> Recorder:
+        return self._kept or self.record()
+
+    def detached(self, nodes: list[Node]) -> list[Node]:
+        """Nodes to hold on to. Those of a tape that is not kept would keep its rows alive."""
+        return nodes if self._kept else [Node(n.index, n.name, n.shape, n.dtype) for n in nodes]
+
+    def record(self, *choices: Any) -> Recorder:
+        """Call the closure at the parameters' present values, with the `Recorder`'s `choices`."""
+        hold(self.switches)
+        with self.effects.repeated():
+            tape = self._record(*choices)
+        if len(tape.losses) != self.count:
             raise ValueError(
                 f"The closure returned {self.count} losses, and then something else. It must "
                 "return the same rows on every call within a step: choose the batch outside it."
             )
-        return result.reshape(-1).to(self.dtype)
+        return tape
 
-    def trial(self) -> Tensor:
-        """The losses at a θ that the user did not choose: all NaN if the closure rejects it."""
-        losses = self._unless_rejected(self)
-        return torch.full_like(self.losses, torch.nan) if losses is None else losses
+    def evaluation(self, nodes: list[Node], inputs: Collection[Node] = ()) -> Evaluation:
+        """It gives the losses and then those `nodes`. They are NaN where the closure rejects θ."""
+        if not (self.replays and self._kept and self._kept.end):
+            # Not the nodes themselves, which would keep the rows alive.
+            return partial(self.by_closure, {node.index: node.shape for node in nodes})
+        program = Program([self._kept.end, *nodes], inputs)
 
-    def capture(self, key: Key, *modes: AbstractContextManager) -> Tensor | None:
-        """The tensor with that key and its graph, unless the closure takes another path."""
-
-        def run() -> Tensor | None:
-            # Some forward hooks run even if the call is cut short, and would see no output.
-            mode = Capture(key, stops_early=not self.replay.has_hooks)
+        def by_tape(given: Mapping[Node, Tensor]) -> list[Tensor]:
+            hold(self.switches)
             try:
-                with suppress(Captured):
-                    self(*modes, mode)
-            except DOMAIN_ERRORS:
-                if mode.value is None:
-                    raise
-            return mode.value
+                return program(given)
+            except torch.linalg.LinAlgError:
+                return [self._blank(node.shape) for node in program.results]
 
-        return self._unless_rejected(run)
+        return by_tape
 
-    def reproduces(self, losses: Tensor) -> bool:
-        """Whether these are the first call's losses, though a GPU adds in any order."""
-        size = (self.losses.abs() + typical(self.losses)) / (64 * epsilon(losses) ** 0.5)
-        return agree(losses, self.losses, size) or agree(losses, self.losses, size + self._blur)
+    def by_closure(self, shapes: dict[int, torch.Size], given: Mapping[Node, Tensor]) -> list:
+        values: dict[int, Tensor] = {}
+        choices = {node.index: tensor for node, tensor in given.items()}, shapes, values
+        tape = self._unless_rejected(lambda: self.record(*choices))
+        losses = tape.losses if tape else self._blank(self.losses.shape)
+        return [losses, *(values.get(index, self._blank(shape)) for index, shape in shapes.items())]
 
-    def check_start(self) -> None:
-        """Call the closure at the user's own θ. What it raises there is the user's to see."""
-        with self.parameters.moved_to(self._start):
-            self()
+    def _blank(self, shape: torch.Size) -> Tensor:
+        return self.start.new_full(shape, torch.nan)
 
-    def arguments(self) -> list[Tensor]:
-        if self.data and not self._kept:
-            return self.data.take(self.rows, self.device)
-        return self._kept
-
-    def call(self, arguments: list[Tensor]) -> Tensor:
-        lenient = Lenient(parameters_only=True)
-        with lenient if self._is_lenient else nullcontext():
-            result = self.data.call(self.closure, arguments) if self.data else self.closure()
-        return result.masked_fill(lenient.rejected(result), torch.nan) if lenient.failed else result
-
-    def matches(self, replayed: Callable[[], Tensor | None], name: Hashable) -> bool:
-        """Whether calls at other values of θ give the very losses that are `replayed` there."""
-        return self._memo.verified((self._signature, name), lambda: self._matches(replayed))
-
-    def refresh(self) -> None:
-        """Leave no trace of a trial θ on a module that keeps what it computes, as pruning does."""
-        if self._plain_call != self.parameters.versions():
-            self.trial()
-
-    def _matches(self, replayed: Callable[[], Tensor | None]) -> bool:
-        # Large outputs round the targets away, and zero ones hide the features.
-        with self.parameters.moved_to(torch.zeros_like(self._start)):
-            if not self._gives(replayed()):
-                return False
-            self.parameters.write(signed_probe(self._start) - self._start)
-            return self._gives(replayed())
-
-    def _gives(self, losses: Tensor | None) -> bool:
-        if losses is None:
-            return False
-        return torch.equal(self.trial().detach().nan_to_num(), losses.nan_to_num())
-
-    def _record(self) -> None:
-        arguments, recorder = self.arguments(), Recorder(self.device, self._keeps)
-        with self.replay.recording(), recorder:
-            result = self.call(arguments)
-        losses = checked_losses(result, len(arguments[0]) if arguments else None)
-        if self.replay.draws:
-            self.replay.confirm_draws(lambda: self.call(arguments))
-        recorder.note(result, (self.closure, 0, RESULT), [])
-        self.graph = Graph(result, recorder, self.parameters.tensors)
-        self._switches = recorder.switches
-        self._has_domain = any(map(has_domain, recorder.counts))
-        self._signature = _signature(self.closure, self.graph)
-        if any(site.opaque for site in self.graph.sites):
-            self._switches.update(switches_for(None, self.device))
-        self.losses, self.count = losses.detach().to(self.dtype), len(losses)
-
-    @cached_property
-    def _blur(self) -> Tensor:
-        """How far the losses move per relative change in θ, which is what rounding amounts to.
-
-        Near a perfect fit they are all rounding, and their own size says nothing of their error.
-        """
-        # Far above rounding, so that a closure that is truly random does not excuse itself.
-        start, share = self._start, epsilon(self._start) ** (1 / 3)
-        with self.parameters.moved_to(start + share * start * probe(start)):
-            change = (self.trial().detach() - self.losses).abs().nan_to_num(0, 0)
-        return (change + typical(change)) / share
-
-    def _unless_rejected(self, run: Callable[[], Tensor | None]) -> Tensor | None:
-        """Only an error that comes with this θ each time, and not with the first, is about θ."""
+    def _record(self, *choices: Any) -> Recorder:
         try:
-            return run()
+            return self._call(Recorder(self.parameters, False, *choices))
+        except ValueError:
+            # A fit may leave the rows that it set aside where their distribution is not defined.
+            tape = self._call(Recorder(self.parameters, True, *choices))
+            if not 0 < tape.losses.isnan().sum() < len(tape.losses) / (1 if choices else 2):
+                raise
+            return tape
+
+    def _call(self, tape: Recorder) -> Recorder:
+        rows = self.data.take(self.rows, self.parameters.device) if self.data else []
+        call = partial(self.data.call, self.closure, rows) if self.data else self.closure
+        tape.finish(checked_losses(call_under(tape, call), len(rows[0]) if rows else None))
+        return tape
+
+    def _unless_rejected(self, call: Callable[[], Recorder]) -> Recorder | None:
+        """Only an error that comes with these values each time, and not at the start, is theirs."""
+        try:
+            return call()
         except DOMAIN_ERRORS:
-            self.check_start()
+            with self.parameters.moved_to(self.start):
+                self.record()
             try:
-                run()
+                call()
             except DOMAIN_ERRORS:
                 return None
             raise
 
-    def _check_graph(self) -> bool:
-        if not any(self.graph.used):
+    def _is_replay_of(self, tape: Recorder) -> bool:
+        """Large outputs round the targets away and zero ones hide the features, so try both."""
+        assert tape.end
+        differences = []
+        for theta in (0 * self.start, nudged(self.start)):
+            with self.parameters.moved_to(theta), suppress(torch.linalg.LinAlgError):
+                replayed, called = Program([tape.end])({}) + self.by_closure({}, {})
+                differs = called.nan_to_num() != replayed.nan_to_num()
+                differences.append(differs.any() & ~called.isnan().all())
+        return not sum(differences)
+
+    def _check_repeats(self, first: Recorder) -> bool:
+        if not any(self.used):
             raise ValueError(
                 "The closure's losses do not depend on this optimizer's parameters. Remove "
                 "detach(), item() and no_grad() from it, and check that the optimizer was given "
                 "this model's parameters."
             )
-        again = self()
-        if self.graph.shares_work_with(again):
+        again = self.record()
+        if any(isinstance(key, tuple) and key in first.known for key in again.known):
             raise ValueError(
                 "The closure uses a tensor that was computed from the parameters before the step, "
                 "so it cannot follow them. Call the model inside the closure."
             )
-        if not self.reproduces(again.detach()):
-            raise ValueError(
-                "The closure returned other losses on a second call. Choose the batch outside "
-                "it, and draw random numbers only from torch's global generator, which a step "
-                "holds fixed unless another thread draws from it too."
-            )
+        if not are_close(again.losses, self.losses):
+            # Near a perfect fit the losses are all rounding, which on a GPU differs between calls.
+            with self.parameters.moved_to(nudged(self.start)):
+                if not are_close(*self.by_closure({}, {}), *self.by_closure({}, {})):
+                    raise ValueError(
+                        "The closure returned other losses on a second call. Choose the batch "
+                        "outside it, and draw random numbers only from torch's global generator, "
+                        "which a step holds fixed unless another thread draws from it too."
+                    )
         return True
 
 
-def _signature(closure: Closure, graph: Graph) -> tuple:
-    """The same for calls of one piece of code that took one path, on equally many rows."""
-    while isinstance(closure, partial):
-        closure = closure.func
-    sites = tuple((site.key[1:], site.name, site.shape) for site in graph.sites)
-    return (
-        getattr(closure, "__code__", type(closure)),
-        graph.is_replayable,
-        sites,
-        tuple(graph.used),
-    )
+def nudged(theta: Tensor) -> Tensor:
+    """Far enough off θ to show each parameter's effect, and seldom enough to leave its domain."""
+    return theta + probe(theta) * theta.abs().where(theta != 0, 1) / 64
+
+
+def are_close(one: Tensor, other: Tensor) -> bool:
+    """Whether two calls' losses have half their digits in common, on the whole."""
+    gaps = (one - other).abs() / (one.abs() + typical(one))
+    return not gaps.nanmean() > epsilon(one) ** 0.5
 
 
 def checked_losses(result: object, rows: int | None) -> Tensor:
@@ -246,7 +215,7 @@ def checked_losses(result: object, rows: int | None) -> Tensor:
             f"The closure was given {rows} rows of data, but returned {result.numel()} losses. "
             "Return one per row, and select rows before you pass them."
         )
-    return result.reshape(-1)
+    return result
 
 
 def _slip(shape: tuple[int, ...]) -> str:

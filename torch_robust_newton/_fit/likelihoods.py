@@ -58,11 +58,11 @@ class LikelihoodWeigher(Weigher):
 
     def _ruling_on(self, point: Point) -> Ruling:
         weights = torch.ones_like(point.losses)
-        fitted = self._bounded
+        fitted, columns = self._bounded, self.likelihood.columns
         for _ in range(MAX_ROUNDS):
             targets = self._targets_at(fitted.theta)
-            start = targets.problem.at(fitted.theta[self.likelihood.columns])
-            ruling = ruling_on(start, targets, self.likelihood.own_part(self.penalty))
+            start = targets.problem.at(fitted.theta[columns])
+            ruling = ruling_on(start, targets, self.penalty and self.penalty.select(columns))
             rule = replace(ruling.rule, theta=torch.cat([ruling.rule.theta, fitted.theta]))
             found = self.by_rule(rule, point)
             if not self.problem.rows.any((found.weights < 0.5) != (weights < 0.5)):

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from .._newton.objectives.weighted import WeightedObjective, weighted
-from .._problem.base import Point, Product
+from .._problem.base import Point
 from .._problem.linear import LinearPoint
+from .._problem.local import Local
+from .._problem.losses import Product
 from .._rows.targets import logits_of
 from .._tools.precision import widen
 from .._tools.statistics import moved
@@ -32,7 +34,7 @@ class NoisyObjective(WeightedObjective):
         self._family = self.problem.family(point)
         self._trust = self.noise.trust_in(self._family.targets, trusted)
         if isinstance(point, LinearPoint) and not noise.is_even():
-            self.point = point.with_derivatives_of(self._loss_fn)
+            self.point = point.with_local(Local.of(self._loss_fn, point.outputs))
             return
         losses = self._nats(point.losses)
         factors = slopes(losses, *self._chances(point.outputs))
@@ -55,7 +57,7 @@ class NoisyObjective(WeightedObjective):
     def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:
         return None if self._is_scoring else super().along(axes)
 
-    def nonlinear_gradient(self, trial: Tensor) -> None:
+    def nonlinear_gradient(self, trial: Point) -> None:
         return None
 
     def convexified(self) -> "NoisyObjective":

@@ -37,8 +37,8 @@ def running_rows(objective: WeightedObjective, direction: Tensor) -> Tensor | No
         return None
     # A penalty holds its coordinates, so only the others can run.
     moves = point.moves(direction * (1 if penalty is None else penalty.strengths == 0))
-    kept, gradient_norm = objective.kept, point.output_gradients.norm(dim=1)
-    rises = ((moves * point.output_gradients).sum(dim=1) / gradient_norm).where(kept, 0)
+    kept, gradient_norm = objective.kept, point.local.gradients.norm(dim=1)
+    rises = ((moves * point.local.gradients).sum(dim=1) / gradient_norm).where(kept, 0)
     is_fitted = gradient_norm <= _FITTED_GRADIENT * problem.typical_gradient
     tests = torch.stack([rises < -_RUNAWAY_MOVE, rises > _MAX_RISE, kept & ~is_fitted])
     falling, rising, unfitted = problem.rows.sum(tests.sum(dim=1)).tolist()

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from .._fit.solvers.memory import Memory
 from .._rows.account import Account
 from .._rows.batches import Weights
 from .._tools.checks import check_range, warn
+from .._tools.internals import call_under, never_compiled, next_node_number, node_number
 from .._tools.ranks import Ranks
 from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
 from .._training.closure import Judged, judged_backward, name_of, remembered
@@ -119,7 +120,7 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             fused=fused,
         )
 
-    @torch._disable_dynamo
+    @never_compiled
     def step(  # type: ignore[override]
         self,
         closure: Closure | None = None,
@@ -248,16 +249,16 @@ def _evaluate(
     """The losses, their loss if it is known, and which rows have neither a bad cell nor loss."""
     given = None if data is None else Data(data)
     tensors, is_finite = given.zero_filled(device) if given else ([], None)
-    with Watcher() as watcher:
-        result = given.call(closure, tensors) if given else closure()
+    watcher, first = Watcher(), next_node_number()
+    result = call_under(watcher, partial(given.call, closure, tensors) if given else closure)
     if isinstance(result, Tensor) and not result.requires_grad:
         raise ValueError(
             "The closure's losses have no gradient. Remove detach(), item(), no_grad() and "
             "backward() from it, which Lightning's automatic optimization adds. "
             + USE_A_LOSS_MODULE
         )
-    losses = checked_losses(result, None)
-    if watcher.came_before(result):
+    losses = checked_losses(result, None).reshape(-1)
+    if result.grad_fn is not None and node_number(result.grad_fn) < first:
         raise ValueError(
             "The closure returns losses that were computed before the step, so they cannot be "
             "judged. Call the model and the loss inside the closure."
@@ -269,7 +270,7 @@ def _evaluate(
         # A row of data may hold several losses, as a text has one per token.
         is_finite = is_finite.to(losses.device, non_blocking=losses.is_cuda)
         is_valid = (is_valid.view(len(is_finite), -1) & is_finite[:, None]).flatten()
-    return losses, watcher.loss_behind(losses), is_valid
+    return losses, watcher.loss_behind(result), is_valid
 
 
 def _normalized(weights: Tensor) -> Tensor:

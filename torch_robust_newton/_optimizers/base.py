@@ -1,7 +1,8 @@
 """The torch.optim.Optimizer face: atomic steps, and the loop over them."""
 
 import zlib
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -9,17 +10,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from torch.optim.optimizer import ParamsT
 
 from .._closure.batch import Batch
 from .._closure.data import Closure, DataLike
-from .._closure.recording.formula import Memo
 from .._fit.diagnostics import UNKNOWN
 from .._fit.solvers.memory import Memory
 from .._fit.solvers.method import Method
 from .._fit.solvers.standard_errors import standard_errors
 from .._newton import loop
 from .._tools.checks import check_count, warn
+from .._tools.internals import has_step_hooks, never_compiled
 from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
 from .._tools.process import twice_differentiable
 from .._tools.ranks import Ranks, WeakGroup, check_group
@@ -62,7 +63,7 @@ class RobustOptimizer(Checkpointed):
                 self._method.check_l1()
         super().add_param_group(param_group)
 
-    @torch._disable_dynamo
+    @never_compiled
     def step(  # type: ignore[override]
         self,
         closure: Closure | None = None,
@@ -98,7 +99,8 @@ class RobustOptimizer(Checkpointed):
             if not is_full_batch and UNKNOWN in outcome.diagnostics:
                 warn(UNKNOWN)
             posed.parameters.write(_finite(posed.ranks.first(outcome.theta)))
-            is_outdated = posed.ranks.any(self._has_hooks() or not posed.batch.is_reusable)
+            # A hook runs between the steps of `minimize`, and could change the closure.
+            is_outdated = posed.ranks.any(has_step_hooks(self) or not posed.batch.is_reusable)
             if is_outdated or not run.goes_on_after(outcome):
                 posed.batch.refresh()
             posed.batch.commit()
@@ -106,7 +108,7 @@ class RobustOptimizer(Checkpointed):
             self._memory, self.report, run.outcome = outcome.memory, posed.report(outcome), outcome
         return outcome.loss
 
-    @torch._disable_dynamo
+    @never_compiled
     def minimize(
         self,
         closure: Closure,
@@ -156,7 +158,7 @@ class RobustOptimizer(Checkpointed):
             warn(message)
         return self.report
 
-    @torch._disable_dynamo
+    @never_compiled
     def standard_errors(
         self,
         closure: Closure,
@@ -206,9 +208,9 @@ class RobustOptimizer(Checkpointed):
             self.state.setdefault(tensor, {})
 
     @cached_property
-    def _memo(self) -> Memo:
-        """It only saves time, and so is no part of a checkpoint or a copy."""
-        return Memo()
+    def _passed(self) -> deque[Hashable]:
+        """The checks that closures have passed. They only save time, and so are never saved."""
+        return deque(maxlen=32)
 
     def _memory_of(self, parameters: Parameters) -> Memory:
         """What earlier rows said of other parameters, as of one that is frozen now, is no help."""
@@ -217,11 +219,6 @@ class RobustOptimizer(Checkpointed):
         fitted, memory = zlib.crc32(repr(shapes).encode()), self._memory
         stream = memory.stream if memory.fitted in (None, fitted) else None
         return replace(memory, fitted=fitted, stream=stream)
-
-    def _has_hooks(self) -> bool:
-        """Whether anything runs between the steps of `minimize`, and could change the closure."""
-        own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
-        return bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
 
     def _setup(self) -> list[tuple]:
         """What is fitted, and under which penalties. The size of `lr` only sets the pace."""
@@ -257,7 +254,7 @@ class RobustOptimizer(Checkpointed):
                     )
                 if posed is None:
                     batch = Batch(
-                        closure, data, self._chunk_size, sample_weight, self._memo, trusted
+                        closure, data, self._chunk_size, sample_weight, self._passed, trusted
                     )
                     _check_in_step(parameters, memory, ranks)
                     parameters.write(_finite(ranks.first(theta)))

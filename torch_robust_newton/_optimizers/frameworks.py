@@ -4,14 +4,14 @@ import sys
 import traceback
 import warnings
 
-from torch.nn.parallel import DistributedDataParallel
+from .._tools.internals import active_ddp_module
 
 USE_A_LOSS_MODULE = "Use a loss from torch_robust_newton.nn, with any of torch's optimizers."
 
 
 def check_trainer(is_sharded: bool = False) -> None:
     """`is_sharded` says that the optimizer sums over the ranks by itself."""
-    wrapper = DistributedDataParallel._get_active_ddp_module()
+    wrapper = active_ddp_module()
     if wrapper is not None and wrapper.process_group.size() > 1 and not is_sharded:
         raise RuntimeError(
             "step() was called inside DistributedDataParallel's forward pass, as under Lightning's "

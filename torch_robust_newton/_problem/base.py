@@ -1,7 +1,7 @@
 """What a solver and the judge may ask of a problem, whoever has posed it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -12,9 +12,8 @@ from .._tools.fingerprint import checksum
 from .._tools.ranks import Rows
 from .design.dense import Design
 from .family import Family
-from .penalty import Penalty
-
-Product = Callable[[Tensor], Tensor]
+from .local import Local
+from .losses import Product
 
 
 @dataclass(frozen=True)
@@ -38,9 +37,6 @@ class Likelihood(Protocol):
 
     def held_at(self, theta: Tensor) -> "Point":
         """The point of the linear problem in which all other parameters stay as in `theta`."""
-
-    def own_part(self, penalty: Penalty | None) -> Penalty | None:
-        """The penalty on the coefficients."""
 
 
 class Problem(ABC):
@@ -132,6 +128,8 @@ class Point(ABC):
     problem: Problem
     theta: Tensor
     losses: Tensor
+    # What the model predicts for each row: (n, k), with k = 0 if the closure shows nothing.
+    outputs: Tensor
     # A change in all losses alike that `losses` leaves out, from a penalty added to every row.
     shift: Tensor | float = 0.0
     # Their robust mean, once a line search has needed it.
@@ -145,23 +143,13 @@ class Point(ABC):
 
     @property
     @abstractmethod
-    def outputs(self) -> Tensor:
-        """What the model predicts for each row: (n, k), with k = 0 if the closure shows nothing."""
+    def local(self) -> Local:
+        """Each loss's derivatives with respect to its outputs."""
 
-    @property
-    @abstractmethod
-    def output_gradients(self) -> Tensor:
-        """Each loss's gradient with respect to its outputs: (n, k)."""
-
-    @property
-    @abstractmethod
-    def curvatures(self) -> Tensor:
-        """Each loss's Hessian with respect to its outputs: (n, k, k)."""
-
-    @property
+    @cached_property
     def mean_curvatures(self) -> Tensor:
-        """The mean of each of their diagonals: (n,)."""
-        return self.curvatures.diagonal(0, 1, 2).mean(dim=1)
+        """The mean of each loss's second derivatives by its outputs: (n,)."""
+        return self.local.diagonals.mean(dim=1)
 
     @property
     @abstractmethod
@@ -173,16 +161,12 @@ class Point(ABC):
         """Σ wᵢ gᵢ."""
 
     @abstractmethod
-    def hessian(self, weights: Tensor) -> Tensor:
-        """Σ wᵢ Hᵢ."""
+    def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
+        """Σ wᵢ Hᵢ + Σ bᵢ gᵢ gᵢᵀ, for any weights bᵢ in `outer`."""
 
     @abstractmethod
-    def product(self, weights: Tensor) -> Product:
-        """v ↦ Σ wᵢ Hᵢ v, which holds until another point is evaluated."""
-
-    def gauss_newton(self, weights: Tensor) -> Product:
-        """`product` as if the outputs were linear in θ, where they are all that the loss sees."""
-        return self.product(weights)
+    def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
+        """The product with that `hessian`, which holds until another point is evaluated."""
 
     @abstractmethod
     def diagonal(self, weights: Tensor) -> Tensor:
@@ -205,13 +189,11 @@ class Point(ABC):
         gradients = self.row_gradients()
         return gradients.T @ (weights[:, None] * gradients)
 
-    def hessian_and_outer(self, weights: Tensor, outer: Tensor) -> Tensor:
-        """Σ wᵢ Hᵢ + Σ bᵢ gᵢ gᵢᵀ, for the weights bᵢ in `outer`."""
-        return self.hessian(weights) + self.outer(outer)
-
-    def product_and_outer(self, weights: Tensor, outer: Tensor | None) -> Product:
-        """The product with `hessian_and_outer`."""
-        return self.product(weights) if outer is None else self.hessian_and_outer(weights, outer).mv
+    def with_local(self, local: Local) -> "Point":
+        """The same point and losses, with other derivatives by the outputs."""
+        point = copy(self)
+        vars(point).update(local=local)
+        return point
 
     def moves(self, direction: Tensor) -> Tensor:
         """How the outputs change along a direction in θ, for a model that `has_features`."""
@@ -226,8 +208,8 @@ class Point(ABC):
         """
         return None
 
-    def nonlinear_gradient(self, trial: Tensor, weights: Tensor) -> Tensor | None:
-        """The gradient that the outputs' bending adds at θ = `trial`, if the Hessian omits it."""
+    def nonlinear_gradient(self, trial: "Point", weights: Tensor) -> Tensor | None:
+        """The gradient that the outputs' bending adds at the `trial`, if the Hessian omits it."""
         return None
 
     def convexified(self) -> "Point":

@@ -70,10 +70,9 @@ class Family:
     def deviance(self, losses: Tensor) -> Tensor:
         return (losses - self.saturated_loss).nan_to_num(torch.inf, torch.inf, torch.inf)
 
-    def times(self, factors: Tensor) -> "Family":
-        """That of the losses multiplied by `factors`."""
-        names = "saturated_loss curvature null_deviance null_gradient null_curvature scales"
-        return replace(self, **{name: factors * getattr(self, name) for name in names.split()})
+    def unscaled(self) -> "Family":
+        """With the losses taken as they are, whatever factors they seem to have."""
+        return replace(self, scales=torch.ones_like(self.scales))
 
     def select(self, index: Tensor) -> "Family":
         parts: dict[str, Any] = {
@@ -82,3 +81,8 @@ class Family:
             if isinstance(part, Tensor)
         }
         return replace(self, **parts)
+
+
+def are_even(values: Tensor) -> bool:
+    """Whether these positive values are all but equal. NaN does not count."""
+    return bool(values.nan_to_num(0).max() < SAME_WITHIN * values.nan_to_num(torch.inf).min())

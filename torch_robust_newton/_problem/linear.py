@@ -1,7 +1,6 @@
 """A loss on the outputs of a linear model. The Hessian is XᵀDX."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,19 +9,15 @@ from torch import Tensor
 
 from .._tools.precision import agree, probe
 from .._tools.ranks import Rows
-from .base import Point, Problem, Product
+from .base import Point, Problem
 from .design.dense import Design
 from .design.float32 import Float32Design
 from .design.inexact import InexactHessian, LatestHessian
 from .design.layout import Layout
 from .design.preconditioner import Preconditioner
 from .family import Family
-from .implicit import Implicit
-from .local import Local, lacking_curvature, off_zero, rounding_of
-from .losses import KnownLoss, LossFn, restricted
-
-# Beyond this many outputs, products with a row's curvature do not form it.
-_MAX_EXPLICIT = 4
+from .local import Local
+from .losses import KnownLoss, LossFn, Product, restricted
 
 
 @dataclass(eq=False)
@@ -59,7 +54,7 @@ class LinearProblem(Problem):
     def of(cls, features: Tensor, layout: Layout, loss: KnownLoss, rows: Rows) -> "LinearProblem":
         design = layout.design([lambda: features], [len(features)], loss.y)
         design.measure_columns(rows, centred=True)
-        zeros, family = loss.y.new_zeros(len(features), layout.outputs), loss.family()
+        zeros, family = loss.y.new_zeros(len(features), layout.outputs), loss.family(rows)
         typical = typical_gradient(rows.pool(family.null_gradient))
         return cls(rows, design, layout, zeros, loss, zeros, lambda: family, typical)
 
@@ -99,7 +94,9 @@ class LinearProblem(Problem):
 
     @cached_property
     def starts_from_zero(self) -> bool:  # type: ignore[override]
-        return not self.rows.ranks.any(not torch.equal(self.origin, self.offset))
+        return not self.rows.ranks.any(
+            not (self.origin is self.offset or self.origin.equal(self.offset))
+        )
 
     def on_sample(self, index: Tensor, keeps_penalty: bool = True) -> "LinearProblem":
         """The same model on a few of this rank's rows."""
@@ -153,120 +150,58 @@ def typical_gradient(output_gradients: Tensor) -> float:
 
 class LinearPoint(Point):
     problem: LinearProblem
-    # What `convexified` adds to the diagonals of implicit curvatures.
-    _raised: Tensor | None = None
 
     def __init__(self, problem: LinearProblem, theta: Tensor) -> None:
         self.problem, self.theta = problem, theta
         self._penalty = problem.penalty.at(theta) if problem.penalty else None
         self.shift = self._penalty.losses[0] if self._penalty else 0.0
-        self._leaf = off_zero(problem.moves(theta).add_(problem.offset))
-        self._losses = problem.loss_fn(self._leaf)
-        self.losses = self._losses.detach()
-
-    def with_derivatives_of(self, loss_fn: LossFn) -> "LinearPoint":
-        """The same point and losses, with the derivatives of another function of its outputs."""
-        point = object.__new__(LinearPoint)
-        names = "problem", "theta", "_penalty", "shift", "_leaf", "losses"
-        vars(point).update({name: getattr(self, name) for name in names})
-        point._losses = loss_fn(self._leaf)
-        return point
+        self.outputs = problem.moves(theta).add_(problem.offset)
+        self.losses = problem.loss_fn(self.outputs).detach()
 
     @cached_property
-    def _local(self) -> Local:
-        local = Local.measure(self._losses, self._leaf)
-        if not self._is_implicit:
-            self._losses = self.losses  # frees the graph
-        return local
-
-    @cached_property
-    def _implicit(self) -> Implicit:
-        return Implicit(self._losses, self._leaf)
-
-    @property
-    def _is_implicit(self) -> bool:
-        return self.problem.layout.outputs > _MAX_EXPLICIT
-
-    @property
-    def outputs(self) -> Tensor:
-        return self._leaf.detach()
-
-    @property
-    def output_gradients(self) -> Tensor:
-        return (self._implicit if self._is_implicit else self._local).output_gradients
-
-    @property
-    def curvatures(self) -> Tensor:
-        return self._local.curvatures
-
-    @property
-    def _diagonals(self) -> Tensor:
-        """Each loss's second derivative by each output: (n, k)."""
-        if self._is_implicit:
-            diagonals = self._implicit.diagonals
-            return diagonals if self._raised is None else diagonals + self._raised
-        return self.curvatures.diagonal(0, 1, 2)
-
-    @cached_property
-    def mean_curvatures(self) -> Tensor:
-        return self._diagonals.mean(dim=1)
+    def local(self) -> Local:
+        return Local.of(self.problem.loss_fn, self.outputs)
 
     @cached_property
     def rounding(self) -> Tensor:
         terms = self.problem.unflatten(self.theta).abs() @ self.problem.design.typical
-        return rounding_of(
-            self.losses, self.output_gradients, self._diagonals, self.outputs.abs() + terms
-        )
+        return self.local.rounding(self.losses, self.outputs.abs() + terms)
 
     def moves(self, direction: Tensor) -> Tensor:
         return self.problem.moves(direction)
 
     def gradient(self, weights: Tensor) -> Tensor:
-        gradient = self._backward(weights[:, None] * self.output_gradients)
+        gradient = self._backward(weights[:, None] * self.local.gradients)
         if self._penalty:
             common = self._penalty.gradient(weights.sum()[None])
             gradient = gradient + self.problem.pull_back(common)
         return gradient
 
-    def hessian(self, weights: Tensor) -> Tensor:
-        problem = self.problem
-        if problem.is_inexact and problem.design.is_large and not self._is_implicit:
-            hessian = problem.inexact_hessian(self._local.weighted(weights))
+    def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
+        problem, local = self.problem, self.local.weighted(weights, outer)
+        if problem.is_inexact and problem.design.is_large and problem.layout.outputs == 1:
+            hessian = problem.inexact_hessian(local.column(0))
         else:
-            hessian = self._summed(weights, None)
+            hessian = problem.layout.hessian(problem.design, local.column)
         if self._penalty:
             common = self._penalty.hessian(weights.sum()[None])
             hessian = hessian + problem.pull_back(problem.pull_back(common).T)
         return hessian
 
     def outer(self, weights: Tensor) -> Tensor:
-        outer = self._summed(torch.zeros_like(weights), weights)
         if self._penalty:
-            common = self.problem.pull_back(self._penalty.row_gradients()[0])
-            gradient = self._backward(weights[:, None] * self.output_gradients)
-            half = gradient + weights.sum() / 2 * common
-            outer = outer + torch.outer(half, common) + torch.outer(common, half)
-        return outer
+            return super().outer(weights)
+        local = self.local.weighted(torch.zeros_like(weights), weights)
+        return self.problem.layout.hessian(self.problem.design, local.column)
 
-    def hessian_and_outer(self, weights: Tensor, outer: Tensor) -> Tensor:
-        if self._penalty:
-            return super().hessian_and_outer(weights, outer)
-        return self._summed(weights, outer)  # which saves a pass over the design
-
-    def product(self, weights: Tensor) -> Product:
-        return self.product_and_outer(weights, None)
-
-    def product_and_outer(self, weights: Tensor, outer: Tensor | None) -> Product:
+    def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
         problem, design = self.problem, self.problem.product_design
         penalty = self._penalty.product(weights.sum()[None]) if self._penalty else None
+        local = self.local.weighted(weights, outer)
 
         def product(vector: Tensor) -> Tensor:
             moves = design.forward(design.lift(problem.unflatten(vector)))
-            curved = self._curve(moves).mul_(weights[:, None])
-            if outer is not None:
-                gradients = self.output_gradients
-                curved.addcmul_(gradients, (outer * (gradients * moves).sum(dim=1))[:, None])
-            result = problem.flatten(design.backward(curved))
+            result = problem.flatten(design.backward(local.times(moves)))
             return result + problem.pull_back(penalty(problem.lift(vector))) if penalty else result
 
         return product
@@ -281,17 +216,17 @@ class LinearPoint(Point):
         if not problem.preconditioner.is_worth_it:
             return None
         decay = problem.unflatten(torch.zeros_like(self.theta) if decay is None else decay)
-        solve = problem.preconditioner.inverse(weights[:, None] * self._diagonals.abs(), decay)
+        solve = problem.preconditioner.inverse(weights[:, None] * self.local.diagonals.abs(), decay)
         return solve and (lambda vector: problem.flatten(solve(problem.unflatten(vector))))
 
     def row_gradients(self) -> Tensor:
-        gradients = self._spread(self.output_gradients)
+        gradients = self._spread(self.local.gradients)
         if self._penalty:
             gradients += self.problem.pull_back(self._penalty.row_gradients())
         return gradients
 
     def row_products(self, vector: Tensor) -> Tensor:
-        products = self._spread(self._curve(self.moves(self.problem.lift(vector))))
+        products = self._spread(self.local.times(self.moves(self.problem.lift(vector))))
         if self._penalty:
             common = self._penalty.row_products(self.problem.lift(vector))
             products += self.problem.pull_back(common)
@@ -302,56 +237,24 @@ class LinearPoint(Point):
     ) -> tuple[Tensor, Tensor] | None:
         problem = self.problem
         # Where outputs interact, as in softmax, a weak axis can be the loss's own.
-        if self._penalty or self._have_interactions():
+        if self._penalty or (problem.layout.outputs > 1 and self._have_interactions()):
             return None
-        coefficients = problem.unflatten(axes).permute(2, 1, 0)
+        coefficients, local = problem.unflatten(axes).permute(2, 1, 0), self.local
         gradient, hessian = axes.new_zeros(len(axes)), axes.new_zeros(len(axes), len(axes))
         for rows, tile in problem.design.tiles():
             moves = torch.tensordot(tile, coefficients, dims=1)
-            local = Local(self.output_gradients[rows], self._diagonals[rows].diag_embed())
-            part = local.along(moves, weights[rows], None if outer is None else outer[rows])
+            own = Local(local.gradients[rows], local.diagonals[rows].mul)
+            part = own.along(moves, weights[rows], None if outer is None else outer[rows])
             gradient, hessian = gradient + part[0], hessian + part[1]
         return gradient, hessian
 
-    def convexified(self) -> "LinearPoint":
-        point, deviance = copy(self), self.problem.family().deviance(self.losses)
-        if self._is_implicit:
-            point._raised = lacking_curvature(self.output_gradients, self._diagonals, deviance)
-        else:
-            point._local = self._local.convexified(deviance)
-        return point
+    def convexified(self) -> Point:
+        return self.with_local(self.local.convexified(self.problem.family().deviance(self.losses)))
 
     def _have_interactions(self) -> bool:
-        if not self._is_implicit:
-            return self.outputs.shape[1] > 1 and self.problem.rows.any(self.curvatures.triu(1))
         moves = probe(self.outputs)
-        apart = self._diagonals * moves
-        return self.problem.rows.ranks.any(not agree(self._curve(moves), apart, apart))
-
-    def _summed(self, weights: Tensor, outer: Tensor | None) -> Tensor:
-        """Σ wᵢ Hᵢ + Σ bᵢ gᵢ gᵢᵀ. Implicit curvatures are formed one column at a time."""
-        layout, design = self.problem.layout, self.problem.design
-        if not self._is_implicit:
-            return layout.hessian(design, self._local.weighted(weights, outer))
-        gradients = self.output_gradients
-
-        def column(output: int) -> Tensor:
-            unit = torch.zeros_like(gradients)
-            unit[:, output] = 1
-            curved = self._curve(unit).mul_(weights[:, None])
-            if outer is None:
-                return curved
-            return curved.addcmul_(gradients, (outer * gradients[:, output])[:, None])
-
-        return layout.hessian_by_columns(design, column)
-
-    def _curve(self, moves: Tensor) -> Tensor:
-        if self._is_implicit:
-            curved = self._implicit.times(moves)
-            return curved if self._raised is None else curved.addcmul_(self._raised, moves)
-        if moves.shape[1] == 1:
-            return (self.curvatures[:, 0] * moves).nan_to_num_(torch.nan)
-        return (self.curvatures @ moves[:, :, None])[:, :, 0].nan_to_num_(torch.nan)
+        apart = self.local.diagonals * moves
+        return self.problem.rows.ranks.any(not agree(self.local.times(moves), apart, apart))
 
     def _backward(self, output_gradients: Tensor) -> Tensor:
         return self.problem.flatten(self.problem.design.backward(output_gradients))

@@ -20,6 +20,9 @@ class Penalty:
     def times(self, factor: float) -> "Penalty":
         return Penalty(*(None if part is None else factor * part for part in (self.decay, self.l1)))
 
+    def select(self, columns: Tensor) -> "Penalty":
+        return Penalty(*(None if part is None else part[columns] for part in (self.decay, self.l1)))
+
     @property
     def strengths(self) -> Tensor:
         """One number per coordinate, which changes with either part and is 0 where θ is free."""

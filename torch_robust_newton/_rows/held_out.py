@@ -53,8 +53,8 @@ class LeaveOneOut:
         basis = problem.design.dense().to(dtype) @ whitener.to(dtype)
         leverage = shares * torch.stack([(basis * own).sum(dim=2).T for own in basis], dim=1)
         identity = torch.eye(len(whitener), dtype=shares.dtype, device=basis.device)
-        rest = identity - MAX_LEVERAGE * leverage @ point.curvatures
-        own_effects = leverage @ point.output_gradients[:, :, None]
+        rest = identity - MAX_LEVERAGE * leverage @ point.local.curvatures
+        own_effects = leverage @ point.local.gradients[:, :, None]
         moves = torch.linalg.solve_ex(rest, own_effects).result[:, :, 0]
         moved = replace(
             problem, offset=problem.offset + moves.nan_to_num(0, 0, 0), find_family=problem.family

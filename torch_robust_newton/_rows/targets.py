@@ -57,7 +57,7 @@ class Targets:
             outputs = logits_of(point)
         if not with_gradients:
             return Fit(point.theta, outputs, deviance, outputs[:, :0], torch.zeros_like(deviance))
-        output_gradients = point.output_gradients / scales[:, None]
+        output_gradients = point.local.gradients / scales[:, None]
         curvatures = point.mean_curvatures / scales
         curvatures = curvatures.clamp_max(self._max_curvature)
         return Fit(point.theta, outputs, deviance, widen(output_gradients), widen(curvatures))
@@ -103,7 +103,7 @@ def interpolated_share(point: Point) -> float:
     if problem.is_network:
         return 1.0
     if 1 < residuals <= _MAX_RANKED_OUTPUTS:  # the loss may see only differences of its outputs
-        curvatures = problem.rows.pool(point.curvatures)
+        curvatures = problem.rows.pool(point.local.curvatures)
         units = curvatures.diagonal(0, 1, 2).abs().rsqrt()
         matrices = (curvatures * units[:, None] * units[:, :, None]).nan_to_num(0, 0, 0)
         residuals = max(int(torch.linalg.matrix_rank(matrices, rtol=0.01).median()), 1)

@@ -1,8 +1,8 @@
 """Small additions to autograd."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,9 +19,15 @@ def vjp(output: Tensor, inputs: Sequence[Tensor], factors: Tensor, again: bool) 
     """The gradient of `factors · output`: zero for unused inputs, and differentiable `again`."""
     if not output.requires_grad:
         return [torch.zeros_like(tensor) for tensor in inputs]
-    parts = torch.autograd.grad(
-        output, inputs, factors, retain_graph=True, create_graph=again, allow_unused=True
-    )
+    try:
+        parts = torch.autograd.grad(
+            output, inputs, factors, retain_graph=True, create_graph=again, allow_unused=True
+        )
+    except NotImplementedError as error:
+        raise RuntimeError(
+            f"An operation in the closure has no second derivative: {error} Replace it (an "
+            "Embedding needs sparse=False), or use RobustNewtonCG(finite_difference=...)."
+        ) from error
     return [
         torch.zeros_like(t) if part is None else part.to_dense() for part, t in zip(parts, inputs)
     ]
@@ -34,12 +40,14 @@ def backward(
     return parameters.join(vjp(output, parameters.tensors, factors, again))
 
 
-def output_gradients_of(losses: Tensor, outputs: Tensor) -> Tensor:
-    """Each loss's gradient with respect to its own row of `outputs`, differentiable again."""
-    return vjp(losses, [outputs], torch.ones_like(losses), again=True)[0]
+def pushforward(values: Tensor, parameters: Parameters) -> Callable[[Tensor], Tensor]:
+    """v ↦ Jv. A backward pass is linear in its factors, so this is its derivative by them."""
+    factors = torch.ones_like(values, requires_grad=True)
+    total = backward(values, parameters, factors, again=True)
+    return lambda vector: vjp(total, [factors], vector, again=False)[0]
 
 
-def on_basis(linear: Callable[[Tensor], Tensor], like: Tensor, cells: int) -> Tensor:
+def on_basis(linear: Callable[[Tensor], Tensor], like: Tensor, cells: float) -> Tensor:
     """`linear` at each unit vector of `like`'s length: the one batched Jacobian.
 
     Each call takes memory for about so many `cells`. As many run at once as there is room for.
@@ -49,32 +57,13 @@ def on_basis(linear: Callable[[Tensor], Tensor], like: Tensor, cells: int) -> Te
     def at_unit(position: Tensor) -> Tensor:
         return linear((positions == position).to(like.dtype))
 
-    if (block := min(_MAX_PASSES, _MAX_CELLS // max(cells, 1))) > 1:
+    if (block := min(_MAX_PASSES, int(_MAX_CELLS / max(cells, 1)))) > 1:
         with suppress(RuntimeError):  # an operation that cannot be batched
-            return quiet_vmap(at_unit, [positions], block)
+            return quiet_vmap(at_unit, positions, block)
     return torch.stack([at_unit(position) for position in positions])
 
 
-def quiet_vmap(function: Callable[..., Tensor], rows: Sequence[Tensor], block: int) -> Tensor:
-    # An operation without a batching rule is merely slower.
-    with ignoring("There is a performance drop"):
-        return torch.func.vmap(function, chunk_size=block)(*rows)
-
-
-def jacobian(values: Tensor, parameters: Parameters) -> Tensor:
-    """Shape (*values.shape, p). A backward pass is linear in its factors: differentiate by them."""
-    factors = torch.ones_like(values, requires_grad=True)
-    total = backward(values, parameters, factors, again=True)
-    columns = on_basis(
-        lambda unit: vjp(total, [factors], unit, again=False)[0], total, values.numel()
-    )
-    return columns.movedim(0, -1)
-
-
-def finite_jacobian(values: Tensor, parameters: Parameters) -> Tensor:
-    """With zeros where a row overflows, or meets 0 · ∞ as in a power of a zero dose."""
-    found = jacobian(values, parameters)
-    if math.isfinite(found.sum()):
-        return found
-    is_finite = found.isfinite()
-    return found.masked_fill(~is_finite & is_finite.any(dim=0), 0)  # all rows at once are a fault
+def quiet_vmap(function: Callable[..., Tensor], rows: Any, block: int) -> Tensor:
+    # Its warnings are of operations that are merely slower, or of shapes that one row would have.
+    with ignoring(""):
+        return torch.func.vmap(function, chunk_size=block)(rows)

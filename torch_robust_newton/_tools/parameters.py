@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .checks import check_range
+from .internals import version
 
 Group = dict[str, Any]
 
@@ -64,10 +65,10 @@ class Parameters:
 
     def versions(self) -> list[int]:
         """They change with every write."""
-        return [tensor._version for tensor in self.tensors]
+        return list(map(version, self.tensors))
 
     def _versions(self, theta: Tensor) -> list[int]:
-        return [theta._version, *self.versions()]
+        return [version(theta), *self.versions()]
 
     @contextmanager
     def moved_to(self, theta: Tensor) -> Iterator[None]:

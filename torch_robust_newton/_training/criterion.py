@@ -12,6 +12,7 @@ from .._fit.history import History
 from .._labels.rates import NoiseRate, check_noise_rate, is_per_class
 from .._labels.stream import LabelHistory
 from .._rows.suspects import Suspects
+from .._tools.internals import is_transforming, result_shape
 from . import saving, validation
 from .learner import Call, Learner
 from .ledger import checked_index
@@ -104,7 +105,7 @@ class RobustLoss(nn.Module, ABC):
                 learner.alarms.warn_once(_UNSURE_INDEX)
             weights, call = learner.weigh(terms, (id(input), id(target)), rows)
         weighted = (losses * weights.gradient).to(losses.dtype)
-        if not torch._C._are_functorch_transforms_active():  # their tensors must not escape
+        if not is_transforming():  # their tensors must not escape
             self.weights, learner.sizes = weights.robustness, terms.sizes
         if call is not None and weighted.requires_grad:
             _learn_in_backward(learner, [(call, input, target)], weighted, self.reduction == "none")
@@ -113,7 +114,7 @@ class RobustLoss(nn.Module, ABC):
     def _evaluated(self, losses: Tensor, terms: Terms) -> Tensor:
         learner = self._learner
         weights, history = terms.weigh(learner.history)
-        if not torch._C._are_functorch_transforms_active():
+        if not is_transforming():
             self.weights = weights.robustness
             if learner.history is not None and not (self.training or self.robust_eval):
                 learner.alarms.check_validation(losses, terms, weights.robustness, history)
@@ -179,6 +180,6 @@ def _is_flattened(rows: int, losses: Tensor, input: Tensor, target: Tensor) -> b
         return True
     while node is not None and any(word in node.name() for word in ("View", "Reshape", "ToCopy")):
         node = node.next_functions[0][0]
-        if node is not None and node._input_metadata[0].shape[:1] == [rows]:
+        if node is not None and result_shape(node)[:1] == [rows]:
             return True
     return False

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._fit.history import History
 from .._rows.batches import Weights
+from .._tools.internals import backward_pass, is_transforming
 from .host import Alarms
 from .ledger import Ledger
 from .line_search import LineSearch
@@ -66,13 +67,13 @@ class Learner:
         self, terms: Terms, identity: tuple[int, int], rows: Tensor | None
     ) -> tuple[Weights, Call | None]:
         """The weights, and the call to `learn` from once its backward pass runs."""
-        if torch._C._are_functorch_transforms_active():
+        if is_transforming():
             if self.history is None:
                 self.alarms.warn_once(_TRANSFORMED)
             return terms.weigh(self.history)[0], None
         if (held := self._search.held(terms)) is not None:
             return held, None
-        is_repeated = torch._C._current_graph_task_id() >= 0 and self._used is not None
+        is_repeated = backward_pass() >= 0 and self._used is not None
         before, is_eager = self.history, not (self.sees_backward or is_repeated)
         if is_eager:
             weights, after = terms.judge(before)
@@ -114,7 +115,7 @@ class Learner:
 
     def _mixes(self, call: Call, known: History | None) -> bool:
         """Whether this backward pass, or the last, has reached one input by two targets."""
-        task = torch._C._current_graph_task_id()
+        task = backward_pass()
         last_task, (last_input, last_target), found = self._pass
         if task != last_task:
             self._is_mixing, self._is_paired = self._is_paired, False

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._fit.history import History
+from .._tools.internals import plain_results
 from .learner import Learner
 from .ledger import Ledger
 
@@ -23,7 +24,7 @@ class Blob(Tensor):
     cannot know. So this asks it to be stored as an object.
     """
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = plain_results  # type: ignore[assignment]
 
     def __create_write_items__(self, name: str, _: object) -> list[Any]:
         from torch.distributed.checkpoint.metadata import MetadataIndex

@@ -131,7 +131,10 @@ class Posed:
             X, y, rows = take_rows(X, index), y[index], rows.select(index)
         bias = outputs * X.shape[1] if options.fit_intercept else -1
         layout = Layout(outputs, X.shape[1], 0, False, bias, is_sparse(X))
-        self.options, self.problem = options, LinearProblem.of(X, layout, loss(y, outputs), rows)
+        self.options, self.problem = (
+            options,
+            LinearProblem.of(X, layout, loss(y, outputs, torch.ones_like(y)), rows),
+        )
         if table.class_weights is not None and np.ptp(table.class_weights):
             self.problem.class_weights = _to_tensor(table.class_weights, like)
         self._start = self.problem.at(like.new_zeros(self.problem.size))

@@ -14,6 +14,8 @@ from ..._newton.objectives.weighted import WeightedObjective
 from ..._newton.separation import naming, separating_columns
 from ..._newton.verdict import Verdict, verdict_on
 from ..._problem.base import Point, Problem
+from ..._problem.linear import LinearProblem
+from ..._problem.losses import KnownLoss
 from ..._problem.penalty import Penalty
 from ..likelihoods import weigher_for
 from ..weigher import Weigher
@@ -196,7 +198,11 @@ class Solver:
         if self.method.needs_second_derivatives:
             problem.check_second_derivatives(point)
         # A nonlinear model brings curvature of its own.
-        if self.method.is_newton and problem.is_linear:
+        if (
+            self.method.is_newton
+            and isinstance(problem, LinearProblem)
+            and not isinstance(problem.loss_fn, KnownLoss)
+        ):
             # The family is costly to find, but the adaptive weights need it anyway.
             is_curved = not self.method.is_adaptive and problem.rows.any(point.mean_curvatures)
             if not is_curved and not problem.family(point).is_curved:

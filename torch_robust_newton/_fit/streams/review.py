@@ -51,7 +51,7 @@ class Review:
         objective, point = self.objective, self.objective.point
         problem, weights = objective.problem, objective.weights
         # Pearson's estimate of the dispersion is the loss that counts as a nat.
-        squares = point.output_gradients.square().mean(dim=1).where(weights > 0, 0)
+        squares = point.local.gradients.square().mean(dim=1).where(weights > 0, 0)
         sums = [weights.square() @ squares, weights @ point.mean_curvatures]
         nat = problem.rows.sum(sums[0]) / problem.rows.sum(sums[1])
         worse, better = (objective.value(problem.at(each)) for each in (theta, challenger))

@@ -13,7 +13,7 @@ from ..._problem.base import Point
 from ..._problem.design.dense import Design
 from ..._problem.family import SAME_WITHIN, Family, Kind
 from ..._problem.linear import LinearProblem
-from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, Scaled, SquaredError
+from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, SquaredError
 from ..._rows.batches import WINDOW
 from ..._rows.budgets import MAX_HELD_CELLS
 from ..._tools import hashing
@@ -78,7 +78,7 @@ class Window:
         design.measure_columns(rows, centred=True)
         loss = _scaled(self.kind, self.targets, self.factors, layout.outputs)
         return _posed(
-            like, rows, design, part.offset, loss.select(mine), _family(loss).select(mine)
+            like, rows, design, part.offset, loss.select(mine), loss.select(mine).family(rows)
         )
 
     def mask(self, like: LinearProblem) -> Tensor:
@@ -132,6 +132,8 @@ def is_exact(point: Point, kind: Kind) -> bool:
 def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
     """The same rows under the known loss of that `kind`."""
     family = problem.family()
+    if type(problem.loss_fn) is _LOSSES[kind] and problem.penalty is None:
+        return problem
     if kind is Kind.LABELS:
         targets, factors = family.targets[:, None].to(family.scales), family.scales
     elif kind is Kind.COUNTS:
@@ -141,7 +143,7 @@ def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
         targets, factors = family.best, family.curvature
     factors = factors.where(family.judged & (factors > 0), 1)
     loss = _scaled(kind, targets.nan_to_num(0), factors, problem.layout.outputs)
-    known = _family(loss)
+    known = loss.family(problem.rows)
     saturated_loss = known.saturated_loss.where(family.judged, -torch.inf)
     known = replace(known, saturated_loss=saturated_loss)
     return _posed(problem, problem.rows, problem.design, problem.offset, loss, known)
@@ -150,26 +152,22 @@ def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
 def window_of(known: LinearProblem, kind: Kind, trusted: Tensor | None) -> Window:
     """The rows of all ranks, or as many as there is room for, of a problem from `as_known`."""
     rows, loss, size = known.rows, known.loss_fn, capacity(known.layout.features)
-    assert isinstance(loss, Scaled)
+    assert isinstance(loss, KnownLoss)
     weights = rows.weighted(known.family().judged.to(loss.factors))
     is_trusted = torch.zeros_like(weights) if trusted is None else trusted.to(weights)
-    targets = loss.loss.y if loss.loss.y.ndim == 2 else loss.loss.y[:, None]
+    targets = loss.y if loss.y.ndim == 2 else loss.y[:, None]
     columns = known.offset, targets, loss.factors, weights, is_trusted
     features = rows.pool_sample(known.design.take(rows.sample(size)), size)
     window = Window(kind, features, *(rows.pool(column, size) for column in columns))
     return window.select(window.weights > 0)  # a copy, since a loader may reuse its memory
 
 
-def _scaled(kind: Kind, targets: Tensor, factors: Tensor, outputs: int) -> Scaled:
-    return Scaled(_LOSSES[kind](targets.squeeze(1), outputs), factors)
-
-
-def _family(loss: Scaled) -> Family:
-    return loss.loss.family().times(loss.factors)
+def _scaled(kind: Kind, targets: Tensor, factors: Tensor, outputs: int) -> KnownLoss:
+    return _LOSSES[kind](targets.squeeze(1), outputs, factors)
 
 
 def _posed(
-    like: LinearProblem, rows: Rows, design: Design, offset: Tensor, loss: Scaled, family: Family
+    like: LinearProblem, rows: Rows, design: Design, offset: Tensor, loss: KnownLoss, family: Family
 ) -> LinearProblem:
     parts = offset, loss, offset, lambda: family, like.typical_gradient
     return LinearProblem(rows, design, like.layout, *parts)

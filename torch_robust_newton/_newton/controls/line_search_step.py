@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._tools.precision import epsilon
 from ..directions.base import Direction, non_finite_error
 from ..objectives.base import Objective
-from .base import Move, starting_value
+from .base import Move
 from .line_search import Backtracking
 
 
@@ -54,7 +54,7 @@ class LineSearchStep:
         return self.descend(objective, 0.0, lr)
 
     def descend(self, objective: Objective, damping: float, lr: float) -> Move:
-        start, problem, value = objective.point, objective.problem, starting_value(objective)
+        start, problem, value = objective.point, objective.problem, objective.value(objective.point)
         proposal = self.propose(objective, damping, lr)
         # Ranks may round differently, and must not come to different decisions.
         first = problem.rows.ranks.first
@@ -62,8 +62,8 @@ class LineSearchStep:
         level, slope, rounding = first(readings).tolist()
         direction, is_convex = first(proposal.direction), proposal.is_convex
         move = Move(start, direction, 0.0, level, -slope / 2, 0.0, rounding, is_convex)
-        if not math.isfinite(slope):
-            raise non_finite_error("step")
+        if not math.isfinite(level + slope):
+            raise non_finite_error("loss, gradient or step")
 
         def change_at(length: float) -> float:
             move.point = problem.at(_moved(objective, length * direction))

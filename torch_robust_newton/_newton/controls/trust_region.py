@@ -128,7 +128,7 @@ def _advance(
     straight = point, gain = reach(step)
     if gain == -math.inf or gain + move.rounding >= _GOOD_RATIO * expected:
         return straight
-    if (nonlinear_gradient := objective.nonlinear_gradient(point.theta)) is None:
+    if (nonlinear_gradient := objective.nonlinear_gradient(point)) is None:
         return straight
     correction = -quadratic.along_axes(nonlinear_gradient) / curvatures
     if not math.hypot(*correction) <= _MAX_CORRECTION * math.hypot(*step):

@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._problem.base import Product
+from ..._problem.losses import Product
 from ..._tools.precision import epsilon
 from ..objectives.base import Objective
 from ..objectives.weighted import WeightedObjective

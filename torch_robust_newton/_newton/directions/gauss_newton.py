@@ -10,7 +10,7 @@ import itertools
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._problem.base import Product
+from ..._problem.losses import Product
 from ..objectives.base import Objective
 from ..objectives.weighted import WeightedObjective
 from . import krylov
@@ -36,7 +36,7 @@ def gauss_newton_direction(objective: Objective, damping: float) -> tuple[Tensor
 
 def _curvature(objective: Objective, damping: float) -> Product:
     assert isinstance(objective, WeightedObjective)
-    product = objective.point.gauss_newton(objective.weights / objective.total)
+    product = objective.point.convexified().product(objective.weights / objective.total)
     diagonal = damping if objective.decay is None else damping + objective.decay
     return lambda vector: objective.problem.rows.sum(product(vector)) + diagonal * vector
 

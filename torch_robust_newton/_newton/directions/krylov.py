@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._problem.base import Product
+from ..._problem.losses import Product
 from ..._tools.precision import epsilon
 from .base import non_finite_error
 

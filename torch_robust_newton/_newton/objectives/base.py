@@ -5,7 +5,8 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ..._problem.base import Point, Product
+from ..._problem.base import Point
+from ..._problem.losses import Product
 from ..._problem.penalty import Penalty, least_subgradient
 from ..._tools.precision import epsilon
 
@@ -69,7 +70,7 @@ class Objective(ABC):
         """The gradient and Hessian along the rows of `axes`, if finer than by projecting them."""
         return None
 
-    def nonlinear_gradient(self, trial: Tensor) -> Tensor | None:
+    def nonlinear_gradient(self, trial: Point) -> Tensor | None:
         """The gradient that the outputs' bending adds at θ = `trial`, if the Hessian omits it."""
         return None
 

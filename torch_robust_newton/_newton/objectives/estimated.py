@@ -6,8 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._problem.base import Point, Product
+from ..._problem.base import Point
 from ..._problem.linear import LinearProblem
+from ..._problem.losses import Product
 from ..._problem.penalty import Penalty
 from ..._tools.precision import epsilon
 from ...estimators import Mean, MedianOfMeans, MinskerMean, geometric_median
@@ -70,7 +71,7 @@ class EstimatedObjective(Objective):
         form = partial(robust_hessian, self.hessian_estimator, self.point, self.ones)
         if not isinstance(problem, LinearProblem) or problem.penalty or problem.rows.ranks.size > 1:
             return form()
-        return problem.robust_hessian(self.point.curvatures, form)
+        return problem.robust_hessian(self.point.local.curvatures, form)
 
     def _product(self) -> Product:
         return partial(robust_product, self.hessian_estimator, self.point, self.ones)

@@ -12,7 +12,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._problem.base import Point, Product
+from ..._problem.base import Point
+from ..._problem.losses import Product
 from .base import Objective
 from .weighted import WeightedObjective
 

@@ -5,7 +5,8 @@ from functools import partial
 
 from torch import Tensor
 
-from ..._problem.base import Point, Product
+from ..._problem.base import Point
+from ..._problem.losses import Product
 from ..._problem.penalty import Penalty
 from ..._tools.precision import epsilon, widen
 from .base import Objective
@@ -60,7 +61,7 @@ class WeightedObjective(Objective):
         decayed = directions * self.decay
         return gradient + decayed @ self.point.theta, hessian + decayed @ directions.T
 
-    def nonlinear_gradient(self, trial: Tensor) -> Tensor | None:
+    def nonlinear_gradient(self, trial: Point) -> Tensor | None:
         gradient = self.point.nonlinear_gradient(trial, self.weights)
         return None if gradient is None else self._mean(gradient)
 
@@ -101,15 +102,13 @@ class WeightedObjective(Objective):
     def _hessian(self) -> Tensor:
         if self.hessian_estimator is not None:
             return robust_hessian(self.hessian_estimator, self.point, self._relative_weights())
-        if self.weight_derivatives is None:
-            return self._mean(self.point.hessian(self.weights))
-        return self._mean(self.point.hessian_and_outer(self.weights, self.weight_derivatives))
+        return self._mean(self.point.hessian(self.weights, self.weight_derivatives))
 
     def _product(self) -> Product:
         if self.hessian_estimator is not None:
             weights = self._relative_weights()
             return partial(robust_product, self.hessian_estimator, self.point, weights)
-        product = self.point.product_and_outer(self.weights, self.weight_derivatives)
+        product = self.point.product(self.weights, self.weight_derivatives)
         return lambda vector: self._mean(product(vector))
 
     def _relative_weights(self) -> Tensor:

@@ -41,8 +41,7 @@ class InexactHessian:
 
     def __init__(self, design: Design, layout: Layout) -> None:
         self.design, self.layout, self._latest = design, layout, LatestHessian(_STALE)
-        # With several outputs, as in softmax, the Hessian is often singular.
-        self.tries_float32 = layout.outputs == 1 and design.empty.dtype != torch.float32
+        self.tries_float32 = design.empty.dtype != torch.float32
 
     def __call__(self, curvatures: Tensor) -> Tensor:
         return self._latest(curvatures, lambda: self._formed(curvatures))
@@ -50,11 +49,11 @@ class InexactHessian:
     def _formed(self, curvatures: Tensor) -> Tensor:
         if self.tries_float32:
             scaled, unit = in_float32(curvatures)
-            hessian = self.layout.hessian(self.design, scaled).to(unit.dtype)
+            hessian = self.layout.hessian(self.design, lambda _: scaled)
             if _is_well_conditioned(hessian):
                 return hessian * unit
             self.tries_float32 = False
-        return self.layout.hessian(self.design, curvatures)
+        return self.layout.hessian(self.design, lambda _: curvatures)
 
 
 def _is_well_conditioned(hessian: Tensor) -> bool:

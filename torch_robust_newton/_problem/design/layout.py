@@ -39,21 +39,13 @@ class Layout:
             return weights
         return torch.cat([weights, self.bias + torch.arange(k, device=device)[:, None]], dim=1)
 
-    def hessian(self, design: Design, curvatures: Tensor) -> Tensor:
-        """Σ Cᵢ ⊗ aᵢaᵢᵀ over the rows aᵢ of the design."""
-        if self.outputs == 1:
-            return self._in_order(design.grams(curvatures[:, 0])[0])
-        return self.hessian_by_columns(design, lambda output: curvatures[:, output])
-
-    def hessian_by_columns(self, design: Design, column: Callable[[int], Tensor]) -> Tensor:
-        """The same from one `column` of all the Cᵢ at a time."""
+    def hessian(self, design: Design, column: Callable[[int], Tensor]) -> Tensor:
+        """Σ Cᵢ ⊗ aᵢaᵢᵀ over the rows aᵢ of the design, from one `column` of all Cᵢ at a time."""
         k, width = self.outputs, design.width
         blocks = design.empty.new_empty(k, k, width, width)
         for j in range(k):
             blocks[j, j:] = blocks[j:, j] = design.grams(column(j)[:, j:])
-        return self._in_order(blocks.transpose(1, 2).reshape(k * width, k * width))
-
-    def _in_order(self, matrix: Tensor) -> Tensor:
+        matrix = blocks.transpose(1, 2).reshape(k * width, k * width)
         if self.is_in_order:
             return matrix
         order = self.index(matrix.device).flatten().argsort()

@@ -2,23 +2,19 @@
 
 import torch
 
-from ..._tools.precision import epsilon, signed_probe
-from ..chunk import Chunk
-from .autograd import GeneralPoint
+from .._problem.base import Point
+from .._tools.precision import epsilon, signed_probe
 
 # So many rows are compared, and may be off by this share.
 _ROWS = 5
 _TOLERANCE = 0.05
 
 
-def check_second_derivatives(point: GeneralPoint) -> None:
-    """Where the closure has a doubtful operation, compare with a difference of gradients.
+def check_second_derivatives(point: Point) -> None:
+    """Compare autograd's with a difference of gradients.
 
     Single rows are compared, so that the odd kink of a ReLU is outvoted.
     """
-    chunks = [part for part in point.problem.parts if isinstance(part, Chunk)]
-    if not any(chunk.graph.has_custom_function for chunk in chunks):
-        return
     theta, count = point.theta, len(point.losses)
     direction = signed_probe(theta)
     direction *= epsilon(theta) ** 0.5 * theta.norm().clamp_min(1) / direction.norm()

@@ -1,16 +1,18 @@
 """Keeps random draws and module buffers fixed while a step calls the closure many times."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as modules
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from .._tools.internals import RandomDraws
 from .._tools.process import ignoring
+
+T = TypeVar("T")
 
 
 class Buffers:
@@ -35,95 +37,65 @@ class Buffers:
             setattr(module, name, buffer)
 
 
-class Replay:
-    """Records the side effects of a first call, so that later calls start where it started.
+class Effects:
+    """The side effects of a closure's first call, so that later calls start where it started.
 
     Attributes:
         draws: Whether the closure uses the global random stream. If not, that is never touched.
-        has_hooks: Whether some forward hook must run, so that no call may be cut short.
     """
 
     def __init__(self, device: torch.device) -> None:
         self.device, self._random = device, _random_state(device)
-        self._before, self._after = Buffers(), Buffers()
+        self.before, self.after = Buffers(), Buffers()
         self.draws = True  # until the first call shows otherwise
-        self.has_hooks = bool(modules._global_forward_hooks_always_called)
 
     @property
-    def has_effects(self) -> bool:
-        return self.draws or bool(self._before.saved)
+    def has_any(self) -> bool:
+        return self.draws or bool(self.before.saved)
 
-    @contextmanager
-    def recording(self) -> Iterator[None]:
+    def first_call(self, call: Callable[[], T]) -> T:
         thread, seen = threading.get_ident(), set[nn.Module]()
 
         def visit(root: nn.Module, _: object) -> None:
             if threading.get_ident() == thread and root not in seen:
                 for module in root.modules():
-                    self._note(module)
-                seen.add(root)
+                    for name, _ in module.named_buffers(recurse=False):
+                        self.before.add(module, name)
                 _refuse_unsuitable(root)
+                seen.add(root)
 
-        with (
-            ignoring("Using `torch.compile.*global hooks"),
-            modules.register_module_forward_pre_hook(visit),
-        ):
-            yield
+        hook = modules.register_module_forward_pre_hook(visit)
+        try:
+            with ignoring("Using `torch.compile.*global hooks"), hook:
+                result = call()
+        finally:
+            hook.remove()  # again, in case Ctrl-C struck as it was being removed
+        self.before.keep_moved()
+        for module, name in self.before.saved:
+            self.after.add(module, name)
         self.draws = not all(map(torch.equal, self._random, _random_state(self.device)))
-        self._before.keep_moved()
-        for module, name in self._before.saved:
-            self._after.add(module, name)
-
-    def confirm_draws(self, call: Callable[[], object]) -> None:
-        """The stream has moved, but another thread may have moved it: watch one more call."""
-        self._before.restore()
-        with _Draws(lambda: _set_random_state(self._random, self.device)) as watch:
-            call()
-        self.draws = watch.saw_one
+        if self.draws:  # or else another thread has, so watch one more call
+            self.before.restore()
+            with RandomDraws(lambda: _set_random_state(self._random, self.device)) as watch:
+                call()
+            self.draws = watch.saw_one
+        return result
 
     @contextmanager
-    def replaying(self) -> Iterator[None]:
+    def repeated(self) -> Iterator[None]:
         """Start as the first call did. The random stream is only borrowed, for this one call."""
-        self._before.restore()
-        if not self.draws:
-            yield
-            return
-        state = _random_state(self.device)
-        _set_random_state(self._random, self.device)
+        state = _random_state(self.device) if self.draws else None
         try:
+            self.undo()
             yield
         finally:
-            _set_random_state(state, self.device)
-
-    def commit(self) -> None:
-        """Leave the buffers as the first call left them."""
-        self._after.restore()
+            if state:
+                _set_random_state(state, self.device)
 
     def undo(self) -> None:
-        self._before.restore()
+        self.before.restore()
         if self.draws:
             _set_random_state(self._random, self.device)
-
-    def _note(self, module: nn.Module) -> None:
-        self.has_hooks |= bool(getattr(module, "_forward_hooks_always_called", None))
-        for name, _ in module.named_buffers(recurse=False):
-            self._before.add(module, name)
-
-
-class _Draws(TorchDispatchMode):
-    """Sees whether this thread draws random numbers, and if so calls `rewind` first."""
-
-    def __init__(self, rewind: Callable[[], None]) -> None:
-        super().__init__()
-        self.rewind, self.saw_one = rewind, False
-
-    def __torch_dispatch__(
-        self, func: Any, types: Any, args: Sequence = (), kwargs: dict | None = None
-    ) -> Any:
-        if torch.Tag.nondeterministic_seeded in func.tags and not self.saw_one:
-            self.saw_one = True
-            self.rewind()
-        return func(*args, **(kwargs or {}))
 
 
 def _random_state(device: torch.device) -> list[Tensor]:

@@ -1,0 +1,131 @@
+"""Poses a batch as a linear problem, if its chunks on all ranks are linear in one way."""
+
+from dataclasses import astuple, fields
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._problem.base import Needs, Problem
+from .._problem.design.dense import Design
+from .._problem.design.layout import Layout
+from .._problem.family import Family, Kind
+from .._problem.linear import LinearPoint, LinearProblem, typical_gradient
+from .._problem.local import differentiated
+from .._problem.losses import LossFn, restricted
+from .._tools.parameters import Parameters
+from .._tools.precision import ENORMOUS
+from .._tools.ranks import Ranks, Rows
+from .._tools.validity import row_sizes, screen, valid_rows
+from .affine import find_affine
+from .batch import Batch
+from .cut import Cut, joint_loss_fn
+from .descent import masked_rows
+from .nonlinear import NonlinearProblem
+from .probe import family_of
+
+
+def as_linear_problem(
+    batch: Batch, cuts: list[Cut], parameters: Parameters, ranks: Ranks, needs: Needs
+) -> LinearProblem | None:
+    """The linear model on the rows without bad cells, to which it narrows the `batch`."""
+    theta = parameters.read()
+    if ranks.any(not all(cut.suffices for cut in cuts)):
+        return None
+    if (found := _joint_form(cuts, parameters, ranks)) is None:
+        return None
+    layout, design, offset, sizes = found
+    loss_fn = joint_loss_fn(cuts, theta, layout.outputs, ranks)
+    origin, loss_sizes = offset, _gradient_and_distance(loss_fn, offset)
+    is_ordinary = (sizes.maximum(loss_sizes.amax(dim=1)) < ENORMOUS) & (loss_sizes[:, 0] > 0)
+    masked = torch.zeros_like(is_ordinary) if batch.weights is None else batch.weights == 0
+    if (everyone := Rows(len(sizes), ranks)).any(~is_ordinary | masked):
+        # A loss such as a logarithm is not defined at θ = 0, and is studied from the present θ.
+        own = offset + design.forward(theta[layout.index(theta.device)])
+        origin = offset.where((loss_sizes < ENORMOUS).all(dim=1, keepdim=True), own)
+        loss_sizes = _gradient_and_distance(loss_fn, origin)
+        usable = screen(sizes, None if design.is_sparse else design.take, everyone)
+        usable &= valid_rows(loss_sizes, everyone)
+        if needs.unmasked:
+            masked |= masked_rows(loss_fn, origin, usable & (loss_sizes[:, 0] == 0))
+        usable, batch.masked = usable & ~masked, batch.masked + int(masked.sum())
+        if not usable.all():
+            kept, design = usable.nonzero()[:, 0], design.on_rows(usable)
+            loss_fn = restricted(loss_fn, origin, kept)
+            offset, origin, loss_sizes = offset[kept], origin[kept], loss_sizes[kept]
+            batch.narrow(usable)
+        batch.check_some_left(ranks)
+    rows = batch.rows(ranks)
+    design.measure_columns(rows, needs.centred)
+    typical = typical_gradient(rows.pool(loss_sizes[:, 0]))
+    family = partial(family_of, loss_fn, origin, offset, rows)
+    penalty = _penalty(cuts[0], parameters) if cuts and cuts[0].penalties else None
+    return LinearProblem(rows, design, layout, offset, loss_fn, origin, family, typical, penalty)
+
+
+class LinearPart:
+    """A likelihood's linear predictor, whose coefficients are the `columns` of θ."""
+
+    def __init__(self, problem: NonlinearProblem, design: Design, offset: Tensor) -> None:
+        self.problem, self._offset = problem, offset
+        features = design.each_row(lambda part: part)
+        self.columns = problem.rows.sum(features.abs().sum(dim=0)).nonzero()[:, 0]
+        features, self._layout = features[:, self.columns], Layout(1, len(self.columns), 0, 0, -1)
+        self._design = self._layout.design([lambda: features], [len(features)], features)
+        self._design.measure_columns(problem.rows, centred=True)
+
+    @classmethod
+    def of(cls, problem: NonlinearProblem) -> "LinearPart | None":
+        found = _joint_form(problem.cuts, problem.parameters, problem.rows.ranks)
+        if found is None or found[0] != Layout(1, problem.size, 0, False, -1):
+            return None
+        return cls(problem, *found[1:3])
+
+    def held_at(self, theta: Tensor) -> LinearPoint:
+        loss_fn, rows, offset = self.problem.loss_fn(theta), self.problem.rows, self._offset
+        own = offset + self._design.forward(theta[self.columns][None])
+        origin = offset.where(loss_fn(offset).isfinite()[:, None], own)
+
+        def find_family() -> Family:
+            # The curvature at a count of zero follows the dispersion, and shows no factor.
+            family = family_of(loss_fn, origin, offset, rows)
+            return family.unscaled() if family.kind is Kind.COUNTS else family
+
+        parts = self._design, self._layout, offset, loss_fn, origin, find_family
+        return LinearProblem(rows, *parts).at(theta[self.columns])
+
+
+def _joint_form(
+    cuts: list[Cut], parameters: Parameters, ranks: Ranks
+) -> tuple[Layout, Design, Tensor, Tensor] | None:
+    """The layout that all chunks have, with their design, offset and sizes."""
+    found = [find_affine(cut, parameters, keep=len(cuts) == 1) for cut in cuts]
+    forms = [form for form in found if form]
+    if ranks.any(len(forms) < len(cuts)):
+        return None
+    # A chunk of bad rows alone fits any layout, so it has a say only if no other has.
+    valid = [form for form in forms if (form.sizes < ENORMOUS).any()]
+    claims = [astuple(form.layout) for form in (valid if ranks.any(bool(valid)) else forms)]
+    if (agreed := ranks.agree(claims, len(fields(Layout)))) is None:
+        return None
+    layout, empty = Layout(*agreed), parameters.zeros(0)
+    design = layout.design([form.fetch for form in forms], [len(f.sizes) for f in forms], empty)
+    offset = torch.cat([parameters.zeros(0, layout.outputs), *(form.offset for form in forms)])
+    return layout, design, offset, torch.cat([empty, *(form.sizes for form in forms)])
+
+
+def _penalty(cut: Cut, parameters: Parameters) -> Problem:
+    """What the closure adds to every loss, as the loss of a model with one row."""
+    evaluation = cut.chunk.evaluation(cut.penalties)
+
+    def part() -> tuple[Tensor, Tensor]:
+        return cut.joined(evaluation({})[1:], 1).sum(dim=1), parameters.zeros(1, 0)
+
+    return NonlinearProblem(parameters, Rows(1, Ranks(None, parameters.device)), [], [part])
+
+
+def _gradient_and_distance(loss_fn: LossFn, outputs: Tensor) -> Tensor:
+    """Each loss's gradient norm, and the distance that it implies. A bad target shows in either."""
+    losses, gradients, _ = differentiated(loss_fn, outputs)
+    gradient_norm = row_sizes(gradients)
+    return torch.stack([gradient_norm, losses.abs() / gradient_norm.clamp_min(1)], dim=1)

@@ -1,1 +1,0 @@
-"""Makes a `LinearProblem` of a closure whose outputs are linear in the parameters."""

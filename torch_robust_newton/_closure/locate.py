@@ -1,0 +1,55 @@
+"""Chooses where to cut a closure: at what predicts the target, and not at its dispersion."""
+
+from .._tape.ending import penalties_of
+from .._tools.precision import epsilon, typical
+from .chunk import Chunk, nudged
+from .cut import Cut, checked_cut
+from .descent import Iterate, descend_rows
+from .graph import Graph
+
+
+def find_cut(chunk: Chunk, penalties_apart: bool) -> Cut:
+    """With `penalties_apart`, the loss function omits what the closure adds to all rows alike."""
+    result = chunk.tape().result
+    assert result
+    graph = Graph(result, chunk.count)
+    penalties = [node for node in penalties_of(result) if node not in graph.rows]
+    penalties = penalties if penalties_apart else []
+    nodes = graph.outputs(penalties)
+    cut = checked_cut(chunk, graph, nodes, penalties)
+    is_plain = graph.ending or (cut and cut.width == 1 and graph.before_data.issuperset(nodes))
+    if (
+        cut
+        and cut.suffices
+        and (is_plain or chunk.verified(("bounded", cut.name), lambda: _is_bounded(cut)))
+    ):
+        return cut
+    return _location(chunk, graph) or cut or Cut(chunk, graph, [], chunk.count, [])
+
+
+def _is_bounded(cut: Cut) -> bool:
+    """Whether most losses have a minimum in the outputs. They have none in a dispersion."""
+    if cut.width > max(cut.parameters.size, 1):
+        return False
+    start = cut.chunk.start
+    descent = descend_rows(cut.loss_fn(start), cut.outputs_at(nudged(start)), is_rough=True)
+    return bool(2 * descent.unfinished.sum() <= cut.chunk.count)
+
+
+def _location(chunk: Chunk, graph: Graph) -> Cut | None:
+    """Of several candidates, those whose best values do not depend on the other parameters."""
+    found = {node: checked_cut(chunk, graph, [node], []) for node in graph.locations()}
+    cuts = {node: cut for node, cut in found.items() if cut}
+    if len(cuts) < 2:
+        return next(iter(cuts.values()), None)
+    drifts = {node: _drift(cut) for node, cut in cuts.items()}
+    limit = max(min(drifts.values()), epsilon(chunk.start) ** 0.5 * max(drifts.values()))
+    return checked_cut(chunk, graph, [node for node in cuts if drifts[node] <= limit], [])
+
+
+def _drift(cut: Cut) -> float:
+    """What the outputs that were best leave to gain once the other parameters have moved."""
+    theta = nudged(cut.chunk.start)
+    best = descend_rows(cut.loss_fn(theta), cut.outputs_at(theta)).end.outputs
+    after = Iterate.measure(cut.loss_fn(nudged(theta)), best)
+    return float(typical(after.slope * after.newton_length))

@@ -1,1 +1,0 @@
-"""Finds the family of a loss by probing it. No loss is known by name."""

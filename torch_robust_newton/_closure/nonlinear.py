@@ -1,0 +1,297 @@
+"""Any model that is not linear, through autograd on the closure or its tape."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from .._problem.base import Point, Problem
+from .._problem.design.dense import Design
+from .._problem.family import Family, Kind
+from .._problem.local import Local, nudge
+from .._problem.losses import LossFn, Product
+from .._tools.calculus import backward, on_basis, pushforward
+from .._tools.parameters import Parameters
+from .._tools.precision import epsilon
+from .._tools.ranks import Rows
+from .cut import Cut, joint_loss_fn
+from .descent import descend_rows
+from .per_row import row_derivatives
+from .probe import family_of, unknown_family
+from .second_order import check_second_derivatives
+
+# The outlier detector refits a model with up to so many parameters and no hidden layer: a *curve*.
+# At 100, an item response model would pass for one (tests/closure/test_families.py).
+_MAX_CURVE_PARAMETERS = 50
+
+# Gives some rows' losses and outputs at the parameters' present values, with their graph.
+Part = Callable[[], tuple[Tensor, Tensor]]
+
+
+class NonlinearProblem(Problem):
+    """The losses of the `cuts`, one after another, once θ is written to the parameters.
+
+    Attributes:
+        width: How many outputs a row has, which is 0 if the closure shows none.
+        suffices: Whether the parameters reach the losses through those outputs alone.
+    """
+
+    def __init__(
+        self, parameters: Parameters, rows: Rows, cuts: list[Cut], parts: Sequence[Part] = ()
+    ) -> None:
+        self.parameters, self.rows, self.size = parameters, rows, parameters.size
+        self.cuts, self.parts, ranks = cuts, parts or [cut.evaluate for cut in cuts], rows.ranks
+        (self.width,) = ranks.agree([[cut.width] for cut in cuts]) or [0]
+        self.suffices = self.width > 0 and not ranks.any(not all(cut.suffices for cut in cuts))
+        self.is_random = any(cut.chunk.effects.has_any for cut in cuts)
+        self.is_network = ranks.any(any(cut.is_network or cut.is_opaque for cut in cuts))
+        # The Jacobian comes from second derivatives, which a custom Function may have wrong.
+        is_doubtful = self.is_random or any(cut.chunk.has_custom_function for cut in cuts)
+        self.is_plain = not (self.is_network or ranks.any(is_doubtful))
+        is_small = self.size <= _MAX_CURVE_PARAMETERS and self.size < rows.total * self.width
+        self.has_features = self.is_plain and is_small
+        self._family: tuple[Tensor, Family] | None = None
+        self._graphs: tuple[list[int], list[tuple[Tensor, Tensor]]] = [], []
+
+    def at(self, theta: Tensor) -> "NonlinearPoint":
+        return NonlinearPoint(self, theta)
+
+    def graphs(self, theta: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
+        """Each part's losses and outputs. To hold all chunks' graphs would defeat chunking."""
+        self.parameters.write(theta)
+        if len(self.parts) != 1 or self.is_random:
+            return (part() for part in self.parts)
+        if self._graphs[0] != (versions := self.parameters.versions()):
+            self._graphs = [], []
+            self._graphs = versions, [self.parts[0]()]
+        return self._graphs[1]
+
+    def loss_fn(self, theta: Tensor) -> LossFn:
+        """With any parameters that it takes in held at `theta`."""
+        if self.suffices:
+            return self._fixed_loss_fn
+        return joint_loss_fn(self.cuts, theta, self.width, self.rows.ranks)
+
+    @cached_property
+    def _fixed_loss_fn(self) -> LossFn:
+        return joint_loss_fn(self.cuts, self.parameters.read(), self.width, self.rows.ranks)
+
+    def features(self, point: Point) -> Design | None:
+        assert isinstance(point, NonlinearPoint)
+        return point.design if self.has_features else None
+
+    def family(self, point: Point) -> Family:
+        family = self._family[1] if self._family else self._probed(point)
+        if family.kind is Kind.UNKNOWN:  # then its minima mean nothing either
+            family = unknown_family(point.losses, self.rows)
+        elif self._family and self._family[0] is not point.theta and not self.suffices:
+            # A penalty or a dispersion moves the minima along with θ.
+            end = descend_rows(self.loss_fn(point.theta), family.best).end
+            saturated_loss = end.losses.where(family.judged & end.losses.isfinite(), -torch.inf)
+            family = replace(
+                family, saturated_loss=saturated_loss, best=end.outputs, curvature=end.curvature
+            )
+        self._family = point.theta, family
+        return family
+
+    def saturated_loss(self, point: Point) -> Tensor:
+        # A likelihood's minima move with its other parameters, and are costly to follow.
+        return torch.zeros_like(point.losses) if self.likelihood else super().saturated_loss(point)
+
+    def _probed(self, point: Point) -> Family:
+        outputs, rows = point.outputs, self.rows
+        if not 0 < self.width <= (self.size if not self.suffices else math.inf):
+            return unknown_family(point.losses, rows)
+        # From zero outputs, except in rows whose loss is not defined around them.
+        loss_fn, near = self.loss_fn(point.theta), torch.full_like(outputs, nudge(outputs))
+        is_defined = loss_fn(0 * near).isfinite() & ~loss_fn(-near).isnan()
+        origin = outputs.masked_fill(is_defined[:, None], 0)
+        family = family_of(loss_fn, origin, 0.0, rows, is_certain=self.width == 1)
+        if family.kind in (Kind.LABELS, Kind.UNKNOWN):
+            return family
+        # Several outputs that are all one-sided may be anything, such as the terms of a mixture.
+        if self.width > 1 and not rows.any(family.judged & ~family.one_sided):
+            return replace(family, kind=Kind.UNKNOWN)
+        best, present = (rows.pool(z.abs().sum(dim=1)).median() for z in (family.best, outputs))
+        if best < epsilon(best) ** 0.5 * present:
+            family = replace(family, targets=outputs.sum(dim=1), are_residuals=True)
+        # A nonlinear law's factors are mostly precisions, which its residuals should keep.
+        return family.unscaled()
+
+    def check_second_derivatives(self, point: Point) -> None:
+        if any(cut.chunk.has_custom_function for cut in self.cuts):
+            check_second_derivatives(point)
+
+
+# So many random sums of gradients give each entry of a diagonal to within a half.
+_DIAGONAL_PROBES = 8
+# A squared gradient is about the curvature times this many typical deviations of the loss.
+_SPREADS = 8
+
+
+class NonlinearPoint(Point):
+    """Its derivatives are autograd's, and exact."""
+
+    problem: NonlinearProblem
+
+    def __init__(self, problem: NonlinearProblem, theta: Tensor) -> None:
+        self.problem, self.theta, self.parameters = problem, theta, problem.parameters
+        width = problem.width
+        parts = [(a.detach(), b.detach()[:, :width]) for a, b in problem.graphs(theta)]
+        self.counts = [len(losses) for losses, _ in parts] or [0]
+        empty = theta[:0], theta.new_empty(0, width)
+        self.losses, self.outputs = map(torch.cat, zip(empty, *parts))
+
+    @cached_property
+    def local(self) -> Local:
+        if not self.problem.width:
+            return Local(self.outputs, torch.zeros_like)
+        return Local.of(self.problem.loss_fn(self.theta), self.outputs)
+
+    @cached_property
+    def jacobian(self) -> Tensor:
+        """That of the outputs: (n, k, p)."""
+        return self._per_row(of_outputs=True)
+
+    @cached_property
+    def design(self) -> Design:
+        features = self.jacobian.flatten(1)
+        design = Design([lambda: features], [len(features)], False, features[:0])
+        design.measure_columns(self.problem.rows, centred=True)
+        return design
+
+    @cached_property
+    def rounding(self) -> Tensor:
+        sizes, terms = self.outputs.abs(), self.theta.abs()
+        if self.problem.has_features:
+            sizes = sizes + self.jacobian.abs() @ terms
+        return self.local.rounding(self.losses, sizes)
+
+    def moves(self, direction: Tensor) -> Tensor:
+        return self.jacobian @ direction
+
+    def gradient(self, weights: Tensor) -> Tensor:
+        parts = (backward(losses, self.parameters, w) for (losses, _), w in self._graphs(weights))
+        gradient = sum(parts, torch.zeros_like(self.theta))
+        # One row that overflows spoils a backward pass even at weight 0, but not the others' own.
+        if self.problem.has_features and not math.isfinite(gradient.sum()):
+            return weights @ self.row_gradients()
+        return gradient
+
+    def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
+        total = self.theta.new_zeros(2 * self.theta.shape)
+        for graph, part in self._graphs(weights):
+            total += on_basis(self._curvature(graph, part), self.theta, len(part))
+        if self.problem.has_features and not math.isfinite(total.sum()):
+            total = self._stand_in(weights)
+        return (total + total.T) / 2 + (0 if outer is None else self.outer(outer))
+
+    def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
+        if outer is not None:
+            return self.hessian(weights, outer).mv
+
+        def parts() -> Iterator[Product]:
+            return (self._curvature(*graph) for graph in self._graphs(weights))
+
+        if len(self.problem.parts) == 1:
+            return next(parts())
+        return lambda vector: sum((part(vector) for part in parts()), torch.zeros_like(vector))
+
+    def diagonal(self, weights: Tensor) -> Tensor:
+        """Σ wᵢ gᵢ², from a few sums with random signs, in the units of a curvature."""
+        if self.problem.has_features:
+            return self._stand_in(weights).diagonal().abs()
+        rows, sums = self.problem.rows, self.theta.new_zeros(_DIAGONAL_PROBES, len(self.theta))
+        for (losses, _), factors in self._graphs(weights.sqrt()[:, None] * rows.signs(len(sums))):
+            sums += torch.stack([backward(losses, self.parameters, f) for f in factors.T])
+        total = rows.sum(sums).square().sum(dim=0) / rows.ranks.size
+        pooled = rows.pool(self.losses.where(weights > 0, torch.nan))
+        spread = (pooled - pooled.nanmedian()).abs().nanmedian()
+        return (total / (_SPREADS * _DIAGONAL_PROBES * spread)).nan_to_num(0, 0, 0)
+
+    def row_gradients(self) -> Tensor:
+        return self._row_gradients
+
+    @cached_property
+    def _row_gradients(self) -> Tensor:
+        return self._per_row()
+
+    def row_products(self, vector: Tensor) -> Tensor:
+        return self._per_row(vector=vector)
+
+    def convexified(self) -> Point:
+        """Gauss and Newton's curvature, for a loss of the outputs alone."""
+        if not self.problem.suffices:
+            return self
+        point = object.__new__(GaussNewtonPoint)
+        vars(point).update(vars(self))
+        if self.problem.has_features and self.problem.rows.any(self.local.diagonals <= 0):
+            family = self.problem.family(self)
+            if family.kind is Kind.UNKNOWN:
+                return self
+            point.local = self.local.convexified(family.deviance(self.losses))
+        return point
+
+    def _stand_in(self, weights: Tensor) -> Tensor:
+        """A Hessian from first derivatives: Gauss and Newton's, or the outer product of scores."""
+        if self.problem.suffices:
+            return self.local.along(self.jacobian, weights)[1]
+        return self.outer(weights)
+
+    def _graphs(self, values: Tensor) -> Iterator[tuple[tuple[Tensor, Tensor], Tensor]]:
+        """Each part's losses and outputs, with its rows of `values`."""
+        return zip(self.problem.graphs(self.theta), values.split(self.counts))
+
+    def _curvature(self, graph: tuple[Tensor, Tensor], weights: Tensor) -> Product:
+        gradient = backward(graph[0], self.parameters, weights, again=True)
+        return partial(backward, gradient, self.parameters)
+
+    def _per_row(self, of_outputs: bool = False, vector: Tensor | None = None) -> Tensor:
+        cuts: Sequence[Cut | None] = self.problem.cuts
+        like = self.outputs if of_outputs else self.losses
+        parts = [
+            row_derivatives(graph[of_outputs], self.parameters, cut, of_outputs, vector)
+            for graph, cut in zip(self.problem.graphs(self.theta), cuts or [None])
+        ]
+        empty = like.new_empty(0, *like.shape[1:], len(self.theta))
+        found = parts[0] if len(parts) == 1 else torch.cat([empty, *parts])
+        if math.isfinite(found.sum()):
+            return found
+        # A row may overflow, or meet 0 · ∞ as in a power of a zero dose. All at once are a fault.
+        is_finite = found.isfinite()
+        return found.masked_fill(~is_finite & is_finite.any(dim=0), 0)
+
+
+class GaussNewtonPoint(NonlinearPoint):
+    """Its curvature is that of a model whose outputs are linear in θ, and is never negative."""
+
+    def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
+        return self.local.along(self.jacobian, weights, outer)[1]
+
+    def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
+        local, parameters = self.local.weighted(weights, outer), self.parameters
+        if len(self.problem.parts) == 1:
+            ((_, outputs),) = self.problem.graphs(self.theta)
+            push = pushforward(outputs, parameters)
+            return lambda vector: backward(outputs, parameters, local.times(push(vector)))
+
+        def product(vector: Tensor) -> Tensor:
+            moves = (pushforward(z, parameters)(vector) for _, z in self.problem.graphs(self.theta))
+            graphs = self._graphs(local.times(torch.cat([self.outputs[:0], *moves])))
+            sums = (backward(outputs, parameters, curved) for (_, outputs), curved in graphs)
+            return sum(sums, torch.zeros_like(vector))
+
+        return product
+
+    def along(
+        self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        return self.local.along(self.jacobian @ axes.T, weights, outer)
+
+    def nonlinear_gradient(self, trial: Point, weights: Tensor) -> Tensor:
+        error = trial.outputs - self.outputs - self.moves(trial.theta - self.theta)
+        bent = self.local.times(error.masked_fill(weights[:, None] == 0, 0)) * weights[:, None]
+        return bent.flatten() @ self.jacobian.flatten(0, 1)

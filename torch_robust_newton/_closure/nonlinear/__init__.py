@@ -1,1 +1,0 @@
-"""The problems that are differentiated through the closure: curves, likelihoods and networks."""

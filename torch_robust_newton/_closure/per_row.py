@@ -1,0 +1,89 @@
+"""Per-sample derivatives: by `torch.func` on the tape, or else by batched backward passes."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._tape.node import Program
+from .._tools.calculus import backward, on_basis, pushforward, quiet_vmap
+from .._tools.parameters import Parameters
+from .._tools.precision import epsilon, signed_probe
+from .cut import Cut
+
+# A Jacobian of so many cells takes 256 MB in float64.
+MAX_JACOBIAN_CELLS = 2**25
+# Up to this many parameters, a backward pass for each is quicker than setting up `vmap`.
+_FEW_PARAMETERS = 32
+# The rows of one vmap, to bound its memory.
+_VMAP_ROWS = 2**12
+
+
+def output_jacobian(cut: Cut, parameters: Parameters) -> Tensor:
+    """Shape (n, k, p), at the parameters' present values."""
+    return row_derivatives(cut.evaluate()[1], parameters, cut, of_outputs=True)
+
+
+def row_derivatives(
+    values: Tensor,
+    parameters: Parameters,
+    cut: Cut | None,
+    of_outputs: bool = False,
+    vector: Tensor | None = None,
+) -> Tensor:
+    """The gradient of each of the cut's losses or outputs, or its Hessian times `vector`.
+
+    `values` are those losses or outputs, with their graph.
+    """
+
+    def summed(factors: Tensor) -> Tensor:
+        total = backward(values, parameters, factors.view_as(values), again=vector is not None)
+        return total if vector is None else backward(total, parameters, vector)
+
+    is_narrow = vector is None and parameters.size <= _FEW_PARAMETERS
+    rows = by_vmap(cut, parameters, of_outputs, vector) if cut and not is_narrow else None
+    if rows is None or not _adds_up(rows, summed):
+        if vector is None and values.numel() > parameters.size:
+            push = pushforward(values, parameters)
+            return on_basis(push, parameters.read(), values.numel()).movedim(0, -1)
+        # A second derivative cannot be batched this way.
+        rows = on_basis(summed, values.flatten(), values.numel() if vector is None else math.inf)
+    return rows.view(*values.shape, -1)
+
+
+def by_vmap(
+    cut: Cut, parameters: Parameters, of_outputs: bool, vector: Tensor | None
+) -> Tensor | None:
+    """The derivatives as the rows of a matrix, if the tape runs on one row at a time."""
+    tape = cut.chunk.tape()
+    if cut.chunk.effects.has_any or not (tape.is_replayable and tape.end):
+        return None
+    program = Program([tape.nodes[node.index] for node in cut.nodes] if of_outputs else [tape.end])
+    tall = [n for n in program.leaves if n.name == "constant" and n.shape[:1] == (cut.chunk.count,)]
+    nodes = {node.value: node for node in tape.nodes if node.name == "parameter"}
+    inputs = [nodes[tensor] for tensor in parameters.tensors] + tall
+
+    def values(theta: Tensor, row: Sequence[Tensor]) -> Tensor:
+        given = parameters.split(theta) + [cells[None] for cells in row]
+        return cut.joined(program(dict(zip(inputs, given))), 1).view(cut.width if of_outputs else 1)
+
+    # Reverse over reverse is the mode that all layers have.
+    def slopes(theta: Tensor, row: Sequence[Tensor]) -> Tensor:
+        return torch.func.jacrev(values)(theta, row) @ vector
+
+    derivative = partial(torch.func.jacrev(values if vector is None else slopes), parameters.read())
+    try:
+        return (
+            quiet_vmap(derivative, [node.value for node in tall], _VMAP_ROWS).detach().flatten(0, 1)
+        )
+    except (RuntimeError, IndexError, ValueError):  # torch.func refuses, or one row is too few
+        return None
+
+
+def _adds_up(rows: Tensor, summed: Callable[[Tensor], Tensor]) -> bool:
+    # Factors of both signs, so that rows in the wrong order cannot hide in a large common part.
+    factors, size = signed_probe(rows[:, 0]), torch.linalg.vector_norm(rows, 1, dim=0)
+    gap = (factors @ rows - summed(factors)).abs()
+    return not (gap > epsilon(rows) ** 0.6 * (size + size.mean())).any()

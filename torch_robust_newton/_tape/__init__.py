@@ -1,0 +1,1 @@
+"""A record of the operations that a closure performs, which can be read and run again."""

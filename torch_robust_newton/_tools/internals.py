@@ -1,0 +1,71 @@
+"""Every use of torch's private names. `tests/tools/test_internals.py` tries each of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import optimizer as optimizers
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+T = TypeVar("T")
+
+# Keeps torch.compile out of a method, without importing the compiler until that is called.
+never_compiled = torch._disable_dynamo
+# For a subclass of Tensor whose operations should give plain tensors.
+plain_results = torch._C._disabled_torch_function_impl
+is_transforming = torch._C._are_functorch_transforms_active
+# The number of the backward pass that is under way, or -1.
+backward_pass = torch._C._current_graph_task_id
+active_ddp_module = DistributedDataParallel._get_active_ddp_module
+# Autograd numbers each thread's nodes in the order in which they are made.
+next_node_number = torch.autograd._get_sequence_nr
+
+
+def node_number(node: Any) -> int:
+    return node._sequence_nr()
+
+
+def result_shape(node: Any) -> list[int]:
+    """The shape of the tensor whose `grad_fn` is this node."""
+    return node._input_metadata[0].shape
+
+
+def version(tensor: Tensor) -> int:
+    """It rises with every write to the tensor."""
+    return tensor._version
+
+
+def has_step_hooks(optimizer: torch.optim.Optimizer) -> bool:
+    own = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
+    shared = optimizers._global_optimizer_pre_hooks or optimizers._global_optimizer_post_hooks
+    return bool(own or shared)
+
+
+def call_under(mode: TorchFunctionMode, function: Callable[[], T]) -> T:
+    """Call `function` in this mode, which ends even if Ctrl-C strikes as it is being left."""
+    depth = torch._C._len_torch_function_stack()
+    try:
+        with mode:
+            return function()
+    finally:
+        while torch._C._len_torch_function_stack() > depth:
+            torch._C._pop_torch_function_stack()
+
+
+class RandomDraws(TorchDispatchMode):
+    """Sees whether this thread draws random numbers, and if so calls `rewind` first."""
+
+    def __init__(self, rewind: Callable[[], None]) -> None:
+        super().__init__()
+        self.rewind, self.saw_one = rewind, False
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Sequence = (), kwargs: dict | None = None
+    ) -> Any:
+        if torch.Tag.nondeterministic_seeded in func.tags and not self.saw_one:
+            self.saw_one = True
+            self.rewind()
+        return func(*args, **(kwargs or {}))

@@ -10,7 +10,6 @@ from torch.nn.utils import parameters_to_vector
 
 from torch_robust_newton._closure.batch import Batch
 from torch_robust_newton._closure.infer import infer_problem
-from torch_robust_newton._problem.base import Needs
 from torch_robust_newton._tools.parameters import Parameters
 from torch_robust_newton._tools.ranks import Ranks
 
@@ -82,7 +81,7 @@ def examined(tensors, closure, data=None, chunk_size=None):
     """The package's internal model of a closure, at the current parameters and in their basis."""
     parameters = Parameters.trainable([{"params": list(tensors), "lr": 1, "weight_decay": 0}])
     ranks = Ranks(None, parameters.device)
-    problem, used = infer_problem(Batch(closure, data, chunk_size), parameters, ranks, Needs())
+    problem, used = infer_problem(Batch(closure, data, chunk_size), parameters, ranks, False, False)
     return problem.at(used.read())
 
 

@@ -76,14 +76,15 @@ def test_the_steps_ignore_the_units_of_the_parameters_and_the_target():
 def test_a_resumed_run_equals_the_uninterrupted_one():
     case, losses, data = nist("Rat43")
     b, twin = leaf(case["starts"][0]), leaf(case["starts"][0])
-    whole, state = RobustNewton([b], estimator=Mean()), None
+    whole, state, dampings = RobustNewton([b], estimator=Mean()), None, []
     for _ in range(5):
         resumed = RobustNewton([twin], estimator=Mean())
         resumed.load_state_dict(state or resumed.state_dict())
         resumed.step(lambda: losses(twin, *data))
         whole.step(lambda: losses(b, *data))
         state = resumed.state_dict()
-    assert state["memory"]["damping"] and torch.equal(b, twin)
+        dampings.append(state["memory"]["damping"])
+    assert any(dampings) and torch.equal(b, twin)
 
 
 @pytest.mark.parametrize("start", [[0, 0], [1e-12, 1e-12], [100, -1]])

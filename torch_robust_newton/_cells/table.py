@@ -122,7 +122,10 @@ def real_gaps(sampler: Sampler, gaps: Gaps, index: Tensor, theta: Tensor, nat: f
 
 def are_real_zeros(sampler: Sampler, theta: Tensor, usable: Tensor) -> bool:
     """A floor is where the predictions end, and a missing target is anywhere."""
-    pool, predictions = sampler.rows.pool, sampler.problem.moves(theta)[:, 0]
+    pool, predictions = (
+        sampler.rows.pool,
+        (sampler.problem.at(theta).outputs - sampler.problem.offset)[:, 0],
+    )
     values, usable = pool(sampler.targets.values), pool(usable.long()) > 0
     place = mean(ranks(pool(predictions), usable & (values != 0)), usable & (values == 0))
     return bool(place.where(mean(values, usable) > 0, 1 - place) < END_RANK)

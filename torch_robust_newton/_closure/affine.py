@@ -35,13 +35,18 @@ class Affine:
     sizes: Tensor
 
 
-def find_affine(cut: Cut, parameters: Parameters, keep: bool) -> Affine | None:
+def find_affine(
+    cut: Cut, parameters: Parameters, keep: bool, by_jacobian: bool = False
+) -> Affine | None:
     """The features are held in memory if `keep`, and otherwise fetched whenever they are used."""
     if len(cut.nodes) != 1 or cut.is_network:
         return None
     start = parameters.read()
-    offset = _outputs_at(cut, parameters, 0 * start)
-    for place, (layout, fetch) in enumerate(_candidates(cut, parameters, offset)):
+    offset = cut.outputs_at(parameters, 0 * start)
+    shown = () if by_jacobian else _shown(cut, parameters.size)
+    for place, (layout, fetch) in enumerate(
+        itertools.chain(shown, _measured(cut, parameters, offset))
+    ):
         features = fetch()
         layout = replace(layout, sparse=is_sparse_matrix(features))
         if is_sparse(features) != layout.sparse or features.dtype != start.dtype:
@@ -52,15 +57,10 @@ def find_affine(cut: Cut, parameters: Parameters, keep: bool) -> Affine | None:
     return None
 
 
-def _outputs_at(cut: Cut, parameters: Parameters, theta: Tensor) -> Tensor:
-    with parameters.moved_to(theta):
-        return cut.evaluate()[1].detach()
-
-
 def _is_affine(cut: Cut, parameters: Parameters, offset: Tensor) -> bool:
     """A first look at most rows, which spares a nonlinear model its Jacobian."""
     theta = signed_probe(parameters.read())
-    near, far = (_outputs_at(cut, parameters, size * theta) for size in (1, -_FAR))
+    near, far = (cut.outputs_at(parameters, size * theta) for size in (1, -_FAR))
     gaps = (offset - (far - offset) / _FAR - near).nan_to_num(_FAR, _FAR, _FAR)
     limit = epsilon(theta) ** 0.5 * (typical(near) + typical(offset))
     return bool(typical(gaps.where(near.isfinite(), torch.nan)) <= limit)
@@ -75,7 +75,7 @@ def _predicts(form: Affine, cut: Cut, parameters: Parameters) -> bool:
     coefficients = theta[form.layout.index(theta.device)]
     moves = form.layout.design([form.fetch], [len(form.sizes)], theta).forward(coefficients)
     size = (form.sizes[:, None] + typical(form.sizes) + 1) * coefficients.norm()
-    far = _outputs_at(cut, parameters, -_FAR * theta)
+    far = cut.outputs_at(parameters, -_FAR * theta)
     with parameters.moved_to(theta):
         near = cut.evaluate()[1]
         gaps = (pushforward(near, parameters)(theta) - moves).abs()
@@ -84,16 +84,19 @@ def _predicts(form: Affine, cut: Cut, parameters: Parameters) -> bool:
     return agree(expected + gaps, expected, size + form.offset.abs() + typical(form.offset))
 
 
-def _candidates(cut: Cut, parameters: Parameters, offset: Tensor) -> Iterator[tuple[Layout, Piece]]:
+def _shown(cut: Cut, size: int) -> Iterator[tuple[Layout, Piece]]:
     """Each constant with a row per output row, as one weight matrix would take it."""
-    k, size = cut.width, parameters.size
-    model = upstream([cut.chunk.tape().nodes[cut.nodes[0].index]])
+    k, model = cut.width, upstream([cut.chunk.tape().nodes[cut.nodes[0].index]])
     for node in (constant for step in model for constant in step.constants):
         d = node.shape.numel() // cut.height if node.shape[:1] == (cut.height,) else 0
         places = {k * d: [(0, -1)], k * d + k: [(0, k * d), (k, 0)]}.get(size, []) if d else []
         for (weight, bias), transposed in itertools.product(places, range(min(k, 2))):
             yield Layout(k, d, weight, transposed, bias), partial(_constant, cut, node.index)
-    is_small = k == 1 and size <= min(_MAX_MEASURED, MAX_JACOBIAN_CELLS / cut.height)
+
+
+def _measured(cut: Cut, parameters: Parameters, offset: Tensor) -> Iterator[tuple[Layout, Piece]]:
+    size = parameters.size
+    is_small = cut.width == 1 and size <= min(_MAX_MEASURED, MAX_JACOBIAN_CELLS / cut.height)
     if is_small and _is_affine(cut, parameters, offset):
         yield Layout(1, size, 0, False, -1), lambda: output_jacobian(cut, parameters)[:, 0]
 

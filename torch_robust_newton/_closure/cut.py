@@ -12,6 +12,7 @@ from torch import Tensor
 from .._problem.losses import FAMILIES, CrossEntropy, KnownLoss, LossFn, SelectableLoss
 from .._tape.node import Node, Program, upstream
 from .._tools.calculus import vjp
+from .._tools.parameters import Parameters
 from .._tools.precision import agree, probe, typical
 from .._tools.ranks import Ranks
 from .._tools.sparse import selectable, take_rows
@@ -48,8 +49,8 @@ class Cut:
         losses, *parts = self._evaluation({})
         return losses.to(self.parameters.dtype), self.align(self.joined(parts, self.height))
 
-    def outputs_at(self, theta: Tensor) -> Tensor:
-        with self.parameters.moved_to(theta):
+    def outputs_at(self, parameters: Parameters, theta: Tensor) -> Tensor:
+        with parameters.moved_to(theta):
             return self.evaluate()[1].detach()
 
     def joined(self, parts: list[Tensor], height: int) -> Tensor:
@@ -180,13 +181,13 @@ def _is_row_wise(cut: Cut) -> bool:
     outputs = (probe(cut.parameters.zeros(cut.height, cut.width)) / 4).requires_grad_()
     losses = cut.loss_fn(cut.chunk.start)(outputs)
     places, factors = torch.arange(len(losses), device=losses.device), probe(losses)
-    gradients, pulled = (vjp(losses, [outputs], f, again=False)[0] for f in (factors**0, factors))
+    gradients, pulled = (vjp(losses, [outputs], f)[0] for f in (factors**0, factors))
     # A gradient is a difference of terms that can be far larger than it is.
     size = 16 * (gradients.abs().amax(dim=1, keepdim=True) + typical(gradients))
     if cut.height == len(losses) and agree(pulled, factors[:, None] * gradients, size):
         return True
     # With each loss multiplied by its place, a row's gradient shows which loss it belongs to.
-    (marked,) = vjp(losses, [outputs], places.to(losses), again=False)
+    (marked,) = vjp(losses, [outputs], places.to(losses))
     owners = (marked.norm(dim=1) / gradients.norm(dim=1)).round().nan_to_num(torch.inf)
     cut.order = order = owners.argsort()[: len(losses)]
     is_whole = owners[order].equal(places.to(owners))

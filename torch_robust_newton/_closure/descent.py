@@ -11,10 +11,9 @@ from .._problem.local import differentiated, off_zero
 from .._problem.losses import LossFn
 from .._tools.precision import epsilon, probe
 
-# The first count finds the minimum of a loss with a bounded domain, which 30 do not
-# (tests/optimizers/test_messages.py). The second is enough for most rows to come near theirs.
+# So many find the minimum of a loss with a bounded domain, which 30 do not
+# (tests/optimizers/test_messages.py).
 _ROUNDS = 60
-_ROUGH_ROUNDS = 12
 # A row is near its minimum once a step promises no more than this share of its gain so far.
 _NEARLY_DONE = 1e-4
 # A loss that has fallen this many times as far as its first Newton step promised has no minimum.
@@ -77,16 +76,13 @@ class Descent:
     met_curvature: Tensor
 
 
-def descend_rows(loss_fn: LossFn, origin: Tensor, is_rough: bool = False) -> Descent:
-    """Newton steps, with a length per row that grows where the minimum keeps receding.
-
-    A rough descent only finds out which rows are unfinished.
-    """
-    tolerance, eps = _NEARLY_DONE if is_rough else epsilon(origin) ** 0.75, epsilon(origin)
+def descend_rows(loss_fn: LossFn, origin: Tensor) -> Descent:
+    """Newton steps, with a length per row that grows where the minimum keeps receding."""
+    tolerance, eps = epsilon(origin) ** 0.75, epsilon(origin)
     start = current = Iterate.measure(loss_fn, off_zero(origin))
     length, met_curvature = start.newton_length.nan_to_num(posinf=1), start.curvature != 0
     most_gain = _UNBOUNDED * start.slope * start.newton_length.nan_to_num(posinf=_UNBOUNDED)
-    for _ in range(_ROUGH_ROUNDS if is_rough else _ROUNDS):
+    for _ in range(_ROUNDS):
         gain, reach = start.losses - current.losses, current.newton_length
         promise = current.slope * torch.minimum(reach, _SHRINKING * length)
         active = (promise > tolerance * gain + eps * current.losses.abs()) & (gain <= most_gain)

@@ -7,9 +7,8 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules import module as modules
 
-from .._tools.internals import RandomDraws
+from .._tools.internals import RandomDraws, call_with_module_hook
 from .._tools.process import ignoring
 
 T = TypeVar("T")
@@ -64,12 +63,8 @@ class Effects:
                 _refuse_unsuitable(root)
                 seen.add(root)
 
-        hook = modules.register_module_forward_pre_hook(visit)
-        try:
-            with ignoring("Using `torch.compile.*global hooks"), hook:
-                result = call()
-        finally:
-            hook.remove()  # again, in case Ctrl-C struck as it was being removed
+        with ignoring("Using `torch.compile.*global hooks"):
+            result = call_with_module_hook(visit, call)
         self.before.keep_moved()
         for module, name in self.before.saved:
             self.after.add(module, name)
@@ -122,6 +117,11 @@ def _refuse_unsuitable(module: nn.Module) -> None:
             "DistributedDataParallel averages gradients in backward(), which is never called "
             "here. Call the unwrapped model (model.module) in the closure, and pass "
             "process_group= to the optimizer."
+        )
+    if hasattr(module, "robust_eval") and module.training:
+        raise ValueError(
+            f"{type(module).__name__} learns from each call, and this optimizer calls the closure "
+            "many times. Use torch's own loss: the optimizer sets the bad rows aside by itself."
         )
     if isinstance(module, nn.SyncBatchNorm) and module.training:
         raise ValueError(

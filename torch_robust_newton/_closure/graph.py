@@ -32,6 +32,9 @@ class Graph:
     def __init__(self, losses: Node, count: int) -> None:
         self.losses, self.count, self.nodes = losses, count, upstream([losses])
         self.ending = ending_of(losses)
+        # Losses may be joined from several parts, as a differential equation's and its boundary's.
+        longest = max((max(c.shape, default=0) for n in self.nodes for c in n.constants), default=0)
+        self._tall = min(count, longest or count)
         self.rows, self.curved, self.before_data = set[Node](), set[Node](), set[Node]()
         for node in self.nodes:
             if self._meets_data(node) or self.rows.intersection(node.sources):
@@ -72,11 +75,26 @@ class Graph:
         last = [node for node in entries if any(node in user.sources for user in later)]
         if any(node not in self.curved or self._adds_cutpoints(node) for node in last):
             last = []
-        is_linear = all(map(self._is_linear, self.rows.intersection(upstream(last))))
         # A linear model's outputs come before any link. Another's are what its loss takes.
-        if self.ending and not (last and is_linear) and self._is_prediction(self.ending, last):
+        if (
+            self.ending
+            and not (last and self._is_affine(last))
+            and self._is_prediction(self.ending, last)
+        ):
             return [self.ending.outputs]
         return self._narrowed(last, later) if last else []
+
+    def may_hold_dispersion(self, outputs: list[Node]) -> bool:
+        """A dispersion is one output of several, and has a term of its own that meets no data.
+
+        It may also be mixed into a density, which no data meets any more.
+        """
+        later = upstream([self.losses], outputs)
+        parts = [node for node in later if node.name == "getitem" and node.sources[0] in outputs]
+        if self.ending or len(outputs) == 1 >= len(parts):
+            return not (self.ending or outputs[0] in self.before_data or self._is_affine(outputs))
+        stops = [n for n in later if self._meets_data(n) and n.name != "gaussian_nll_loss"]
+        return not set(outputs).isdisjoint(upstream([self.losses], stops))
 
     def locations(self) -> list[Node]:
         """For a loss with further parameters: the nodes that alone carry the most of the others."""
@@ -99,6 +117,9 @@ class Graph:
         """A softmax in between changes nothing for the losses that take its logarithm."""
         between = upstream([end], [outputs])
         return all(self._is_linear(node) or node.name == "log_softmax" for node in between)
+
+    def _is_affine(self, outputs: list[Node]) -> bool:
+        return all(self._is_linear(node) for node in upstream(outputs) if node in self.rows)
 
     def _is_prediction(self, ending: Ending, last: list[Node]) -> bool:
         """Log-probabilities and probabilities have bounds, so the logits serve better."""
@@ -123,7 +144,7 @@ class Graph:
 
     def _meets_data(self, node: Node) -> bool:
         tensors = [node] if node.name == "opaque" else node.constants
-        return any(max(tensor.shape, default=0) >= self.count for tensor in tensors)
+        return any(max(tensor.shape, default=0) >= self._tall for tensor in tensors)
 
     def _is_entry(self, node: Node, ignored: Collection[Node] = ()) -> bool:
         others = (source for source in node.sources if source not in ignored)

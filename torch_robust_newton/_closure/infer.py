@@ -4,20 +4,20 @@ from typing import Any
 
 from torch import Tensor
 
-from .._problem.base import Needs, Problem
+from .._problem.base import Problem
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks, Rows
 from .._tools.sparse import is_sparse, is_sparse_matrix
 from .._tools.validity import valid_rows
 from .batch import Batch, bad_cells_error
 from .chunk import Chunk
-from .linear import LinearPart, as_linear_problem
+from .linear import as_linear_problem, linear_part
 from .locate import find_cut
 from .nonlinear import NonlinearProblem
 
 
 def infer_problem(
-    batch: Batch, parameters: Parameters, ranks: Ranks, needs: Needs
+    batch: Batch, parameters: Parameters, ranks: Ranks, is_centred: bool, drops_masked: bool
 ) -> tuple[Problem, Parameters]:
     """The problem, and the parameters that it uses. Then `batch.usable` marks its rows."""
     batch.examine(parameters, ranks)
@@ -25,8 +25,10 @@ def infer_problem(
     # Like other optimizers, leave alone the parameters that no loss depends on.
     mine = [any(c.used[i] for c in batch.chunks) for i in range(len(parameters.tensors))]
     used = parameters.subset([any(column) for column in zip(*ranks.gather(mine))])
-    cuts = [find_cut(chunk, penalties_apart=True) for chunk in batch.chunks]
-    if linear := as_linear_problem(batch, cuts, used, ranks, needs):
+    # A rank without rows would not know the penalty.
+    has_rows = not ranks.any(not batch.chunks)
+    cuts = [find_cut(chunk, penalties_apart=has_rows) for chunk in batch.chunks]
+    if linear := as_linear_problem(batch, cuts, used, ranks, is_centred, drops_masked):
         linear.is_random = batch.has_effects
         return linear, used
     if batch.drop_overflowing_rows(parameters, ranks) or any(cut.penalties for cut in cuts):
@@ -36,7 +38,7 @@ def infer_problem(
         _check_inputs(cuts[0].chunk)
     problem = NonlinearProblem(used, batch.rows(ranks), cuts)
     if problem.is_plain and problem.width == 1 and not problem.suffices:
-        problem.likelihood = LinearPart.of(problem)
+        problem.likelihood = linear_part(problem)
     return problem, used
 
 

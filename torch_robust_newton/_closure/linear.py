@@ -6,18 +6,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._problem.base import Needs, Problem
-from .._problem.design.dense import Design
+from .._problem.base import ClosurePenalty
 from .._problem.design.layout import Layout
 from .._problem.family import Family, Kind
 from .._problem.linear import LinearPoint, LinearProblem, typical_gradient
 from .._problem.local import differentiated
-from .._problem.losses import LossFn, restricted
+from .._problem.losses import LossFn, Product, restricted
+from .._tools.calculus import backward
 from .._tools.parameters import Parameters
 from .._tools.precision import ENORMOUS
 from .._tools.ranks import Ranks, Rows
 from .._tools.validity import row_sizes, screen, valid_rows
-from .affine import find_affine
+from .affine import Affine, find_affine
 from .batch import Batch
 from .cut import Cut, joint_loss_fn
 from .descent import masked_rows
@@ -26,15 +26,27 @@ from .probe import family_of
 
 
 def as_linear_problem(
-    batch: Batch, cuts: list[Cut], parameters: Parameters, ranks: Ranks, needs: Needs
+    batch: Batch,
+    cuts: list[Cut],
+    parameters: Parameters,
+    ranks: Ranks,
+    is_centred: bool,
+    drops_masked: bool,
 ) -> LinearProblem | None:
-    """The linear model on the rows without bad cells, to which it narrows the `batch`."""
+    """The linear model on the rows without bad cells, to which it narrows the `batch`.
+
+    It `drops_masked` rows if asked to, since a constant loss would pass for a perfect fit.
+    """
     theta = parameters.read()
     if ranks.any(not all(cut.suffices for cut in cuts)):
         return None
-    if (found := _joint_form(cuts, parameters, ranks)) is None:
+    found = [find_affine(cut, parameters, keep=len(cuts) == 1) for cut in cuts]
+    forms = [form for form in found if form]
+    if ranks.any(len(forms) < len(cuts)) or (layout := _common_layout(forms, ranks)) is None:
         return None
-    layout, design, offset, sizes = found
+    design = layout.design([form.fetch for form in forms], [len(f.sizes) for f in forms], theta)
+    offset = torch.cat([theta.new_zeros(0, layout.outputs), *(form.offset for form in forms)])
+    sizes = torch.cat([theta[:0], *(form.sizes for form in forms)])
     loss_fn = joint_loss_fn(cuts, theta, layout.outputs, ranks)
     origin, loss_sizes = offset, _gradient_and_distance(loss_fn, offset)
     is_ordinary = (sizes.maximum(loss_sizes.amax(dim=1)) < ENORMOUS) & (loss_sizes[:, 0] > 0)
@@ -46,7 +58,7 @@ def as_linear_problem(
         loss_sizes = _gradient_and_distance(loss_fn, origin)
         usable = screen(sizes, None if design.is_sparse else design.take, everyone)
         usable &= valid_rows(loss_sizes, everyone)
-        if needs.unmasked:
+        if drops_masked:
             masked |= masked_rows(loss_fn, origin, usable & (loss_sizes[:, 0] == 0))
         usable, batch.masked = usable & ~masked, batch.masked + int(masked.sum())
         if not usable.all():
@@ -56,30 +68,24 @@ def as_linear_problem(
             batch.narrow(usable)
         batch.check_some_left(ranks)
     rows = batch.rows(ranks)
-    design.measure_columns(rows, needs.centred)
+    design.measure_columns(rows, is_centred)
     typical = typical_gradient(rows.pool(loss_sizes[:, 0]))
     family = partial(family_of, loss_fn, origin, offset, rows)
-    penalty = _penalty(cuts[0], parameters) if cuts and cuts[0].penalties else None
+    penalty = _penalty(cuts, parameters)
     return LinearProblem(rows, design, layout, offset, loss_fn, origin, family, typical, penalty)
 
 
 class LinearPart:
     """A likelihood's linear predictor, whose coefficients are the `columns` of θ."""
 
-    def __init__(self, problem: NonlinearProblem, design: Design, offset: Tensor) -> None:
-        self.problem, self._offset = problem, offset
-        features = design.each_row(lambda part: part)
+    def __init__(self, problem: NonlinearProblem, forms: list[Affine]) -> None:
+        empty = problem.parameters.zeros
+        features = torch.cat([empty(0, problem.size), *(form.fetch() for form in forms)])
+        self.problem, self._offset = problem, torch.cat([empty(0, 1), *(f.offset for f in forms)])
         self.columns = problem.rows.sum(features.abs().sum(dim=0)).nonzero()[:, 0]
         features, self._layout = features[:, self.columns], Layout(1, len(self.columns), 0, 0, -1)
         self._design = self._layout.design([lambda: features], [len(features)], features)
         self._design.measure_columns(problem.rows, centred=True)
-
-    @classmethod
-    def of(cls, problem: NonlinearProblem) -> "LinearPart | None":
-        found = _joint_form(problem.cuts, problem.parameters, problem.rows.ranks)
-        if found is None or found[0] != Layout(1, problem.size, 0, False, -1):
-            return None
-        return cls(problem, *found[1:3])
 
     def held_at(self, theta: Tensor) -> LinearPoint:
         loss_fn, rows, offset = self.problem.loss_fn(theta), self.problem.rows, self._offset
@@ -92,36 +98,41 @@ class LinearPart:
             return family.unscaled() if family.kind is Kind.COUNTS else family
 
         parts = self._design, self._layout, offset, loss_fn, origin, find_family
-        return LinearProblem(rows, *parts).at(theta[self.columns])
+        problem = LinearProblem(rows, *parts)
+        problem.starts_from_zero = False  # its own fit is nearer
+        return problem.at(theta[self.columns])
 
 
-def _joint_form(
-    cuts: list[Cut], parameters: Parameters, ranks: Ranks
-) -> tuple[Layout, Design, Tensor, Tensor] | None:
-    """The layout that all chunks have, with their design, offset and sizes."""
-    found = [find_affine(cut, parameters, keep=len(cuts) == 1) for cut in cuts]
-    forms = [form for form in found if form]
-    if ranks.any(len(forms) < len(cuts)):
-        return None
+def linear_part(problem: NonlinearProblem) -> LinearPart | None:
+    found = [find_affine(cut, problem.parameters, True, by_jacobian=True) for cut in problem.cuts]
+    return (
+        None
+        if problem.rows.ranks.any(not all(found))
+        else LinearPart(problem, [*filter(None, found)])
+    )
+
+
+def _common_layout(forms: list[Affine], ranks: Ranks) -> Layout | None:
     # A chunk of bad rows alone fits any layout, so it has a say only if no other has.
     valid = [form for form in forms if (form.sizes < ENORMOUS).any()]
     claims = [astuple(form.layout) for form in (valid if ranks.any(bool(valid)) else forms)]
-    if (agreed := ranks.agree(claims, len(fields(Layout)))) is None:
+    agreed = ranks.agree(claims, len(fields(Layout)))
+    return Layout(*agreed) if agreed else None
+
+
+def _penalty(cuts: list[Cut], parameters: Parameters) -> ClosurePenalty | None:
+    """What the closure adds to every loss."""
+    if not (cuts and cuts[0].penalties):
         return None
-    layout, empty = Layout(*agreed), parameters.zeros(0)
-    design = layout.design([form.fetch for form in forms], [len(f.sizes) for f in forms], empty)
-    offset = torch.cat([parameters.zeros(0, layout.outputs), *(form.offset for form in forms)])
-    return layout, design, offset, torch.cat([empty, *(form.sizes for form in forms)])
+    evaluation = cuts[0].chunk.evaluation(cuts[0].penalties)
 
+    def terms(theta: Tensor) -> tuple[Tensor, Tensor, Product]:
+        parameters.write(theta)
+        value = cuts[0].joined(evaluation({})[1:], 1).sum()
+        gradient = backward(value, parameters, torch.ones_like(value), again=True)
+        return value.detach(), gradient.detach(), partial(backward, gradient, parameters)
 
-def _penalty(cut: Cut, parameters: Parameters) -> Problem:
-    """What the closure adds to every loss, as the loss of a model with one row."""
-    evaluation = cut.chunk.evaluation(cut.penalties)
-
-    def part() -> tuple[Tensor, Tensor]:
-        return cut.joined(evaluation({})[1:], 1).sum(dim=1), parameters.zeros(1, 0)
-
-    return NonlinearProblem(parameters, Rows(1, Ranks(None, parameters.device)), [], [part])
+    return terms
 
 
 def _gradient_and_distance(loss_fn: LossFn, outputs: Tensor) -> Tensor:

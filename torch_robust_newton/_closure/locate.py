@@ -17,23 +17,9 @@ def find_cut(chunk: Chunk, penalties_apart: bool) -> Cut:
     penalties = penalties if penalties_apart else []
     nodes = graph.outputs(penalties)
     cut = checked_cut(chunk, graph, nodes, penalties)
-    is_plain = graph.ending or (cut and cut.width == 1 and graph.before_data.issuperset(nodes))
-    if (
-        cut
-        and cut.suffices
-        and (is_plain or chunk.verified(("bounded", cut.name), lambda: _is_bounded(cut)))
-    ):
+    if cut and cut.suffices and not graph.may_hold_dispersion(nodes):
         return cut
     return _location(chunk, graph) or cut or Cut(chunk, graph, [], chunk.count, [])
-
-
-def _is_bounded(cut: Cut) -> bool:
-    """Whether most losses have a minimum in the outputs. They have none in a dispersion."""
-    if cut.width > max(cut.parameters.size, 1):
-        return False
-    start = cut.chunk.start
-    descent = descend_rows(cut.loss_fn(start), cut.outputs_at(nudged(start)), is_rough=True)
-    return bool(2 * descent.unfinished.sum() <= cut.chunk.count)
 
 
 def _location(chunk: Chunk, graph: Graph) -> Cut | None:
@@ -50,6 +36,6 @@ def _location(chunk: Chunk, graph: Graph) -> Cut | None:
 def _drift(cut: Cut) -> float:
     """What the outputs that were best leave to gain once the other parameters have moved."""
     theta = nudged(cut.chunk.start)
-    best = descend_rows(cut.loss_fn(theta), cut.outputs_at(theta)).end.outputs
+    best = descend_rows(cut.loss_fn(theta), cut.outputs_at(cut.parameters, theta)).end.outputs
     after = Iterate.measure(cut.loss_fn(nudged(theta)), best)
     return float(typical(after.slope * after.newton_length))

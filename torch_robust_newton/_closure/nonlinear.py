@@ -1,7 +1,7 @@
 """Any model that is not linear, through autograd on the closure or its tape."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -19,16 +19,12 @@ from .._tools.precision import epsilon
 from .._tools.ranks import Rows
 from .cut import Cut, joint_loss_fn
 from .descent import descend_rows
-from .per_row import row_derivatives
+from .per_row import MAX_JACOBIAN_CELLS, row_derivatives, runs_by_row
 from .probe import family_of, unknown_family
-from .second_order import check_second_derivatives
 
 # The outlier detector refits a model with up to so many parameters and no hidden layer: a *curve*.
 # At 100, an item response model would pass for one (tests/closure/test_families.py).
 _MAX_CURVE_PARAMETERS = 50
-
-# Gives some rows' losses and outputs at the parameters' present values, with their graph.
-Part = Callable[[], tuple[Tensor, Tensor]]
 
 
 class NonlinearProblem(Problem):
@@ -39,18 +35,16 @@ class NonlinearProblem(Problem):
         suffices: Whether the parameters reach the losses through those outputs alone.
     """
 
-    def __init__(
-        self, parameters: Parameters, rows: Rows, cuts: list[Cut], parts: Sequence[Part] = ()
-    ) -> None:
+    def __init__(self, parameters: Parameters, rows: Rows, cuts: list[Cut]) -> None:
         self.parameters, self.rows, self.size = parameters, rows, parameters.size
-        self.cuts, self.parts, ranks = cuts, parts or [cut.evaluate for cut in cuts], rows.ranks
+        self.cuts, ranks = cuts, rows.ranks
         (self.width,) = ranks.agree([[cut.width] for cut in cuts]) or [0]
         self.suffices = self.width > 0 and not ranks.any(not all(cut.suffices for cut in cuts))
         self.is_random = any(cut.chunk.effects.has_any for cut in cuts)
         self.is_network = ranks.any(any(cut.is_network or cut.is_opaque for cut in cuts))
         # The Jacobian comes from second derivatives, which a custom Function may have wrong.
-        is_doubtful = self.is_random or any(cut.chunk.has_custom_function for cut in cuts)
-        self.is_plain = not (self.is_network or ranks.any(is_doubtful))
+        self.is_custom = ranks.any(any(cut.chunk.has_custom_function for cut in cuts))
+        self.is_plain = not (self.is_network or self.is_custom or ranks.any(self.is_random))
         is_small = self.size <= _MAX_CURVE_PARAMETERS and self.size < rows.total * self.width
         self.has_features = self.is_plain and is_small
         self._family: tuple[Tensor, Family] | None = None
@@ -60,13 +54,13 @@ class NonlinearProblem(Problem):
         return NonlinearPoint(self, theta)
 
     def graphs(self, theta: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
-        """Each part's losses and outputs. To hold all chunks' graphs would defeat chunking."""
+        """Each chunk's losses and outputs. To hold all chunks' graphs would defeat chunking."""
         self.parameters.write(theta)
-        if len(self.parts) != 1 or self.is_random:
-            return (part() for part in self.parts)
+        if len(self.cuts) != 1 or self.is_random:
+            return map(Cut.evaluate, self.cuts)
         if self._graphs[0] != (versions := self.parameters.versions()):
             self._graphs = [], []
-            self._graphs = versions, [self.parts[0]()]
+            self._graphs = versions, [self.cuts[0].evaluate()]
         return self._graphs[1]
 
     def loss_fn(self, theta: Tensor) -> LossFn:
@@ -121,15 +115,15 @@ class NonlinearProblem(Problem):
         # A nonlinear law's factors are mostly precisions, which its residuals should keep.
         return family.unscaled()
 
-    def check_second_derivatives(self, point: Point) -> None:
-        if any(cut.chunk.has_custom_function for cut in self.cuts):
-            check_second_derivatives(point)
-
 
 # So many random sums of gradients give each entry of a diagonal to within a half.
 _DIAGONAL_PROBES = 8
 # A squared gradient is about the curvature times this many typical deviations of the loss.
 _SPREADS = 8
+_CANCELLATION = 16
+# Without `vmap`, a Jacobian takes a backward pass for each row or column. So many products in all
+# take about a second.
+_MAX_PASSES_WORK = 2**29
 
 
 class NonlinearPoint(Point):
@@ -159,15 +153,15 @@ class NonlinearPoint(Point):
     @cached_property
     def design(self) -> Design:
         features = self.jacobian.flatten(1)
-        design = Design([lambda: features], [len(features)], False, features[:0])
-        design.measure_columns(self.problem.rows, centred=True)
-        return design
+        return Design([lambda: features], [len(features)], False, features[:0])
 
     @cached_property
     def rounding(self) -> Tensor:
-        sizes, terms = self.outputs.abs(), self.theta.abs()
+        if not self.problem.suffices:  # a likelihood adds up a few terms that are larger than it is
+            return epsilon(self.theta) * _CANCELLATION * self.losses.abs().nan_to_num(0, 0)
+        sizes = self.outputs.abs()
         if self.problem.has_features:
-            sizes = sizes + self.jacobian.abs() @ terms
+            sizes = sizes + self.jacobian.abs() @ self.theta.abs()
         return self.local.rounding(self.losses, sizes)
 
     def moves(self, direction: Tensor) -> Tensor:
@@ -187,7 +181,7 @@ class NonlinearPoint(Point):
             total += on_basis(self._curvature(graph, part), self.theta, len(part))
         if self.problem.has_features and not math.isfinite(total.sum()):
             total = self._stand_in(weights)
-        return (total + total.T) / 2 + (0 if outer is None else self.outer(outer))
+        return (total + total.T) / 2 + (0 if outer is None else self._outer(outer))
 
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
         if outer is not None:
@@ -196,7 +190,7 @@ class NonlinearPoint(Point):
         def parts() -> Iterator[Product]:
             return (self._curvature(*graph) for graph in self._graphs(weights))
 
-        if len(self.problem.parts) == 1:
+        if len(self.problem.cuts) == 1:
             return next(parts())
         return lambda vector: sum((part(vector) for part in parts()), torch.zeros_like(vector))
 
@@ -224,11 +218,11 @@ class NonlinearPoint(Point):
 
     def convexified(self) -> Point:
         """Gauss and Newton's curvature, for a loss of the outputs alone."""
-        if not self.problem.suffices:
+        if not self.problem.suffices or self.problem.is_custom:
             return self
         point = object.__new__(GaussNewtonPoint)
         vars(point).update(vars(self))
-        if self.problem.has_features and self.problem.rows.any(self.local.diagonals <= 0):
+        if not self.problem.is_network and self.problem.rows.any(self.local.diagonals <= 0):
             family = self.problem.family(self)
             if family.kind is Kind.UNKNOWN:
                 return self
@@ -239,10 +233,13 @@ class NonlinearPoint(Point):
         """A Hessian from first derivatives: Gauss and Newton's, or the outer product of scores."""
         if self.problem.suffices:
             return self.local.along(self.jacobian, weights)[1]
-        return self.outer(weights)
+        return self._outer(weights)
+
+    def _outer(self, weights: Tensor) -> Tensor:
+        return self._row_gradients.T @ (weights[:, None] * self._row_gradients)
 
     def _graphs(self, values: Tensor) -> Iterator[tuple[tuple[Tensor, Tensor], Tensor]]:
-        """Each part's losses and outputs, with its rows of `values`."""
+        """Each chunk's losses and outputs, with its rows of `values`."""
         return zip(self.problem.graphs(self.theta), values.split(self.counts))
 
     def _curvature(self, graph: tuple[Tensor, Tensor], weights: Tensor) -> Product:
@@ -250,11 +247,10 @@ class NonlinearPoint(Point):
         return partial(backward, gradient, self.parameters)
 
     def _per_row(self, of_outputs: bool = False, vector: Tensor | None = None) -> Tensor:
-        cuts: Sequence[Cut | None] = self.problem.cuts
         like = self.outputs if of_outputs else self.losses
         parts = [
             row_derivatives(graph[of_outputs], self.parameters, cut, of_outputs, vector)
-            for graph, cut in zip(self.problem.graphs(self.theta), cuts or [None])
+            for graph, cut in zip(self.problem.graphs(self.theta), self.problem.cuts)
         ]
         empty = like.new_empty(0, *like.shape[1:], len(self.theta))
         found = parts[0] if len(parts) == 1 else torch.cat([empty, *parts])
@@ -268,12 +264,32 @@ class NonlinearPoint(Point):
 class GaussNewtonPoint(NonlinearPoint):
     """Its curvature is that of a model whose outputs are linear in θ, and is never negative."""
 
+    is_linearized = True
+
+    @cached_property
+    def has_jacobian(self) -> bool:  # type: ignore[override]
+        problem = self.problem
+        rows, size = problem.rows.total * problem.width, problem.size
+        if rows * size > MAX_JACOBIAN_CELLS:
+            return False
+        is_cheap = min(rows, size) * rows * size <= _MAX_PASSES_WORK
+        cuts = [] if is_cheap else problem.cuts
+        return not problem.rows.ranks.any(
+            not all(runs_by_row(cut, self.parameters) for cut in cuts)
+        )
+
+    def root(self, weights: Tensor) -> Tensor:
+        values, axes = torch.linalg.eigh(self.local.weighted(weights).curvatures)
+        return ((axes * values.clamp_min(0).sqrt()[:, None]).mT @ self.jacobian).flatten(0, 1)
+
     def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
-        return self.local.along(self.jacobian, weights, outer)[1]
+        if self.problem.width > 1 or self.problem.has_features:
+            return self.local.along(self.jacobian, weights, outer)[1]
+        return self.design.grams(self.local.weighted(weights, outer).column(0))[0]
 
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
         local, parameters = self.local.weighted(weights, outer), self.parameters
-        if len(self.problem.parts) == 1:
+        if len(self.problem.cuts) == 1:
             ((_, outputs),) = self.problem.graphs(self.theta)
             push = pushforward(outputs, parameters)
             return lambda vector: backward(outputs, parameters, local.times(push(vector)))

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from .._tape.node import Program
-from .._tools.calculus import backward, on_basis, pushforward, quiet_vmap
+from .._tools.calculus import backward, on_basis, pushforward
 from .._tools.parameters import Parameters
 from .._tools.precision import epsilon, signed_probe
+from .._tools.process import ignoring
 from .cut import Cut
 
 # A Jacobian of so many cells takes 256 MB in float64.
@@ -29,7 +30,7 @@ def output_jacobian(cut: Cut, parameters: Parameters) -> Tensor:
 def row_derivatives(
     values: Tensor,
     parameters: Parameters,
-    cut: Cut | None,
+    cut: Cut,
     of_outputs: bool = False,
     vector: Tensor | None = None,
 ) -> Tensor:
@@ -39,18 +40,25 @@ def row_derivatives(
     """
 
     def summed(factors: Tensor) -> Tensor:
-        total = backward(values, parameters, factors.view_as(values), again=vector is not None)
+        total = backward(values.flatten(), parameters, factors, again=vector is not None)
         return total if vector is None else backward(total, parameters, vector)
 
     is_narrow = vector is None and parameters.size <= _FEW_PARAMETERS
-    rows = by_vmap(cut, parameters, of_outputs, vector) if cut and not is_narrow else None
-    if rows is None or not _adds_up(rows, summed):
+    rows = by_vmap(cut, parameters, of_outputs, vector) if not is_narrow else None
+    name = of_outputs and cut.name, vector is None
+    if rows is None or not cut.chunk.verified(name, partial(_adds_up, rows, summed)):
         if vector is None and values.numel() > parameters.size:
             push = pushforward(values, parameters)
             return on_basis(push, parameters.read(), values.numel()).movedim(0, -1)
         # A second derivative cannot be batched this way.
         rows = on_basis(summed, values.flatten(), values.numel() if vector is None else math.inf)
     return rows.view(*values.shape, -1)
+
+
+def runs_by_row(cut: Cut, parameters: Parameters) -> bool:
+    return cut.chunk.verified(
+        ("by row", cut.name), lambda: by_vmap(cut, parameters, True, None) is not None
+    )
 
 
 def by_vmap(
@@ -75,9 +83,10 @@ def by_vmap(
 
     derivative = partial(torch.func.jacrev(values if vector is None else slopes), parameters.read())
     try:
-        return (
-            quiet_vmap(derivative, [node.value for node in tall], _VMAP_ROWS).detach().flatten(0, 1)
-        )
+        # It warns of operations that are merely slower, and of the shapes of a single row.
+        with ignoring(""):
+            rows = torch.func.vmap(derivative, chunk_size=_VMAP_ROWS)([node.value for node in tall])
+        return rows.detach().flatten(0, 1)
     except (RuntimeError, IndexError, ValueError):  # torch.func refuses, or one row is too few
         return None
 

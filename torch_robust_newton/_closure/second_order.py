@@ -1,6 +1,7 @@
 """Checks that autograd's second derivatives exist, since a missing one can pass for zero."""
 
 import torch
+import torch.nn.functional as F
 
 from .._problem.base import Point
 from .._tools.precision import epsilon, signed_probe
@@ -16,17 +17,15 @@ def check_second_derivatives(point: Point) -> None:
     Single rows are compared, so that the odd kink of a ReLU is outvoted.
     """
     theta, count = point.theta, len(point.losses)
-    direction = signed_probe(theta)
-    direction *= epsilon(theta) ** 0.5 * theta.norm().clamp_min(1) / direction.norm()
-    ahead, behind = (point.problem.at(theta + sign * direction) for sign in (1, -1))
-    rows, wrong = range(0, count, -(-count // _ROWS)), 0
-    for row in rows:
+    direction = F.normalize(signed_probe(theta), dim=0) * theta.norm().clamp_min(1)
+    direction *= epsilon(theta) ** 0.5
+    ahead, wrong = point.problem.at(theta + direction), 0
+    for row in range(min(_ROWS, count)):
         weights = (torch.arange(count, device=theta.device) == row).to(theta.dtype)
-        gradient = ahead.gradient(weights)
-        expected = (gradient - behind.gradient(weights)) / 2
+        expected = ahead.gradient(weights) - (gradient := point.gradient(weights))
         gap = (point.product(weights)(direction) - expected).norm()
         wrong += bool(gap > _TOLERANCE * expected.norm() + 16 * epsilon(theta) * gradient.norm())
-    if wrong > len(rows) / 2:
+    if 2 * wrong > min(_ROWS, count):
         raise RuntimeError(
             "A custom autograd.Function in the closure has no correct second derivative. Write its "
             "backward in torch operations on tensors from save_for_backward, or use "

@@ -102,7 +102,12 @@ def _share_the_blame(found: Finding, kept: Tensor) -> bool:
 
 def _outgrow_zeros(sample: Sample, kept: Tensor) -> bool:
     """Whether most counts are zero, and the others many times the least, which recurs."""
-    if sample.kind is not Kind.COUNTS or sample.weights is not None or sample.model.is_curve:
+    if (
+        sample.kind is not Kind.COUNTS
+        or sample.is_bounded
+        or sample.weights is not None
+        or sample.model.is_curve
+    ):
         return False
     events = kept & ~sample.ties
     least, middle = quantile(sample.targets, events, sample.targets.new_tensor([0, 0.5]))

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._labels.rates import NoiseRate, no_labels_error
-from .._newton.controls.choice import stepper_for
 from .._newton.loop import descend
 from .._newton.objectives.weighted import WeightedObjective
 from .._problem.base import Point
@@ -25,6 +24,8 @@ from .weighing import Judgement
 # In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large. At twice
 # this, absurd survival times go unreported (tests/closure/test_families.py).
 _MAX_SWAY_NATS = 0.08
+# The loss of an outcome that has a probability of 90%.
+_CERTAIN_NATS = 0.1
 
 
 def weigher_for(
@@ -61,6 +62,8 @@ class LikelihoodWeigher(Weigher):
         fitted, columns = self._bounded, self.likelihood.columns
         for _ in range(MAX_ROUNDS):
             targets = self._targets_at(fitted.theta)
+            if targets.kind is Kind.UNKNOWN:  # never the first time
+                break
             start = targets.problem.at(fitted.theta[columns])
             ruling = ruling_on(start, targets, self.penalty and self.penalty.select(columns))
             rule = replace(ruling.rule, theta=torch.cat([ruling.rule.theta, fitted.theta]))
@@ -89,8 +92,7 @@ class LikelihoodWeigher(Weigher):
                 point, self.penalty, found if given is None else found * (given > 0)
             )
 
-        stepper = stepper_for(self.problem, self.penalty)
-        return descend(stepper, objective_at, point, lambda m: m.predicted < TOLERANCE, MAX_STEPS)
+        return descend(objective_at, point, lambda m: m.predicted < TOLERANCE, MAX_STEPS)
 
     def _seen_by(self, theta: Tensor) -> tuple[Targets, Point, Point]:
         columns = self.likelihood.columns
@@ -116,9 +118,12 @@ def _bounded_influence_weights(point: Point) -> Tensor:
     Without them, bad rows would inflate a dispersion until they look good.
     """
     rows, squares = point.problem.rows, point.row_gradients().square().nan_to_num(0)
-    weights = torch.ones_like(point.losses)
+    # Grades that are all but certain have no gradient, and would make every other one look large.
+    weights, is_open = torch.ones_like(point.losses), point.losses.abs() > _CERTAIN_NATS
     for _ in range(ROUGH_ROUNDS):  # bad rows would also inflate the unit of their gradient
         sizes = squares @ (1 / rows.sum(weights.square() @ squares)).nan_to_num(0, 0)
-        bound = SUGGESTIVE_Z**2 * rows.pool(sizes).quantile(MAJORITY_SHARE)
+        bound = SUGGESTIVE_Z**2 * rows.pool(sizes.where(is_open, torch.nan)).nanquantile(
+            MAJORITY_SHARE
+        )
         weights = (bound / sizes).clamp_max(1).nan_to_num(1)
     return weights

@@ -134,7 +134,7 @@ class _Path:
     def held_out(self, strength: float, weights: Tensor) -> Fit:
         model = self.sample.model
         assert isinstance(model, Refitter)
-        model.set_penalty(self.unit.times(strength / self._held_out.fitted_rows))
+        model.penalty = self.unit.times(strength / self._held_out.fitted_rows)
         return self._held_out(weights, self._start)
 
     def inverse_temperature(self, softened: Fit) -> float:

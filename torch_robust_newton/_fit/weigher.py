@@ -11,6 +11,7 @@ from .._labels.model import Noise
 from .._labels.rates import NoiseRate, no_labels_error
 from .._labels.stream import Labels
 from .._labels.table import fitted, has_few_rows
+from .._measurements.neighbours import Neighbours
 from .._measurements.stream import Residuals
 from .._problem.base import Point
 from .._problem.family import Kind
@@ -51,6 +52,10 @@ class Weigher:
         if targets.kind is not Kind.LABELS and self.noise_rate != "auto":
             raise no_labels_error(self.noise_rate)
         return targets
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        return Neighbours(self._first, self.targets.judged)
 
     @cached_property
     def _free_share(self) -> float:
@@ -123,6 +128,13 @@ class Weigher:
             found = Weights(kept, kept)
         elif isinstance(batch, Residuals):
             found = batch.for_newton(found, recent, is_full_batch)
+            if (
+                is_full_batch
+                and self.problem.is_network
+                and self.problem.rows.any(found.robustness == 0)
+            ):
+                is_unlearned = self.neighbours.miss_alike(fit.deviance.sqrt())[:, None]
+                found = Weights(*(part.masked_fill(is_unlearned, 1) for part in found))
         weights, gradient_weights = (self._with_trust(part.flatten()) * judged for part in found)
         flags = torch.stack([judged & (weights < 0.5), judged])
         aside, total = self.problem.rows.sum(flags.sum(dim=1)).tolist()

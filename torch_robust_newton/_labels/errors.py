@@ -23,8 +23,8 @@ def variance_from_rates(objective: NoisyObjective) -> Tensor:
     pulls = widen(torch.stack([other.gradient - objective.gradient for other in others])) / step
     scores = torch.stack([other.losses(point) - objective.losses(point) for other in others]) / step
     scores, scales = widen(scores.where(weights > 0, 0)), objective.problem.family(point).scales
-    hessian = objective.hessian()
-    matrix, units = equilibrated(hessian, positive_scales(hessian.diagonal(), 0))
+    hessian = objective.hessian
+    matrix, units = equilibrated(hessian, positive_scales(hessian.diagonal()))
     moves = pulls * units @ torch.linalg.pinv(matrix, rtol=eps**0.5, hermitian=True) * units
     # The curvature in the rates, and what is left of that once the coefficients follow them.
     curvature = rows.sum(scores * (weights / scales) @ scores.T) / objective.total

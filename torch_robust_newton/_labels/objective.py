@@ -1,6 +1,5 @@
 """The likelihood of noisy labels as an objective, for the package's own steps."""
 
-from copy import copy
 from functools import cached_property
 
 import torch
@@ -61,9 +60,7 @@ class NoisyObjective(WeightedObjective):
         return None
 
     def convexified(self) -> "NoisyObjective":
-        safer = copy(self)
-        safer._is_scoring = True
-        return safer
+        return self.changed(_is_scoring=True)
 
     @cached_property
     def _expected(self) -> WeightedObjective:
@@ -100,7 +97,7 @@ class NoisyObjective(WeightedObjective):
 
     def _value(self, point: Point) -> Tensor:
         terms = weighted(self.losses(point), self.plain.weights)
-        return self._mean(widen(terms).sum() + point.shift * self._local_total)
+        return self._mean(widen(terms).sum())
 
     def _loss(self, point: Point) -> Tensor:
         return self._value(point).to(point.losses.dtype)

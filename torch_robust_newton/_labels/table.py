@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._newton.controls.base import Move
-from .._newton.controls.choice import stepper_for
+from .._newton.controls.move import Move
 from .._newton.loop import descend
 from .._newton.objectives.weighted import WeightedObjective
 from .._problem.base import Point, Problem
@@ -134,8 +133,7 @@ def fitted(objective: WeightedObjective, steps: int = MAX_STEPS) -> Point:
     def is_near(move: Move) -> bool:
         return move.predicted <= least + move.rounding
 
-    stepper = stepper_for(problem, objective.penalty)
-    return descend(stepper, objective.at, objective.point, is_near, steps)
+    return descend(objective.at, objective.point, is_near, steps)
 
 
 def _refined(evidence: Evidence, objective: NoisyObjective) -> tuple[Estimate, Point]:

@@ -11,7 +11,7 @@ from .._rows.sample import Fit, Sample
 from .._rows.standards import MIN_ROWS_FOR_TESTS, SIGNIFICANT_Z
 from .._rows.tangent import Linearization
 from . import forward_search
-from .gaussian import Trimmed, likeliest, trimmed
+from .gaussian import Trimmed, has_gaussian_errors, likeliest, trimmed
 
 # A law may hold for a minority. With enough rows, a consensus of this share is sought too. At a
 # half, one that 40% of the rows follow is missed (tests/fit/test_robust_curves.py).
@@ -54,11 +54,16 @@ def _diagnose(sample: Sample, found: forward_search.SearchResult) -> tuple[str, 
 
 def _likeliest(sample: Sample, rows: Tensor, fit: Fit) -> Trimmed:
     """The best of the trimmed fits from several starts."""
+    first = trimmed(sample, rows, fit)
+    shares = (0.5, _MINORITY_SHARE) if len(sample) >= 2 * MIN_ROWS_FOR_TESTS else (0.5,)
+    is_tightest = all(start.ransac_fit(sample, rows, fit, share) is fit for share in shares)
+    if is_tightest and has_gaussian_errors(sample, first, rows):
+        return first
     # That `fit` set out from the plain one, which bad rows may have led into another basin.
     starts = [fit, start.l1_fit(sample, rows, sample.model.origin)]
-    choices = [trimmed(sample, rows, one) for one in starts]
+    choices = [first, trimmed(sample, rows, starts[1])]
     fit = min(starts, key=lambda one: float(one.deviance[rows].sqrt().sum()))
-    for share in (0.5, _MINORITY_SHARE) if len(sample) >= 2 * MIN_ROWS_FOR_TESTS else (0.5,):
+    for share in shares:
         for _ in range(ROUGH_ROUNDS):
             fit = start.ransac_fit(sample, rows, fit, share)
         concentrated = start.concentrated(sample, rows, fit, share)

@@ -40,6 +40,8 @@ _PREDICTION_MARGIN = 0.002
 # Its shape starts flat, and each step changes it by a factor of e at most. With 4 steps or with 8,
 # the public tables do a little worse.
 _SCORING_STEPS = 6
+# Targets with both a floor and a ceiling are grades, unless they have more values than this.
+_MAX_GRADES = 20
 
 
 @dataclass(frozen=True)
@@ -159,7 +161,10 @@ def _varying_scale(sample: Sample, deviance: Tensor, outputs: Tensor, kept: Tens
     # Ties can be fitted ever better, so the other rows set a limit.
     untied_size = mean(deviance, kept & ~sample.ties)
     least = _MIN_SCALE_SHARE * untied_size * sample.ties.any()
-    return Scale(2 * size, frame, shape.nan_to_num(0), 2 * least.clamp_min(sample.resolution))
+    # A grade's loss is in nats, and an unlikely grade costs a few, however sure the others are.
+    are_grades = sample.is_bounded and len(sample.targets.unique()) <= _MAX_GRADES
+    least = least.clamp_min(0.5 if are_grades else sample.resolution)
+    return Scale(2 * size, frame, shape.nan_to_num(0), 2 * least)
 
 
 def first_rows(sample: Sample, fit: Fit, rows: Tensor) -> Tensor:

@@ -167,7 +167,9 @@ def _tightest(sample: Sample, fit: Fit, core: Tensor, rows: Tensor) -> Trimmed:
     if len(sample) > start.RANSAC_ROWS:
         return gaussian.trimmed(sample, rows, start.concentrated(sample, core, fit, MAJORITY_SHARE))
     gentle = gaussian.trimmed(sample, rows, fit)
-    fit = start.concentrated(sample, rows, start.ransac_fit(sample, rows, fit, 0.5), 0.5)
+    if (consensus := start.ransac_fit(sample, rows, fit, 0.5)) is fit:
+        return gentle
+    fit = start.concentrated(sample, rows, consensus, 0.5)
     return gaussian.likeliest([gentle, gaussian.trimmed(sample, rows, fit, 0.5)], rows)
 
 

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from .._problem.base import Point
-from .controls.base import Move, Stepper
+from .controls.move import Move
+from .controls.stepper import Stepper
 from .objectives.base import Objective
 
 State = TypeVar("State")
@@ -23,7 +24,6 @@ def fit(
 
 
 def descend(
-    stepper: Stepper,
     objective_at: Callable[[Point], Objective],
     start: Point,
     is_near: Callable[[Move], bool],
@@ -31,11 +31,13 @@ def descend(
 ) -> Point:
     """A fit that keeps no memory, and ends once a move `is_near` enough to the minimum."""
 
+    stepper = Stepper.for_size(start.problem.size)
+
     def step(last: Move | None) -> Move:
         point, damping = (last.point, last.damping) if last else (start, 0.0)
         return stepper.step(objective_at(point), damping)
 
     def has_ended(move: Move) -> bool:
-        return is_near(move) or (move.is_final and not move.length)
+        return move.is_final and (is_near(move) or not move.length)
 
     return fit(step, has_ended, max_steps).point

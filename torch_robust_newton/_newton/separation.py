@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._problem.linear import LinearProblem
-from .controls.base import Move
+from .controls.move import Move
 from .objectives.base import Objective
 from .objectives.weighted import WeightedObjective
 
@@ -52,13 +52,13 @@ def running_rows(objective: WeightedObjective, direction: Tensor) -> Tensor | No
     return one_sided & (suspects | is_fitted) if problem.rows.any(one_sided & suspects) else None
 
 
-def separating_columns(objective: Objective, direction: Tensor) -> list[int]:
-    """The features of a linear model whose coefficients grow along this `direction`."""
-    problem = objective.problem
+def separating_columns(move: Move) -> list[int]:
+    """The features of a linear model whose coefficients grow along this move."""
+    problem = move.objective.problem
     if not isinstance(problem, LinearProblem):
         return []
-    squares = problem.rows.sum(problem.design.squares(torch.ones_like(objective.point.losses)))
-    steps = problem.unflatten(problem.without_common_shift(direction)).abs().amax(dim=0)
+    squares = problem.rows.sum(problem.design.squares(torch.ones_like(move.point.losses)))
+    steps = problem.unflatten(problem.without_common_shift(move.direction)).abs().amax(dim=0)
     effects = steps * squares.sqrt()
     is_growing = effects[: problem.layout.features] > _MIN_EFFECT * effects.max()
     return is_growing.nonzero()[:, 0].tolist()

@@ -6,9 +6,10 @@ from enum import Enum
 import torch
 from torch import Tensor
 
+from .._problem.penalty import least_subgradient
 from .._tools.precision import epsilon, probe
-from .controls.base import Move
 from .controls.line_search import SLIVER
+from .controls.move import Move
 from .objectives.base import Objective
 from .objectives.weighted import WeightedObjective
 from .separation import runs_away
@@ -57,11 +58,12 @@ class Verdict(Enum):
         return self in (Verdict.CONVERGED, Verdict.LEVEL, Verdict.SETTLED)
 
 
-def verdict_on(
-    objective: Objective, move: Move, lr: float, last_predicted: float, is_newton: bool
-) -> Verdict:
+def verdict_on(move: Move, lr: float, last_predicted: float, is_newton: bool) -> Verdict:
+    objective = move.objective
     if _is_saturated(objective, move):
         return Verdict.SATURATED
+    if not (move.is_convex or move.predicted or objective.problem.is_linear):
+        raise no_curvature_error()
     if not move.is_final:
         return Verdict.MOVING
     if runs_away(objective, move):
@@ -80,8 +82,8 @@ def verdict_on(
 def _is_saturated(objective: Objective, move: Move) -> bool:
     """Whether a robust mean sees only labels that are fitted perfectly."""
     problem, point = objective.problem, objective.point
-    if isinstance(objective, WeightedObjective) or not problem.is_linear:
-        return False
+    if not problem.is_linear or isinstance(objective, WeightedObjective):
+        return problem.is_linear and not (move.is_convex or move.predicted)
     is_flat = max(move.predicted, abs(move.value)) < epsilon(point.theta) * problem.typical_gradient
     return is_flat and problem.rows.any(problem.family(point).one_sided)
 
@@ -105,7 +107,9 @@ def _is_flat(objective: Objective) -> bool:
     diagonal = objective.diagonal()
     if diagonal is None:
         diagonal = rows.sum(point.diagonal(torch.ones_like(point.losses))) / rows.total
-    gain = (objective.least_subgradient().square() / diagonal).nansum() / 2
+    gradient, l1 = objective.gradient, objective.l1
+    gradient = gradient if l1 is None else least_subgradient(gradient, point.theta, l1)
+    gain = (gradient.square() / diagonal).nansum() / 2
     return bool(gain <= objective.rounding)
 
 
@@ -114,7 +118,7 @@ def _is_on_plateau(objective: Objective) -> bool:
     problem = objective.problem
     if problem.is_linear or not (problem.has_features and isinstance(objective, WeightedObjective)):
         return False
-    curvatures = (objective.convexified() or objective).hessian().diagonal().abs()
+    curvatures = (objective.convexified() or objective).hessian.diagonal().abs()
     effects = curvatures * objective.point.theta.square().clamp_min(1)
     is_idle = effects <= objective.rounding
     if not problem.rows.any(is_idle):
@@ -142,3 +146,11 @@ def has_effect_elsewhere(objective: WeightedObjective) -> Tensor:
         if problem.rows.tally(~point.losses.isfinite()) == 0:
             found |= problem.rows.sum(point.gradient(objective.weights)) != 0
     return found
+
+
+def no_curvature_error() -> ValueError:
+    return ValueError(
+        "The loss has no curvature, as with an L1 or hinge loss, so there is no Newton step. Use a "
+        "smooth loss (mse_loss is enough: the optimizer supplies the robustness), or "
+        "RobustGradientDescent."
+    )

@@ -1,5 +1,6 @@
 """The torch.optim.Optimizer face: atomic steps, and the loop over them."""
 
+import math
 import zlib
 from collections import deque
 from collections.abc import Hashable, Iterator
@@ -93,9 +94,10 @@ class RobustOptimizer(Checkpointed):
             posed.solver.problem.is_inexact = True
             is_full_batch = self._run is not None  # only `minimize` says that these are all rows
             theta = posed.parameters.read()
-            is_first_call = run.outcome is None
             memory = self._memory_of(posed.parameters)
-            outcome = posed.solver.step(theta, memory, posed.lr, is_full_batch, is_first_call)
+            if run.outcome is None:  # a network may have settled on other rows
+                memory = replace(memory, plateau=0, best_loss=math.inf)
+            outcome = posed.solver.step(theta, memory, posed.lr, is_full_batch)
             if not is_full_batch and UNKNOWN in outcome.diagnostics:
                 warn(UNKNOWN)
             posed.parameters.write(_finite(posed.ranks.first(outcome.theta)))

@@ -66,7 +66,7 @@ class RobustNewton(RobustOptimizer):
         process_group: Any = None,
     ) -> None:
         search = Backtracking() if line_search is None else line_search
-        method = Method(_or_default(estimator), hessian_estimator, newton_direction, search)
+        method = Method(newton_direction, search, _or_default(estimator), hessian_estimator)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 
@@ -132,7 +132,7 @@ class RobustNewtonCG(RobustOptimizer):
                 )
         search = Backtracking() if line_search is None else line_search
         direction = ConjugateGradient(finite_difference)
-        method = Method(_or_default(estimator), hessian_estimator, direction, search)
+        method = Method(direction, search, _or_default(estimator), hessian_estimator)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 
@@ -184,7 +184,7 @@ class RobustGradientDescent(RobustOptimizer):
         chunk_size: int | None = None,
         process_group: Any = None,
     ) -> None:
-        method = Method(_or_default(estimator), None, steepest_descent, line_search)
+        method = Method(steepest_descent, line_search, _or_default(estimator), None)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 

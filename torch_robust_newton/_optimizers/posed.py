@@ -6,6 +6,8 @@ from torch import Tensor
 
 from .._closure.batch import Batch
 from .._closure.infer import infer_problem
+from .._closure.nonlinear import NonlinearProblem
+from .._closure.second_order import check_second_derivatives
 from .._fit.solvers.base import Outcome, Solver
 from .._fit.solvers.method import Method
 from .._fit.solvers.network import NetworkSolver
@@ -20,7 +22,16 @@ class Posed:
     """`parameters` are those that the losses depend on."""
 
     def __init__(self, batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> None:
-        problem, self.parameters = infer_problem(batch, parameters, ranks, method.needs)
+        # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
+        needs = method.is_newton and method.is_weighted, method.is_adaptive
+        problem, self.parameters = infer_problem(batch, parameters, ranks, *needs)
+        if (
+            isinstance(problem, NonlinearProblem)
+            and problem.is_custom
+            and method.needs_second_derivatives
+        ):
+            with self.parameters.moved_to(theta := self.parameters.read()):
+                check_second_derivatives(problem.at(theta))
         kind = StreamSolver if method.is_weighted and not problem.is_network else Solver
         kind = NetworkSolver if problem.is_network and method.is_adaptive else kind
         self.batch, self.ranks = batch, ranks

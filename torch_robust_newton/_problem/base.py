@@ -1,8 +1,8 @@
 """What a solver and the judge may ask of a problem, whoever has posed it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
@@ -15,18 +15,8 @@ from .family import Family
 from .local import Local
 from .losses import Product
 
-
-@dataclass(frozen=True)
-class Needs:
-    """What a method asks of a linear model.
-
-    Attributes:
-        centred: Coordinates in which the features are centred.
-        unmasked: No rows whose loss is constant, since they would pass for a perfect fit.
-    """
-
-    centred: bool = False
-    unmasked: bool = False
+# At any θ, a penalty's value, its gradient, and the product with its Hessian.
+ClosurePenalty = Callable[[Tensor], tuple[Tensor, Tensor, Product]]
 
 
 class Likelihood(Protocol):
@@ -48,6 +38,7 @@ class Problem(ABC):
     Attributes:
         size: The length of θ.
         offset: The part of the outputs that θ does not change, as far as that is known.
+        penalty: What the closure adds to every row's loss, if the points' losses leave that out.
         likelihood: Set if the model is linear in part of θ.
         class_weights: A factor for each label that the rows' weights include, if any is known.
         is_linear: If not, the fit depends on where θ starts.
@@ -62,6 +53,7 @@ class Problem(ABC):
     rows: Rows
     size: int
     offset: Tensor | float = 0.0
+    penalty: ClosurePenalty | None = None
     likelihood: Likelihood | None = None
     class_weights: Tensor | None = None
     is_linear = False
@@ -93,9 +85,6 @@ class Problem(ABC):
     def attains_its_minima(self) -> bool:
         """Whether it is known already that no loss has its minimum at infinity."""
         return False
-
-    def check_second_derivatives(self, point: "Point") -> None:  # noqa: B027
-        """Raise if autograd would get them wrong."""
 
     def without_common_shift(self, directions: Tensor) -> Tensor:
         """Directions in θ, less any part that is known to shift all of a row's outputs alike."""
@@ -130,8 +119,9 @@ class Point(ABC):
     losses: Tensor
     # What the model predicts for each row: (n, k), with k = 0 if the closure shows nothing.
     outputs: Tensor
-    # A change in all losses alike that `losses` leaves out, from a penalty added to every row.
-    shift: Tensor | float = 0.0
+    # Whether the curvature is Gauss and Newton's, and whether the outputs' Jacobian is at hand.
+    is_linearized = False
+    has_jacobian = False
     # Their robust mean, once a line search has needed it.
     estimated_loss: Tensor | None = None
 
@@ -139,7 +129,7 @@ class Point(ABC):
     def fingerprint(self) -> float:
         """It tells these losses from those of other rows, or at another θ."""
         rows = self.problem.rows
-        return checksum(rows.pool(rows.weighted(self.losses + self.shift)) / rows.scale)
+        return checksum(rows.pool(rows.weighted(self.losses)) / rows.scale)
 
     @property
     @abstractmethod
@@ -184,11 +174,6 @@ class Point(ABC):
         """About the inverse of Σ wᵢ Hᵢ over all ranks plus `decay`, if that is cheap."""
         return None
 
-    def outer(self, weights: Tensor) -> Tensor:
-        """Σ wᵢ gᵢ gᵢᵀ."""
-        gradients = self.row_gradients()
-        return gradients.T @ (weights[:, None] * gradients)
-
     def with_local(self, local: Local) -> "Point":
         """The same point and losses, with other derivatives by the outputs."""
         point = copy(self)
@@ -207,6 +192,10 @@ class Point(ABC):
         Weights bᵢ in `outer` add Σ bᵢ gᵢ gᵢᵀ to the Hessian.
         """
         return None
+
+    def root(self, weights: Tensor) -> Tensor:
+        """A with AᵀA = Σ wᵢ Hᵢ and a row per output, for a point that `is_linearized`."""
+        raise NotImplementedError
 
     def nonlinear_gradient(self, trial: "Point", weights: Tensor) -> Tensor | None:
         """The gradient that the outputs' bending adds at the `trial`, if the Hessian omits it."""

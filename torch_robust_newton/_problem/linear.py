@@ -9,9 +9,8 @@ from torch import Tensor
 
 from .._tools.precision import agree, probe
 from .._tools.ranks import Rows
-from .base import Point, Problem
+from .base import ClosurePenalty, Point, Problem
 from .design.dense import Design
-from .design.float32 import Float32Design
 from .design.inexact import InexactHessian, LatestHessian
 from .design.layout import Layout
 from .design.preconditioner import Preconditioner
@@ -38,8 +37,7 @@ class LinearProblem(Problem):
     origin: Tensor
     find_family: Callable[[], Family]
     typical_gradient: float = 0.0
-    penalty: Problem | None = None
-    is_inexact: bool = False
+    penalty: ClosurePenalty | None = None
 
     is_linear = has_features = True
 
@@ -63,17 +61,8 @@ class LinearProblem(Problem):
         return InexactHessian(self.design, self.layout)
 
     @cached_property
-    def product_design(self) -> Design:
-        """The design for products with the Hessian, which is a float32 copy where that pays."""
-        if not self.is_inexact or self.layout.outputs == 1:
-            return self.design
-        found = Float32Design.of(self.design)
-        # Ranks must round alike, or their iterations would fall out of step.
-        return self.design if self.rows.ranks.any(found is None) or found is None else found
-
-    @cached_property
     def preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.product_design, self.rows, self.layout.outputs)
+        return Preconditioner(self.design, self.rows, self.layout.outputs)
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -88,6 +77,14 @@ class LinearProblem(Problem):
 
     def features(self, point: Point | None = None) -> Design:
         return self.design
+
+    def is_curved(self) -> bool:
+        """Whether the loss has a second derivative anywhere. The family is costly to find."""
+        if isinstance(self.loss_fn, KnownLoss):
+            return True
+        return (
+            self.rows.any(Local.of(self.loss_fn, self.origin).diagonals) or self.family().is_curved
+        )
 
     def attains_its_minima(self) -> bool:
         return self._family is not None and not self.rows.any(self._family.one_sided)
@@ -139,10 +136,6 @@ class LinearProblem(Problem):
             return vectors.reshape(*vectors.shape[:-1], *self.index.shape)
         return vectors[..., self.index]
 
-    def moves(self, direction: Tensor) -> Tensor:
-        """How the outputs change along a direction in θ's coordinates."""
-        return self.design.forward(self.unflatten(direction))
-
 
 def typical_gradient(output_gradients: Tensor) -> float:
     return float(output_gradients.where(output_gradients > 0, torch.nan).nanmedian().nan_to_num(0))
@@ -153,9 +146,7 @@ class LinearPoint(Point):
 
     def __init__(self, problem: LinearProblem, theta: Tensor) -> None:
         self.problem, self.theta = problem, theta
-        self._penalty = problem.penalty.at(theta) if problem.penalty else None
-        self.shift = self._penalty.losses[0] if self._penalty else 0.0
-        self.outputs = problem.moves(theta).add_(problem.offset)
+        self.outputs = self.moves(theta).add_(problem.offset)
         self.losses = problem.loss_fn(self.outputs).detach()
 
     @cached_property
@@ -168,47 +159,24 @@ class LinearPoint(Point):
         return self.local.rounding(self.losses, self.outputs.abs() + terms)
 
     def moves(self, direction: Tensor) -> Tensor:
-        return self.problem.moves(direction)
+        return self.problem.design.forward(self.problem.unflatten(direction))
 
     def gradient(self, weights: Tensor) -> Tensor:
-        gradient = self._backward(weights[:, None] * self.local.gradients)
-        if self._penalty:
-            common = self._penalty.gradient(weights.sum()[None])
-            gradient = gradient + self.problem.pull_back(common)
-        return gradient
+        return self._backward(weights[:, None] * self.local.gradients)
 
     def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
         problem, local = self.problem, self.local.weighted(weights, outer)
         if problem.is_inexact and problem.design.is_large and problem.layout.outputs == 1:
-            hessian = problem.inexact_hessian(local.column(0))
-        else:
-            hessian = problem.layout.hessian(problem.design, local.column)
-        if self._penalty:
-            common = self._penalty.hessian(weights.sum()[None])
-            hessian = hessian + problem.pull_back(problem.pull_back(common).T)
-        return hessian
-
-    def outer(self, weights: Tensor) -> Tensor:
-        if self._penalty:
-            return super().outer(weights)
-        local = self.local.weighted(torch.zeros_like(weights), weights)
-        return self.problem.layout.hessian(self.problem.design, local.column)
+            return problem.inexact_hessian(local.column(0))
+        return problem.layout.hessian(problem.design, local.column)
 
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
-        problem, design = self.problem, self.problem.product_design
-        penalty = self._penalty.product(weights.sum()[None]) if self._penalty else None
         local = self.local.weighted(weights, outer)
-
-        def product(vector: Tensor) -> Tensor:
-            moves = design.forward(design.lift(problem.unflatten(vector)))
-            result = problem.flatten(design.backward(local.times(moves)))
-            return result + problem.pull_back(penalty(problem.lift(vector))) if penalty else result
-
-        return product
+        return lambda vector: self._backward(local.times(self.moves(self.problem.lift(vector))))
 
     def diagonal(self, weights: Tensor) -> Tensor:
         # Shared by the outputs, so that no class is favoured where softmax leaves θ undecided.
-        squares = self.problem.product_design.squares(weights * self.mean_curvatures.abs())
+        squares = self.problem.design.squares(weights * self.mean_curvatures.abs())
         return self.problem.flatten(squares.expand(self.problem.index.shape))
 
     def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
@@ -220,24 +188,17 @@ class LinearPoint(Point):
         return solve and (lambda vector: problem.flatten(solve(problem.unflatten(vector))))
 
     def row_gradients(self) -> Tensor:
-        gradients = self._spread(self.local.gradients)
-        if self._penalty:
-            gradients += self.problem.pull_back(self._penalty.row_gradients())
-        return gradients
+        return self._spread(self.local.gradients)
 
     def row_products(self, vector: Tensor) -> Tensor:
-        products = self._spread(self.local.times(self.moves(self.problem.lift(vector))))
-        if self._penalty:
-            common = self._penalty.row_products(self.problem.lift(vector))
-            products += self.problem.pull_back(common)
-        return products
+        return self._spread(self.local.times(self.moves(self.problem.lift(vector))))
 
     def along(
         self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
     ) -> tuple[Tensor, Tensor] | None:
         problem = self.problem
         # Where outputs interact, as in softmax, a weak axis can be the loss's own.
-        if self._penalty or (problem.layout.outputs > 1 and self._have_interactions()):
+        if problem.layout.outputs > 1 and self._have_interactions():
             return None
         coefficients, local = problem.unflatten(axes).permute(2, 1, 0), self.local
         gradient, hessian = axes.new_zeros(len(axes)), axes.new_zeros(len(axes), len(axes))

@@ -37,7 +37,7 @@ def differentiated(loss_fn: LossFn, outputs: Tensor) -> tuple[Tensor, Tensor, Pr
         (gradients,) = vjp(losses, [leaf], torch.ones_like(losses), again=True)
 
         def times(moves: Tensor) -> Tensor:
-            return vjp(gradients, [leaf], moves, again=False)[0]
+            return vjp(gradients, [leaf], moves)[0]
 
     # A saturated loss can give NaN for 0, and an overflowed row must still vanish at weight 0.
     finite = gradients.detach().nan_to_num(0, 0, 0)

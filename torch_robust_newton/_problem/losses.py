@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.linalg import vecdot
 
-from .._tools.precision import agree, probe
+from .._tools.precision import agree, probe, widen
 from .._tools.ranks import Rows
 from .family import Family, Kind
 
@@ -71,7 +71,10 @@ class KnownLoss(SelectableLoss):
         kind, targets, best, curvature, least = self._minima()
         zeros, factors = torch.zeros_like(best), self.factors
         gradients, times = self.derivatives(zeros)
-        downhill, one_sided = F.normalize(gradients.masked_fill(gradients == 0, 1)), curvature == 0
+        downhill, one_sided = (
+            F.normalize(widen(gradients).masked_fill(gradients == 0, 1), eps=0).to(best),
+            curvature == 0,
+        )
         return Family(
             Kind.MEASUREMENTS if kind is Kind.COUNTS and not rows.any(one_sided) else kind,
             targets=targets,

@@ -48,7 +48,7 @@ class LeaveOneOut:
         point = objective.point
         shares = (objective.weights / objective.total)[:, None, None]
         # For each output, the design in a basis in which the Hessian is the identity.
-        whitener = whitening(objective.hessian())[problem.index].to(shares.dtype)
+        whitener = whitening(objective.hessian)[problem.index].to(shares.dtype)
         dtype = torch.float32 if problem.design.is_large else whitener.dtype
         basis = problem.design.dense().to(dtype) @ whitener.to(dtype)
         leverage = shares * torch.stack([(basis * own).sum(dim=2).T for own in basis], dim=1)

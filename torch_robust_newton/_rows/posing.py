@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._newton.controls.choice import MAX_FOR_HESSIAN
+from .._newton.controls.stepper import MAX_FOR_HESSIAN
 from .._problem.base import Point
 from .._problem.family import SAME_WITHIN, Kind
 from .._problem.linear import LinearProblem

@@ -4,8 +4,7 @@ from functools import partial
 
 from torch import Tensor
 
-from .._newton.controls.base import Move
-from .._newton.controls.choice import stepper_for
+from .._newton.controls.move import Move
 from .._newton.loop import descend
 from .._newton.objectives.weighted import WeightedObjective
 from .._problem.base import Point
@@ -31,14 +30,11 @@ class Refitter(Model):
     ) -> None:
         self.targets, self.problem, self.pool = targets, origin.problem, pool
         self.has_tangent, self.is_curve = has_tangent, not self.problem.is_linear
-        self.set_penalty(penalty)
+        self.penalty = penalty
         self._origin = self._latest = origin
         self._scales = targets.family.scales / targets.typical_scale
         self._is_open = self.problem.rows.any(targets.family.one_sided)
         self.origin = self.seen(origin, with_gradients=True)
-
-    def set_penalty(self, penalty: Penalty | None) -> None:
-        self.penalty, self.stepper = penalty, stepper_for(self.problem, penalty)
 
     def refit(self, weights: Tensor, start: Fit, steps: int) -> Fit:
         local = self._local(weights)
@@ -55,7 +51,7 @@ class Refitter(Model):
             return left <= TOLERANCE * (abs(move.value - move.achieved) + least) + move.rounding
 
         objective_at = partial(self._objective, weights=local.where(point.losses.isfinite(), 0))
-        point = descend(self.stepper, objective_at, point, is_near, steps)
+        point = descend(objective_at, point, is_near, steps)
         self._latest = point
         return self.seen(point, with_gradients=self.targets.kind is not Kind.LABELS)
 

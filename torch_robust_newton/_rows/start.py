@@ -8,7 +8,7 @@ from torch import Tensor
 from .._tools.precision import probe
 from .._tools.statistics import quantile
 from .sample import Fit, Sample
-from .standards import MAJORITY_SHARE
+from .standards import MAJORITY_SHARE, MIN_ROWS_FOR_TESTS
 from .tangent import Linearization
 
 # A first fit takes the rows within this many times the majority's deviance, or 2.4 deviations.
@@ -22,6 +22,8 @@ _CONCENTRATIONS = 2
 _TRIALS = 400
 # With no more rows than this, the start matters. Of more, the trials see so many.
 RANSAC_ROWS = 400
+# Among a hundred rows or more, luck makes the best trial up to this much tighter than the truth.
+_LUCKY_GAIN = 1.5
 
 
 def l1_fit(sample: Sample, rows: Tensor, fit: Fit, rounds: int = _L1_ROUNDS) -> Fit:
@@ -55,6 +57,7 @@ def ransac_fit(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
     """Refit the `share` of the rows nearest to the best of many fits to small random subsets.
 
     This is Fischler and Bolles's RANSAC on the model's tangent, with all trials in one batch.
+    It returns the very `fit` if that is about as tight.
     """
     tangent = Linearization(sample, fit)
     subset_size, count = math.ceil(tangent.degrees_of_freedom) + 1, int(rows.sum())
@@ -71,7 +74,10 @@ def ransac_fit(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
 
     coverage = min(math.ceil(subset_size + share * (len(order) - subset_size)), len(order))
     least = squared_residuals(order, steps).topk(coverage, largest=False, sorted=False).values
-    best = least.sum(dim=1).argmin()
+    total, best = least.sum(dim=1).min(dim=0)
+    present = squared_residuals(order, 0 * steps[:1]).topk(coverage, largest=False).values.sum()
+    if len(order) >= 2 * MIN_ROWS_FOR_TESTS and present < _LUCKY_GAIN * total:
+        return fit
     return _fit_to_best(
         sample, rows, squared_residuals(slice(None), steps[best[None]])[0], share, fit
     )

@@ -14,8 +14,6 @@ from .sample import Fit
 
 # It keeps a saturated label's arithmetic finite.
 _LARGEST_LOGIT = 1e4
-# Two poses in space have this many.
-_MAX_RANKED_OUTPUTS = 24
 
 
 class Targets:
@@ -102,9 +100,4 @@ def interpolated_share(point: Point) -> float:
     problem, residuals = point.problem, max(point.outputs.shape[1], 1)
     if problem.is_network:
         return 1.0
-    if 1 < residuals <= _MAX_RANKED_OUTPUTS:  # the loss may see only differences of its outputs
-        curvatures = problem.rows.pool(point.local.curvatures)
-        units = curvatures.diagonal(0, 1, 2).abs().rsqrt()
-        matrices = (curvatures * units[:, None] * units[:, :, None]).nan_to_num(0, 0, 0)
-        residuals = max(int(torch.linalg.matrix_rank(matrices, rtol=0.01).median()), 1)
     return problem.size / (residuals * problem.rows.total)

@@ -68,6 +68,7 @@ class Program:
         """The `given` values are the inputs, and may replace any constant or parameter."""
         values = {**self.leaves, **given}
         for node in self.steps:
-            args, kwargs = mapped(values.__getitem__, Node, (node.args, node.kwargs))
+            args = [mapped(values.get, Node, arg) for arg in node.args]
+            kwargs = node.kwargs and mapped(values.get, Node, node.kwargs)
             values[node] = node.func(*args, **kwargs)  # type: ignore[misc]
         return [values[node] for node in self.results]

@@ -149,6 +149,8 @@ def _first(result: Any) -> Any:
 
 
 def _identity(value: Any) -> Hashable:
+    if isinstance(value, tuple):
+        return tuple(map(_identity, value))
     return repr(value) if isinstance(value, int | float | slice) else id(value)
 
 

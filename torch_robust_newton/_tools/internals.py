@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.modules import module as modules
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import optimizer as optimizers
 from torch.overrides import TorchFunctionMode
@@ -53,6 +54,17 @@ def call_under(mode: TorchFunctionMode, function: Callable[[], T]) -> T:
     finally:
         while torch._C._len_torch_function_stack() > depth:
             torch._C._pop_torch_function_stack()
+
+
+def call_with_module_hook(hook: Callable, function: Callable[[], T]) -> T:
+    """Call `function` with a hook before every module's call, which Ctrl-C cannot leave behind."""
+    hooks = modules._global_forward_pre_hooks
+    try:
+        with modules.register_module_forward_pre_hook(hook):
+            return function()
+    finally:
+        for key in [key for key, other in list(hooks.items()) if other is hook]:
+            del hooks[key]
 
 
 class RandomDraws(TorchDispatchMode):

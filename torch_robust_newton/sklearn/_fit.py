@@ -22,8 +22,8 @@ from .._fit.tuning import Tuning, may_need_ridge, tuned
 from .._fit.weigher import Weigher
 from .._fit.weighing import Weighing
 from .._labels.rates import NoiseRate
-from .._newton.controls.choice import MAX_FOR_HESSIAN
 from .._newton.controls.line_search import Backtracking
+from .._newton.controls.stepper import MAX_FOR_HESSIAN
 from .._newton.directions.conjugate_gradient import ConjugateGradient
 from .._newton.directions.direct import newton_direction
 from .._newton.verdict import Verdict
@@ -223,7 +223,7 @@ def _method_for(problem: LinearProblem) -> Method:
     is_cheap = outputs == 1 or outputs * problem.layout.features <= MAX_FOR_HESSIAN
     is_direct = is_cheap and problem.size <= MAX_FOR_ERRORS
     direction = newton_direction if is_direct else ConjugateGradient()
-    return Method(AdaptiveWeights(), None, direction, Backtracking())
+    return Method(direction, Backtracking(), AdaptiveWeights(), None)
 
 
 def to_array(tensor: Tensor) -> np.ndarray:

@@ -1,27 +1,31 @@
 """A step on one problem: weigh the rows, aggregate them, move, and give a verdict."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..._newton import loop
-from ..._newton.controls.base import Move
-from ..._newton.directions.base import NoCurvatureError, no_curvature_error
+from ..._newton.controls.damped import cautious_damping
+from ..._newton.controls.move import Move
 from ..._newton.objectives.base import Objective
 from ..._newton.objectives.estimated import EstimatedObjective
 from ..._newton.objectives.weighted import WeightedObjective
 from ..._newton.separation import naming, separating_columns
-from ..._newton.verdict import Verdict, verdict_on
+from ..._newton.verdict import Verdict, no_curvature_error, verdict_on
 from ..._problem.base import Point, Problem
 from ..._problem.linear import LinearProblem
-from ..._problem.losses import KnownLoss
 from ..._problem.penalty import Penalty
 from ..likelihoods import weigher_for
 from ..weigher import Weigher
 from ..weighing import Weighing
 from .memory import Memory
 from .method import Method
+
+# Multiples of the cautious damping: for a network's first step, and for one on new rows.
+_UNTRAINED = 16.0
+_NEW_ROWS = 0.25
 
 
 @dataclass
@@ -31,15 +35,19 @@ class Outcome:
     theta: Tensor
     loss: Tensor
     memory: Memory
-    verdict: Verdict
+    move: Move
     weighing: Weighing | None
-    separating: list[int] = field(default_factory=list)
+    verdict: Verdict = Verdict.MOVING
     # Doubts about the estimator, beside those of the judge.
     doubts: tuple[str, ...] = ()
 
     @property
     def diagnostics(self) -> tuple[str, ...]:
         return self.weighing.account.diagnostics if self.weighing else self.doubts
+
+    @cached_property
+    def separating(self) -> list[int]:
+        return separating_columns(self.move) if self.verdict is Verdict.SEPARABLE else []
 
     @property
     def ending(self) -> str:
@@ -67,50 +75,45 @@ class Solver:
         self.trusted, self._fixed = trusted, fixed
         self.problem, self.method, self.penalty = problem, method, penalty
         method.check_size(problem.rows.total, problem.size)
-        self.stepper = method.stepper(problem, penalty)
+        method.check_penalty(problem, penalty)
+        # A nonlinear model brings curvature of its own.
+        if method.is_newton and isinstance(problem, LinearProblem) and not problem.is_curved():
+            raise no_curvature_error()
         self._point: Point | None = None
-        self._weigher: Weigher | None = None
+        self.weigher: Weigher | None = None
 
     def minimize(self, theta: Tensor, max_steps: int) -> Outcome:
         def step(last: Outcome | None) -> Outcome:
-            if last is None:
-                return self.step(theta, Memory(), 1.0, True, is_first_call=True)
-            return self.step(last.theta, last.memory, 1.0, True, is_first_call=False)
+            start, memory = (last.theta, last.memory) if last else (theta, Memory())
+            return self.step(start, memory, 1.0, is_full_batch=True)
 
         return loop.fit(step, Outcome.has_ended, max_steps)
 
     def step(
-        self,
-        theta: Tensor,
-        memory: Memory,
-        lr: Tensor | float,
-        is_full_batch: bool,
-        is_first_call: bool,
+        self, theta: Tensor, memory: Memory, lr: Tensor | float, is_full_batch: bool
     ) -> Outcome:
         """A full batch holds all the data, and is not one of many."""
-        point = self.point_at(theta)
+        point, method, largest = self.point_at(theta), self.method, largest_of(lr)
         weighing = self.weigh(point, memory, is_full_batch)
-        largest = largest_of(lr)
         objective = self.objective(point, weighing)
         if is_full_batch or not memory.steps:
             objective = self._from_best_start(objective, weighing)
-        try:
-            move = self.stepper.step(objective, memory.damping, largest, is_first=not memory.steps)
-            verdict = verdict_on(objective, move, largest, memory.predicted, self.method.is_newton)
-        except NoCurvatureError:
-            if not self.problem.is_linear:
-                raise
-            # The loss is known to be curved elsewhere.
-            move, verdict = (
-                Move(point, 0 * theta, 0.0, 0.0, 0.0, 0.0, 0.0, False),
-                Verdict.SATURATED,
-            )
-        return self._outcome(point, objective, weighing, move, verdict, memory, lr)
+        move = method.step(objective, self._damping(objective, memory), largest)
+        verdict = verdict_on(move, largest, memory.predicted, method.is_newton)
+        memory = replace(memory, damping=move.damping, predicted=move.predicted)
+        outcome = self._outcome(
+            objective.loss(point), self._with_lr(point, move, lr), move, memory, weighing
+        )
+        # A jump must be made in full, and says nothing of the rows that are drawn next.
+        is_whole = outcome.theta is move.point.theta and not self.problem.is_random
+        if objective.point.theta is point.theta or is_whole:
+            outcome.verdict = verdict
+        outcome.doubts = method.doubts(point)
+        return outcome
 
     def point_at(self, theta: Tensor) -> Point:
         if self._point is None or not torch.equal(self._point.theta, theta):
             self._point = self.problem.at(theta)
-            self._check_curvature(self._point)
         return self._point
 
     def recalled(self, point: Point, memory: Memory) -> Memory:
@@ -122,12 +125,12 @@ class Solver:
             return None
         if self._fixed:
             return replace(self._fixed, warm_start=None) if memory.steps else self._fixed
-        self._weigher = self._weigher or weigher_for(
+        self.weigher = self.weigher or weigher_for(
             point, self.penalty, self.trusted, self.method.noise_rate
         )
         # A dict comes from a checkpoint of RobustAdamW, and is of no use here.
         last = None if isinstance(memory.judgement, dict) else memory.judgement
-        return self._weigher.weigh(point, last, is_full_batch)
+        return self.weigher.weigh(point, last, is_full_batch)
 
     def objective(self, point: Point, weighing: Weighing | None) -> Objective:
         first, second = self.method.estimator, self.method.hessian_estimator
@@ -137,6 +140,12 @@ class Solver:
             return weighing.objective(point, self.penalty, second)
         weights = self.problem.rows.weighted(torch.ones_like(point.losses))
         return WeightedObjective(point, self.penalty, weights, second)
+
+    def _damping(self, objective: Objective, memory: Memory) -> float:
+        """A network sets out with caution, and so first learns what many rows agree on."""
+        if memory.damping or not (self.problem.is_network and self.method.is_newton):
+            return memory.damping
+        return cautious_damping(objective) * (_NEW_ROWS if memory.steps else _UNTRAINED)
 
     def _from_best_start(self, objective: Objective, weighing: Weighing | None) -> Objective:
         """The judge's own fit is near the end, and for a curve, in the basin of the good rows."""
@@ -149,41 +158,16 @@ class Solver:
         return self.objective(weighing.warm_start, weighing)
 
     def _outcome(
-        self,
-        before: Point,
-        objective: Objective,
-        weighing: Weighing | None,
-        move: Move,
-        verdict: Verdict,
-        memory: Memory,
-        lr: Tensor | float,
+        self, loss: Tensor, theta: Tensor, move: Move, memory: Memory, weighing: Weighing | None
     ) -> Outcome:
-        start, self._point = objective.point, move.point
-        theta = self._with_lr(before, start, move, lr)
-        # A jump must be made in full, and says nothing of the rows that are drawn next.
-        if start.theta is not before.theta and (
-            theta is not move.point.theta or self.problem.is_random
-        ):
-            verdict = Verdict.MOVING
-        memory = replace(
-            memory, steps=memory.steps + 1, damping=move.damping, predicted=move.predicted
-        )
-        if weighing:
-            memory = replace(memory, judgement=weighing.judgement)
-        is_separable = verdict is Verdict.SEPARABLE
-        columns = separating_columns(objective, move.direction) if is_separable else []
-        return Outcome(
-            theta,
-            objective.loss(before),
-            memory,
-            verdict,
-            weighing,
-            columns,
-            self.method.doubts(before),
-        )
+        self._point = move.point if move.point.problem is self.problem else self._point
+        judgement = weighing.judgement if weighing else None
+        memory = replace(memory, steps=memory.steps + 1, judgement=judgement)
+        return Outcome(theta, loss, memory, move, weighing)
 
-    def _with_lr(self, before: Point, start: Point, move: Move, lr: Tensor | float) -> Tensor:
-        """The new θ. `lr` scales both the jump from `before` to the warm `start`, and the move."""
+    def _with_lr(self, before: Point, move: Move, lr: Tensor | float) -> Tensor:
+        """The new θ. `lr` scales both the jump from `before` to a warm start, and the move."""
+        start = move.objective.point
         if not isinstance(lr, Tensor) and (lr >= 1 or start.theta is before.theta):
             return move.point.theta
         rates = lr * torch.ones_like(before.theta)
@@ -192,21 +176,6 @@ class Solver:
         # Keep an L1 penalty's zeros exact: partial steps would only approach them.
         penalty = self.penalty
         return theta.masked_fill(penalty.is_dropped(move.point.theta), 0) if penalty else theta
-
-    def _check_curvature(self, point: Point) -> None:
-        problem = self.problem
-        if self.method.needs_second_derivatives:
-            problem.check_second_derivatives(point)
-        # A nonlinear model brings curvature of its own.
-        if (
-            self.method.is_newton
-            and isinstance(problem, LinearProblem)
-            and not isinstance(problem.loss_fn, KnownLoss)
-        ):
-            # The family is costly to find, but the adaptive weights need it anyway.
-            is_curved = not self.method.is_adaptive and problem.rows.any(point.mean_curvatures)
-            if not is_curved and not problem.family(point).is_curved:
-                raise no_curvature_error()
 
 
 def largest_of(lr: Tensor | float) -> float:

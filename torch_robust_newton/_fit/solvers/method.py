@@ -4,18 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._labels.rates import NoiseRate
-from ..._newton.controls.base import Stepper
-from ..._newton.controls.choice import newton_stepper
-from ..._newton.controls.hessian_free import HessianFree
 from ..._newton.controls.line_search import Backtracking
-from ..._newton.controls.line_search_step import LineSearchStep, Smooth
-from ..._newton.controls.proximal import proximal_gradient
+from ..._newton.controls.stepper import Stepper
 from ..._newton.directions import direct
 from ..._newton.directions.base import Direction, steepest_descent
 from ..._newton.directions.conjugate_gradient import ConjugateGradient
 from ..._newton.objectives import estimated
 from ..._newton.objectives.estimated import Estimate
-from ..._problem.base import Needs, Point, Problem
+from ..._problem.base import Point, Problem
 from ..._problem.family import Kind
 from ..._problem.penalty import Penalty
 from ...estimators import AgnosticMean, Mean, MinskerMean
@@ -35,11 +31,9 @@ _DIRECTIONS: dict[str, Direction] = {
 
 
 @dataclass(frozen=True)
-class Method:
+class Method(Stepper):
     estimator: Estimate
     hessian_estimator: Estimate | None
-    find_direction: Direction
-    line_search: Backtracking | None
 
     def __post_init__(self) -> None:
         for name, value in self._estimators():
@@ -71,19 +65,7 @@ class Method:
     def from_plain(cls, saved: dict[str, Any]) -> "Method":
         given = saved["find_direction"]
         direction = _DIRECTIONS[given] if isinstance(given, str) else ConjugateGradient(**given)
-        return cls(saved["estimator"], saved["hessian_estimator"], direction, saved["line_search"])
-
-    @property
-    def is_newton(self) -> bool:
-        return self.find_direction is not steepest_descent
-
-    @property
-    def is_direct(self) -> bool:
-        return self.find_direction is direct.newton_direction
-
-    @property
-    def needs_second_derivatives(self) -> bool:
-        return self.is_newton and getattr(self.find_direction, "finite_difference", None) is None
+        return cls(**saved | {"find_direction": direction})
 
     @property
     def is_adaptive(self) -> bool:
@@ -102,24 +84,15 @@ class Method:
         """The paper's estimators and differences of gradients give only an estimate of one."""
         return self.is_weighted and self.hessian_estimator is None and self.needs_second_derivatives
 
-    @property
-    def needs(self) -> Needs:
-        # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
-        centred = self.is_newton and self.is_weighted
-        return Needs(centred, unmasked=self.is_adaptive)
-
-    def stepper(self, problem: Problem, penalty: Penalty | None) -> Stepper:
-        has_l1 = penalty is not None and penalty.l1 is not None
-        if has_l1:
-            self.check_l1()
-        if problem.is_network and self.is_adaptive and self.has_true_hessian and not has_l1:
-            return HessianFree(self.line_search)
-        if self.is_newton:
-            parts = self.find_direction, self.line_search, self.has_true_hessian
-            return newton_stepper(problem, penalty, *parts)
-        return LineSearchStep(
-            proximal_gradient if has_l1 else Smooth(steepest_descent), self.line_search
-        )
+    def check_penalty(self, problem: Problem, penalty: Penalty | None) -> None:
+        if penalty is None or penalty.l1 is None:
+            return
+        self.check_l1()
+        if self.is_newton and not problem.has_features:
+            raise ValueError(
+                "A Newton step with l1 needs a linear model or a curve with few parameters, and "
+                "this model is a network. Use RobustGradientDescent, or weight_decay instead."
+            )
 
     def doubts(self, point: Point) -> tuple[str, ...]:
         trims = isinstance(self.estimator, AgnosticMean) and self.estimator.contamination > 0

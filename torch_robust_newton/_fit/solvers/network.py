@@ -1,45 +1,67 @@
-"""A step on a network, which could learn any row that it is given, and has no useful minimum."""
+"""A step on a network, which has no minimum worth reaching: the last of its loss is noise."""
 
+import math
 from dataclasses import replace
 
 from torch import Tensor
 
-from ..._newton.controls.hessian_free import HessianFree
+from ..._newton.controls.move import Move
 from ..._newton.objectives.weighted import WeightedObjective
-from ..._newton.verdict import Verdict, verdict_on
+from ..._newton.verdict import Verdict
+from ..._problem.family import MIN_NULL_SHARE
 from ..._tools.fingerprint import is_same
-from . import early_stopping
 from .base import Outcome, Solver, largest_of
 from .memory import Memory
+
+# A fit has settled after this many steps in a row without a gain that matters.
+_PLATEAU_STEPS = 4
+# A gain matters if it is this share of the loss, and more than fitting so many rows would give.
+# While neighbouring rows still miss alike, a tenth of that does.
+_MIN_GAIN_SHARE = 0.01
+_FITTED_ROWS = 4
 
 
 class NetworkSolver(Solver):
     """Its step minds whether the rows change, and its fit ends when the gains do."""
 
     def step(
-        self,
-        theta: Tensor,
-        memory: Memory,
-        lr: Tensor | float,
-        is_full_batch: bool,
-        is_first_call: bool,
+        self, theta: Tensor, memory: Memory, lr: Tensor | float, is_full_batch: bool
     ) -> Outcome:
-        point, largest = self.point_at(theta), largest_of(lr)
+        point = self.point_at(theta)
         # Under dropout, no step starts with the losses that the last one ended with.
         is_left = is_same(point.fingerprint, memory.fingerprint, theta)
-        has_same_rows = is_full_batch and not is_first_call
-        memory = early_stopping.recalled(memory, is_left, has_same_rows)
-        weighing = self.weigh(point, memory, is_full_batch or is_left)
-        objective = self.objective(point, weighing)
-        assert isinstance(objective, WeightedObjective)
-        move = self.stepper.step(objective, memory.damping, largest, is_first=not memory.steps)
-        theta = self._with_lr(point, point, move, lr)
-        end = move.point if theta is move.point.theta else self.problem.at(theta)
-        memory = early_stopping.noted(memory, objective, move, largest)
-        if isinstance(self.stepper, HessianFree):
-            has_settled = memory.plateau >= early_stopping.PLATEAU_STEPS
-            verdict = Verdict.SETTLED if has_settled else Verdict.MOVING
-        else:
-            verdict = verdict_on(objective, move, largest, memory.predicted, self.method.is_newton)
-        outcome = self._outcome(point, objective, weighing, move, verdict, memory, lr)
-        return replace(outcome, memory=replace(outcome.memory, fingerprint=end.fingerprint))
+        # Steps that grew bolder on changing losses would fit each batch and forget the others.
+        memory = replace(memory, best_loss=math.inf) if is_left else replace(memory, damping=0.0)
+        outcome = super().step(theta, memory, lr, is_full_batch or is_left)
+        plateau = self._plateau(outcome.move, memory, largest_of(lr)) if is_full_batch else 0
+        if self.method.has_true_hessian:
+            outcome.verdict = Verdict.SETTLED if plateau >= _PLATEAU_STEPS else Verdict.MOVING
+        outcome.memory = replace(
+            outcome.memory,
+            plateau=plateau,
+            best_loss=min(memory.best_loss, outcome.move.value),
+            fingerprint=self.point_at(outcome.theta).fingerprint,
+        )
+        return outcome
+
+    def _plateau(self, move: Move, memory: Memory, lr: float) -> int:
+        """The count of steps without a gain, with this one."""
+        objective = move.objective
+        assert isinstance(objective, WeightedObjective) and self.weigher
+        point, weights, rows = objective.point, objective.weights, self.problem.rows
+        family = self.problem.family(point)
+        null_deviances = family.null_deviance.where(family.one_sided & (weights > 0), 0)
+        loss = move.value + MIN_NULL_SHARE * rows.sum(null_deviances @ weights) / objective.total
+        share = _MIN_GAIN_SHARE + _FITTED_ROWS / rows.tally(objective.kept)
+        least = share * loss * min(lr, 1) + move.rounding
+        # Under dropout every step gains on its own mask, so it must also beat the best loss.
+        gain = min(move.achieved, memory.best_loss - move.value)
+        errors = point.local.gradients * weights[:, None]
+        if (
+            not lr
+            or gain > least
+            or (10 * gain > least and self.weigher.neighbours.show_signal(errors))
+        ):
+            return 0
+        is_held_back = move.damping < memory.damping and not move.is_final
+        return memory.plateau + (not is_held_back)

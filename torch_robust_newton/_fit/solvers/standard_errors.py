@@ -30,7 +30,7 @@ def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
     spectrum = _spectrum(objective, dropped)
     if objective.weight_derivatives is not None and (spectrum.values < -spectrum.least).any():
         # They are estimated from the rows near a cutoff. Among few rows, one can overturn them.
-        objective.weight_derivatives = None
+        objective = objective.changed(weight_derivatives=None)
         spectrum = _spectrum(objective, dropped)
     values, axes, is_flat = spectrum.values, spectrum.axes, spectrum.values <= spectrum.least
 
@@ -81,9 +81,9 @@ def _without_separated_rows(
 
 def _spectrum(objective: WeightedObjective, dropped: Tensor) -> Spectrum:
     """That of the Hessian, in the directions that leave the `dropped` coordinates alone."""
-    problem, hessian = objective.problem, objective.hessian()
+    problem, hessian = objective.problem, objective.hessian
     diagonal = objective.diagonal() if problem.has_features else None
-    scales = positive_scales(hessian.diagonal() if diagonal is None else diagonal, 0)
+    scales = positive_scales(hessian.diagonal() if diagonal is None else diagonal)
     if not dropped.any():
         return decompose(objective, hessian, scales)
     basis = Pinned(problem, dropped).to_model(torch.ones_like(scales).diag()[~dropped])
@@ -122,6 +122,6 @@ def _gradient_covariance(objective: WeightedObjective, spectrum: Spectrum) -> Te
     # Axes that are too weak for the Hessian as it was formed are too weak for this product too.
     is_refined = spectrum.least < spectrum.blur
     sums = point.along(axes.T.to(weights.dtype), 0 * weights, squares) if is_refined else None
-    second = widen(rows.sum(point.outer(squares) if sums is None else sums[1]))
+    second = widen(rows.sum(point.hessian(0 * weights, squares) if sums is None else sums[1]))
     second = axes.T @ second @ axes if sums is None else second
     return (second - cross - cross.T + rows.sum(squares.sum()) * torch.outer(mean, mean)) / total**2

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 from ..._newton import loop
-from ..._newton.controls.base import Move, Stepper
+from ..._newton.controls.move import Move
+from ..._newton.controls.stepper import Stepper
 from ..._newton.objectives.remembering import Past, RememberingObjective
 from ..._newton.objectives.weighted import WeightedObjective
 from ..._rows.batches import WINDOW

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..._newton.objectives.remembering import Past
 from ..._newton.objectives.weighted import WeightedObjective
-from ..._newton.verdict import Verdict
 from ..._problem.base import Point
 from ..._problem.linear import LinearProblem
 from ..._rows.budgets import MAX_WIDTH
@@ -32,12 +31,7 @@ class StreamSolver(Solver):
     _has_stepped = False
 
     def step(
-        self,
-        theta: Tensor,
-        memory: Memory,
-        lr: Tensor | float,
-        is_full_batch: bool,
-        is_first_call: bool,
+        self, theta: Tensor, memory: Memory, lr: Tensor | float, is_full_batch: bool
     ) -> Outcome:
         point, stream = self.point_at(theta), memory.stream
         is_repeat = self._has_same_rows(point, memory)
@@ -49,7 +43,7 @@ class StreamSolver(Solver):
             outcome = self._on_new_rows(point, memory, stream, lr)
         else:
             memory = self._recalled(memory, is_repeat)
-            outcome = super().step(theta, memory, lr, is_full_batch, is_first_call)
+            outcome = super().step(theta, memory, lr, is_full_batch)
             begun = self._begun(outcome, is_full_batch, is_first=not (is_full_batch or is_repeat))
             outcome.memory = replace(outcome.memory, stream=begun, penalty=self._penalty_checksum())
         if not self._has_stepped:
@@ -88,25 +82,11 @@ class StreamSolver(Solver):
             batch = self.objective(point, outcome.weighing)
             assert isinstance(batch, WeightedObjective)
             is_whole = self.problem.size <= MAX_WIDTH and (self.method.is_direct or is_first)
-            past = self._first_past(batch, is_whole, is_first)
+            past = remembering(batch, Past.blank(point, is_whole)).remembered()
         if self.method.is_adaptive and is_first and (kind := kind_for(point, None)):
             assert isinstance(self.problem, LinearProblem)
             window = window_of(as_known(self.problem, kind), kind, self.trusted)
         return Stream(rows.total, rows.unit, past, window)
-
-    def _first_past(self, batch: WeightedObjective, is_whole: bool, is_first: bool) -> Past:
-        if not (is_first and self._has_plain_start):
-            return remembering(batch, Past.blank(batch.point, is_whole)).remembered()
-        # One step from a random start is still far from the fit.
-        zero = self.problem.at(torch.zeros_like(batch.point.theta))
-        return updated(
-            self.stepper, batch.at(zero), Past.blank(zero, is_whole)
-        ).objective.remembered()
-
-    @property
-    def _has_plain_start(self) -> bool:
-        """Whether θ = 0 must stand in for the judge's fit."""
-        return not self.method.is_adaptive and self.problem.starts_from_zero
 
     def _on_new_rows(
         self, point: Point, memory: Memory, stream: Stream, lr: Tensor | float
@@ -126,22 +106,17 @@ class StreamSolver(Solver):
             move, past = update.move, update.objective.remembered()
             theta = self._towards(point, move.point, lr * past.rows / self.problem.rows.total)
         else:
-            move, past = self.stepper.step(batch, memory.damping, largest_of(lr)), None
-            theta = self._with_lr(point, point, move, lr)
-        self._point = move.point if move.point.problem is self.problem else point
-        judgement, stream = weighing.judgement if weighing else None, replace(stream, past=past)
-        memory = replace(memory, steps=memory.steps + 1, judgement=judgement, stream=stream)
-        return Outcome(theta, batch.loss(point), memory, Verdict.MOVING, weighing)
+            move, past = self.method.step(batch, memory.damping, largest_of(lr)), None
+            theta = self._with_lr(point, move, lr)
+        memory = replace(memory, stream=replace(stream, past=past))
+        return self._outcome(batch.loss(point), theta, move, memory, weighing)
 
     def _updated(self, batch: WeightedObjective, stream: Stream) -> Update:
         past = stream.past or Past.blank(batch.point, self._is_whole)
         if self._is_whole and not past.is_whole:
             past = replace(past, hessian=past.hessian.diag())
         past = faded(past, self.problem.rows.total, stream.rows)
-        if self._has_plain_start:  # no row is set aside, so one may overflow at the present fit
-            zero, value = self.problem.at(0 * past.theta), remembering(batch, past).of_rows
-            batch = batch if value(batch.point) <= value(zero) else batch.at(zero)
-        return updated(self.stepper, batch, past)
+        return updated(self.method, batch, past)
 
     def _rebuilt(
         self, review: Review, batch: WeightedObjective, last: object, stream: Stream
@@ -149,7 +124,7 @@ class StreamSolver(Solver):
         """A new start, if the past holds no other rows than the window, or has gone wrong."""
         update = self._afresh(review.objective)
         fit = update.move.point.theta
-        if is_exact(batch.point, review.window.kind):
+        if is_exact(self.problem, review.window.kind):
             is_all = stream.rows <= len(review.window)
             return update if is_all or review.refutes(batch.point.theta, fit) else None
         # Its own fit differs from the known loss's in any case. So the last rule's stands in,
@@ -160,7 +135,7 @@ class StreamSolver(Solver):
         return self._afresh(batch.at(self.problem.at(fit))) if is_wrong else None
 
     def _afresh(self, objective: WeightedObjective) -> Update:
-        return updated(self.stepper, objective, Past.blank(objective.point, self._is_whole))
+        return updated(self.method, objective, Past.blank(objective.point, self._is_whole))
 
     @property
     def _is_whole(self) -> bool:

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._problem.base import Point
+from ..._problem.base import Point, Problem
 from ..._problem.design.dense import Design
-from ..._problem.family import SAME_WITHIN, Family, Kind
+from ..._problem.family import Family, Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, SquaredError
 from ..._rows.batches import WINDOW
@@ -111,29 +111,21 @@ def kind_for(point: Point, last: Window | None) -> Kind | None:
         Kind.MEASUREMENTS: not is_open,
         Kind.COUNTS: problem.layout.outputs == 1,
     }
-    if last is not None and is_possible[last.kind]:
-        return last.kind
-    kinds = [kind for kind, can in is_possible.items() if can]
-    exact = (kind for kind in kinds if is_exact(point, kind))
-    return next(exact, family.kind if is_possible[family.kind] else None)
+    kinds = [kind for kind in _LOSSES if is_exact(problem, kind)] + ([last.kind] if last else [])
+    return next((kind for kind in [*kinds, family.kind] if is_possible[kind]), None)
 
 
-def is_exact(point: Point, kind: Kind) -> bool:
-    """Whether the known loss is the problem's own, but for a constant."""
-    problem = point.problem
-    assert isinstance(problem, LinearProblem)
-    stand_in, outputs = as_known(problem, kind), problem.origin + 1
-    outputs[:, 0] += 1  # a softmax ignores a shift of all
-    own, known = (p.family().deviance(p.loss_fn(outputs).detach()) for p in (problem, stand_in))
-    differs = problem.family().judged & ~((own - known).abs() <= (SAME_WITHIN - 1) * own)
-    return problem.penalty is None and bool(problem.rows.tally(differs) <= problem.rows.total / 10)
+def is_exact(problem: Problem, kind: Kind) -> bool:
+    """Whether the known loss of that `kind` is the problem's own."""
+    is_same = isinstance(problem, LinearProblem) and type(problem.loss_fn) is _LOSSES[kind]
+    return is_same and problem.penalty is None
 
 
 def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
     """The same rows under the known loss of that `kind`."""
-    family = problem.family()
-    if type(problem.loss_fn) is _LOSSES[kind] and problem.penalty is None:
+    if is_exact(problem, kind):
         return problem
+    family = problem.family()
     if kind is Kind.LABELS:
         targets, factors = family.targets[:, None].to(family.scales), family.scales
     elif kind is Kind.COUNTS:

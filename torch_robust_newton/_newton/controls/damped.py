@@ -1,46 +1,154 @@
-"""Nonlinear Newton steps: Levenberg and Marquardt's damping, on top of the line search."""
+"""Steps for a nonlinear model: Levenberg and Marquardt's, on Gauss and Newton's curvature.
 
-from dataclasses import dataclass
+Moré, "The Levenberg-Marquardt algorithm: implementation and theory", 1978. The correction that
+lets a step follow a bent valley is after Transtrum and Sethna, "Improvements to the
+Levenberg-Marquardt algorithm for nonlinear least-squares minimization", 2012.
+"""
 
+import math
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from ..._tools.precision import widen
+from ..directions.base import Direction, Ridge, positive_scales
+from ..directions.direct import newton_direction
+from ..directions.gauss_newton import gauss_newton_direction
 from ..objectives.base import Objective
-from .base import Move
-from .line_search_step import LineSearchStep
+from .line_search import Backtracking
+from .move import Move, proposed
 
-# For a first step that meets negative curvature: a leap from there would saturate a network.
-_NONCONVEX_DAMPING = 1.0
-_FIRST_DAMPING = 1e-2
-_MAX_DAMPING = 1e3
-_NEGLIGIBLE_DAMPING = 1e-8
-# The factors by which the damping changes.
-_RAISE = 4
-_LOWER = 3
+# Shares of the promised decrease, below which the damping rises and above which it falls, and the
+# factor by which it does.
+_POOR_RATIO = 0.25
+_GOOD_RATIO = 0.75
+_FACTOR = 3.0
+# A gain this many times the promised one is no descent, but a loss that has lost its digits.
+_MAX_RATIO = 100.0
+# A share that no longer matters: of a step's slope for its damping, and of the value for its gain.
+_NEGLIGIBLE = 0.01
+# Doubling a parameter counts as a step that promises this share of all there is to gain.
+_RELATIVE_COST = 0.03
+# By then a step that halves has shrunk by a factor of 1e30.
+_MAX_TRIALS = 100
+# So often a step is bent anew. With 1, NIST's MGH17 runs out of steps.
+_CORRECTIONS = 3
 
 
 @dataclass(frozen=True)
-class Damped:
-    """Shortens Newton steps for as long as the line search finds the quadratic model wrong."""
+class Damping:
+    """Adds a ridge to the curvature, for as long as the quadratic model proves wrong without."""
 
-    inner: LineSearchStep
+    find_direction: Direction
+    line_search: Backtracking
+    lr: float
 
-    def step(
-        self, objective: Objective, damping: float = 0.0, lr: float = 1.0, is_first: bool = False
-    ) -> Move:
-        move = self.inner.descend(objective, damping, lr)
-        if is_first and not move.is_convex:
-            damping = _NONCONVEX_DAMPING
-            move = self.inner.descend(objective, damping, lr)
-        if move.predicted <= move.rounding:  # the damping may hide a gain, so look without it
-            move.is_final = not damping
-        elif move.length == lr:
-            move.damping = damping / _LOWER if damping > _NEGLIGIBLE_DAMPING else 0.0
-            move.is_final = not damping
-        else:
-            move.damping = min(max(_RAISE * damping, _FIRST_DAMPING), _MAX_DAMPING)
-            move.is_final = damping == _MAX_DAMPING or (not damping and _is_level(objective, move))
-            # What a damped step promises says nothing of what is left to gain.
-            move.is_convex &= not damping
+    def step(self, exact: Objective, model: Objective, damping: float) -> Move:
+        move = self._search(model, damping)
+        # Gauss and Newton's model leads surely from afar, but its last digits can come slowly. It
+        # also fails where a parameter's effect vanishes, as that of a square does at zero.
+        is_slow = (
+            abs(move.achieved - move.predicted) > 3 * _NEGLIGIBLE * move.predicted + move.rounding
+        )
+        is_near = move.predicted < _NEGLIGIBLE * abs(move.value) or not move.length
+        if (
+            is_slow
+            and is_near
+            and self.lr == 1
+            and not (model is exact or exact.problem.is_network)
+        ):
+            other = self._search(exact, damping)
+            if other.is_convex and (other.achieved > move.achieved or not move.length):
+                return other
         return move
 
+    def _search(self, objective: Objective, damping: float) -> Move:
+        """The first trial that lowers the value enough, or else a move that stays."""
+        lr, first = min(self.lr, 1), None
+        units = cache(partial(_units, objective))
+        for _ in range(_MAX_TRIALS):
+            ridge = damping and damping * units()
+            move = proposed(self._direction(objective), objective, ridge, self.lr)
+            slope, restraint = 2 * move.predicted, damping and damping * _size(move, units())
+            move.is_final = restraint <= _NEGLIGIBLE * slope
+            promised = abs(lr * slope - lr**2 * (slope - restraint) / 2)
+            if first and promised <= move.rounding:
+                break
+            first, trial = first or move, self._taken(move, promised, ridge, units)
+            # An undamped step is unguarded, so it has more to prove.
+            least = self.line_search.sufficient_decrease if damping or self.lr > 1 else _POOR_RATIO
+            margin = move.rounding + self.line_search.slack
+            if least * promised - margin <= trial.achieved <= _MAX_RATIO * promised + margin:
+                return _adapted(trial, damping, promised)
+            if not slope:
+                break
+            # The curvature along the step about halves it. A negative one must be outweighed too.
+            along = abs(slope) / _size(move, units())
+            damping += max(along if move.is_convex else 3 * along, damping)
+        assert first
+        return first
 
-def _is_level(objective: Objective, move: Move) -> bool:
-    return move.is_convex and not move.length and move.predicted <= objective.tolerance()
+    def _direction(self, objective: Objective) -> Direction:
+        is_direct = self.find_direction is newton_direction
+        return gauss_newton_direction if is_direct else self.find_direction
+
+    def _taken(
+        self, move: Move, promised: float, ridge: Ridge, units: Callable[[], Tensor]
+    ) -> Move:
+        """If its gain disappoints, the step is bent along the curve."""
+        trial, objective = move.taken(self.lr), copy(move.objective)
+        may_bend = objective.problem.has_features and objective.l1 is None
+        for _ in range(_CORRECTIONS * may_bend):
+            if not -math.inf < trial.achieved + move.rounding < _GOOD_RATIO * promised:
+                break
+            if (gradient := objective.nonlinear_gradient(trial.point)) is None:
+                break
+            objective.gradient = gradient
+            correction = proposed(self._direction(objective), objective, ridge, 1.0)
+            # A correction of over half its step shows that the step is too long to be saved.
+            if not _size(correction, units()) <= _size(move, units()) / 4:
+                break
+            bent = replace(move, direction=move.direction + correction.direction / self.lr)
+            trial = max(trial, bent.taken(self.lr), key=lambda found: found.achieved)
+        return trial
+
+
+def _adapted(move: Move, damping: float, promised: float) -> Move:
+    """`move` with the damping for the next one."""
+    is_lost = promised <= move.rounding
+    if is_lost or move.achieved > _GOOD_RATIO * promised:
+        is_needless = (is_lost or move.is_final) and not move.objective.problem.is_network
+        damping = 0.0 if is_needless else damping / _FACTOR
+    elif move.achieved < _POOR_RATIO * promised:
+        damping *= _FACTOR
+    return replace(move, damping=damping)
+
+
+def _size(move: Move, units: Tensor) -> float:
+    ranks = move.objective.problem.rows.ranks
+    return float(ranks.first(widen(units) @ widen(move.direction).square()))
+
+
+def _units(objective: Objective) -> Tensor:
+    """What a change in each parameter costs. A network's are all alike, so that no idle one leaps.
+
+    Elsewhere it is the parameter's curvature, so that units do not matter, and its relative change.
+    Without the latter, the rate of a decay that is over could leap to where it has no effect.
+    """
+    theta = objective.point.theta
+    diagonal = None if objective.problem.is_network else objective.diagonal()
+    if diagonal is None:
+        return torch.ones_like(theta)
+    gain = objective.value(objective.point).abs()
+    return positive_scales(diagonal + (_RELATIVE_COST * gain / theta.square()).nan_to_num(0, 0))
+
+
+def cautious_damping(objective: Objective) -> float:
+    """The curvature of a parabola that reaches the minimum: Polyak's step, which has no units."""
+    readings = widen(objective.gradient).square().sum(), objective.value(objective.point).abs()
+    slope, value = objective.problem.rows.ranks.first(torch.stack(readings)).tolist()
+    return slope / (2 * value) if value else 0.0

@@ -1,10 +1,10 @@
 """The robust backtracking search of Algorithm 3."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..._tools.checks import check_range
+from .move import Move
 
 # The search gives up once the step has shrunk by this factor, or after this many trials.
 _MIN_FRACTION = 1e-30
@@ -36,30 +36,19 @@ class Backtracking:
         check_range("shrink", self.shrink, 0, 1, "()")
         check_range("slack", self.slack, 0, math.inf)
 
-    def _accepts(self, change: float, predicted: float, rounding: float) -> bool:
-        return -math.inf < change <= self.sufficient_decrease * predicted + self.slack + rounding
-
-    def _search(
-        self,
-        change_at: Callable[[float], float],
-        first: float,
-        slope: float,
-        rounding: float,
-        is_level: Callable[[], bool],
-    ) -> float:
-        """The accepted step length, which is the last one tried, or 0 if there is none.
-
-        If the value `is_level`, so that all there is to gain is noise, no sliver of it is sought.
-        """
-        length = first
+    def _search(self, move: Move, lr: float) -> Move:
+        """The `move` with the first length that is accepted, or as it is if there is none."""
+        length, slope = lr, 2 * move.predicted
         for _ in range(_MAX_TRIALS):
             # Forgiving a shrunken step its rounding would let the fit creep uphill for ever.
-            forgiven = rounding if length == first else 0.0
-            if self._accepts(change_at(length), length * slope, forgiven):
-                return length
+            forgiven = self.slack + (move.rounding if length == lr else 0.0)
+            trial = move.taken(length)
+            if self.sufficient_decrease * length * slope - forgiven <= trial.achieved < math.inf:
+                return trial
             length *= self.shrink
-            if -length * slope <= rounding or length < _MIN_FRACTION * first:
+            if length * slope <= move.rounding or length < _MIN_FRACTION * lr:
                 break
-            if length < SLIVER * first and is_level():
+            # If all there is to gain is noise, no sliver of it is sought.
+            if length < SLIVER * lr and move.predicted <= move.objective.tolerance():
                 break
-        return 0.0
+        return move

@@ -1,50 +1,31 @@
 """What the ways of finding a direction share."""
 
-from typing import Protocol
+from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from ..._tools.precision import widen
 from ..objectives.base import Objective
 
-
-class Direction(Protocol):
-    def __call__(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
-        """A direction of descent in the model's coordinates, and whether the loss is convex here.
-
-        `damping` shortens a Newton step.
-        """
+# What damping adds to the diagonal of the curvature, or 0.
+Ridge = Tensor | float
+# Gives a direction of descent in the model's coordinates, and whether the loss is convex here.
+Direction = Callable[[Objective, Ridge], tuple[Tensor, bool]]
 
 
-def steepest_descent(objective: Objective, damping: float) -> tuple[Tensor, bool]:
+def steepest_descent(objective: Objective, ridge: Ridge) -> tuple[Tensor, bool]:
     return -objective.gradient, True
 
 
-def positive_scales(diagonal: Tensor, damping: float) -> Tensor:
+def positive_scales(diagonal: Tensor) -> Tensor:
     """The curvature by which each coordinate is measured, so that its units do not matter."""
-    diagonal = diagonal.abs()
-    if damping:  # in a network, a unit that is idle now has little curvature, but must not leap
-        diagonal = diagonal + diagonal.mean()
-    return torch.where(diagonal > 0, diagonal, 1)
+    return diagonal.abs().where(diagonal != 0, 1)
 
 
 def equilibrated(hessian: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
     """`hessian` with each coordinate in the unit that its scale gives, and those units."""
     units = widen(scales).rsqrt()
     return widen(hessian) * units * units[:, None], units
-
-
-class NoCurvatureError(ValueError):
-    """There is a slope, and no Newton step."""
-
-
-def no_curvature_error() -> ValueError:
-    return NoCurvatureError(
-        "The loss has no curvature, as with an L1 or hinge loss, so there is no Newton step. Use a "
-        "smooth loss (mse_loss is enough: the optimizer supplies the robustness), or "
-        "RobustGradientDescent."
-    )
 
 
 class NonFiniteError(ValueError):

@@ -16,7 +16,7 @@ from ..._tools.precision import epsilon
 from ..objectives.base import Objective
 from ..objectives.weighted import WeightedObjective
 from . import krylov
-from .base import no_curvature_error, positive_scales
+from .base import Ridge, positive_scales
 from .direct import newton_direction
 
 _MAX_ITERATIONS = 250
@@ -26,8 +26,9 @@ _NEGLIGIBLE = 1e-5
 _LOOSEST_FORCING = 0.2
 # Differences of a robust gradient are not symmetric, and serve only until that shows this much.
 _MAX_ASYMMETRY = 0.2
-# Up to this many parameters, a Hessian costs no more than one run of the iteration.
-FEW_PARAMETERS = 64
+# Up to this many parameters, a Hessian costs no more than one run of the iteration, which could
+# also miss a weak axis.
+_FEW_PARAMETERS = 64
 
 
 @dataclass(frozen=True)
@@ -36,27 +37,24 @@ class ConjugateGradient:
 
     finite_difference: float | None = None
 
-    def __call__(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
-        solution, is_convex = self._solve(objective, damping)
-        if not is_convex and (safer := objective.convexified()) is not None:
-            solution, is_convex = ConjugateGradient()._solve(safer, damping)
-        if not is_convex and not solution.any():
-            raise no_curvature_error()
-        if self.finite_difference is None and _needs_a_second_look(objective, solution):
-            return newton_direction(objective, damping)
-        return -solution, is_convex
-
-    def _solve(self, objective: Objective, damping: float) -> tuple[Tensor, bool]:
-        gradient, diagonal, delta = objective.gradient, objective.diagonal(), self.finite_difference
-        ones = torch.ones_like(gradient)
-        scales = positive_scales(ones if diagonal is None else diagonal, damping)
+    def __call__(self, objective: Objective, ridge: Ridge) -> tuple[Tensor, bool]:
+        is_plain = isinstance(objective, WeightedObjective) and not objective.hessian_estimator
+        is_small = objective.problem.is_linear and objective.problem.size <= _FEW_PARAMETERS
+        if is_plain and is_small and self.finite_difference is None:
+            return newton_direction(objective, ridge)
+        gradient, delta = objective.gradient, self.finite_difference
+        # In a network, a unit that is idle now has little curvature, but must not leap.
+        diagonal = None if objective.problem.is_network else objective.diagonal()
+        scales = positive_scales(
+            (torch.ones_like(gradient) if diagonal is None else diagonal) + ridge
+        )
         product = objective.product() if delta is None else _difference(objective, delta)
         # At size 1, the iteration's squares neither underflow nor overflow.
         size = (gradient * scales.rsqrt()).abs().max()
         if not size:
             return gradient, True
         solution, is_convex = krylov.solve(
-            lambda vector: product(vector) + damping * scales * vector,
+            lambda vector: product(vector) + ridge * vector,
             gradient / size,
             objective.preconditioner() or (lambda vector: vector / scales),
             partial(_goal, rounding=float(objective.rounding / size / size), eps=epsilon(gradient)),
@@ -65,17 +63,7 @@ class ConjugateGradient:
             scales=scales,
             asymmetry=math.inf if delta is None else _MAX_ASYMMETRY,
         )
-        return size * solution, is_convex
-
-
-def _needs_a_second_look(objective: Objective, solution: Tensor) -> bool:
-    """Whether the iteration finds little to gain, which it also does if it misses a weak axis."""
-    problem = objective.problem
-    if not problem.is_linear or len(solution) > FEW_PARAMETERS:
-        return False
-    is_slow = objective.gradient @ solution <= objective.rounding / epsilon(solution) ** 0.25
-    is_plain = isinstance(objective, WeightedObjective) and not objective.hessian_estimator
-    return is_plain and problem.rows.ranks.any(bool(is_slow))
+        return -size * solution, is_convex
 
 
 def _goal(first: float, step: float, rounding: float, eps: float) -> float:

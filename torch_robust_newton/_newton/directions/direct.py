@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._tools.precision import widen
 from ..._tools.process import threads_for
 from ..objectives.base import Objective
-from .base import equilibrated, no_curvature_error, positive_scales
+from .base import Ridge, equilibrated, positive_scales
 from .spectrum import decompose, least_eigenvalue
 
 # A Hessian of this width takes 800 MB.
@@ -23,45 +22,21 @@ def check_size(parameters: int) -> None:
         )
 
 
-def newton_direction(objective: Objective, damping: float) -> tuple[Tensor, bool]:
-    """Solve with the true Hessian if it is positive, and with a repaired one otherwise."""
-    hessian = objective.hessian()
-    solution, is_convex = _solve(objective, hessian, damping)
-    if not is_convex and (safer := objective.convexified()) is not None:
-        hessian = safer.hessian()
-        solution, is_convex = _solve(safer, hessian, damping)
-    if not is_convex and not hessian.any():
-        raise no_curvature_error()
-    return -solution, is_convex
-
-
-def _solve(objective: Objective, hessian: Tensor, damping: float) -> tuple[Tensor, bool]:
-    """H⁻¹g, and whether H was positive wherever g points."""
-    scales = positive_scales(hessian.diagonal(), damping)
-    solution = _by_cholesky(hessian, objective.gradient, scales, damping)
-    # The spectrum can call on all ranks, so all must take the same way.
-    if not objective.problem.rows.ranks.any(solution is None) and solution is not None:
-        return solution, True
-    spectrum = decompose(objective, hessian, scales)
-    if spectrum.is_clearly_positive:
-        step = spectrum.components / (spectrum.values + damping)
-        return (spectrum.axes @ step).to(hessian.dtype), True
-    values, matters = spectrum.values, spectrum.matters(objective.rounding)
-    step = matters * spectrum.components / (values.abs().clamp_min(spectrum.least) + damping)
-    is_convex = not (matters & (values <= spectrum.least)).any()
-    return (spectrum.axes @ step).to(hessian.dtype), is_convex
-
-
-def _by_cholesky(
-    hessian: Tensor, gradient: Tensor, scales: Tensor, damping: float
-) -> Tensor | None:
-    """H⁻¹g, if H is positive and far from singular."""
+def newton_direction(objective: Objective, ridge: Ridge) -> tuple[Tensor, bool]:
+    """-H⁻¹g. Along an axis on which H is not positive, the size of the curvature stands in."""
+    hessian, is_damped = objective.hessian, isinstance(ridge, Tensor)
+    hessian = hessian + torch.diag(ridge) if isinstance(ridge, Tensor) else hessian
+    scales = positive_scales(hessian.diagonal())
     matrix, units = equilibrated(hessian, scales)
-    vector = widen(gradient) * units
-    damped = matrix + torch.full_like(vector, damping).diag() if damping else matrix
-    with threads_for(damped.numel()):
-        factor, failure = torch.linalg.cholesky_ex(damped)
-    least = max(_CLEARLY * least_eigenvalue(hessian), damping / 2)
-    if not (failure == 0) & (factor.diagonal().min() ** 2 > least):
-        return None
-    return (units * torch.cholesky_solve(vector[:, None], factor)[:, 0]).to(gradient.dtype)
+    with threads_for(matrix.numel()):
+        factor, failure = torch.linalg.cholesky_ex(matrix)
+    least = 0 if is_damped else _CLEARLY * least_eigenvalue(hessian)
+    # The spectrum can call on all ranks, so all must take the same way.
+    if not objective.problem.rows.any((failure != 0) | ~(factor.diagonal().min() ** 2 > least)):
+        solution = torch.cholesky_solve((units * objective.gradient)[:, None], factor)[:, 0]
+        return -(units * solution).to(hessian), True
+    spectrum = decompose(objective, hessian, scales, is_refined=not is_damped)
+    values, matters = spectrum.values, spectrum.matters(objective.rounding)
+    step = matters * spectrum.components / values.abs().clamp_min(spectrum.least)
+    is_convex = not (matters & (values <= spectrum.least)).any()
+    return -(spectrum.axes @ step).to(hessian) * hessian.any(), is_convex

@@ -1,14 +1,19 @@
 """A robust objective around one point: all that a direction and a line search need."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from functools import cached_property
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from ..._problem.base import Point
 from ..._problem.losses import Product
-from ..._problem.penalty import Penalty, least_subgradient
+from ..._problem.penalty import Penalty
 from ..._tools.precision import epsilon
+
+T = TypeVar("T")
 
 
 class Objective(ABC):
@@ -34,28 +39,21 @@ class Objective(ABC):
     def gradient(self) -> Tensor:
         return self.gradient_at(self.point)
 
-    def least_subgradient(self) -> Tensor:
-        """The gradient with the L1 penalty's, for a model that keeps θ's coordinates."""
-        if self.l1 is None:
-            return self.gradient
-        return least_subgradient(self.gradient, self.point.theta, self.l1)
-
     def gradient_at(self, point: Point) -> Tensor:
-        if self.decay is None:
-            return self._gradient(point)
-        return self._gradient(point) + self.problem.pull_back(self.decay * point.theta)
+        gradient, pull_back = self._gradient(point), self.problem.pull_back
+        if self.problem.penalty:
+            gradient = gradient + pull_back(self.problem.penalty(point.theta)[1])
+        return gradient if self.decay is None else gradient + pull_back(self.decay * point.theta)
 
+    @cached_property
     def hessian(self) -> Tensor:
-        hessian = self._hessian()
-        if self.decay is None:
-            return hessian
-        return hessian + self.problem.pull_back(self.problem.pull_back(self.decay.diag()).T)
+        if (penalty := self._penalty_product()) is None:
+            return self._hessian()
+        return self._hessian() + penalty(torch.ones_like(self.point.theta).diag())
 
     def product(self) -> Product:
-        product, problem, decay = self._product(), self.problem, self.decay
-        if decay is None:
-            return product
-        return lambda vector: product(vector) + problem.pull_back(decay * problem.lift(vector))
+        product, penalty = self._product(), self._penalty_product()
+        return product if penalty is None else lambda vector: product(vector) + penalty(vector)
 
     def diagonal(self) -> Tensor | None:
         """A positive stand-in for the Hessian's diagonal, if there is a robust one."""
@@ -78,6 +76,13 @@ class Objective(ABC):
         """The same objective with a safer curvature, for when the true one is not positive."""
         return None
 
+    def changed(self: T, **parts: Any) -> T:
+        """A copy with these attributes, and so with another curvature."""
+        other = copy(self)
+        vars(other).update(parts)
+        vars(other).pop("hessian", None)
+        return other
+
     @cached_property
     def rounding(self) -> Tensor:
         """Changes in the value below this cannot be told from rounding error."""
@@ -88,7 +93,16 @@ class Objective(ABC):
         """A predicted decrease that does not matter, if no step can realize it."""
 
     def _penalty(self, point: Point) -> Tensor | float:
-        return 0.0 if self.penalty is None else self.penalty(point.theta)
+        value = self.problem.penalty(point.theta)[0] if self.problem.penalty else 0.0
+        return value if self.penalty is None else value + self.penalty(point.theta)
+
+    def _penalty_product(self) -> Product | None:
+        """That of the penalties' Hessian with a vector, or with each row of a matrix."""
+        problem, decay = self.problem, 0 if self.decay is None else self.decay
+        if self.decay is None and not problem.penalty:
+            return None
+        own = problem.penalty(self.point.theta)[2] if problem.penalty else torch.zeros_like
+        return lambda v: problem.pull_back(decay * problem.lift(v) + own(problem.lift(v)))
 
     @abstractmethod
     def _value(self, point: Point) -> Tensor: ...

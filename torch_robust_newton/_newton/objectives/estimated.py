@@ -44,7 +44,7 @@ class EstimatedObjective(Objective):
 
     def _value(self, point: Point) -> Tensor:
         if point.estimated_loss is None:
-            point.estimated_loss = self._scalar(point.losses + point.shift)
+            point.estimated_loss = self._scalar(point.losses)
         return point.estimated_loss
 
     def _rounding(self) -> Tensor:
@@ -69,7 +69,7 @@ class EstimatedObjective(Objective):
     def _hessian(self) -> Tensor:
         problem = self.problem
         form = partial(robust_hessian, self.hessian_estimator, self.point, self.ones)
-        if not isinstance(problem, LinearProblem) or problem.penalty or problem.rows.ranks.size > 1:
+        if not isinstance(problem, LinearProblem) or problem.rows.ranks.size > 1:
             return form()
         return problem.robust_hessian(self.point.local.curvatures, form)
 

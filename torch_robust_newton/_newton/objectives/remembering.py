@@ -81,10 +81,6 @@ class RememberingObjective(Objective):
             rows=self._rows,
         )
 
-    def of_rows(self, point: Point) -> Tensor:
-        """The value without the penalty and the prior."""
-        return self._sum_at(point, self._past_gradient, 0) / self.total
-
     def tolerance(self) -> float:
         return self.batch.tolerance() * float(self.batch.total / self.total)
 
@@ -125,26 +121,18 @@ class RememberingObjective(Objective):
     def _offset(self, point: Point, theta: Tensor) -> Tensor:
         return self.problem.unlift(point.theta - theta)
 
-    def _sum_at(self, point: Point, gradient: Tensor, prior: Tensor | float) -> Tensor:
-        """The batch's losses, and a quadratic that is 0 at this objective's own point."""
-        losses = self.batch.total * self.batch._value(point)
-        if point is self.point:
-            return losses
-        offset = self._offset(point, self.point.theta)
-        return losses + (gradient + (self.past.times(offset) + prior * offset) / 2) @ offset
-
     def _value(self, point: Point) -> Tensor:
-        return self._sum_at(point, self._held_gradient, self._prior) / self.total
+        """The batch's losses, and a quadratic that is 0 at this objective's own point."""
+        offset = self._offset(point, self.point.theta)
+        slope = self._held_gradient + (self.past.times(offset) + self._prior * offset) / 2
+        return (self.batch.total * self.batch._value(point) + slope @ offset) / self.total
 
     def _rounding(self) -> Tensor:
         return self.batch._rounding() * self.batch.total / self.total
 
     def _gradient(self, point: Point) -> Tensor:
-        if point is self.point:
-            return (self._held_gradient + self._batch_gradient) / self.total
-        offset = self._offset(point, self.point.theta)
-        held = self._held_gradient + self.past.times(offset) + self._prior * offset
-        return (held + self.batch.total * self.batch._gradient(point)) / self.total
+        assert point is self.point
+        return (self._held_gradient + self._batch_gradient) / self.total
 
     def _diagonal(self) -> Tensor:
         return (self._summed_diagonal + self._prior) / self.total

@@ -1,6 +1,5 @@
 """The aggregate with one weight per row, shared by the loss, the gradient and the Hessian."""
 
-from copy import copy
 from functools import partial
 
 from torch import Tensor
@@ -37,9 +36,8 @@ class WeightedObjective(Objective):
         self.saturated_loss = saturated_loss
         self.kept = (weights > 0) & kept
         self.weight_derivatives: Tensor | None = None
-        self._local_total = self.weights.sum()
         # A trial of the judge's may keep no row at all, and then simply does not move.
-        self.total = self.problem.rows.sum(self._local_total).clamp_min(epsilon(self.weights))
+        self.total = self.problem.rows.sum(weights.sum()).clamp_min(epsilon(self.weights))
 
     def at(self, point: Point) -> "WeightedObjective":
         """The same objective around another point."""
@@ -55,11 +53,10 @@ class WeightedObjective(Objective):
         if (sums := self.point.along(axes, self.weights, self.weight_derivatives)) is None:
             return None
         gradient, hessian = map(self._mean, sums)
-        if self.decay is None:
+        if (penalty := self._penalty_product()) is None:
             return gradient, hessian
-        directions = self.problem.lift(axes)
-        decayed = directions * self.decay
-        return gradient + decayed @ self.point.theta, hessian + decayed @ directions.T
+        rest = self.gradient - self._gradient(self.point)
+        return gradient + axes @ rest, hessian + penalty(axes) @ axes.T
 
     def nonlinear_gradient(self, trial: Point) -> Tensor | None:
         gradient = self.point.nonlinear_gradient(trial, self.weights)
@@ -67,11 +64,7 @@ class WeightedObjective(Objective):
 
     def convexified(self) -> "WeightedObjective | None":
         point = self.point.convexified()
-        if point is self.point:
-            return None
-        safer = copy(self)
-        safer.point = point
-        return safer
+        return None if point is self.point else self.changed(point=point)
 
     def tolerance(self) -> float:
         return float(self.rounding) / epsilon(self.total) ** 0.5
@@ -81,10 +74,10 @@ class WeightedObjective(Objective):
 
     def _value(self, point: Point) -> Tensor:
         terms = weighted(point.losses - self.saturated_loss, self.weights)
-        return self._mean(widen(terms).sum() + point.shift * self._local_total)
+        return self._mean(widen(terms).sum())
 
     def _loss(self, point: Point) -> Tensor:
-        return self._mean(weighted(point.losses + point.shift, self.weights).sum())
+        return self._mean(weighted(point.losses, self.weights).sum())
 
     def _rounding(self) -> Tensor:
         rounding = self._mean(self.weights @ self.point.rounding)

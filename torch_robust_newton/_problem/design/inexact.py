@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...estimators._statistics import magnitude
 from .dense import Design
-from .float32 import TINY, in_float32
 from .layout import Layout
 
 # A Hessian is reused until some row's curvature has moved by this share.
@@ -19,6 +19,8 @@ _STALE = 0.05
 _NEGLIGIBLE = 2e-6
 # With a unit diagonal, an eigenvalue above this is far above the rounding of float32.
 _MIN_EIGENVALUE = 1e-3
+# Smaller numbers than this are too near to where float32 underflows, and is slow.
+_TINY = 1e-30
 
 
 class LatestHessian:
@@ -48,7 +50,8 @@ class InexactHessian:
 
     def _formed(self, curvatures: Tensor) -> Tensor:
         if self.tries_float32:
-            scaled, unit = in_float32(curvatures)
+            unit = magnitude(curvatures)
+            scaled = (curvatures / unit).float().hardshrink(_TINY)
             hessian = self.layout.hessian(self.design, lambda _: scaled)
             if _is_well_conditioned(hessian):
                 return hessian * unit
@@ -58,6 +61,6 @@ class InexactHessian:
 
 def _is_well_conditioned(hessian: Tensor) -> bool:
     # With a floor under the diagonal, terms that may have underflowed fail too.
-    margin = _MIN_EIGENVALUE * hessian.diagonal().clamp_min(TINY**0.5)
+    margin = _MIN_EIGENVALUE * hessian.diagonal().clamp_min(_TINY**0.5)
     failure = torch.linalg.cholesky_ex(hessian - margin.diag()).info
     return bool((failure == 0) & hessian.sum().isfinite())

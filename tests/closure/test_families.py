@@ -10,7 +10,7 @@ from torch import nn
 
 from torch_robust_newton import RobustNewton
 from torch_robust_newton._problem.family import Kind
-from torch_robust_newton._problem.losses import CrossEntropy, Poisson, SquaredError
+from torch_robust_newton._problem.losses import CrossEntropy, KnownLoss, Poisson, SquaredError
 from torch_robust_newton.estimators import Mean
 
 
@@ -149,3 +149,54 @@ def test_a_curve_converges_on_the_bound_of_a_transformed_parameter(positive):
     b, report = fit(lambda b: (b[0] * (-b[1] * x).exp() + positive(b[2]) - y) ** 2, [1, 0.5, -1])
     assert report.converged and positive(b[2]) < 1e-8
     assert_close(b[:2], by_scipy(lambda b: (b[0] * (-b[1] * x).exp() - y) ** 2, [1, 0.5]), 1e-5)
+
+
+LABELS, COUNTS = torch.arange(60) % 3, torch.arange(60.0, dtype=DOUBLE) % 5
+FACTORS, NONE = torch.linspace(0, 2, 60, dtype=DOUBLE), {"reduction": "none"}
+# The number of outputs, a loss of them, and its family if the table has it.
+ENDINGS = {
+    "square": (1, lambda z: FACTORS * (COUNTS - z[:, 0]) ** 2 / 3, SquaredError),
+    "columns": (
+        3,
+        lambda z: F.mse_loss(z, COUNTS.outer(FACTORS[:3]), **NONE).mean(1),
+        SquaredError,
+    ),
+    "counts": (1, lambda z: F.poisson_nll_loss(z[:, 0], COUNTS, **NONE), Poisson),
+    "positives": (
+        1,
+        lambda z: F.binary_cross_entropy_with_logits(
+            z.squeeze(), COUNTS.clamp_max(1), pos_weight=FACTORS[-1], **NONE
+        ),
+        CrossEntropy,
+    ),
+    "classes": (3, lambda z: F.cross_entropy(z, LABELS, FACTORS[5:8], **NONE), CrossEntropy),
+    "log_softmax": (3, lambda z: F.nll_loss(z.log_softmax(1), LABELS, **NONE), CrossEntropy),
+    "smoothed": (3, lambda z: F.cross_entropy(z, LABELS, label_smoothing=1e-3, **NONE), None),
+    "tempered": (3, lambda z: F.cross_entropy(z / 2, LABELS, **NONE), None),
+    "clamped far out": (1, lambda z: (z[:, 0].clamp_max(1e4) - COUNTS) ** 2, None),
+    "unlike columns": (3, lambda z: ((z - 1).square() * FACTORS[5:8]).sum(dim=1), None),
+    "with a constant": (1, lambda z: F.poisson_nll_loss(z[:, 0], COUNTS, full=True, **NONE), None),
+}
+
+
+@pytest.mark.parametrize("name", ENDINGS)
+def test_a_loss_is_put_in_closed_form_only_if_that_is_the_very_loss(name):
+    outputs, loss, family = ENDINGS[name]
+    model, X = linear(3, outputs), torch.randn(60, 3, dtype=DOUBLE)
+    point = examined(model.parameters(), lambda: loss(model(X)))
+    found = point.problem.loss_fn
+    assert isinstance(found, family) if family else not isinstance(found, KnownLoss)
+    z, moves = model(X).detach().requires_grad_(), torch.randn(60, outputs, dtype=DOUBLE)
+    (gradients,) = torch.autograd.grad(loss(z).sum(), z, create_graph=True)
+    assert_close(point.losses, loss(z))
+    assert_close(point.local.gradients, gradients)
+    assert_close(point.local.times(moves), torch.autograd.grad(gradients, z, moves)[0])
+
+
+def test_the_rows_that_a_high_expectile_is_about_are_kept_and_absurd_ones_are_not():
+    x = torch.rand(2000, dtype=DOUBLE)
+    X, y = torch.stack([x**0, x], dim=1), 1 + 2 * x + (0.2 + x) * torch.randn(2000)
+    y[:20] = 1e4
+    with pytest.warns(UserWarning, match="no known family"):
+        _, report = fit(lambda b: torch.where(y > X @ b, 0.999, 0.001) * (y - X @ b) ** 2, [0, 0])
+    assert torch.equal(report.weights < 0.5, y == 1e4)

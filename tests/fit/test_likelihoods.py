@@ -199,3 +199,34 @@ def test_a_law_that_is_more_than_a_function_of_its_predictor_stays_a_curve(locat
     b, (x, y) = parameters([1, 0.5, 0]), torch.rand(2, 50, dtype=DOUBLE)
     model = examined([b], lambda: -Normal(location(b, x), b[2].exp()).log_prob(y)).problem
     assert (model.likelihood is not None) == is_linear
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("grades, scale", [(3, 2), (5, 4)])
+def test_clean_grades_that_are_mostly_certain_get_the_plain_fit(grades, scale):
+    X = torch.randn(1000, 3, dtype=DOUBLE)
+    latent = scale * X.sum(dim=1) + torch.rand(1000).logit()
+    is_above = (latent[:, None] > scale * torch.linspace(-2, 2, grades - 1)).double()
+
+    def losses(b):
+        logits = (X @ b[:3])[:, None] + b[3:]
+        return F.binary_cross_entropy_with_logits(logits, is_above, reduction="none").sum(dim=1)
+
+    b = parameters([0.0] * (2 + grades))
+    assert RobustNewton([b]).minimize(lambda: losses(b)).weights.min() == 1
+    expected = optimize.minimize(lambda v: losses(torch.tensor(v)).mean(), b.tolist(), tol=1e-9).x
+    assert_close(b, expected, 1e-2)
+
+
+@pytest.mark.parametrize("split", [lambda z: z.unbind(dim=1), lambda z: (z[:, 0], z[:, 1])])
+def test_a_modelled_dispersion_is_told_from_the_location_in_either_order(split):
+    X, model = torch.randn(500, 2, dtype=DOUBLE), torch.nn.Linear(2, 2).double()
+    y = X.sum(dim=1) + (X[:, 0] / 2 - 2).exp() * torch.randn(500) + 20 * (torch.arange(500) < 40)
+
+    def losses():
+        log_scale, mean = split(model(X))
+        return -Normal(mean, log_scale.exp()).log_prob(y)
+
+    weights = RobustNewton(model.parameters()).minimize(losses).weights
+    assert not weights[:40].any() and weights[40:].mean() > 0.99
+    assert_close(model.weight, [[0.5, 0.0], [1.0, 1.0]], 0.1)

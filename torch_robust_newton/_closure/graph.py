@@ -90,7 +90,7 @@ class Graph:
         It may also be mixed into a density, which no data meets any more.
         """
         later = upstream([self.losses], outputs)
-        parts = [node for node in later if node.name == "getitem" and node.sources[0] in outputs]
+        parts = self._slices.intersection(later) & self.rows
         if self.ending or len(outputs) == 1 >= len(parts):
             return not (self.ending or outputs[0] in self.before_data or self._is_affine(outputs))
         stops = [n for n in later if self._meets_data(n) and n.name != "gaussian_nll_loss"]
@@ -98,11 +98,7 @@ class Graph:
 
     def locations(self) -> list[Node]:
         """For a loss with further parameters: the nodes that alone carry the most of the others."""
-        # Each slice of a tensor that is taken apart, as in `b[0]` and `b[1:]`, is a root too.
-        slices = [node for node in self.nodes if node.name == "getitem"]
-        parents = [node.sources[0] for node in slices]
-        roots = {node for node in slices if parents.count(node.sources[0]) > 1}
-        roots.update(node for node in self.nodes if not node.sources)
+        roots = self._slices.union(node for node in self.nodes if not node.sources)
         layers = [node for node in self.rows if self._is_layer(node)]
         inner = set(upstream(source for layer in layers for source in layer.sources))
         carriers: dict[frozenset[Node], Node] = {}
@@ -117,6 +113,13 @@ class Graph:
         """A softmax in between changes nothing for the losses that take its logarithm."""
         between = upstream([end], [outputs])
         return all(self._is_linear(node) or node.name == "log_softmax" for node in between)
+
+    @cached_property
+    def _slices(self) -> set[Node]:
+        """The parts of tensors that are taken apart, as in `b[0]` and `b[1:]`."""
+        slices = [node for node in self.nodes if node.name == "getitem"]
+        parents = [node.sources[0] for node in slices]
+        return {node for node in slices if parents.count(node.sources[0]) > 1}
 
     def _is_affine(self, outputs: list[Node]) -> bool:
         return all(self._is_linear(node) for node in upstream(outputs) if node in self.rows)

@@ -98,9 +98,7 @@ class LinearPart:
             return family.unscaled() if family.kind is Kind.COUNTS else family
 
         parts = self._design, self._layout, offset, loss_fn, origin, find_family
-        problem = LinearProblem(rows, *parts)
-        problem.starts_from_zero = False  # its own fit is nearer
-        return problem.at(theta[self.columns])
+        return LinearProblem(rows, *parts).at(theta[self.columns])
 
 
 def linear_part(problem: NonlinearProblem) -> LinearPart | None:

@@ -23,8 +23,16 @@ from .per_row import MAX_JACOBIAN_CELLS, row_derivatives, runs_by_row
 from .probe import family_of, unknown_family
 
 # The outlier detector refits a model with up to so many parameters and no hidden layer: a *curve*.
-# At 100, an item response model would pass for one (tests/closure/test_families.py).
 _MAX_CURVE_PARAMETERS = 50
+# So many random sums of gradients give each entry of a diagonal to within a half.
+_DIAGONAL_PROBES = 8
+# A squared gradient is about the curvature times this many typical deviations of the loss.
+_SPREADS = 8
+# A likelihood adds up a few terms that are about so much larger than it is.
+_CANCELLATION = 16
+# Without `vmap`, a Jacobian takes a backward pass for each row or column. So many products in all
+# take a few tenths of a second.
+_MAX_PASSES_WORK = 2**26
 
 
 class NonlinearProblem(Problem):
@@ -116,16 +124,6 @@ class NonlinearProblem(Problem):
         return family.unscaled()
 
 
-# So many random sums of gradients give each entry of a diagonal to within a half.
-_DIAGONAL_PROBES = 8
-# A squared gradient is about the curvature times this many typical deviations of the loss.
-_SPREADS = 8
-_CANCELLATION = 16
-# Without `vmap`, a Jacobian takes a backward pass for each row or column. So many products in all
-# take about a second.
-_MAX_PASSES_WORK = 2**29
-
-
 class NonlinearPoint(Point):
     """Its derivatives are autograd's, and exact."""
 
@@ -157,7 +155,7 @@ class NonlinearPoint(Point):
 
     @cached_property
     def rounding(self) -> Tensor:
-        if not self.problem.suffices:  # a likelihood adds up a few terms that are larger than it is
+        if not self.problem.suffices:
             return epsilon(self.theta) * _CANCELLATION * self.losses.abs().nan_to_num(0, 0)
         sizes = self.outputs.abs()
         if self.problem.has_features:
@@ -270,7 +268,9 @@ class GaussNewtonPoint(NonlinearPoint):
     def has_jacobian(self) -> bool:  # type: ignore[override]
         problem = self.problem
         rows, size = problem.rows.total * problem.width, problem.size
-        if rows * size > MAX_JACOBIAN_CELLS:
+        # Exact steps would make a network too sure of its labels, whose losses have no minimum.
+        has_labels = problem.is_network and problem.family(self).kind is Kind.LABELS
+        if has_labels or rows * size > MAX_JACOBIAN_CELLS:
             return False
         is_cheap = min(rows, size) * rows * size <= _MAX_PASSES_WORK
         cuts = [] if is_cheap else problem.cuts

@@ -23,6 +23,7 @@ from .._rows.findings import Findings
 from .._rows.sample import Fit
 from .._rows.standards import GROSS
 from .._rows.targets import Targets, interpolated_share
+from .._tools.precision import widen
 from .._tools.statistics import moved
 from . import diagnostics
 from .features import by_features
@@ -56,10 +57,6 @@ class Weigher:
     @cached_property
     def neighbours(self) -> Neighbours:
         return Neighbours(self._first, self.targets.judged)
-
-    @cached_property
-    def _free_share(self) -> float:
-        return interpolated_share(self._first)
 
     def _has_rules(self, last: Judgement | None) -> bool:
         """Whether the judge can make fits of its own."""
@@ -115,24 +112,15 @@ class Weigher:
             surprise = F.cross_entropy(fit.outputs, targets.values, reduction="none")
             batch = Labels(fit.outputs, targets.values, surprise, judged, self.noise_rate)
         else:
-            signs = fit.signs if fit.output_gradients.shape[1] == 1 else 1
-            counted = judged
-            if is_full_batch and self._free_share < 1:  # rows that any fit can meet show no noise
-                least = pool(fit.deviance).nanquantile(self._free_share, interpolation="higher")
-                counted = judged & (fit.deviance >= least)
-            parts = signs * (2 * fit.deviance).sqrt(), targets.values, counted
-            batch = Residuals(*(part[:, None] for part in parts))
+            batch = self._residuals(point, fit, is_full_batch)
         found, recent = batch.judge(last, pool, is_full_batch)
         if targets.kind is Kind.UNKNOWN:
             kept = found.robustness.masked_fill(batch.scores(recent) < GROSS, 1)
             found = Weights(kept, kept)
         elif isinstance(batch, Residuals):
             found = batch.for_newton(found, recent, is_full_batch)
-            if (
-                is_full_batch
-                and self.problem.is_network
-                and self.problem.rows.any(found.robustness == 0)
-            ):
+            may_be_unlearned = is_full_batch and self.problem.is_network
+            if may_be_unlearned and self.problem.rows.any(found.robustness == 0):
                 is_unlearned = self.neighbours.miss_alike(fit.deviance.sqrt())[:, None]
                 found = Weights(*(part.masked_fill(is_unlearned, 1) for part in found))
         weights, gradient_weights = (self._with_trust(part.flatten()) * judged for part in found)
@@ -142,6 +130,19 @@ class Weigher:
         remarks = (diagnostics.UNKNOWN,) if targets.kind is Kind.UNKNOWN else ()
         account = Account(total, aside, diagnostics=remarks)
         return Weighing(weights, gradient_weights, recent, account, findings)
+
+    def _residuals(self, point: Point, fit: Fit, is_full_batch: bool) -> Residuals:
+        targets, counted = self.targets, self.targets.judged
+        signs = fit.signs if fit.output_gradients.shape[1] == 1 else 1
+        residuals = signs * (2 * fit.deviance).sqrt()
+        if targets.kind is Kind.UNKNOWN and targets.family.best.shape[1] == 1:
+            # A lopsided loss would make the rows that it is about look gross.
+            residuals = widen(targets.family.best - point.outputs)[:, 0]
+        share = interpolated_share(point)
+        if is_full_batch and share < 1:  # rows that any fit can meet show no noise
+            least = self.problem.rows.pool(fit.deviance).nanquantile(share, interpolation="higher")
+            counted = counted & (fit.deviance >= least)
+        return Residuals(*(part[:, None] for part in (residuals, targets.values, counted)))
 
     def _with_trust(self, weights: Tensor) -> Tensor:
         weights = weights.to(self._first.losses.dtype)

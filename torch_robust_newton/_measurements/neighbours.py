@@ -6,7 +6,6 @@ from torch import Tensor
 from .._problem.base import Point
 from .._rows.budgets import MAX_WIDTH
 from .._rows.sample import projected
-from .._rows.standards import SUGGESTIVE_Z
 from .._tools.precision import epsilon, probe, signed_probe
 from ..estimators._statistics import smallest
 
@@ -42,10 +41,13 @@ class Neighbours:
         nearby = self.rows.pool(sizes)[self.index.T]
         return sizes < _ALIKE * smallest(nearby, 1 + len(nearby) // 3)
 
-    def show_signal(self, errors: Tensor) -> bool:
-        """Whether the rows' `errors` (n, k) go with those of the nearest. Fitted noise does not."""
+    def coherence(self, errors: Tensor) -> float:
+        """In standard errors, how far the rows' `errors` (n, k) go with those of the nearest.
+
+        What is yet to be learned does. Noise does not, and once it is fitted, it goes against them.
+        """
         nearby = self.rows.pool(errors)[self.index[:, :_NEAREST]].sum(dim=1)
         products = (errors * nearby).sum(dim=1)
         total, squares = self.rows.sum(torch.stack([products.sum(), products @ products]))
         # Each pair of neighbours is counted twice.
-        return bool(total > SUGGESTIVE_Z * (2 * squares).sqrt())
+        return float((total / (2 * squares).sqrt()).nan_to_num(0))

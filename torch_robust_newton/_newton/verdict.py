@@ -62,8 +62,6 @@ def verdict_on(move: Move, lr: float, last_predicted: float, is_newton: bool) ->
     objective = move.objective
     if _is_saturated(objective, move):
         return Verdict.SATURATED
-    if not (move.is_convex or move.predicted or objective.problem.is_linear):
-        raise no_curvature_error()
     if not move.is_final:
         return Verdict.MOVING
     if runs_away(objective, move):
@@ -82,8 +80,12 @@ def verdict_on(move: Move, lr: float, last_predicted: float, is_newton: bool) ->
 def _is_saturated(objective: Objective, move: Move) -> bool:
     """Whether a robust mean sees only labels that are fitted perfectly."""
     problem, point = objective.problem, objective.point
+    if not (move.is_convex or move.predicted):
+        if not problem.is_linear:  # a linear model's loss is known to be curved elsewhere
+            raise no_curvature_error()
+        return True
     if not problem.is_linear or isinstance(objective, WeightedObjective):
-        return problem.is_linear and not (move.is_convex or move.predicted)
+        return False
     is_flat = max(move.predicted, abs(move.value)) < epsilon(point.theta) * problem.typical_gradient
     return is_flat and problem.rows.any(problem.family(point).one_sided)
 

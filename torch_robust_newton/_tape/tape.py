@@ -93,7 +93,9 @@ class Tape(TorchFunctionMode):
         """Let `node` stand for this result. Each part of a tuple gets a node of its own."""
         if isinstance(result, Tensor):
             self.known[key_of(result)] = node
-        for place, part in enumerate(result if isinstance(result, tuple | list) else ()):
+            return result
+        node.shape = torch.Size()
+        for place, part in enumerate(result):
             if isinstance(_first(part), Tensor):
                 item = self._operation("getitem", _first(part), operator.getitem, (node, place), {})
                 item.sources = [node]

@@ -20,7 +20,8 @@ def vjp(
 
     With one dimension more than the output, the factors are a batch, and so are the gradients.
     """
-    batch, parts = factors.shape[: factors.ndim - output.ndim], [None] * len(inputs)
+    batch = factors.shape[: factors.ndim - output.ndim]
+    parts: Sequence[Tensor | None] = [None] * len(inputs)
     try:
         if output.requires_grad:
             options = {"allow_unused": True, "is_grads_batched": bool(batch)}

@@ -65,7 +65,7 @@ class Method(Stepper):
     def from_plain(cls, saved: dict[str, Any]) -> "Method":
         given = saved["find_direction"]
         direction = _DIRECTIONS[given] if isinstance(given, str) else ConjugateGradient(**given)
-        return cls(**saved | {"find_direction": direction})
+        return cls(direction, saved["line_search"], saved["estimator"], saved["hessian_estimator"])
 
     @property
     def is_adaptive(self) -> bool:

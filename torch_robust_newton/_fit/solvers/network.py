@@ -9,6 +9,7 @@ from ..._newton.controls.move import Move
 from ..._newton.objectives.weighted import WeightedObjective
 from ..._newton.verdict import Verdict
 from ..._problem.family import MIN_NULL_SHARE
+from ..._rows.standards import SUGGESTIVE_Z
 from ..._tools.fingerprint import is_same
 from .base import Outcome, Solver, largest_of
 from .memory import Memory
@@ -56,12 +57,9 @@ class NetworkSolver(Solver):
         least = share * loss * min(lr, 1) + move.rounding
         # Under dropout every step gains on its own mask, so it must also beat the best loss.
         gain = min(move.achieved, memory.best_loss - move.value)
-        errors = point.local.gradients * weights[:, None]
-        if (
-            not lr
-            or gain > least
-            or (10 * gain > least and self.weigher.neighbours.show_signal(errors))
-        ):
+        coherence = self.weigher.neighbours.coherence(point.local.gradients * weights[:, None])
+        least /= 10 if coherence > SUGGESTIVE_Z else 1
+        if not lr or (gain > least and coherence > -SUGGESTIVE_Z):
             return 0
         is_held_back = move.damping < memory.damping and not move.is_final
         return memory.plateau + (not is_held_back)

@@ -42,7 +42,7 @@ def test_probing_finds_the_family_that_has_a_closed_form(loss, outputs):
     X = torch.randn(60, 3, dtype=DOUBLE)
     problem = examined(model.parameters(), lambda: known(model(X)).neg().neg()).problem
     assert not isinstance(problem.loss_fn, loss)
-    found, expected = problem.family(), known.family(problem.rows)
+    found, expected = problem.family(), known.family(problem.origin, 0, problem.rows)
     assert found.kind is expected.kind and found.is_quadratic == expected.is_quadratic
     for name in (
         "targets",

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from .._problem.design.dense import Piece
@@ -13,7 +12,7 @@ from .._problem.design.layout import Layout
 from .._tape.node import upstream
 from .._tools.calculus import pushforward
 from .._tools.parameters import Parameters
-from .._tools.precision import agree, epsilon, signed_probe, typical
+from .._tools.precision import agree, signed_probe, typical
 from .._tools.sparse import is_sparse, is_sparse_matrix
 from .._tools.validity import row_sizes
 from .cut import Cut
@@ -21,6 +20,8 @@ from .per_row import MAX_JACOBIAN_CELLS, output_jacobian
 
 # Features that no operation shows are the Jacobian, which takes a pass for each parameter.
 _MAX_MEASURED = 1000
+# The same for a model out of sight, which is more often a network.
+_MAX_OPAQUE = 256
 # So far out, a clamp or an abs() of the parameters would show.
 _FAR = 2.0**20
 
@@ -44,9 +45,7 @@ def find_affine(
     start = parameters.read()
     offset = cut.outputs_at(parameters, 0 * start)
     shown = () if by_jacobian else _shown(cut, parameters.size)
-    for place, (layout, fetch) in enumerate(
-        itertools.chain(shown, _measured(cut, parameters, offset))
-    ):
+    for place, (layout, fetch) in enumerate(itertools.chain(shown, _measured(cut, parameters))):
         features = fetch()
         layout = replace(layout, sparse=is_sparse_matrix(features))
         if is_sparse(features) != layout.sparse or features.dtype != start.dtype:
@@ -55,15 +54,6 @@ def find_affine(
         if cut.chunk.verified((cut.name, place), partial(_predicts, form, cut, parameters)):
             return form if keep else replace(form, fetch=fetch)
     return None
-
-
-def _is_affine(cut: Cut, parameters: Parameters, offset: Tensor) -> bool:
-    """A first look at most rows, which spares a nonlinear model its Jacobian."""
-    theta = signed_probe(parameters.read())
-    near, far = (cut.outputs_at(parameters, size * theta) for size in (1, -_FAR))
-    gaps = (offset - (far - offset) / _FAR - near).nan_to_num(_FAR, _FAR, _FAR)
-    limit = epsilon(theta) ** 0.5 * (typical(near) + typical(offset))
-    return bool(typical(gaps.where(near.isfinite(), torch.nan)) <= limit)
 
 
 def _predicts(form: Affine, cut: Cut, parameters: Parameters) -> bool:
@@ -94,10 +84,9 @@ def _shown(cut: Cut, size: int) -> Iterator[tuple[Layout, Piece]]:
             yield Layout(k, d, weight, transposed, bias), partial(_constant, cut, node.index)
 
 
-def _measured(cut: Cut, parameters: Parameters, offset: Tensor) -> Iterator[tuple[Layout, Piece]]:
-    size = parameters.size
-    is_small = cut.width == 1 and size <= min(_MAX_MEASURED, MAX_JACOBIAN_CELLS / cut.height)
-    if is_small and _is_affine(cut, parameters, offset):
+def _measured(cut: Cut, parameters: Parameters) -> Iterator[tuple[Layout, Piece]]:
+    size, most = parameters.size, _MAX_OPAQUE if cut.is_opaque else _MAX_MEASURED * cut.is_affine
+    if cut.width == 1 and size <= min(most, MAX_JACOBIAN_CELLS / cut.height):
         yield Layout(1, size, 0, False, -1), lambda: output_jacobian(cut, parameters)[:, 0]
 
 

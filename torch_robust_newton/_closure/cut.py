@@ -40,6 +40,7 @@ class Cut:
         self.width, self.name = sum(self.widths), (height, *(node.index for node in nodes))
         self.suffices = all(node.sources for node in upstream([graph.losses], nodes + penalties))
         self.is_network, self.is_opaque = graph.is_network, graph.is_opaque
+        self.is_affine = graph.is_affine(nodes)
         self._evaluation = chunk.evaluation(nodes)
         self.order: Tensor | None = None
         self.known: KnownLoss | None = None

@@ -13,7 +13,8 @@ from .._tape.tape import RESHAPES, names
 
 _LINEAR = RESHAPES | names(
     "add sub rsub neg sum mean getitem get t transpose permute expand expand_as repeat cat stack "
-    "pad flip gather nll_loss masked_fill where clone contiguous to float double dropout"
+    "pad flip roll narrow select index_select unbind split chunk mv dot cumsum "
+    "gather nll_loss masked_fill where clone contiguous to float double dropout"
 )
 _LAYERS = "linear", "bilinear", "matmul", "mm", "addmm", "einsum", "conv", "embedding"
 # Each is a layer and a nonlinearity at once.
@@ -78,7 +79,7 @@ class Graph:
         # A linear model's outputs come before any link. Another's are what its loss takes.
         if (
             self.ending
-            and not (last and self._is_affine(last))
+            and not (last and self.is_affine(last))
             and self._is_prediction(self.ending, last)
         ):
             return [self.ending.outputs]
@@ -92,7 +93,7 @@ class Graph:
         later = upstream([self.losses], outputs)
         parts = self._slices.intersection(later) & self.rows
         if self.ending or len(outputs) == 1 >= len(parts):
-            return not (self.ending or outputs[0] in self.before_data or self._is_affine(outputs))
+            return not (self.ending or outputs[0] in self.before_data or self.is_affine(outputs))
         stops = [n for n in later if self._meets_data(n) and n.name != "gaussian_nll_loss"]
         return not set(outputs).isdisjoint(upstream([self.losses], stops))
 
@@ -121,7 +122,7 @@ class Graph:
         parents = [node.sources[0] for node in slices]
         return {node for node in slices if parents.count(node.sources[0]) > 1}
 
-    def _is_affine(self, outputs: list[Node]) -> bool:
+    def is_affine(self, outputs: list[Node]) -> bool:
         return all(self._is_linear(node) for node in upstream(outputs) if node in self.rows)
 
     def _is_prediction(self, ending: Ending, last: list[Node]) -> bool:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._problem.base import ClosurePenalty
+from .._problem.descent import masked_rows
 from .._problem.design.layout import Layout
-from .._problem.family import Family, Kind
-from .._problem.linear import LinearPoint, LinearProblem, typical_gradient
+from .._problem.linear import LinearPoint, LinearProblem
 from .._problem.local import differentiated
 from .._problem.losses import LossFn, Product, restricted
 from .._tools.calculus import backward
@@ -20,9 +20,7 @@ from .._tools.validity import row_sizes, screen, valid_rows
 from .affine import Affine, find_affine
 from .batch import Batch
 from .cut import Cut, joint_loss_fn
-from .descent import masked_rows
 from .nonlinear import NonlinearProblem
-from .probe import family_of
 
 
 def as_linear_problem(
@@ -64,15 +62,13 @@ def as_linear_problem(
         if not usable.all():
             kept, design = usable.nonzero()[:, 0], design.on_rows(usable)
             loss_fn = restricted(loss_fn, origin, kept)
-            offset, origin, loss_sizes = offset[kept], origin[kept], loss_sizes[kept]
+            offset, origin = offset[kept], origin[kept]
             batch.narrow(usable)
         batch.check_some_left(ranks)
     rows = batch.rows(ranks)
     design.measure_columns(rows, is_centred)
-    typical = typical_gradient(rows.pool(loss_sizes[:, 0]))
-    family = partial(family_of, loss_fn, origin, offset, rows)
     penalty = _penalty(cuts, parameters)
-    return LinearProblem(rows, design, layout, offset, loss_fn, origin, family, typical, penalty)
+    return LinearProblem(rows, design, layout, offset, loss_fn, origin, penalty)
 
 
 class LinearPart:
@@ -91,14 +87,8 @@ class LinearPart:
         loss_fn, rows, offset = self.problem.loss_fn(theta), self.problem.rows, self._offset
         own = offset + self._design.forward(theta[self.columns][None])
         origin = offset.where(loss_fn(offset).isfinite()[:, None], own)
-
-        def find_family() -> Family:
-            # The curvature at a count of zero follows the dispersion, and shows no factor.
-            family = family_of(loss_fn, origin, offset, rows)
-            return family.unscaled() if family.kind is Kind.COUNTS else family
-
-        parts = self._design, self._layout, offset, loss_fn, origin, find_family
-        return LinearProblem(rows, *parts).at(theta[self.columns])
+        parts = self._design, self._layout, offset, loss_fn, origin
+        return LinearProblem(rows, *parts, has_factors=False).at(theta[self.columns])
 
 
 def linear_part(problem: NonlinearProblem) -> LinearPart | None:

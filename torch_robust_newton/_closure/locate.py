@@ -1,10 +1,10 @@
 """Chooses where to cut a closure: at what predicts the target, and not at its dispersion."""
 
+from .._problem.descent import Iterate, descend_rows
 from .._tape.ending import penalties_of
 from .._tools.precision import epsilon, typical
 from .chunk import Chunk, nudged
 from .cut import Cut, checked_cut
-from .descent import Iterate, descend_rows
 from .graph import Graph
 
 

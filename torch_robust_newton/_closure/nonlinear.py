@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from .._problem.base import Point, Problem
+from .._problem.descent import descend_rows
 from .._problem.design.dense import Design
 from .._problem.family import Family, Kind
 from .._problem.local import Local, nudge
 from .._problem.losses import LossFn, Product
+from .._problem.probe import family_of, unknown_family
 from .._tools.calculus import backward, on_basis, pushforward
 from .._tools.parameters import Parameters
 from .._tools.precision import epsilon
 from .._tools.ranks import Rows
 from .cut import Cut, joint_loss_fn
-from .descent import descend_rows
 from .per_row import MAX_JACOBIAN_CELLS, row_derivatives, runs_by_row
-from .probe import family_of, unknown_family
 
 # The outlier detector refits a model with up to so many parameters and no hidden layer: a *curve*.
 _MAX_CURVE_PARAMETERS = 50
@@ -193,10 +193,10 @@ class NonlinearPoint(Point):
         return lambda vector: sum((part(vector) for part in parts()), torch.zeros_like(vector))
 
     def diagonal(self, weights: Tensor) -> Tensor:
-        """Σ wᵢ gᵢ², from a few sums with random signs, in the units of a curvature."""
+        """Gauss and Newton's, or the mean squared score, from a few sums with random signs."""
+        rows, sums = self.problem.rows, self.theta.new_zeros(_DIAGONAL_PROBES, len(self.theta))
         if self.problem.has_features:
             return self._stand_in(weights).diagonal().abs()
-        rows, sums = self.problem.rows, self.theta.new_zeros(_DIAGONAL_PROBES, len(self.theta))
         for (losses, _), factors in self._graphs(weights.sqrt()[:, None] * rows.signs(len(sums))):
             sums += torch.stack([backward(losses, self.parameters, f) for f in factors.T])
         total = rows.sum(sums).square().sum(dim=0) / rows.ranks.size
@@ -278,6 +278,11 @@ class GaussNewtonPoint(NonlinearPoint):
             not all(runs_by_row(cut, self.parameters) for cut in cuts)
         )
 
+    def gradient(self, weights: Tensor) -> Tensor:
+        if "jacobian" not in vars(self):
+            return super().gradient(weights)
+        return (weights[:, None] * self.local.gradients).flatten() @ self.jacobian.flatten(0, 1)
+
     def root(self, weights: Tensor) -> Tensor:
         values, axes = torch.linalg.eigh(self.local.weighted(weights).curvatures)
         return ((axes * values.clamp_min(0).sqrt()[:, None]).mT @ self.jacobian).flatten(0, 1)
@@ -306,8 +311,3 @@ class GaussNewtonPoint(NonlinearPoint):
         self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         return self.local.along(self.jacobian @ axes.T, weights, outer)
-
-    def nonlinear_gradient(self, trial: Point, weights: Tensor) -> Tensor:
-        error = trial.outputs - self.outputs - self.moves(trial.theta - self.theta)
-        bent = self.local.times(error.masked_fill(weights[:, None] == 0, 0)) * weights[:, None]
-        return bent.flatten() @ self.jacobian.flatten(0, 1)

@@ -56,9 +56,6 @@ class NoisyObjective(WeightedObjective):
     def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:
         return None if self._is_scoring else super().along(axes)
 
-    def nonlinear_gradient(self, trial: Point) -> None:
-        return None
-
     def convexified(self) -> "NoisyObjective":
         return self.changed(_is_scoring=True)
 

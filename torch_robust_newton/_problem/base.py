@@ -60,7 +60,7 @@ class Problem(ABC):
     has_features = False
     is_network = False
     is_random = False
-    typical_gradient = 0.0
+    typical_gradient: float = 0.0
     is_inexact = False
     starts_from_zero = False
 
@@ -196,10 +196,6 @@ class Point(ABC):
     def root(self, weights: Tensor) -> Tensor:
         """A with AᵀA = Σ wᵢ Hᵢ and a row per output, for a point that `is_linearized`."""
         raise NotImplementedError
-
-    def nonlinear_gradient(self, trial: "Point", weights: Tensor) -> Tensor | None:
-        """The gradient that the outputs' bending adds at the `trial`, if the Hessian omits it."""
-        return None
 
     def convexified(self) -> "Point":
         """This point with a curvature that is nowhere flat or negative, where one is known."""

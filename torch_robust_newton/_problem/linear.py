@@ -1,6 +1,5 @@
 """A loss on the outputs of a linear model. The Hessian is XᵀDX."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,9 +13,10 @@ from .design.dense import Design
 from .design.inexact import InexactHessian, LatestHessian
 from .design.layout import Layout
 from .design.preconditioner import Preconditioner
-from .family import Family
+from .family import Family, Kind
 from .local import Local
 from .losses import KnownLoss, LossFn, Product, restricted
+from .probe import family_of
 
 
 @dataclass(eq=False)
@@ -26,7 +26,7 @@ class LinearProblem(Problem):
     Attributes:
         layout: Where the coefficient matrix lies in θ, from which `index` is made.
         origin: Outputs at which every row's loss is defined.
-        find_family: Is called once at most, since it may be costly.
+        has_factors: Whether counts may each have a factor, as they have not in a likelihood.
     """
 
     rows: Rows
@@ -35,9 +35,8 @@ class LinearProblem(Problem):
     offset: Tensor = field()
     loss_fn: LossFn
     origin: Tensor
-    find_family: Callable[[], Family]
-    typical_gradient: float = 0.0
     penalty: ClosurePenalty | None = None
+    has_factors: bool = True
 
     is_linear = has_features = True
 
@@ -52,9 +51,13 @@ class LinearProblem(Problem):
     def of(cls, features: Tensor, layout: Layout, loss: KnownLoss, rows: Rows) -> "LinearProblem":
         design = layout.design([lambda: features], [len(features)], loss.y)
         design.measure_columns(rows, centred=True)
-        zeros, family = loss.y.new_zeros(len(features), layout.outputs), loss.family(rows)
-        typical = typical_gradient(rows.pool(family.null_gradient))
-        return cls(rows, design, layout, zeros, loss, zeros, lambda: family, typical)
+        zeros = loss.y.new_zeros(len(features), layout.outputs)
+        return cls(rows, design, layout, zeros, loss, zeros)
+
+    @cached_property
+    def typical_gradient(self) -> float:  # type: ignore[override]
+        sizes = self.rows.pool(Local.of(self.loss_fn, self.origin).gradients.norm(dim=1))
+        return float(sizes.where(sizes > 0, torch.nan).nanmedian().nan_to_num(0))
 
     @cached_property
     def inexact_hessian(self) -> InexactHessian:
@@ -72,7 +75,10 @@ class LinearProblem(Problem):
         return LinearPoint(self, theta)
 
     def family(self, point: Point | None = None) -> Family:
-        self._family = self._family or self.find_family()
+        if self._family is None:
+            family = family_of(self.loss_fn, self.origin, self.offset, self.rows)
+            is_even = family.kind is Kind.COUNTS and not self.has_factors
+            self._family = family.unscaled() if is_even else family
         return self._family
 
     def features(self, point: Point | None = None) -> Design:
@@ -99,13 +105,19 @@ class LinearProblem(Problem):
         """The same model on a few of this rank's rows."""
         penalty = self.penalty if keeps_penalty else None
         part = replace(self, rows=self.rows.select(index), penalty=penalty)
-        part._family = self.family()
+        part._family, part.typical_gradient = self.family(), self.typical_gradient
         if len(index) < self.rows.count:
             part.design = self.design.sample(index)
             part.loss_fn = restricted(self.loss_fn, self.origin, index)
             part.offset, part.origin = self.offset[index], self.origin[index]
             part._family = self.family().select(index)
         return part
+
+    def shifted(self, moves: Tensor) -> "LinearProblem":
+        """The same losses of outputs that are moved by so much."""
+        problem = replace(self, offset=self.offset + moves)
+        problem._family = self.family()
+        return problem
 
     def without_common_shift(self, directions: Tensor) -> Tensor:
         if len(self.index) == 1:
@@ -135,10 +147,6 @@ class LinearProblem(Problem):
         if self.layout.is_in_order:
             return vectors.reshape(*vectors.shape[:-1], *self.index.shape)
         return vectors[..., self.index]
-
-
-def typical_gradient(output_gradients: Tensor) -> float:
-    return float(output_gradients.where(output_gradients > 0, torch.nan).nanmedian().nan_to_num(0))
 
 
 class LinearPoint(Point):

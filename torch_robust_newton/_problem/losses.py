@@ -67,22 +67,21 @@ class KnownLoss(SelectableLoss):
         (gradients, times), factors = self._derivatives(outputs), self.factors[:, None]
         return factors * gradients, lambda moves: factors * times(moves)
 
-    def family(self, rows: Rows) -> Family:
-        kind, targets, best, curvature, least = self._minima()
-        zeros, factors = torch.zeros_like(best), self.factors
-        gradients, times = self.derivatives(zeros)
+    def family(self, origin: Tensor, offset: Tensor | float, rows: Rows) -> Family:
+        kind, best, curvature, least = self._minima()
+        factors, (gradients, times) = self.factors, self.derivatives(origin)
         downhill, one_sided = (
             F.normalize(widen(gradients).masked_fill(gradients == 0, 1), eps=0).to(best),
             curvature == 0,
         )
         return Family(
             Kind.MEASUREMENTS if kind is Kind.COUNTS and not rows.any(one_sided) else kind,
-            targets=targets,
+            targets=self.y.long() if kind is Kind.LABELS else (best - offset).sum(dim=1),
             saturated_loss=(factors * least).where(factors > 0, -torch.inf),
             best=best,
             curvature=factors * curvature,
             one_sided=one_sided,
-            null_deviance=self(zeros) - factors * least,
+            null_deviance=self(origin) - factors * least,
             null_gradient=gradients.norm(dim=1),
             null_curvature=vecdot(times(downhill), downhill),
             scales=factors.where(factors > 0, 1),
@@ -99,8 +98,8 @@ class KnownLoss(SelectableLoss):
     def _derivatives(self, outputs: Tensor) -> tuple[Tensor, Product]: ...
 
     @abstractmethod
-    def _minima(self) -> tuple[Kind, Tensor, Tensor, Tensor, Tensor | float]:
-        """The kind, `Family.targets`, the best outputs, and the curvature and loss there."""
+    def _minima(self) -> tuple[Kind, Tensor, Tensor, Tensor | float]:
+        """The kind, the best outputs, and the curvature and loss there."""
 
 
 class SquaredError(KnownLoss):
@@ -115,9 +114,9 @@ class SquaredError(KnownLoss):
     def _derivatives(self, outputs: Tensor) -> tuple[Tensor, Product]:
         return outputs - self.y.view(outputs.shape), lambda moves: moves
 
-    def _minima(self) -> tuple[Kind, Tensor, Tensor, Tensor, float]:
+    def _minima(self) -> tuple[Kind, Tensor, Tensor, float]:
         best = self.y.view(len(self.y), self.outputs)
-        return Kind.MEASUREMENTS, best.sum(dim=1), best, torch.ones_like(self.factors), 0.0
+        return Kind.MEASUREMENTS, best, torch.ones_like(self.factors), 0.0
 
 
 class Poisson(KnownLoss):
@@ -131,9 +130,9 @@ class Poisson(KnownLoss):
         means = outputs.exp()
         return means - self.y[:, None], means.mul
 
-    def _minima(self) -> tuple[Kind, Tensor, Tensor, Tensor, Tensor]:
+    def _minima(self) -> tuple[Kind, Tensor, Tensor, Tensor]:
         y = self.y
-        return Kind.COUNTS, y.log(), y.log()[:, None], y, y - torch.xlogy(y, y)
+        return Kind.COUNTS, y.log()[:, None], y, y - torch.xlogy(y, y)
 
 
 class CrossEntropy(KnownLoss):
@@ -156,9 +155,9 @@ class CrossEntropy(KnownLoss):
         gradients = chances.scatter_add(1, self.y.long()[:, None], -torch.ones_like(chances[:, :1]))
         return gradients, lambda moves: chances * (moves - vecdot(chances, moves)[:, None])
 
-    def _minima(self) -> tuple[Kind, Tensor, Tensor, Tensor, float]:
+    def _minima(self) -> tuple[Kind, Tensor, Tensor, float]:
         best = self.y.new_zeros(len(self.y), self.outputs)
-        return Kind.LABELS, self.y.long(), best, best[:, 0], 0.0
+        return Kind.LABELS, best, best[:, 0], 0.0
 
 
 # By the name of torch's function.

@@ -1,7 +1,5 @@
 """Each row as a fit to the others sees it: by its leverage if that is cheap, or else by folds."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -56,9 +54,7 @@ class LeaveOneOut:
         rest = identity - MAX_LEVERAGE * leverage @ point.local.curvatures
         own_effects = leverage @ point.local.gradients[:, :, None]
         moves = torch.linalg.solve_ex(rest, own_effects).result[:, :, 0]
-        moved = replace(
-            problem, offset=problem.offset + moves.nan_to_num(0, 0, 0), find_family=problem.family
-        )
+        moved = problem.shifted(moves.nan_to_num(0, 0, 0))
         return model.seen(moved.at(point.theta), with_gradients=False)
 
 

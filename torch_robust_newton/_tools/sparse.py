@@ -75,10 +75,3 @@ def take_rows(tensor: Tensor, rows: slice | Tensor) -> Tensor:
 def row_sums(matrix: Tensor, values: Tensor) -> Tensor:
     """The sum in each row, with `values` in place of the entries."""
     return with_values(matrix, values) @ values.new_ones(matrix.shape[1])
-
-
-def zeroed_where_not_finite(tensor: Tensor) -> Tensor:
-    if not is_sparse_matrix(tensor):
-        return tensor if is_sparse(tensor) else tensor.nan_to_num(0, 0, 0)
-    matrix = compressed(tensor)
-    return in_layout(with_values(matrix, matrix.values().nan_to_num(0, 0, 0)), tensor.layout)

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._problem.base import Point, Problem
-from ..._problem.design.dense import Design
-from ..._problem.family import Family, Kind
+from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, SquaredError
 from ..._rows.batches import WINDOW
@@ -77,9 +76,7 @@ class Window:
         design = layout.design([lambda: part.features], [len(mine)], part.features)
         design.measure_columns(rows, centred=True)
         loss = _scaled(self.kind, self.targets, self.factors, layout.outputs)
-        return _posed(
-            like, rows, design, part.offset, loss.select(mine), loss.select(mine).family(rows)
-        )
+        return LinearProblem(rows, design, like.layout, part.offset, loss.select(mine), part.offset)
 
     def mask(self, like: LinearProblem) -> Tensor:
         """Which of this rank's rows in `problem` are trusted."""
@@ -134,11 +131,8 @@ def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
     else:
         targets, factors = family.best, family.curvature
     factors = factors.where(family.judged & (factors > 0), 1)
-    loss = _scaled(kind, targets.nan_to_num(0), factors, problem.layout.outputs)
-    known = loss.family(problem.rows)
-    saturated_loss = known.saturated_loss.where(family.judged, -torch.inf)
-    known = replace(known, saturated_loss=saturated_loss)
-    return _posed(problem, problem.rows, problem.design, problem.offset, loss, known)
+    loss = _scaled(kind, targets.nan_to_num(0), factors * family.judged, problem.layout.outputs)
+    return replace(problem, loss_fn=loss, origin=problem.offset, penalty=None)
 
 
 def window_of(known: LinearProblem, kind: Kind, trusted: Tensor | None) -> Window:
@@ -156,10 +150,3 @@ def window_of(known: LinearProblem, kind: Kind, trusted: Tensor | None) -> Windo
 
 def _scaled(kind: Kind, targets: Tensor, factors: Tensor, outputs: int) -> KnownLoss:
     return _LOSSES[kind](targets.squeeze(1), outputs, factors)
-
-
-def _posed(
-    like: LinearProblem, rows: Rows, design: Design, offset: Tensor, loss: KnownLoss, family: Family
-) -> LinearProblem:
-    parts = offset, loss, offset, lambda: family, like.typical_gradient
-    return LinearProblem(rows, design, like.layout, *parts)

@@ -100,15 +100,19 @@ class Damping:
         self, move: Move, promised: float, ridge: Ridge, units: Callable[[], Tensor]
     ) -> Move:
         """If its gain disappoints, the step is bent along the curve."""
-        trial, objective = move.taken(self.lr), copy(move.objective)
-        may_bend = objective.problem.has_features and objective.l1 is None
+        trial, objective, point = move.taken(self.lr), move.objective, move.objective.point
+        may_bend = point.is_linearized and point.problem.has_features and objective.l1 is None
         for _ in range(_CORRECTIONS * may_bend):
             if not -math.inf < trial.achieved + move.rounding < _GOOD_RATIO * promised:
                 break
-            if (gradient := objective.nonlinear_gradient(trial.point)) is None:
-                break
-            objective.gradient = gradient
-            correction = proposed(self._direction(objective), objective, ridge, 1.0)
+            # What the outputs' bending adds to the gradient.
+            error = (
+                trial.point.outputs - point.outputs - point.moves(trial.point.theta - point.theta)
+            )
+            bending = copy(objective)
+            local = replace(point.local, gradients=point.local.times(error))
+            bending.gradient = objective._gradient(point.with_local(local))
+            correction = proposed(self._direction(objective), bending, ridge, 1.0)
             # A correction of over half its step shows that the step is too long to be saved.
             if not _size(correction, units()) <= _size(move, units()) / 4:
                 break

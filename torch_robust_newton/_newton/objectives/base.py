@@ -68,10 +68,6 @@ class Objective(ABC):
         """The gradient and Hessian along the rows of `axes`, if finer than by projecting them."""
         return None
 
-    def nonlinear_gradient(self, trial: Point) -> Tensor | None:
-        """The gradient that the outputs' bending adds at θ = `trial`, if the Hessian omits it."""
-        return None
-
     def convexified(self) -> "Objective | None":
         """The same objective with a safer curvature, for when the true one is not positive."""
         return None

@@ -58,10 +58,6 @@ class WeightedObjective(Objective):
         rest = self.gradient - self._gradient(self.point)
         return gradient + axes @ rest, hessian + penalty(axes) @ axes.T
 
-    def nonlinear_gradient(self, trial: Point) -> Tensor | None:
-        gradient = self.point.nonlinear_gradient(trial, self.weights)
-        return None if gradient is None else self._mean(gradient)
-
     def convexified(self) -> "WeightedObjective | None":
         point = self.point.convexified()
         return None if point is self.point else self.changed(point=point)

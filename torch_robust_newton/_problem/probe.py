@@ -32,8 +32,8 @@ def family_of(
 
     If it `is_certain` that these are the model's outputs, a loss that falls for ever is an error.
     """
-    if isinstance(loss_fn, KnownLoss) and not rows.any(origin):
-        family = loss_fn.family(rows)
+    if isinstance(loss_fn, KnownLoss):
+        family = loss_fn.family(origin, offset, rows)
     else:
         family = _probed(loss_fn, origin, offset, rows, is_certain)
     if rows.weights is None or family.kind is Kind.UNKNOWN:

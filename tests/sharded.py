@@ -196,9 +196,9 @@ def traffic(group, estimator, n):
     optimizer = RobustNewton(
         model.parameters(), estimator=ESTIMATORS[estimator], process_group=group
     )
-    for _ in range(2):
+    for shift in (0.0, 0.2):  # so that the second step has somewhere to go
         X = torch.randn(n, 3, dtype=torch.float64)
-        y = X.sum(dim=1) + torch.randn(n)
+        y = X.sum(dim=1) + shift + torch.randn(n)
         with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
             optimizer.step(lambda X=X, y=y: (model(X)[:, 0] - y) ** 2)
         sent = [call.args[0].nbytes for call in spy.call_args_list]

@@ -97,7 +97,7 @@ def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     assert state["format_version"] == version
     loaded = optimizer.state_dict()["memory"]
     names = (
-        state["memory"].keys() - {"judgement"}
+        state["memory"].keys() - {"judgement", "stream"}
         if version >= 3
         else ("steps", "damping", "predicted")
     )
@@ -105,6 +105,9 @@ def test_a_released_checkpoint_loads_whole_and_trains_on(version):
         numbers = (re.findall(r"\d\.\d+", repr(m["judgement"])) for m in (loaded, state["memory"]))
         assert next(numbers) == next(numbers) != []
     assert all(loaded[name] == state["memory"][name] for name in names)
+    if version >= 5:  # all but the rows
+        old, new = (dict(memory["stream"][1]) for memory in (state["memory"], loaded))
+        assert old.pop("window") and new.pop("reservoir") is None and old == new
     assert optimizer.param_groups[0]["weight_decay"] == 0.01
     optimizer.step(squared(model), data=(X, y))
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
@@ -153,6 +156,7 @@ def test_a_distributed_checkpoint_resumes_in_a_new_optimizer(flat, tmp_path):
         options=options,
     )
     assert resumed.state_dict() == optimizer.state_dict()
+    optimizer.load_state_dict(optimizer.state_dict())  # which drops its rows too
     for pair in ((model, optimizer), (twin, resumed)):
         train(*pair, range(3, 5), 3)
     assert torch.equal(vector(twin), vector(model))

@@ -1,5 +1,7 @@
 """Steps on changing batches approach the fit to all rows."""
 
+import pickle
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -13,6 +15,7 @@ from support import (
     least_squares,
     linear,
     logistic,
+    network,
     regression,
     squared,
     vector,
@@ -20,7 +23,7 @@ from support import (
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
 from torch_robust_newton._fit.streams import solver as stream
-from torch_robust_newton.estimators import Mean
+from torch_robust_newton.estimators import AgnosticMean, Mean
 
 LOSSES = {
     "linear": lambda z, y: (z[:, 0] - y) ** 2,
@@ -96,9 +99,9 @@ def test_a_schedule_does_not_slow_the_fit_again(rate):
 
 
 @pytest.mark.parametrize("estimator, bound", [(None, 0.01), (Mean(), 0.03)])
-def test_the_memory_fades_so_that_data_may_drift(estimator, bound):
+def test_a_horizon_follows_data_that_drift(estimator, bound):
     (X, y), model = regression(20_000), linear()
-    optimizer = RobustNewton(model.parameters(), estimator=estimator)
+    optimizer = RobustNewton(model.parameters(), estimator=estimator, horizon=4000)
     train(optimizer, squared(model), (X, y), 500)
     train(optimizer, squared(model), (X, y + X[:, 0]), 500)
     assert_close(vector(model), [2.0, 2, 3, 0.5], bound)
@@ -188,9 +191,110 @@ def test_what_is_cached_between_batches_changes_no_step():
     optimizer = RobustNewton(model.parameters())
     state = optimizer.state_dict()
     for batch in batches:
+        optimizer.load_state_dict(state)
         optimizer.step(lambda X, y: LOSSES["poisson"](model(X), y), data=batch)
         forgetful = RobustNewton(twin.parameters())
         forgetful.load_state_dict(state)
         forgetful.step(lambda X, y: LOSSES["poisson"](twin(X), y), data=batch)
         state = forgetful.state_dict()
     assert torch.equal(vector(twin), vector(model))
+
+
+def in_order(optimizer, closure, data, size):
+    for batch in zip(*(part.split(size) for part in data)):
+        optimizer.step(closure, data=batch)
+
+
+def test_rows_in_the_order_of_their_groups():
+    groups = torch.arange(4000) // 1000
+    X = torch.cat([F.one_hot(groups)[:, 1:], torch.randn(4000, 1)], dim=1).double()
+    y, model = X @ X.new_tensor([6, -4, 9, 1]) + torch.randn(4000) / 2, linear(4)
+    in_order(RobustNewton(model.parameters()), squared(model), (X, y), 100)
+    assert_close(vector(model), least_squares(X, y), 0.05)
+
+
+@pytest.mark.parametrize("estimator", [None, Mean()])
+def test_rows_in_the_order_of_their_labels(estimator):
+    (X, y), model = table("logistic", 4000), linear()
+    order = y.argsort(stable=True).repeat(2)
+    optimizer = RobustNewton(model.parameters(), estimator=estimator)
+    in_order(optimizer, logistic(model), (X[order], y[order]), 100)
+    best = -sm.Logit(y.numpy(), np.c_[X, np.ones(4000)]).fit(disp=0).llf / 4000
+    assert logistic(model)(X, y).mean() < best + 0.005
+
+
+def test_a_burst_of_codes_leaves_a_long_fit_alone():
+    (X, y), model = regression(8000), linear()
+    y[6500:] = -999
+    in_order(RobustNewton(model.parameters()), squared(model), (X, y), 250)
+    assert_close(vector(model), least_squares(X[:6500], y[:6500]), 0.003)
+
+
+def test_the_first_rows_count_as_much_as_the_last():
+    (X, y), model = regression(10_000), linear()
+    y[:5000] += 0.005
+    in_order(RobustNewton(model.parameters(), estimator=Mean()), squared(model), (X, y), 500)
+    assert_close(vector(model), least_squares(X, y), 1e-6)
+
+
+@pytest.mark.parametrize("make", [RobustNewton, RobustNewtonCG])
+def test_the_papers_estimator_on_batches_of_hardly_more_rows_than_parameters(make):
+    (X, y), model = regression(1600, p=12), linear(12)
+    train(make(model.parameters(), estimator=AgnosticMean(0.1)), squared(model), (X, y), 20)
+    assert squared(model)(X, y).mean() < 0.1
+
+
+def test_a_wide_softmax_on_correlated_features_stays_near_its_fit():
+    factors, model = torch.randn(4000, 8, dtype=DOUBLE), linear(300, 5)
+    X = (factors @ torch.randn(8, 300, dtype=DOUBLE) + torch.randn(4000, 300)).relu()
+    y = torch.multinomial((2 * factors[:, :5]).softmax(dim=1), 1)[:, 0]
+    optimizer = RobustNewtonCG(model.parameters())
+    train(optimizer, lambda X, y: LOSSES["softmax"](model(X), y), (X[:3000], y[:3000]), 100)
+    best = F.cross_entropy(2 * factors[3000:, :5], y[3000:])
+    assert F.cross_entropy(model(X[3000:]), y[3000:]) < best + 0.15
+
+
+def test_a_network_needs_no_schedule():
+    X = torch.randn(2500, 4)
+    y = (X[:, 0] * X[:, 1] > 0).long()
+    model = torch.nn.Sequential(torch.nn.Linear(4, 32), torch.nn.ReLU(), torch.nn.Linear(32, 2))
+    optimizer = RobustNewtonCG(model.parameters())
+    train(optimizer, lambda X, y: LOSSES["softmax"](model(X), y), (X[:2000], y[:2000]), 16, 2)
+    assert (model(X[2000:]).argmax(dim=1) != y[2000:]).float().mean() < 0.05
+
+
+def test_a_batch_without_a_usable_row_is_skipped_and_counted():
+    (X, y), model = regression(52), linear()
+    X[50:, 0], optimizer = torch.nan, RobustNewton(model.parameters())
+    optimizer.step(squared(model), data=(X[:50], y[:50]))
+    before, state = vector(model), optimizer.state_dict()
+    assert optimizer.step(squared(model), data=(X[50:], y[50:])).isnan()
+    assert optimizer.report.invalid_rows == 2 and optimizer.report.weights.tolist() == [0, 0]
+    assert torch.equal(vector(model), before) and optimizer.state_dict() == state
+
+
+@pytest.mark.parametrize("size", [100, 1500])
+@pytest.mark.parametrize("make", [linear, network])
+def test_what_is_saved_does_not_grow_with_the_rows(make, size):
+    data, model = regression(1500), make()
+    optimizer = RobustNewton(model.parameters())
+    train(optimizer, squared(model), data, size)
+    assert len(repr(optimizer.state_dict())) < 5000
+    assert len(pickle.dumps(optimizer.__getstate__()["_memory"])) < 3000
+
+
+def test_a_resumed_run_keeps_its_guard():
+    (X, y), model = regression(3000), linear()
+    X[::10, 0] = 999
+    optimizer, resumed = RobustNewton(model.parameters()), RobustNewton(model.parameters())
+    in_order(optimizer, squared(model), (X[:1500], y[:1500]), 50)
+    resumed.load_state_dict(optimizer.state_dict())
+    in_order(resumed, squared(model), (X[1500:], y[1500:]), 10)
+    good = X[:, 0] != 999
+    assert_close(vector(model), least_squares(X[good], y[good]), 0.002)
+
+
+@pytest.mark.parametrize("horizon", [0, -5, 0.5, "long"])
+def test_a_horizon_is_a_count_of_rows(horizon):
+    with pytest.raises((TypeError, ValueError), match="horizon"):
+        RobustNewton(linear().parameters(), horizon=horizon)

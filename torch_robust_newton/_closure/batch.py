@@ -14,6 +14,13 @@ from .chunk import Chunk
 from .data import Closure, Data, DataLike
 
 
+class NoUsableRowsError(ValueError):
+    """This rank has `own_rows`, and all ranks have `invalid_rows` that were not masked."""
+
+    own_rows: int
+    invalid_rows: int
+
+
 class Batch:
     """The closure and its data, in chunks of at most `chunk_size` rows.
 
@@ -95,14 +102,17 @@ class Batch:
         return True
 
     def check_some_left(self, ranks: Ranks) -> None:
-        given, usable = map(sum, zip(*ranks.gather([len(self.usable), self.count])))
+        counts = ranks.gather([len(self.usable), self.count, self.masked])
+        given, usable, masked = map(sum, zip(*counts))
         if not given:
             raise ValueError("The batch is empty: the closure must return at least one loss.")
         if not usable:
-            raise ValueError(
+            error = NoUsableRowsError(
                 f"Every one of the {given} rows is masked, or has a NaN, infinite or enormous cell "
                 "or loss. Look for a column of missing values, or for far too large parameters."
             )
+            error.own_rows, error.invalid_rows = len(self.usable), given - masked
+            raise error
 
     @property
     def has_effects(self) -> bool:

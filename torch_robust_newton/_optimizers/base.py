@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._closure.batch import Batch
+from .._closure.batch import Batch, NoUsableRowsError
 from .._closure.data import Closure, DataLike
 from .._fit.diagnostics import UNKNOWN
 from .._fit.solvers.memory import Memory
@@ -75,7 +75,8 @@ class RobustOptimizer(Checkpointed):
     ) -> Tensor:
         """Take one robust step, and return the robust loss before it.
 
-        If anything is raised, parameters, buffers and state are as they were.
+        If anything is raised, parameters, buffers and state are as they were. After the first
+        step, a batch without a usable row is skipped, and its loss is NaN.
 
         Args:
             closure: Returns one loss per sample, in shape (n,) or (n, 1). It is called several
@@ -86,6 +87,24 @@ class RobustOptimizer(Checkpointed):
             trusted: A mask of the rows that are never set aside, unless a cell is missing.
         """
         check_trainer(is_sharded=self._group() is not None)
+        try:
+            return self._step(closure, data, sample_weight, trusted)
+        except NoUsableRowsError as error:
+            if self._run or not self._memory.steps:
+                raise
+            nothing = self._tensors()[0].new_zeros(error.own_rows)
+            weights = nothing if self._method.is_adaptive else None
+            reason = f"The batch was skipped. {error}"
+            self.report = Report(False, reason, 1, [math.nan], weights, error.invalid_rows)
+            return nothing.mean() * math.nan
+
+    def _step(
+        self,
+        closure: Closure | None,
+        data: DataLike | None,
+        sample_weight: WeightsLike | None,
+        trusted: WeightsLike | None,
+    ) -> Tensor:
         run = self._run or Run(max_steps=1)
         setup = self._setup(), id(closure), id(data), id(sample_weight), id(trusted)
         if setup != run.setup:
@@ -195,9 +214,12 @@ class RobustOptimizer(Checkpointed):
         for options in (self.defaults, *self.param_groups):
             options.setdefault("l1", 0.0)
 
+    def _memory_to_save(self) -> Memory:
+        return self._memory.without_rows()
+
     def _save_memory(self, checkpoint: dict[str, Any]) -> None:
         """torch.distributed.checkpoint needs a tensor, by which it tells a state's device."""
-        saved_memory.save(self._memory, checkpoint, torch.zeros(1, device="cpu"))
+        saved_memory.save(self._memory_to_save(), checkpoint, torch.zeros(1, device="cpu"))
 
     def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
         checkpoint.setdefault("state", {})  # it also drops a state that holds nothing

@@ -14,7 +14,10 @@ def migrated(saved: dict[str, Any], version: int) -> dict[str, Any]:
         saved = _without_tuning(saved)
     if version == 3 and saved["judgement"] is not None:
         saved = saved | {"judgement": _from_format_3(*saved["judgement"])}
-    return _without_stream(saved) if version < 5 else saved
+    saved = _without_stream(saved) if version < 5 else saved
+    if saved["stream"]:  # a released one has a window of rows in place of the empty reservoir
+        saved = saved | {"stream": ("stream", dict(saved["stream"][1]) | {"reservoir": None})}
+    return saved
 
 
 def _without_stream(saved: dict[str, Any]) -> dict[str, Any]:
@@ -23,8 +26,7 @@ def _without_stream(saved: dict[str, Any]) -> dict[str, Any]:
     last: Any = saved["judgement"]
     if last and last[0] == "rule":
         rule, added["judgement"] = dict(last[1]), rule_of_format_5(last, None)
-        stream = {"rows": rule["rows"], "unit": 1.0, "past": None, "window": None}
-        stream |= {"unjudged": 0, "backlog": 0}
+        stream = {"rows": rule["rows"], "unit": 1.0, "past": None, "unjudged": 0, "backlog": 0}
         added |= {"witness": rule["theta"], "stream": ("stream", stream)}
     return saved | added
 

@@ -37,6 +37,7 @@ class RobustNewton(RobustOptimizer):
         l1: Adds `l1 * ||θ||₁` to the mean loss, which puts some parameters at exactly zero.
         chunk_size: With `data=`, the most rows that the closure gets at once.
         process_group: Makes each rank's rows one shard of a single data set.
+        horizon: For data that drift: changing batches fade by a factor of e in so many rows.
 
     Attributes:
         report: The `Report` of the latest call, with each row's weight and the suspects.
@@ -64,9 +65,12 @@ class RobustNewton(RobustOptimizer):
         l1: float = 0.0,
         chunk_size: int | None = None,
         process_group: Any = None,
+        horizon: int | None = None,
     ) -> None:
         search = Backtracking() if line_search is None else line_search
-        method = Method(newton_direction, search, _or_default(estimator), hessian_estimator)
+        method = Method(
+            newton_direction, search, _or_default(estimator), hessian_estimator, horizon
+        )
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 
@@ -92,6 +96,7 @@ class RobustNewtonCG(RobustOptimizer):
         l1: Adds `l1 * ||θ||₁` to the mean loss, which puts some parameters at exactly zero.
         chunk_size: With `data=`, the most rows that the closure gets at once.
         process_group: Makes each rank's rows one shard of a single data set.
+        horizon: For data that drift: changing batches fade by a factor of e in so many rows.
         finite_difference: The relative step δ of the paper's difference of robust gradients, or
             None for exact Hessian-vector products.
 
@@ -121,6 +126,7 @@ class RobustNewtonCG(RobustOptimizer):
         l1: float = 0.0,
         chunk_size: int | None = None,
         process_group: Any = None,
+        horizon: int | None = None,
         finite_difference: float | None = None,
     ) -> None:
         if finite_difference is not None:
@@ -132,7 +138,7 @@ class RobustNewtonCG(RobustOptimizer):
                 )
         search = Backtracking() if line_search is None else line_search
         direction = ConjugateGradient(finite_difference)
-        method = Method(direction, search, _or_default(estimator), hessian_estimator)
+        method = Method(direction, search, _or_default(estimator), hessian_estimator, horizon)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 
@@ -157,6 +163,7 @@ class RobustGradientDescent(RobustOptimizer):
         l1: Adds `l1 * ||θ||₁` to the mean loss, which puts some parameters at exactly zero.
         chunk_size: With `data=`, the most rows that the closure gets at once.
         process_group: Makes each rank's rows one shard of a single data set.
+        horizon: For data that drift: changing batches fade by a factor of e in so many rows.
 
     Attributes:
         report: The `Report` of the latest call, with each row's weight and the suspects.
@@ -183,8 +190,9 @@ class RobustGradientDescent(RobustOptimizer):
         l1: float = 0.0,
         chunk_size: int | None = None,
         process_group: Any = None,
+        horizon: int | None = None,
     ) -> None:
-        method = Method(steepest_descent, line_search, _or_default(estimator), None)
+        method = Method(steepest_descent, line_search, _or_default(estimator), None, horizon)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 

@@ -8,7 +8,7 @@ from .._closure.batch import Batch
 from .._closure.infer import infer_problem
 from .._closure.nonlinear import NonlinearProblem
 from .._closure.second_order import check_second_derivatives
-from .._fit.solvers.base import Outcome, Solver
+from .._fit.solvers.base import Outcome
 from .._fit.solvers.method import Method
 from .._fit.solvers.network import NetworkSolver
 from .._fit.streams.solver import StreamSolver
@@ -32,8 +32,7 @@ class Posed:
         ):
             with self.parameters.moved_to(theta := self.parameters.read()):
                 check_second_derivatives(problem.at(theta))
-        kind = StreamSolver if method.is_weighted and not problem.is_network else Solver
-        kind = NetworkSolver if problem.is_network and method.is_adaptive else kind
+        kind = NetworkSolver if problem.is_network else StreamSolver
         self.batch, self.ranks = batch, ranks
         self.solver = kind(problem, method, _penalty_on(self.parameters), batch.trusted)
         given = ranks.gather([len(batch.usable) - batch.masked])

@@ -11,7 +11,6 @@ from torch import Tensor
 from .._cells.gaps import CellLimits
 from .._fit.rule import Radius, Rule
 from .._fit.solvers.memory import Stream
-from .._fit.streams.window import Window
 from .._labels.model import Noise
 from .._labels.stream import LabelHistory
 from .._leverage.distances import Metric
@@ -33,7 +32,6 @@ _RECORDS: dict[str, type] = {
     "residual history": ResidualHistory,
     "stream": Stream,
     "past": Past,
-    "window": Window,
 }
 _NAMES = {record: name for name, record in _RECORDS.items()}
 # A list takes several times the room and the time of the numbers' own bytes. This is part of the

@@ -38,6 +38,7 @@ class Problem(ABC):
     Attributes:
         size: The length of θ.
         offset: The part of the outputs that θ does not change, as far as that is known.
+        features_checksum: It tells a linear model's features from others.
         penalty: What the closure adds to every row's loss, if the points' losses leave that out.
         likelihood: Set if the model is linear in part of θ.
         class_weights: A factor for each label that the rows' weights include, if any is known.
@@ -53,6 +54,7 @@ class Problem(ABC):
     rows: Rows
     size: int
     offset: Tensor | float = 0.0
+    features_checksum: Tensor | float = 0.0
     penalty: ClosurePenalty | None = None
     likelihood: Likelihood | None = None
     class_weights: Tensor | None = None
@@ -129,7 +131,9 @@ class Point(ABC):
     def fingerprint(self) -> float:
         """It tells these losses from those of other rows, or at another θ."""
         rows = self.problem.rows
-        return checksum(rows.pool(rows.weighted(self.losses)) / rows.scale)
+        losses = checksum(rows.pool(rows.weighted(self.losses)) / rows.scale)
+        # All the rows of one class can have the same loss, which may be 0.
+        return float(losses.where(losses != 0, 1) * (1 + self.problem.features_checksum))
 
     @property
     @abstractmethod

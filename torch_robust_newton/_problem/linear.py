@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._tools.precision import agree, probe
+from .._tools.fingerprint import checksum
+from .._tools.precision import agree, lasting_probe, probe
 from .._tools.ranks import Rows
 from .base import ClosurePenalty, Point, Problem
 from .design.dense import Design
@@ -58,6 +59,11 @@ class LinearProblem(Problem):
     def typical_gradient(self) -> float:  # type: ignore[override]
         sizes = self.rows.pool(Local.of(self.loss_fn, self.origin).gradients.norm(dim=1))
         return float(sizes.where(sizes > 0, torch.nan).nanmedian().nan_to_num(0))
+
+    @cached_property
+    def features_checksum(self) -> Tensor:  # type: ignore[override]
+        mixture = self.unflatten(lasting_probe(self.size, self.offset.dtype, self.offset.device))
+        return checksum(self.rows.pool(self.design.forward(mixture)[:, 0].abs()))
 
     @cached_property
     def inexact_hessian(self) -> InexactHessian:

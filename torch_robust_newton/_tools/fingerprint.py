@@ -7,10 +7,10 @@ from torch import Tensor
 from .precision import epsilon, lasting_probe, widen
 
 
-def checksum(values: Tensor) -> float:
+def checksum(values: Tensor) -> Tensor:
     """A number that tells these `values` from others, and from the same in another order."""
     values = widen(values).asinh().nan_to_num(0, 0, 0)
-    return float(values @ lasting_probe(len(values), values.dtype, values.device))
+    return values @ lasting_probe(len(values), values.dtype, values.device)
 
 
 def is_same(found: float, saved: float | None, like: Tensor) -> bool:

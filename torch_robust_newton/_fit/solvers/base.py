@@ -1,5 +1,6 @@
 """A step on one problem: weigh the rows, aggregate them, move, and give a verdict."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,6 +27,8 @@ from .method import Method
 # Multiples of the cautious damping: for a network's first step, and for one on new rows.
 _UNTRAINED = 16.0
 _NEW_ROWS = 0.25
+# After so many steps on changing rows, those without a memory shrink as 1/√t.
+_FULL_STEPS = 4
 
 
 @dataclass
@@ -146,6 +149,15 @@ class Solver:
         if memory.damping or not (self.problem.is_network and self.method.is_newton):
             return memory.damping
         return cautious_damping(objective) * (_NEW_ROWS if memory.steps else _UNTRAINED)
+
+    def _decayed(self, lr: Tensor | float, memory: Memory) -> Tensor | float:
+        """For Newton steps that each fit one batch, and would undo the earlier ones."""
+        horizon = self.method.horizon or math.inf
+        steps = min(memory.steps, horizon / self.problem.rows.total)
+        limit = math.sqrt(_FULL_STEPS / max(steps, _FULL_STEPS))
+        return (
+            lr * limit / max(largest_of(lr), limit) if self.method.is_newton and limit < 1 else lr
+        )
 
     def _from_best_start(self, objective: Objective, weighing: Weighing | None) -> Objective:
         """The judge's own fit is near the end, and for a curve, in the basin of the good rows."""

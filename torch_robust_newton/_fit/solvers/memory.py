@@ -1,13 +1,15 @@
 """What an optimizer carries from one step to the next."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..._labels.stream import LabelHistory
+from ..._measurements.stream import ResidualHistory
 from ..._newton.objectives.remembering import Past
 from ..history import Histories
-from ..streams.window import Window
+from ..streams.reservoir import Reservoir
 from ..weighing import Judgement
 
 
@@ -25,7 +27,7 @@ class Stream:
     rows: int
     unit: float
     past: Past | None = None
-    window: Window | None = None
+    reservoir: Reservoir | None = None
     unjudged: int = 0
     backlog: int = 0
 
@@ -58,3 +60,12 @@ class Memory:
     stream: Stream | None = None
     fitted: int | None = None
     penalty: float = 0.0
+
+    def without_rows(self) -> "Memory":
+        """What may be saved: no feature and no target of any row."""
+        judgement, stream = self.judgement, self.stream and replace(self.stream, reservoir=None)
+        if isinstance(judgement, ResidualHistory):
+            judgement = replace(judgement, window=judgement.window[:0], waiting=0)
+        elif isinstance(judgement, LabelHistory):
+            judgement = replace(judgement, waiting=judgement.waiting.new_zeros(0))
+        return replace(self, judgement=judgement, stream=stream)

@@ -14,6 +14,8 @@ from ..._newton.objectives.estimated import Estimate
 from ..._problem.base import Point, Problem
 from ..._problem.family import Kind
 from ..._problem.penalty import Penalty
+from ..._rows.budgets import MAX_HELD_CELLS
+from ..._tools.checks import check_count
 from ...estimators import AgnosticMean, Mean, MinskerMean
 from ..estimator import AdaptiveWeights
 
@@ -34,8 +36,11 @@ _DIRECTIONS: dict[str, Direction] = {
 class Method(Stepper):
     estimator: Estimate
     hessian_estimator: Estimate | None
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
+        if self.horizon is not None:
+            check_count("horizon", self.horizon)
         for name, value in self._estimators():
             if isinstance(value, type) or not callable(value):
                 raise TypeError(
@@ -65,7 +70,8 @@ class Method(Stepper):
     def from_plain(cls, saved: dict[str, Any]) -> "Method":
         given = saved["find_direction"]
         direction = _DIRECTIONS[given] if isinstance(given, str) else ConjugateGradient(**given)
-        return cls(direction, saved["line_search"], saved["estimator"], saved["hessian_estimator"])
+        parts = saved["line_search"], saved["estimator"], saved["hessian_estimator"]
+        return cls(direction, *parts, saved.get("horizon"))
 
     @property
     def is_adaptive(self) -> bool:
@@ -83,6 +89,12 @@ class Method(Stepper):
     def has_true_hessian(self) -> bool:
         """The paper's estimators and differences of gradients give only an estimate of one."""
         return self.is_weighted and self.hessian_estimator is None and self.needs_second_derivatives
+
+    def remembers(self, problem: Problem) -> bool:
+        """Whether its Hessians add up over batches. Estimated ones must be small and whole."""
+        cells = problem.rows.total * problem.size**2
+        is_small = problem.is_linear and (self.is_direct or cells <= MAX_HELD_CELLS)
+        return self.has_true_hessian or (self.needs_second_derivatives and is_small)
 
     def check_penalty(self, problem: Problem, penalty: Penalty | None) -> None:
         if penalty is None or penalty.l1 is None:

@@ -1,20 +1,14 @@
 """A Newton step on a batch and on all rows before it, and the `Past` that this leaves."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ..._newton import loop
 from ..._newton.controls.move import Move
 from ..._newton.controls.stepper import Stepper
-from ..._newton.objectives.remembering import Past, RememberingObjective
+from ..._newton.objectives.remembering import Batch, Past, RememberingObjective
 from ..._newton.objectives.weighted import WeightedObjective
-from ..._rows.batches import WINDOW
 from ..._rows.budgets import MAX_STEPS
 
-# The past fades by a factor of e in this many rows, or in this many per parameter. The noise that
-# this leaves in a fit costs 1 / 800 nats per row at most.
-HORIZON = 2 * WINDOW
-_HORIZON_PER_PARAMETER = 200
 # A batch is linearized anew until its quadratic is off by under about a nat.
 # Where the size of that is unknown, this share of the batch's loss stands in.
 _TOLERANCE = 0.01
@@ -29,6 +23,8 @@ class Update:
 
     def is_accurate(self) -> bool:
         move, batch = self.move, self.objective.batch
+        if not isinstance(batch, WeightedObjective):  # a robust mean's value is too rough to tell
+            return True
         error = (abs(move.achieved - move.predicted) - move.rounding) * self.objective.total
         allowed = batch.problem.typical_gradient or (
             _TOLERANCE * batch.total * batch.value(batch.point).abs()
@@ -36,7 +32,7 @@ class Update:
         return not move.length or bool(error <= allowed)
 
 
-def updated(stepper: Stepper, batch: WeightedObjective, past: Past) -> Update:
+def updated(stepper: Stepper, batch: Batch, past: Past) -> Update:
     """Mostly in one step. A quadratic from far off the fit would mislead all later ones."""
 
     def step(last: Update | None) -> Update:
@@ -46,14 +42,7 @@ def updated(stepper: Stepper, batch: WeightedObjective, past: Past) -> Update:
     return loop.fit(step, Update.is_accurate, MAX_STEPS)
 
 
-def remembering(batch: WeightedObjective, past: Past) -> RememberingObjective:
+def remembering(batch: Batch, past: Past) -> RememberingObjective:
     """On a few rows, the Hessian of a curve or of noisy labels is often not positive."""
     safer = None if batch.problem.is_linear and batch.is_convex else batch.convexified()
     return RememberingObjective(safer or batch, past)
-
-
-def faded(past: Past, new_rows: int, all_rows: int) -> Past:
-    """A young stream forgets sooner, since its first quadratics were taken far from the fit."""
-    horizon = min(max(HORIZON, _HORIZON_PER_PARAMETER * len(past.theta)), all_rows)
-    factor, names = math.exp(-new_rows / horizon), ("gradient", "hessian", "weight", "rows")
-    return replace(past, **{name: factor * getattr(past, name) for name in names})

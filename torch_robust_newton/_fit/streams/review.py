@@ -1,55 +1,76 @@
-"""Weighs a batch by a rule that is made from the latest rows of its stream, taken as one table."""
+"""Fits the reservoir of a stream as one table, and says when that is due."""
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
-from ..._labels.rates import NoiseRate
+from ..._labels.model import Noise
 from ..._newton.objectives.weighted import WeightedObjective
 from ..._problem.base import Point
-from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.penalty import Penalty
+from ..._rows.batches import WINDOW
 from ..._rows.standards import DECISIVE_NATS
 from ..rule import Rule
-from ..solvers.memory import Stream
+from ..solvers.method import Method
 from ..weigher import Weigher
-from ..weighing import Weighing
-from .recursive import HORIZON
-from .window import Window, as_known, kind_for, window_of
+from .reservoir import Reservoir, capacity
 
 # Two sound fits differ on the rows of one of them by about a nat per parameter. This many, and
 # decisively more, are beyond chance.
 _NATS_PER_PARAMETER = 2
+# A review is due when this share of all rows were surprises, which puts 20 into the reservoir.
+_SURPRISING_SHARE = 0.01
 
 
 class Review:
-    """The `rule` for a `window`, and the `objective` of its rows at the judge's own fit."""
+    """The `rule` for a `reservoir`, and the `objective` of its rows. `Mean()` has no rule."""
 
     def __init__(
-        self, window: Window, like: Point, penalty: Penalty | None, noise_rate: NoiseRate
+        self,
+        reservoir: Reservoir,
+        like: Point,
+        penalty: Penalty | None,
+        method: Method,
+        last: Rule | None,
     ) -> None:
         assert isinstance(like.problem, LinearProblem)
-        distinct = window.without_epochs()
-        start = distinct.problem(like.problem).at(like.theta)
-        rule = (
-            Weigher(start, penalty, distinct.mask(like.problem), noise_rate).judge(start).judgement
-        )
-        assert isinstance(rule, Rule)
-        self.window, self.rule = window, rule
-        self._problem, self._penalty = window.problem(like.problem), penalty
+        self.reservoir, self._theta, self._penalty = reservoir, like.theta, penalty
+        self._problem, self.rule = reservoir.problem(like.problem), None
+        if method.is_adaptive:
+            distinct, rate = reservoir.without_epochs(), method.noise_rate
+            # Wrong labels that one large sample has proved need no proof from the next.
+            if rate == "auto" and last and isinstance(last.target, Noise):
+                rate = "estimate" if 2 * last.rows >= WINDOW else rate
+            start = distinct.problem(like.problem).at(like.theta)
+            rule = Weigher(start, penalty, distinct.mask(like.problem), rate).judge(start).judgement
+            assert isinstance(rule, Rule)
+            self.rule = rule
         self.objective = self.under(self.rule)
 
-    def under(self, rule: Rule) -> WeightedObjective:
+    def under(self, rule: Rule | None) -> WeightedObjective:
         """The objective with the weights of that `rule`, and at its fit."""
-        point = self._problem.at(rule.theta.to(self._problem.offset))
-        weigher = Weigher(point, self._penalty, self.window.mask(self._problem))
+        point = self._problem.at(rule.theta.to(self._theta) if rule else self._theta)
+        if rule is None:
+            weights = self._problem.rows.weighted(torch.ones_like(point.losses))
+            return WeightedObjective(point, self._penalty, weights)
+        weigher = Weigher(point, self._penalty, self.reservoir.mask(self._problem))
         return weigher.by_rule(rule, point).objective(point, self._penalty)
+
+    def with_expectations(self, theta: Tensor) -> Reservoir:
+        """The reservoir, with what is usual among its rows at the fit `theta`."""
+        problem, kept = self._problem, self.objective.kept
+        deviance = problem.family().deviance(problem.at(theta).losses).where(kept, 0)
+        usual = 1 - int(problem.rows.tally(kept)) / problem.rows.total
+        worst = float(problem.rows.pool(deviance).max())
+        return replace(self.reservoir, usual=usual, worst=worst, surprises=0.0)
 
     def refutes(self, theta: Tensor, challenger: Tensor) -> bool:
         """Whether `theta` is worse on these rows than chance would make it."""
         objective, point = self.objective, self.objective.point
         problem, weights = objective.problem, objective.weights
+        point = point if self.rule else problem.at(challenger)
         # Pearson's estimate of the dispersion is the loss that counts as a nat.
         squares = point.local.gradients.square().mean(dim=1).where(weights > 0, 0)
         sums = [weights.square() @ squares, weights @ point.mean_curvatures]
@@ -59,36 +80,19 @@ class Review:
         return not worse - better <= chance + objective.rounding
 
 
-def weighed(
-    point: Point,
-    last: object,
-    stream: Stream,
-    penalty: Penalty | None,
-    trusted: Tensor | None,
-    noise_rate: NoiseRate,
-) -> tuple[Weighing, Stream, Review | None]:
-    """The rule is renewed whenever the stream has doubled, and later once per horizon."""
-    window, review = stream.window, None
-    if (kind := kind_for(point, window)) is None:
-        return (
-            Weigher(point, penalty, trusted, noise_rate).by_recent_rows(point, last, False),
-            stream,
-            None,
-        )
-    assert isinstance(point.problem, LinearProblem)
-    known = as_known(point.problem, kind)
-    batch = window_of(known, kind, trusted)
-    window = batch.followed_by(window) if window and window.kind is kind else batch
-    unjudged = stream.unjudged + known.rows.total
-    rule = last if isinstance(last, Rule) and _suits(last, kind, point) else None
-    if rule is None or unjudged >= min(stream.rows / 2, HORIZON):
-        review, unjudged = Review(window, point, penalty, noise_rate), 0
-        rule = review.rule
-    seen = known.at(rule.theta.to(point.theta))
-    weighing = Weigher(seen, penalty, trusted).by_rule(rule, seen)
-    return weighing, replace(stream, window=window, unjudged=unjudged), review
+def with_surprises(reservoir: Reservoir, known: Point, kept: Tensor) -> Reservoir:
+    """Page's cumulative sum, of a batch's rows that are set aside or fit worse than any before."""
+    rows, deviance = known.problem.rows, known.problem.family(known).deviance(known.losses)
+    count = int(rows.tally(~kept | (deviance > reservoir.worst)))
+    excess = count - (reservoir.usual + _SURPRISING_SHARE) * rows.total
+    return replace(reservoir, surprises=max(0, reservoir.surprises + excess))
 
 
-def _suits(rule: Rule, kind: Kind, point: Point) -> bool:
-    is_alike = (rule.kind is Kind.LABELS) == (kind is Kind.LABELS)
-    return is_alike and len(rule.theta) == len(point.theta)
+def is_due(reservoir: Reservoir, rule: Rule | None, unjudged: int, rows: float) -> bool:
+    """When a stream of `rows` has doubled, or has brought many surprises.
+
+    After a resume, the saved rule holds until the reservoir has as many rows as it was made from.
+    """
+    is_surprised = reservoir.surprises > _SURPRISING_SHARE * max(rows, WINDOW)
+    needed = min(rule.rows if rule else rows, rows / 2, capacity(reservoir.features.shape[1]))
+    return (2 * unjudged >= rows or is_surprised) and reservoir.seen >= needed

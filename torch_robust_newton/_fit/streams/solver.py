@@ -1,18 +1,20 @@
 """The same rows keep their rule, and get plain steps. New rows add to a memory of the earlier ones.
 
-That memory has two parts. A quadratic stands for the earlier losses (`recursive.py`). A window
-holds the latest rows themselves, so that the judge has more to go on than a batch (`review.py`).
+That memory has two parts. A quadratic stands for the earlier losses (`recursive.py`). A reservoir
+holds a sample of the rows, so that the judge has more to go on than a batch (`review.py`).
 """
 
 import math
 from dataclasses import replace
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
-from ..._newton.objectives.remembering import Past
-from ..._newton.objectives.weighted import WeightedObjective
+from ..._newton.controls.move import Move
+from ..._newton.objectives.remembering import Batch, Past
 from ..._problem.base import Point
+from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._rows.budgets import MAX_WIDTH
 from ..._tools.fingerprint import checksum, is_same
@@ -20,24 +22,38 @@ from ..._tools.statistics import moved
 from ..rule import Rule
 from ..solvers.base import Outcome, Solver, largest_of
 from ..solvers.memory import Memory, Stream
-from .recursive import HORIZON, Update, faded, remembering, updated
-from .review import Review, weighed
-from .window import as_known, is_exact, kind_for, window_of
+from ..weigher import Weigher
+from ..weighing import Weighing
+from .recursive import Update, remembering, updated
+from .reservoir import as_known, is_exact, kind_for, reservoir_of
+from .review import Review, is_due, with_surprises
+
+# A batch that is repeated for so many rows is the whole data, however long the stream was.
+_MAX_BACKLOG = 4000
+# A diagonal misses the features' correlations, so its fit follows each batch too far. The
+# parameters are an average of that fit, over the latest of so many parts of the rows.
+_AVERAGING = 4
 
 
 class StreamSolver(Solver):
-    """For the default estimator and `Mean()`, on any model but a network."""
+    """For any model but a network."""
 
     _has_stepped = False
 
     def step(
         self, theta: Tensor, memory: Memory, lr: Tensor | float, is_full_batch: bool
     ) -> Outcome:
+        if is_full_batch and not self.method.is_weighted:  # it has no rule to keep
+            return super().step(theta, replace(memory, stream=None), lr, is_full_batch)
         point, stream = self.point_at(theta), memory.stream
         is_repeat = self._has_same_rows(point, memory)
+        # A plain step would fit a wide model's first few rows by heart.
+        is_open = not self._is_whole and self.problem.rows.total < self.problem.size
+        if is_open and not (stream or is_repeat) and self.method.has_true_hessian:
+            stream = Stream(0, self.problem.rows.unit)
         # A small batch can equal the last one by chance, so repeats must outweigh the earlier rows.
         if stream and not is_full_batch and (stream.backlog > 0 or not is_repeat):
-            earlier, new = min(stream.rows, HORIZON), self.problem.rows.total
+            earlier, new = min(stream.rows, _MAX_BACKLOG), self.problem.rows.total
             backlog = (stream.backlog if is_repeat else earlier) - new
             stream = replace(moved(stream, theta), rows=stream.rows + new, backlog=backlog)
             outcome = self._on_new_rows(point, memory, stream, lr)
@@ -62,7 +78,7 @@ class StreamSolver(Solver):
         return memory if holds else replace(memory, judgement=None)
 
     def _penalty_checksum(self) -> float:
-        return checksum(self.penalty.strengths) if self.penalty else 0.0
+        return float(checksum(self.penalty.strengths)) if self.penalty else 0.0
 
     def _has_same_rows(self, point: Point, memory: Memory) -> bool:
         if self._has_stepped:
@@ -77,74 +93,131 @@ class StreamSolver(Solver):
         """The memory of these rows alone. Those of a whole table leave only their rule."""
         rows, point = self.problem.rows, self._point
         assert point is not None
-        past = window = None
+        past = reservoir = None
         if self.method.has_true_hessian and (outcome.has_ended() or not is_full_batch):
-            batch = self.objective(point, outcome.weighing)
-            assert isinstance(batch, WeightedObjective)
             is_whole = self.problem.size <= MAX_WIDTH and (self.method.is_direct or is_first)
+            batch = self._batch(point, outcome.weighing)
             past = remembering(batch, Past.blank(point, is_whole)).remembered()
-        if self.method.is_adaptive and is_first and (kind := kind_for(point, None)):
+        if self.method.is_weighted and is_first and (kind := kind_for(point, None)):
             assert isinstance(self.problem, LinearProblem)
-            window = window_of(as_known(self.problem, kind), kind, self.trusted)
-        return Stream(rows.total, rows.unit, past, window)
+            reservoir = reservoir_of(as_known(self.problem, kind), kind, self.trusted)
+        return Stream(rows.total, rows.unit, past, reservoir)
 
     def _on_new_rows(
         self, point: Point, memory: Memory, stream: Stream, lr: Tensor | float
     ) -> Outcome:
-        weighing = review = None
         self.problem.rows.count_in(stream.unit, point.losses)
         if stream.past:
             self.problem.adopt(stream.past.anchor, stream.past.centre)
-        if self.method.is_adaptive:
-            parts = memory.judgement, stream, self.penalty, self.trusted, self.method.noise_rate
-            weighing, stream, review = weighed(point, *parts)
-        batch = self.objective(point, weighing)
-        assert isinstance(batch, WeightedObjective)
-        if self.method.has_true_hessian:
-            update = review and self._rebuilt(review, batch, memory.judgement, stream)
-            update = update or self._updated(batch, stream)
-            move, past = update.move, update.objective.remembered()
-            theta = self._towards(point, move.point, lr * past.rows / self.problem.rows.total)
+        review = None
+        if self.method.is_weighted and (kind := kind_for(point, stream.reservoir)):
+            weighing, stream, review = self._by_reservoir(point, kind, memory.judgement, stream)
+        elif self.method.is_adaptive:
+            weigher = Weigher(point, self.penalty, self.trusted, self.method.noise_rate)
+            weighing = weigher.by_recent_rows(point, memory.judgement, False)
         else:
+            weighing = None
+        batch = self._batch(point, weighing)
+        if self.method.remembers(self.problem):
+            rebuilt = review and self._rebuilt(review, batch, memory.judgement, stream)
+            move, past = rebuilt or self._updated(batch, stream)
+            theta = self._towards(point, move.point, lr, past)
+        else:
+            lr = self._decayed(lr, memory)
             move, past = self.method.step(batch, memory.damping, largest_of(lr)), None
             theta = self._with_lr(point, move, lr)
-        memory = replace(memory, stream=replace(stream, past=past))
+        reservoir = review.with_expectations(move.point.theta) if review else stream.reservoir
+        memory = replace(memory, stream=replace(stream, past=past, reservoir=reservoir))
         return self._outcome(batch.loss(point), theta, move, memory, weighing)
 
-    def _updated(self, batch: WeightedObjective, stream: Stream) -> Update:
+    def _by_reservoir(
+        self, point: Point, kind: Kind, last: object, stream: Stream
+    ) -> tuple[Weighing | None, Stream, Review | None]:
+        """The batch's weights, the stream with that batch in it, and a review if one was due."""
+        assert isinstance(self.problem, LinearProblem)
+        known, horizon = as_known(self.problem, kind), self.method.horizon or math.inf
+        reservoir, older = reservoir_of(known, kind, self.trusted), stream.reservoir
+        if older and older.kind is kind:
+            reservoir = older.joined_by(reservoir, horizon)
+
+        def weighed(rule: Rule | None) -> Weighing | None:
+            if rule is None:
+                return None
+            seen = known.at(rule.theta.to(point.theta))
+            return Weigher(seen, self.penalty, self.trusted).by_rule(rule, seen)
+
+        rule = last if self.method.is_adaptive and _suits(last, kind, point) else None
+        weighing, unjudged = weighed(rule), stream.unjudged + known.rows.total
+        here = point if known is self.problem else known.at(point.theta)
+        kept = weighing.weights >= 0.5 if weighing else here.losses.isfinite()
+        reservoir = with_surprises(reservoir, here, kept)
+        lacks_rule = self.method.is_adaptive and rule is None
+        if not (lacks_rule or is_due(reservoir, rule, unjudged, min(stream.rows, horizon))):
+            return weighing, replace(stream, reservoir=reservoir, unjudged=unjudged), None
+        review = Review(reservoir, point, self.penalty, self.method, rule)
+        return weighed(review.rule), replace(stream, unjudged=0), review
+
+    def _batch(self, point: Point, weighing: Weighing | None) -> Batch:
+        batch = self.objective(point, weighing)
+        assert isinstance(batch, Batch)
+        return batch
+
+    def _updated(self, batch: Batch, stream: Stream) -> tuple[Move, Past]:
         past = stream.past or Past.blank(batch.point, self._is_whole)
         if self._is_whole and not past.is_whole:
             past = replace(past, hessian=past.hessian.diag())
-        past = faded(past, self.problem.rows.total, stream.rows)
-        return updated(self.method, batch, past)
+        horizon = self.method.horizon or math.inf
+        # Without a reservoir, nothing else would mend quadratics that were taken far from the fit.
+        horizon = horizon if stream.reservoir else min(horizon, stream.rows)
+        update = updated(
+            self.method, batch, past.scaled(math.exp(-self.problem.rows.total / horizon))
+        )
+        return update.move, update.objective.remembered()
 
     def _rebuilt(
-        self, review: Review, batch: WeightedObjective, last: object, stream: Stream
-    ) -> Update | None:
-        """A new start, if the past holds no other rows than the window, or has gone wrong."""
-        update = self._afresh(review.objective)
+        self, review: Review, batch: Batch, last: object, stream: Stream
+    ) -> tuple[Move, Past] | None:
+        """A new start, if the past holds no other rows than the reservoir, or has gone wrong."""
+        update, reservoir = self._afresh(review.objective), review.reservoir
         fit = update.move.point.theta
-        if is_exact(self.problem, review.window.kind):
-            is_all = stream.rows <= len(review.window)
-            return update if is_all or review.refutes(batch.point.theta, fit) else None
+        if is_exact(self.problem, reservoir.kind):
+            if stream.rows > len(reservoir) and not review.refutes(batch.point.theta, fit):
+                return None
+            rows = min(reservoir.seen, self.method.horizon or math.inf)
+            return update.move, update.objective.remembered().scaled(rows / len(reservoir))
         # Its own fit differs from the known loss's in any case. So the last rule's stands in,
-        # and the window gives no more than a place to start from.
+        # and the reservoir gives no more than a place to start from.
         if not isinstance(last, Rule) or len(last.theta) != len(fit):
             return None
-        is_wrong = review.refutes(self._afresh(review.under(last)).move.point.theta, fit)
-        return self._afresh(batch.at(self.problem.at(fit))) if is_wrong else None
+        if not review.refutes(self._afresh(review.under(last)).move.point.theta, fit):
+            return None
+        update = self._afresh(batch.at(self.problem.at(fit)))
+        return update.move, update.objective.remembered()
 
-    def _afresh(self, objective: WeightedObjective) -> Update:
+    def _afresh(self, objective: Batch) -> Update:
         return updated(self.method, objective, Past.blank(objective.point, self._is_whole))
 
     @property
     def _is_whole(self) -> bool:
         """Of a large Hessian only the diagonal is kept, unless steps need all of it."""
-        return self.method.is_direct or self.problem.size <= MAX_WIDTH
+        is_needed = self.method.is_direct or not self.method.has_true_hessian
+        return is_needed or self.problem.size <= MAX_WIDTH
 
-    def _towards(self, point: Point, fit: Point, pace: Tensor | float) -> Tensor:
+    def _towards(self, point: Point, fit: Point, lr: Tensor | float, past: Past) -> Tensor:
         """A batch moves the fit by its share of the rows, so `lr` matters only once it is less."""
+        share = self.problem.rows.total / past.rows
+        pace = lr / share
+        if not past.is_whole and largest_of(pace) > _AVERAGING * share:
+            pace = pace * (_AVERAGING * share / largest_of(pace))
         if not isinstance(pace, Tensor) and pace >= 1:
             return fit.theta
         theta = point.theta.lerp(fit.theta, (pace * torch.ones_like(fit.theta)).clamp_max(1))
         return theta.masked_fill(self.penalty.is_dropped(fit.theta), 0) if self.penalty else theta
+
+
+def _suits(rule: object, kind: Kind, point: Point) -> TypeGuard[Rule]:
+    if not isinstance(rule, Rule):
+        return False
+    return (rule.kind is Kind.LABELS) == (kind is Kind.LABELS) and len(rule.theta) == len(
+        point.theta
+    )

@@ -1,7 +1,7 @@
 """The paper's aggregate: a robust mean each of losses, gradients and Hessians (Algorithms 4, 5)."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -27,6 +27,8 @@ _SAMPLING_ERRORS = 2
 
 
 class EstimatedObjective(Objective):
+    is_convex = True
+
     def __init__(
         self,
         point: Point,
@@ -37,6 +39,18 @@ class EstimatedObjective(Objective):
         super().__init__(point, penalty)
         self.estimator, self.hessian_estimator = estimator, hessian_estimator
         self.ones = torch.ones_like(point.losses)
+
+    @cached_property
+    def total(self) -> Tensor:
+        """Its weight among batches. A robust gradient's error grows with the losses."""
+        level = self._scalar(self.point.losses.abs())
+        return self.problem.rows.total / level.where(level > 0, 1)
+
+    def at(self, point: Point) -> "EstimatedObjective":
+        return EstimatedObjective(point, self.penalty, self.estimator, self.hessian_estimator)
+
+    def convexified(self) -> None:
+        return None
 
     def tolerance(self) -> float:
         share = min(1.0, _SAMPLING_ERRORS**2 * len(self.point.theta) / self.problem.rows.total)

@@ -15,10 +15,14 @@ from torch import Tensor
 from ..._problem.base import Point
 from ..._problem.losses import Product
 from .base import Objective
+from .estimated import EstimatedObjective
 from .weighted import WeightedObjective
 
+Batch = WeightedObjective | EstimatedObjective
 # The prior falls by a factor of e in this many rows per parameter.
 _PRIOR_ROWS = 5
+# In a wide model, it starts at the curvature of one row for so many parameters.
+_WIDE_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Past:
     Attributes:
         hessian: The whole matrix, or its diagonal.
         weight: The sum of those rows' weights.
-        rows: Their number. All of these fade alike.
+        rows: Their number.
         start: Where the fit is held until there are enough rows to decide it.
         anchor: That of the `Design` in whose coordinates the derivatives are.
         centre: Likewise.
@@ -53,6 +57,11 @@ class Past:
     def is_whole(self) -> bool:
         return self.hessian.ndim == 2
 
+    def scaled(self, factor: float) -> "Past":
+        """As if there had been so many times the rows."""
+        names = "gradient", "hessian", "weight", "rows"
+        return replace(self, **{name: factor * getattr(self, name) for name in names})
+
     def times(self, vector: Tensor) -> Tensor:
         return self.hessian @ vector if self.is_whole else self.hessian * vector
 
@@ -64,7 +73,7 @@ class RememberingObjective(Objective):
     the start. It is no part of what is remembered, and leaves no trace once it has gone.
     """
 
-    def __init__(self, batch: WeightedObjective, past: Past) -> None:
+    def __init__(self, batch: Batch, past: Past) -> None:
         super().__init__(batch.point, batch.penalty)
         self.past, self.batch, self.total = past, batch, batch.total + past.weight
         # From here on, the past is expanded around this point.
@@ -101,6 +110,7 @@ class RememberingObjective(Objective):
     def _summed_diagonal(self) -> Tensor:
         if self.past.is_whole:
             return self._summed_hessian.diagonal().abs()
+        assert isinstance(self.batch, WeightedObjective)
         return self.past.hessian + self.batch.total * self.batch._diagonal()
 
     @cached_property
@@ -111,7 +121,12 @@ class RememberingObjective(Objective):
     def _prior(self) -> Tensor:
         """Its curvature: at first, as much as half a row per parameter gives each coordinate."""
         rows = self._rows / len(self.point.theta)
-        return math.exp(-rows / _PRIOR_ROWS) / (1 + 2 * rows) * self._summed_diagonal
+        diagonal, fading = self._summed_diagonal, math.exp(-rows / _PRIOR_ROWS)
+        if self.past.is_whole:
+            return fading / (1 + 2 * rows) * diagonal
+        # A wide model has rare features, whose few rows any coefficient could fit.
+        usual = diagonal.where(diagonal > 0, torch.nan).nanmedian().nan_to_num(0)
+        return fading / (_WIDE_ROWS * rows) * diagonal.maximum(usual)
 
     @cached_property
     def _held_gradient(self) -> Tensor:

@@ -1,10 +1,14 @@
-"""The latest rows of a stream of batches, which the judge takes as one table.
+"""A random sample of all rows of a stream, which the judge takes as one table.
 
-A closure's loss cannot outlive its batch, or go into a checkpoint. So the rows are kept under the
-nearest of three known losses, which is mostly the very same.
+This is Vitter's algorithm R, in "Random sampling with a reservoir", 1985.
+
+A closure's loss cannot outlive its batch. So the rows are kept under the nearest of three
+known losses, which is mostly the very same.
 """
 
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,12 +18,12 @@ from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, SquaredError
 from ..._rows.batches import WINDOW
-from ..._rows.budgets import MAX_HELD_CELLS
+from ..._rows.budgets import MAX_HELD_CELLS, MAX_WIDTH
 from ..._tools import hashing
 from ..._tools.precision import probe, widen
 from ..._tools.ranks import Rows
 
-# A wide model's window grows to this many rows per feature.
+# A wide model's reservoir grows to this many rows per feature.
 _ROWS_PER_FEATURE = 5
 _LOSSES: dict[Kind, type[KnownLoss]] = {
     Kind.MEASUREMENTS: SquaredError,
@@ -29,14 +33,18 @@ _LOSSES: dict[Kind, type[KnownLoss]] = {
 
 
 @dataclass(frozen=True)
-class Window:
-    """Rows of a linear model, the newest first.
+class Reservoir:
+    """Rows of a linear model. They never go into a checkpoint.
 
     Attributes:
         kind: That of the known loss.
         factors: What it is multiplied by, as by a class weight.
         weights: The sample weights.
         trusted: 1 for a row that is never set aside, and otherwise 0.
+        seen: How many rows they were drawn from.
+        usual: The share of them that the rule sets aside.
+        worst: The largest deviance of the others.
+        surprises: How many later rows were set aside or fitted worse, beyond the usual share.
     """
 
     kind: Kind
@@ -46,20 +54,34 @@ class Window:
     factors: Tensor
     weights: Tensor
     trusted: Tensor
+    seen: int
+    usual: float = 1.0
+    worst: float = math.inf
+    surprises: float = 0.0
 
     def __len__(self) -> int:
         return len(self.features)
 
-    def select(self, rows: Tensor) -> "Window":
+    def select(self, rows: Tensor) -> "Reservoir":
         index = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
-        return Window(self.kind, *(column[index] for column in self._columns()))
+        return replace(self, **{name: cells[index] for name, cells in self._columns().items()})
 
-    def followed_by(self, older: "Window") -> "Window":
-        room = capacity(self.features.shape[1]) - len(self)
-        pairs = zip(self._columns(), older._columns())
-        return Window(self.kind, *(torch.cat([new, old[:room]]) for new, old in pairs))
+    def joined_by(self, new: "Reservoir", horizon: float) -> "Reservoir":
+        """Each `new` row may take a random place. Past the `horizon`, its chance stops falling."""
+        size = int(min(capacity(self.features.shape[1]), horizon))
+        arrivals = torch.arange(len(new), device="cpu")
+        spans = (self.seen + (arrivals + 1) * new.seen / max(len(new), 1)).clamp(size, horizon)
+        drawn = (hashing.uniform(hashing.mixed(self.seen + 1 + arrivals)) * spans).long()
+        places = (len(self) + arrivals).where(len(self) + arrivals < size, drawn)
+        index = torch.arange(min(len(self) + len(new), size), device="cpu")
+        index.scatter_reduce_(0, places[places < size], len(self) + arrivals[places < size], "amax")
+        both: dict[str, Any] = {
+            name: torch.cat([cells, getattr(new, name)])[index]
+            for name, cells in self._columns().items()
+        }
+        return replace(self, **both, seen=self.seen + new.seen)
 
-    def without_epochs(self) -> "Window":
+    def without_epochs(self) -> "Reservoir":
         """With each row about once. Copies from earlier epochs would pass for more evidence."""
         cells = torch.cat([self.features, self.targets], dim=1)
         keys = (widen(cells) * probe(widen(cells[0]))).sum(dim=1)
@@ -82,15 +104,15 @@ class Window:
         """Which of this rank's rows in `problem` are trusted."""
         return self.trusted[like.rows.ranks.rank :: like.rows.ranks.size] > 0
 
-    def _columns(self) -> list[Tensor]:
-        return [part for part in vars(self).values() if isinstance(part, Tensor)]
+    def _columns(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
 
 
 def capacity(features: int) -> int:
     return max(WINDOW, _ROWS_PER_FEATURE * features)
 
 
-def kind_for(point: Point, last: Window | None) -> Kind | None:
+def kind_for(point: Point, last: Reservoir | None) -> Kind | None:
     """The known loss for these rows, or None if they are not to be kept.
 
     A few counts can look like measurements, or if all are 0, like labels. So the `last` one stays
@@ -100,7 +122,8 @@ def kind_for(point: Point, last: Window | None) -> Kind | None:
     if not isinstance(problem, LinearProblem):
         return None
     family, features = problem.family(), problem.layout.features
-    if family.kind is Kind.UNKNOWN or capacity(features) * features > MAX_HELD_CELLS:
+    is_wide = problem.size > MAX_WIDTH or capacity(features) * features > MAX_HELD_CELLS
+    if family.kind is Kind.UNKNOWN or is_wide:
         return None
     is_open = family.kind is not Kind.MEASUREMENTS and problem.rows.any(family.one_sided)
     is_possible = {
@@ -135,7 +158,7 @@ def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
     return replace(problem, loss_fn=loss, origin=problem.offset, penalty=None)
 
 
-def window_of(known: LinearProblem, kind: Kind, trusted: Tensor | None) -> Window:
+def reservoir_of(known: LinearProblem, kind: Kind, trusted: Tensor | None) -> Reservoir:
     """The rows of all ranks, or as many as there is room for, of a problem from `as_known`."""
     rows, loss, size = known.rows, known.loss_fn, capacity(known.layout.features)
     assert isinstance(loss, KnownLoss)
@@ -144,8 +167,9 @@ def window_of(known: LinearProblem, kind: Kind, trusted: Tensor | None) -> Windo
     targets = loss.y if loss.y.ndim == 2 else loss.y[:, None]
     columns = known.offset, targets, loss.factors, weights, is_trusted
     features = rows.pool_sample(known.design.take(rows.sample(size)), size)
-    window = Window(kind, features, *(rows.pool(column, size) for column in columns))
-    return window.select(window.weights > 0)  # a copy, since a loader may reuse its memory
+    offset, targets, factors, weights, is_trusted = (rows.pool(part, size) for part in columns)
+    reservoir = Reservoir(kind, features, offset, targets, factors, weights, is_trusted, rows.total)
+    return reservoir.select(reservoir.weights > 0)  # a copy, since a loader may reuse its memory
 
 
 def _scaled(kind: Kind, targets: Tensor, factors: Tensor, outputs: int) -> KnownLoss:

@@ -147,3 +147,17 @@ def test_a_curve_that_spends_a_term_on_one_bad_row_says_so():
 
     with pytest.warns(UserWarning, match="One row alone"):
         fit(losses, [1.0, 2.0, 0.5])
+
+
+def test_a_trial_step_that_overflows_ends_no_fit():
+    # NIST's Rat43, with two targets spoiled.
+    y = [-1877.51, 33.83, 65.8, 97.2, 191.55, 326.2, 2616.5, 520.53, 590.03, 651.92, 724.93]
+    y = T([*y, 699.56, 689.96, 637.56, 717.41], dtype=torch.float64)
+    x = torch.arange(1, 16, dtype=torch.float64)
+
+    def residuals(b):
+        return b[0] / (1 + (b[1] - b[2] * x).exp()) ** (1 / b[3]) - y
+
+    found, aside = fit(lambda b: residuals(b) ** 2, [700, 5, 0.75, 1.3])
+    assert aside.nonzero()[0].tolist() == [0, 6]
+    np.testing.assert_allclose(found, oracle(residuals, [700, 5, 0.75, 1.3], ~aside), rtol=1e-3)

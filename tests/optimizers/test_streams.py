@@ -298,3 +298,13 @@ def test_a_resumed_run_keeps_its_guard():
 def test_a_horizon_is_a_count_of_rows(horizon):
     with pytest.raises((TypeError, ValueError), match="horizon"):
         RobustNewton(linear().parameters(), horizon=horizon)
+
+
+def test_a_burst_of_codes_right_after_a_resume_leaves_the_fit_alone():
+    (X, y), model = regression(9000), linear()
+    y[6000:7500] = -999
+    optimizer, resumed = RobustNewton(model.parameters()), RobustNewton(model.parameters())
+    in_order(optimizer, squared(model), (X[:6000], y[:6000]), 500)
+    resumed.load_state_dict(optimizer.state_dict())
+    in_order(resumed, squared(model), (X[6000:], y[6000:]), 500)
+    assert_close(vector(model), least_squares(X[y != -999], y[y != -999]), 0.002)

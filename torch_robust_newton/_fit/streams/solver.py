@@ -6,7 +6,6 @@ holds a sample of the rows, so that the judge has more to go on than a batch (`r
 
 import math
 from dataclasses import replace
-from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -14,7 +13,6 @@ from torch import Tensor
 from ..._newton.controls.move import Move
 from ..._newton.objectives.remembering import Batch, Past
 from ..._problem.base import Point
-from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._rows.budgets import MAX_WIDTH
 from ..._tools.fingerprint import checksum, is_same
@@ -26,7 +24,7 @@ from ..weigher import Weigher
 from ..weighing import Weighing
 from .recursive import Update, remembering, updated
 from .reservoir import as_known, is_exact, kind_for, reservoir_of
-from .review import Review, is_due, with_surprises
+from .review import Review, weighed
 
 # A batch that is repeated for so many rows is the whole data, however long the stream was.
 _MAX_BACKLOG = 4000
@@ -111,7 +109,7 @@ class StreamSolver(Solver):
             self.problem.adopt(stream.past.anchor, stream.past.centre)
         review = None
         if self.method.is_weighted and (kind := kind_for(point, stream.reservoir)):
-            weighing, stream, review = self._by_reservoir(point, kind, memory.judgement, stream)
+            weighing, stream, review = weighed(self, point, kind, memory.judgement, stream)
         elif self.method.is_adaptive:
             weigher = Weigher(point, self.penalty, self.trusted, self.method.noise_rate)
             weighing = weigher.by_recent_rows(point, memory.judgement, False)
@@ -126,36 +124,8 @@ class StreamSolver(Solver):
             lr = self._decayed(lr, memory)
             move, past = self.method.step(batch, memory.damping, largest_of(lr)), None
             theta = self._with_lr(point, move, lr)
-        reservoir = review.with_expectations(move.point.theta) if review else stream.reservoir
-        memory = replace(memory, stream=replace(stream, past=past, reservoir=reservoir))
+        memory = replace(memory, stream=replace(stream, past=past))
         return self._outcome(batch.loss(point), theta, move, memory, weighing)
-
-    def _by_reservoir(
-        self, point: Point, kind: Kind, last: object, stream: Stream
-    ) -> tuple[Weighing | None, Stream, Review | None]:
-        """The batch's weights, the stream with that batch in it, and a review if one was due."""
-        assert isinstance(self.problem, LinearProblem)
-        known, horizon = as_known(self.problem, kind), self.method.horizon or math.inf
-        reservoir, older = reservoir_of(known, kind, self.trusted), stream.reservoir
-        if older and older.kind is kind:
-            reservoir = older.joined_by(reservoir, horizon)
-
-        def weighed(rule: Rule | None) -> Weighing | None:
-            if rule is None:
-                return None
-            seen = known.at(rule.theta.to(point.theta))
-            return Weigher(seen, self.penalty, self.trusted).by_rule(rule, seen)
-
-        rule = last if self.method.is_adaptive and _suits(last, kind, point) else None
-        weighing, unjudged = weighed(rule), stream.unjudged + known.rows.total
-        here = point if known is self.problem else known.at(point.theta)
-        kept = weighing.weights >= 0.5 if weighing else here.losses.isfinite()
-        reservoir = with_surprises(reservoir, here, kept)
-        lacks_rule = self.method.is_adaptive and rule is None
-        if not (lacks_rule or is_due(reservoir, rule, unjudged, min(stream.rows, horizon))):
-            return weighing, replace(stream, reservoir=reservoir, unjudged=unjudged), None
-        review = Review(reservoir, point, self.penalty, self.method, rule)
-        return weighed(review.rule), replace(stream, unjudged=0), review
 
     def _batch(self, point: Point, weighing: Weighing | None) -> Batch:
         batch = self.objective(point, weighing)
@@ -183,7 +153,7 @@ class StreamSolver(Solver):
         if is_exact(self.problem, reservoir.kind):
             if stream.rows > len(reservoir) and not review.refutes(batch.point.theta, fit):
                 return None
-            rows = min(reservoir.seen, self.method.horizon or math.inf)
+            rows = min(stream.rows, self.method.horizon or math.inf)
             return update.move, update.objective.remembered().scaled(rows / len(reservoir))
         # Its own fit differs from the known loss's in any case. So the last rule's stands in,
         # and the reservoir gives no more than a place to start from.
@@ -213,11 +183,3 @@ class StreamSolver(Solver):
             return fit.theta
         theta = point.theta.lerp(fit.theta, (pace * torch.ones_like(fit.theta)).clamp_max(1))
         return theta.masked_fill(self.penalty.is_dropped(fit.theta), 0) if self.penalty else theta
-
-
-def _suits(rule: object, kind: Kind, point: Point) -> TypeGuard[Rule]:
-    if not isinstance(rule, Rule):
-        return False
-    return (rule.kind is Kind.LABELS) == (kind is Kind.LABELS) and len(rule.theta) == len(
-        point.theta
-    )

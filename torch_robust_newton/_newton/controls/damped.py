@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._tools.precision import widen
-from ..directions.base import Direction, Ridge, positive_scales
+from ..directions.base import Direction, NonFiniteError, Ridge, positive_scales
 from ..directions.direct import newton_direction
 from ..directions.gauss_newton import gauss_newton_direction
 from ..objectives.base import Objective
@@ -112,7 +112,10 @@ class Damping:
             bending = copy(objective)
             local = replace(point.local, gradients=point.local.times(error))
             bending.gradient = objective._gradient(point.with_local(local))
-            correction = proposed(self._direction(objective), bending, ridge, 1.0)
+            try:
+                correction = proposed(self._direction(objective), bending, ridge, 1.0)
+            except NonFiniteError:  # the trial was far out, and a shorter one follows
+                break
             # A correction of over half its step shows that the step is too long to be saved.
             if not _size(correction, units()) <= _size(move, units()) / 4:
                 break

@@ -151,8 +151,8 @@ def test_a_curve_that_spends_a_term_on_one_bad_row_says_so():
 
 def test_a_trial_step_that_overflows_ends_no_fit():
     # NIST's Rat43, with two targets spoiled.
-    y = [-1877.51, 33.83, 65.8, 97.2, 191.55, 326.2, 2616.5, 520.53, 590.03, 651.92, 724.93]
-    y = T([*y, 699.56, 689.96, 637.56, 717.41], dtype=torch.float64)
+    y = [-1877.510573201485, 33.83, 65.8, 97.2, 191.55, 326.2, 2616.5007934316195, 520.53, 590.03]
+    y = T([*y, 651.92, 724.93, 699.56, 689.96, 637.56, 717.41], dtype=torch.float64)
     x = torch.arange(1, 16, dtype=torch.float64)
 
     def residuals(b):

@@ -109,7 +109,7 @@ def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     assert all(loaded[name] == state["memory"][name] for name in names)
     if version >= 5:  # all but the rows
         old, new = (dict(memory["stream"][1]) for memory in (state["memory"], loaded))
-        assert old.pop("window") and new.pop("reservoir") is None and old == new
+        assert old.pop("window") and new.pop("window") is None and old == new
     assert optimizer.param_groups[0]["weight_decay"] == 0.01
     optimizer.step(squared(model), data=(X, y))
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)

@@ -7,6 +7,7 @@ import torch
 from .._fit.solvers.memory import Memory
 from . import saved_memory
 from .report import Report
+from .storage import stored_fields
 
 
 class Checkpointed(torch.optim.Optimizer):
@@ -44,7 +45,7 @@ class Checkpointed(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         """Public classes and plain values only, so that a pickle outlives our private classes."""
         plain = {
-            "_memory": saved_memory.plain(self._memory_to_save()),
+            "_memory": stored_fields(self._memory_to_save()),
             "format_version": saved_memory.FORMAT_VERSION,
         }
         return super().__getstate__() | plain | {"report": self.report}

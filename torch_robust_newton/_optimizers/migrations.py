@@ -15,8 +15,8 @@ def migrated(saved: dict[str, Any], version: int) -> dict[str, Any]:
     if version == 3 and saved["judgement"] is not None:
         saved = saved | {"judgement": _from_format_3(*saved["judgement"])}
     saved = _without_stream(saved) if version < 5 else saved
-    if saved["stream"]:  # a released one has a window of rows in place of the empty reservoir
-        saved = saved | {"stream": ("stream", dict(saved["stream"][1]) | {"reservoir": None})}
+    if saved["stream"]:  # the latest rows, which earlier releases saved, are no random sample
+        saved = saved | {"stream": ("stream", dict(saved["stream"][1]) | {"window": None})}
     return saved
 
 

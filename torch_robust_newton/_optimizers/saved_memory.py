@@ -1,29 +1,19 @@
 """An optimizer's `Memory` in a checkpoint. It passes `torch.load`, and belongs to no device."""
 
 import json
-from dataclasses import fields
 from typing import Any
 
 from torch import Tensor
 
 from .._fit.solvers.memory import Memory
 from .migrations import migrated
-from .storage import restored, stored
+from .storage import from_fields, stored_fields
 
 FORMAT_VERSION = 5
-# The fields that have another name in a checkpoint.
-_KEYS = {"plateau": "calm", "best_loss": "record"}
-
-
-def plain(memory: Memory) -> dict[str, Any]:
-    parts = {name: stored(part) for name, part in vars(memory).items()}
-    return {_KEYS.get(name, name): part for name, part in parts.items()}
 
 
 def from_plain(saved: Any, version: int) -> Memory:
-    """Every field must be there: a default must not paper over a missing one."""
-    parts = migrated(dict(saved), version)
-    return Memory(*(restored(parts[_KEYS.get(f.name, f.name)]) for f in fields(Memory)))
+    return from_fields(Memory, migrated(dict(saved), version))
 
 
 def save(memory: Memory, checkpoint: dict[str, Any], *extras: Tensor) -> None:
@@ -32,7 +22,7 @@ def save(memory: Memory, checkpoint: dict[str, Any], *extras: Tensor) -> None:
     That keeps only the state and the groups. It would also take any container apart by the
     shape of the optimizer that loads it, so the copy is a JSON text.
     """
-    saved = {"format_version": FORMAT_VERSION, "memory": plain(memory)}
+    saved = {"format_version": FORMAT_VERSION, "memory": stored_fields(memory)}
     checkpoint.update(saved)
     copy = json.dumps(saved), *extras
     for group in checkpoint["param_groups"]:

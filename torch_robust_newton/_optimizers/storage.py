@@ -34,6 +34,8 @@ _RECORDS: dict[str, type] = {
     "past": Past,
 }
 _NAMES = {record: name for name, record in _RECORDS.items()}
+# The fields that have another name in a checkpoint.
+_KEYS = {"plateau": "calm", "best_loss": "record", "reservoir": "window"}
 # A list takes several times the room and the time of the numbers' own bytes. This is part of the
 # checkpoint format.
 _MAX_LISTED = 1000
@@ -50,8 +52,17 @@ def stored(value: Any) -> Any:
     if isinstance(value, dict):
         return "named", tuple((name, stored(part)) for name, part in value.items())
     if type(value) in _NAMES:
-        return _NAMES[type(value)], stored(vars(value))[1]
+        return _NAMES[type(value)], tuple(stored_fields(value).items())
     return value
+
+
+def stored_fields(record: Any) -> dict[str, Any]:
+    return {_KEYS.get(name, name): stored(part) for name, part in vars(record).items()}
+
+
+def from_fields(record: type, parts: dict[str, Any]) -> Any:
+    """Every field must be there: a default must not paper over a missing one."""
+    return record(*(restored(parts[_KEYS.get(f.name, f.name)]) for f in fields(record)))
 
 
 def restored(saved: Any) -> Any:
@@ -68,8 +79,7 @@ def restored(saved: Any) -> Any:
         return tuple(content)
     if name == "named":
         return {key: restored(part) for key, part in content}
-    record, parts = _RECORDS[name], dict(content)
-    return record(**{field.name: restored(parts[field.name]) for field in fields(record)})
+    return from_fields(_RECORDS[name], dict(content))
 
 
 def _packed(tensor: Tensor) -> tuple:

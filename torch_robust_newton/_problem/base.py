@@ -131,9 +131,12 @@ class Point(ABC):
     def fingerprint(self) -> float:
         """It tells these losses from those of other rows, or at another θ."""
         rows = self.problem.rows
-        losses = checksum(rows.pool(rows.weighted(self.losses)) / rows.scale)
-        # All the rows of one class can have the same loss, which may be 0.
-        return float(losses.where(losses != 0, 1) * (1 + self.problem.features_checksum))
+        losses = rows.pool(rows.weighted(self.losses)) / rows.scale
+        # All the rows of one class can have about the same loss. Only their features then differ.
+        are_alike = losses.max() - losses.min() <= losses.abs().max() / 10
+        total = checksum(losses)
+        with_features = total.where(total != 0, 1) * (1 + self.problem.features_checksum)
+        return float(with_features.where(are_alike, total))
 
     @property
     @abstractmethod

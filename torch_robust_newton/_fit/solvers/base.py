@@ -27,8 +27,9 @@ from .method import Method
 # Multiples of the cautious damping: for a network's first step, and for one on new rows.
 _UNTRAINED = 16.0
 _NEW_ROWS = 0.25
-# After so many steps on changing rows, those without a memory shrink as 1/√t.
-_FULL_STEPS = 4
+# After so many steps on changing rows, those without a memory shrink as 1/√t. At 4, a run with a
+# schedule of its own has a fifth more error (benchmarks/networks.py).
+_FULL_STEPS = 32
 
 
 @dataclass

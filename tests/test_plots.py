@@ -5,6 +5,7 @@ import io
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from matplotlib import pyplot
@@ -92,3 +93,10 @@ def test_matplotlib_is_an_extra(monkeypatch):
     monkeypatch.delitem(sys.modules, "torch_robust_newton.plots")
     with pytest.raises(ImportError, match=r"torch_robust_newton\[plot\]"):
         importlib.import_module("torch_robust_newton.plots")
+
+
+def test_a_name_is_no_formula():
+    figure, name = Figure(), "cost_$_per_unit_$"
+    ax = plot_column(pd.Series(np.arange(9.0), name=name), np.ones(9), ax=figure.subplots())
+    figure.savefig(io.BytesIO())
+    assert ax.get_xlabel() == name

@@ -224,15 +224,20 @@ class RobustMSELoss(RobustLoss, torch.nn.MSELoss):
     def _terms(
         self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
     ) -> Terms:
-        return targets.of_measurements(~losses.isnan(), input, target, sizes)
+        return targets.of_measurements(~losses.isnan() & _is_given(target), input, target, sizes)
 
 
 def _where_finite(
     loss: Callable[..., Tensor], input: Tensor, target: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The losses, with 0 for a target that is not finite, and the number of the others."""
-    is_finite = target.isfinite()
+    """The losses, with 0 for a target that is missing, and the number of the others."""
+    is_finite = _is_given(target)
     losses = loss(input, target.where(is_finite, 0), reduction="none")
     # With none left, the mean is 0. That of an empty batch stays NaN.
     count = is_finite.expand_as(losses).sum().clamp_min(min(losses.numel(), 1))
     return losses.where(is_finite, 0), count
+
+
+def _is_given(target: Tensor) -> Tensor:
+    """A fill value such as -3.4e38, whose square overflows, is as missing as NaN."""
+    return target.detach().to(torch.promote_types(target.dtype, torch.float32)).square().isfinite()

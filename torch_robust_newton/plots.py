@@ -80,7 +80,8 @@ def plot_column(
     for name, chosen, colour in ("kept", is_kept, "tab:blue"), ("set aside", ~is_kept, "tab:red"):
         part = cells[chosen & is_present]
         ax.hist(part, edges, color=colour, alpha=0.8, label=f"{name} ({len(part):,})")
-    ax.set(xlabel=getattr(values, "name", None) or "value", ylabel="rows", yscale="log")
+    ax.set_xlabel(getattr(values, "name", None) or "value", parse_math=False)
+    ax.set(ylabel="rows", yscale="log")
     ax.set_ylim(bottom=0.5)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=2, frameon=False)
     return ax

@@ -82,3 +82,9 @@ def test_find_suspects_agrees_with_a_weighted_fit():
     assert list(model.find_suspects(X[:1] * np.nan)["reason"]) == ["missing"]
     with pytest.raises(ValueError, match="2 columns"):
         model.find_suspects(X, np.c_[y, y])
+
+
+def test_dates_in_another_unit_are_refused():
+    table = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=150).as_unit("s")})
+    with pytest.raises(ValueError, match="Convert them"):
+        CellScreen().fit(table).transform(table.astype("datetime64[ns]"))

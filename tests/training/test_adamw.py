@@ -236,3 +236,23 @@ def test_a_released_checkpoint_keeps_the_noise_that_it_had_found():
     optimizer.load_state_dict(saved["optimizer"])
     optimizer.step(entropy(model), data=(X[110:310], y[110:310]))  # too few rows to find it anew
     assert misjudged(optimizer.report.weights, 100) < 0.15
+
+
+def test_an_additive_mask_is_no_bad_cell():
+    X, mask, model = torch.randn(64, 3), torch.zeros(64, 3), nn.Linear(3, 3)
+    y, mask[:, 2] = (X[:, 0] > 0).long(), -torch.inf
+    expected, optimizer = F.cross_entropy(model(X)[:, :2], y), RobustAdamW(model.parameters())
+
+    def losses(X, mask, y):
+        return F.cross_entropy(model(X) + mask, y, reduction="none")
+
+    assert_close(optimizer.step(losses, data=(X, mask, y)), expected.detach(), 1e-5)
+    assert optimizer.report.invalid_rows == 0
+
+
+def test_a_checkpoint_holds_no_measured_target():
+    X, y, model = torch.randn(300, 3), torch.randn(300), nn.Linear(3, 1)
+    optimizer = RobustAdamW(model.parameters())
+    optimizer.step(lambda: (model(X)[:, 0] - y) ** 2)
+    saved = repr(optimizer.state_dict())
+    assert "residual history" in saved and not any(repr(value) in saved for value in y.tolist())

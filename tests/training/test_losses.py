@@ -268,3 +268,21 @@ def test_robust_eval_prefers_the_right_logits_to_those_that_have_learned_the_noi
     plain, robust = nn.CrossEntropyLoss(), RobustCrossEntropyLoss(noise_rate=0.3, robust_eval=True)
     assert plain(noisy, labels) < plain(logits, labels)
     assert robust.eval()(logits, labels) < robust(noisy, labels) and robust.noise_rate == 0.3
+
+
+def test_a_saved_state_holds_no_measured_target_of_a_kept_row():
+    y, criterion = torch.randn(500), RobustMSELoss()
+    outputs = (y + torch.randn(500) / 10).requires_grad_()
+    criterion(outputs, y, index=torch.arange(500)).backward()
+    blob = criterion.state_dict()["_extra_state"].numpy().tobytes()
+    saved = torch.cat([part.double().flatten() for part in torch.load(io.BytesIO(blob)).values()])
+    assert len(saved) > 500 and not torch.isin(y.double(), saved).any()
+
+
+@pytest.mark.parametrize("fill", [torch.finfo(torch.float32).min, 1e20])
+def test_a_fill_value_is_a_missing_target(fill):
+    outputs, y = torch.randn(40, requires_grad=True), torch.randn(40)
+    y[0] = fill
+    (loss := RobustMSELoss()(outputs, y)).backward()
+    assert outputs.grad[0] == 0 and outputs.grad.isfinite().all()
+    torch.testing.assert_close(loss, (outputs - y)[1:].square().mean())

@@ -52,8 +52,11 @@ class Data:
         tensors, is_valid = [], torch.ones(self.count, dtype=torch.bool, device=device)
         for tensor in self.take(slice(None), device):
             if tensor.is_floating_point() and not is_sparse(tensor):
-                is_valid &= tensor.isfinite().unsqueeze(-1).flatten(1).all(dim=1)
-                tensor = tensor.nan_to_num(0, 0, 0)
+                # An additive mask, as for attention, holds nothing but 0 and -inf.
+                is_mask = ((tensor == 0) | tensor.isneginf()).all() & (tensor.ndim > 1)
+                is_usable = tensor.isfinite() | is_mask
+                is_valid &= is_usable.unsqueeze(-1).flatten(1).all(dim=1)
+                tensor = tensor.where(is_usable, 0)
             tensors.append(tensor)
         return tensors, is_valid
 

@@ -139,6 +139,12 @@ class ResidualHistory:
         found, place = is_rejected.max(dim=0)
         return value.take(place).where(found, torch.nan)
 
+    def without_targets(self) -> "ResidualHistory":
+        """What may be saved. Only a target that many rows share has any effect on the weights."""
+        residuals, targets = self.window.unbind(dim=1)
+        is_tied = ties_of(targets.T.contiguous())[0].T if len(targets) else targets.bool()
+        return replace(self, window=torch.stack([residuals, targets.where(is_tied, torch.nan)], 1))
+
     def after(self, batch: Residuals, pool: Pool, is_full_batch: bool) -> "ResidualHistory":
         rows = torch.stack([batch.residuals, batch.targets], dim=1)
         rows = pool(rows.where(batch.counted[:, None], torch.nan))
@@ -148,7 +154,8 @@ class ResidualHistory:
         history = replace(
             self, window=window, waiting=self.waiting + len(rows), batches=self.batches + 1
         )
-        is_due = history.waiting * UPDATES_PER_WINDOW >= len(window) >= MIN_ROWS
+        is_due = is_full_batch or history.waiting * UPDATES_PER_WINDOW >= len(window)
+        is_due &= len(window) >= MIN_ROWS
         return history._updated(is_full_batch) if is_due else history
 
     def _updated(self, is_full_batch: bool) -> "ResidualHistory":
@@ -157,8 +164,10 @@ class ResidualHistory:
         centre = quantile(residuals, is_untied, 0.5).nan_to_num(0, 0)
         sizes = (residuals - centre[:, None]).abs()
         # An exact fit still has the rounding error of its targets.
-        rounding = torch.finfo(sizes.dtype).eps ** 0.75 * quantile(targets.abs(), is_untied, 0.5)
-        scale = quantile(sizes, is_untied, 0.5).maximum(rounding)
+        typical = quantile(targets.abs(), is_untied & targets.isfinite(), 0.5).nan_to_num(0, 0)
+        scale = quantile(sizes, is_untied, 0.5).maximum(
+            torch.finfo(sizes.dtype).eps ** 0.75 * typical
+        )
         # A model learns the tail after the bulk, so an older scale suits it. A window of
         # mini-batches holds older residuals by itself.
         last_scale = self.scale.where(self.limit.isfinite() & is_full_batch, 0)

@@ -214,12 +214,9 @@ class RobustOptimizer(Checkpointed):
         for options in (self.defaults, *self.param_groups):
             options.setdefault("l1", 0.0)
 
-    def _memory_to_save(self) -> Memory:
-        return self._memory.without_rows()
-
     def _save_memory(self, checkpoint: dict[str, Any]) -> None:
         """torch.distributed.checkpoint needs a tensor, by which it tells a state's device."""
-        saved_memory.save(self._memory_to_save(), checkpoint, torch.zeros(1, device="cpu"))
+        saved_memory.save(self._memory.without_rows(), checkpoint, torch.zeros(1, device="cpu"))
 
     def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
         checkpoint.setdefault("state", {})  # it also drops a state that holds nothing

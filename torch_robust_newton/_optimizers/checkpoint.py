@@ -45,7 +45,7 @@ class Checkpointed(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         """Public classes and plain values only, so that a pickle outlives our private classes."""
         plain = {
-            "_memory": stored_fields(self._memory_to_save()),
+            "_memory": stored_fields(self._memory.without_rows()),
             "format_version": saved_memory.FORMAT_VERSION,
         }
         return super().__getstate__() | plain | {"report": self.report}
@@ -61,11 +61,8 @@ class Checkpointed(torch.optim.Optimizer):
     def _tensors(self) -> list[torch.Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
-    def _memory_to_save(self) -> Memory:
-        return self._memory
-
     def _save_memory(self, checkpoint: dict[str, Any]) -> None:
-        saved_memory.save(self._memory, checkpoint)
+        saved_memory.save(self._memory.without_rows(), checkpoint)
 
     def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
         return saved_memory.load(checkpoint)

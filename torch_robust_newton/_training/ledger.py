@@ -47,6 +47,12 @@ class Ledger:
             "entries": torch.from_numpy(self._entries.copy()),
         }
 
+    def without_kept_targets(self) -> "Ledger":
+        """A prediction and its score would give the target away too."""
+        rows, entries = self.tensors().values()
+        entries[entries[:, _WEIGHT] >= 0.5, _VALUE:] = torch.nan
+        return Ledger(rows, entries)
+
     def suspects(self, has_labels: bool) -> Suspects:
         rows, entries = (tensor.numpy() for tensor in self.tensors().values())
         visits, scores, weights, _, columns, values, expected = entries.T

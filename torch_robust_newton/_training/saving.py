@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._fit.history import History
+from .._measurements.stream import ResidualHistory
 from .._tools.internals import plain_results
 from .learner import Learner
 from .ledger import Ledger
@@ -59,7 +60,10 @@ def unpacked(blob: Tensor) -> dict[str, Tensor]:
 def tensors_of(learner: Learner) -> dict[str, Tensor]:
     if learner.history is None:
         return {}
-    parts = vars(learner.history) | learner.ledger.tensors()
+    history, ledger = learner.history, learner.ledger
+    if isinstance(history, ResidualHistory):
+        history, ledger = history.without_targets(), ledger.without_kept_targets()
+    parts = vars(history) | ledger.tensors()
     parts |= {"sizes": learner.sizes, "sees_backward": learner.sees_backward}
     parts["format_version"] = _FORMAT_VERSION
     return {

@@ -46,6 +46,13 @@ def time_units(table: Any) -> list[str]:
     return [str(dtype) for dtype in dtypes if dtype.kind in "Mm"]
 
 
+def check_time_units(table: Any, fitted: list[str] | None) -> None:
+    if fitted and (units := time_units(table)) and units != fitted:
+        raise ValueError(
+            f"The times in X are {units}, but were {fitted} in fit. Convert them with astype."
+        )
+
+
 def category_warnings(table: Any) -> list[Warning]:
     """For the categories that look like numbers, and would be taken for amounts."""
     names = [name for name, dtype in _dtypes(table) if str(dtype).lower().startswith("categor")]

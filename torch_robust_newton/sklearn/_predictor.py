@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._cells import Formula, Seen
-from ._frames import time_units, with_nan
+from ._frames import check_time_units, with_nan
 from ._missing import complete_rows
 from ._rows import check_some_complete, read_target, read_weights, table_of
 
@@ -44,11 +44,7 @@ class Predictor(BaseEstimator):
 
     def _features(self, X: Any) -> Any:
         check_is_fitted(self, "coef_")
-        if self._time_units and (units := time_units(X)) and units != self._time_units:
-            raise ValueError(
-                f"The times in X are {units}, but were {self._time_units} in fit. Convert them "
-                "with astype."
-            )
+        check_time_units(X, self._time_units)
         return self._validated(X, reset=False)
 
     def _formulas(self, count: int) -> list[Formula]:

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._cells.gaps import find_gaps
 from .._rows.budgets import MAX_HELD_CELLS
-from ._frames import with_nan
+from ._frames import check_time_units, time_units, with_nan
 
 
 class CellScreen(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -31,6 +31,9 @@ class CellScreen(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         (array([20]), array([nan, 75.]))
     """
 
+    # A pickle from an earlier release has not kept them.
+    _time_units: list[str] | None = None
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -39,7 +42,8 @@ class CellScreen(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> "CellScreen":
         """Find each column's limits. `y` is ignored."""
-        X = self._validated(X, reset=True)
+        units, X = time_units(X), self._validated(X, reset=True)
+        self._time_units = units
         table = torch.tensor(np.ascontiguousarray(X), dtype=torch.float64, device="cpu")
         blocks = torch.arange(X.shape[1], device="cpu").split(max(1, MAX_HELD_CELLS // len(X)))
         limits = [find_gaps(table, columns).limits() for columns in blocks]
@@ -51,6 +55,7 @@ class CellScreen(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> np.ndarray:
         """A copy with NaN for the cells like those that `fit` found, or far beyond all it saw."""
         check_is_fitted(self, "findings_")
+        check_time_units(X, self._time_units)
         X = self._validated(X, reset=False)
         return np.where((self._low > X) | (self._high < X) | np.isinf(X), np.nan, X)
 

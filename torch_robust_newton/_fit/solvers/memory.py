@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._labels.stream import LabelHistory
 from ..._measurements.stream import ResidualHistory
 from ..._newton.objectives.remembering import Past
+from ..._rows.batches import UPDATES_PER_WINDOW
 from ..history import Histories
 from ..streams.reservoir import Reservoir
 from ..weighing import Judgement
@@ -62,10 +63,17 @@ class Memory:
     penalty: float = 0.0
 
     def without_rows(self) -> "Memory":
-        """What may be saved: no feature and no target of any row."""
+        """What may be saved."""
         judgement, stream = self.judgement, self.stream and replace(self.stream, reservoir=None)
         if isinstance(judgement, ResidualHistory):
-            judgement = replace(judgement, window=judgement.window[:0], waiting=0)
+            # Its limit holds until the new window is large enough to replace it.
+            waiting = -(len(judgement.window) // UPDATES_PER_WINDOW) + min(judgement.waiting, 0)
+            judgement = replace(judgement, window=judgement.window[:0], waiting=waiting)
         elif isinstance(judgement, LabelHistory):
             judgement = replace(judgement, waiting=judgement.waiting.new_zeros(0))
+        elif isinstance(judgement, dict):  # RobustAdamW resumes bit for bit, as AdamW does
+            judgement = {
+                name: history.without_targets() if isinstance(history, ResidualHistory) else history
+                for name, history in judgement.items()
+            }
         return replace(self, judgement=judgement, stream=stream)

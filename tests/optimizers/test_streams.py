@@ -308,3 +308,17 @@ def test_a_burst_of_codes_right_after_a_resume_leaves_the_fit_alone():
     resumed.load_state_dict(optimizer.state_dict())
     in_order(resumed, squared(model), (X[6000:], y[6000:]), 500)
     assert_close(vector(model), least_squares(X[y != -999], y[y != -999]), 0.002)
+
+
+def test_uneven_noise_does_not_make_a_sample_replace_all_rows():
+    X, model = torch.randn(40_000, 3, dtype=DOUBLE).exp(), linear()
+    y = X.sum(dim=1) + X[:, 0] * torch.randn(40_000) / 2 + X[:, 1].sqrt()
+    in_order(RobustNewton(model.parameters(), estimator=Mean()), squared(model), (X, y), 1000)
+    assert_close(vector(model), least_squares(X, y), 1e-5)
+
+
+def test_a_horizon_shorter_than_a_batch_sets_no_good_row_aside():
+    data, model = regression(1000), linear()
+    optimizer = RobustNewton(model.parameters(), horizon=1)
+    in_order(optimizer, squared(model), data, 50)
+    assert optimizer.report.weights.min() == 1 and squared(model)(*data).mean() < 0.02

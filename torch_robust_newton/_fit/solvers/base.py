@@ -155,10 +155,10 @@ class Solver:
         """For Newton steps that each fit one batch, and would undo the earlier ones."""
         horizon = self.method.horizon or math.inf
         steps = min(memory.steps, horizon / self.problem.rows.total)
-        limit = math.sqrt(_FULL_STEPS / max(steps, _FULL_STEPS))
-        return (
-            lr * limit / max(largest_of(lr), limit) if self.method.is_newton and limit < 1 else lr
-        )
+        if steps <= _FULL_STEPS or not self.method.is_newton:
+            return lr
+        limit = math.sqrt(_FULL_STEPS / steps)
+        return lr * (limit / max(largest_of(lr), limit))
 
     def _from_best_start(self, objective: Objective, weighing: Weighing | None) -> Objective:
         """The judge's own fit is near the end, and for a curve, in the basin of the good rows."""

@@ -71,7 +71,7 @@ class Memory:
             judgement = replace(judgement, window=judgement.window[:0], waiting=waiting)
         elif isinstance(judgement, LabelHistory):
             judgement = replace(judgement, waiting=judgement.waiting.new_zeros(0))
-        elif isinstance(judgement, dict):  # RobustAdamW resumes bit for bit, as AdamW does
+        elif isinstance(judgement, dict):  # RobustAdamW's, whose steps must go on as they would
             judgement = {
                 name: history.without_targets() if isinstance(history, ResidualHistory) else history
                 for name, history in judgement.items()

@@ -31,13 +31,12 @@ class NetworkSolver(Solver):
         point = self.point_at(theta)
         # Under dropout, no step starts with the losses that the last one ended with.
         is_left = is_same(point.fingerprint, memory.fingerprint, theta)
-        # Steps that grew bolder on changing losses would fit each batch and forget the others.
-        if self.method.is_adaptive or not is_full_batch:
-            memory = (
-                replace(memory, best_loss=math.inf) if is_left else replace(memory, damping=0.0)
-            )
-        if not (is_full_batch or is_left):
-            lr = self._decayed(lr, memory)
+        if is_left:
+            memory = replace(memory, best_loss=math.inf)
+        elif self.method.is_adaptive or not is_full_batch:
+            # Steps that grew bolder on changing losses would fit each batch and forget the others.
+            memory = replace(memory, damping=0.0)
+            lr = lr if is_full_batch else self._decayed(lr, memory)
         outcome = super().step(theta, memory, lr, is_full_batch or is_left)
         may_settle = is_full_batch and self.method.is_adaptive
         plateau = self._plateau(outcome.move, memory, largest_of(lr)) if may_settle else 0

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from ..._labels.model import Noise
-from ..._newton.objectives.weighted import WeightedObjective
+from ..._newton.objectives.weighted import WeightedObjective, weighted
 from ..._problem.base import Point
 from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.penalty import Penalty
 from ..._rows.batches import WINDOW
+from ..._rows.budgets import MIN_SURVEY
 from ..._rows.standards import DECISIVE_NATS
+from ..._tools.precision import widen
 from ..rule import Rule
 from ..solvers.base import Solver
 from ..solvers.memory import Stream
@@ -60,17 +62,18 @@ class Review:
         return replace(self.reservoir, usual=usual, worst=worst, surprises=0.0)
 
     def refutes(self, theta: Tensor, challenger: Tensor) -> bool:
-        """Whether `theta` is worse on these rows than chance would make it."""
-        objective, point = self.objective, self.objective.point
-        problem, weights = objective.problem, objective.weights
-        point = point if self.rule else problem.at(challenger)
-        # Pearson's estimate of the dispersion is the loss that counts as a nat.
-        squares = point.local.gradients.square().mean(dim=1).where(weights > 0, 0)
-        sums = [weights.square() @ squares, weights @ point.mean_curvatures]
-        nat = problem.rows.sum(sums[0]) / problem.rows.sum(sums[1])
-        worse, better = (objective.value(problem.at(each)) for each in (theta, challenger))
-        chance = nat * (_NATS_PER_PARAMETER * problem.size + DECISIVE_NATS) / objective.total
-        return not worse - better <= chance + objective.rounding
+        """Whether `theta` is worse on these rows than chance would make it.
+
+        Chance is measured by the rows' own differences, which allows for uneven noise: Vuong,
+        "Likelihood ratio tests for model selection and non-nested hypotheses", 1989.
+        """
+        objective, problem = self.objective, self._problem
+        worse, better = problem.at(theta), problem.at(challenger)
+        gain = objective.value(worse) - objective.value(better) - objective.rounding
+        changes = widen(weighted(worse.losses - better.losses, objective.weights))
+        error = problem.rows.sum(changes @ changes).sqrt() / objective.total
+        nats = _NATS_PER_PARAMETER * problem.size + DECISIVE_NATS
+        return not gain / error <= math.sqrt(nats / 2)
 
 
 def weighed(
@@ -79,7 +82,7 @@ def weighed(
     """The batch's weights, the stream with that batch in it, and a review if one is due."""
     assert isinstance(point.problem, LinearProblem)
     method, known = solver.method, as_known(point.problem, kind)
-    horizon, new = method.horizon or math.inf, known.rows.total
+    horizon, new = max(method.horizon or math.inf, MIN_SURVEY), known.rows.total
     reservoir = reservoir_of(known, kind, solver.trusted)
     if stream.reservoir and stream.reservoir.kind is kind:
         reservoir = stream.reservoir.joined_by(reservoir, horizon)

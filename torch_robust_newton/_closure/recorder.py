@@ -19,7 +19,7 @@ _DOMAINS = {"binary_cross_entropy": (0, 0, 1), "gaussian_nll_loss": (2, 0, torch
 
 
 class Recorder(Tape):
-    """Puts the `given` tensors in place of the nodes of their index,
+    """Puts the `given` tensors in place of the nodes of their index.
 
     The `wanted` nodes, given by index and shape, are put into `values` as they are computed.
     A row whose outputs fail a distribution's check gets a loss of NaN. The error is left out, and

@@ -216,7 +216,7 @@ class RobustOptimizer(Checkpointed):
 
     def _save_memory(self, checkpoint: dict[str, Any]) -> None:
         """torch.distributed.checkpoint needs a tensor, by which it tells a state's device."""
-        saved_memory.save(self._memory.without_rows(), checkpoint, torch.zeros(1, device="cpu"))
+        saved_memory.save(self._memory, checkpoint, torch.zeros(1, device="cpu"))
 
     def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
         checkpoint.setdefault("state", {})  # it also drops a state that holds nothing

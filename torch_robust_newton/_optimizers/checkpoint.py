@@ -7,7 +7,6 @@ import torch
 from .._fit.solvers.memory import Memory
 from . import saved_memory
 from .report import Report
-from .storage import stored_fields
 
 
 class Checkpointed(torch.optim.Optimizer):
@@ -45,7 +44,7 @@ class Checkpointed(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         """Public classes and plain values only, so that a pickle outlives our private classes."""
         plain = {
-            "_memory": stored_fields(self._memory.without_rows()),
+            "_memory": saved_memory.plain(self._memory),
             "format_version": saved_memory.FORMAT_VERSION,
         }
         return super().__getstate__() | plain | {"report": self.report}
@@ -62,7 +61,7 @@ class Checkpointed(torch.optim.Optimizer):
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
     def _save_memory(self, checkpoint: dict[str, Any]) -> None:
-        saved_memory.save(self._memory.without_rows(), checkpoint)
+        saved_memory.save(self._memory, checkpoint)
 
     def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
         return saved_memory.load(checkpoint)

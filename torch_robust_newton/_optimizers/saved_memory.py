@@ -12,6 +12,10 @@ from .storage import from_fields, stored_fields
 FORMAT_VERSION = 5
 
 
+def plain(memory: Memory) -> dict[str, Any]:
+    return stored_fields(memory.without_rows())
+
+
 def from_plain(saved: Any, version: int) -> Memory:
     return from_fields(Memory, migrated(dict(saved), version))
 
@@ -22,7 +26,7 @@ def save(memory: Memory, checkpoint: dict[str, Any], *extras: Tensor) -> None:
     That keeps only the state and the groups. It would also take any container apart by the
     shape of the optimizer that loads it, so the copy is a JSON text.
     """
-    saved = {"format_version": FORMAT_VERSION, "memory": stored_fields(memory)}
+    saved = {"format_version": FORMAT_VERSION, "memory": plain(memory)}
     checkpoint.update(saved)
     copy = json.dumps(saved), *extras
     for group in checkpoint["param_groups"]:

@@ -153,7 +153,7 @@ class Solver:
 
     def _decayed(self, lr: Tensor | float, memory: Memory) -> Tensor | float:
         """For Newton steps that each fit one batch, and would undo the earlier ones."""
-        horizon = self.method.horizon or math.inf
+        horizon = self.method.remembered_rows
         steps = min(memory.steps, horizon / self.problem.rows.total)
         if steps <= _FULL_STEPS or not self.method.is_newton:
             return lr

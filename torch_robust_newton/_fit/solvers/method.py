@@ -1,5 +1,6 @@
 """The parts that an optimizer is wired from, and which of them go together."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,6 +73,10 @@ class Method(Stepper):
         direction = _DIRECTIONS[given] if isinstance(given, str) else ConjugateGradient(**given)
         parts = saved["line_search"], saved["estimator"], saved["hessian_estimator"]
         return cls(direction, *parts, saved.get("horizon"))
+
+    @property
+    def remembered_rows(self) -> float:
+        return self.horizon or math.inf
 
     @property
     def is_adaptive(self) -> bool:

@@ -82,7 +82,7 @@ def weighed(
     """The batch's weights, the stream with that batch in it, and a review if one is due."""
     assert isinstance(point.problem, LinearProblem)
     method, known = solver.method, as_known(point.problem, kind)
-    horizon, new = max(method.horizon or math.inf, MIN_SURVEY), known.rows.total
+    horizon, new = max(method.remembered_rows, MIN_SURVEY), known.rows.total
     reservoir = reservoir_of(known, kind, solver.trusted)
     if stream.reservoir and stream.reservoir.kind is kind:
         reservoir = stream.reservoir.joined_by(reservoir, horizon)

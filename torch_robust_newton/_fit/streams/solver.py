@@ -136,7 +136,7 @@ class StreamSolver(Solver):
         past = stream.past or Past.blank(batch.point, self._is_whole)
         if self._is_whole and not past.is_whole:
             past = replace(past, hessian=past.hessian.diag())
-        horizon = self.method.horizon or math.inf
+        horizon = self.method.remembered_rows
         # Without a reservoir, nothing else would mend quadratics that were taken far from the fit.
         horizon = horizon if stream.reservoir else min(horizon, stream.rows)
         update = updated(
@@ -153,7 +153,7 @@ class StreamSolver(Solver):
         if is_exact(self.problem, reservoir.kind):
             if stream.rows > len(reservoir) and not review.refutes(batch.point.theta, fit):
                 return None
-            rows = min(stream.rows, self.method.horizon or math.inf)
+            rows = min(stream.rows, self.method.remembered_rows)
             return update.move, update.objective.remembered().scaled(rows / len(reservoir))
         # Its own fit differs from the known loss's in any case. So the last rule's stands in,
         # and the reservoir gives no more than a place to start from.

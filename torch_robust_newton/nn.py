@@ -1,7 +1,6 @@
 """Losses that go where those of `torch.nn` do, and set wrong targets aside."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -9,14 +8,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ._labels.rates import NoiseRate
-from ._labels.stream import LabelHistory
-from ._measurements.stream import ResidualHistory
+from ._online.labels import LabelHistory
+from ._online.residuals import ResidualHistory
+from ._tools.precision import ENORMOUS, at_least_float32
 from ._training import targets
 from ._training.criterion import RobustLoss
 from ._training.targets import Terms
 
 __all__ = ["RobustBCEWithLogitsLoss", "RobustCrossEntropyLoss", "RobustMSELoss"]
 
+# Some hundreds of its squares can be added up.
+_MAX_IN_FLOAT32 = 1e18
 _SOFT_TARGETS = (
     "Targets that are class probabilities, as under mixup, cannot be judged, and are trained on "
     "plainly. To have wrong labels set aside, pass class indices."
@@ -91,10 +93,7 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
         )
         if target.is_floating_point():
             return losses, losses.numel()
-        is_used = target.long() != self.ignore_index
-        if self.weight is None:
-            return losses, is_used.sum()
-        return losses, (self.weight[target.long() * is_used] * is_used).sum()
+        return losses, (self._factors(target) * (target.long() != self.ignore_index)).sum()
 
     def _terms(
         self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
@@ -105,6 +104,10 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
         is_used = target.long() != self.ignore_index
         options = self.weight, self.label_smoothing, self._given_rate
         return targets.of_cross_entropy(losses, is_used, input, target, *options)
+
+    def _factors(self, target: Tensor) -> Tensor | float:
+        is_used = target.long() != self.ignore_index
+        return 1.0 if self.weight is None else self.weight[target.long() * is_used]
 
 
 class RobustBCEWithLogitsLoss(RobustLoss, torch.nn.BCEWithLogitsLoss):
@@ -168,8 +171,7 @@ class RobustBCEWithLogitsLoss(RobustLoss, torch.nn.BCEWithLogitsLoss):
     ) -> Terms:
         is_used = losses.isfinite() if self.weight is None else self.weight > 0
         options = self.pos_weight, sizes, self._given_rate
-        terms = targets.of_binary_cross_entropy(is_used, input, target, *options)
-        return replace(terms, factors=lambda: self._factors(target))
+        return targets.of_binary_cross_entropy(is_used, input, target, *options)
 
     def _factors(self, target: Tensor) -> Tensor | float:
         factors = 1.0 if self.pos_weight is None else 1 + target * (self.pos_weight - 1)
@@ -219,7 +221,7 @@ class RobustMSELoss(RobustLoss, torch.nn.MSELoss):
         self._start(robust_eval, "auto", None)
 
     def _losses(self, input: Tensor, target: Tensor) -> tuple[Tensor, Tensor | int]:
-        return _where_finite(F.mse_loss, input, target)
+        return _where_finite(F.mse_loss, at_least_float32(input), at_least_float32(target))
 
     def _terms(
         self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
@@ -239,5 +241,7 @@ def _where_finite(
 
 
 def _is_given(target: Tensor) -> Tensor:
-    """A fill value such as -3.4e38, whose square overflows, is as missing as NaN."""
-    return target.detach().to(torch.promote_types(target.dtype, torch.float32)).square().isfinite()
+    """A fill value such as -3.4e38 is as missing as NaN, and so is any whose square overflows."""
+    return at_least_float32(target).abs() < (
+        ENORMOUS if target.dtype == torch.float64 else _MAX_IN_FLOAT32
+    )

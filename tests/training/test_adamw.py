@@ -130,6 +130,22 @@ def test_a_gradient_that_is_not_finite_changes_nothing_and_says_why():
     assert "changed nothing" in optimizer.report.reason
 
 
+@pytest.mark.parametrize("is_regression", [False, True])
+def test_a_step_that_a_device_skips_teaches_nothing(is_regression, monkeypatch):
+    X, y, model = torch.randn(600, 4), torch.randint(3, (600,)), mlp(4, 3)
+    loss = (lambda X, y: (model(X)[:, 0] - y) ** 2) if is_regression else entropy(model)
+    optimizer = RobustAdamW(model.parameters())
+    optimizer.step(loss, data=(X, y))
+    (before,) = optimizer._histories.values()
+    flag = type("OnDevice", (torch.Tensor,), {"is_cpu": False})
+    monkeypatch.setattr(optimizer, "_update", lambda: torch.tensor(True).as_subclass(flag))
+    optimizer.step(loss, data=(100 * X, y))
+    (after,) = optimizer._histories.values()
+    for old, new in zip(vars(before).values(), vars(after).values()):
+        if torch.is_tensor(old):
+            assert torch.equal(new[~new.isnan()], old.flatten())
+
+
 def test_what_it_cannot_judge_or_use_is_named():
     X, model = torch.randn(20, 4), mlp(4, 1)
     optimizer = RobustAdamW(model.parameters())

@@ -138,6 +138,7 @@ def test_bad_arguments_get_torchs_error_and_change_nothing(kind):
 def test_a_checkpoint_a_copy_and_a_pickle_resume_exactly(kind):
     criterion, file, loaded = trained(kind), io.BytesIO(), kind()
     criterion(*batch(kind, (50, 4)))
+    criterion.load_state_dict(criterion.state_dict())  # no copy has the rows
     torch.save(criterion.state_dict(), file)
     loaded.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
     assert b"torch_robust_newton._" not in pickle.dumps(criterion)
@@ -172,6 +173,7 @@ def test_soft_targets_and_mixup_warn_once_and_train_plainly():
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
 def test_autocast_with_a_grad_scaler_and_compilation_keep_the_gradient(kind, device):
     criterion, (inputs, targets) = trained(kind, device), batch(kind, wrong=100, device=device)
+    criterion = copy.deepcopy(criterion)  # no copy has the rows
     compiled = torch.compile(copy.deepcopy(criterion), backend="aot_eager")
     halved, scaler = copy.deepcopy(criterion), torch.amp.GradScaler(device, init_scale=64)
     identity = torch.eye(4, device=device, requires_grad=True)
@@ -270,13 +272,81 @@ def test_robust_eval_prefers_the_right_logits_to_those_that_have_learned_the_noi
     assert robust.eval()(logits, labels) < robust(noisy, labels) and robust.noise_rate == 0.3
 
 
-def test_a_saved_state_holds_no_measured_target_of_a_kept_row():
-    y, criterion = torch.randn(500), RobustMSELoss()
-    outputs = (y + torch.randn(500) / 10).requires_grad_()
-    criterion(outputs, y, index=torch.arange(500)).backward()
+def saved_parts(criterion):
     blob = criterion.state_dict()["_extra_state"].numpy().tobytes()
-    saved = torch.cat([part.double().flatten() for part in torch.load(io.BytesIO(blob)).values()])
-    assert len(saved) > 500 and not torch.isin(y.double(), saved).any()
+    return {n: p for n, p in torch.load(io.BytesIO(blob)).items() if torch.is_tensor(p)}
+
+
+def test_a_saved_state_holds_no_measured_target_of_a_kept_row():
+    y, criterion = torch.randn(501), RobustMSELoss()
+    criterion(torch.zeros(501, requires_grad=True), y, index=torch.arange(501)).backward()
+    saved = torch.cat([part.double().flatten() for part in saved_parts(criterion).values()])
+    assert len(saved) > 500 and torch.isin(y.double(), saved).sum() <= 1  # the median
+
+
+@pytest.mark.parametrize("kind", [RobustCrossEntropyLoss, RobustBCEWithLogitsLoss])
+def test_a_saved_state_holds_only_the_labels_that_were_set_aside(kind):
+    criterion, loaded = trained(kind), kind()
+    criterion(*batch(kind, (53, 4)))
+    loaded.load_state_dict(criterion.state_dict())
+    before, after = criterion.suspects(), loaded.suspects()
+    is_kept = after["weight"] >= 0.5
+    assert 400 < is_kept.sum() < 600 and (after["expected"][is_kept] == -1).all()
+    assert (after["expected"] == before["expected"])[~is_kept].all()
+    assert not any(53 in part.shape for part in saved_parts(criterion).values())
+
+
+@pytest.mark.parametrize("width", [4, 120, 12_000])
+@pytest.mark.parametrize("kind", NAMESAKES)
+def test_the_state_keeps_its_shape_and_its_rate(kind, width):
+    criterion, loaded = kind(), kind()
+    shape = criterion.state_dict()["_extra_state"].shape
+    criterion(*batch(kind, (40, width), wrong=8)).backward()
+    assert criterion.state_dict()["_extra_state"].shape == shape
+    loaded.load_state_dict(criterion.state_dict())
+    assert loaded.noise_rate == criterion.noise_rate
+    assert loaded(*batch(kind, (40, width))).isfinite()
+
+
+@pytest.mark.parametrize("kind", NAMESAKES)
+def test_what_was_learned_follows_the_module_to_a_device(kind):
+    criterion = trained(kind)
+    criterion.eval()(*batch(kind))
+    criterion.half().to("meta")
+    parts = [part for part in vars(criterion._learner.history).values() if torch.is_tensor(part)]
+    assert all(part.is_meta and part.dtype == torch.float32 for part in parts)
+    assert criterion(*batch(kind, device="meta")).is_meta
+
+
+def test_noise_that_was_found_early_outlasts_its_being_learned_by_heart():
+    criterion = RobustCrossEntropyLoss()
+    for wrong in [40] * 10 + [0] * 20:
+        criterion(*batch(RobustCrossEntropyLoss, (200, 4), wrong)).backward()
+    assert 0.12 < criterion.noise_rate < 0.2
+
+
+def test_any_line_search_like_that_of_lbfgs_gets_one_function_per_step():
+    class Search(torch.optim.Optimizer):
+        def step(self, closure):
+            return [closure(), closure()]
+
+    criterion, (outputs, targets) = trained(RobustMSELoss), batch(RobustMSELoss, wrong=100)
+    shifts = iter([0, 1000])
+
+    def closure():
+        criterion(outputs + next(shifts), targets).backward()
+        return pytest.approx(criterion.weights.mean().item())
+
+    assert Search([outputs], {"line_search_fn": None}).step(closure) == [5 / 6, 5 / 6]
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.parametrize("fill", [-9999, 1e19, -3.3e38, "least"])
+def test_a_fill_value_spoils_nothing_in_any_precision(dtype, fill):
+    outputs, y = torch.randn(64).to(dtype).requires_grad_(), torch.randn(64, dtype=torch.float64)
+    y[:6] = torch.finfo(dtype).min if fill == "least" else fill
+    (loss := RobustMSELoss()(outputs, y.to(dtype))).backward()
+    assert loss.isfinite() and loss.dtype == dtype and outputs.grad.abs().max() < 1
 
 
 @pytest.mark.parametrize("fill", [torch.finfo(torch.float32).min, 1e20])

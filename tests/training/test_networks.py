@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_robust_newton import Backtracking, RobustGradientDescent, RobustNewton, RobustNewtonCG
-from torch_robust_newton._measurements.stream import Residuals
+from torch_robust_newton._online.residuals import Residuals
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -200,6 +200,7 @@ def test_a_tail_is_set_aside_only_once_the_other_rows_have_stopped_improving():
     for spread in 4, 2, 2:
         residuals = torch.cat([torch.linspace(-spread, spread, 900), torch.linspace(6, 9, 100)])
         batch = Residuals(residuals[:, None], targets, torch.ones(1000, 1, dtype=torch.bool))
-        weights, history = batch.judge(history, is_full_batch=True)
+        history = batch.resumed(history).after(batch, is_full_batch=True)
+        weights = history.weigh(batch)
         counts.append(int((weights.robustness == 0).sum()))
     assert counts == [0, 0, 100]

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._labels.grid import INVERSE_TEMPERATURES
 from .._labels.table import has_few_rows
+from .._online.grid import INVERSE_TEMPERATURES
 from .._problem.linear import LinearProblem
 from .._problem.penalty import Penalty
 from .._rows.held_out import held_out_for

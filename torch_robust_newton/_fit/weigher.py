@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -9,22 +10,22 @@ from torch import Tensor
 
 from .._labels.model import Noise
 from .._labels.rates import NoiseRate, no_labels_error
-from .._labels.stream import Labels
 from .._labels.table import fitted, has_few_rows
 from .._measurements.neighbours import Neighbours
-from .._measurements.stream import Residuals
+from .._online.batches import Weights
+from .._online.labels import Labels
+from .._online.residuals import Residuals
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._problem.penalty import Penalty
 from .._rows.account import Account
-from .._rows.batches import Weights
 from .._rows.finding import Cutoff
 from .._rows.findings import Findings
 from .._rows.sample import Fit
 from .._rows.standards import GROSS
 from .._rows.targets import Targets, interpolated_share
 from .._tools.precision import widen
-from .._tools.statistics import moved
+from .._tools.statistics import each_tensor, moved
 from . import diagnostics
 from .features import by_features
 from .noise import with_noise
@@ -107,18 +108,21 @@ class Weigher:
         targets, pool = self.targets, self.problem.rows.pool
         is_labels, judged = targets.kind is Kind.LABELS, targets.judged
         fit = targets.seen_at(point, with_gradients=not is_labels)
-        batch: Labels | Residuals
+        batch: Any
         if is_labels:
             surprise = F.cross_entropy(fit.outputs, targets.values, reduction="none")
             batch = Labels(fit.outputs, targets.values, surprise, judged, self.noise_rate)
         else:
             batch = self._residuals(point, fit, is_full_batch)
-        found, recent = batch.judge(last, pool, is_full_batch)
+        recent = batch.resumed(last).after(each_tensor(pool, batch), is_full_batch)
+        found = recent.weigh(batch)
         if targets.kind is Kind.UNKNOWN:
-            kept = found.robustness.masked_fill(batch.scores(recent) < GROSS, 1)
+            kept = found.robustness.masked_fill(recent.scores(batch) < GROSS, 1)
             found = Weights(kept, kept)
         elif isinstance(batch, Residuals):
-            found = batch.for_newton(found, recent, is_full_batch)
+            found = Weights(
+                found.robustness, recent.for_newton(batch, is_full_batch).where(batch.counted, 1)
+            )
             may_be_unlearned = is_full_batch and self.problem.is_network
             if may_be_unlearned and self.problem.rows.any(found.robustness == 0):
                 is_unlearned = self.neighbours.miss_alike(fit.deviance.sqrt())[:, None]
@@ -126,7 +130,7 @@ class Weigher:
         weights, gradient_weights = (self._with_trust(part.flatten()) * judged for part in found)
         flags = torch.stack([judged & (weights < 0.5), judged])
         aside, total = self.problem.rows.sum(flags.sum(dim=1)).tolist()
-        findings = Findings(batch.scores(recent).flatten(), _expected(fit, targets.kind))
+        findings = Findings(recent.scores(batch).flatten(), _expected(fit, targets.kind))
         remarks = (diagnostics.UNKNOWN,) if targets.kind is Kind.UNKNOWN else ()
         account = Account(total, aside, diagnostics=remarks)
         return Weighing(weights, gradient_weights, recent, account, findings)

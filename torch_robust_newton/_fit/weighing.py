@@ -10,11 +10,11 @@ from .._labels.objective import NoisyObjective, likelihood
 from .._labels.table import has_few_rows
 from .._newton.objectives.estimated import Estimate
 from .._newton.objectives.weighted import WeightedObjective
+from .._online import History
 from .._problem.base import Point
 from .._problem.penalty import Penalty
 from .._rows.account import Account
 from .._rows.findings import Findings
-from .history import History
 from .rule import Rule
 
 Judgement = Rule | History

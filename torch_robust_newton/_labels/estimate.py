@@ -86,7 +86,7 @@ class Evidence:
         classes = len(self.counts)
         if not 2 < classes <= MAX_COUNTED_CLASSES:
             return found
-        counted = self.rows.sum(mistakes(found.logits, self.labels, self.weights))
+        counted = self.rows.sum(count_mistakes(found.logits, self.labels, self.weights))
         other = self.likeliest(found.logits, replace(found.noise, confusions=shares_of(counted)))
         even = found if found.noise.confusions is None else None
         even = even or self.likeliest(found.logits, replace(found.noise, confusions=None))
@@ -135,7 +135,7 @@ class Evidence:
         return noise.fitted @ noise.rates / members, _MAX_SHARE * useless * torch.ones_like(members)
 
 
-def mistakes(logits: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
+def count_mistakes(logits: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
     """How often each predicted class came with each other label, the surer rows counting more."""
     classes = logits.shape[1]
     confidence, predicted = logits.softmax(dim=1).max(dim=1)

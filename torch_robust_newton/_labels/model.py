@@ -60,18 +60,22 @@ class Noise:
         """Whether a label's chance depends on the model's probability of that class alone."""
         return len(self.rates) == 2 or (self.confusions is None and not self.rates.diff().any())
 
+    @property
+    def contrast(self) -> Tensor:
+        """The share of a change in a class's probability that shows in its label's."""
+        return 1 - self.rates.sum() / (len(self.rates) - 1)
+
     def transitions(self, labels: Tensor) -> Tensor:
-        """The chance of each row's label under each true class: (n, classes)."""
+        """The chance of each label under each true class, along a new last dimension."""
         classes = len(self.rates)
         shares = 1 / (classes - 1) if self.confusions is None else self.confusions.T[labels]
-        chances = (self.rates * shares).expand(len(labels), classes)
-        return chances.scatter(1, labels[:, None], (1 - self.rates)[labels, None])
+        chances = (self.rates * shares).expand(*labels.shape, classes)
+        return chances.scatter(-1, labels[..., None], (1 - self.rates)[labels, None])
 
     def chances(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """The chance of each label if it is the true class, and if it is not."""
-        transitions, own = self.transitions(labels), labels[:, None]
-        others = logits.scatter(1, own, -torch.inf).softmax(dim=1)
-        return transitions.gather(1, own)[:, 0], (others * transitions).sum(dim=1)
+        others = logits.scatter(-1, labels[..., None], -torch.inf).softmax(dim=-1)
+        return 1 - self.rates[labels], (others * self.transitions(labels)).sum(dim=-1)
 
     def posterior(self, logits: Tensor, labels: Tensor, losses: Tensor) -> Tensor:
         """The probability that each label is right. `losses` are the plain cross-entropies."""
@@ -85,8 +89,7 @@ class Noise:
         """Under these, the plain loss has the true classes' probabilities as its minimum."""
         if_right, if_wrong = self.chances(logits, labels)
         chances = torch.lerp(if_wrong, if_right, (-losses).exp())
-        contrast = 1 - self.rates.sum() / (len(self.rates) - 1)
-        found = (contrast * (-losses).exp() / chances).nan_to_num(1, 1)
+        found = (self.contrast * (-losses).exp() / chances).nan_to_num(1, 1)
         return found + self.trust_in(labels, trusted) * (1 - found)
 
     def without_class_weights(self, weights: Tensor, labels: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """A robust gradient from one forward and one backward pass, with the update of AdamW."""
 
 import math
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,15 +11,15 @@ from torch.optim.optimizer import ParamsT
 from .._closure.batch import check_closure
 from .._closure.chunk import checked_losses
 from .._closure.data import Closure, Data, DataLike
-from .._fit.history import Histories
 from .._fit.solvers.memory import Memory
+from .._online.batches import Weights
 from .._rows.account import Account
-from .._rows.batches import Weights
 from .._tools.checks import check_range, warn
 from .._tools.internals import call_under, never_compiled, next_node_number, node_number
+from .._tools.precision import at_least_float32
 from .._tools.ranks import Ranks
 from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
-from .._training.closure import Judged, judged_backward, name_of, remembered
+from .._training.closure import WeightedBackward, name_of
 from .._training.host import Alarms
 from .._training.watcher import LossCall, Watcher
 from . import saved_memory
@@ -29,8 +28,8 @@ from .frameworks import USE_A_LOSS_MODULE, check_trainer
 from .fused import fused_where_safe
 from .report import LazyReport, Report
 
-# Off the CPU, skipped steps are looked for this often, since each look waits for the device.
-_SKIP_CHECK_PERIOD = 100
+# A loop that makes new code for every step must not fill the memory with its histories.
+_MAX_HISTORIES = 64
 _TAKEN = "Took a step."
 _SKIPPED = (
     "The gradient is not finite, so the step changed nothing. If some inputs are NaN or infinite, "
@@ -85,6 +84,8 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         tensor([0., 0., 0., 1., 1.])
     """
 
+    _has_skipped: Tensor | bool = False
+
     def __init__(
         self,
         params: ParamsT,
@@ -104,7 +105,6 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         if max_grad_norm is not None:
             check_range("max_grad_norm", max_grad_norm, 0, math.inf, "(]")
         self._max_grad_norm, self._memory = max_grad_norm, Memory()
-        self._has_skipped: Tensor | bool = False
         self.report: Report | None = None
         super().__init__(
             params,
@@ -146,27 +146,29 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         with torch.enable_grad():
             losses, call, is_valid = _evaluate(closure, data, device)
         with torch.autocast(losses.device.type, enabled=False):
-            values = losses.detach().to(torch.promote_types(losses.dtype, torch.float32))
+            values = at_least_float32(losses.detach())
             given, _ = checked_weights(
                 sample_weight, len(values), values, Ranks(None, values.device)
             )
             shares = _normalized(is_valid.to(values.dtype) if given is None else is_valid * given)
             mask = checked_mask(trusted, len(values), values.device)
-            judged, histories = self._backward(closure, losses, shares, call, mask)
-            is_skipped = self._update()
-            loss = _normalized(shares * judged.weights.gradient) @ values.where(is_valid, 0)
-        weights = judged.weights
+            self.zero_grad()
+            if call:
+                weights, is_skipped = self._robust_update(closure, losses, shares, call, mask)
+            else:
+                warn(_UNKNOWN_LOSS)
+                losses.backward(
+                    shares.to(losses.dtype), create_graph=self.defaults["differentiable"]
+                )
+                weights, is_skipped = Weights(shares.sign(), shares.sign()), self._update()
+            loss = _normalized(shares * weights.gradient) @ values.where(is_valid, 0)
         self.report = LazyReport(
-            weights.robustness, lambda: _report(weights, values, is_valid, loss, is_skipped)
+            weights.robustness, partial(_report, weights, values, is_valid, loss, is_skipped)
         )
-        self._warn_if(is_skipped)
-        if is_skipped is not True:
-            self._memory = replace(self._memory, steps=self._memory.steps + 1, judgement=histories)
         return loss
 
     def __getstate__(self) -> dict[str, Any]:
-        options = {"_max_grad_norm": self._max_grad_norm, "_has_skipped": False}
-        return super().__getstate__() | options
+        return super().__getstate__() | {"_max_grad_norm": self._max_grad_norm}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -188,36 +190,33 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         """Those of the closures that have been stepped on since a checkpoint was loaded."""
         return set()
 
-    def _backward(
+    def _robust_update(
         self,
         closure: Closure,
         losses: Tensor,
         shares: Tensor,
-        call: LossCall | None,
+        call: LossCall,
         trusted: Tensor | None,
-    ) -> tuple[Judged, Histories]:
+    ) -> tuple[Weights, Tensor]:
         known: Any = self._memory.judgement or {}
-        known = known if isinstance(known, dict) else {"": known}  # format 3 had only one
-        if call is None:
-            warn(_UNKNOWN_LOSS)
-        places = {tensor: place for place, tensor in enumerate(self._tensors())}
-        name = name_of(closure, call, places) if call else ""
+        known = dict(known) if isinstance(known, dict) else {"": known}  # format 3 had only one
+        name = name_of(closure, call, self._tensors())
         # After a checkpoint the code may have moved, so a new name takes over an idle history.
-        names = [name] if name in known else [key for key in known if key not in self._names_in_use]
-        self.zero_grad()
-        candidates = [known[key] for key in names]
-        again = self.defaults["differentiable"]
-        judged = judged_backward(losses, shares, trusted, call, candidates, self._alarms, again)
-        if judged.history is None:
-            return judged, known
-        self._names_in_use.add(name)
-        return judged, remembered(known, name, judged)
+        idle = (key for key in known if key not in self._names_in_use)
+        last = known.pop(name if name in known else next(idle, name), None)
+        backward = WeightedBackward(shares, trusted, last, self._alarms)
+        backward.run(losses, call, self.defaults["differentiable"])
+        is_skipped = self._update()
+        if not (is_skipped.is_cpu and is_skipped):
+            known[name] = (
+                backward.history if is_skipped.is_cpu else backward.history_unless(is_skipped)
+            )
+            self._memory = Memory(judgement=dict(list(known.items())[-_MAX_HISTORIES:]))
+            self._names_in_use.add(name)
+        return backward.weights, is_skipped
 
-    def _update(self) -> Tensor | bool:
-        """AdamW's step, unless the gradient is not finite.
-
-        Returns whether it was skipped: as a tensor, if reading that would wait for the device.
-        """
+    def _update(self) -> Tensor:
+        """AdamW's step, unless the gradient is not finite. Returns whether it was skipped."""
         tensors = [tensor for tensor in self._tensors() if tensor.grad is not None]
         if not tensors:
             raise ValueError(
@@ -227,20 +226,14 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         norm = torch.nn.utils.get_total_norm([t.grad for t in tensors if t.grad is not None])
         if self._max_grad_norm is not None:
             torch.nn.utils.clip_grads_with_norm_(tensors, self._max_grad_norm, norm)
+        is_skipped = ~norm.isfinite()
         with fused_where_safe(self) as is_fused:
-            stays_on_device = is_fused and not norm.is_cpu
-            is_skipped = ~norm.isfinite() if stays_on_device else not math.isfinite(norm)
-            self.found_inf = is_skipped.float() if isinstance(is_skipped, Tensor) else None
-            if is_skipped is not True:
+            self.found_inf = is_skipped.float() if is_fused else None
+            if is_fused or not is_skipped:
                 _adamw_step(self)
-        return is_skipped
-
-    def _warn_if(self, is_skipped: Tensor | bool) -> None:
         self._has_skipped = is_skipped | self._has_skipped
-        is_due = isinstance(is_skipped, bool) or self._memory.steps % _SKIP_CHECK_PERIOD == 0
-        if is_due and self._has_skipped:
-            self._has_skipped = False
-            warn(_SKIPPED)
+        self._alarms.warn_if(_SKIPPED, self._has_skipped)
+        return is_skipped
 
 
 def _evaluate(
@@ -278,7 +271,7 @@ def _normalized(weights: Tensor) -> Tensor:
 
 
 def _report(
-    weights: Weights, losses: Tensor, is_valid: Tensor, loss: Tensor, is_skipped: Tensor | bool
+    weights: Weights, losses: Tensor, is_valid: Tensor, loss: Tensor, is_skipped: Tensor
 ) -> Report:
     counted = weights.gradient + weights.robustness > 0
     flags = torch.stack([counted, counted & (weights.robustness < 0.5), ~is_valid])

@@ -12,10 +12,10 @@ from .._cells.gaps import CellLimits
 from .._fit.rule import Radius, Rule
 from .._fit.solvers.memory import Stream
 from .._labels.model import Noise
-from .._labels.stream import LabelHistory
 from .._leverage.distances import Metric
-from .._measurements.stream import ResidualHistory
 from .._newton.objectives.remembering import Past
+from .._online.labels import LabelHistory
+from .._online.residuals import ResidualHistory
 from .._problem.family import Kind
 from .._rows.finding import Cutoff, Scale
 
@@ -44,7 +44,9 @@ _MAX_LISTED = 1000
 def stored(value: Any) -> Any:
     """Nested pairs of name and content, since torch.distributed.checkpoint takes dicts apart."""
     if isinstance(value, Tensor):
-        return _packed(value) if value.numel() > _MAX_LISTED else ("tensor", value.tolist())
+        return (
+            _packed(value) if not 0 < value.numel() <= _MAX_LISTED else ("tensor", value.tolist())
+        )
     if isinstance(value, Kind):
         return "kind", value.value
     if isinstance(value, tuple):
@@ -61,8 +63,14 @@ def stored_fields(record: Any) -> dict[str, Any]:
 
 
 def from_fields(record: type, parts: dict[str, Any]) -> Any:
-    """Every field must be there: a default must not paper over a missing one."""
-    return record(*(restored(parts[_KEYS.get(f.name, f.name)]) for f in fields(record)))
+    names = {field.name: _KEYS.get(field.name, field.name) for field in fields(record)}
+    return record(
+        **{
+            name: restored(parts[key])
+            for name, key in names.items()
+            if key in parts or name != "saved_rate"
+        }
+    )
 
 
 def restored(saved: Any) -> Any:

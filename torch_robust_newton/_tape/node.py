@@ -45,7 +45,7 @@ def upstream(ends: Iterable[Node], stops: Collection[Node] = ()) -> list[Node]:
     return sorted(found, key=lambda node: node.index)
 
 
-def mapped(function: Callable, kind: type, value: Any) -> Any:
+def mapped(function: Callable, kind: Any, value: Any) -> Any:
     """Nested arguments, with `function` applied to each item of that `kind`."""
     if isinstance(value, kind):
         return function(value)

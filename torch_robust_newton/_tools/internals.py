@@ -41,8 +41,9 @@ def version(tensor: Tensor) -> int:
 
 def has_step_hooks(optimizer: torch.optim.Optimizer) -> bool:
     own = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
-    shared = optimizers._global_optimizer_pre_hooks or optimizers._global_optimizer_post_hooks
-    return bool(own or shared)
+    shared = optimizers._global_optimizer_pre_hooks | optimizers._global_optimizer_post_hooks
+    # That of the loss modules leaves our optimizers alone.
+    return bool(own) or any("_with_held_weights" not in repr(hook) for hook in shared.values())
 
 
 def call_under(mode: TorchFunctionMode, function: Callable[[], T]) -> T:

@@ -18,6 +18,11 @@ def widen(values: Tensor) -> Tensor:
     return values.to(torch.float32 if values.device.type == "mps" else torch.float64)
 
 
+def at_least_float32(values: Tensor) -> Tensor:
+    """Squares, and sums over many rows, would overflow in half precision."""
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
 def epsilon(values: Tensor) -> float:
     return torch.finfo(values.dtype).eps
 

@@ -1,8 +1,9 @@
 """Summaries of some of the rows, which never make a GPU wait for the host."""
 
-from dataclasses import is_dataclass, replace
+from collections.abc import Callable
+from dataclasses import is_dataclass
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -75,10 +76,16 @@ def running_sums(values: Tensor) -> Tensor:
     return (values * 1000).round().long().cumsum(dim=-1).to(values.dtype) / 1000
 
 
+def each_tensor(function: Callable[[Tensor], Tensor], value: T) -> T:
+    """`value` with `function` applied to it, or to each tensor among its fields and theirs."""
+    if isinstance(value, Tensor):
+        return function(value)  # type: ignore[return-value]
+    if not is_dataclass(value):
+        return value
+    kind: Any = type(value)
+    return kind(**{name: each_tensor(function, part) for name, part in vars(value).items()})
+
+
 def moved(value: T, like: Tensor) -> T:
     """With its tensors on the device and in the dtype of `like`."""
-    if isinstance(value, Tensor):
-        return value.to(like)  # type: ignore[return-value]
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(value, **{name: moved(part, like) for name, part in vars(value).items()})
-    return value
+    return each_tensor(lambda tensor: tensor.to(like), value)

@@ -2,18 +2,22 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from .._fit.history import History
+from .._labels.model import FIRST_RATE
 from .._labels.rates import NoiseRate, check_noise_rate, is_per_class
-from .._labels.stream import LabelHistory
+from .._online import History
+from .._online.labels import LabelHistory
 from .._rows.suspects import Suspects
 from .._tools.internals import is_transforming, result_shape
-from . import saving, validation
+from .._tools.precision import at_least_float32
+from . import saving
 from .learner import Call, Learner
 from .ledger import checked_index
 from .targets import Terms
@@ -53,21 +57,23 @@ class RobustLoss(nn.Module, ABC):
         if self.reduction not in ("none", "mean", "sum"):
             raise ValueError(f"{self.reduction} is not a valid value for reduction")
         losses, count = self._losses(input, target)
-        losses = self._weighted(losses, input, target, index)
-        if self.reduction == "none":
-            return losses
-        total = losses.sum(dtype=torch.promote_types(losses.dtype, torch.float32))
-        return (total / count if self.reduction == "mean" else total).to(losses.dtype)
+        weighted = self._weighted(losses, input, target, index)
+        if self.reduction != "none":
+            weighted = at_least_float32(weighted).sum() / (count if self.reduction == "mean" else 1)
+        is_half = torch.result_type(input, target).itemsize < 4 and not torch.is_autocast_enabled(
+            input.device.type
+        )
+        return weighted.to(input.dtype if is_half else losses.dtype)
 
     @property
     def noise_rate(self) -> float | tuple[float, ...]:
         """The share of wrong targets, or of each class's. Reading it waits for the device."""
-        given, history = self._given_rate, self._learner.history
+        given: Any = self._given_rate
+        history = self._learner.history
         if is_per_class(given):
-            return validation.rates_by_class(given, history)
-        if not isinstance(given, str):
-            return float(given)  # type: ignore[arg-type]
-        return 0.0 if history is None else float(history.noise_rate)
+            rates = history.by_class(given).rates.tolist() if history else [FIRST_RATE] * len(given)
+            return tuple(rate if isinstance(e, str) else float(e) for e, rate in zip(given, rates))
+        return float((history.noise_rate if history else 0) if isinstance(given, str) else given)
 
     def suspects(self) -> Suspects:
         """A table of the rows whose `index` was passed in training, the most suspect first."""
@@ -86,42 +92,53 @@ class RobustLoss(nn.Module, ABC):
     ) -> Terms | None:
         """None if these targets cannot be judged."""
 
+    def _factors(self, target: Tensor) -> Tensor | float:
+        """What each cross-entropy is multiplied by, as by a class weight."""
+        return 1.0
+
     # Compiled code would be traced anew whenever the history changes its shape.
     @torch.compiler.disable
     def _weighted(
         self, losses: Tensor, input: Tensor, target: Tensor, index: Tensor | ArrayLike | None
     ) -> Tensor:
-        learner, terms = self._learner, None
+        learner = self._learner
         rows = checked_index(index, losses) if index is not None and losses.numel() else None
-        with torch.autocast("cpu" if losses.is_meta else losses.device.type, enabled=False):
-            if losses.numel():
-                terms = self._terms(losses, input, target, learner.sizes)
-            if terms is None:
-                self.weights = torch.ones_like(losses)
-                return losses
-            if not (self.training and torch.is_grad_enabled()):
-                return self._evaluated(losses, terms)
-            if rows is not None and not _is_flattened(len(rows), losses, input, target):
-                learner.alarms.warn_once(_UNSURE_INDEX)
-            weights, call = learner.weigh(terms, (id(input), id(target)), rows)
-        weighted = (losses * weights.gradient).to(losses.dtype)
+        if not (terms := losses.numel() and self._terms(losses, input, target, learner.sizes)):
+            self.weights = torch.ones_like(losses)
+            return losses
+        if not (self.training and torch.is_grad_enabled()):
+            return self._evaluated(losses, terms, target)
+        if rows is not None and not _is_flattened(len(rows), losses, input, target):
+            learner.alarms.warn_once(_UNSURE_INDEX)
+        call = Call(input, target, terms, rows, learner.history)
+        weights, is_new = learner.weigh(call)
         if not is_transforming():  # their tensors must not escape
             self.weights, learner.sizes = weights.robustness, terms.sizes
-        if call is not None and weighted.requires_grad:
-            _learn_in_backward(learner, [(call, input, target)], weighted, self.reduction == "none")
+        weighted = losses * weights.gradient
+        if is_new and weighted.requires_grad:
+            weighted.register_hook(partial(_learn, learner, [call], self.reduction == "none"))
         return weighted
 
-    def _evaluated(self, losses: Tensor, terms: Terms) -> Tensor:
-        learner = self._learner
-        weights, history = terms.weigh(learner.history)
+    def _evaluated(self, losses: Tensor, terms: Terms, target: Tensor) -> Tensor:
+        learner, history = self._learner, terms.batch.resumed(self._learner.history)
         if not is_transforming():
-            self.weights = weights.robustness
-            if learner.history is not None and not (self.training or self.robust_eval):
-                learner.alarms.check_validation(losses, terms, weights.robustness, history)
-        return validation.robust_losses(losses, terms, history) if self.robust_eval else losses
+            self.weights = terms.weigh(history).robustness
+            if learner.history and not (self.training or self.robust_eval):
+                learner.check_validation(losses, terms, self.weights)
+        if not self.robust_eval:
+            return losses
+        # The weighted loss could not choose an epoch: it falls as a model sets more rows aside.
+        robust, applies = map(terms.in_loss_shape, history.robust_losses(terms.batch))
+        return (self._factors(target) * robust).where(applies, losses)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """What was learned follows the module to a device, and keeps its precision."""
+        self._learner.move(lambda tensor: tensor.to(fn(tensor.new_zeros(())).device))
+        self.weights = None if self.weights is None else fn(self.weights)
+        return super()._apply(fn, recurse)
 
     def get_extra_state(self) -> Tensor:
-        return saving.packed(saving.tensors_of(self._learner))
+        return saving.packed(saving.state_of(self._learner))
 
     def set_extra_state(self, state: Tensor) -> None:
         self._learner = saving.restored(saving.unpacked(state), self._history_class)
@@ -133,42 +150,32 @@ class RobustLoss(nn.Module, ABC):
         parts = {key.removeprefix(old): state_dict.pop(key) for key in names}
         if prefix + "_extra_state" not in state_dict:
             state_dict[prefix + "_extra_state"] = saving.packed(
-                parts or saving.tensors_of(self._learner)
+                parts or saving.state_of(self._learner)
             )
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _replicate_for_data_parallel(self) -> Any:
         self._learner.alarms.warn_once(_REPLICATED)
         replica = super()._replicate_for_data_parallel()
-        replica._learner = Learner()  # replicas run in threads, on several devices
-        replica._learner.history, replica._learner.sizes = (
-            self._learner.history,
-            self._learner.sizes,
-        )
+        # Replicas run in threads, on several devices.
+        replica._learner = Learner(self._learner.history, self._learner.sizes)
         return replica
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain tensors in place of private classes, so that a pickle outlives those."""
         state = super().__getstate__()
-        return state | {"_history": saving.tensors_of(state.pop("_learner")), "_learner": None}
+        return state | {"_history": saving.state_of(state.pop("_learner")), "_learner": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._learner = saving.restored(vars(self).pop("_history"), self._history_class)
 
 
-def _learn_in_backward(
-    learner: Learner,
-    pending: list[tuple[Call, Tensor, Tensor]],
-    losses: Tensor,
-    may_be_masked: bool,
-) -> None:
-    def learn(gradient: Tensor) -> None:
-        if pending:  # once, and then the outputs are free to go
-            with torch.autocast("cpu" if gradient.is_meta else gradient.device.type, enabled=False):
-                learner.learn(pending.pop()[0], gradient.detach() != 0 if may_be_masked else None)
-
-    losses.register_hook(learn)
+def _learn(learner: Learner, pending: list[Call], may_be_masked: bool, gradient: Tensor) -> None:
+    if pending:  # once, and then the outputs are free to go
+        call = pending.pop()
+        call.terms = call.terms.masked(gradient.detach() != 0) if may_be_masked else call.terms
+        learner.learn(call)
 
 
 def _is_flattened(rows: int, losses: Tensor, input: Tensor, target: Tensor) -> bool:

@@ -5,19 +5,31 @@ also shows the terms that the caller has masked. So a call can be repeated: for 
 activation checkpointing or under `vmap`. Until a first backward pass, each call learns at once.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._fit.history import History
-from .._rows.batches import Weights
+from .._online.batches import Weights
 from .._tools.internals import backward_pass, is_transforming
+from .._tools.statistics import each_tensor
 from .host import Alarms
 from .ledger import Ledger
-from .line_search import LineSearch
+from .line_search import evaluation, watch_line_searches
 from .targets import Terms
 
+# The sums over validation batches fade by this factor with each.
+_FADING = 0.98
+# Their targets are wrong too if this many are set aside, and this share of what noise would give.
+# At 0.86, noisy binary labels go unreported (tests/training/test_losses.py).
+_MIN_ASIDE = 20
+_MIN_SHARE = 0.75
+_NOISY_VALIDATION = (
+    "Most of this validation loss comes from targets that look wrong, so it rises as the model "
+    "learns to ignore such. To choose an epoch by it, pass robust_eval=True."
+)
 _MIXUP = (
     "The same input came with two targets, as under mixup. Such labels cannot be judged, and are "
     "trained on plainly."
@@ -28,100 +40,89 @@ _TRANSFORMED = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Call:
     """One call in training, up to its backward pass.
 
     Attributes:
-        identity: That of its input and its target, which the `terms` keep alive.
         rows: Their positions in the data set, if those were given.
         before: The history that it found.
-        after: That with its `weights` counted, and if it `has_learned`, with its batch.
     """
 
+    input: Tensor
+    target: Tensor
     terms: Terms
-    identity: tuple[int, int]
     rows: Tensor | None
-    weights: Weights
-    before: History | None
-    after: History
-    has_learned: bool
+    before: Any
+    has_learned: bool = False
 
 
 class Learner:
     """`sizes` are those of the inputs' dimensions, with -1 for any that has changed."""
 
-    def __init__(self) -> None:
-        self.history: History | None = None
+    def __init__(self, history: Any = None, sizes: tuple[int, ...] = ()) -> None:
+        self.history, self.sizes, self.sees_backward = history, sizes, False
         self.ledger, self.alarms = Ledger(), Alarms()
-        self.sizes: tuple[int, ...] = ()
-        self.sees_backward = False
         # The history that the latest call used, for its repetition in the backward pass.
-        self._used: History | None = None
-        # The latest backward pass, its call's identity, and the history that it found.
-        self._pass: tuple[int, tuple[int, int], History | None] = -1, (0, 0), None
+        self._used = history
+        # The latest backward pass, its call's input and target, and the history that it found.
+        self._pass: tuple[int, int, int, Any] = -1, 0, 0, None
         self._is_mixing = self._is_paired = False
-        self._search = LineSearch()
+        self._validation: Any = 0.0
+        watch_line_searches()
 
-    def weigh(
-        self, terms: Terms, identity: tuple[int, int], rows: Tensor | None
-    ) -> tuple[Weights, Call | None]:
-        """The weights, and the call to `learn` from once its backward pass runs."""
+    def weigh(self, call: Call) -> tuple[Weights, bool]:
+        """The weights, and whether to `learn` from the call once its backward pass runs."""
+        terms, (held, replayed) = call.terms, evaluation.get((None, iter(())))
         if is_transforming():
             if self.history is None:
                 self.alarms.warn_once(_TRANSFORMED)
-            return terms.weigh(self.history)[0], None
-        if (held := self._search.held(terms)) is not None:
-            return held, None
-        is_repeated = backward_pass() >= 0 and self._used is not None
-        before, is_eager = self.history, not (self.sees_backward or is_repeated)
-        if is_eager:
-            weights, after = terms.judge(before)
-            self._keep(terms, weights, after, rows)
-        else:
-            weights, after = terms.weigh(self._used if is_repeated else before)
-        if not is_repeated:
+            return terms.weigh(self.history), False
+        if (weights := next(replayed, None)) and weights.gradient.shape == terms.is_present.shape:
+            return weights, False
+        if backward_pass() < 0:
+            if not self.sees_backward:
+                self._keep(call, self.history)
             self._used = self.history
+        robustness, gradient = terms.weigh(self._used)
         if self._is_mixing:
-            weights = Weights(
-                terms.is_present.to(weights.gradient), torch.ones_like(weights.gradient)
-            )
-        weights = self._search.hold(weights)
-        return weights, Call(terms, identity, rows, weights, before, after, is_eager)
+            robustness, gradient = terms.is_present.to(gradient), torch.ones_like(gradient)
+        if held is not None:  # a whole fit would learn any row that keeps a gradient
+            gradient = gradient.where(robustness > 0, gradient.square())
+            held.append(Weights(robustness, gradient))
+        return Weights(robustness, gradient), True
 
-    def learn(self, call: Call, is_used: Tensor | None) -> None:
-        """From a `call` whose backward pass has come. `is_used` is None if no term is masked."""
-        self.sees_backward = True
-        is_current = self.history is (call.after if call.has_learned else call.before)
-        known = call.before if is_current else self.history
-        if self._mixes(call, known):
-            return
-        if is_used is None and call.has_learned:
-            return
-        if is_used is None and is_current:
-            terms, weights, history = call.terms, call.weights, call.after
-        else:
-            terms = call.terms if is_used is None else call.terms.masked(is_used)
-            weights, history = terms.weigh(known)
-        self._keep(
-            terms, weights, terms.batch.learn(history), None if call.has_learned else call.rows
-        )
-
-    def _keep(self, terms: Terms, weights: Weights, history: History, rows: Tensor | None) -> None:
-        self.history = history
-        if rows is not None:
-            self.ledger.add(rows, terms, weights.robustness, history)
-        self.alarms.check(terms, history)
-
-    def _mixes(self, call: Call, known: History | None) -> bool:
-        """Whether this backward pass, or the last, has reached one input by two targets."""
-        task = backward_pass()
-        last_task, (last_input, last_target), found = self._pass
-        if task != last_task:
+    def learn(self, call: Call) -> None:
+        """From a `call` whose backward pass has come."""
+        self.sees_backward, known = True, call.before if call.has_learned else self.history
+        task, input, target, found = self._pass
+        self._pass = backward_pass(), id(call.input), id(call.target), known
+        if task != backward_pass():
             self._is_mixing, self._is_paired = self._is_paired, False
-        elif call.identity[0] == last_input and call.identity[1] != last_target:
+        elif input == id(call.input) and target != id(call.target):
             self.alarms.warn_once(_MIXUP)
-            self.history = found if not call.has_learned else None
+            self.history = None if call.has_learned else found
             self._is_mixing = self._is_paired = True
-        self._pass = task, call.identity, known
-        return self._is_mixing
+        if not self._is_mixing:
+            self._keep(call, known)
+
+    def check_validation(self, losses: Tensor, terms: Terms, weights: Tensor) -> None:
+        """Whether targets that are as wrong as in training make up most of a plain loss."""
+        losses, is_present = losses.detach().float().where(terms.is_present, 0), terms.is_present
+        is_aside, rate = is_present & (weights < 0.5), terms.batch.resumed(self.history).noise_rate
+        parts = losses, losses * is_aside, is_aside, rate * is_present
+        self._validation = torch.stack(parts).flatten(1).sum(dim=1) + _FADING * self._validation
+        total, of_aside, aside, expected = self._validation
+        is_many = aside > (_MIN_SHARE * expected).clamp_min(_MIN_ASIDE)
+        self.alarms.warn_if(_NOISY_VALIDATION, is_many & (2 * of_aside > total))
+
+    def move(self, function: Callable[[Tensor], Tensor]) -> None:
+        self.history = self._used = each_tensor(function, self.history)
+        self._pass, self._validation = (-1, 0, 0, None), 0.0
+
+    def _keep(self, call: Call, last: Any) -> None:
+        self.history = call.terms.learn(last)
+        if call.rows is not None and not call.has_learned:
+            self.ledger.add(call.rows, call.terms, self.history)
+        self.alarms.check(call.terms, self.history)
+        call.has_learned = True

@@ -1,54 +1,38 @@
 """Keeps a loss the same function throughout one step of `torch.optim.LBFGS`.
 
 Its line search tries wild points. Weights that followed those would fall to zero, and the loss
-with them, and a judge that learned from them would be misled.
+with them, and a detector that learned from them would be misled.
 """
 
-import sys
-from collections import deque
-from types import FrameType
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from functools import cache, partial
+from typing import Any
 
-from .._rows.batches import Weights
-from .targets import Terms
+from torch.optim.optimizer import Optimizer, register_optimizer_step_pre_hook
+
+from .._online.batches import Weights
+from .._tape.node import mapped
+
+# In such a step: the weights of the closure's first evaluation, and those yet to be used again.
+evaluation: ContextVar[tuple[list[Weights], Iterator[Weights]]] = ContextVar("evaluation")
 
 
-class LineSearch:
-    """The weights of a step's first evaluation. Its closure may make several calls, in turn."""
+@cache
+def watch_line_searches() -> None:
+    """A loss is not told of its optimizer, so this hook serves all of them."""
+    register_optimizer_step_pre_hook(_with_held_weights)
 
-    def __init__(self) -> None:
-        self._weights: deque[Weights] = deque()
-        # The step's count of earlier evaluations, which is None outside a step.
-        self._step: int | None = None
 
-    def held(self, terms: Terms) -> Weights | None:
-        frame = _lbfgs_step()
-        names = {} if frame is None else frame.f_locals
-        if "orig_loss" in names and self._weights:  # the first evaluation has ended
-            self._weights.rotate(-1)
-            is_alike = self._weights[-1].gradient.shape == terms.is_present.shape
-            return self._weights[-1] if is_alike else None
-        step = names["state"]["func_evals"] if "state" in names else None
-        if step != self._step:
-            self._weights.clear()
-        self._step = step
+def _with_held_weights(optimizer: Optimizer, *arguments: Any) -> Any:
+    if "line_search_fn" not in optimizer.defaults:
         return None
-
-    def hold(self, weights: Weights) -> Weights:
-        """The weights to use. A whole fit under them would learn any row that keeps a gradient."""
-        if self._step is None:
-            return weights
-        robustness, gradient = weights
-        self._weights.append(Weights(robustness, gradient.where(robustness > 0, gradient.square())))
-        return self._weights[-1]
+    return mapped(lambda closure: partial(_evaluate, closure, []), Callable, arguments)
 
 
-def _lbfgs_step() -> FrameType | None:
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        if (
-            frame.f_code.co_name == "step"
-            and frame.f_globals.get("__name__") == "torch.optim.lbfgs"
-        ):
-            return frame
-        frame = frame.f_back
-    return None
+def _evaluate(closure: Callable[[], Any], held: list[Weights]) -> Any:
+    token = evaluation.set((held, iter(held.copy())))
+    try:
+        return closure()
+    finally:
+        evaluation.reset(token)

@@ -7,22 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._fit.history import History
-from .._measurements.stream import ResidualHistory
 from .._tools.internals import plain_results
 from .learner import Learner
-from .ledger import Ledger
 
 # That of the named tensors. Format 1 had them as keys of the `state_dict`, behind a prefix.
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 OLD_PREFIX = "robust_"
+# A moving average of a model copies its state tensor by tensor. So the bytes are padded to this
+# many, which only a ledger can exceed. The last few follow the archive, whose size is not exact.
+_SIZE, _SLACK = 2**17, 1024
 
 
 class Blob(Tensor):
     """Bytes, as a tensor for safetensors and the like, and saved as a plain one.
 
     torch.distributed.checkpoint loads a tensor only into one of the same size, which a new module
-    cannot know. So this asks it to be stored as an object.
+    cannot know if there is a ledger. So this asks it to be stored as an object.
     """
 
     __torch_function__ = plain_results  # type: ignore[assignment]
@@ -40,13 +40,22 @@ class Blob(Tensor):
         return self.clone().as_subclass(Blob)
 
 
-def packed(parts: dict[str, Tensor]) -> Blob:
-    file = io.BytesIO()
-    torch.save({name: part.cpu().clone() for name, part in parts.items()}, file)
-    return torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8).as_subclass(Blob)
+def packed(parts: dict[str, Any]) -> Blob:
+    room = _SIZE - _SLACK - len(_archive(parts))
+    padded = _archive(
+        parts | {"padding": torch.zeros(max(room, 0), dtype=torch.uint8, device="cpu")}
+    )
+    return torch.frombuffer(bytearray(padded.ljust(_SIZE, b"\0")), dtype=torch.uint8).as_subclass(
+        Blob
+    )
 
 
-def unpacked(blob: Tensor) -> dict[str, Tensor]:
+def _archive(parts: dict[str, Any]) -> bytes:
+    torch.save(parts, file := io.BytesIO())
+    return file.getvalue()
+
+
+def unpacked(blob: Tensor) -> dict[str, Any]:
     try:
         file = io.BytesIO(blob.to("cpu", torch.uint8).numpy().tobytes())
         return torch.load(file, weights_only=True)
@@ -57,45 +66,34 @@ def unpacked(blob: Tensor) -> dict[str, Tensor]:
         ) from error
 
 
-def tensors_of(learner: Learner) -> dict[str, Tensor]:
+def state_of(learner: Learner) -> dict[str, Any]:
+    """Of thousands of classes or outputs, the sums that have no room start again from nothing."""
     if learner.history is None:
         return {}
-    history, ledger = learner.history, learner.ledger
-    if isinstance(history, ResidualHistory):
-        history, ledger = history.without_targets(), ledger.without_kept_targets()
-    parts = vars(history) | ledger.tensors()
-    parts |= {"sizes": learner.sizes, "sees_backward": learner.sees_backward}
-    parts["format_version"] = _FORMAT_VERSION
-    return {
-        name: part if isinstance(part, Tensor) else torch.tensor(part, device="cpu")
-        for name, part in parts.items()
-        if part is not None
-    }
+    parts, room = dict(vars(learner.history.without_rows())), 0.9 * _SIZE
+    tensors = [(part.nbytes, name) for name, part in parts.items() if isinstance(part, Tensor)]
+    for size, name in sorted(tensors):
+        part, room = parts[name].to("cpu", copy=True), room - size
+        blank = part.new_tensor(torch.inf if name in ("limit", "scale") else 0)
+        parts[name] = part if room >= 0 else blank.expand_as(part)
+    known = {"sizes": learner.sizes, "sees_backward": learner.sees_backward}
+    return parts | learner.ledger.saved() | known | {"format_version": _FORMAT_VERSION}
 
 
-def restored(saved: dict[str, Tensor], kind: type[History]) -> Learner:
-    learner = Learner()
-    if not saved:
-        return learner
+def restored(saved: dict[str, Any], kind: type) -> Learner:
+    if not saved.keys() - {"padding"}:
+        return Learner()
     try:
         if (version := int(saved["format_version"])) > _FORMAT_VERSION:
             raise ValueError(f"Upgrade torch_robust_newton to read a loss of format {version}.")
-        learner.history = kind(**{field.name: _field(saved, field) for field in fields(kind)})
-        learner.ledger = Ledger(saved["rows"], saved["entries"])
-        if version == 1:
-            learner.sizes = (-1, -1) if saved["is_pooled"] else ()
-        else:
-            learner.sizes = tuple(saved["sizes"].tolist())
-            learner.sees_backward = bool(saved["sees_backward"])
-    except KeyError as error:
+        known = (field for field in fields(kind) if field.name in saved)
+        parts = {f.name: int(saved[f.name]) if f.type is int else saved[f.name] for f in known}
+        sizes = saved["sizes"] if version > 1 else [-1, -1] * bool(saved["is_pooled"])
+        learner = Learner(kind(**parts), tuple(map(int, sizes)))
+        learner.ledger.load(saved["rows"], saved["entries"])
+    except (KeyError, TypeError) as error:
         raise ValueError(
-            f"This state_dict lacks a robust loss's {error.args[0]}, so it is damaged, or another "
-            "kind of loss saved it."
+            f"This robust loss's state is damaged ({error!r}), or another kind of loss saved it."
         ) from None
+    learner.sees_backward = bool(saved.get("sees_backward"))
     return learner
-
-
-def _field(saved: dict[str, Tensor], field: Any) -> Any:
-    if field.name not in saved and field.type == Tensor | None:
-        return None
-    return int(saved[field.name]) if field.type is int else saved[field.name].clone()

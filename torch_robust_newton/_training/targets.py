@@ -1,17 +1,18 @@
-"""From the arguments of torch's losses to a batch for an online judge."""
+"""From the arguments of torch's losses to a batch for the online detector."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._fit.history import History, Targets
 from .._labels.rates import NoiseRate
-from .._labels.stream import Labels
-from .._measurements.stream import Residuals
-from .._rows.batches import Weights
+from .._online import History
+from .._online.batches import Weights
+from .._online.labels import Labels
+from .._online.residuals import Residuals
+from .._tools.precision import at_least_float32
 
 # Label smoothing hides probabilities below this share of what it gives each class.
 _HIDDEN_BY_SMOOTHING = 0.05
@@ -24,28 +25,26 @@ class Terms:
     """The terms of one unreduced loss.
 
     Attributes:
-        batch: The same, as the judge takes them.
+        batch: The same, as `Labels` or `Residuals`.
         is_present: In the loss's shape, False where the loss leaves a target out or is not finite.
         channel: The dimension of the loss that holds the batch's tags or columns, if any does.
         sizes: Those of the loss's dimensions, with -1 for any that has changed from call to call.
-        factors: Gives what each cross-entropy is multiplied by, as by a class weight.
     """
 
-    batch: Targets
+    batch: Any
     is_present: Tensor
     channel: int | None = None
     sizes: tuple[int, ...] = ()
-    factors: Callable[[], Tensor | float] = lambda: 1.0
 
-    def judge(self, last: History | None) -> tuple[Weights, History]:
-        """The weights in the loss's shape, and the history that follows on the `last` one."""
-        return self.weigh(self.batch.learn(last))
+    def learn(self, last: History | None) -> History:
+        return self.batch.resumed(last).after(self.batch)
 
-    def weigh(self, last: History | None) -> tuple[Weights, History]:
-        """By what is known already."""
-        weights, history = self.batch.weigh(last)
-        robustness, gradient = map(self.in_loss_shape, weights)
-        return Weights(robustness * self.is_present, gradient), history
+    def weigh(self, history: History | None) -> Weights:
+        """In the loss's shape."""
+        robustness, gradient = map(
+            self.in_loss_shape, self.batch.resumed(history).weigh(self.batch)
+        )
+        return Weights(robustness * self.is_present, gradient)
 
     def masked(self, is_used: Tensor) -> "Terms":
         counted = self.batch.counted
@@ -55,12 +54,9 @@ class Terms:
 
     def in_loss_shape(self, values: Tensor) -> Tensor:
         if self.channel is None:
-            return values.view(self.is_present.shape)
+            return values.reshape(self.is_present.shape)
         channels_last = self.is_present.movedim(self.channel, -1).shape
         return values.view(channels_last).movedim(-1, self.channel)
-
-    def has_soft_labels(self) -> Tensor:
-        return (self.is_present & ~self.in_loss_shape(self.batch.counted)).any()
 
 
 def of_cross_entropy(
@@ -81,13 +77,11 @@ def of_cross_entropy(
         logits = logits.movedim(1, -1).flatten(0, -2) if logits.ndim > 1 else logits[None]
     labels = labels.where(is_used, 0).long().flatten()
     if losses is None or weight is not None or label_smoothing:
-        logits = _unbiased(_detached(logits), weight, label_smoothing)
+        logits = _unbiased(at_least_float32(logits), weight, label_smoothing)
         losses = F.cross_entropy(logits, labels, reduction="none")
-    losses = _detached(losses).flatten()
+    losses = at_least_float32(losses.detach()).flatten()
     counted = is_used.flatten() & (losses < torch.inf)
-    batch, shape = Labels(logits, labels, losses, counted, noise_rate), is_used.shape
-    terms = Terms(batch, counted.view(shape))
-    return terms if weight is None else replace(terms, factors=lambda: weight[labels].view(shape))
+    return Terms(Labels(logits, labels, losses, counted, noise_rate), counted.view(is_used.shape))
 
 
 def of_binary_cross_entropy(
@@ -99,7 +93,7 @@ def of_binary_cross_entropy(
     noise_rate: NoiseRate = "auto",
 ) -> Terms:
     """Each tag is judged apart. Labels between 0 and 1 are not judged."""
-    log_odds, labels = _detached(log_odds), labels.detach()
+    log_odds, labels = at_least_float32(log_odds.detach()), labels.detach()
     is_present = is_used & log_odds.isfinite() & labels.isfinite()
     if pos_weight is not None:  # the model has learned odds that are this many times too high
         log_odds = log_odds - pos_weight.log()
@@ -119,7 +113,7 @@ def of_measurements(
     is_used: Tensor, outputs: Tensor, targets: Tensor, sizes: tuple[int, ...] = ()
 ) -> Terms:
     """Each output is judged apart."""
-    outputs, targets = _detached(outputs), _detached(targets)
+    outputs, targets = at_least_float32(outputs.detach()), at_least_float32(targets.detach())
     residuals = targets - outputs
     is_present, (channel, sizes) = is_used & residuals.isfinite(), _channel(residuals.shape, sizes)
     if channel is not None and residuals.shape[channel] > _MAX_COLUMNS:
@@ -164,9 +158,3 @@ def _unbiased(logits: Tensor, weight: Tensor | None, label_smoothing: float) -> 
         return logits
     share = label_smoothing / logits.shape[1]
     return logits.softmax(dim=1).sub_(share).clamp_min_(_HIDDEN_BY_SMOOTHING * share).log_()
-
-
-def _detached(values: Tensor) -> Tensor:
-    """In float32 at least, since sums over many rows would overflow in half precision."""
-    values = values.detach()
-    return values if values.is_floating_point() and values.itemsize >= 4 else values.float()

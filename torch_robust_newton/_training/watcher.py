@@ -41,10 +41,6 @@ class LossCall:
     outputs: Tensor
     terms: Callable[[Tensor], Terms]
 
-    def release(self) -> None:
-        """Lets go of the outputs, which the rest of the backward pass does not need."""
-        del self.outputs, self.terms
-
 
 class Watcher(Tape):
     """A tape of what could be a loss, on which every differentiable tensor counts."""

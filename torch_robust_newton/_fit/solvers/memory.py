@@ -5,11 +5,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..._labels.stream import LabelHistory
-from ..._measurements.stream import ResidualHistory
 from ..._newton.objectives.remembering import Past
-from ..._rows.batches import UPDATES_PER_WINDOW
-from ..history import Histories
+from ..._online import History
 from ..streams.reservoir import Reservoir
 from ..weighing import Judgement
 
@@ -51,7 +48,7 @@ class Memory:
     """
 
     steps: int = 0
-    judgement: Judgement | Histories | None = None
+    judgement: Judgement | dict[str, History] | None = None
     damping: float = 0.0
     predicted: float = math.inf
     fingerprint: float | None = None
@@ -65,15 +62,8 @@ class Memory:
     def without_rows(self) -> "Memory":
         """What may be saved."""
         judgement, stream = self.judgement, self.stream and replace(self.stream, reservoir=None)
-        if isinstance(judgement, ResidualHistory):
-            # Its limit holds until the new window is large enough to replace it.
-            waiting = -(len(judgement.window) // UPDATES_PER_WINDOW) + min(judgement.waiting, 0)
-            judgement = replace(judgement, window=judgement.window[:0], waiting=waiting)
-        elif isinstance(judgement, LabelHistory):
-            judgement = replace(judgement, waiting=judgement.waiting.new_zeros(0))
-        elif isinstance(judgement, dict):  # RobustAdamW's, whose steps must go on as they would
-            judgement = {
-                name: history.without_targets() if isinstance(history, ResidualHistory) else history
-                for name, history in judgement.items()
-            }
+        if isinstance(judgement, dict):
+            judgement = {name: history.without_rows() for name, history in judgement.items()}
+        elif isinstance(judgement, History):
+            judgement = judgement.without_rows()
         return replace(self, judgement=judgement, stream=stream)

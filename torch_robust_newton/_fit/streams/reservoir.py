@@ -13,11 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._online.batches import WINDOW
 from ..._problem.base import Point, Problem
 from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, SquaredError
-from ..._rows.batches import WINDOW
 from ..._rows.budgets import MAX_HELD_CELLS, MAX_WIDTH
 from ..._tools import hashing
 from ..._tools.precision import probe, widen

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..._labels.model import Noise
 from ..._newton.objectives.weighted import WeightedObjective, weighted
+from ..._online.batches import WINDOW
 from ..._problem.base import Point
 from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.penalty import Penalty
-from ..._rows.batches import WINDOW
 from ..._rows.budgets import MIN_SURVEY
 from ..._rows.standards import DECISIVE_NATS
 from ..._tools.precision import widen

@@ -7,9 +7,9 @@ Logits have shape (n, *tags, classes) and labels (n, *tags). Each tag has a nois
 import torch
 from torch import Tensor
 
+from .._labels.doubt import CLEAR_GAIN
+from .._labels.estimate import shares_of
 from .._tools.statistics import constant
-from .doubt import CLEAR_GAIN
-from .estimate import shares_of
 
 # Steps of a quarter, so that the best factor on the logits is missed by 12% at most.
 INVERSE_TEMPERATURES = tuple(1.25**power for power in range(-8, 11))
@@ -19,16 +19,14 @@ RATES = (
 )  # fmt: skip
 # A lower rate is in the nature of real labels. Without this, a CNN finds noise in Fashion-MNIST's
 # own, and no longer trains as under torch's loss.
-_MIN_RATE = 0.03
+MIN_RATE = 0.03
 # With a quarter of these, judging 100 classes takes 15% longer.
 _MAX_TEMPORARY_CELLS = 2**19
 # Far below any rate, and far above the denormal numbers, which are slow.
 _MIN_LOG_PROBABILITY = -40.0
 
 
-def evidence(
-    logits: Tensor, labels: Tensor, row_weights: Tensor, confusions: Tensor | None
-) -> Tensor:
+def evidence(logits: Tensor, labels: Tensor, row_weights: Tensor, draws: Tensor | None) -> Tensor:
     """The log-likelihood of each of the `RATES` with each of the `INVERSE_TEMPERATURES`.
 
     It is a sum over the rows, weighted by `row_weights`, and so adds up over batches.
@@ -42,7 +40,14 @@ def evidence(
     block = max(1, _MAX_TEMPORARY_CELLS // (labels.numel() * max(len(relative), len(RATES))))
     parts = []
     for factors in constant(INVERSE_TEMPERATURES, logits).view(column).split(block):
-        right, drawn = _chances(factors * relative, labels, confusions)
+        shares = (factors * relative).clamp_min_(_MIN_LOG_PROBABILITY).exp_()
+        shares /= shares.sum(dim=1, keepdim=True)
+        right = shares.gather(1, labels.expand(len(shares), 1, *labels.shape))[:, 0]
+        drawn = (
+            rates.new_full((), 1 / len(relative))
+            if draws is None
+            else shares.mul_(draws[:, labels]).sum(dim=1)
+        )
         parts.append(torch.lerp(right, drawn, rates).log_().mul_(row_weights).sum(dim=-1))
     return torch.cat(parts, dim=1)
 
@@ -51,7 +56,7 @@ def likeliest_rate(evidence: Tensor, needs_proof: bool) -> Tensor:
     """If noise `needs_proof`, this is 0 unless a rate that matters is clearly likelier."""
     scores, rates = evidence.amax(dim=1).movedim(0, -1), constant(RATES, evidence)
     if needs_proof:
-        scores = (scores - CLEAR_GAIN).where(rates >= _MIN_RATE, scores[..., :1])
+        scores = (scores - CLEAR_GAIN).where(rates >= MIN_RATE, scores[..., :1])
     return rates.take(scores.argmax(dim=-1))
 
 
@@ -61,17 +66,3 @@ def draws_of(mistakes: Tensor | None) -> Tensor | None:
         return None
     classes = len(mistakes)
     return (shares_of(mistakes) * (1 - 1 / classes)).fill_diagonal_(1 / classes)
-
-
-def _chances(logits: Tensor, labels: Tensor, confusions: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Each label's probability under the model, and if it is drawn at random.
-
-    `logits` have shape (inverse temperatures, classes, *tags, n), and are at most 0.
-    They are overwritten.
-    """
-    shares = logits.clamp_min_(_MIN_LOG_PROBABILITY).exp_()
-    total = shares.sum(dim=1)
-    right = shares.gather(1, labels.expand(len(shares), 1, *labels.shape))[:, 0] / total
-    if confusions is None:
-        return right, torch.full_like(right, 1 / shares.shape[1])
-    return right, shares.mul_(confusions[:, labels]).sum(dim=1) / total

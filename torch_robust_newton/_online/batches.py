@@ -1,17 +1,11 @@
-"""What the judges of labels and of residuals share."""
+"""What the online detectors of labels and of residuals share."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
-# Takes a value for each row here to those of the rows from which to learn, such as all ranks'.
-Pool = Callable[[Tensor], Tensor]
 # About so many of the latest rows are remembered. They give a rate of 10% to within 0.7 points.
 WINDOW = 2000
-# The noise is estimated anew this often per window, since that costs as much as a small step. At 2,
-# shifted targets do a little more harm (tests/training/test_adamw.py).
-UPDATES_PER_WINDOW = 4
 # A batch lends the estimate this many cells, or this share of its cells if that is more.
 _SAMPLED_CELLS = 2**13
 _SAMPLED_SHARE = 2**-8
@@ -31,10 +25,6 @@ class Weights(NamedTuple):
 
     robustness: Tensor
     gradient: Tensor
-
-
-def unpooled(values: Tensor) -> Tensor:
-    return values
 
 
 def sampled_rows(values: Tensor, batches_seen: int) -> slice:

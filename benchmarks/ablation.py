@@ -11,18 +11,21 @@ import census
 import numpy as np
 from problems import make
 
-SEARCH = "_measurements.forward_search"
+SEARCH = "_outliers.residuals.forward_search"
 OFF = {
     "nothing": None,
-    "the cell screen": ("_cells.gaps._MIN_EVIDENCE", {"new": np.inf}),
-    "leverage points": ("_leverage.group.SIGNIFICANT_NATS", {"new": np.inf}),
-    "subpopulations": ("_leverage.group._MIN_ALIGNMENT", {"new": 2.0}),
-    "Gaussian trimming": ("_measurements.table._by_gaussian_errors", {"return_value": None}),
+    "the cell screen": ("_outliers.gaps._MIN_EVIDENCE", {"new": np.inf}),
+    "leverage points": ("_outliers.leverage.SIGNIFICANT_NATS", {"new": np.inf}),
+    "subpopulations": ("_outliers.leverage._MIN_ALIGNMENT", {"new": 2.0}),
+    "Gaussian trimming": ("_outliers.residuals.stage._by_gaussian_errors", {"return_value": None}),
     "the test of predictability": (f"{SEARCH}._are_unpredictable", {"return_value": True}),
     "the gap": (f"{SEARCH}._is_balanced", {"return_value": True}),
     "the varying scale": (f"{SEARCH}.MIN_ROWS", {"new": 1e12}),
-    "label noise": ("_labels.table.examined", {"return_value": None}),
-    "codes amid the targets": ("_measurements.table._without_missing_code", {"return_value": None}),
+    "label noise": ("_outliers.detect.with_noise", {"new": lambda found, *_: found}),
+    "codes amid the targets": (
+        "_outliers.residuals.stage._without_missing_code",
+        {"return_value": None},
+    ),
 }
 SIMULATIONS = {
     "far rows": ("logistic", "far rows", 0.2),

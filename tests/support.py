@@ -101,3 +101,17 @@ def assert_close(found, expected, tolerance=1e-8):
     expected = torch.as_tensor(expected)
     found = torch.as_tensor(found).detach().to(expected.dtype)
     torch.testing.assert_close(found, expected.detach(), atol=tolerance, rtol=tolerance)
+
+
+def assert_same_state(one, other):
+    """Two nested containers of tensors and plain values."""
+    if isinstance(one, dict):
+        assert one.keys() == other.keys()
+        one, other = list(one.values()), [other[name] for name in one]
+    if isinstance(one, list | tuple):
+        for pair in zip(one, other, strict=True):
+            assert_same_state(*pair)
+    elif isinstance(one, torch.Tensor):
+        torch.testing.assert_close(one, other, rtol=0, atol=0, equal_nan=True)
+    else:
+        assert one == other

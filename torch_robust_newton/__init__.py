@@ -4,12 +4,12 @@ The loss modules are in `torch_robust_newton.nn`, and the estimators in its `skl
 """
 
 from . import estimators
-from ._fit.estimator import AdaptiveWeights
 from ._newton.controls.line_search import Backtracking
 from ._optimizers.adamw import RobustAdamW
 from ._optimizers.newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
 from ._optimizers.old_pickles import register as _register_old_modules
 from ._optimizers.report import Report
+from ._outliers.estimator import AdaptiveWeights
 
 __all__ = [
     "AdaptiveWeights",

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._labels.rates import NoiseRate
 from ._online.labels import LabelHistory
 from ._online.residuals import ResidualHistory
+from ._outliers.labels.rates import NoiseRate
 from ._tools.precision import ENORMOUS, at_least_float32
 from ._training import targets
 from ._training.criterion import RobustLoss

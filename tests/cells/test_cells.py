@@ -44,7 +44,7 @@ def test_a_code_is_found_in_three_rows_or_in_many(seed, rows, column, share):
 
 
 def test_a_code_is_found_where_the_sample_is_too_large_to_copy(monkeypatch):
-    monkeypatch.setattr("torch_robust_newton._rows.sampling._MAX_CELLS", 100)
+    monkeypatch.setattr("torch_robust_newton._outliers.sampling._MAX_CELLS", 100)
     X, y = survey(300)
     X[:3, 1] = 999
     table = fit(X, y, chunk_size=100)[1].suspects()

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from scipy import optimize, special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.othermod.betareg import BetaModel
-from support import DOUBLE, assert_close, examined
+from support import DOUBLE, assert_close, assert_same_state, examined
 from torch.distributions import Beta, Gamma, NegativeBinomial, Normal
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
@@ -182,7 +182,7 @@ def test_a_checkpoint_resumes_with_the_same_rule():
     first.step(lambda: Tobit.losses(b, X, y))
     second.load_state_dict(first.state_dict())
     second.step(lambda: Tobit.losses(b, X, y))
-    assert second.state_dict()["memory"]["judgement"] == first.state_dict()["memory"]["judgement"]
+    assert_same_state(*(o.state_dict()["memory"]["detector.theta"] for o in (first, second)))
 
 
 @pytest.mark.parametrize(

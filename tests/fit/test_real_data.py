@@ -183,8 +183,7 @@ def test_a_class_that_counts_for_little_is_not_bad_for_that(ratio, in_closure):
         return weights * plain if in_closure else plain
 
     given = None if in_closure else weights
-    with pytest.warns(UserWarning, match="real group"):
-        report = RobustNewton(model.parameters()).minimize(losses, sample_weight=given)
+    report = RobustNewton(model.parameters()).minimize(losses, sample_weight=given)
     assert torch.equal(report.weights < 0.5, torch.arange(800) < 40)
     expected = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
     assert_close(model.weight, expected.fit(X[40:], y[40:], weights[40:]).coef_, 0.05)

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from support import (
     DOUBLE,
     assert_close,
+    assert_same_state,
     classification,
     linear,
     logistic,
@@ -138,4 +139,5 @@ def test_what_cannot_be_weighted_is_named_and_changes_nothing(given, options, me
     before, state = vector(model), optimizer.state_dict()
     with pytest.raises((TypeError, ValueError), match=message):
         optimizer.step(squared(model), data=regression(), sample_weight=given)
-    assert torch.equal(vector(model), before) and optimizer.state_dict() == state
+    assert torch.equal(vector(model), before)
+    assert_same_state(optimizer.state_dict(), state)

@@ -1,6 +1,5 @@
 """After an exception or Ctrl-C at any point, everything is as it was before the step."""
 
-import copy
 import sys
 from pathlib import Path
 
@@ -32,7 +31,7 @@ def probed():
 
 def everything(model, optimizer):
     tensors = [*model.state_dict().values(), torch.get_rng_state()]
-    state = copy.deepcopy(optimizer.state_dict())
+    state = repr(optimizer.state_dict())
     return [t.tolist() for t in tensors], state, optimizer.report, switches()
 
 

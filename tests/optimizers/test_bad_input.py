@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from support import DOUBLE, linear, network, regression, squared, vector
+from support import DOUBLE, assert_same_state, linear, network, regression, squared, vector
 
 from torch_robust_newton import (
     AdaptiveWeights,
@@ -56,7 +56,8 @@ def test_a_bad_closure(remedy, make):
     before, state = vector(model), optimizer.state_dict()
     with pytest.raises((ValueError, TypeError, RuntimeError), match=remedy):
         optimizer.step(lambda: CLOSURES[remedy](model))
-    assert torch.equal(vector(model), before) and optimizer.state_dict() == state
+    assert torch.equal(vector(model), before)
+    assert_same_state(optimizer.state_dict(), state)
     assert optimizer.report is None and all(p.grad is None for p in model.parameters())
 
 

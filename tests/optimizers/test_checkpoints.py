@@ -6,7 +6,17 @@ import re
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from support import ROOT, assert_close, least_squares, linear, network, regression, squared, vector
+from support import (
+    ROOT,
+    assert_close,
+    assert_same_state,
+    least_squares,
+    linear,
+    network,
+    regression,
+    squared,
+    vector,
+)
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 import torch_robust_newton
@@ -64,12 +74,12 @@ def test_a_resumed_run_is_the_uninterrupted_one(name, make, batches):
     train(model, optimizer, range(6), batches)
     copies = [duplicate(model, optimizer, make, OPTIMIZERS[name]) for duplicate in COPIES.values()]
     if batches > 1:  # no copy has the rows of earlier batches
-        optimizer._memory = optimizer._memory.without_rows()
+        optimizer.load_state_dict(optimizer.state_dict())
     train(model, optimizer, range(6, 10), batches)
     for twin, resumed in copies:
         train(twin, resumed, range(6, 10), batches)
         assert torch.equal(vector(twin), vector(model))
-        assert resumed.state_dict() == optimizer.state_dict()
+        assert_same_state(resumed.state_dict(), optimizer.state_dict())
 
 
 @pytest.mark.parametrize("lr", [1.0, 0.5])
@@ -98,21 +108,33 @@ def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     optimizer.load_state_dict(state)
     assert state["format_version"] == version
     loaded = optimizer.state_dict()["memory"]
-    names = (
-        state["memory"].keys() - {"judgement", "stream"}
-        if version >= 3
-        else ("steps", "damping", "predicted")
-    )
-    if version >= 3:
-        numbers = (re.findall(r"\d\.\d+", repr(m["judgement"])) for m in (loaded, state["memory"]))
-        assert next(numbers) == next(numbers) != []
-    assert all(loaded[name] == state["memory"][name] for name in names)
-    if version >= 5:  # all but the rows
-        old, new = (dict(memory["stream"][1]) for memory in (state["memory"], loaded))
-        assert old.pop("window") and new.pop("window") is None and old == new
+    old = state["memory"]
+    assert all(loaded[name] == old[name] for name in ("steps", "damping", "predicted"))
+    if version in (3, 4, 5):  # every number of the detector, and of the stream but for its rows
+        stream = dict(old.get("stream", (None, ()))[1]) | {"window": None}
+        numbers = re.findall(r"-?\d+\.\d+(?:e-\d+)?", repr([old["judgement"], stream]))
+        kept = [
+            torch.as_tensor(part, dtype=torch.float64).flatten()
+            for part in loaded.values()
+            if torch.is_tensor(part) or isinstance(part, float)
+        ]
+        assert numbers and set(map(float, numbers)) <= set(torch.cat(kept).tolist())
     assert optimizer.param_groups[0]["weight_decay"] == 0.01
     optimizer.step(squared(model), data=(X, y))
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
+
+
+def test_a_checkpoint_is_flat_and_holds_each_tensor_once():
+    wide, model = torch.randn(600, 200, dtype=X.dtype), linear(200)
+    optimizer, file = RobustNewton([{"params": [p]} for p in model.parameters()]), io.BytesIO()
+    for rows in wide.split(300):
+        optimizer.step(squared(model), data=(rows, rows.sum(dim=1) + torch.randn(300)))
+    torch.save(state := optimizer.state_dict(), file)
+    assert all(
+        isinstance(part, torch.Tensor | int | float | str | None)
+        for part in state["memory"].values()
+    )
+    assert 1 < file.tell() / state["memory"]["stream.past.hessian"].nbytes < 1.2
 
 
 class PublicUnpickler(pickle.Unpickler):
@@ -157,7 +179,7 @@ def test_a_distributed_checkpoint_resumes_in_a_new_optimizer(flat, tmp_path):
         optim_state_dict=state["optimizer"],
         options=options,
     )
-    assert resumed.state_dict() == optimizer.state_dict()
+    assert_same_state(resumed.state_dict(), optimizer.state_dict())
     optimizer.load_state_dict(optimizer.state_dict())  # which drops its rows too
     for pair in ((model, optimizer), (twin, resumed)):
         train(*pair, range(3, 5), 3)
@@ -173,7 +195,7 @@ def test_hooks_see_the_whole_state_on_its_way_out_and_in():
     resumed.register_load_state_dict_pre_hook(lambda _, state: state["inner"])
     resumed.register_load_state_dict_post_hook(lambda o: seen.append(o.state_dict()), prepend=True)
     resumed.load_state_dict(optimizer.state_dict())
-    assert seen == [whole]
+    assert_same_state(seen, [whole])
 
 
 @pytest.mark.parametrize(
@@ -184,7 +206,7 @@ def test_hooks_see_the_whole_state_on_its_way_out_and_in():
             lambda state: state.pop("format_version"),
             "another kind of optimizer",
         ),
-        (lambda state: state["memory"].pop("judgement"), "damaged"),
+        (lambda state: state["memory"].pop("detector"), "damaged"),
         (lambda state: state["memory"].pop("steps"), "damaged"),
         (lambda state: state["param_groups"].append({"params": []}), "parameter groups"),
     ],
@@ -198,4 +220,4 @@ def test_a_foreign_checkpoint_is_refused_and_changes_nothing(spoil, remedy):
     spoil(state)
     with pytest.raises(ValueError, match=remedy):
         optimizer.load_state_dict(state)
-    assert optimizer.state_dict() == before
+    assert_same_state(optimizer.state_dict(), before)

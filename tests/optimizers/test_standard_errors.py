@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 import torch
 import torch.nn.functional as F
+from support import assert_same_state
 from torch import nn
 from torch.testing import assert_close
 
@@ -197,7 +198,8 @@ def test_nothing_is_changed():
         assert torch.equal(flat(optimizer.standard_errors(closure)), first)
     assert torch.equal(flat(model.parameters()), theta)
     assert torch.equal(torch.get_rng_state(), stream)
-    assert optimizer.state_dict() == state and optimizer.report is report
+    assert_same_state(optimizer.state_dict(), state)
+    assert optimizer.report is report
     assert all(parameter.grad is None for parameter in model.parameters())
 
 

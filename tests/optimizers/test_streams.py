@@ -1,7 +1,5 @@
 """Steps on changing batches approach the fit to all rows."""
 
-import pickle
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -11,6 +9,7 @@ from sklearn.linear_model import Lasso
 from support import (
     DOUBLE,
     assert_close,
+    assert_same_state,
     classification,
     least_squares,
     linear,
@@ -270,7 +269,8 @@ def test_a_batch_without_a_usable_row_is_skipped_and_counted():
     before, state = vector(model), optimizer.state_dict()
     assert optimizer.step(squared(model), data=(X[50:], y[50:])).isnan()
     assert optimizer.report.invalid_rows == 2 and optimizer.report.weights.tolist() == [0, 0]
-    assert torch.equal(vector(model), before) and optimizer.state_dict() == state
+    assert torch.equal(vector(model), before)
+    assert_same_state(optimizer.state_dict(), state)
 
 
 @pytest.mark.parametrize("size", [100, 1500])
@@ -279,8 +279,8 @@ def test_what_is_saved_does_not_grow_with_the_rows(make, size):
     data, model = regression(1500), make()
     optimizer = RobustNewton(model.parameters())
     train(optimizer, squared(model), data, size)
-    assert len(repr(optimizer.state_dict())) < 5000
-    assert len(pickle.dumps(optimizer.__getstate__()["_memory"])) < 3000
+    for saved in optimizer.state_dict()["memory"], optimizer.__getstate__()["_memory"]:
+        assert sum(part.numel() for part in saved.values() if torch.is_tensor(part)) < 100
 
 
 def test_a_resumed_run_keeps_its_guard():

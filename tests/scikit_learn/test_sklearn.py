@@ -3,7 +3,6 @@
 import pickle
 import subprocess
 import sys
-from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -85,9 +84,7 @@ def test_outliers_are_found_and_leave_the_fit_of_the_clean_rows(kind, reference)
         X[:100], y[:100] = X[:100] + 8 * np.sign(COEF), 0
     else:
         y[:100] += 200
-    # These labels lie together and apart, as those of a real group would.
-    with pytest.warns(UserWarning, match="real group") if kind == "binary" else nullcontext():
-        model = make(kind).fit(X, y)
+    model = make(kind).fit(X, y)
     assert model.outliers_[:100].all() and model.outliers_[100:].mean() < 0.01
     assert_array_equal(model.outliers_, model.weights_ < 0.5)
     clean = reference(y[100:], sm.add_constant(X[100:])).fit(cov_type="HC0", disp=False)

@@ -7,7 +7,7 @@ import pickle
 import pytest
 import torch
 import torch.nn.functional as F
-from support import ROOT, assert_close, needs_cuda, vector
+from support import ROOT, assert_close, assert_same_state, needs_cuda, vector
 from test_networks import digits, entropy, error, misjudged, mlp
 from torch import nn
 from watchers import Reads
@@ -126,7 +126,8 @@ def test_a_gradient_that_is_not_finite_changes_nothing_and_says_why():
     before, memory, X[0] = vector(model), optimizer.state_dict()["memory"], torch.nan
     with pytest.warns(UserWarning, match="not finite.*data="):
         optimizer.step(lambda: entropy(model)(X, y))
-    assert torch.equal(vector(model), before) and optimizer.state_dict()["memory"] == memory
+    assert torch.equal(vector(model), before)
+    assert_same_state(optimizer.state_dict()["memory"], memory)
     assert "changed nothing" in optimizer.report.reason
 
 
@@ -136,11 +137,11 @@ def test_a_step_that_a_device_skips_teaches_nothing(is_regression, monkeypatch):
     loss = (lambda X, y: (model(X)[:, 0] - y) ** 2) if is_regression else entropy(model)
     optimizer = RobustAdamW(model.parameters())
     optimizer.step(loss, data=(X, y))
-    (before,) = optimizer._histories.values()
+    (before,) = optimizer._memory.detector.values()
     flag = type("OnDevice", (torch.Tensor,), {"is_cpu": False})
     monkeypatch.setattr(optimizer, "_update", lambda: torch.tensor(True).as_subclass(flag))
     optimizer.step(loss, data=(100 * X, y))
-    (after,) = optimizer._histories.values()
+    (after,) = optimizer._memory.detector.values()
     for old, new in zip(vars(before).values(), vars(after).values()):
         if torch.is_tensor(old):
             assert torch.equal(new[~new.isnan()], old.flatten())
@@ -270,5 +271,9 @@ def test_a_checkpoint_holds_no_measured_target():
     X, y, model = torch.randn(300, 3), torch.randn(300), nn.Linear(3, 1)
     optimizer = RobustAdamW(model.parameters())
     optimizer.step(lambda: (model(X)[:, 0] - y) ** 2)
-    saved = repr(optimizer.state_dict())
-    assert "residual history" in saved and not any(repr(value) in saved for value in y.tolist())
+    saved = [
+        part.flatten()
+        for part in optimizer.state_dict()["memory"].values()
+        if torch.is_tensor(part)
+    ]
+    assert 0 < len(torch.cat(saved)) < 10

@@ -7,7 +7,7 @@ import pickle
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from support import ROOT, assert_close, needs_cuda
+from support import ROOT, assert_close, assert_same_state, needs_cuda
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
 from watchers import Reads
@@ -58,10 +58,6 @@ def trained(kind, device="cpu"):
     for _ in range(3):
         criterion(*batch(kind, wrong=100, device=device), index=torch.arange(600))
     return criterion
-
-
-def assert_same_state(one, other):
-    torch.testing.assert_close(one, other, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
@@ -340,6 +336,7 @@ def test_any_line_search_like_that_of_lbfgs_gets_one_function_per_step():
     assert Search([outputs], {"line_search_fn": None}).step(closure) == [5 / 6, 5 / 6]
 
 
+@pytest.mark.filterwarnings("ignore:Most targets of exactly")
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
 @pytest.mark.parametrize("fill", [-9999, 1e19, -3.3e38, "least"])
 def test_a_fill_value_spoils_nothing_in_any_precision(dtype, fill):

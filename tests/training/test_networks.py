@@ -134,7 +134,7 @@ def test_ignored_labels_get_no_weight():
     assert not weights[650:].any() and misjudged(weights[:650], 140) < 0.05
 
 
-def test_a_resumed_classifier_lacks_only_the_rows(tmp_path):
+def test_a_resumed_classifier_goes_on_as_it_would_have(tmp_path):
     ((X, y), _), model = digits(210), mlp()
 
     def train(model, optimizer, batches):
@@ -147,7 +147,6 @@ def test_a_resumed_classifier_lacks_only_the_rows(tmp_path):
     twin = copy.deepcopy(model)
     resumed = RobustNewtonCG(twin.parameters())
     resumed.load_state_dict(torch.load(tmp_path / "optimizer.pt"))
-    optimizer._memory = optimizer._memory.without_rows()
     train(model, optimizer, range(4, 7))
     train(twin, resumed, range(4, 7))
     assert torch.equal(vector(twin), vector(model))

@@ -82,8 +82,15 @@ class LinearPart:
         features, self._layout = features[:, self.columns], Layout(1, len(self.columns), 0, 0, -1)
         self._design = self._layout.design([lambda: features], [len(features)], features)
         self._design.measure_columns(problem.rows, centred=True)
+        self._latest: tuple[Tensor, LinearPoint] | None = None
 
     def held_at(self, theta: Tensor) -> LinearPoint:
+        """The latest is kept, since its family is costly to find."""
+        if not (self._latest and self._latest[0].equal(theta)):
+            self._latest = theta, self._held_at(theta)
+        return self._latest[1]
+
+    def _held_at(self, theta: Tensor) -> LinearPoint:
         loss_fn, rows, offset = self.problem.loss_fn(theta), self.problem.rows, self._offset
         own = offset + self._design.forward(theta[self.columns][None])
         origin = offset.where(loss_fn(offset).isfinite()[:, None], own)

@@ -1,1 +1,1 @@
-"""The rule that joins cells, leverage, labels and measurements, and a step under it."""
+"""A step on one problem, on the same rows as the last or on new ones."""

@@ -7,8 +7,8 @@ Logits have shape (n, *tags, classes) and labels (n, *tags). Each tag has a nois
 import torch
 from torch import Tensor
 
-from .._labels.doubt import CLEAR_GAIN
-from .._labels.estimate import shares_of
+from .._outliers.labels.doubt import CLEAR_GAIN
+from .._outliers.labels.estimate import shares_of
 from .._tools.statistics import constant
 
 # Steps of a quarter, so that the best factor on the logits is missed by 12% at most.
@@ -26,7 +26,9 @@ _MAX_TEMPORARY_CELLS = 2**19
 _MIN_LOG_PROBABILITY = -40.0
 
 
-def evidence(logits: Tensor, labels: Tensor, row_weights: Tensor, draws: Tensor | None) -> Tensor:
+def grid_evidence(
+    logits: Tensor, labels: Tensor, row_weights: Tensor, draws: Tensor | None
+) -> Tensor:
     """The log-likelihood of each of the `RATES` with each of the `INVERSE_TEMPERATURES`.
 
     It is a sum over the rows, weighted by `row_weights`, and so adds up over batches.
@@ -58,6 +60,11 @@ def likeliest_rate(evidence: Tensor, needs_proof: bool) -> Tensor:
     if needs_proof:
         scores = (scores - CLEAR_GAIN).where(rates >= MIN_RATE, scores[..., :1])
     return rates.take(scores.argmax(dim=-1))
+
+
+def likeliest_factor(evidence: Tensor) -> Tensor:
+    """That on the logits."""
+    return constant(INVERSE_TEMPERATURES, evidence).take(evidence.amax(dim=0).argmax(dim=0))
 
 
 def draws_of(mistakes: Tensor | None) -> Tensor | None:

@@ -11,13 +11,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._labels.estimate import MAX_COUNTED_CLASSES, count_mistakes
-from .._labels.model import FIRST_RATE, Noise, noisy_losses
-from .._labels.rates import NoiseRate, check_noise_rate, is_per_class
-from .._rows.standards import MIN_ROWS
+from .._outliers.labels.estimate import MAX_COUNTED_CLASSES, count_mistakes
+from .._outliers.labels.noise import FIRST_RATE, Noise, noisy_losses
+from .._outliers.labels.rates import NoiseRate, check_noise_rate, is_per_class
+from .._outliers.standards import MIN_ROWS
 from .._tools.statistics import moved
-from . import grid
 from .batches import WINDOW, Weights, sampled_rows
+from .grid import (
+    INVERSE_TEMPERATURES,
+    MIN_RATE,
+    RATES,
+    draws_of,
+    grid_evidence,
+    likeliest_factor,
+    likeliest_rate,
+)
 
 # The exponent of the generalized cross-entropy per unit of noise rate, and its onset: it grows as
 # that power of the share of right labels that are learned, since wrong ones are learned after them.
@@ -31,6 +39,9 @@ _FULL_BATCH_DISCOUNT = 6.0, 2
 # A network that learns wrong labels by heart shows ever less noise. So the rate falls no faster
 # than this power of the number of batches, which still lets a false start pass in a long run.
 _FORGETTING = 0.25
+# The logits are calibrated in full from this rate on. A lower one is often a false start, on which
+# that would set hard rows aside (tests/training/test_adamw.py).
+_CLEAR_RATE = 1 / 3
 # Each class's sums are over about this many of its latest labels. That gives a mean posterior to
 # within 0.035.
 _CLASS_WINDOW = 200
@@ -64,7 +75,7 @@ class Labels:
         if not (isinstance(last, LabelHistory) and last.shape == shape):
             check_noise_rate(self.given, classes)
             last = LabelHistory(
-                evidence=zeros(len(grid.RATES), len(grid.INVERSE_TEMPERATURES), *tags),
+                evidence=zeros(len(RATES), len(INVERSE_TEMPERATURES), *tags),
                 mistakes=zeros(classes, classes) if 2 < classes <= MAX_COUNTED_CLASSES else None,
                 agreement=zeros(2, *tags),
                 rate=zeros(tags),
@@ -164,7 +175,7 @@ class LabelHistory:
             chances = self.by_class(batch.given).chances(batch.finite_logits(), batch.labels)
             return noisy_losses(batch.losses, *chances), batch.counted
         drawn: Tensor | float = -math.log(self.shape[-1])
-        if (draws := grid.draws_of(self.mistakes)) is not None:
+        if (draws := draws_of(self.mistakes)) is not None:
             drawn = (batch.finite_logits().softmax(dim=1) * draws.T[batch.labels]).sum(dim=1).log()
         through_model = (-self.rate).log1p() - batch.losses
         return -through_model.logaddexp(self.rate.log() + drawn), batch.counted
@@ -186,9 +197,6 @@ class LabelHistory:
         found, place = ((counts > _CLASS_WINDOW / 2) & (posteriors < _REJECTED * counts)).max(dim=0)
         return found, place % self.shape[-1]
 
-    def without_rows(self) -> "LabelHistory":
-        return self
-
     def _with_rate(self, batch: Labels, is_full_batch: bool) -> "LabelHistory":
         rows = slice(None) if is_full_batch else sampled_rows(batch.logits, self.batches)
         logits, labels = batch.finite_logits(rows), batch.labels[rows]
@@ -196,13 +204,13 @@ class LabelHistory:
         sums = torch.stack([counts * (logits.argmax(dim=-1) == labels), counts]).sum(dim=1)
         fading = (1 - sums[1] / WINDOW).clamp_min(0) * (not is_full_batch)
         # By earlier mistakes alone: these rows' own would always explain them.
-        evidence = grid.evidence(logits, labels, counts, grid.draws_of(mistakes))
+        evidence = grid_evidence(logits, labels, counts, draws_of(mistakes))
         evidence, agreement = evidence + fading * self.evidence, sums + fading * self.agreement
         if mistakes is not None:
             mistakes = fading * mistakes + count_mistakes(logits, labels, counts)
         if isinstance(batch.given, str):
-            held = (rate * (1 - _FORGETTING / (self.batches + 1))).hardshrink(grid.MIN_RATE)
-            rate = grid.likeliest_rate(evidence, needs_proof=batch.given == "auto").maximum(held)
+            held = (rate * (1 - _FORGETTING / (self.batches + 1))).hardshrink(MIN_RATE)
+            rate = likeliest_rate(evidence, needs_proof=batch.given == "auto").maximum(held)
         learned = (agreement[0] / (agreement[1] + 1) / (1 - rate * self.miss_share)).clamp_max(1)
         factor, onset = _FULL_BATCH_DISCOUNT if is_full_batch else _DISCOUNT
         exponent = factor * rate * learned**onset
@@ -212,6 +220,13 @@ class LabelHistory:
 
     def _terms(self, batch: Labels) -> Tensor:
         """For each label: 1, the chance that it came from the model, and its gradient weight."""
+        if self.shape[-1] <= MAX_COUNTED_CLASSES:  # with more, a pass over the logits is costly
+            # A pretrained model ranks the classes well long before its logits have grown.
+            share = (likeliest_rate(self.evidence, needs_proof=True) / _CLEAR_RATE).clamp_max(1)
+            factor = likeliest_factor(self.evidence).clamp_min(1) ** share
+            logits = batch.finite_logits() * factor[..., None]
+            losses = F.cross_entropy(logits.movedim(-1, 1), batch.labels, reduction="none")
+            batch = replace(batch, logits=logits, losses=losses)
         ratios = (self.robust_losses(batch)[0] - batch.losses).exp()
         if is_per_class(batch.given):
             noise = self.by_class(batch.given)

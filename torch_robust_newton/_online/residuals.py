@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._measurements.gap import FIRST_LIMIT, limit_in_gap
-from .._rows.standards import MIN_ROWS
-from .._rows.ties import ties_of
+from .._outliers.residuals.gap import FIRST_LIMIT, limit_in_gap
+from .._outliers.sample import ties_of
+from .._outliers.standards import MIN_ROWS
 from .._tools.precision import epsilon
 from .._tools.statistics import moved, quantile
 from .batches import WINDOW, Weights, sampled_rows

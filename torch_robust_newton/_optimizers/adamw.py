@@ -13,7 +13,7 @@ from .._closure.chunk import checked_losses
 from .._closure.data import Closure, Data, DataLike
 from .._fit.solvers.memory import Memory
 from .._online.batches import Weights
-from .._rows.account import Account
+from .._outliers.suspects import Account
 from .._tools.checks import check_range, warn
 from .._tools.internals import call_under, never_compiled, next_node_number, node_number
 from .._tools.precision import at_least_float32
@@ -22,7 +22,6 @@ from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
 from .._training.closure import WeightedBackward, name_of
 from .._training.host import Alarms
 from .._training.watcher import LossCall, Watcher
-from . import saved_memory
 from .checkpoint import Checkpointed
 from .frameworks import USE_A_LOSS_MODULE, check_trainer
 from .fused import fused_where_safe
@@ -174,12 +173,10 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         super().__setstate__(state)
         self._names_in_use.clear()
 
-    def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
-        groups = checkpoint.get("param_groups", ())
-        is_adamws = all("betas" in group and not group.get("memory") for group in groups)
-        if is_adamws and "memory" not in checkpoint:
-            return Memory()
-        return saved_memory.load(checkpoint)
+    def _memory_in(self, checkpoint: dict[str, Any]) -> Memory:
+        first = checkpoint["param_groups"][0]
+        is_adamws = "betas" in first and not (first.get("memory") or "memory" in checkpoint)
+        return Memory() if is_adamws else super()._memory_in(checkpoint)
 
     @cached_property
     def _alarms(self) -> Alarms:
@@ -198,7 +195,7 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         call: LossCall,
         trusted: Tensor | None,
     ) -> tuple[Weights, Tensor]:
-        known: Any = self._memory.judgement or {}
+        known: Any = self._memory.detector or {}
         known = dict(known) if isinstance(known, dict) else {"": known}  # format 3 had only one
         name = name_of(closure, call, self._tensors())
         # After a checkpoint the code may have moved, so a new name takes over an idle history.
@@ -211,7 +208,7 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             known[name] = (
                 backward.history if is_skipped.is_cpu else backward.history_unless(is_skipped)
             )
-            self._memory = Memory(judgement=dict(list(known.items())[-_MAX_HISTORIES:]))
+            self._memory = Memory(detector=dict(list(known.items())[-_MAX_HISTORIES:]))
             self._names_in_use.add(name)
         return backward.weights, is_skipped
 

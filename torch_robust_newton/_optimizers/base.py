@@ -15,18 +15,17 @@ from torch.optim.optimizer import ParamsT
 
 from .._closure.batch import Batch, NoUsableRowsError
 from .._closure.data import Closure, DataLike
-from .._fit.diagnostics import UNKNOWN
 from .._fit.solvers.memory import Memory
 from .._fit.solvers.method import Method
 from .._fit.solvers.standard_errors import standard_errors
 from .._newton import loop
+from .._online.newton import UNKNOWN
 from .._tools.checks import check_count, warn
 from .._tools.internals import has_step_hooks, never_compiled
 from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
 from .._tools.process import twice_differentiable
 from .._tools.ranks import Ranks, WeakGroup, check_group
 from .._tools.sample_weight import WeightsLike
-from . import saved_memory
 from .checkpoint import Checkpointed
 from .frameworks import check_trainer
 from .posed import Posed
@@ -117,7 +116,7 @@ class RobustOptimizer(Checkpointed):
             if run.outcome is None:  # a network may have settled on other rows
                 memory = replace(memory, plateau=0, best_loss=math.inf)
             outcome = posed.solver.step(theta, memory, posed.lr, is_full_batch)
-            if not is_full_batch and UNKNOWN in outcome.diagnostics:
+            if not is_full_batch and outcome.warning == UNKNOWN:
                 warn(UNKNOWN)
             posed.parameters.write(_finite(posed.ranks.first(outcome.theta)))
             # A hook runs between the steps of `minimize`, and could change the closure.
@@ -214,16 +213,8 @@ class RobustOptimizer(Checkpointed):
         for options in (self.defaults, *self.param_groups):
             options.setdefault("l1", 0.0)
 
-    def _save_memory(self, checkpoint: dict[str, Any]) -> None:
-        """torch.distributed.checkpoint needs a tensor, by which it tells a state's device."""
-        saved_memory.save(self._memory, checkpoint, torch.zeros(1, device="cpu"))
-
-    def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
-        checkpoint.setdefault("state", {})  # it also drops a state that holds nothing
-        return super()._read_memory(checkpoint)
-
     def _reserve_places(self) -> None:
-        """And it would try to fill an empty `state`, by a step without a closure."""
+        """Or torch.distributed.checkpoint would fill `state`, by a step without a closure."""
         super()._reserve_places()
         for tensor in self._tensors():
             self.state.setdefault(tensor, {})

@@ -1,11 +1,13 @@
 """Puts an optimizer's `Memory` into its `state_dict`, by the conventions of torch.optim."""
 
+import json
 from typing import Any
 
 import torch
 
 from .._fit.solvers.memory import Memory
-from . import saved_memory
+from .._fit.storage import FORMAT_VERSION, flattened, restored
+from .migrations import old_memory
 from .report import Report
 
 
@@ -21,7 +23,12 @@ class Checkpointed(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         def save(_: object, checkpoint: dict[str, Any]) -> None:
-            self._save_memory(checkpoint)
+            checkpoint.update(
+                saved := {"format_version": FORMAT_VERSION, "memory": flattened(self._memory)}
+            )
+            # torch.distributed.checkpoint keeps only the groups, and leaves a tuple whole. It needs
+            # a tensor there, by which it tells a state's device.
+            checkpoint["param_groups"][0]["memory"] = saved, torch.zeros(1, device="cpu")
 
         with self.register_state_dict_post_hook(save, prepend=True):
             return super().state_dict()
@@ -30,7 +37,8 @@ class Checkpointed(torch.optim.Optimizer):
         found = []
 
         def read(_: object, checkpoint: dict[str, Any]) -> None:
-            found.append(self._read_memory(checkpoint))
+            checkpoint.setdefault("state", {})  # torch.distributed.checkpoint drops an empty one
+            found.append(self._memory_in(checkpoint))
 
         def apply(_: object) -> None:
             self._memory = found[0]
@@ -43,30 +51,51 @@ class Checkpointed(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         """Public classes and plain values only, so that a pickle outlives our private classes."""
-        plain = {
-            "_memory": saved_memory.plain(self._memory),
-            "format_version": saved_memory.FORMAT_VERSION,
-        }
+        plain = {"_memory": flattened(self._memory), "format_version": FORMAT_VERSION}
         return super().__getstate__() | plain | {"report": self.report}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_memory" in state:  # `load_state_dict` calls this too, with the groups alone
             state = dict(state)
-            version = state.pop("format_version", 2)
-            state["_memory"] = saved_memory.from_plain(state["_memory"], version)
+            state["_memory"] = _read(state["_memory"], state.pop("format_version", 2))
         super().__setstate__(state)
         self._reserve_places()
 
     def _tensors(self) -> list[torch.Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
-    def _save_memory(self, checkpoint: dict[str, Any]) -> None:
-        saved_memory.save(self._memory, checkpoint)
-
-    def _read_memory(self, checkpoint: dict[str, Any]) -> Memory:
-        return saved_memory.load(checkpoint)
+    def _memory_in(self, checkpoint: dict[str, Any]) -> Memory:
+        try:
+            if "memory" not in checkpoint:
+                checkpoint = _from_group(checkpoint["param_groups"][0].get("memory"))
+            return _read(checkpoint.get("memory"), checkpoint.get("format_version"))
+        except (KeyError, TypeError, IndexError) as error:
+            raise ValueError(
+                f"This state_dict is damaged ({error!r}). Load one that state_dict() returned."
+            ) from error
 
     def _reserve_places(self) -> None:
         """For torch.distributed.checkpoint, which loads only the keys that a live group has."""
         for group in self.param_groups:
             group["memory"] = None
+
+
+def _from_group(copy: Any) -> dict[str, Any]:
+    """Formats 4 and 5 had a JSON text there, and earlier ones pairs."""
+    if copy and isinstance(copy[0], str | dict):
+        return json.loads(copy[0]) if isinstance(copy[0], str) else copy[0]
+    return dict(copy or ())
+
+
+def _read(saved: Any, version: Any) -> Memory:
+    if version is None:
+        raise ValueError(
+            "This state_dict has no format_version, so another kind of optimizer saved it. "
+            "Load only the model's state, and start with a new optimizer."
+        )
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"This state_dict has format_version {version!r}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torch_robust_newton."
+        )
+    return restored(saved) if version == FORMAT_VERSION else old_memory(dict(saved), version)

@@ -1,75 +1,95 @@
-"""Brings the `Memory` of an older checkpoint format up to date, in its plain form."""
+"""The one reader of checkpoint formats 1 to 5, which nest pairs of a tag and its content."""
 
-import math
+import base64
+from dataclasses import fields
 from typing import Any
 
+import numpy as np
+import torch
 import torch.nn.functional as F
 
-from .._labels.model import Noise
-from .storage import restored, stored
+from .._fit.solvers.memory import Memory, Stream
+from .._newton.objectives.remembering import Past
+from .._online.labels import LabelHistory
+from .._online.residuals import ResidualHistory
+from .._outliers.detector import Detector
+from .._outliers.distances import Metric
+from .._outliers.gaps import CellLimits
+from .._outliers.inliers import Cutoff
+from .._outliers.labels.noise import Noise
+
+_RECORDS = {
+    "cell limits": CellLimits,
+    "label history": LabelHistory,
+    "label noise": Noise,
+    "metric": Metric,
+    "past": Past,
+    "residual history": ResidualHistory,
+    "stream": Stream,
+}
+_RENAMED = {
+    "diagnostics": "warning",
+    "doubts": "warning",
+    "far": "leverage",
+    "fill": "missing_code",
+    "judgement": "detector",
+    "kind": "has_labels",
+    "radius": "leverage",
+    "sharpness": "inverse_temperature",
+}
 
 
-def migrated(saved: dict[str, Any], version: int) -> dict[str, Any]:
-    if version < 3:
-        saved = _without_tuning(saved)
-    if version == 3 and saved["judgement"] is not None:
-        saved = saved | {"judgement": _from_format_3(*saved["judgement"])}
-    saved = _without_stream(saved) if version < 5 else saved
-    if saved["stream"]:  # the latest rows, which earlier releases saved, are no random sample
-        saved = saved | {"stream": ("stream", dict(saved["stream"][1]) | {"window": None})}
-    return saved
+def old_memory(saved: dict[str, Any], version: int) -> Memory:
+    if version < 3:  # these held the tuning of another detector, so the rows are judged anew
+        return Memory(saved["steps"], damping=saved["damping"], predicted=saved["predicted"])
+    parts = read_old(("named", saved.items()))
+    if version < 5 and isinstance(detector := parts["detector"], Detector):
+        # The fingerprint was taken at the detector's own θ. Other rows go on from that detector.
+        parts |= {"witness": detector.theta, "stream": Stream(detector.rows, 1.0)}
+    return _record(Memory, parts)
 
 
-def _without_stream(saved: dict[str, Any]) -> dict[str, Any]:
-    """A rule's fingerprint was taken at its own θ. Other rows go on from that rule."""
-    added: dict[str, Any] = {"witness": None, "stream": None, "fitted": None, "penalty": 0.0}
-    last: Any = saved["judgement"]
-    if last and last[0] == "rule":
-        rule, added["judgement"] = dict(last[1]), rule_of_format_5(last, None)
-        stream = {"rows": rule["rows"], "unit": 1.0, "past": None, "unjudged": 0, "backlog": 0}
-        added |= {"witness": rule["theta"], "stream": ("stream", stream)}
-    return saved | added
+def read_old(saved: Any, classes: int | None = None) -> Any:
+    """Without the number of `classes`, a detector of format 3 or 4 with label noise is dropped."""
+    if not isinstance(saved, tuple | list):
+        return saved
+    tag, content = saved
+    if tag == "kind":
+        return content == "labels"
+    if tag == "texts":
+        return " ".join(content)
+    if tag in ("tensor", "bytes"):
+        if tag == "bytes":
+            content = np.frombuffer(base64.b64decode(content[2]), content[0]).reshape(content[1])
+        return torch.tensor(content, dtype=torch.float64, device="cpu")
+    parts = {_RENAMED.get(name, name): read_old(part) for name, part in content}
+    if tag == "rule":
+        return _detector(parts, classes)
+    if tag == "cutoff":
+        return _record(Cutoff, parts | parts["scale"])
+    if tag == "radius":
+        return parts["metric"].times(2 * [parts["limit"] ** -0.5])
+    if tag == "recent labels":  # format 3's lack the classes' sums, which soon fill again
+        zeros = parts["evidence"].new_zeros(3, parts["classes"])
+        return _record(
+            LabelHistory, parts | parts["noise"] | {"class_sums": zeros, "exponent": zeros.sum()}
+        )
+    if tag == "recent losses":  # format 3's lack signs and targets, so a new window starts
+        return None
+    return _record(_RECORDS[tag], parts) if tag in _RECORDS else parts
 
 
-def rule_of_format_5(saved: tuple, classes: int | None) -> Any:
-    """Noise was a share of labels drawn at random. Without the `classes`, its rule is dropped."""
-    rule: dict[str, Any] = {"unused_rate": None} | dict(saved[1])
-    kind, target = dict(saved[1])["target"]
-    if kind == "noise":
+def _detector(parts: dict[str, Any], classes: int | None) -> Detector | None:
+    if isinstance(target := parts["target"], dict):  # its rate was a share of random labels
         if classes is None:
             return None
-        old = restored(("named", dict(target).items()))
-        draws = old["confusions"]
+        parts["theta"], draws = parts["theta"] * target["inverse_temperature"], target["confusions"]
+        rates = (target["rate"] * (1 - 1 / classes)).expand(classes)
         confusions = None if draws is None else F.normalize(draws.fill_diagonal_(0), p=1)
-        rates = (old["rate"] * (1 - 1 / classes)).expand(classes)
-        rule["target"] = stored(Noise(rates, rates.new_ones(1, classes), confusions))
-        rule["theta"] = stored(old["inverse_temperature"] * restored(rule["theta"]))
-    return saved[0], tuple(rule.items())
+        target = Noise(rates, rates.new_ones(1, classes), confusions)
+    return _record(Detector, parts | {"noise" if isinstance(target, Noise) else "cutoff": target})
 
 
-def _without_tuning(saved: dict[str, Any]) -> dict[str, Any]:
-    """Formats 1 and 2 held the tuning of another judge. The next step judges its rows anew."""
-    tuning = dict(saved["tuning"] or ())
-    stopping = {"calm": tuning.get("calm", 0), "record": tuning.get("record", math.inf)}
-    return saved | stopping | {"judgement": None, "fingerprint": None}
-
-
-def _from_format_3(name: str, content: Any) -> Any:
-    parts = dict(content)
-    if name == "recent labels":
-        return "label history", _label_history(parts)
-    if name == "recent losses":  # they lack signs and targets. The next batch starts a new window.
-        return None
-    kind, target = parts["target"]
-    old, new = ("sharpness", "inverse_temperature") if kind == "noise" else ("fill", "missing_code")
-    target = dict(target)
-    target[new] = target.pop(old)
-    added = {"radius": parts["far"], "cells": None, "rows": 0}
-    return name, parts | {"target": (kind, target), "diagnostics": parts["doubts"]} | added
-
-
-def _label_history(parts: dict[str, Any]) -> dict[str, Any]:
-    """Its new fields start at zero, and the next 500 rows bring them up to date."""
-    class_sums = "tensor", [[0.0] * parts["classes"]] * 3
-    added = {"class_sums": class_sums, "exponent": ("tensor", 0.0), "batches": 0}
-    return parts | dict(parts["noise"][1]) | added
+def _record(kind: Any, parts: dict[str, Any]) -> Any:
+    """Fields that are newer than the `parts` take their defaults."""
+    return kind(**{field.name: parts[field.name] for field in fields(kind) if field.name in parts})

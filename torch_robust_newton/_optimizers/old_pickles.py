@@ -7,8 +7,8 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from .._fit.estimator import AdaptiveWeights
 from .._newton.controls.line_search import Backtracking
+from .._outliers.estimator import AdaptiveWeights
 from .newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
 from .report import Report
 

@@ -1,7 +1,5 @@
 """A closure and its rows, posed as a problem once, for all the steps that are taken on them."""
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from .._closure.batch import Batch
@@ -45,14 +43,15 @@ class Posed:
 
     def report(self, outcome: Outcome) -> Report:
         weights, findings, remarks, verdict = None, None, [], outcome.verdict
-        if weighing := outcome.weighing:
+        if found := outcome.weights:
             usable = self.batch.usable
-            weights = weighing.weights.new_zeros(len(usable))
-            weights.masked_scatter_(usable, weighing.weights)
-            account = replace(weighing.account, missing=self._invalid_rows)
-            findings = weighing.findings._asdict() | {"judged": usable}
+            weights = found.weights.new_zeros(len(usable)).masked_scatter_(usable, found.weights)
+            account, findings = (
+                found.account._replace(missing=self._invalid_rows),
+                found.findings | {"judged": usable},
+            )
             remarks = [account.describe(), account.advice()]
-        reason = " ".join(filter(None, [outcome.ending, *remarks, *outcome.diagnostics]))
+        reason = " ".join(filter(None, [outcome.ending, *remarks, outcome.warning]))
         history = [float(outcome.loss)]
         return Report(verdict.converged, reason, 1, history, weights, self._invalid_rows, findings)
 

@@ -6,8 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._rows.findings import Findings, suspects_of
-from .._rows.suspects import Suspects
+from .._outliers.suspects import Suspects, ranked, suspects_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,7 @@ class Report:
     history: list[float] = field(repr=False)
     weights: Tensor | None = field(repr=False)
     invalid_rows: int
-    # The fields of `Findings`, and which rows those are of. Plain, so that it can be pickled.
+    # The findings for `suspects_of`, and which rows were judged. Plain, so that it can be pickled.
     _findings: dict[str, Any] | None = field(default=None, repr=False)
 
     def suspects(self) -> Suspects:
@@ -51,9 +50,11 @@ class Report:
             raise ValueError(
                 "This report has no suspects. They come from a step with the default estimator."
             )
-        findings = dict(self._findings)
-        judged, weights = findings.pop("judged").cpu().numpy(), self.weights.cpu().double().numpy()
-        return suspects_of(weights, judged, Findings(**findings))
+        judged, weights = (
+            self._findings["judged"].cpu().numpy(),
+            self.weights.cpu().double().numpy(),
+        )
+        return ranked(**suspects_of(weights, judged, self._findings))
 
 
 class LazyReport(Report):

@@ -37,8 +37,7 @@ class Run:
             advice = "" if has_risen else " Raise max_steps, or call minimize() again to go on."
             ending = f"{stop} {verdict.value}{advice}"
         report = replace(last, reason=reason, steps=steps, history=self.history)
-        diagnostics = list(outcome.diagnostics)
-        return report, diagnostics if report.converged else [ending, *diagnostics]
+        return report, [*filter(None, [ending * (not report.converged), outcome.warning])]
 
 
 @contextmanager

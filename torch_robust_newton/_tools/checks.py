@@ -1,9 +1,9 @@
 """Checks of the options that users pass."""
 
-import inspect
 import itertools
+import sys
+import traceback
 import warnings
-from collections.abc import Iterator
 from numbers import Integral, Real
 from types import FrameType
 
@@ -28,21 +28,20 @@ def check_count(name: str, value: object, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number, at least {least}, but it is {value!r}.")
 
 
-def callers() -> Iterator[tuple[str, FrameType]]:
+def _callers() -> list[tuple[str, FrameType]]:
     """The calls under way, with their modules' names. Only a warning may depend on them."""
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        yield frame.f_globals.get("__name__", ""), frame
+    frames = traceback.walk_stack(sys._getframe(1))
+    return [(frame.f_globals.get("__name__", ""), frame) for frame, _ in frames]
 
 
 def is_under_accumulation() -> bool:
     """Whether Accelerate has made this call, and skips others while it accumulates gradients."""
-    wrappers = (f.f_locals["self"] for module, f in callers() if module == "accelerate.optimizer")
+    wrappers = (f.f_locals["self"] for module, f in _callers() if module == "accelerate.optimizer")
     return any(wrapper.gradient_state.num_steps > 1 for wrapper in wrappers)
 
 
 def warn(message: str) -> None:
     """At the user's own line, however many of our frames and torch's lie between."""
-    are_ours = (module.partition(".")[0] in _LIBRARIES for module, _ in callers())
+    are_ours = (module.partition(".")[0] in _LIBRARIES for module, _ in _callers())
     level = 1 + sum(itertools.takewhile(bool, are_ours))
     warnings.warn(message, stacklevel=level)

@@ -4,7 +4,6 @@ import weakref
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from copy import copy
 from typing import Any
 
 import torch
@@ -211,36 +210,20 @@ class Pool:
         self.count, self.index, self._chosen = rows.count, index, Rows(len(index), rows.ranks)
         self.total = self._chosen.total
         self._mine = slice(self._chosen.offset, self._chosen.offset + len(index))
-        self.order: Tensor | None = None
-
-    def sorted_by(self, keys: Tensor) -> "Pool":
-        """With the rows side by side in the order of their `keys`, wherever they lie."""
-        pool = copy(self)
-        pool.order = self.gather(keys).argsort()
-        return pool
-
-    def of_part(self, part: Rows) -> "Pool":
-        """The same rows in the same order, for values of a `part` that holds no others."""
-        pool = Pool(part, torch.arange(part.count, device=part.ranks.device))
-        pool.order = self.order
-        return pool
 
     def gather(self, values: Tensor, is_taken: bool = False) -> Tensor:
         """Every rank's part of `values`, which hold all of its rows unless that part `is_taken`."""
         mine = values if is_taken or len(self.index) == self.count else values[self.index]
-        pooled = mine
-        if self._chosen.ranks.size > 1:
-            pooled = mine.new_zeros(self.total, *mine.shape[1:])
-            pooled[self._mine] = mine
-            pooled = self._chosen.sum(pooled)
-        return pooled if self.order is None else pooled.index_select(0, self.order)
+        if self._chosen.ranks.size == 1:
+            return mine
+        pooled = mine.new_zeros(self.total, *mine.shape[1:])
+        pooled[self._mine] = mine
+        return self._chosen.sum(pooled)
 
-    def scatter(self, pooled: Tensor) -> Tensor:
-        """This rank's part of `pooled` values, with zeros for its other rows."""
-        if self.order is not None:
-            pooled = torch.empty_like(pooled).index_copy_(0, self.order, pooled)
-        local = pooled.new_zeros(self.count, *pooled.shape[1:])
-        return local.index_copy_(0, self.index, pooled[self._mine])
+    def scatter(self, pooled: Tensor, others: Tensor | None = None) -> Tensor:
+        """This rank's part of `pooled` values, with zeros or the `others` for its other rows."""
+        local = pooled.new_zeros(self.count, *pooled.shape[1:]) if others is None else others
+        return local.index_copy(0, self.index, pooled[self._mine])
 
 
 def check_group(group: object) -> None:

@@ -46,15 +46,17 @@ def standardized(values: Tensor, rows: Tensor) -> Tensor:
 
 
 def ranks(values: Tensor, rows: Tensor) -> Tensor:
-    """The share of the `rows` that lie below each value, with ties counting by half."""
+    """The share of the `rows` that lie below each value in its row. Ties count by half."""
     # `searchsorted` would wake a CPU's other threads, which can take longer than a small fit.
     ordered, order = values.sort()
-    members = rows.index_select(0, order).long()
-    counts, starts_tie = members.cumsum(dim=0), ordered != ordered.roll(1)
-    below = ((counts - members) * starts_tie).cummax(dim=0).values
-    above = ((counts[-1] - counts) * starts_tie.roll(-1)).flip(0).cummax(dim=0).values.flip(0)
-    shares = (counts[-1] + below - above).to(values.dtype) / (2 * counts[-1])
-    return torch.empty_like(values).scatter_(0, order, shares)
+    members = rows[order].long()
+    counts, starts_tie = members.cumsum(dim=-1), ordered != ordered.roll(1, -1)
+    total = counts[..., -1:]
+    below = ((counts - members) * starts_tie).cummax(dim=-1).values
+    above = ((total - counts) * starts_tie.roll(-1, -1)).flip(-1).cummax(dim=-1).values.flip(-1)
+    return torch.empty_like(values).scatter_(
+        -1, order, (total + below - above).to(values) / (2 * total)
+    )
 
 
 def spreads_of(survey: Tensor) -> Tensor:

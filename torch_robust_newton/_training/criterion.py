@@ -10,11 +10,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from .._labels.model import FIRST_RATE
-from .._labels.rates import NoiseRate, check_noise_rate, is_per_class
 from .._online import History
 from .._online.labels import LabelHistory
-from .._rows.suspects import Suspects
+from .._outliers.labels.noise import FIRST_RATE
+from .._outliers.labels.rates import NoiseRate, check_noise_rate, is_per_class
+from .._outliers.suspects import Suspects
 from .._tools.internals import is_transforming, result_shape
 from .._tools.precision import at_least_float32
 from . import saving

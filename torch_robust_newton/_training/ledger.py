@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._online import History
-from .._rows.suspects import Suspects, ranked
+from .._outliers.suspects import Suspects, ranked
 from .host import HostCopy
 from .targets import Terms
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._fit.storage import flattened
 from .._tools.internals import plain_results
 from .learner import Learner
 
@@ -70,12 +71,12 @@ def state_of(learner: Learner) -> dict[str, Any]:
     """Of thousands of classes or outputs, the sums that have no room start again from nothing."""
     if learner.history is None:
         return {}
-    parts, room = dict(vars(learner.history.without_rows())), 0.9 * _SIZE
+    parts, room = flattened(learner.history), 0.9 * _SIZE
     tensors = [(part.nbytes, name) for name, part in parts.items() if isinstance(part, Tensor)]
     for size, name in sorted(tensors):
-        part, room = parts[name].to("cpu", copy=True), room - size
-        blank = part.new_tensor(torch.inf if name in ("limit", "scale") else 0)
-        parts[name] = part if room >= 0 else blank.expand_as(part)
+        if (room := room - size) < 0:
+            blank = parts[name].new_tensor(torch.inf if name in ("limit", "scale") else 0)
+            parts[name] = blank.expand_as(parts[name])
     known = {"sizes": learner.sizes, "sees_backward": learner.sees_backward}
     return parts | learner.ledger.saved() | known | {"format_version": _FORMAT_VERSION}
 

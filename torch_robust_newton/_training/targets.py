@@ -7,11 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._labels.rates import NoiseRate
 from .._online import History
 from .._online.batches import Weights
 from .._online.labels import Labels
 from .._online.residuals import Residuals
+from .._outliers.labels.rates import NoiseRate
 from .._tools.precision import at_least_float32
 
 # Label smoothing hides probabilities below this share of what it gives each class.

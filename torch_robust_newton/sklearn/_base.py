@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,31 +12,46 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._fit.storage import flattened, restored
 from .._newton.separation import naming
-from .._optimizers.migrations import rule_of_format_5
-from .._optimizers.storage import restored, stored
-from .._rows.account import Account
-from .._rows.suspects import Suspects, in_row_order, most_suspect, unjudged
+from .._newton.verdict import Verdict
+from .._optimizers.migrations import read_old
+from .._outliers.suspects import Account, Suspects, ranked, suspects_of
 from .._tools.checks import check_count, check_range
 from .._tools.precision import ENORMOUS
-from ._cells import Seen, codes_in, dense, described, target_limits
-from ._fit import Fit, Fitter
+from .._tools.process import twice_differentiable
+from ._arrays import dense
+from ._cells import Seen, codes_in, described, target_limits
+from ._fit import Estimates, TableProblem
 from ._frames import category_warnings, time_units
 from ._missing import complete_rows, select
 from ._predictor import Predictor
 from ._rows import (
     Table,
-    check_some_complete,
+    blame_cells,
+    check_enough_complete,
+    most_suspect,
+    name_missing_cells,
     read_target,
     read_trusted,
     read_weights,
     row_keys,
     table_of,
-    with_far_cells,
-    with_missing_cells,
 )
 from ._summary import Summary, coefficient_lines, describe_rows
 
+# With fewer complete rows, the fit's own error adds over half to a prediction's.
+_ROWS_PER_COLUMN = 3
+_FAILURES = {
+    Verdict.MOVING: "It stopped at max_iter={steps}. Raise max_iter or alpha.",
+    Verdict.RISING: "Its steps raise the robust loss. Rescale the data, or raise alpha.",
+    Verdict.SATURATED: "Its losses are saturated. Rescale the data, or raise alpha.",
+    Verdict.STALLED: "No step lowers the robust loss. Rescale the data, or raise alpha.",
+    Verdict.SEPARABLE: (
+        "The classes, or the rows of some category, are separable: the loss falls for ever as some "
+        "coefficients grow. Raise alpha for a finite fit."
+    ),
+}
 _Self = TypeVar("_Self", bound="LinearEstimator")
 
 
@@ -67,9 +83,9 @@ class LinearEstimator(Predictor):
         super().__setstate__({"l1_ratio": 0.0} | state)
         if ranges := state.get("_ranges"):
             self._seen = [tuple(Seen.of_format_4(each, self.n_features_in_)) for each in ranges]
-        classes = len(state.get("_places", ()))
-        if self._rules:
-            self._rules = [rule_of_format_5(rule, classes) for rule in self._rules]
+        if any(not isinstance(saved, dict) for saved in self._rules):
+            classes = len(state.get("_places", ()))
+            self._rules = [flattened(read_old(saved, classes)) for saved in self._rules]
 
     def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None, trusted: Any = None) -> _Self:
         """Fit the model. Rows with a missing or infinite cell, in X or y, get weight 0.
@@ -83,7 +99,8 @@ class LinearEstimator(Predictor):
         # A fit that fails must not leave half of an earlier one.
         before = dict(vars(self))
         try:
-            raised = self._fit(X, y, sample_weight, trusted)
+            with twice_differentiable(torch.device(self.device), has_closure=False):
+                raised = self._fit(X, y, sample_weight, trusted)
         except BaseException:
             self.__dict__ = before
             raise
@@ -99,7 +116,8 @@ class LinearEstimator(Predictor):
         X = self._features(X)
         if not self._rules:
             raise ValueError("This model was saved by a release without suspects. Fit it again.")
-        has_y, predicted = y is not None, self._predict(self._outputs(X)[0])
+        outputs, at_fault = self._outputs(X)
+        has_y, predicted = y is not None, self._predict(outputs)
         y, present = read_target(y if has_y else predicted, X, is_regressor(self))
         if present.shape[1] != len(self._rules):
             raise ValueError(
@@ -110,24 +128,24 @@ class LinearEstimator(Predictor):
         weights, trusted = read_weights(sample_weight, len(y)), None
         if len(self._trusted_keys):
             trusted = np.isin(row_keys(X, y if has_y else None), self._trusted_keys)
-        found, columns = [], y.reshape(len(y), -1).T
-        for place, saved in enumerate(self._rules):
-            rule = restored(saved) if has_y else restored(saved).for_features_alone()
-            unit = (
-                self._weight_units[place]
-                if self._weight_units
-                else np.mean(1 if weights is None else weights)
-            )
-            relative = None if weights is None else weights / unit
-            usable = present[:, place] & (True if weights is None else weights > 0)
-            usable &= dense(abs(X).max(axis=1)).ravel() < ENORMOUS
-            if usable.any():
-                found.append(
-                    self._judge(table_of(X, columns[place], usable, relative, trusted), rule)
-                )
-            else:
-                found.append(unjudged(predicted.reshape(len(y), -1)[:, place]))
-        return self._readable(found, X, is_new=True)
+        found, usable = [], present & (dense(abs(X).max(axis=1)).reshape(-1, 1) < ENORMOUS)
+        usable &= weights is None or weights[:, None] > 0
+        for place, column in enumerate(y.reshape(len(y), -1).T):
+            detector = restored(self._rules[place])
+            detector = detector if has_y else replace(detector, cutoff=None, noise=None)
+            if not usable[:, place].any():
+                table = suspects_of(np.zeros(len(y)), usable[:, place], {})
+                found.append(table | {"expected": predicted.reshape(len(y), -1)[:, place]})
+                continue
+            unit = self._weight_units[place : place + 1] or [
+                1 if weights is None else weights.mean()
+            ]
+            relative = None if weights is None else weights / unit[0]
+            with twice_differentiable(torch.device(self.device), has_closure=False):
+                posed = self._posed(table_of(X, column, usable[:, place], relative, trusted))
+                found.append(self._with_targets(posed.suspects_by(detector)))
+            blame_cells(found[-1], X, at_fault)
+        return ranked(**self._readable(found, X))
 
     def summary(self) -> Summary:
         """A table of the coefficients and their intervals, the rows set aside, and any warnings."""
@@ -162,12 +180,14 @@ class LinearEstimator(Predictor):
         self._target_names = [str(name) for name in y.columns] if hasattr(y, "columns") else None
         X = self._validated(X, reset=True)
         y, present = read_target(y, X, has_columns=is_regressor(self))
-        check_some_complete(present)
+        check_enough_complete(present, _ROWS_PER_COLUMN * (X.shape[1] + 1))
         is_complete = np.asarray(present.any(axis=1))
         weights = self._row_weights(y, is_complete, read_weights(sample_weight, len(y)))
         self._see_targets(select(y, is_complete))
         trusted = read_trusted(trusted, len(y))
-        tables = self._tables(X, y, present, weights, trusted)
+        # One for each column of the target, with the rows that have all their cells for it.
+        columns = zip(y.reshape(len(y), -1).T, present.T)
+        tables = [table_of(X, *pair, weights, trusted) for pair in columns]
         fits = self._fit_tables(tables)
 
         self._store(fits)
@@ -180,59 +200,57 @@ class LinearEstimator(Predictor):
         self._doubts = tuple(map(str, raised))
         return raised
 
-    def _keep_rows(self, X: Any, tables: list[Table], fits: list[Fit]) -> None:
+    def _keep_rows(self, X: Any, tables: list[Table], fits: list[Estimates]) -> None:
         """What the fits say of the rows. As plain values, a pickle outlives our classes."""
         self._seen, notes = [], list[str]()
         for table, fit, formula, name in zip(
             tables, fits, self._formulas(len(fits)), self._output_names()
         ):
-            suspects = {key: part[table.rows] for key, part in in_row_order(fit.suspects).items()}
+            suspects = {
+                key: fit.suspects[key][table.rows] for key in ("weight", "reason", "column")
+            }
             kept = suspects["weight"] >= 0.5
-            seen = Seen.of(table.X, suspects, fit.rule.cells, formula)
+            seen = Seen.of(table.X, suspects, fit.detector.cells, formula)
             self._seen.append(tuple(seen))
             notes += codes_in(table.X, kept, self._feature_names(), seen, fit.suspect_cells)
             if is_regressor(self):
                 y = table.y.astype(float)
                 notes += described(name, y, kept, *target_limits(y, kept))
         self._notes = [*dict.fromkeys(notes), *self._penalty_notes(fits)]
-        self.suspects_ = self._readable([fit.suspects for fit in fits], X)
-        self.weights_ = in_row_order(self.suspects_)["weight"]
+        by_row = self._readable([fit.suspects for fit in fits], X)
+        self.suspects_, self.weights_ = ranked(**by_row), by_row["weight"]
         self.outliers_ = self.weights_ < 0.5
-        self._accounts = tuple(vars(fit.account) for fit in fits)
-        self._rules = [stored(fit.rule) for fit in fits]
+        self._accounts = tuple(fit.account._asdict() for fit in fits)
+        self._rules = [flattened(fit.detector) for fit in fits]
         self._weight_units = [fit.weight_unit for fit in fits]
 
-    def _readable(self, tables: list[Suspects], X: Any, is_new: bool = False) -> Suspects:
+    def _readable(self, tables: list[Suspects], X: Any) -> Suspects:
         """One table for all targets, with names for columns."""
-        if is_new:
-            tables = [with_far_cells(table, X, self._outputs(X)[1]) for table in tables]
         for target, table in enumerate(tables):  # nothing sensible follows from a bad cell as it is
-            rows = np.isin(table["reason"], ["cell", "features"])
-            if rows.any():
-                predicted = self._predict(self._outputs(X[table["row"][rows]])[0])
+            if (rows := np.isin(table["reason"], ["cell", "features"])).any():
+                predicted = self._predict(self._outputs(X[rows])[0])
                 table["expected"][rows] = predicted.reshape(len(predicted), -1)[:, target]
-        table = with_missing_cells(most_suspect(tables), X)
+        name_missing_cells(table := most_suspect(tables), X)
         if hasattr(self, "feature_names_in_"):
             has_column = np.not_equal(table["column"], np.array(None))
             places = table["column"][has_column].astype(int)
             table["column"][has_column] = self.feature_names_in_[places]
         return table
 
-    def _tables(
-        self, X: Any, y: np.ndarray, present: np.ndarray, weights: Any, trusted: Any
-    ) -> list[Table]:
-        """One for each column of the target, with the rows that have all their cells for it."""
-        columns = y.reshape(len(y), -1).T
-        return [table_of(X, *pair, weights, trusted) for pair in zip(columns, present.T)]
-
-    def _warnings(self, fits: list[Fit]) -> list[Warning]:
+    def _warnings(self, fits: list[Estimates]) -> list[Warning]:
         raised: list[Warning] = []
         for fit, name in zip(fits, self._output_names()):
             prefix = f"Target {name}: " if len(fits) > 1 else ""
-            raised += [UserWarning(prefix + diagnostic) for diagnostic in fit.account.diagnostics]
-            if failure := fit.failure:
+            if fit.account.warning:
+                raised.append(UserWarning(prefix + fit.account.warning))
+            if not fit.verdict.converged:
+                failure = _FAILURES[fit.verdict].format(steps=fit.steps)
                 columns = naming(list(fit.separating), self._feature_names())
-                raised.append(ConvergenceWarning(f"{prefix}{failure} {columns}".strip()))
+                raised.append(
+                    ConvergenceWarning(
+                        f"{prefix}The fit did not converge. {failure} {columns}".strip()
+                    )
+                )
         if self.l1_ratio and not np.any(self.alpha_):
             raised.append(UserWarning("l1_ratio has no effect while alpha is 0. Raise alpha."))
         return raised
@@ -240,20 +258,24 @@ class LinearEstimator(Predictor):
     def _see_targets(self, y: np.ndarray) -> None:
         """Take note of all targets, those of weight zero included."""
 
-    def _fit_tables(self, tables: list[Table]) -> list[Fit]:
+    def _fit_tables(self, tables: list[Table]) -> list[Estimates]:
         raise NotImplementedError
 
-    def _judge(self, table: Table, rule: Any) -> Suspects:
+    def _posed(self, table: Table) -> TableProblem:
         raise NotImplementedError
 
-    def _store(self, fits: list[Fit]) -> None:
+    def _with_targets(self, suspects: Suspects) -> Suspects:
+        """With a target in place of the output that is expected."""
+        raise NotImplementedError
+
+    def _store(self, fits: list[Estimates]) -> None:
         raise NotImplementedError
 
     def _output_names(self) -> list[str]:
         """One for each row of `coef_`."""
         raise NotImplementedError
 
-    def _penalty_notes(self, fits: list[Fit]) -> list[str]:
+    def _penalty_notes(self, fits: list[Estimates]) -> list[str]:
         alphas = ", ".join(dict.fromkeys(f"{fit.alpha:.3g}" for fit in fits))
         return [
             f"The penalty is alpha = {alphas}." if np.any(self.alpha_) else "There is no penalty."
@@ -263,10 +285,6 @@ class LinearEstimator(Predictor):
         self, y: np.ndarray, complete: np.ndarray, given: np.ndarray | None
     ) -> np.ndarray | None:
         return given
-
-    @property
-    def _fitter(self) -> Fitter:
-        return Fitter(float(self.l1_ratio), bool(self.fit_intercept), self.max_iter, self.device)
 
     def _check_options(self) -> None:
         check_range("l1_ratio", self.l1_ratio, 0, 1, "[]")

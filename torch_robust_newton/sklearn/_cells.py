@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._cells.gaps import CellLimits
-from .._rows.budgets import MAX_HELD_CELLS
-from .._rows.suspects import Suspects
+from .._outliers.gaps import CellLimits
+from .._outliers.standards import MAX_HELD_CELLS
+from .._outliers.suspects import Suspects
+from ._arrays import dense
 
 # The summary names this many of a column's bad values, or else those that recur this often.
 _MAX_NAMED_VALUES = 3
@@ -161,7 +162,3 @@ def spreads_of(X: Any) -> np.ndarray:
     full = np.flatnonzero(2 * counts >= X.shape[0])  # the others have a median of zero
     spreads[full] = spreads_of(X[:, full].toarray())
     return spreads
-
-
-def dense(cells: Any) -> np.ndarray:
-    return cells.toarray() if sparse.issparse(cells) else cells

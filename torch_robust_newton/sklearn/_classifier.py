@@ -1,7 +1,6 @@
 """Logistic and softmax regression."""
 
 import math
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -12,20 +11,24 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._labels.model import Noise
-from .._labels.rates import NoiseRate, check_noise_rate, is_per_class
-from .._optimizers.storage import restored
+from .._fit.storage import restored
+from .._newton.verdict import Verdict
+from .._outliers.labels.rates import NoiseRate, check_noise_rate, is_per_class
+from .._outliers.standards import MIN_ROWS_FOR_TESTS
+from .._outliers.suspects import Suspects
 from .._problem.losses import CrossEntropy
-from .._rows.suspects import Suspects, in_row_order
 from .._tools.checks import check_range
+from ._arrays import to_array
 from ._auto import automatic_fit
 from ._base import LinearEstimator
-from ._fit import Fit, Posed, to_array
+from ._fit import Estimates, TableProblem
 from ._missing import select
 from ._rows import Table
 
 # A logit this far below another has a probability that float64 cannot add to 1.
 _NEVER = 40.0
+# With more classes for each row, most have no second row that could confirm their label.
+_MAX_CLASS_SHARE = 0.75
 
 
 class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
@@ -50,7 +53,8 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
             over the classes unless there is an L1 penalty.
         intercept_: One per row of `coef_`.
         standard_errors_: Those of `coef_`: infinite where the data leave a coefficient open, and
-            NaN with more than 1,000 parameters, for separable classes, or at an L1 penalty's zeros.
+            NaN with more than 1,000 parameters, for separable classes, at an L1 penalty's zeros, or
+            where "auto" shrinks the coefficients.
         intercept_standard_error_: Those of `intercept_`, or NaN if none was fitted.
         weights_: A value in [0, 1] for each training row.
         outliers_: Whether each row's weight is below 0.5.
@@ -90,10 +94,8 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"class_weight": None, "noise_rate": "auto"} | state)
         if hasattr(self, "classes_") and not hasattr(self, "noise_rate_"):
-            noise = next((restored(rule).target for rule in self._rules), None)
-            self.noise_rate_: float | tuple[float, ...] = (
-                float(noise.rates.max()) if isinstance(noise, Noise) else 0.0
-            )
+            noise = next((restored(saved).noise for saved in self._rules), None)
+            self.noise_rate_: float | tuple[float, ...] = float(noise.rates.max()) if noise else 0.0
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The log-odds of the second of two classes, or else a logit per class."""
@@ -152,54 +154,54 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
     def _see_targets(self, y: np.ndarray) -> None:
         self.classes_ = _encoded(y)[0]
 
-    def _fit_tables(self, tables: list[Table]) -> list[Fit]:
+    def _fit_tables(self, tables: list[Table]) -> list[Estimates]:
         (table,) = tables
         classes, y = _encoded(table.y)
         if len(classes) < 2:
             raise ValueError(f"A classifier needs two classes, but y has one class: {classes[0]}.")
+        if len(classes) > max(_MAX_CLASS_SHARE * len(y), MIN_ROWS_FOR_TESTS):
+            raise ValueError(
+                f"y has {len(classes):,} classes in {len(y):,} rows, as row numbers or amounts "
+                "would. Check that it is the right column, or use RobustNewtonRegressor."
+            )
         self._places = places = self.classes_.searchsorted(classes)
         self._commonest = int(places[np.bincount(y).argmax()])
         factors = None if self._class_weights is None else self._class_weights[places]
-        table = replace(table, y=y, class_weights=factors)
-        fit = self._fit_labels(table)
-        kept = in_row_order(fit.suspects)["weight"][table.rows]
+        fit = self._fit_labels(replace(table, class_weights=factors))
+        kept = fit.suspects["weight"][table.rows]
         if self.class_weight == "balanced" and (kept < 0.5).any():
-            # Rows that are set aside are no part of their class. Weights do not sway the judge.
+            # Rows that are set aside are no part of their class. Weights do not sway the detector.
             assert table.weights is not None and factors is not None
             totals = np.bincount(y, table.weights * kept)
-            totals = np.where(totals > 0, totals, 1)
-            weights = table.weights / totals[y]
-            fit = self._fit_labels(replace(table, weights=weights, class_weights=factors / totals))
-        self.noise_rate_ = self._rate_in_use(fit)
-        fit = replace(fit, suspects=self._with_labels(fit.suspects))
+            totals[totals == 0] = 1
+            table = replace(
+                table, weights=table.weights / totals[y], class_weights=factors / totals
+            )
+            fit = self._fit_labels(table)
+        rates = np.zeros(len(self.classes_))
+        rates[places] = to_array(fit.detector.noise.rates) if fit.detector.noise else 0
+        self.noise_rate_ = (
+            tuple(rates.tolist()) if is_per_class(self.noise_rate) else float(rates.max())
+        )
+        fit = replace(fit, suspects=self._with_targets(fit.suspects))
         return [fit if len(places) == len(self.classes_) else self._with_all_classes(fit, places)]
 
-    def _judge(self, table: Table, rule: Any) -> Suspects:
-        known = self.classes_[self._places]
+    def _posed(self, table: Table) -> TableProblem:
+        known, given = self.classes_[self._places], self.noise_rate
         if len(unknown := np.setdiff1d(table.y, known)):
             raise ValueError(f"The fit saw no row of class {unknown[0]}. Leave such rows out.")
-        with self._posing(replace(table, y=known.searchsorted(table.y))) as posed:
-            return self._with_labels(posed.suspects_by(rule))
-
-    def _posing(self, table: Table) -> AbstractContextManager[Posed]:
-        count, given = len(self._places), self.noise_rate
         if isinstance(given, tuple | list):  # a class may have no rows with a weight
             check_noise_rate(given, len(self.classes_))
             given = [given[place] for place in self._places]
-        return self._fitter.posing(table, CrossEntropy, 1 if count == 2 else count, given)
+        table = replace(table, y=known.searchsorted(table.y), noise_rate=given)
+        return TableProblem(self, table, CrossEntropy, 1 if len(known) == 2 else len(known))
 
-    def _rate_in_use(self, fit: Fit) -> float | tuple[float, ...]:
-        rates = np.zeros(len(self.classes_))
-        if isinstance(fit.rule.target, Noise):
-            rates[self._places] = to_array(fit.rule.target.rates)
-        return tuple(rates.tolist()) if is_per_class(self.noise_rate) else float(rates.max())
-
-    def _with_labels(self, suspects: Suspects) -> Suspects:
+    def _with_targets(self, suspects: Suspects) -> Suspects:
         """A row that was not judged is expected to be of the commonest class."""
         places = np.append(self._places, self._commonest)
         return suspects | {"expected": self.classes_[places[suspects["expected"]]]}
 
-    def _with_all_classes(self, fit: Fit, places: np.ndarray) -> Fit:
+    def _with_all_classes(self, fit: Estimates, places: np.ndarray) -> Estimates:
         """A class whose rows all have weight zero keeps its column, and is never predicted."""
         found, known = fit.values, fit.errors
         if len(found) == 1:  # the log-odds, shared out between two logits
@@ -210,13 +212,11 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         values[places], errors[places] = found, known
         return replace(fit, values=values, errors=errors)
 
-    def _fit_labels(self, table: Table) -> Fit:
-        with self._posing(table) as posed:
-            if self.alpha == "auto":
-                return automatic_fit(posed, table)
-            return posed.fit(float(self.alpha))
+    def _fit_labels(self, table: Table) -> Estimates:
+        posed = self._posed(table)
+        return automatic_fit(posed) if self.alpha == "auto" else posed.fit(float(self.alpha))
 
-    def _penalty_notes(self, fits: list[Fit]) -> list[str]:
+    def _penalty_notes(self, fits: list[Estimates]) -> list[str]:
         notes, names = super()._penalty_notes(fits), self._feature_names()
         if np.any(self.noise_rate_):
             shares = " and ".join(f"{rate:.1%}" for rate in np.ravel(self.noise_rate_))
@@ -224,14 +224,14 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         if self.alpha == "auto" and self.alpha_:
             notes[0] += " It is for features in units of their spread."
         separating = ", ".join(str(names[place]) for place in fits[0].separating)
-        if separating and not fits[0].is_separable:
+        if separating and fits[0].verdict is not Verdict.SEPARABLE:
             notes.append(
                 f"Separation in {separating}: some class never occurs where such a column is not "
                 "zero. Only the penalty bounds its coefficient, so that has no standard error."
             )
         return notes
 
-    def _store(self, fits: list[Fit]) -> None:
+    def _store(self, fits: list[Estimates]) -> None:
         values, errors, self.alpha_ = fits[0].values, fits[0].errors, fits[0].alpha
         # Softmax ignores a shift of all classes, and the errors are those of centred values.
         centred = values - values.mean(axis=0) if len(values) > 1 else values

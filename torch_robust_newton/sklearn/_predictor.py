@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ._cells import Formula, Seen
 from ._frames import check_time_units, with_nan
 from ._missing import complete_rows
-from ._rows import check_some_complete, read_target, read_weights, table_of
+from ._rows import check_enough_complete, read_target, read_weights, table_of
 
 
 class Predictor(BaseEstimator):
@@ -27,7 +27,7 @@ class Predictor(BaseEstimator):
     def _score(self, metric: Callable[..., float], X: Any, y: Any, sample_weight: Any) -> float:
         X = self._features(X)
         y, present = read_target(y, X, has_columns=is_regressor(self))
-        check_some_complete(present)
+        check_enough_complete(present)
         table = table_of(
             X, y, np.asarray(present.all(axis=1)), read_weights(sample_weight, len(y)), None
         )

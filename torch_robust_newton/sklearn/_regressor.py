@@ -1,7 +1,6 @@
 """Linear and Poisson regression."""
 
 import math
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +10,11 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
+from .._outliers.suspects import Suspects
 from .._problem.losses import Poisson, SquaredError
-from .._rows.suspects import Suspects
 from .._tools.checks import check_range
 from ._base import LinearEstimator
-from ._fit import Fit, Posed
+from ._fit import Estimates, TableProblem
 from ._rows import Table
 
 
@@ -93,34 +92,27 @@ class RobustNewtonRegressor(RegressorMixin, LinearEstimator):
         if self.loss not in ("squared_error", "poisson"):
             raise ValueError(f'loss must be "squared_error" or "poisson", but it is {self.loss!r}.')
 
-    def _fit_tables(self, tables: list[Table]) -> list[Fit]:
+    def _fit_tables(self, tables: list[Table]) -> list[Estimates]:
         if np.size(self.alpha) not in (1, len(tables)):
             raise ValueError(f"alpha must be a number, or one for each of {len(tables)} targets.")
-        fits = []
-        for table, alpha in zip(tables, np.resize(self.alpha, len(tables))):
-            with self._posing(table) as posed:
-                fit = posed.fit(float(alpha))
-            fits.append(replace(fit, suspects=self._with_targets(fit.suspects)))
-        return fits
+        alphas = np.resize(self.alpha, len(tables))
+        fits = [self._posed(table).fit(float(alpha)) for table, alpha in zip(tables, alphas)]
+        return [replace(fit, suspects=self._with_targets(fit.suspects)) for fit in fits]
 
-    def _judge(self, table: Table, rule: Any) -> Suspects:
-        with self._posing(table) as posed:
-            return self._with_targets(posed.suspects_by(rule))
-
-    def _posing(self, table: Table) -> AbstractContextManager[Posed]:
+    def _posed(self, table: Table) -> TableProblem:
         if table.y.dtype.kind == "c":
             raise ValueError("Complex data not supported. Pass y's two parts as two columns.")
         y = table.y.astype(np.float64)
         if self.loss == "poisson" and (y < 0).any():
             raise ValueError('loss="poisson" needs y >= 0. Mark missing counts with NaN.')
         loss = Poisson if self.loss == "poisson" else SquaredError
-        return self._fitter.posing(replace(table, y=y), loss)
+        return TableProblem(self, replace(table, y=y), loss)
 
     def _with_targets(self, suspects: Suspects) -> Suspects:
         with np.errstate(over="ignore"):
             return suspects | {"expected": self._predict(suspects["expected"])}
 
-    def _store(self, fits: list[Fit]) -> None:
+    def _store(self, fits: list[Estimates]) -> None:
         self.coef_, self.intercept_ = _split(np.vstack([fit.values for fit in fits]))
         errors = np.vstack([fit.errors for fit in fits])
         self.standard_errors_, self.intercept_standard_error_ = _split(errors)

@@ -1,7 +1,7 @@
 """The rows that a fit or a score is made from."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -10,10 +10,12 @@ import torch
 from scipy import sparse
 from sklearn.utils import check_consistent_length, column_or_1d
 
-from .._rows.suspects import REASONS, Suspects, in_row_order, ranked
-from .._tools.ranks import Ranks
+from .._outliers.labels.rates import NoiseRate
+from .._outliers.suspects import REASONS, Suspects
+from .._tools.ranks import Ranks, Rows
 from .._tools.sample_weight import checked_mask, checked_weights
-from ._cells import dense
+from .._tools.validity import valid_rows
+from ._arrays import dense, to_tensor
 from ._frames import with_nan
 from ._missing import complete_rows, is_present, select
 
@@ -26,6 +28,7 @@ class Table:
         rows: Which of the user's rows these are.
         missing: How many others lack a cell.
         class_weights: The factor for each label that `weights` include.
+        noise_rate: That of the labels which occur.
     """
 
     X: Any
@@ -35,6 +38,7 @@ class Table:
     rows: np.ndarray
     missing: int
     class_weights: np.ndarray | None = None
+    noise_rate: NoiseRate = "auto"
 
 
 def read_target(y: Any, X: Any, has_columns: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -52,11 +56,13 @@ def read_target(y: Any, X: Any, has_columns: bool) -> tuple[np.ndarray, np.ndarr
     return y, complete_rows(X)[:, None] & present.reshape(len(y), -1)
 
 
-def check_some_complete(complete: np.ndarray) -> None:
-    if not complete.any(axis=0).all():
+def check_enough_complete(complete: np.ndarray, needed: int = 1) -> None:
+    """So many rows are `needed`, unless that is over a quarter of all."""
+    if (count := complete.sum(axis=0).min()) < min(needed, len(complete) / 4):
+        rows = f"All but {count} of the {len(complete):,} rows have" if count else "Every row has"
         raise ValueError(
-            "Every row has a NaN or infinite cell in X or y. Look for a column of missing "
-            "values, and drop or impute it."
+            f"{rows} a NaN or infinite cell in X or y. Look for a column of missing values and "
+            "drop it, or impute the cells, as with a SimpleImputer in a Pipeline."
         )
 
 
@@ -74,33 +80,68 @@ def read_trusted(trusted: Any, count: int) -> np.ndarray | None:
 
 
 def table_of(X: Any, y: np.ndarray, complete: np.ndarray, weights: Any, trusted: Any) -> Table:
-    rows = complete if weights is None else complete & (weights > 0)
+    rows = complete.copy() if weights is None else complete & (weights > 0)
     if not rows.any():
         raise ValueError(
             "No row has all of its cells and a weight above zero. Give some rows both."
         )
+    is_whole = rows.all() and not sparse.issparse(X) and X.flags.writeable and X.flags.c_contiguous
     weights, trusted = (None if part is None else part[rows] for part in (weights, trusted))
-    return Table(X[rows], select(y, rows), weights, trusted, rows, int((~complete).sum()))
+    cells = X if is_whole else X[rows]
+    return Table(cells, select(y, rows), weights, trusted, rows, int((~complete).sum()))
 
 
-def with_far_cells(table: Suspects, X: Any, at_fault: np.ndarray) -> Suspects:
-    """The suspects of `X`, in which a row names the cell that puts its prediction in doubt."""
-    table = in_row_order(table)
+def without_enormous_cells(table: Table) -> Table:
+    """Less the rows with a fill value such as 1e30. `y` must be numbers."""
+    like = torch.zeros((), dtype=torch.float64, device="cpu")
+    everyone = Rows(len(table.y), Ranks(None, like.device))
+    is_valid = np.all(
+        [valid_rows(to_tensor(part, like), everyone).numpy() for part in (table.X, table.y)], axis=0
+    )
+    if not is_valid.any():
+        raise ValueError("Every row has an enormous cell in X or y. Rescale the data.")
+    part, rows = (
+        table_of(table.X, table.y, is_valid, table.weights, table.trusted),
+        table.rows.copy(),
+    )
+    rows[table.rows] = is_valid
+    return replace(
+        table,
+        X=part.X,
+        y=part.y,
+        weights=part.weights,
+        trusted=part.trusted,
+        rows=rows,
+        missing=table.missing + part.missing,
+    )
+
+
+def most_suspect(tables: list[Suspects]) -> Suspects:
+    """For several targets of the same rows: each row's entry for its most suspect one.
+
+    A target that is missing counts only if all are.
+    """
+    if len(tables) == 1:
+        return tables[0]
+    stacked = {name: np.stack([table[name] for table in tables]) for name in tables[0]}
+    worst = np.where(stacked["reason"] == "missing", -1, stacked["score"]).argmax(axis=0)
+    return {name: part[worst, np.arange(len(worst))] for name, part in stacked.items()}
+
+
+def blame_cells(table: Suspects, X: Any, at_fault: np.ndarray) -> None:
+    """Have a row name the cell that puts its prediction in doubt, if it is `at_fault`."""
     for row in np.flatnonzero((at_fault >= 0) & ~np.isin(table["reason"], ["cell", "features"])):
         table["reason"][row], table["weight"][row] = "cell", 0
         table["column"][row], table["value"][row] = int(at_fault[row]), X[row, at_fault[row]]
         table["score"][row] = REASONS.index("cell") + table["score"][row] % 1
-    return ranked(**table)
 
 
-def with_missing_cells(table: Suspects, X: Any) -> Suspects:
-    """The suspects of `X`, in which an incomplete row names its first missing cell."""
-    places = np.flatnonzero(~complete_rows(X)[table["row"]])
-    for place in places:
-        cells = dense(X[[table["row"][place]]])[0]
-        column = int(np.isfinite(cells).argmin())
-        table["column"][place], table["value"][place] = column, cells[column]
-    return table
+def name_missing_cells(table: Suspects, X: Any) -> None:
+    """Have an incomplete row name its first."""
+    for row in np.flatnonzero(table["reason"] == "missing"):
+        cells = dense(X[[row]])[0]
+        for column in np.flatnonzero(~np.isfinite(cells))[:1].tolist():
+            table["column"][row], table["value"][row] = column, cells[column]
 
 
 def _is_no_number(label: Any) -> bool:

@@ -8,8 +8,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._cells.gaps import find_gaps
-from .._rows.budgets import MAX_HELD_CELLS
+from .._outliers.gaps import find_gaps
 from ._frames import check_time_units, time_units, with_nan
 
 
@@ -45,10 +44,8 @@ class CellScreen(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         units, X = time_units(X), self._validated(X, reset=True)
         self._time_units = units
         table = torch.tensor(np.ascontiguousarray(X), dtype=torch.float64, device="cpu")
-        blocks = torch.arange(X.shape[1], device="cpu").split(max(1, MAX_HELD_CELLS // len(X)))
-        limits = [find_gaps(table, columns).limits() for columns in blocks]
-        self._low = torch.cat([part.low for part in limits]).numpy()
-        self._high = torch.cat([part.high for part in limits]).numpy()
+        limits = find_gaps(table, table.new_ones(X.shape[1], dtype=torch.bool)).limits()
+        self._low, self._high = limits.low.numpy(), limits.high.numpy()
         self.findings_ = self._findings(X)
         return self
 

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from html import escape
 from textwrap import fill
 
 import numpy as np
 
-from .._rows.account import Account
+from .._outliers.suspects import Account
 
 _HEADER = ["", "coefficient", "std. error", "95% from", "to", "odds ratio"]
 # In standard errors: half the width of a 95% interval.
@@ -68,7 +68,8 @@ def coefficient_lines(
     if np.isnan(errors[is_shown]).any():
         notes.append(
             "There is no standard error for a coefficient that l1_ratio has put at zero, for "
-            "separable classes, or beyond 1,000 parameters."
+            'separable classes, beyond 1,000 parameters, or where alpha="auto" shrinks the '
+            "coefficients. For the last, pass alpha=0."
         )
     lines = []
     for output, term in zip(*is_shown.nonzero()):
@@ -94,7 +95,7 @@ def describe_rows(
         return [f"0 of {len(outliers):,} rows were set aside."]
     notes = []
     for account, output in zip(accounts, outputs):
-        text = replace(account, missing=account.missing + incomplete).describe(features)
+        text = account._replace(missing=account.missing + incomplete).describe(features)
         notes += [f"{output}: {text}" if len(accounts) > 1 else text] if text else []
     if not accounts:  # an old pickle has none
         notes.append(f"{len(aside):,} of {len(outliers):,} rows were set aside.")

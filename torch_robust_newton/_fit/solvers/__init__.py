@@ -1,1 +1,1 @@
-"""A step on one problem, from the weighing of its rows to the verdict."""
+"""A step on one problem, from the weights of its rows to the verdict."""

@@ -1,6 +1,7 @@
 """A step on one problem: weigh the rows, aggregate them, move, and give a verdict."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,12 +16,17 @@ from ..._newton.objectives.estimated import EstimatedObjective
 from ..._newton.objectives.weighted import WeightedObjective
 from ..._newton.separation import naming, separating_columns
 from ..._newton.verdict import Verdict, no_curvature_error, verdict_on
+from ..._online import History
+from ..._online.neighbours import Neighbours
+from ..._online.newton import weigh_online
+from ..._outliers.detect import detect, settled
+from ..._outliers.detector import Detector
+from ..._outliers.likelihoods import detect_in_likelihood
+from ..._outliers.weights import RowWeights
 from ..._problem.base import Point, Problem
+from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.penalty import Penalty
-from ..likelihoods import weigher_for
-from ..weigher import Weigher
-from ..weighing import Weighing
 from .memory import Memory
 from .method import Method
 
@@ -40,14 +46,10 @@ class Outcome:
     loss: Tensor
     memory: Memory
     move: Move
-    weighing: Weighing | None
+    weights: RowWeights | None
+    # A sign that the fit may be wrong, in words.
+    warning: str
     verdict: Verdict = Verdict.MOVING
-    # Doubts about the estimator, beside those of the judge.
-    doubts: tuple[str, ...] = ()
-
-    @property
-    def diagnostics(self) -> tuple[str, ...]:
-        return self.weighing.account.diagnostics if self.weighing else self.doubts
 
     @cached_property
     def separating(self) -> list[int]:
@@ -65,8 +67,10 @@ class Outcome:
 class Solver:
     """It changes nothing outside itself. `lr` is one number, or one for each coordinate of θ.
 
-    The rows are judged, and those that are `trusted` kept, unless their weighing is `fixed`.
+    The rows are judged, and those that are `trusted` kept, unless their weights are `fixed`.
     """
+
+    _neighbours: Callable[[], Neighbours] | None = None
 
     def __init__(
         self,
@@ -74,7 +78,7 @@ class Solver:
         method: Method,
         penalty: Penalty | None,
         trusted: Tensor | None = None,
-        fixed: Weighing | None = None,
+        fixed: RowWeights | None = None,
     ) -> None:
         self.trusted, self._fixed = trusted, fixed
         self.problem, self.method, self.penalty = problem, method, penalty
@@ -84,7 +88,7 @@ class Solver:
         if method.is_newton and isinstance(problem, LinearProblem) and not problem.is_curved():
             raise no_curvature_error()
         self._point: Point | None = None
-        self.weigher: Weigher | None = None
+        self._weights: RowWeights | None = None
 
     def minimize(self, theta: Tensor, max_steps: int) -> Outcome:
         def step(last: Outcome | None) -> Outcome:
@@ -98,21 +102,21 @@ class Solver:
     ) -> Outcome:
         """A full batch holds all the data, and is not one of many."""
         point, method, largest = self.point_at(theta), self.method, largest_of(lr)
-        weighing = self.weigh(point, memory, is_full_batch)
-        objective = self.objective(point, weighing)
+        found = self.weigh(point, memory.detector, is_full_batch)
+        objective = self.objective(point, found)
         if is_full_batch or not memory.steps:
-            objective = self._from_best_start(objective, weighing)
+            objective = self._from_best_start(objective, found)
         move = method.step(objective, self._damping(objective, memory), largest)
         verdict = verdict_on(move, largest, memory.predicted, method.is_newton)
         memory = replace(memory, damping=move.damping, predicted=move.predicted)
         outcome = self._outcome(
-            objective.loss(point), self._with_lr(point, move, lr), move, memory, weighing
+            objective.loss(point), self._with_lr(point, move, lr), move, memory, found
         )
         # A jump must be made in full, and says nothing of the rows that are drawn next.
         is_whole = outcome.theta is move.point.theta and not self.problem.is_random
         if objective.point.theta is point.theta or is_whole:
             outcome.verdict = verdict
-        outcome.doubts = method.doubts(point)
+        outcome.warning = outcome.warning or method.doubt(point)
         return outcome
 
     def point_at(self, theta: Tensor) -> Point:
@@ -124,24 +128,30 @@ class Solver:
         """The part of `memory` that holds for these rows, taken as the whole data."""
         return memory
 
-    def weigh(self, point: Point, memory: Memory, is_full_batch: bool) -> Weighing | None:
+    def weigh(self, point: Point, last: object, is_full_batch: bool) -> RowWeights | None:
+        """A `last` detector must have been fitted to these rows."""
         if not self.method.is_adaptive:
             return None
-        if self._fixed:
-            return replace(self._fixed, warm_start=None) if memory.steps else self._fixed
-        self.weigher = self.weigher or weigher_for(
-            point, self.penalty, self.trusted, self.method.noise_rate
-        )
-        # A dict comes from a checkpoint of RobustAdamW, and is of no use here.
-        last = None if isinstance(memory.judgement, dict) else memory.judgement
-        return self.weigher.weigh(point, last, is_full_batch)
+        if isinstance(last, Detector) and last.suits(self.problem):
+            if not (self._weights and self._weights.state is last):
+                self._weights = last.weigh(point, self.trusted)
+            return replace(self._weights, warm_start=None)
+        options = self.trusted, self.method.noise_rate
+        if self.problem.likelihood and self.method.noise_rate == "auto":
+            if not isinstance(last, History):
+                self._weights = detect_in_likelihood(point, self.penalty, self.trusted)
+        elif self.problem.has_features and self.problem.family(point).kind is not Kind.UNKNOWN:
+            self._weights = self._fixed or settled(
+                detect(point, self.penalty, *options)[1], self.penalty
+            )
+        return self._weights or weigh_online(point, last, *options, is_full_batch, self._neighbours)
 
-    def objective(self, point: Point, weighing: Weighing | None) -> Objective:
+    def objective(self, point: Point, found: RowWeights | None) -> Objective:
         first, second = self.method.estimator, self.method.hessian_estimator
         if not self.method.is_weighted:
             return EstimatedObjective(point, self.penalty, first, second or first)
-        if weighing:
-            return weighing.objective(point, self.penalty, second)
+        if found:
+            return found.objective(point, self.penalty, second)
         weights = self.problem.rows.weighted(torch.ones_like(point.losses))
         return WeightedObjective(point, self.penalty, weights, second)
 
@@ -160,23 +170,22 @@ class Solver:
         limit = math.sqrt(_FULL_STEPS / steps)
         return lr * (limit / max(largest_of(lr), limit))
 
-    def _from_best_start(self, objective: Objective, weighing: Weighing | None) -> Objective:
-        """The judge's own fit is near the end, and for a curve, in the basin of the good rows."""
-        if not self.method.is_newton or weighing is None or weighing.warm_start is None:
+    def _from_best_start(self, objective: Objective, found: RowWeights | None) -> Objective:
+        """The detector's own fit is near the end, and for a curve, in the good rows' basin."""
+        if not self.method.is_newton or found is None or found.warm_start is None:
             return objective
         # Under heavy wrong labels, a lower value may lie in the basin that believes them.
-        is_lower = objective.value(objective.point) <= objective.value(weighing.warm_start)
-        if is_lower and not weighing.noise:
+        is_lower = objective.value(objective.point) <= objective.value(found.warm_start)
+        if is_lower and not found.noise:
             return objective
-        return self.objective(weighing.warm_start, weighing)
+        return self.objective(found.warm_start, found)
 
     def _outcome(
-        self, loss: Tensor, theta: Tensor, move: Move, memory: Memory, weighing: Weighing | None
+        self, loss: Tensor, theta: Tensor, move: Move, memory: Memory, found: RowWeights | None
     ) -> Outcome:
         self._point = move.point if move.point.problem is self.problem else self._point
-        judgement = weighing.judgement if weighing else None
-        memory = replace(memory, steps=memory.steps + 1, judgement=judgement)
-        return Outcome(theta, loss, memory, move, weighing)
+        memory = replace(memory, steps=memory.steps + 1, detector=found.state if found else None)
+        return Outcome(theta, loss, memory, move, found, found.account.warning if found else "")
 
     def _with_lr(self, before: Point, move: Move, lr: Tensor | float) -> Tensor:
         """The new θ. `lr` scales both the jump from `before` to a warm start, and the move."""

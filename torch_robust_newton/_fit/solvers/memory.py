@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..._newton.objectives.remembering import Past
 from ..._online import History
+from ..._outliers.detector import Detector
 from ..streams.reservoir import Reservoir
-from ..weighing import Judgement
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Stream:
     Attributes:
         rows: How many they had.
         unit: The sample weight that counts as 1: the first batch's mean.
-        unjudged: How many rows came after those that the rule was made from.
+        unjudged: How many rows came after those that the detector was fitted to.
         backlog: If a batch is repeated, it is taken for the whole data after this many more rows.
     """
 
@@ -29,6 +29,9 @@ class Stream:
     unjudged: int = 0
     backlog: int = 0
 
+    def without_rows(self) -> "Stream":
+        return replace(self, reservoir=None)
+
 
 @dataclass(frozen=True)
 class Memory:
@@ -36,19 +39,19 @@ class Memory:
 
     Attributes:
         steps: How many steps were taken.
-        judgement: What the judge has learned of the rows.
+        detector: What is known of the bad rows. `RobustAdamW` has a history for each closure.
         damping: How far the Newton steps of a nonlinear model are being shortened.
         predicted: The decrease that the last step promised.
         fingerprint: A checksum by which a step knows that its rows are those of the last one.
         witness: The θ at which that was taken, unless the model is a network.
         fitted: A checksum of which parameters θ holds.
-        penalty: One of the penalty, under which a rule's held-out fits are made.
+        penalty: One of the penalty, under which a detector's held-out fits are made.
         plateau: How many of a network's steps in a row have gained nothing that matters.
         best_loss: The least loss that a network has had on these rows.
     """
 
     steps: int = 0
-    judgement: Judgement | dict[str, History] | None = None
+    detector: Detector | History | dict[str, History] | None = None
     damping: float = 0.0
     predicted: float = math.inf
     fingerprint: float | None = None
@@ -58,12 +61,3 @@ class Memory:
     stream: Stream | None = None
     fitted: int | None = None
     penalty: float = 0.0
-
-    def without_rows(self) -> "Memory":
-        """What may be saved."""
-        judgement, stream = self.judgement, self.stream and replace(self.stream, reservoir=None)
-        if isinstance(judgement, dict):
-            judgement = {name: history.without_rows() for name, history in judgement.items()}
-        elif isinstance(judgement, History):
-            judgement = judgement.without_rows()
-        return replace(self, judgement=judgement, stream=stream)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ..._labels.rates import NoiseRate
 from ..._newton.controls.line_search import Backtracking
 from ..._newton.controls.stepper import Stepper
 from ..._newton.directions import direct
@@ -12,13 +11,14 @@ from ..._newton.directions.base import Direction, steepest_descent
 from ..._newton.directions.conjugate_gradient import ConjugateGradient
 from ..._newton.objectives import estimated
 from ..._newton.objectives.estimated import Estimate
+from ..._outliers.estimator import AdaptiveWeights
+from ..._outliers.labels.rates import NoiseRate
+from ..._outliers.standards import MAX_HELD_CELLS
 from ..._problem.base import Point, Problem
 from ..._problem.family import Kind
 from ..._problem.penalty import Penalty
-from ..._rows.budgets import MAX_HELD_CELLS
 from ..._tools.checks import check_count
 from ...estimators import AgnosticMean, Mean, MinskerMean
-from ..estimator import AdaptiveWeights
 
 # The estimators that are a weighted mean, with one weight per row.
 _WEIGHTED = AdaptiveWeights, Mean
@@ -111,11 +111,11 @@ class Method(Stepper):
                 "this model is a network. Use RobustGradientDescent, or weight_decay instead."
             )
 
-    def doubts(self, point: Point) -> tuple[str, ...]:
+    def doubt(self, point: Point) -> str:
         trims = isinstance(self.estimator, AgnosticMean) and self.estimator.contamination > 0
         # The family is costly to find, and a squared error shows in its one curvature.
         varies = trims and point.problem.has_features and point.mean_curvatures.diff().any()
-        return (_INFLATED,) if varies and point.problem.family(point).kind is Kind.LABELS else ()
+        return _INFLATED if varies and point.problem.family(point).kind is Kind.LABELS else ""
 
     def check_shardable(self) -> None:
         for _, value in self._estimators():

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import replace
+from functools import cache, partial
 
 from torch import Tensor
 
 from ..._newton.controls.move import Move
 from ..._newton.objectives.weighted import WeightedObjective
 from ..._newton.verdict import Verdict
+from ..._online.neighbours import Neighbours
+from ..._outliers.standards import SUGGESTIVE_Z
 from ..._problem.family import MIN_NULL_SHARE
-from ..._rows.standards import SUGGESTIVE_Z
 from ..._tools.fingerprint import is_same
 from .base import Outcome, Solver, largest_of
 from .memory import Memory
@@ -29,6 +31,7 @@ class NetworkSolver(Solver):
         self, theta: Tensor, memory: Memory, lr: Tensor | float, is_full_batch: bool
     ) -> Outcome:
         point = self.point_at(theta)
+        self._neighbours = self._neighbours or cache(partial(Neighbours, point))
         # Under dropout, no step starts with the losses that the last one ended with.
         is_left = is_same(point.fingerprint, memory.fingerprint, theta)
         if is_left:
@@ -53,7 +56,7 @@ class NetworkSolver(Solver):
     def _plateau(self, move: Move, memory: Memory, lr: float) -> int:
         """The count of steps without a gain, with this one."""
         objective = move.objective
-        assert isinstance(objective, WeightedObjective) and self.weigher
+        assert isinstance(objective, WeightedObjective) and self._neighbours
         point, weights, rows = objective.point, objective.weights, self.problem.rows
         family = self.problem.family(point)
         null_deviances = family.null_deviance.where(family.one_sided & (weights > 0), 0)
@@ -62,7 +65,7 @@ class NetworkSolver(Solver):
         least = share * loss * min(lr, 1) + move.rounding
         # Under dropout every step gains on its own mask, so it must also beat the best loss.
         gain = min(move.achieved, memory.best_loss - move.value)
-        coherence = self.weigher.neighbours.coherence(point.local.gradients * weights[:, None])
+        coherence = self._neighbours().coherence(point.local.gradients * weights[:, None])
         least /= 10 if coherence > SUGGESTIVE_Z else 1
         if not lr or (gain > least and coherence > -SUGGESTIVE_Z):
             return 0

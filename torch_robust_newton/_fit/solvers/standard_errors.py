@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..._labels.errors import variance_from_rates
 from ..._newton.directions import direct
 from ..._newton.directions.base import positive_scales
 from ..._newton.directions.pinned import Pinned
@@ -11,10 +10,17 @@ from ..._newton.directions.spectrum import Spectrum, decompose
 from ..._newton.objectives.weighted import WeightedObjective
 from ..._newton.separation import running_rows
 from ..._newton.verdict import has_effect_elsewhere
+from ..._outliers.labels.errors import variance_from_rates
+from ..._outliers.labels.stage import has_few_rows
+from ..._outliers.weights import RowWeights
+from ..._problem.linear import LinearProblem
 from ..._tools.precision import epsilon, widen
-from ..weighing import Weighing
 from .base import Solver
 from .memory import Memory
+
+# A row's own residual serves up to this leverage, and three times the mean more.
+_USUAL_LEVERAGE = 0.18
+_AXES_AT_ONCE = 64
 
 
 def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
@@ -22,7 +28,7 @@ def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
 
     Those that an L1 penalty has put at zero are taken as fixed, and get NaN as frozen ones do.
     """
-    objective, weighing = _fitted_objective(solver, theta, memory)
+    objective, found = _fitted_objective(solver, theta, memory)
     problem, penalty = objective.problem, objective.penalty
     dropped = penalty.is_dropped(theta) if penalty else torch.zeros_like(theta, dtype=torch.bool)
     if dropped.all():
@@ -39,14 +45,18 @@ def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
     if dropped.any():  # zeros tell softmax's classes apart, so the axes no longer centre them
         span = torch.linalg.qr(directions[is_flat].T).Q
         influence = influence - influence @ span @ span.T
-    variances = (_gradient_covariance(objective, spectrum) @ influence * influence).sum(dim=0)
+    may_borrow = found is not None and problem.is_linear and objective.point.outputs.shape[1] == 1
+    variances = (_gradient_covariance(objective, spectrum, may_borrow) @ influence * influence).sum(
+        dim=0
+    )
     # The fit has used up one degree of freedom per direction, of each output.
     fitted = (~is_flat).sum() / max(1, objective.point.outputs.shape[1])
     count = widen(problem.rows.tally(objective.kept))
     variances *= count / (count - fitted.ceil()).clamp_min(0)
 
-    if weighing and (likelihood := weighing.with_fitted_rates(objective.point, penalty)):
-        variances += variance_from_rates(likelihood)
+    if found and found.noise and len(found.noise.fitted) and not has_few_rows(problem):
+        end = problem.at(found.state.theta.to(theta)) if found.noise.is_frozen else objective.point
+        variances += variance_from_rates(found.likelihood(end, penalty))
     is_free = _undetermined(objective, spectrum)
     if (others := _without_separated_rows(objective, spectrum)) is not None:
         is_free |= _undetermined(others, _spectrum(others, dropped))
@@ -92,7 +102,7 @@ def _spectrum(objective: WeightedObjective, dropped: Tensor) -> Spectrum:
 
 def _fitted_objective(
     solver: Solver, theta: Tensor, memory: Memory
-) -> tuple[WeightedObjective, Weighing | None]:
+) -> tuple[WeightedObjective, RowWeights | None]:
     """The objective at the fit, with its true Hessian."""
     if not solver.method.is_weighted:
         raise ValueError("Standard errors are defined for the default estimator and Mean() only.")
@@ -104,16 +114,18 @@ def _fitted_objective(
             f"{direct.MAX_PARAMETERS:,} parameters. Freeze the others."
         )
     point = solver.point_at(theta)
-    weighing = solver.weigh(point, solver.recalled(point, memory), is_full_batch=True)
-    objective = solver.objective(point, weighing)
+    found = solver.weigh(point, solver.recalled(point, memory).detector, is_full_batch=True)
+    objective = solver.objective(point, found)
     assert isinstance(objective, WeightedObjective)
     objective.hessian_estimator = None
-    if weighing and weighing.weight_derivatives is not None:
-        objective.weight_derivatives = solver.problem.rows.weighted(weighing.weight_derivatives())
-    return objective, weighing
+    if found and found.derivatives is not None:
+        objective.weight_derivatives = solver.problem.rows.weighted(found.derivatives)
+    return objective, found
 
 
-def _gradient_covariance(objective: WeightedObjective, spectrum: Spectrum) -> Tensor:
+def _gradient_covariance(
+    objective: WeightedObjective, spectrum: Spectrum, may_borrow: bool
+) -> Tensor:
     """Along the axes, and around the mean gradient, which a penalty keeps from being zero."""
     point, weights, rows = objective.point, objective.weights, objective.problem.rows
     total, squares, axes = objective.total, weights.square(), spectrum.axes
@@ -121,7 +133,27 @@ def _gradient_covariance(objective: WeightedObjective, spectrum: Spectrum) -> Te
     cross = torch.outer(widen(rows.sum(point.gradient(squares))) @ axes, mean)
     # Axes that are too weak for the Hessian as it was formed are too weak for this product too.
     is_refined = spectrum.least < spectrum.blur
-    sums = point.along(axes.T.to(weights.dtype), 0 * weights, squares) if is_refined else None
-    second = widen(rows.sum(point.hessian(0 * weights, squares) if sums is None else sums[1]))
+    usual, own = _borrowed_variances(objective, spectrum) if may_borrow else (0 * weights, squares)
+    sums = point.along(axes.T.to(weights.dtype), usual, own) if is_refined else None
+    second = widen(rows.sum(point.hessian(usual, own) if sums is None else sums[1]))
     second = axes.T @ second @ axes if sums is None else second
     return (second - cross - cross.T + rows.sum(squares.sum()) * torch.outer(mean, mean)) / total**2
+
+
+def _borrowed_variances(objective: WeightedObjective, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+    """The weights of each row's curvature and squared gradient in the gradient's variance.
+
+    The fit passes through a row of high leverage, whose own residual then says nothing of its
+    noise. So that of a rare category is taken to be as noisy as the others.
+    """
+    point, weights, problem = objective.point, objective.weights, objective.problem
+    assert isinstance(problem, LinearProblem)
+    is_firm, curvatures = spectrum.values > spectrum.least, weights * point.mean_curvatures
+    axes = (spectrum.axes * spectrum.values.rsqrt())[:, is_firm].T.to(weights)
+    parts = problem.unflatten(problem.lift(axes))[:, 0].split(_AXES_AT_ONCE)
+    squares = sum(problem.design.forward(part).square_().sum(dim=1) for part in parts)
+    usual = _USUAL_LEVERAGE + 3 * len(axes) / problem.rows.tally(objective.kept)
+    shares = (4 * (curvatures * squares / objective.total - usual)).clamp(0, 1)
+    sums = torch.stack([weights * point.local.gradients[:, 0].square(), curvatures]) @ (1 - shares)
+    spread, curvature = problem.rows.sum(sums)
+    return shares * weights.square() * spread / curvature, (1 - shares) * weights.square()

@@ -7,7 +7,7 @@ from ..._newton.controls.move import Move
 from ..._newton.controls.stepper import Stepper
 from ..._newton.objectives.remembering import Batch, Past, RememberingObjective
 from ..._newton.objectives.weighted import WeightedObjective
-from ..._rows.budgets import MAX_STEPS
+from ..._outliers.standards import MAX_STEPS
 
 # A batch is linearized anew until its quadratic is off by under about a nat.
 # Where the size of that is unknown, this share of the batch's loss stands in.

@@ -1,4 +1,4 @@
-"""A random sample of all rows of a stream, which the judge takes as one table.
+"""A random sample of all rows of a stream, which the detector takes as one table.
 
 This is Vitter's algorithm R, in "Random sampling with a reservoir", 1985.
 
@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from ..._online.batches import WINDOW
+from ..._outliers.standards import MAX_HELD_CELLS, MAX_WIDTH
 from ..._problem.base import Point, Problem
 from ..._problem.family import Kind
 from ..._problem.linear import LinearProblem
 from ..._problem.losses import CrossEntropy, KnownLoss, Poisson, SquaredError
-from ..._rows.budgets import MAX_HELD_CELLS, MAX_WIDTH
 from ..._tools import hashing
 from ..._tools.precision import probe, widen
 from ..._tools.ranks import Rows
@@ -42,7 +42,7 @@ class Reservoir:
         weights: The sample weights.
         trusted: 1 for a row that is never set aside, and otherwise 0.
         seen: How many rows they were drawn from.
-        usual: The share of them that the rule sets aside.
+        usual: The share of them that the detector sets aside.
         worst: The largest deviance of the others.
         surprises: How many later rows were set aside or fitted worse, beyond the usual share.
     """

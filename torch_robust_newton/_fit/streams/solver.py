@@ -1,7 +1,7 @@
-"""The same rows keep their rule, and get plain steps. New rows add to a memory of the earlier ones.
+"""The same rows keep their detector, and get plain steps. New rows add to a memory.
 
 That memory has two parts. A quadratic stands for the earlier losses (`recursive.py`). A reservoir
-holds a sample of the rows, so that the judge has more to go on than a batch (`review.py`).
+holds a sample of the rows, so that the detector has more to go on than a batch (`review.py`).
 """
 
 import math
@@ -12,16 +12,16 @@ from torch import Tensor
 
 from ..._newton.controls.move import Move
 from ..._newton.objectives.remembering import Batch, Past
+from ..._online.newton import weigh_online
+from ..._outliers.detector import Detector
+from ..._outliers.standards import MAX_WIDTH
+from ..._outliers.weights import RowWeights
 from ..._problem.base import Point
 from ..._problem.linear import LinearProblem
-from ..._rows.budgets import MAX_WIDTH
 from ..._tools.fingerprint import checksum, is_same
 from ..._tools.statistics import moved
-from ..rule import Rule
 from ..solvers.base import Outcome, Solver, largest_of
 from ..solvers.memory import Memory, Stream
-from ..weigher import Weigher
-from ..weighing import Weighing
 from .recursive import Update, remembering, updated
 from .reservoir import as_known, is_exact, kind_for, reservoir_of
 from .review import Review, weighed
@@ -41,7 +41,7 @@ class StreamSolver(Solver):
     def step(
         self, theta: Tensor, memory: Memory, lr: Tensor | float, is_full_batch: bool
     ) -> Outcome:
-        if is_full_batch and not self.method.is_weighted:  # it has no rule to keep
+        if is_full_batch and not self.method.is_weighted:  # it has no detector to keep
             return super().step(theta, replace(memory, stream=None), lr, is_full_batch)
         point, stream = self.point_at(theta), memory.stream
         is_repeat = self._has_same_rows(point, memory)
@@ -69,11 +69,11 @@ class StreamSolver(Solver):
         return self._recalled(memory, self._has_same_rows(point, memory))
 
     def _recalled(self, memory: Memory, is_repeat: bool) -> Memory:
-        """A rule holds only if it was made on these rows alone, and under this penalty."""
+        """A detector holds only if it was fitted to these rows alone, and under this penalty."""
         was_alone = memory.stream is None or memory.stream.rows <= self.problem.rows.total
         has_penalty = math.isclose(self._penalty_checksum(), memory.penalty, rel_tol=1e-6)
         holds = is_repeat and was_alone and has_penalty
-        return memory if holds else replace(memory, judgement=None)
+        return memory if holds else replace(memory, detector=None)
 
     def _penalty_checksum(self) -> float:
         return float(checksum(self.penalty.strengths)) if self.penalty else 0.0
@@ -88,13 +88,13 @@ class StreamSolver(Solver):
         return is_same(seen.fingerprint, memory.fingerprint, witness)
 
     def _begun(self, outcome: Outcome, is_full_batch: bool, is_first: bool) -> Stream:
-        """The memory of these rows alone. Those of a whole table leave only their rule."""
+        """The memory of these rows alone. Those of a whole table leave only their detector."""
         rows, point = self.problem.rows, self._point
         assert point is not None
         past = reservoir = None
         if self.method.has_true_hessian and (outcome.has_ended() or not is_full_batch):
             is_whole = self.problem.size <= MAX_WIDTH and (self.method.is_direct or is_first)
-            batch = self._batch(point, outcome.weighing)
+            batch = self._batch(point, outcome.weights)
             past = remembering(batch, Past.blank(point, is_whole)).remembered()
         if self.method.is_weighted and is_first and (kind := kind_for(point, None)):
             assert isinstance(self.problem, LinearProblem)
@@ -109,15 +109,14 @@ class StreamSolver(Solver):
             self.problem.adopt(stream.past.anchor, stream.past.centre)
         review = None
         if self.method.is_weighted and (kind := kind_for(point, stream.reservoir)):
-            weighing, stream, review = weighed(self, point, kind, memory.judgement, stream)
+            found, stream, review = weighed(self, point, kind, memory.detector, stream)
         elif self.method.is_adaptive:
-            weigher = Weigher(point, self.penalty, self.trusted, self.method.noise_rate)
-            weighing = weigher.by_recent_rows(point, memory.judgement, False)
+            found = weigh_online(point, memory.detector, self.trusted, self.method.noise_rate)
         else:
-            weighing = None
-        batch = self._batch(point, weighing)
+            found = None
+        batch = self._batch(point, found)
         if self.method.remembers(self.problem):
-            rebuilt = review and self._rebuilt(review, batch, memory.judgement, stream)
+            rebuilt = review and self._rebuilt(review, batch, memory.detector, stream)
             move, past = rebuilt or self._updated(batch, stream)
             theta = self._towards(point, move.point, lr, past)
         else:
@@ -125,10 +124,10 @@ class StreamSolver(Solver):
             move, past = self.method.step(batch, memory.damping, largest_of(lr)), None
             theta = self._with_lr(point, move, lr)
         memory = replace(memory, stream=replace(stream, past=past))
-        return self._outcome(batch.loss(point), theta, move, memory, weighing)
+        return self._outcome(batch.loss(point), theta, move, memory, found)
 
-    def _batch(self, point: Point, weighing: Weighing | None) -> Batch:
-        batch = self.objective(point, weighing)
+    def _batch(self, point: Point, found: RowWeights | None) -> Batch:
+        batch = self.objective(point, found)
         assert isinstance(batch, Batch)
         return batch
 
@@ -155,9 +154,9 @@ class StreamSolver(Solver):
                 return None
             rows = min(stream.rows, self.method.remembered_rows)
             return update.move, update.objective.remembered().scaled(rows / len(reservoir))
-        # Its own fit differs from the known loss's in any case. So the last rule's stands in,
+        # Its own fit differs from the known loss's in any case. So the last detector's stands in,
         # and the reservoir gives no more than a place to start from.
-        if not isinstance(last, Rule) or len(last.theta) != len(fit):
+        if not isinstance(last, Detector) or len(last.theta) != len(fit):
             return None
         if not review.refutes(self._afresh(review.under(last)).move.point.theta, fit):
             return None

@@ -1,1 +1,0 @@
-"""Wrong labels: one likelihood (`model.py`), and its use on a whole table and on a stream."""

@@ -1,1 +1,0 @@
-"""Rows that lie far out in their features as a whole."""

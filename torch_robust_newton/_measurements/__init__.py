@@ -1,1 +1,0 @@
-"""Wrong measurements and counts: those with a residual beyond a gap."""

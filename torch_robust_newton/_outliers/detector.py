@@ -1,0 +1,131 @@
+"""The fitted detector: a few numbers that give any row its weight."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._problem.base import Point, Problem
+from .._tools.statistics import moved
+from .distances import Metric
+from .gaps import CellLimits
+from .inliers import Cutoff
+from .labels.noise import Noise
+from .sample import Fit
+from .suspects import Account
+from .targets import Targets
+from .weights import RowWeights, expected_by, with_trust
+
+# The share of a cutoff within which a row could have fallen on either side of it.
+_KERNEL_WIDTH = 0.1
+
+
+@dataclass(frozen=True)
+class Detector:
+    """Weighs rows by their features, and by their targets as a fit at `theta` sees them.
+
+    Attributes:
+        theta: For a likelihood, the predictor's coefficients, and then the whole θ that was held.
+        noise: That of the labels, which then takes the place of the `cutoff`.
+        leverage: The rows beyond a distance of 1 are bad.
+        shift: The plain fit's loss on the good rows of the sample, over that of this fit.
+        warning: A sign that the detector may be wrong, in words.
+        rows: How many it was fitted to.
+        unused_rate: A noise rate that would fit better, and is not allowed for.
+    """
+
+    theta: Tensor
+    has_labels: bool
+    cutoff: Cutoff | None = None
+    noise: Noise | None = None
+    cells: CellLimits | None = None
+    leverage: Metric | None = None
+    shift: float = 1.0
+    warning: str = ""
+    rows: int = 0
+    unused_rate: float | None = None
+
+    def suits(self, problem: Problem) -> bool:
+        return len(self.theta) == problem.size + len(
+            problem.likelihood.columns if problem.likelihood else ()
+        )
+
+    def weigh(self, point: Point, trusted: Tensor | None) -> RowWeights:
+        """For the rows of the problem of this `point`. Those that are `trusted` always have 1."""
+        seen, whole = self._points(point)
+        targets = Targets(seen)
+        fit, judged = targets.seen_at(seen, with_gradients=False), targets.judged
+        is_near, findings = self._by_features(seen)
+        by_target, misfit = self._by_target(fit, targets)
+        weights, counted = (
+            with_trust(part, trusted, judged, point) for part in (by_target * is_near, is_near)
+        )
+        findings |= {
+            "misfit": fit.deviance if self.has_labels else misfit,
+            "expected": expected_by(fit, targets),
+        }
+        account = Account.of(weights, judged, is_near, findings.get("column"), seen)
+        account = account._replace(
+            shift=self.shift, warning=self.warning, unused_rate=self.unused_rate
+        )
+        found = RowWeights(weights, weights, self, account, findings, whole)
+        if self.noise is None:
+            # A sharp cutoff is blurred, as a kernel estimates the density of the rows on it.
+            is_close = ((misfit - 1).abs() < _KERNEL_WIDTH) & is_near & (weights == by_target)
+            slopes = (-misfit / (4 * _KERNEL_WIDTH * fit.deviance)).where(is_close, 0)
+            return replace(found, derivatives=(slopes / targets.family.scales).to(weights))
+        noise = moved(self.noise, fit.deviance)
+        found = replace(
+            found, gradient_weights=counted, noise=noise, counted=counted, trusted=trusted
+        )
+        if not noise.is_frozen:
+            return found
+        frozen = counted * noise.frozen_weights(
+            fit.outputs, targets.values, fit.deviance, trusted
+        ).to(counted)
+        slopes = frozen * (frozen - 1).clamp_max(0)
+        return replace(found, gradient_weights=frozen, derivatives=slopes / targets.family.scales)
+
+    def _points(self, point: Point) -> tuple[Point, Point]:
+        """At `theta`: that of the model that was judged, and that of the whole."""
+        problem, theta = point.problem, self.theta.to(point.theta)
+        if not (part := problem.likelihood):
+            return 2 * (point if theta is point.theta else problem.at(theta),)
+        coefficients, held = theta[: len(part.columns)], theta[len(part.columns) :]
+        whole = problem.at(held.index_copy(0, part.columns, coefficients))
+        return part.held_at(held).problem.at(coefficients), whole
+
+    def _by_target(self, fit: Fit, targets: Targets) -> tuple[Tensor, Tensor]:
+        """Each row's weight if its features pass, and its residual as a share of the cutoff."""
+        if self.noise:
+            noise = moved(self.noise, fit.deviance)
+            return noise.posterior(fit.outputs, targets.values, fit.deviance), fit.deviance
+        cutoff = moved(self.cutoff or Cutoff(fit.deviance.new_tensor(torch.inf)), fit.deviance)
+        deviance = fit.deviance * targets.weights if cutoff.precisions else fit.deviance
+        scores = (2 * deviance / cutoff.scale(fit.outputs)).sqrt().nan_to_num(
+            0, torch.inf
+        ) / cutoff.limit
+        is_given = cutoff.missing_code is None or targets.values != cutoff.missing_code
+        return (scores <= 1) & is_given, scores
+
+    def _by_features(self, point: Point) -> tuple[Tensor, dict[str, Tensor]]:
+        """The rows whose features pass, and for the others, the column and value at fault."""
+        cells, metric = moved(self.cells, point.theta), moved(self.leverage, point.theta)
+        design = point.problem.features(point) if cells or metric else None
+        has_cell = is_far = torch.zeros_like(point.losses, dtype=torch.bool)
+        if design is None:
+            return ~is_far, {}
+        if cells and len(cells.low) == design.features:
+            has_cell = design.rows_outside(cells.low, cells.high)
+        if metric and len(metric.centre) == design.features:
+            is_far = (design.each_row(metric) > 1) & ~has_cell
+        column, value = (
+            torch.full_like(is_far, -1, dtype=torch.int64),
+            torch.zeros_like(point.losses),
+        )
+        for rows, limits in (has_cell, cells), (is_far, metric):
+            if limits and len(index := rows.nonzero()[:, 0]):
+                features = design.take(index)
+                column[index] = limits.worst_columns(features)
+                value[index] = features.gather(1, column[index, None])[:, 0]
+        return ~(has_cell | is_far), {"is_leverage_point": is_far, "column": column, "value": value}

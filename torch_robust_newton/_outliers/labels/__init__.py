@@ -1,0 +1,1 @@
+"""Wrong labels: their likelihood (`noise.py`), and its use on a table (`stage.py`)."""

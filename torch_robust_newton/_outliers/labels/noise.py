@@ -1,0 +1,110 @@
+"""The likelihood of a label that may be wrong.
+
+The model predicts a row's true class. With some probability, that class's *noise rate*, the row
+gets another label. So the loss of a label levels off, however sure the model is of another class.
+This is the forward correction of Patrini et al., "Making deep neural networks robust to label
+noise", 2017.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._tools.statistics import constant
+from .rates import NoiseRate, is_estimated
+
+# Where the search for a rate starts.
+FIRST_RATE = 0.05
+
+
+@dataclass(frozen=True)
+class Noise:
+    """How labels go wrong. Logits have shape (n, classes), also where there are two.
+
+    Attributes:
+        rates: For each true class, the share of its rows with a wrong label.
+        fitted: A row for each rate that is estimated, with 1 for the classes that have it.
+        confusions: For each true class, the share of its wrong labels that goes to each other.
+            None if all get the same.
+        class_weights: What the losses of each label are multiplied by, if that differs. The
+            likelihood undoes that.
+        trust: For each label, the share of its loss that stays the plain one.
+        is_frozen: Whether the final fit is to the user's own loss, under the `frozen_weights` at a
+            detector's θ. That is one step of expectation-maximization.
+    """
+
+    rates: Tensor
+    fitted: Tensor
+    confusions: Tensor | None = None
+    class_weights: Tensor | None = None
+    trust: Tensor | None = None
+    is_frozen: bool = False
+
+    @classmethod
+    def of(cls, given: NoiseRate, classes: int, like: Tensor) -> "Noise":
+        if not isinstance(given, tuple | list):
+            is_open = isinstance(given, str)
+            rates = like.new_full((classes,), FIRST_RATE if is_open else float(given))
+            return cls(rates, like.new_ones(int(is_open), classes))
+        rates = constant(tuple(FIRST_RATE if is_estimated(e) else float(e) for e in given), like)
+        units = like.new_ones(classes).diag().split(1)
+        fitted = [unit for unit, entry in zip(units, given) if is_estimated(entry)]
+        return cls(rates, torch.cat([like.new_zeros(0, classes), *fitted]))
+
+    def moved(self, changes: Tensor) -> "Noise":
+        """With these `changes` to the rates that are fitted."""
+        return replace(self, rates=self.rates + changes @ self.fitted)
+
+    def is_even(self) -> bool:
+        """Whether a label's chance depends on the model's probability of that class alone."""
+        return len(self.rates) == 2 or (self.confusions is None and not self.rates.diff().any())
+
+    @property
+    def contrast(self) -> Tensor:
+        """The share of a change in a class's probability that shows in its label's."""
+        return 1 - self.rates.sum() / (len(self.rates) - 1)
+
+    def transitions(self, labels: Tensor) -> Tensor:
+        """The chance of each label under each true class, along a new last dimension."""
+        classes = len(self.rates)
+        shares = 1 / (classes - 1) if self.confusions is None else self.confusions.T[labels]
+        chances = (self.rates * shares).expand(*labels.shape, classes)
+        return chances.scatter(-1, labels[..., None], (1 - self.rates)[labels, None])
+
+    def chances(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """The chance of each label if it is the true class, and if it is not."""
+        others = logits.scatter(-1, labels[..., None], -torch.inf).softmax(dim=-1)
+        return 1 - self.rates[labels], (others * self.transitions(labels)).sum(dim=-1)
+
+    def posterior(self, logits: Tensor, labels: Tensor, losses: Tensor) -> Tensor:
+        """The probability that each label is right. `losses` are the plain cross-entropies."""
+        if_right, if_wrong = self.chances(logits, labels)
+        right = if_right * (-losses).exp()
+        return (right / (right - if_wrong * (-losses).expm1())).nan_to_num(1)
+
+    def frozen_weights(
+        self, logits: Tensor, labels: Tensor, losses: Tensor, trusted: Tensor | None
+    ) -> Tensor:
+        """Under these, the plain loss has the true classes' probabilities as its minimum."""
+        if_right, if_wrong = self.chances(logits, labels)
+        chances = torch.lerp(if_wrong, if_right, (-losses).exp())
+        found = (self.contrast * (-losses).exp() / chances).nan_to_num(1, 1)
+        return found + self.trust_in(labels, trusted) * (1 - found)
+
+    def trust_in(self, labels: Tensor, trusted: Tensor | None) -> Tensor:
+        trust = 0 * self.rates[labels] if self.trust is None else self.trust[labels]
+        return trust if trusted is None else trust.masked_fill(trusted, 1)
+
+
+def noisy_losses(losses: Tensor, if_right: Tensor, if_wrong: Tensor) -> Tensor:
+    """Minus the logarithm of each label's chance, from the plain cross-entropies."""
+    has_floor = if_wrong > 0  # without one, the chance would underflow
+    chances = torch.lerp(if_wrong, if_right, (-losses).exp()).where(has_floor, if_right)
+    return losses.where(~has_floor, 0) - chances.log()
+
+
+def slopes(losses: Tensor, if_right: Tensor, if_wrong: Tensor) -> Tensor:
+    """The derivative of `noisy_losses` by `losses`, which a label's gradient is multiplied by."""
+    through_model = (if_right - if_wrong) * (-losses).exp()
+    return (through_model / (through_model + if_wrong)).nan_to_num(1)

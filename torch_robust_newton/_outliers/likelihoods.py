@@ -1,0 +1,78 @@
+"""The rows of a likelihood: fit it, hold all but the coefficients, detect, and repeat."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._newton.loop import descend
+from .._newton.objectives.weighted import WeightedObjective
+from .._problem.base import Point
+from .._problem.family import Kind
+from .._problem.penalty import Penalty
+from . import diagnostics
+from .detect import detect_outliers
+from .standards import MAJORITY_SHARE, MAX_ROUNDS, MAX_STEPS, ROUGH_ROUNDS, SUGGESTIVE_Z, TOLERANCE
+from .targets import Targets
+from .weights import RowWeights
+
+# In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large. At twice
+# this, absurd survival times go unreported (tests/closure/test_families.py).
+_MAX_SWAY_NATS = 0.08
+# The loss of an outcome that has a probability of 90%.
+_CERTAIN_NATS = 0.1
+
+
+def detect_in_likelihood(
+    point: Point, penalty: Penalty | None, trusted: Tensor | None
+) -> RowWeights | None:
+    """None if the loss is of no known family, with all but the coefficients held."""
+    part, rows, found = point.problem.likelihood, point.problem.rows, None
+    assert part
+    fit = bounded = _fitted(point, penalty, None)
+    weights = torch.ones_like(point.losses)
+    for _ in range(MAX_ROUNDS):
+        if Targets(held := part.held_at(fit.theta)).kind is Kind.UNKNOWN:
+            break
+        detector = detect_outliers(held, penalty and penalty.select(part.columns)).detector
+        detector = replace(detector, theta=torch.cat([detector.theta, fit.theta]))
+        found = detector.weigh(point, trusted)
+        if not rows.any((found.weights < 0.5) != (weights < 0.5)):
+            break
+        weights, fit = found.weights, _fitted(point, penalty, found.weights)
+    if found is None:
+        return None
+    # The rows that were kept may still draw the fit far from that to the usual rows.
+    usual = WeightedObjective(bounded, None, weights * _bounded_influence_weights(bounded))
+    final = _fitted(fit, penalty, weights)
+    sway = usual.value(final) - usual.value(bounded)
+    if not detector.warning and sway > _MAX_SWAY_NATS + 4 * len(fit.theta) / rows.total:
+        found = replace(detector, warning=diagnostics.SWAYED).weigh(point, trusted)
+    return replace(found, warm_start=final)
+
+
+def _fitted(start: Point, penalty: Penalty | None, weights: Tensor | None) -> Point:
+    """All parameters, under these `weights` or bounded influence, and no sample weights."""
+
+    def objective_at(point: Point) -> WeightedObjective:
+        found = _bounded_influence_weights(point) if weights is None else weights
+        return WeightedObjective(point, penalty, found * (point.problem.rows.weighted(found) > 0))
+
+    return descend(objective_at, start, lambda move: move.predicted < TOLERANCE, MAX_STEPS)
+
+
+def _bounded_influence_weights(point: Point) -> Tensor:
+    """Weights under which no row's gradient is far above the usual: Hampel and Krasker's.
+
+    Without them, bad rows would inflate a dispersion until they look good.
+    """
+    rows, squares = point.problem.rows, point.row_gradients().square().nan_to_num(0)
+    # Grades that are all but certain have no gradient, and would make every other one look large.
+    weights, is_open = torch.ones_like(point.losses), point.losses.abs() > _CERTAIN_NATS
+    for _ in range(ROUGH_ROUNDS):  # bad rows would also inflate the unit of their gradient
+        sizes = squares @ (1 / rows.sum(weights.square() @ squares)).nan_to_num(0, 0)
+        bound = SUGGESTIVE_Z**2 * rows.pool(sizes.where(is_open, torch.nan)).nanquantile(
+            MAJORITY_SHARE
+        )
+        weights = (bound / sizes).clamp_max(1).nan_to_num(1)
+    return weights

@@ -1,0 +1,195 @@
+"""Gathers a sample of a problem's rows, from whichever ranks and chunks they lie in.
+
+A hash of each row draws it, so that the order of the rows does not matter.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._newton.controls.stepper import MAX_FOR_HESSIAN
+from .._problem.base import Point
+from .._problem.family import Kind, are_even
+from .._problem.linear import LinearProblem
+from .._problem.local import nudge
+from .._problem.penalty import Penalty
+from .._tools import hashing
+from .._tools.precision import epsilon, widen
+from .._tools.ranks import SAMPLE_SIZE, Pool
+from ..estimators._statistics import ordered
+from .gaps import CellLimits
+from .prior import with_prior
+from .refits import LeastSquares, Refitter
+from .sample import Model, Sample
+from .standards import BLOCK_CELLS, MAX_HELD_CELLS, MAX_WIDTH, MIN_ROWS, MIN_SURVEY
+from .targets import Targets
+
+# In the sample, so that its fit adds about a tenth to a residual's variance.
+_ROWS_PER_PARAMETER = 10
+# So many cells of the sample may be joined from chunks or ranks, or 256 MB.
+_MAX_CELLS = 2**25
+# A cell is far if it is twice as far from the median as all but this share of its column. A sample
+# would hold no more than 15 such rows by chance.
+_RARE_SHARE = 0.003
+# Rows with equal features are no copies if this share of such groups differ in their targets.
+_MAX_MIXED_SHARE = 0.1
+# The rows of a survey, unless they are too wide for one block of cells.
+_MAX_SURVEY = 1000
+# Leverage serves with at least this many rows for each feature. Folds do with fewer. With 1.5,
+# leverage misses shifted targets that folds find (tests/labels/test_held_out.py).
+_MIN_ROWS_PER_FEATURE = 2
+# In units of the last place: how far a loss stays off its minimum, and an output off its target.
+# Rounding errors add up at random, so this allows for sums of 10,000 terms.
+_ULPS = 100
+
+
+def curve_sample(point: Point, penalty: Penalty | None) -> Sample:
+    """Its fits set out from `point`."""
+    targets, rows = Targets(point), point.problem.rows
+    index = rows.sample(SAMPLE_SIZE)
+    model = Refitter(point, Pool(rows, index[targets.judged[index]]), penalty)
+    features = model.tangent(model.origin).flatten(1).nan_to_num(0, 0, 0)
+    return _sample(targets, model.pool, model, features)
+
+
+class Sampler:
+    """Samples of a linear problem's rows.
+
+    Attributes:
+        size: About how many rows one has.
+        has_room: Whether there is room for a dense copy of their features.
+        survey: The features of a few rows of all ranks. None for sparse ones without that room.
+        extremes: With a survey, a few rows with this rank's least and greatest cell of each column.
+    """
+
+    def __init__(self, point: Point, penalty: Penalty | None) -> None:
+        assert isinstance(point.problem, LinearProblem)
+        self.point, self.problem, self.penalty = point, point.problem, penalty
+        self.targets, self.rows, design = Targets(point), self.problem.rows, self.problem.design
+        self._hashes = hashing.mixed(design.hashes().long())
+        self._keys = hashing.distinct(self._hashes + hashing.cell_hashes(self.targets.values, 1.1))
+        self._draws = hashing.uniform(self._keys) * self.rows.total
+        self.size = max(SAMPLE_SIZE, _ROWS_PER_PARAMETER * self.problem.size)
+        cells, self.survey = min(self.size, self.rows.total) * design.features, None
+        if design.is_sparse:
+            self.has_room = cells <= MAX_HELD_CELLS
+        else:
+            self.has_room = len(design.pieces) == self.rows.ranks.size == 1 or cells <= _MAX_CELLS
+        if self.has_room or not design.is_sparse:
+            size = min(max(BLOCK_CELLS // design.features, MIN_SURVEY), _MAX_SURVEY)
+            self.survey = self.features(self.any_rows(size))
+            parts = (part for _, part in design.slices() if len(part))
+            ends = (torch.stack([part.amin(dim=0), part.amax(dim=0)]) for part in parts)
+            self.extremes = torch.cat([self.survey[:1], *ends])
+
+    def any_rows(self, size: int, eligible: Tensor | bool = True) -> Pool:
+        """About so many, at random."""
+        return Pool(self.rows, ((self._draws < size) & eligible).nonzero()[:, 0])
+
+    def features(self, pool: Pool) -> Tensor:
+        return pool.gather(self.problem.design.take(pool.index), is_taken=True)
+
+    def draw(self, eligible: Tensor, cells: CellLimits | None) -> Sample:
+        """With the quickest way to refit it."""
+        survey, problem = self.survey, self.problem
+        if cells and survey is not None:  # codes would inflate a column's spread, and so its prior
+            survey = survey[~cells.bad_cells(survey).any(dim=1)]
+        drawn = Pool(self.rows, (self._chosen(survey) & eligible).nonzero()[:, 0])
+        groups, is_copy = self._copies_among(drawn)
+        pool = Pool(self.rows, drawn.scatter(~is_copy).nonzero()[:, 0])
+        has_tangent = self.has_room and self._has_leverage(pool.total)
+        # With rows enough for a tangent, the fits need no penalty of the user's.
+        part = problem.on_sample(pool.index, keeps_penalty=not has_tangent)
+        whole = Pool(part.rows, torch.arange(part.rows.count, device=pool.index.device))
+        features = whole.gather(part.design.take(whole.index)) if self.has_room else None
+        if (
+            features is not None
+            and has_tangent
+            and self.targets.family.is_quadratic
+            and problem.starts_from_zero
+        ):
+            best = whole.gather(part.family().best - part.offset)
+            model: Model = LeastSquares(problem.design.centred(features), best)
+        else:
+            origin = part.at(self.point.theta * (not problem.starts_from_zero))
+            prior = with_prior(None if has_tangent else self.penalty, Targets(origin), survey)
+            model = Refitter(origin, whole, prior, has_tangent)
+        return replace(
+            _sample(self.targets, pool, model, features),
+            copies=drawn.total / pool.total,
+            order=pool.gather(self._keys).argsort(),
+            groups=groups,
+        )
+
+    def _chosen(self, survey: Tensor | None) -> Tensor:
+        chosen = self._draws < self.size
+        if self.size >= self.rows.total:
+            return chosen
+        if self.targets.kind is Kind.LABELS:
+            labels = self.targets.values  # a rare class gets a survey's worth, or all of its rows
+            sizes = self.rows.sum(labels.bincount(minlength=max(self.problem.layout.outputs, 2)))
+            chosen |= self._draws * sizes[labels] < MIN_SURVEY * self.rows.total
+        return chosen | self._far_rows(survey) if survey is not None and self.has_room else chosen
+
+    def _far_rows(self, survey: Tensor) -> Tensor | bool:
+        """Those of a rare category or of a long tail. The fit hangs on them, so more are judged."""
+        ascending, last, place = ordered(survey), len(survey) - 1, int(_RARE_SHARE * len(survey))
+        low, high = (2 * ascending[:, k] - ascending[:, last // 2] for k in (place, last - place))
+        if not self.rows.any((self.extremes < low) | (self.extremes > high)):
+            return False
+        is_far = self.problem.design.rows_outside(low, high)
+        most = max(_MAX_SURVEY, _ROWS_PER_PARAMETER * self.problem.design.features)
+        return is_far & (self._draws * self.rows.tally(is_far) < most * self.rows.total)
+
+    def _copies_among(self, pool: Pool) -> tuple[Tensor | None, Tensor]:
+        """The `groups` of a sample, and the rows that only repeat another.
+
+        Those would vouch for it. Categories repeat too, but in very few patterns, and votes on
+        one item differ in their targets.
+        """
+        design, hashes = self.problem.design, self._hashes[pool.index]
+        if self.survey is not None and self.has_room:  # a large offset would blur the cells
+            # A plain sum would miss that one cell has doubled and another has halved.
+            factors = hashing.mixed(torch.arange(1, design.features + 1, device=hashes.device))
+            parts = design.take(pool.index).split(max(1, BLOCK_CELLS // design.features))
+            offsets = (hashing.cell_hashes(part - self.survey[0], 1.0) for part in parts)
+            hashes = torch.cat([(part * factors).sum(dim=1) for part in offsets])
+        _, groups, counts = pool.gather(hashes, is_taken=True).unique(
+            return_inverse=True, return_counts=True
+        )
+        targets, nothing = pool.gather(self.targets.values), groups < 0
+        if len(counts) == pool.total or len(counts) <= min(2 * design.width, pool.total / MIN_ROWS):
+            return None, nothing
+        differs = targets != targets.new_empty(len(counts)).scatter_(0, groups, targets)[groups]
+        is_mixed = groups[differs].bincount(minlength=len(counts)) > 0
+        if is_mixed.sum() >= _MAX_MIXED_SHARE * (counts > 1).sum():
+            return groups, nothing
+        return None, (hashing.copies_before(groups) > 0) & ~is_mixed[groups]
+
+    def _has_leverage(self, rows: int) -> bool:
+        """Whether the rows' leverage is cheap, and says enough. Folds need some penalty."""
+        problem, kind = self.problem, self.targets.kind
+        is_softmax = kind is Kind.LABELS and problem.layout.outputs > 1
+        if problem.design.width > MAX_WIDTH or (is_softmax and problem.size > MAX_FOR_HESSIAN):
+            return False
+        is_tall = rows >= _MIN_ROWS_PER_FEATURE * problem.design.width
+        return is_tall or not (kind.needs_prior or self.penalty)
+
+
+def _sample(targets: Targets, pool: Pool, model: Model, features: Tensor | None) -> Sample:
+    weights, family = widen(pool.gather(targets.weights)), targets.family
+    ulps = _ULPS * epsilon(family.saturated_loss)
+    rounding = (ulps * family.saturated_loss.abs() + ulps**2 * family.null_deviance) / family.scales
+    resolution = pool.gather(rounding.where(family.null_deviance > 0, torch.nan)).nanmedian()
+    return Sample(
+        targets.kind,
+        pool.gather(targets.values),
+        model,
+        features,
+        weights=None if are_even(weights) else weights,
+        resolution=max(float(resolution.nan_to_num(0)), (_ULPS * nudge(rounding)) ** 2),
+        is_squared=family.is_quadratic,
+        share=pool.total / targets.problem.rows.total,
+        pool=pool,
+    )

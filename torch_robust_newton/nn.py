@@ -101,9 +101,8 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
         if target.is_floating_point():
             self._learner.alarms.warn_once(_SOFT_TARGETS)
             return None
-        is_used = target.long() != self.ignore_index
-        options = self.weight, self.label_smoothing, self._given_rate
-        return targets.of_cross_entropy(losses, is_used, input, target, *options)
+        options = self.ignore_index, self.weight, self.label_smoothing, self._given_rate
+        return targets.of_cross_entropy(losses, input, target, *options)
 
     def _factors(self, target: Tensor) -> Tensor | float:
         is_used = target.long() != self.ignore_index
@@ -169,9 +168,10 @@ class RobustBCEWithLogitsLoss(RobustLoss, torch.nn.BCEWithLogitsLoss):
     def _terms(
         self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
     ) -> Terms:
-        is_used = losses.isfinite() if self.weight is None else self.weight > 0
-        options = self.pos_weight, sizes, self._given_rate
-        return targets.of_binary_cross_entropy(is_used, input, target, *options)
+        terms = targets.of_binary_cross_entropy(
+            input, target, self.pos_weight, sizes, self._given_rate
+        )
+        return terms.masked(_is_given(target) & (self.weight is None or self.weight > 0))
 
     def _factors(self, target: Tensor) -> Tensor | float:
         factors = 1.0 if self.pos_weight is None else 1 + target * (self.pos_weight - 1)
@@ -226,7 +226,7 @@ class RobustMSELoss(RobustLoss, torch.nn.MSELoss):
     def _terms(
         self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
     ) -> Terms:
-        return targets.of_measurements(~losses.isnan() & _is_given(target), input, target, sizes)
+        return targets.of_measurements(input, target, sizes).masked(_is_given(target))
 
 
 def _where_finite(

@@ -34,7 +34,6 @@ def test_nodes_are_numbered_in_order_and_know_their_shapes():
     old, first = 2 * weights, internals.next_node_number()
     new = old.sum(dim=1)
     assert internals.node_number(old.grad_fn) < first <= internals.node_number(new.grad_fn)
-    assert internals.result_shape(new.grad_fn) == [3]
 
 
 def test_a_write_raises_the_version():
@@ -46,10 +45,11 @@ def test_a_write_raises_the_version():
 def test_transforms_and_backward_passes_are_noticed():
     seen, leaf = [], torch.ones((), requires_grad=True)
     torch.func.vmap(lambda x: seen.append(internals.is_transforming()) or x)(torch.ones(2))
-    leaf.register_hook(lambda _: seen.append(internals.backward_pass() >= 0))
+    leaf.register_hook(lambda _: seen.append(internals.is_in_backward()))
+    leaf.register_hook(lambda _: internals.after_backward(lambda: seen.append(leaf.grad == 2)))
     leaf.square().backward()
-    assert seen == [True, True]
-    assert not internals.is_transforming() and internals.backward_pass() == -1
+    assert seen == [True, True, True]
+    assert not internals.is_transforming() and not internals.is_in_backward()
     assert internals.active_ddp_module() is None
 
 

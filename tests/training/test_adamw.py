@@ -142,9 +142,8 @@ def test_a_step_that_a_device_skips_teaches_nothing(is_regression, monkeypatch):
     monkeypatch.setattr(optimizer, "_update", lambda: torch.tensor(True).as_subclass(flag))
     optimizer.step(loss, data=(100 * X, y))
     (after,) = optimizer._memory.detector.values()
-    for old, new in zip(vars(before).values(), vars(after).values()):
-        if torch.is_tensor(old):
-            assert torch.equal(new[~new.isnan()], old.flatten())
+    name = "limit" if is_regression else "evidence"
+    assert torch.equal(getattr(before, name), getattr(after, name)) and after.noise_rate == 0
 
 
 def test_what_it_cannot_judge_or_use_is_named():

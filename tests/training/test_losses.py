@@ -145,6 +145,7 @@ def test_a_checkpoint_a_copy_and_a_pickle_resume_exactly(kind):
         assert torch.equal(twin(*given, index=range(600)), expected)
         assert_same_state(twin.state_dict(), criterion.state_dict())
     loaded.load_state_dict(NAMESAKES[kind]().state_dict())
+    assert (loaded.suspects()["expected"] == criterion.suspects()["expected"]).all()
     assert_same_state(loaded.state_dict(), criterion.state_dict())
 
 

@@ -58,8 +58,10 @@ class Batch:
             self.chunks = [chunk for chunk in self.chunks if chunk.count]
         else:
             self.usable = self.data.usable(ranks)
+        if ranks.agree([[self._sample_weight is None]]) is None:
+            raise ValueError("Some ranks were given a sample_weight, and some not. Pass it on all.")
         self._weights, self._total = checked_weights(
-            self._sample_weight, len(self.usable), parameters.zeros(), ranks
+            self._sample_weight, len(self.usable), parameters.zeros(), ranks.sum
         )
         if self.data is not None:
             if self._weights is not None:

@@ -9,10 +9,6 @@ WINDOW = 2000
 # A batch lends the estimate this many cells, or this share of its cells if that is more.
 _SAMPLED_CELLS = 2**13
 _SAMPLED_SHARE = 2**-8
-# After this many batches the noise changes slowly, and every third row is enough to follow it. That
-# saves a quarter to a half of the time for judging labels.
-_EARLY_BATCHES = 100
-_LATE_STRIDE = 3
 
 
 class Weights(NamedTuple):
@@ -30,6 +26,5 @@ class Weights(NamedTuple):
 def sampled_rows(values: Tensor, batches_seen: int) -> slice:
     """Evenly spaced rows. The offset moves on, so that no position in a batch is favoured."""
     budget = max(_SAMPLED_CELLS, int(_SAMPLED_SHARE * values.numel()))
-    stride = max(values.numel() // budget, 1 if batches_seen < _EARLY_BATCHES else _LATE_STRIDE)
-    stride = max(1, min(stride, len(values)))
+    stride = max(1, min(values.numel() // budget, len(values)))
     return slice(batches_seen % stride, None, stride)

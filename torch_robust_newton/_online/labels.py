@@ -39,6 +39,9 @@ _FULL_BATCH_DISCOUNT = 6.0, 2
 # A network that learns wrong labels by heart shows ever less noise. So the rate falls no faster
 # than this power of the number of batches, which still lets a false start pass in a long run.
 _FORGETTING = 0.25
+# Both that and the calibration of the logits set in between these shares of right labels learned.
+# A weaker model shows noise in clean labels too, and sets the hard ones aside.
+_SKILL = 0.6, 0.75
 # The logits are calibrated in full from this rate on. A lower one is often a false start, on which
 # that would set hard rows aside (tests/training/test_adamw.py).
 _CLEAR_RATE = 1 / 3
@@ -113,6 +116,7 @@ class LabelHistory:
             gradient weight: (3, *tags, classes). With a rate for each class, the first is the
             expected number of its rows.
         mistakes: Which classes were taken for which, if there are few enough.
+        factor: What the logits are multiplied by before they judge a label.
         batches: How many have been seen.
     """
 
@@ -122,6 +126,7 @@ class LabelHistory:
     exponent: Tensor
     class_sums: Tensor
     mistakes: Tensor | None = None
+    factor: Tensor | None = None
     batches: int = 0
 
     @property
@@ -200,7 +205,7 @@ class LabelHistory:
     def _with_rate(self, batch: Labels, is_full_batch: bool) -> "LabelHistory":
         rows = slice(None) if is_full_batch else sampled_rows(batch.logits, self.batches)
         logits, labels = batch.finite_logits(rows), batch.labels[rows]
-        counts, rate, mistakes = batch.counted[rows].to(logits.dtype), self.rate, self.mistakes
+        counts, mistakes = batch.counted[rows].to(logits.dtype), self.mistakes
         sums = torch.stack([counts * (logits.argmax(dim=-1) == labels), counts]).sum(dim=1)
         fading = (1 - sums[1] / WINDOW).clamp_min(0) * (not is_full_batch)
         # By earlier mistakes alone: these rows' own would always explain them.
@@ -208,23 +213,31 @@ class LabelHistory:
         evidence, agreement = evidence + fading * self.evidence, sums + fading * self.agreement
         if mistakes is not None:
             mistakes = fading * mistakes + count_mistakes(logits, labels, counts)
-        if isinstance(batch.given, str):
-            held = (rate * (1 - _FORGETTING / (self.batches + 1))).hardshrink(MIN_RATE)
-            rate = likeliest_rate(evidence, needs_proof=batch.given == "auto").maximum(held)
+        found = likeliest_rate(evidence, needs_proof=batch.given != "estimate")
+        rate = found if isinstance(batch.given, str) else self.rate
         learned = (agreement[0] / (agreement[1] + 1) / (1 - rate * self.miss_share)).clamp_max(1)
-        factor, onset = _FULL_BATCH_DISCOUNT if is_full_batch else _DISCOUNT
-        exponent = factor * rate * learned**onset
-        return LabelHistory(
-            evidence, agreement, rate, exponent, self.class_sums, mistakes, self.batches + 1
+        skill = ((learned - _SKILL[0]) / (_SKILL[1] - _SKILL[0])).clamp(0, 1)
+        held = skill * self.rate * (1 - _FORGETTING / (self.batches + 1))
+        rate = rate.maximum(held.hardshrink(MIN_RATE))
+        discount, onset = _FULL_BATCH_DISCOUNT if is_full_batch else _DISCOUNT
+        return replace(
+            self,
+            evidence=evidence,
+            agreement=agreement,
+            rate=rate,
+            exponent=discount * rate * learned**onset,
+            mistakes=mistakes,
+            # A pretrained model ranks the classes well long before its logits have grown.
+            factor=likeliest_factor(evidence).clamp_min(1)
+            ** (skill * found / _CLEAR_RATE).clamp_max(1),
+            batches=self.batches + 1,
         )
 
     def _terms(self, batch: Labels) -> Tensor:
         """For each label: 1, the chance that it came from the model, and its gradient weight."""
-        if self.shape[-1] <= MAX_COUNTED_CLASSES:  # with more, a pass over the logits is costly
-            # A pretrained model ranks the classes well long before its logits have grown.
-            share = (likeliest_rate(self.evidence, needs_proof=True) / _CLEAR_RATE).clamp_max(1)
-            factor = likeliest_factor(self.evidence).clamp_min(1) ** share
-            logits = batch.finite_logits() * factor[..., None]
+        # With more classes, a pass over the logits is costly.
+        if self.factor is not None and self.shape[-1] <= MAX_COUNTED_CLASSES:
+            logits = batch.finite_logits() * self.factor[..., None]
             losses = F.cross_entropy(logits.movedim(-1, 1), batch.labels, reduction="none")
             batch = replace(batch, logits=logits, losses=losses)
         ratios = (self.robust_losses(batch)[0] - batch.losses).exp()

@@ -1,7 +1,7 @@
 """A robust gradient from one forward and one backward pass, with the update of AdamW."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,14 +17,13 @@ from .._outliers.suspects import Account
 from .._tools.checks import check_range, warn
 from .._tools.internals import call_under, never_compiled, next_node_number, node_number
 from .._tools.precision import at_least_float32
-from .._tools.ranks import Ranks
 from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
 from .._training.closure import WeightedBackward, name_of
 from .._training.host import Alarms
 from .._training.watcher import LossCall, Watcher
 from .checkpoint import Checkpointed
 from .frameworks import USE_A_LOSS_MODULE, check_trainer
-from .fused import fused_where_safe
+from .fused import with_fused
 from .report import LazyReport, Report
 
 # A loop that makes new code for every step must not fill the memory with its histories.
@@ -104,6 +103,8 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         if max_grad_norm is not None:
             check_range("max_grad_norm", max_grad_norm, 0, math.inf, "(]")
         self._max_grad_norm, self._memory = max_grad_norm, Memory()
+        # The names are those of the closures that have been stepped on since a checkpoint.
+        self._alarms, self._names_in_use = Alarms(), set[str]()
         self.report: Report | None = None
         super().__init__(
             params,
@@ -146,9 +147,7 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
             losses, call, is_valid = _evaluate(closure, data, device)
         with torch.autocast(losses.device.type, enabled=False):
             values = at_least_float32(losses.detach())
-            given, _ = checked_weights(
-                sample_weight, len(values), values, Ranks(None, values.device)
-            )
+            given, _ = checked_weights(sample_weight, len(values), values)
             shares = _normalized(is_valid.to(values.dtype) if given is None else is_valid * given)
             mask = checked_mask(trusted, len(values), values.device)
             self.zero_grad()
@@ -171,21 +170,12 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._names_in_use.clear()
+        self._alarms, self._names_in_use = Alarms(), set()
 
     def _memory_in(self, checkpoint: dict[str, Any]) -> Memory:
         first = checkpoint["param_groups"][0]
         is_adamws = "betas" in first and not (first.get("memory") or "memory" in checkpoint)
         return Memory() if is_adamws else super()._memory_in(checkpoint)
-
-    @cached_property
-    def _alarms(self) -> Alarms:
-        return Alarms()
-
-    @cached_property
-    def _names_in_use(self) -> set[str]:
-        """Those of the closures that have been stepped on since a checkpoint was loaded."""
-        return set()
 
     def _robust_update(
         self,
@@ -201,13 +191,14 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         # After a checkpoint the code may have moved, so a new name takes over an idle history.
         idle = (key for key in known if key not in self._names_in_use)
         last = known.pop(name if name in known else next(idle, name), None)
-        backward = WeightedBackward(shares, trusted, last, self._alarms)
+        backward = WeightedBackward(shares, trusted, last)
         backward.run(losses, call, self.defaults["differentiable"])
         is_skipped = self._update()
         if not (is_skipped.is_cpu and is_skipped):
-            known[name] = (
-                backward.history if is_skipped.is_cpu else backward.history_unless(is_skipped)
-            )
+            # A device may skip the step unknown to the host, so then none of its terms counts.
+            terms = backward.terms.masked(~is_skipped.to(shares.device))
+            known[name] = terms.learn(last)
+            self._alarms.check(terms, known[name])
             self._memory = Memory(detector=dict(list(known.items())[-_MAX_HISTORIES:]))
             self._names_in_use.add(name)
         return backward.weights, is_skipped
@@ -223,11 +214,15 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         norm = torch.nn.utils.get_total_norm([t.grad for t in tensors if t.grad is not None])
         if self._max_grad_norm is not None:
             torch.nn.utils.clip_grads_with_norm_(tensors, self._max_grad_norm, norm)
-        is_skipped = ~norm.isfinite()
-        with fused_where_safe(self) as is_fused:
+        is_skipped, groups = ~norm.isfinite(), self.param_groups
+        try:
+            self.param_groups = [with_fused(group, self.state) for group in groups]
+            is_fused = all(group["fused"] for group in self.param_groups)
             self.found_inf = is_skipped.float() if is_fused else None
             if is_fused or not is_skipped:
                 _adamw_step(self)
+        finally:
+            self.param_groups = groups
         self._has_skipped = is_skipped | self._has_skipped
         self._alarms.warn_if(_SKIPPED, self._has_skipped)
         return is_skipped
@@ -275,11 +270,7 @@ def _report(
     rows, aside, invalid = flags.sum(dim=1).tolist()
     remarks = [_SKIPPED if is_skipped else _TAKEN, Account(rows, aside, missing=invalid).describe()]
     reason, history = " ".join(remarks).strip(), [float(loss)]
-    findings = {
-        "judged": counted,
-        "misfit": losses[counted],
-        "expected": losses[counted] * math.nan,
-    }
+    findings = {"judged": counted, "misfit": losses[counted]}
     return Report(False, reason, 1, history, weights.robustness, invalid, findings)
 
 

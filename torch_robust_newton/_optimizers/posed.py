@@ -42,7 +42,7 @@ class Posed:
         return rates.pop() if len(rates) == 1 else self.parameters.option("lr")
 
     def report(self, outcome: Outcome) -> Report:
-        weights, findings, remarks, verdict = None, None, [], outcome.verdict
+        weights, findings, remarks, verdict = None, {}, [], outcome.verdict
         if found := outcome.weights:
             usable = self.batch.usable
             weights = found.weights.new_zeros(len(usable)).masked_scatter_(usable, found.weights)

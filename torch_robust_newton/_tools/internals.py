@@ -18,8 +18,8 @@ never_compiled = torch._disable_dynamo
 # For a subclass of Tensor whose operations should give plain tensors.
 plain_results = torch._C._disabled_torch_function_impl
 is_transforming = torch._C._are_functorch_transforms_active
-# The number of the backward pass that is under way, or -1.
-backward_pass = torch._C._current_graph_task_id
+# Calls a function once the backward pass that is under way has ended.
+after_backward = torch.autograd.Variable._execution_engine.queue_callback
 active_ddp_module = DistributedDataParallel._get_active_ddp_module
 # Autograd numbers each thread's nodes in the order in which they are made.
 next_node_number = torch.autograd._get_sequence_nr
@@ -29,9 +29,8 @@ def node_number(node: Any) -> int:
     return node._sequence_nr()
 
 
-def result_shape(node: Any) -> list[int]:
-    """The shape of the tensor whose `grad_fn` is this node."""
-    return node._input_metadata[0].shape
+def is_in_backward() -> bool:
+    return torch._C._current_graph_task_id() >= 0
 
 
 def version(tensor: Tensor) -> int:

@@ -1,22 +1,24 @@
 """What is passed as `sample_weight=` and as `trusted=`."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .precision import widen
-from .ranks import Ranks
 
 WeightsLike = Tensor | ArrayLike
 
 
 def checked_weights(
-    given: WeightsLike | None, count: int, like: Tensor, ranks: Ranks
+    given: WeightsLike | None, count: int, like: Tensor, total_of: Callable = Tensor.detach
 ) -> tuple[Tensor | None, float]:
-    """Each of `count` rows' share, in the dtype and on the device of `like`, and the total."""
-    if ranks.size > 1 and ranks.agree([[given is None]]) is None:
-        raise ValueError("Some ranks were given a sample_weight, and some not. Pass it on all.")
+    """Each of `count` rows' share, in the dtype and on the device of `like`, and their total.
+
+    `total_of` adds a number up over the ranks.
+    """
     if given is None:
         return None, 1.0
     weights = _as_tensor(given)
@@ -32,7 +34,7 @@ def checked_weights(
             f"sample_weight must be finite and not negative, but {wrong} of its numbers are not. "
             "Give a row that should not count a weight of 0."
         )
-    total = float(ranks.sum(weights.sum()))
+    total = float(total_of(weights.sum()))
     if not total > 0:
         raise ValueError("Every sample_weight is zero. At least one row must have a weight.")
     return (weights / total).to(like.dtype), total

@@ -4,25 +4,21 @@ from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._online.batches import Weights
-from .host import Alarms
 from .watcher import LossCall
 
 
 class WeightedBackward:
-    """The backward pass of `shares · losses`, which goes on from a `history`.
+    """The backward pass of `shares · losses`, by what a `history` knows.
 
     The loss is judged as the pass reaches it, where the gradient shows which terms the closure has
-    masked. After that, `weights` are the rows', and both are 0 for one that is left out.
+    masked. After that, `terms` are the others, and `weights` the rows': 0 for one that is left out.
     """
 
-    def __init__(
-        self, shares: Tensor, trusted: Tensor | None, history: Any, alarms: Alarms
-    ) -> None:
-        self.shares, self.trusted, self.history, self.alarms = shares, trusted, history, alarms
+    def __init__(self, shares: Tensor, trusted: Tensor | None, history: Any) -> None:
+        self.shares, self.trusted, self.history = shares, trusted, history
 
     def run(self, losses: Tensor, call: LossCall, again: bool) -> None:
         """`again` makes it differentiable."""
@@ -34,13 +30,9 @@ class WeightedBackward:
 
     def _weigh(self, call: LossCall, gradients: tuple[Tensor]) -> tuple[Tensor]:
         (factors,), rows = gradients, len(self.shares)
-        terms = call.terms(factors.detach() > 0)
-        del call.outputs, call.terms  # the rest of the pass does not need the outputs
-        self.before = terms.batch.resumed(self.history)
-        self.history, self.is_present = terms.learn(self.before), terms.is_present
-        self.alarms.check(terms, self.history)
+        terms = self.terms = call.terms.masked(factors.detach() > 0)
         present = terms.is_present.reshape(rows, -1)
-        weights = torch.stack(terms.weigh(self.history)).reshape(2, rows, -1)
+        weights = torch.stack(terms.weigh(self.history or terms.learn(None))).reshape(2, rows, -1)
         if self.trusted is not None:
             weights = weights.masked_fill(self.trusted[:, None] & present, 1)
         # A row is as suspect as its worst target, and counts as its targets do on average.
@@ -53,19 +45,11 @@ class WeightedBackward:
 
     def _silence(self, gradient: Tensor) -> Tensor:
         """A weight of 0 does not silence a NaN target: 0 · NaN is NaN."""
-        if self.is_present.numel() != gradient.numel():
+        if self.terms.is_present.numel() != gradient.numel():
             return gradient
-        return gradient.where(self.is_present.reshape(gradient.shape) | gradient.isfinite(), 0)
-
-    def history_unless(self, is_skipped: Tensor) -> Any:
-        """The history from before the pass if its step `is_skipped`, with no wait for a device."""
-        parts = dict(vars(self.history))
-        for name, new in parts.items():
-            if isinstance(new, Tensor):
-                old = getattr(self.before, name).flatten()
-                old = F.pad(old, (0, new.numel() - len(old)), value=torch.nan)  # a window grows
-                parts[name] = old.view(new.shape).where(is_skipped, new)
-        return type(self.history)(**parts)
+        return gradient.where(
+            self.terms.is_present.reshape(gradient.shape) | gradient.isfinite(), 0
+        )
 
 
 def name_of(closure: Any, call: LossCall, tensors: list[Tensor]) -> str:

@@ -15,7 +15,7 @@ from .._online.labels import LabelHistory
 from .._outliers.labels.noise import FIRST_RATE
 from .._outliers.labels.rates import NoiseRate, check_noise_rate, is_per_class
 from .._outliers.suspects import Suspects
-from .._tools.internals import is_transforming, result_shape
+from .._tools.internals import is_transforming
 from .._tools.precision import at_least_float32
 from . import saving
 from .learner import Call, Learner
@@ -108,15 +108,14 @@ class RobustLoss(nn.Module, ABC):
             return losses
         if not (self.training and torch.is_grad_enabled()):
             return self._evaluated(losses, terms, target)
-        if rows is not None and not _is_flattened(len(rows), losses, input, target):
+        if rows is not None and losses.ndim and not _is_flattened(len(rows), losses, input, target):
             learner.alarms.warn_once(_UNSURE_INDEX)
-        call = Call(input, target, terms, rows, learner.history)
-        weights, is_new = learner.weigh(call)
+        weights, call = learner.weigh(Call(input, target, terms, rows))
         if not is_transforming():  # their tensors must not escape
             self.weights, learner.sizes = weights.robustness, terms.sizes
         weighted = losses * weights.gradient
-        if is_new and weighted.requires_grad:
-            weighted.register_hook(partial(_learn, learner, [call], self.reduction == "none"))
+        if call and weighted.requires_grad:
+            weighted.register_hook(partial(learner.reach, [call], self.reduction == "none"))
         return weighted
 
     def _evaluated(self, losses: Tensor, terms: Terms, target: Tensor) -> Tensor:
@@ -143,16 +142,13 @@ class RobustLoss(nn.Module, ABC):
     def set_extra_state(self, state: Tensor) -> None:
         self._learner = saving.restored(saving.unpacked(state), self._history_class)
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any) -> None:
         """A namesake's state, or a partial one, has no key for what was learned, and leaves it."""
-        old = prefix + saving.OLD_PREFIX
-        names = [key for key in state_dict if key.startswith(old)]
-        parts = {key.removeprefix(old): state_dict.pop(key) for key in names}
-        if prefix + "_extra_state" not in state_dict:
-            state_dict[prefix + "_extra_state"] = saving.packed(
-                parts or saving.state_of(self._learner)
-            )
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        old, missing = prefix + saving.OLD_PREFIX, args[2]
+        if parts := {k.removeprefix(old): state.pop(k) for k in list(state) if k.startswith(old)}:
+            self._learner = saving.restored(parts, self._history_class)
+        super()._load_from_state_dict(state, prefix, *args)
+        missing[:] = (key for key in missing if key != prefix + "_extra_state")
 
     def _replicate_for_data_parallel(self) -> Any:
         self._learner.alarms.warn_once(_REPLICATED)
@@ -171,22 +167,7 @@ class RobustLoss(nn.Module, ABC):
         self._learner = saving.restored(vars(self).pop("_history"), self._history_class)
 
 
-def _learn(learner: Learner, pending: list[Call], may_be_masked: bool, gradient: Tensor) -> None:
-    if pending:  # once, and then the outputs are free to go
-        call = pending.pop()
-        call.terms = call.terms.masked(gradient.detach() != 0) if may_be_masked else call.terms
-        learner.learn(call)
-
-
-def _is_flattened(rows: int, losses: Tensor, input: Tensor, target: Tensor) -> bool:
+def _is_flattened(rows: int, losses: Tensor, *tensors: Tensor) -> bool:
     """Whether the losses are sure to be those of so many rows, with equally many for each."""
-    if rows == 1 or rows == len(losses):
-        return True
-    whole, node = target._base, input.grad_fn
-    if whole is not None and whole.numel() == target.numel() and len(whole) == rows:
-        return True
-    while node is not None and any(word in node.name() for word in ("View", "Reshape", "ToCopy")):
-        node = node.next_functions[0][0]
-        if node is not None and result_shape(node)[:1] == [rows]:
-            return True
-    return False
+    wholes = (t._base for t in tensors if t._base is not None and t._base.numel() == t.numel())
+    return rows in (1, len(losses), *map(len, wholes))

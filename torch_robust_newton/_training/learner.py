@@ -1,19 +1,18 @@
 """What a loss module learns, and when.
 
-A call only reads what is known. Its batch is learned from when the backward pass reaches it, which
+A call only reads what is known. Its batch is learned from once its backward pass has ended, which
 also shows the terms that the caller has masked. So a call can be repeated: for logging, under
 activation checkpointing or under `vmap`. Until a first backward pass, each call learns at once.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._online.batches import Weights
-from .._tools.internals import backward_pass, is_transforming
+from .._tools.internals import after_backward, is_in_backward, is_transforming
 from .._tools.statistics import each_tensor
 from .host import Alarms
 from .ledger import Ledger
@@ -40,21 +39,13 @@ _TRANSFORMED = (
 )
 
 
-@dataclass
-class Call:
-    """One call in training, up to its backward pass.
-
-    Attributes:
-        rows: Their positions in the data set, if those were given.
-        before: The history that it found.
-    """
+class Call(NamedTuple):
+    """One call in training. `rows` are the positions in the data set that are yet to be listed."""
 
     input: Tensor
     target: Tensor
     terms: Terms
     rows: Tensor | None
-    before: Any
-    has_learned: bool = False
 
 
 class Learner:
@@ -62,49 +53,38 @@ class Learner:
 
     def __init__(self, history: Any = None, sizes: tuple[int, ...] = ()) -> None:
         self.history, self.sizes, self.sees_backward = history, sizes, False
-        self.ledger, self.alarms = Ledger(), Alarms()
-        # The history that the latest call used, for its repetition in the backward pass.
-        self._used = history
-        # The latest backward pass, its call's input and target, and the history that it found.
-        self._pass: tuple[int, int, int, Any] = -1, 0, 0, None
-        self._is_mixing = self._is_paired = False
+        self.ledger, self.alarms, self._is_mixing = Ledger(), Alarms(), False
+        self._reached: list[Call] = []
         self._validation: Any = 0.0
         watch_line_searches()
 
-    def weigh(self, call: Call) -> tuple[Weights, bool]:
-        """The weights, and whether to `learn` from the call once its backward pass runs."""
+    def weigh(self, call: Call) -> tuple[Weights, Call | None]:
+        """The weights, and what to pass to `reach` in the backward pass."""
         terms, (held, replayed) = call.terms, evaluation.get((None, iter(())))
         if is_transforming():
             if self.history is None:
                 self.alarms.warn_once(_TRANSFORMED)
-            return terms.weigh(self.history), False
+            return terms.weigh(self.history), None
         if (weights := next(replayed, None)) and weights.gradient.shape == terms.is_present.shape:
-            return weights, False
-        if backward_pass() < 0:
-            if not self.sees_backward:
-                self._keep(call, self.history)
-            self._used = self.history
-        robustness, gradient = terms.weigh(self._used)
+            return weights, None
+        if not (self.sees_backward or is_in_backward()):
+            self._learn(call)
+            call = call._replace(rows=None)
+        robustness, gradient = terms.weigh(self.history)
         if self._is_mixing:
             robustness, gradient = terms.is_present.to(gradient), torch.ones_like(gradient)
         if held is not None:  # a whole fit would learn any row that keeps a gradient
             gradient = gradient.where(robustness > 0, gradient.square())
             held.append(Weights(robustness, gradient))
-        return Weights(robustness, gradient), True
+        return Weights(robustness, gradient), call
 
-    def learn(self, call: Call) -> None:
-        """From a `call` whose backward pass has come."""
-        self.sees_backward, known = True, call.before if call.has_learned else self.history
-        task, input, target, found = self._pass
-        self._pass = backward_pass(), id(call.input), id(call.target), known
-        if task != backward_pass():
-            self._is_mixing, self._is_paired = self._is_paired, False
-        elif input == id(call.input) and target != id(call.target):
-            self.alarms.warn_once(_MIXUP)
-            self.history = None if call.has_learned else found
-            self._is_mixing = self._is_paired = True
-        if not self._is_mixing:
-            self._keep(call, known)
+    def reach(self, pending: list[Call], may_be_masked: bool, gradient: Tensor) -> None:
+        """A hook on the losses. It empties `pending`, so that the outputs are free to go."""
+        while pending:
+            call = pending.pop()
+            terms = call.terms.masked(gradient.detach() != 0) if may_be_masked else call.terms
+            self._reached.append(call._replace(terms=terms))
+            after_backward(self._learn_reached)
 
     def check_validation(self, losses: Tensor, terms: Terms, weights: Tensor) -> None:
         """Whether targets that are as wrong as in training make up most of a plain loss."""
@@ -117,12 +97,23 @@ class Learner:
         self.alarms.warn_if(_NOISY_VALIDATION, is_many & (2 * of_aside > total))
 
     def move(self, function: Callable[[Tensor], Tensor]) -> None:
-        self.history = self._used = each_tensor(function, self.history)
-        self._pass, self._validation = (-1, 0, 0, None), 0.0
+        self.history, self._validation = each_tensor(function, self.history), 0.0
 
-    def _keep(self, call: Call, last: Any) -> None:
-        self.history = call.terms.learn(last)
-        if call.rows is not None and not call.has_learned:
+    def _learn_reached(self) -> None:
+        if not (calls := self._reached):
+            return
+        # What was learned at once may have been of terms that prove to be masked or mixed.
+        self.history = self.history if self.sees_backward else None
+        self._reached, self.sees_backward = [], True
+        pairs = {(id(call.input), id(call.target)) for call in calls}
+        self._is_mixing = len(dict(pairs)) < len(pairs)
+        if self._is_mixing:
+            self.alarms.warn_once(_MIXUP)
+        for call in () if self._is_mixing else calls:
+            self._learn(call)
+
+    def _learn(self, call: Call) -> None:
+        self.history = call.terms.learn(self.history)
+        if call.rows is not None:
             self.ledger.add(call.rows, call.terms, self.history)
         self.alarms.check(call.terms, self.history)
-        call.has_learned = True

@@ -96,5 +96,5 @@ def restored(saved: dict[str, Any], kind: type) -> Learner:
         raise ValueError(
             f"This robust loss's state is damaged ({error!r}), or another kind of loss saved it."
         ) from None
-    learner.sees_backward = bool(saved.get("sees_backward"))
+    learner.sees_backward = bool(saved.get("sees_backward", True))
     return learner

@@ -48,9 +48,10 @@ class Terms:
 
     def masked(self, is_used: Tensor) -> "Terms":
         counted = self.batch.counted
+        is_used = is_used & self.is_present
         by_row = _by_channel(is_used, self.channel).view_as(counted)
         batch = replace(self.batch, counted=counted & by_row)
-        return replace(self, batch=batch, is_present=self.is_present & is_used)
+        return replace(self, batch=batch, is_present=is_used)
 
     def in_loss_shape(self, values: Tensor) -> Tensor:
         if self.channel is None:
@@ -61,18 +62,15 @@ class Terms:
 
 def of_cross_entropy(
     losses: Tensor | None,
-    is_used: Tensor,
     logits: Tensor,
     labels: Tensor,
-    weight: Tensor | None = None,
-    label_smoothing: float = 0.0,
+    ignore_index: int,
+    weight: Tensor | None,
+    label_smoothing: float,
     noise_rate: NoiseRate = "auto",
 ) -> Terms:
-    """For class indices. Those that are not `is_used` may be any number, as `ignore_index` is.
-
-    The unreduced `losses`, if they are given, save a pass over the logits.
-    """
-    logits = logits.detach()
+    """For class indices. The unreduced `losses`, if they are given, save a pass over the logits."""
+    logits, is_used = logits.detach(), labels.long() != ignore_index
     if logits.ndim != 2:
         logits = logits.movedim(1, -1).flatten(0, -2) if logits.ndim > 1 else logits[None]
     labels = labels.where(is_used, 0).long().flatten()
@@ -85,7 +83,6 @@ def of_cross_entropy(
 
 
 def of_binary_cross_entropy(
-    is_used: Tensor,
     log_odds: Tensor,
     labels: Tensor,
     pos_weight: Tensor | None,
@@ -94,7 +91,7 @@ def of_binary_cross_entropy(
 ) -> Terms:
     """Each tag is judged apart. Labels between 0 and 1 are not judged."""
     log_odds, labels = at_least_float32(log_odds.detach()), labels.detach()
-    is_present = is_used & log_odds.isfinite() & labels.isfinite()
+    is_present = log_odds.isfinite() & labels.isfinite()
     if pos_weight is not None:  # the model has learned odds that are this many times too high
         log_odds = log_odds - pos_weight.log()
     is_positive, (channel, sizes) = labels == 1, _channel(labels.shape, sizes)
@@ -109,13 +106,11 @@ def of_binary_cross_entropy(
     return Terms(batch, is_present, channel, sizes)
 
 
-def of_measurements(
-    is_used: Tensor, outputs: Tensor, targets: Tensor, sizes: tuple[int, ...] = ()
-) -> Terms:
+def of_measurements(outputs: Tensor, targets: Tensor, sizes: tuple[int, ...] = ()) -> Terms:
     """Each output is judged apart."""
     outputs, targets = at_least_float32(outputs.detach()), at_least_float32(targets.detach())
     residuals = targets - outputs
-    is_present, (channel, sizes) = is_used & residuals.isfinite(), _channel(residuals.shape, sizes)
+    is_present, (channel, sizes) = residuals.isfinite(), _channel(residuals.shape, sizes)
     if channel is not None and residuals.shape[channel] > _MAX_COLUMNS:
         channel = None
     parts = residuals, targets.to(residuals.dtype).expand_as(residuals), is_present

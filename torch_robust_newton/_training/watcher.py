@@ -34,12 +34,12 @@ class LossCall:
     Attributes:
         node: Where the terms enter the autograd graph.
         outputs: The model's outputs.
-        terms: Takes the mask of the terms that the closure uses.
+        terms: All of them, also those that the closure masks.
     """
 
     node: Any
     outputs: Tensor
-    terms: Callable[[Tensor], Terms]
+    terms: Terms
 
 
 class Watcher(Tape):
@@ -77,20 +77,18 @@ class Watcher(Tape):
         # The losses save a pass over the logits, unless they have been changed in place.
         is_intact = ending.name == "cross_entropy" and key_of(result) == edges[0]
         terms = _terms_of(ending.name, outputs, target, options, result if is_intact else None)
-        return terms and LossCall(edges[0][0], outputs, terms)
+        return LossCall(edges[0][0], outputs, terms) if terms else None
 
 
 def _terms_of(
     name: str, outputs: Tensor, target: Tensor, options: dict, losses: Tensor | None
-) -> Callable[[Tensor], Terms] | None:
+) -> Terms | None:
     if name in DISTANCES and not outputs.is_complex():
-        return lambda used: targets.of_measurements(used, outputs, target)
+        return targets.of_measurements(outputs, target)
     if name.startswith("binary_cross_entropy"):
         odds = outputs if name.endswith("logits") else outputs.detach().logit(_MIN_PROBABILITY)
-        pos_weight = options.get("pos_weight")
-        return lambda used: targets.of_binary_cross_entropy(used, odds, target, pos_weight)
+        return targets.of_binary_cross_entropy(odds, target, options.get("pos_weight"))
     if name not in ("cross_entropy", "nll_loss") or target.is_floating_point():
         return None
-    parts = outputs, target, options["weight"], options.get("label_smoothing", 0.0)
-    is_present = target != options["ignore_index"]
-    return lambda used: targets.of_cross_entropy(losses, used & is_present, *parts)
+    parts = options["ignore_index"], options["weight"], options.get("label_smoothing", 0.0)
+    return targets.of_cross_entropy(losses, outputs, target, *parts)

@@ -70,7 +70,7 @@ def read_weights(sample_weight: Any, count: int) -> np.ndarray | None:
     like = torch.zeros((), dtype=torch.float64, device="cpu")
     if isinstance(sample_weight, Real):
         sample_weight = np.full(count, sample_weight)
-    weights, total = checked_weights(with_nan(sample_weight), count, like, Ranks(None, like.device))
+    weights, total = checked_weights(with_nan(sample_weight), count, like)
     return None if weights is None else weights.numpy() * total
 
 

@@ -153,7 +153,9 @@ def _borrowed_variances(objective: WeightedObjective, spectrum: Spectrum) -> tup
     parts = problem.unflatten(problem.lift(axes))[:, 0].split(_AXES_AT_ONCE)
     squares = sum(problem.design.forward(part).square_().sum(dim=1) for part in parts)
     usual = _USUAL_LEVERAGE + 3 * len(axes) / problem.rows.tally(objective.kept)
-    shares = (4 * (curvatures * squares / objective.total - usual)).clamp(0, 1)
+    # A row that merely counts for much is no rare category.
+    mean = problem.rows.sum(curvatures.sum()) / problem.rows.tally(objective.kept)
+    shares = (4 * (curvatures.minimum(2 * mean) * squares / objective.total - usual)).clamp(0, 1)
     sums = torch.stack([weights * point.local.gradients[:, 0].square(), curvatures]) @ (1 - shares)
     spread, curvature = problem.rows.sum(sums)
     return shares * weights.square() * spread / curvature, (1 - shares) * weights.square()

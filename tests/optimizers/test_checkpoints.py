@@ -124,6 +124,16 @@ def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_full_state_dict_of_torch_distributed_loads_whole():
+    model, twin, options = linear(), linear(), StateDictOptions(full_state_dict=True)
+    optimizer, resumed = RobustNewton(model.parameters()), RobustNewton(twin.parameters())
+    train(model, optimizer, range(3), 3)
+    weights, state = get_state_dict(model, optimizer, options=options)
+    set_state_dict(twin, resumed, model_state_dict=weights, optim_state_dict=state, options=options)
+    assert_same_state(resumed.state_dict(), optimizer.state_dict())
+
+
 def test_a_checkpoint_is_flat_and_holds_each_tensor_once():
     wide, model = torch.randn(600, 200, dtype=X.dtype), linear(200)
     optimizer, file = RobustNewton([{"params": [p]} for p in model.parameters()]), io.BytesIO()

@@ -1,9 +1,11 @@
 """Puts an optimizer's `Memory` into its `state_dict`, by the conventions of torch.optim."""
 
 import json
+import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._fit.solvers.memory import Memory
 from .._fit.storage import FORMAT_VERSION, flattened, restored
@@ -23,12 +25,8 @@ class Checkpointed(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         def save(_: object, checkpoint: dict[str, Any]) -> None:
-            checkpoint.update(
-                saved := {"format_version": FORMAT_VERSION, "memory": flattened(self._memory)}
-            )
-            # torch.distributed.checkpoint keeps only the groups, and leaves a tuple whole. It needs
-            # a tensor there, by which it tells a state's device.
-            checkpoint["param_groups"][0]["memory"] = saved, torch.zeros(1, device="cpu")
+            checkpoint["param_groups"][0]["memory"] = copy = _packed(flattened(self._memory))
+            checkpoint.update(_unpacked(copy))
 
         with self.register_state_dict_post_hook(save, prepend=True):
             return super().state_dict()
@@ -67,7 +65,7 @@ class Checkpointed(torch.optim.Optimizer):
     def _memory_in(self, checkpoint: dict[str, Any]) -> Memory:
         try:
             if "memory" not in checkpoint:
-                checkpoint = _from_group(checkpoint["param_groups"][0].get("memory"))
+                checkpoint = _unpacked(checkpoint["param_groups"][0].get("memory"))
             return _read(checkpoint.get("memory"), checkpoint.get("format_version"))
         except (KeyError, TypeError, IndexError) as error:
             raise ValueError(
@@ -80,11 +78,26 @@ class Checkpointed(torch.optim.Optimizer):
             group["memory"] = None
 
 
-def _from_group(copy: Any) -> dict[str, Any]:
-    """Formats 4 and 5 had a JSON text there, and earlier ones pairs."""
-    if copy and isinstance(copy[0], str | dict):
-        return json.loads(copy[0]) if isinstance(copy[0], str) else copy[0]
-    return dict(copy or ())
+def _packed(flat: dict[str, Any]) -> tuple[str, Tensor]:
+    """For torch.distributed.checkpoint, which keeps only the groups, and only in a fixed form.
+
+    The text has the tensors' shapes in their place. Their cells follow a first one, by which that
+    tells a state's device.
+    """
+    shapes = {name: part.shape if isinstance(part, Tensor) else part for name, part in flat.items()}
+    cells = (part.flatten() for part in flat.values() if isinstance(part, Tensor))
+    text = json.dumps({"format_version": FORMAT_VERSION, "memory": shapes})
+    return text, torch.cat([torch.zeros(1, device="cpu"), *cells])
+
+
+def _unpacked(copy: Any) -> dict[str, Any]:
+    """Its tensors are views of the copy, so that a file holds them once. Format 3 had pairs."""
+    saved = json.loads(copy[0]) if copy and isinstance(copy[0], str) else dict(copy or ())
+    if saved.get("format_version") == FORMAT_VERSION:
+        shapes = {name: part for name, part in saved["memory"].items() if isinstance(part, list)}
+        parts = copy[1][1:].split([math.prod(shape) for shape in shapes.values()])
+        saved["memory"] |= {name: part.view(shapes[name]) for name, part in zip(shapes, parts)}
+    return saved
 
 
 def _read(saved: Any, version: Any) -> Memory:

@@ -4,7 +4,6 @@ A class that is set aside before it is learned would never be learned. So each c
 gradient weight, and may lose only so many of its labels.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -45,6 +44,9 @@ _SKILL = 0.6, 0.75
 # The logits are calibrated in full from this rate on. A lower one is often a false start, on which
 # that would set hard rows aside (tests/training/test_adamw.py).
 _CLEAR_RATE = 1 / 3
+# A network changes ever more slowly. After so many rows, a falling share of its batches is learned
+# from, which takes a quarter off a small network's step.
+_YOUTH, _MIN_SHARE = 2 * WINDOW, 1 / 10
 # Each class's sums are over about this many of its latest labels. That gives a mean posterior to
 # within 0.035.
 _CLASS_WINDOW = 200
@@ -146,7 +148,15 @@ class LabelHistory:
 
     def after(self, batch: Labels, is_full_batch: bool = False) -> "LabelHistory":
         """With `is_full_batch`, what the rows said of an earlier fit is forgotten."""
-        history = self._with_rate(batch, is_full_batch)
+        share = (
+            1
+            if is_full_batch
+            else min(1, max(_MIN_SHARE, _YOUTH / (self.batches * len(batch.labels) + 1)))
+        )
+        # The golden ratio spreads the chosen batches evenly, whatever the length of an epoch.
+        if self.batches * 0.618034 % 1 >= share:
+            return replace(self, batches=self.batches + 1)
+        history = self._with_rate(batch, is_full_batch, share)
         terms = history._terms(batch).where(batch.counted, 0)
         if is_per_class(batch.given):
             terms[0] = 0
@@ -179,11 +189,8 @@ class LabelHistory:
         if is_per_class(batch.given):
             chances = self.by_class(batch.given).chances(batch.finite_logits(), batch.labels)
             return noisy_losses(batch.losses, *chances), batch.counted
-        drawn: Tensor | float = -math.log(self.shape[-1])
-        if (draws := draws_of(self.mistakes)) is not None:
-            drawn = (batch.finite_logits().softmax(dim=1) * draws.T[batch.labels]).sum(dim=1).log()
-        through_model = (-self.rate).log1p() - batch.losses
-        return -through_model.logaddexp(self.rate.log() + drawn), batch.counted
+        through_model, drawn = (-self.rate).log1p() - batch.losses, self._chances(batch, None)[1]
+        return -through_model.logaddexp((self.rate * drawn).log()), batch.counted
 
     def by_class(self, given: NoiseRate) -> Noise:
         """The tags share these rates."""
@@ -202,7 +209,7 @@ class LabelHistory:
         found, place = ((counts > _CLASS_WINDOW / 2) & (posteriors < _REJECTED * counts)).max(dim=0)
         return found, place % self.shape[-1]
 
-    def _with_rate(self, batch: Labels, is_full_batch: bool) -> "LabelHistory":
+    def _with_rate(self, batch: Labels, is_full_batch: bool, share: float) -> "LabelHistory":
         rows = slice(None) if is_full_batch else sampled_rows(batch.logits, self.batches)
         logits, labels = batch.finite_logits(rows), batch.labels[rows]
         counts, mistakes = batch.counted[rows].to(logits.dtype), self.mistakes
@@ -217,8 +224,8 @@ class LabelHistory:
         rate = found if isinstance(batch.given, str) else self.rate
         learned = (agreement[0] / (agreement[1] + 1) / (1 - rate * self.miss_share)).clamp_max(1)
         skill = ((learned - _SKILL[0]) / (_SKILL[1] - _SKILL[0])).clamp(0, 1)
-        held = skill * self.rate * (1 - _FORGETTING / (self.batches + 1))
-        rate = rate.maximum(held.hardshrink(MIN_RATE))
+        held = skill * self.rate * (1 - _FORGETTING / (share * self.batches + 1))
+        rate = rate.maximum(held.hardshrink(3 * MIN_RATE))
         discount, onset = _FULL_BATCH_DISCOUNT if is_full_batch else _DISCOUNT
         return replace(
             self,
@@ -235,21 +242,27 @@ class LabelHistory:
 
     def _terms(self, batch: Labels) -> Tensor:
         """For each label: 1, the chance that it came from the model, and its gradient weight."""
-        # With more classes, a pass over the logits is costly.
-        if self.factor is not None and self.shape[-1] <= MAX_COUNTED_CLASSES:
-            logits = batch.finite_logits() * self.factor[..., None]
-            losses = F.cross_entropy(logits.movedim(-1, 1), batch.labels, reduction="none")
-            batch = replace(batch, logits=logits, losses=losses)
-        ratios = (self.robust_losses(batch)[0] - batch.losses).exp()
         if is_per_class(batch.given):
             noise = self.by_class(batch.given)
+            ratios = (self.robust_losses(batch)[0] - batch.losses).exp()
             posterior, gradient = (1 - noise.rates[batch.labels]) * ratios, noise.contrast * ratios
         else:
-            posterior = (1 - self.rate) * ratios
+            own, drawn = self._chances(batch, self.factor)
+            posterior = ((1 - self.rate) * own / own.lerp(drawn, self.rate)).nan_to_num_(1)
             # A wrong label that is half learned vouches for itself. So unsure labels count less, as
             # in Zhang and Sabuncu's generalized cross-entropy (2018).
-            gradient = posterior / (self.exponent * batch.losses).exp()
-        return torch.stack([torch.ones_like(ratios), posterior, gradient])
+            gradient = posterior * own**self.exponent
+        return torch.stack([torch.ones_like(posterior), posterior, gradient])
+
+    def _chances(self, batch: Labels, factor: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Of each label: if it comes from the model, and if it is drawn at random."""
+        uniform = batch.losses.new_full((), 1 / self.shape[-1])
+        if self.shape[-1] > MAX_COUNTED_CLASSES:  # a pass over the logits would be costly
+            return (-batch.losses).exp(), uniform
+        logits, draws = batch.finite_logits(), draws_of(self.mistakes)
+        shares = (logits if factor is None else logits * factor[..., None]).softmax(dim=-1)
+        own = shares.gather(-1, batch.labels[..., None])[..., 0]
+        return own, uniform if draws is None else (shares * draws.T[batch.labels]).sum(dim=1)
 
     def _classes(self, batch: Labels) -> Tensor:
         """Each label's place among the classes of all tags."""

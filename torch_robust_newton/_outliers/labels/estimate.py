@@ -151,4 +151,5 @@ def count_mistakes(logits: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
 
 def shares_of(mistakes: Tensor) -> Tensor:
     """`Noise.confusions`, by Laplace's rule."""
-    return F.normalize((mistakes + 1).fill_diagonal_(0), p=1, dim=1)
+    counts = (mistakes + 1).fill_diagonal_(0)
+    return counts / counts.sum(dim=1, keepdim=True)

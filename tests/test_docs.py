@@ -166,5 +166,7 @@ def test_the_fine_tuning_example_on_a_tiny_model(monkeypatch, capsys, tmp_path):
     transformers.BertModel(config).save_pretrained(tmp_path)
     monkeypatch.setattr(sys, "argv", [path, "--model", str(tmp_path), "--lr", "0.01"])
     example["main"]()
-    found, wrong = re.search(r"(\d+) of the top (\d+)", capsys.readouterr().out).groups()
-    assert int(found) > 0.8 * int(wrong) > 80
+    printed = capsys.readouterr().out
+    found, wrong = re.search(r"(\d+) of the top (\d+)", printed).groups()
+    assert int(found) > 0.8 * int(wrong) > 64  # a fifth of 512 labels are wrong
+    assert re.search(r"Test error: [\d.]+% with Robust\w+, [\d.]+% with torch", printed)

@@ -99,7 +99,7 @@ def test_minimize_in_two_parts_is_minimize_in_one(make, lr):
     assert torch.equal(vector(twin), vector(model))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_a_released_checkpoint_loads_whole_and_trains_on(version):
     saved = torch.load(FIXTURES / f"checkpoint_format_{version}.pt")
     model, state = linear(), saved["optimizer"]
@@ -162,7 +162,7 @@ def test_a_pickle_names_no_private_class():
         PublicUnpickler(io.BytesIO(pickle.dumps(optimizer))).load()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_a_released_pickle_trains_on(version):
     saved = (FIXTURES / f"optimizer_format_{version}.pickle").read_bytes()
     model, optimizer = pickle.loads(saved)

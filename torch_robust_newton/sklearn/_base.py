@@ -211,6 +211,9 @@ class LinearEstimator(Predictor):
             }
             kept = suspects["weight"] >= 0.5
             seen = Seen.of(table.X, suspects, fit.detector.cells, formula)
+            if getattr(self, "loss", None) == "poisson":
+                missed = table.X[suspects["reason"] == "target"]
+                seen = seen.for_counts(missed @ formula[0].T + formula[1])
             self._seen.append(tuple(seen))
             notes += codes_in(table.X, kept, self._feature_names(), seen, fit.suspect_cells)
             if is_regressor(self):

@@ -28,12 +28,14 @@ class Seen(NamedTuple):
         limits: For each column. A cell beyond one is like those for which rows were set aside.
         stand_ins: What it counts as: the `mean` after a bad cell, and the edge after a long tail.
         reach: The range of each of the model's outputs.
+        ceiling: The largest output that is predicted.
     """
 
     mean: np.ndarray
     limits: np.ndarray
     stand_ins: np.ndarray
     reach: np.ndarray
+    ceiling: float = np.inf
 
     @classmethod
     def of(cls, X: Any, suspects: Suspects, cells: CellLimits | None, formula: Formula) -> "Seen":
@@ -62,6 +64,12 @@ class Seen(NamedTuple):
                 seen.stand_ins[side, column] = seen.mean[column] if is_code else sign * edge
         return seen
 
+    def for_counts(self, missed: np.ndarray) -> "Seen":
+        """Held at twice the largest mean, if the `missed` outputs show it to fail out of reach."""
+        (least,), (most,) = self.reach
+        fails = ((missed < least) | (missed > most)).any()
+        return self._replace(ceiling=float(most + np.log(2))) if fails else self
+
     @classmethod
     def of_format_4(cls, ranges: list[tuple], width: int) -> "Seen":
         """Earlier pickles hold only the columns for which rows were set aside."""
@@ -81,6 +89,7 @@ class Seen(NamedTuple):
         (coef, intercept), (least, most) = formula, self.reach
         outputs, at_fault = X @ coef.T + intercept, np.full(X.shape[0], -1)
         is_wild = ((outputs < 2 * least - most) | (outputs > 2 * most - least)) & (most > least)
+        is_wild, outputs = is_wild | (outputs > self.ceiling), outputs.clip(max=self.ceiling)
         wild, effects = np.flatnonzero(is_wild.any(axis=1)), np.abs(coef).max(axis=0)
         for rows in np.array_split(wild, 1 + len(wild) * X.shape[1] // MAX_HELD_CELLS):
             at_fault[rows] = (np.abs(dense(X[rows]) - self.mean) * effects).argmax(axis=1)

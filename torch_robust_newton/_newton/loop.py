@@ -1,4 +1,4 @@
-"""The loop of every fit: an optimizer's, an estimator's, and the judge's own."""
+"""The loop of every fit: an optimizer's, an estimator's, and the detector's own."""
 
 from collections.abc import Callable
 from typing import TypeVar

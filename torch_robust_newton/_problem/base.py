@@ -1,4 +1,4 @@
-"""What a solver and the judge may ask of a problem, whoever has posed it."""
+"""What a solver and the detector may ask of a problem, whoever has posed it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

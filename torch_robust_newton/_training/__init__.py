@@ -1,1 +1,1 @@
-"""What a training loop needs around the online judges, for the loss modules and `RobustAdamW`."""
+"""What a training loop needs around the online detector, for the losses and `RobustAdamW`."""

@@ -36,7 +36,7 @@ class WeightedObjective(Objective):
         self.saturated_loss = saturated_loss
         self.kept = (weights > 0) & kept
         self.weight_derivatives: Tensor | None = None
-        # A trial of the judge's may keep no row at all, and then simply does not move.
+        # A trial of the detector's may keep no row at all, and then simply does not move.
         self.total = self.problem.rows.sum(weights.sum()).clamp_min(epsilon(self.weights))
 
     def at(self, point: Point) -> "WeightedObjective":

@@ -354,3 +354,13 @@ def test_a_fill_value_is_a_missing_target(fill):
     (loss := RobustMSELoss()(outputs, y)).backward()
     assert outputs.grad[0] == 0 and outputs.grad.isfinite().all()
     torch.testing.assert_close(loss, (outputs - y)[1:].square().mean())
+
+
+def test_a_padding_row_whose_logits_are_all_masked_hides_no_noise():
+    logits = 8 * torch.randn(2000, 4)
+    labels = logits.argmax(dim=1)
+    labels[::5] = (labels[::5] + torch.randint(1, 4, (400,))) % 4
+    logits[1], labels[1] = torch.finfo(logits.dtype).min, -100
+    criterion = RobustCrossEntropyLoss()
+    assert criterion(logits, labels).isfinite()
+    assert criterion.noise_rate == pytest.approx(0.2, abs=0.04)

@@ -6,8 +6,8 @@ from torch import Tensor
 
 # About so many of the latest rows are remembered. They give a rate of 10% to within 0.7 points.
 WINDOW = 2000
-# A batch lends the estimate this many cells, or this share of its cells if that is more.
-_SAMPLED_CELLS = 2**13
+# A mini-batch and a full one lend the estimate so many cells, or this share if that is more.
+_SAMPLED_CELLS = 2**13, 2**19
 _SAMPLED_SHARE = 2**-8
 
 
@@ -23,8 +23,8 @@ class Weights(NamedTuple):
     gradient: Tensor
 
 
-def sampled_rows(values: Tensor, batches_seen: int) -> slice:
+def sampled_rows(values: Tensor, batches_seen: int, is_full_batch: bool = False) -> slice:
     """Evenly spaced rows. The offset moves on, so that no position in a batch is favoured."""
-    budget = max(_SAMPLED_CELLS, int(_SAMPLED_SHARE * values.numel()))
+    budget = max(_SAMPLED_CELLS[is_full_batch], int(_SAMPLED_SHARE * values.numel()))
     stride = max(1, min(values.numel() // budget, len(values)))
     return slice(batches_seen % stride, None, stride)

@@ -4,7 +4,6 @@ A *rate* here is the share of labels that are drawn at random, of which one in K
 Logits have shape (n, *tags, classes) and labels (n, *tags). Each tag has a noise of its own.
 """
 
-import torch
 from torch import Tensor
 
 from .._outliers.labels.doubt import CLEAR_GAIN
@@ -20,38 +19,35 @@ RATES = (
 # A lower rate is in the nature of real labels. Without this, a CNN finds noise in Fashion-MNIST's
 # own, and no longer trains as under torch's loss.
 MIN_RATE = 0.03
-# With a quarter of these, judging 100 classes takes 15% longer.
-_MAX_TEMPORARY_CELLS = 2**19
-# Far below any rate, and far above the denormal numbers, which are slow.
-_MIN_LOG_PROBABILITY = -40.0
+# Far below any rate. Without a floor, one impossible label would decide the evidence.
+_MIN_PROBABILITY = 4e-18
+
+
+def chances(logits: Tensor, labels: Tensor, mistakes: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Of each label: if it comes from the model, and if it is drawn at random.
+
+    A draw follows the counted `mistakes`. The logits may have further dimensions in front.
+    """
+    shares, uniform = logits.softmax(dim=-1), 1 / logits.shape[-1]
+    own = shares.gather(-1, labels.expand(shares.shape[:-1])[..., None])[..., 0]
+    if mistakes is None:
+        return own, own.new_full((), uniform)
+    draws = (shares_of(mistakes) * (1 - uniform)).fill_diagonal_(uniform)
+    return own, (shares * draws.T[labels]).sum(dim=-1)
 
 
 def grid_evidence(
-    logits: Tensor, labels: Tensor, row_weights: Tensor, draws: Tensor | None
+    logits: Tensor, labels: Tensor, row_weights: Tensor, mistakes: Tensor | None
 ) -> Tensor:
     """The log-likelihood of each of the `RATES` with each of the `INVERSE_TEMPERATURES`.
 
     It is a sum over the rows, weighted by `row_weights`, and so adds up over batches.
     Its shape is (rates, inverse temperatures, *tags).
     """
-    # With the rows last, every operation runs along contiguous memory.
-    relative = (logits - logits.amax(dim=-1, keepdim=True)).transpose(0, -1).contiguous()
-    labels, row_weights = labels.movedim(0, -1), row_weights.movedim(0, -1)
-    column = (-1, *[1] * relative.ndim)
-    rates = constant(RATES, logits).view(column)
-    block = max(1, _MAX_TEMPORARY_CELLS // (labels.numel() * max(len(relative), len(RATES))))
-    parts = []
-    for factors in constant(INVERSE_TEMPERATURES, logits).view(column).split(block):
-        shares = (factors * relative).clamp_min_(_MIN_LOG_PROBABILITY).exp_()
-        shares /= shares.sum(dim=1, keepdim=True)
-        right = shares.gather(1, labels.expand(len(shares), 1, *labels.shape))[:, 0]
-        drawn = (
-            rates.new_full((), 1 / len(relative))
-            if draws is None
-            else shares.mul_(draws[:, labels]).sum(dim=1)
-        )
-        parts.append(torch.lerp(right, drawn, rates).log_().mul_(row_weights).sum(dim=-1))
-    return torch.cat(parts, dim=1)
+    column = (-1, *[1] * logits.ndim)
+    rates, factors = (constant(grid, logits).view(column) for grid in (RATES, INVERSE_TEMPERATURES))
+    own, drawn = chances(factors * logits, labels, mistakes)
+    return own.clamp_min(_MIN_PROBABILITY).lerp(drawn, rates).log_().mul_(row_weights).sum(dim=2)
 
 
 def likeliest_rate(evidence: Tensor, needs_proof: bool) -> Tensor:
@@ -65,11 +61,3 @@ def likeliest_rate(evidence: Tensor, needs_proof: bool) -> Tensor:
 def likeliest_factor(evidence: Tensor) -> Tensor:
     """That on the logits."""
     return constant(INVERSE_TEMPERATURES, evidence).take(evidence.amax(dim=0).argmax(dim=0))
-
-
-def draws_of(mistakes: Tensor | None) -> Tensor | None:
-    """For each true class, how likely each label is if it is drawn at random."""
-    if mistakes is None:
-        return None
-    classes = len(mistakes)
-    return (shares_of(mistakes) * (1 - 1 / classes)).fill_diagonal_(1 / classes)

@@ -20,7 +20,7 @@ from .grid import (
     INVERSE_TEMPERATURES,
     MIN_RATE,
     RATES,
-    draws_of,
+    chances,
     grid_evidence,
     likeliest_factor,
     likeliest_rate,
@@ -102,7 +102,7 @@ class Labels:
 
     def finite_logits(self, rows: slice = slice(None)) -> Tensor:
         """A logit of -inf rules its class out. The others that are not finite do not count."""
-        return self.logits[rows].to(self.losses.dtype).nan_to_num(0, 0, -1e4)
+        return self.logits[rows].to(self.losses.dtype).nan_to_num(0, 0).clamp_(-1e4, 1e4)
 
 
 @dataclass(frozen=True)
@@ -187,8 +187,8 @@ class LabelHistory:
     def robust_losses(self, batch: Labels) -> tuple[Tensor, Tensor]:
         """Minus the log-likelihood of the labels under the noise, and where that applies."""
         if is_per_class(batch.given):
-            chances = self.by_class(batch.given).chances(batch.finite_logits(), batch.labels)
-            return noisy_losses(batch.losses, *chances), batch.counted
+            parts = self.by_class(batch.given).chances(batch.finite_logits(), batch.labels)
+            return noisy_losses(batch.losses, *parts), batch.counted
         through_model, drawn = (-self.rate).log1p() - batch.losses, self._chances(batch, None)[1]
         return -through_model.logaddexp((self.rate * drawn).log()), batch.counted
 
@@ -210,13 +210,13 @@ class LabelHistory:
         return found, place % self.shape[-1]
 
     def _with_rate(self, batch: Labels, is_full_batch: bool, share: float) -> "LabelHistory":
-        rows = slice(None) if is_full_batch else sampled_rows(batch.logits, self.batches)
+        rows = sampled_rows(batch.logits, self.batches, is_full_batch)
         logits, labels = batch.finite_logits(rows), batch.labels[rows]
         counts, mistakes = batch.counted[rows].to(logits.dtype), self.mistakes
         sums = torch.stack([counts * (logits.argmax(dim=-1) == labels), counts]).sum(dim=1)
         fading = (1 - sums[1] / WINDOW).clamp_min(0) * (not is_full_batch)
         # By earlier mistakes alone: these rows' own would always explain them.
-        evidence = grid_evidence(logits, labels, counts, draws_of(mistakes))
+        evidence = grid_evidence(logits, labels, counts, mistakes)
         evidence, agreement = evidence + fading * self.evidence, sums + fading * self.agreement
         if mistakes is not None:
             mistakes = fading * mistakes + count_mistakes(logits, labels, counts)
@@ -255,14 +255,11 @@ class LabelHistory:
         return torch.stack([torch.ones_like(posterior), posterior, gradient])
 
     def _chances(self, batch: Labels, factor: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Of each label: if it comes from the model, and if it is drawn at random."""
-        uniform = batch.losses.new_full((), 1 / self.shape[-1])
         if self.shape[-1] > MAX_COUNTED_CLASSES:  # a pass over the logits would be costly
-            return (-batch.losses).exp(), uniform
-        logits, draws = batch.finite_logits(), draws_of(self.mistakes)
-        shares = (logits if factor is None else logits * factor[..., None]).softmax(dim=-1)
-        own = shares.gather(-1, batch.labels[..., None])[..., 0]
-        return own, uniform if draws is None else (shares * draws.T[batch.labels]).sum(dim=1)
+            return (-batch.losses).exp(), batch.losses.new_full((), 1 / self.shape[-1])
+        logits = batch.finite_logits()
+        logits = logits if factor is None else logits * factor[..., None]
+        return chances(logits, batch.labels, self.mistakes)
 
     def _classes(self, batch: Labels) -> Tensor:
         """Each label's place among the classes of all tags."""

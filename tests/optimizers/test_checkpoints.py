@@ -171,6 +171,12 @@ def test_a_released_pickle_trains_on(version):
     assert_close(vector(model), least_squares(X[20:], y[20:], 0.01), 1e-3)
 
 
+@pytest.mark.parametrize("folder", ["_adaptive", "_judge", "_fit"])
+def test_a_released_pickle_finds_the_default_estimator(folder):
+    saved = f"ctorch_robust_newton.{folder}.estimator\nAdaptiveWeights\n.".encode()
+    assert pickle.loads(saved) is torch_robust_newton.AdaptiveWeights
+
+
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("flat", [False, True])
 def test_a_distributed_checkpoint_resumes_in_a_new_optimizer(flat, tmp_path):

@@ -28,6 +28,7 @@ _PLACES: dict[str, dict[str, Any]] = {
     "_directions.base": {"steepest_descent": "steepest descent"},
     "_directions.conjugate_gradient": {"ConjugateGradient": _Fields},
     "_directions.direct": {"newton_direction": "direct"},
+    "_fit.estimator": {"AdaptiveWeights": AdaptiveWeights},
     "_judge": {},
     "_judge.estimator": {"AdaptiveWeights": AdaptiveWeights},
     "_steps": {},

@@ -39,21 +39,19 @@ class Report:
     weights: Tensor | None = field(repr=False)
     invalid_rows: int
     # The findings for `suspects_of`, and which rows were judged. Plain, so that it can be pickled.
-    _findings: dict[str, Any] = field(default_factory=dict, repr=False)
+    _findings: dict[str, Any] | None = field(default=None, repr=False)
 
     def suspects(self) -> Suspects:
         """A table of this rank's rows, the most suspect first, which pd.DataFrame takes.
 
         Its columns are `row`, `score`, `weight`, `reason`, `column`, `value` and `expected`.
         """
-        if self.weights is None or not getattr(self, "_findings", None):
+        if self.weights is None or not self._findings:
             raise ValueError(
                 "This report has no suspects. They come from a step with the default estimator."
             )
-        judged, weights = (
-            self._findings["judged"].cpu().numpy(),
-            self.weights.cpu().double().numpy(),
-        )
+        judged = self._findings["judged"].cpu().numpy()
+        weights = self.weights.cpu().double().numpy()
         return ranked(**suspects_of(weights, judged, self._findings))
 
 
@@ -62,6 +60,11 @@ class LazyReport(Report):
 
     def __init__(self, weights: Tensor, complete: Callable[[], Report]) -> None:
         vars(self).update(weights=weights, _complete=complete)
+
+    @property
+    def _findings(self) -> Any:
+        """The class's default would hide it from `__getattr__`."""
+        return self.__getattr__("_findings")
 
     def __getattr__(self, name: str) -> Any:
         if name not in Report.__annotations__:

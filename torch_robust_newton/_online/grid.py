@@ -50,14 +50,10 @@ def grid_evidence(
     return own.clamp_min(_MIN_PROBABILITY).lerp(drawn, rates).log_().mul_(row_weights).sum(dim=2)
 
 
-def likeliest_rate(evidence: Tensor, needs_proof: bool) -> Tensor:
-    """If noise `needs_proof`, this is 0 unless a rate that matters is clearly likelier."""
+def likeliest(evidence: Tensor, needs_proof: bool) -> tuple[Tensor, Tensor]:
+    """The rate, and the factor on the logits. Noise that `needs_proof` must gain clearly."""
     scores, rates = evidence.amax(dim=1).movedim(0, -1), constant(RATES, evidence)
     if needs_proof:
         scores = (scores - CLEAR_GAIN).where(rates >= MIN_RATE, scores[..., :1])
-    return rates.take(scores.argmax(dim=-1))
-
-
-def likeliest_factor(evidence: Tensor) -> Tensor:
-    """That on the logits."""
-    return constant(INVERSE_TEMPERATURES, evidence).take(evidence.amax(dim=0).argmax(dim=0))
+    factors = constant(INVERSE_TEMPERATURES, evidence)
+    return rates.take(scores.argmax(dim=-1)), factors.take(evidence.amax(dim=0).argmax(dim=0))

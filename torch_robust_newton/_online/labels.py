@@ -22,8 +22,7 @@ from .grid import (
     RATES,
     chances,
     grid_evidence,
-    likeliest_factor,
-    likeliest_rate,
+    likeliest,
 )
 
 # The exponent of the generalized cross-entropy per unit of noise rate, and its onset: it grows as
@@ -87,7 +86,7 @@ class Labels:
                 exponent=zeros(tags),
                 class_sums=zeros(3, *shape),
             )
-        history = moved(last, self.losses)
+        history = last if last.rate.to(self.losses) is last.rate else moved(last, self.losses)
         if isinstance(self.given, str | tuple | list):
             return history
         return replace(history, rate=zeros(tags) + self.given / history.miss_share)
@@ -177,8 +176,9 @@ class LabelHistory:
             )
             allowed = _MAX_LOSS * self.miss_share * self.rate * counts
             recognition = (allowed / (counts - posteriors)).nan_to_num_(1).clamp_(0, 1)
-            terms = terms[0].lerp(terms, recognition)
-            terms[2] /= terms[0].lerp(gradients / counts, recognition)
+            ones = terms[0]
+            terms = ones.lerp(terms, recognition)
+            terms[2].div_(ones.lerp(gradients / counts, recognition))
         return Weights(*terms[1:].where(batch.counted, 1))
 
     def scores(self, batch: Labels) -> Tensor:
@@ -220,7 +220,7 @@ class LabelHistory:
         evidence, agreement = evidence + fading * self.evidence, sums + fading * self.agreement
         if mistakes is not None:
             mistakes = fading * mistakes + count_mistakes(logits, labels, counts)
-        found = likeliest_rate(evidence, needs_proof=batch.given != "estimate")
+        found, factor = likeliest(evidence, needs_proof=batch.given != "estimate")
         rate = found if isinstance(batch.given, str) else self.rate
         learned = (agreement[0] / (agreement[1] + 1) / (1 - rate * self.miss_share)).clamp_max(1)
         skill = ((learned - _SKILL[0]) / (_SKILL[1] - _SKILL[0])).clamp(0, 1)
@@ -235,8 +235,7 @@ class LabelHistory:
             exponent=discount * rate * learned**onset,
             mistakes=mistakes,
             # A pretrained model ranks the classes well long before its logits have grown.
-            factor=likeliest_factor(evidence).clamp_min(1)
-            ** (skill * found / _CLEAR_RATE).clamp_max(1),
+            factor=factor.clamp_min(1) ** (skill * found / _CLEAR_RATE).clamp_max(1),
             batches=self.batches + 1,
         )
 
@@ -263,5 +262,6 @@ class LabelHistory:
 
     def _classes(self, batch: Labels) -> Tensor:
         """Each label's place among the classes of all tags."""
-        starts = torch.arange(0, self.shape.numel(), self.shape[-1], device=batch.labels.device)
-        return batch.labels + starts
+        if len(self.shape) == 1:
+            return batch.labels
+        return batch.labels + self.shape[-1] * torch.arange(self.shape[0], device=self.rate.device)

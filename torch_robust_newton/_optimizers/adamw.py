@@ -196,7 +196,8 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         is_skipped = self._update()
         if not (is_skipped.is_cpu and is_skipped):
             # A device may skip the step unknown to the host, so then none of its terms counts.
-            terms = backward.terms.masked(~is_skipped.to(shares.device))
+            terms = backward.terms
+            terms = terms if is_skipped.is_cpu else terms.masked(~is_skipped.to(shares.device))
             known[name] = terms.learn(last)
             self._alarms.check(terms, known[name])
             self._memory = Memory(detector=dict(list(known.items())[-_MAX_HISTORIES:]))

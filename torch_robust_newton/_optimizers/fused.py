@@ -22,5 +22,6 @@ def _suits(tensor: Any, state: dict[str, Tensor]) -> bool:
     if not ((tensor.is_cpu or tensor.is_cuda) and tensor.is_floating_point()):
         return False
     parts = [tensor, tensor.grad, *(part for name, part in state.items() if name != "step")]
-    formats = torch.contiguous_format, torch.channels_last
-    return any(all(part.is_contiguous(memory_format=form) for part in parts) for form in formats)
+    return all(map(Tensor.is_contiguous, parts)) or all(
+        part.is_contiguous(memory_format=torch.channels_last) for part in parts
+    )

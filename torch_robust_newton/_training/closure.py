@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._online.batches import Weights
@@ -32,15 +31,19 @@ class WeightedBackward:
         (factors,), rows = gradients, len(self.shares)
         terms = self.terms = call.terms.masked(factors.detach() > 0)
         present = terms.is_present.reshape(rows, -1)
-        weights = torch.stack(terms.weigh(self.history or terms.learn(None))).reshape(2, rows, -1)
+        kept, gradient = (
+            w.reshape(rows, -1) for w in terms.weigh(self.history or terms.learn(None))
+        )
         if self.trusted is not None:
-            weights = weights.masked_fill(self.trusted[:, None] & present, 1)
+            kept, gradient = (
+                w.where(~(self.trusted[:, None] & present), 1) for w in (kept, gradient)
+            )
         # A row is as suspect as its worst target, and counts as its targets do on average.
-        counts, worst = present.sum(dim=1), weights[0].where(present, 1).amin(dim=1)
-        mean = (weights[1] * present).sum(dim=1) / counts.clamp_min(1)
-        self.weights = Weights(worst * counts.sign(), mean)
+        counts, is_row = present.sum(dim=1), present.any(dim=1)
+        mean = (gradient * present).sum(dim=1) / counts.clamp_min(1)
+        self.weights = Weights(kept.where(present, 1).amin(dim=1) * is_row, mean)
         # The mean is over the rows that are present, as that of torch's cross-entropy is.
-        scaled = factors * (weights[1].view(factors.shape) / (self.shares * counts.sign()).sum())
+        scaled = factors * gradient.view_as(factors) / (self.shares * is_row).sum()
         return (scaled.where(terms.is_present | (factors < 0), 0).to(factors.dtype),)
 
     def _silence(self, gradient: Tensor) -> Tensor:

@@ -29,11 +29,11 @@ def chances(logits: Tensor, labels: Tensor, mistakes: Tensor | None) -> tuple[Te
     A draw follows the counted `mistakes`. The logits may have further dimensions in front.
     """
     shares, uniform = logits.softmax(dim=-1), 1 / logits.shape[-1]
-    own = shares.gather(-1, labels.expand(shares.shape[:-1])[..., None])[..., 0]
+    own = shares.gather(-1, labels.expand(shares.shape[:-1]).unsqueeze(-1)).squeeze(-1)
     if mistakes is None:
         return own, own.new_full((), uniform)
     draws = (shares_of(mistakes) * (1 - uniform)).fill_diagonal_(uniform)
-    return own, (shares * draws.T[labels]).sum(dim=-1)
+    return own, (shares * draws.T.index_select(0, labels)).sum(dim=-1)
 
 
 def grid_evidence(

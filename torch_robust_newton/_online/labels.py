@@ -44,8 +44,8 @@ _SKILL = 0.6, 0.75
 # that would set hard rows aside (tests/training/test_adamw.py).
 _CLEAR_RATE = 1 / 3
 # A network changes ever more slowly. After so many rows, a falling share of its batches is learned
-# from, which takes a quarter off a small network's step.
-_YOUTH, _MIN_SHARE = 2 * WINDOW, 1 / 10
+# from, which takes about a quarter off a small network's step.
+_YOUTH, _MIN_SHARE = 2 * WINDOW, 1 / 16
 # Each class's sums are over about this many of its latest labels. That gives a mean posterior to
 # within 0.035.
 _CLASS_WINDOW = 200
@@ -117,7 +117,7 @@ class LabelHistory:
             gradient weight: (3, *tags, classes). With a rate for each class, the first is the
             expected number of its rows.
         mistakes: Which classes were taken for which, if there are few enough.
-        factor: What the logits are multiplied by before they judge a label.
+        factor: What the logits are multiplied by before they judge a label: (*tags, 1).
         batches: How many have been seen.
     """
 
@@ -127,7 +127,7 @@ class LabelHistory:
     exponent: Tensor
     class_sums: Tensor
     mistakes: Tensor | None = None
-    factor: Tensor | None = None
+    factor: Tensor | float = 1.0
     batches: int = 0
 
     @property
@@ -147,11 +147,8 @@ class LabelHistory:
 
     def after(self, batch: Labels, is_full_batch: bool = False) -> "LabelHistory":
         """With `is_full_batch`, what the rows said of an earlier fit is forgotten."""
-        share = (
-            1
-            if is_full_batch
-            else min(1, max(_MIN_SHARE, _YOUTH / (self.batches * len(batch.labels) + 1)))
-        )
+        seen = 0 if is_full_batch else self.batches * len(batch.labels)
+        share = min(1, max(_MIN_SHARE, _YOUTH / (seen + 1)))
         # The golden ratio spreads the chosen batches evenly, whatever the length of an epoch.
         if self.batches * 0.618034 % 1 >= share:
             return replace(self, batches=self.batches + 1)
@@ -189,7 +186,7 @@ class LabelHistory:
         if is_per_class(batch.given):
             parts = self.by_class(batch.given).chances(batch.finite_logits(), batch.labels)
             return noisy_losses(batch.losses, *parts), batch.counted
-        through_model, drawn = (-self.rate).log1p() - batch.losses, self._chances(batch, None)[1]
+        through_model, drawn = (-self.rate).log1p() - batch.losses, self._chances(batch, 1)[1]
         return -through_model.logaddexp((self.rate * drawn).log()), batch.counted
 
     def by_class(self, given: NoiseRate) -> Noise:
@@ -225,6 +222,7 @@ class LabelHistory:
         learned = (agreement[0] / (agreement[1] + 1) / (1 - rate * self.miss_share)).clamp_max(1)
         skill = ((learned - _SKILL[0]) / (_SKILL[1] - _SKILL[0])).clamp(0, 1)
         held = skill * self.rate * (1 - _FORGETTING / (share * self.batches + 1))
+        # A low rate is not held: a CNN finds one in Fashion-MNIST's own labels for a while.
         rate = rate.maximum(held.hardshrink(3 * MIN_RATE))
         discount, onset = _FULL_BATCH_DISCOUNT if is_full_batch else _DISCOUNT
         return replace(
@@ -235,7 +233,7 @@ class LabelHistory:
             exponent=discount * rate * learned**onset,
             mistakes=mistakes,
             # A pretrained model ranks the classes well long before its logits have grown.
-            factor=factor.clamp_min(1) ** (skill * found / _CLEAR_RATE).clamp_max(1),
+            factor=factor.clamp_min(1).pow((skill * found / _CLEAR_RATE).clamp_max(1))[..., None],
             batches=self.batches + 1,
         )
 
@@ -253,12 +251,10 @@ class LabelHistory:
             gradient = posterior * own**self.exponent
         return torch.stack([torch.ones_like(posterior), posterior, gradient])
 
-    def _chances(self, batch: Labels, factor: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _chances(self, batch: Labels, factor: Tensor | float) -> tuple[Tensor, Tensor]:
         if self.shape[-1] > MAX_COUNTED_CLASSES:  # a pass over the logits would be costly
             return (-batch.losses).exp(), batch.losses.new_full((), 1 / self.shape[-1])
-        logits = batch.finite_logits()
-        logits = logits if factor is None else logits * factor[..., None]
-        return chances(logits, batch.labels, self.mistakes)
+        return chances(factor * batch.finite_logits(), batch.labels, self.mistakes)
 
     def _classes(self, batch: Labels) -> Tensor:
         """Each label's place among the classes of all tags."""

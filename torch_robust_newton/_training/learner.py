@@ -109,7 +109,8 @@ class Learner:
         self._is_mixing = len(dict(pairs)) < len(pairs)
         if self._is_mixing:
             self.alarms.warn_once(_MIXUP)
-        for call in () if self._is_mixing else calls:
+            return
+        for call in calls:
             self._learn(call)
 
     def _learn(self, call: Call) -> None:

@@ -18,7 +18,8 @@ from .._tape.tape import Tape, key_of, names, operation_name
 from . import targets
 from .targets import Terms
 
-# Only these are put on the tape, so that a model's other operations cost next to nothing.
+# The tape starts where outputs may meet targets, and holds only what could end a loss. So a model's
+# other operations cost next to nothing.
 _MEETINGS = LOSSES | {"sub"}
 _WATCHED = _MEETINGS | TERMWISE | names("square pow abs")
 # A loss comes last. To keep the arguments of every call would keep a model's activations alive.
@@ -52,7 +53,8 @@ class Watcher(Tape):
     def __torch_function__(
         self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
     ) -> Any:
-        if torch.compiler.is_compiling() or (name := operation_name(func)) not in _WATCHED:
+        watched = _WATCHED if self._latest else _MEETINGS
+        if torch.compiler.is_compiling() or (name := operation_name(func)) not in watched:
             return func(*args, **(kwargs or {}))
         result = self.record(func, args, kwargs or {})
         if name in _MEETINGS and isinstance(result, Tensor) and result.requires_grad:

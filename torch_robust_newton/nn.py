@@ -93,7 +93,7 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
         )
         if target.is_floating_point():
             return losses, losses.numel()
-        return losses, (self._factors(target) * (target.long() != self.ignore_index)).sum()
+        return losses, self._factors(target).sum()
 
     def _terms(
         self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
@@ -104,9 +104,9 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
         options = self.ignore_index, self.weight, self.label_smoothing, self._given_rate
         return targets.of_cross_entropy(losses, input, target, *options)
 
-    def _factors(self, target: Tensor) -> Tensor | float:
+    def _factors(self, target: Tensor) -> Tensor:
         is_used = target.long() != self.ignore_index
-        return 1.0 if self.weight is None else self.weight[target.long() * is_used]
+        return is_used if self.weight is None else is_used * self.weight[target.long() * is_used]
 
 
 class RobustBCEWithLogitsLoss(RobustLoss, torch.nn.BCEWithLogitsLoss):

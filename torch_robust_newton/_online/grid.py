@@ -23,21 +23,26 @@ MIN_RATE = 0.03
 _MIN_PROBABILITY = 4e-18
 
 
-def chances(logits: Tensor, labels: Tensor, mistakes: Tensor | None) -> tuple[Tensor, Tensor]:
+def chances(logits: Tensor, labels: Tensor, draws: Tensor | None) -> tuple[Tensor, Tensor]:
     """Of each label: if it comes from the model, and if it is drawn at random.
 
-    A draw follows the counted `mistakes`. The logits may have further dimensions in front.
+    The logits may have further dimensions in front.
     """
-    shares, uniform = logits.softmax(dim=-1), 1 / logits.shape[-1]
+    shares = logits.softmax(dim=-1)
     own = shares.gather(-1, labels.expand(shares.shape[:-1]).unsqueeze(-1)).squeeze(-1)
-    if mistakes is None:
-        return own, own.new_full((), uniform)
-    draws = (shares_of(mistakes) * (1 - uniform)).fill_diagonal_(uniform)
-    return own, (shares * draws.T.index_select(0, labels)).sum(dim=-1)
+    if draws is None:
+        return own, own.new_full((), 1 / logits.shape[-1])
+    return own, (shares * draws.index_select(0, labels)).sum(dim=-1)
+
+
+def draws_of(mistakes: Tensor) -> Tensor:
+    """For each label, how likely it is to be drawn for each true class."""
+    uniform = 1 / len(mistakes)
+    return (shares_of(mistakes) * (1 - uniform)).fill_diagonal_(uniform).T.contiguous()
 
 
 def grid_evidence(
-    logits: Tensor, labels: Tensor, row_weights: Tensor, mistakes: Tensor | None
+    logits: Tensor, labels: Tensor, row_weights: Tensor, draws: Tensor | None
 ) -> Tensor:
     """The log-likelihood of each of the `RATES` with each of the `INVERSE_TEMPERATURES`.
 
@@ -46,7 +51,7 @@ def grid_evidence(
     """
     column = (-1, *[1] * logits.ndim)
     rates, factors = (constant(grid, logits).view(column) for grid in (RATES, INVERSE_TEMPERATURES))
-    own, drawn = chances(factors * logits, labels, mistakes)
+    own, drawn = chances(factors * logits, labels, draws)
     return own.clamp_min(_MIN_PROBABILITY).lerp(drawn, rates).log_().mul_(row_weights).sum(dim=2)
 
 

@@ -21,6 +21,7 @@ from .grid import (
     MIN_RATE,
     RATES,
     chances,
+    draws_of,
     grid_evidence,
     likeliest,
 )
@@ -93,7 +94,7 @@ class Labels:
 
     def predictions(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """At these places among all labels: the label, the likeliest class, and its probability."""
-        logits = self.logits.flatten(0, -2)[places].to(self.losses.dtype)
+        logits = self.logits.flatten(0, -2)[places].to(self.losses)
         top, predicted = logits.max(dim=1)
         # In place, on that copy: a second one would raise a language model's peak by a third.
         confidence = 1 / logits.sub_(top[:, None]).exp_().sum(dim=1)
@@ -101,7 +102,7 @@ class Labels:
 
     def finite_logits(self, rows: slice = slice(None)) -> Tensor:
         """A logit of -inf rules its class out. The others that are not finite do not count."""
-        return self.logits[rows].to(self.losses.dtype).nan_to_num(0, 0).clamp_(-1e4, 1e4)
+        return self.logits[rows].to(self.losses).nan_to_num(0, 0).clamp_(-1e4, 1e4)
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,7 @@ class LabelHistory:
             gradient weight: (3, *tags, classes). With a rate for each class, the first is the
             expected number of its rows.
         mistakes: Which classes were taken for which, if there are few enough.
+        draws: The chances of random labels that follow from those.
         factor: What the logits are multiplied by before they judge a label: (*tags, 1).
         batches: How many have been seen.
     """
@@ -127,6 +129,7 @@ class LabelHistory:
     exponent: Tensor
     class_sums: Tensor
     mistakes: Tensor | None = None
+    draws: Tensor | None = None
     factor: Tensor | float = 1.0
     batches: int = 0
 
@@ -154,14 +157,13 @@ class LabelHistory:
             return replace(self, batches=self.batches + 1)
         history = self._with_rate(batch, is_full_batch, share)
         terms = history._terms(batch).where(batch.counted, 0)
-        if is_per_class(batch.given):
-            terms[0] = 0
         sums = self.class_sums * (_CLASS_WINDOW / self.class_sums[0]).clamp_max(not is_full_batch)
-        sums.view(3, -1).index_add_(1, self._classes(batch).flatten(), terms.flatten(1))
-        if is_per_class(batch.given):  # a step of expectation-maximization
+        if is_per_class(batch.given):  # a step of expectation-maximization counts the rows
             transitions = self.by_class(batch.given).transitions(batch.labels)
             truths = F.normalize(batch.finite_logits().softmax(dim=-1) * transitions, 1, dim=-1)
             sums[0] += (truths * batch.counted[..., None]).sum(dim=0)
+            terms[0] = 0
+        sums.view(3, -1).index_add_(1, self._classes(batch).flatten(), terms.flatten(1))
         return replace(history, class_sums=sums)
 
     def weigh(self, batch: Labels) -> Weights:
@@ -209,11 +211,11 @@ class LabelHistory:
     def _with_rate(self, batch: Labels, is_full_batch: bool, share: float) -> "LabelHistory":
         rows = sampled_rows(batch.logits, self.batches, is_full_batch)
         logits, labels = batch.finite_logits(rows), batch.labels[rows]
-        counts, mistakes = batch.counted[rows].to(logits.dtype), self.mistakes
+        counts, mistakes = batch.counted[rows].to(logits), self.mistakes
         sums = torch.stack([counts * (logits.argmax(dim=-1) == labels), counts]).sum(dim=1)
         fading = (1 - sums[1] / WINDOW).clamp_min(0) * (not is_full_batch)
         # By earlier mistakes alone: these rows' own would always explain them.
-        evidence = grid_evidence(logits, labels, counts, mistakes)
+        evidence = grid_evidence(logits, labels, counts, self.draws)
         evidence, agreement = evidence + fading * self.evidence, sums + fading * self.agreement
         if mistakes is not None:
             mistakes = fading * mistakes + count_mistakes(logits, labels, counts)
@@ -232,6 +234,7 @@ class LabelHistory:
             rate=rate,
             exponent=discount * rate * learned**onset,
             mistakes=mistakes,
+            draws=None if mistakes is None else draws_of(mistakes),
             # A pretrained model ranks the classes well long before its logits have grown.
             factor=factor.clamp_min(1).pow((skill * found / _CLEAR_RATE).clamp_max(1))[..., None],
             batches=self.batches + 1,
@@ -254,7 +257,7 @@ class LabelHistory:
     def _chances(self, batch: Labels, factor: Tensor | float) -> tuple[Tensor, Tensor]:
         if self.shape[-1] > MAX_COUNTED_CLASSES:  # a pass over the logits would be costly
             return (-batch.losses).exp(), batch.losses.new_full((), 1 / self.shape[-1])
-        return chances(factor * batch.finite_logits(), batch.labels, self.mistakes)
+        return chances(factor * batch.finite_logits(), batch.labels, self.draws)
 
     def _classes(self, batch: Labels) -> Tensor:
         """Each label's place among the classes of all tags."""

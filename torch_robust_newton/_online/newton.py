@@ -54,10 +54,7 @@ def weigh_online(
         gradient = history.for_newton(batch, is_full_batch).where(batch.counted, 1)
         if neighbours and is_full_batch and rows.any(kept == 0):
             is_unlearned = neighbours().miss_alike(fit.deviance.sqrt())[:, None]
-            kept, gradient = (
-                kept.masked_fill(is_unlearned, 1),
-                gradient.masked_fill(is_unlearned, 1),
-            )
+            kept, gradient = (w.masked_fill(is_unlearned, 1) for w in (kept, gradient))
     kept, gradient = (
         with_trust(w.flatten(), trusted, targets.judged, point) for w in (kept, gradient)
     )

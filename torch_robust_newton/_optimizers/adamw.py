@@ -148,16 +148,15 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
         with torch.autocast(losses.device.type, enabled=False):
             values = at_least_float32(losses.detach())
             given, _ = checked_weights(sample_weight, len(values), values)
-            shares = _normalized(is_valid.to(values.dtype) if given is None else is_valid * given)
+            shares = _normalized(is_valid.to(values) if given is None else is_valid * given)
             mask = checked_mask(trusted, len(values), values.device)
-            self.zero_grad()
+            for tensor in self._tensors():
+                tensor.grad = None
             if call:
                 weights, is_skipped = self._robust_update(closure, losses, shares, call, mask)
             else:
                 warn(_UNKNOWN_LOSS)
-                losses.backward(
-                    shares.to(losses.dtype), create_graph=self.defaults["differentiable"]
-                )
+                losses.backward(shares.to(losses), create_graph=self.defaults["differentiable"])
                 weights, is_skipped = Weights(shares.sign(), shares.sign()), self._update()
             loss = _normalized(shares * weights.gradient) @ values.where(is_valid, 0)
         self.report = LazyReport(
@@ -206,16 +205,16 @@ class RobustAdamW(Checkpointed, torch.optim.AdamW):
 
     def _update(self) -> Tensor:
         """AdamW's step, unless the gradient is not finite. Returns whether it was skipped."""
-        tensors = [tensor for tensor in self._tensors() if tensor.grad is not None]
-        if not tensors:
+        gradients = [tensor.grad for tensor in self._tensors() if tensor.grad is not None]
+        if not gradients:
             raise ValueError(
                 "The closure's losses do not depend on this optimizer's parameters. Check that the "
                 "optimizer was given this model's parameters."
             )
-        norm = torch.nn.utils.get_total_norm([t.grad for t in tensors if t.grad is not None])
+        norm = torch.nn.utils.get_total_norm(gradients)
         if self._max_grad_norm is not None:
-            torch.nn.utils.clip_grads_with_norm_(tensors, self._max_grad_norm, norm)
-        is_skipped, groups = ~norm.isfinite(), self.param_groups
+            torch.nn.utils.clip_grads_with_norm_(self._tensors(), self._max_grad_norm, norm)
+        is_skipped, groups = ~(norm < math.inf), self.param_groups
         try:
             self.param_groups = [with_fused(group, self.state) for group in groups]
             is_fused = all(group["fused"] for group in self.param_groups)

@@ -25,7 +25,7 @@ class WeightedBackward:
             call.node.register_prehook(partial(self._weigh, call)),
             call.outputs.register_hook(self._silence),
         ):
-            losses.backward(self.shares.to(losses.dtype), create_graph=again)
+            losses.backward(self.shares.to(losses), create_graph=again)
 
     def _weigh(self, call: LossCall, gradients: tuple[Tensor]) -> tuple[Tensor]:
         (factors,), rows = gradients, len(self.shares)
@@ -44,7 +44,7 @@ class WeightedBackward:
         self.weights = Weights(kept.where(present, 1).amin(dim=1) * is_row, mean)
         # The mean is over the rows that are present, as that of torch's cross-entropy is.
         scaled = factors * gradient.view_as(factors) / (self.shares * is_row).sum()
-        return (scaled.where(terms.is_present | (factors < 0), 0).to(factors.dtype),)
+        return (scaled.where(terms.is_present | (factors < 0), 0).to(factors),)
 
     def _silence(self, gradient: Tensor) -> Tensor:
         """A weight of 0 does not silence a NaN target: 0 · NaN is NaN."""

@@ -68,7 +68,7 @@ def unpacked(blob: Tensor) -> dict[str, Any]:
 
 
 def state_of(learner: Learner) -> dict[str, Any]:
-    """Of thousands of classes or outputs, the sums that have no room start again from nothing."""
+    """Of very many classes or outputs, the sums that have no room start again from nothing."""
     if learner.history is None:
         return {}
     parts, room = flattened(learner.history), 0.9 * _SIZE

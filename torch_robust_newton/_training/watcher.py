@@ -54,11 +54,12 @@ class Watcher(Tape):
         self, func: Callable, types: Any, args: Sequence = (), kwargs: dict | None = None
     ) -> Any:
         watched = _WATCHED if self._latest else _MEETINGS
+        kwargs = kwargs or {}
         if torch.compiler.is_compiling() or (name := operation_name(func)) not in watched:
-            return func(*args, **(kwargs or {}))
-        result = self.record(func, args, kwargs or {})
+            return func(*args, **kwargs)
+        result = self.record(func, args, kwargs)
         if name in _MEETINGS and isinstance(result, Tensor) and result.requires_grad:
-            self._latest.append((self.find(result), args, kwargs or {}, result))
+            self._latest.append((self.find(result), args, kwargs, result))
         return result
 
     def find(self, tensor: Tensor) -> Node | None:

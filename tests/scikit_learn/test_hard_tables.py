@@ -96,3 +96,12 @@ def test_a_category_of_one_row_has_about_the_error_of_least_squares():
     y = X.sum(axis=1) + rng.normal(size=200)
     expected = sm.OLS(y, sm.add_constant(X)).fit().bse[2]
     assert RobustNewtonRegressor().fit(X, y).standard_errors_[1] == pytest.approx(expected, rel=0.2)
+
+
+def test_the_surest_labels_are_found_if_they_are_flipped():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 3))
+    logits = X @ [2, -4, 1.0]
+    y, bad = logits + rng.logistic(size=1000) > 0, np.argsort(-abs(logits))[:30]
+    y[bad] = ~y[bad]
+    assert RobustNewtonClassifier().fit(X, y).outliers_[bad].all()

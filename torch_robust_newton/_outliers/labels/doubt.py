@@ -65,6 +65,6 @@ def _strikes_at_random(evidence: Evidence, found: NoiseFit) -> bool:
     )
     squares, count = (excess.square() / (variance + 1)).sum(), variance.count_nonzero()
     share = (_MAX_TESTED_ROWS / evidence.counts.sum()).clamp_max(1)
-    # Gross errors are no misfit either. They fill the surest grade of several classes.
-    are_gross = (excess > variance)[_GRADES - 1 :: _GRADES].sum() > 1
+    # Gross errors are no misfit. They add half to the mistakes in several classes' surest grade.
+    are_gross = (2 * excess > variance)[_GRADES - 1 :: _GRADES].sum() > 1
     return bool(are_gross | (share * (squares - count) < _MAX_MISFIT * (2 * count).sqrt()))

@@ -66,6 +66,7 @@ class Labels:
         losses: Minus the logarithm of each label's probability under the logits.
         counted: Which labels to judge. The others need only be valid indices.
         given: The user's `noise_rate`.
+        rows: Those that the logits are of, if not all.
     """
 
     logits: Tensor
@@ -73,6 +74,12 @@ class Labels:
     losses: Tensor
     counted: Tensor
     given: NoiseRate = "auto"
+    rows: slice | None = None
+
+    @property
+    def has_many_classes(self) -> bool:
+        """Then a pass over all logits is costly, and the losses stand in for them."""
+        return self.logits.shape[-1] > MAX_COUNTED_CLASSES
 
     def resumed(self, last: object) -> "LabelHistory":
         """The `last` history if it suits this batch, or else a blank one."""
@@ -100,9 +107,16 @@ class Labels:
         confidence = 1 / logits.sub_(top[:, None]).exp_().sum(dim=1)
         return self.labels.take(places), predicted, confidence
 
-    def finite_logits(self, rows: slice = slice(None)) -> Tensor:
+    def sampled(self, batches: int, is_full_batch: bool = False) -> "Labels":
+        """With only the logits that the rate is learned from."""
+        if self.rows:
+            return self
+        rows = sampled_rows(self.logits, batches, is_full_batch)
+        return replace(self, logits=self.logits[rows].clone(), rows=rows)
+
+    def finite_logits(self) -> Tensor:
         """A logit of -inf rules its class out. The others that are not finite do not count."""
-        return self.logits[rows].to(self.losses).nan_to_num(0, 0).clamp_(-1e4, 1e4)
+        return self.logits.to(self.losses).nan_to_num(0, 0).clamp_(-1e4, 1e4)
 
 
 @dataclass(frozen=True)
@@ -155,7 +169,7 @@ class LabelHistory:
         # The golden ratio spreads the chosen batches evenly, whatever the length of an epoch.
         if self.batches * 0.618034 % 1 >= share:
             return replace(self, batches=self.batches + 1)
-        history = self._with_rate(batch, is_full_batch, share)
+        history = self._with_rate(batch.sampled(self.batches, is_full_batch), is_full_batch, share)
         terms = history._terms(batch).where(batch.counted, 0)
         sums = self.class_sums * (_CLASS_WINDOW / self.class_sums[0]).clamp_max(not is_full_batch)
         if is_per_class(batch.given):  # a step of expectation-maximization counts the rows
@@ -209,9 +223,8 @@ class LabelHistory:
         return found, place % self.shape[-1]
 
     def _with_rate(self, batch: Labels, is_full_batch: bool, share: float) -> "LabelHistory":
-        rows = sampled_rows(batch.logits, self.batches, is_full_batch)
-        logits, labels = batch.finite_logits(rows), batch.labels[rows]
-        counts, mistakes = batch.counted[rows].to(logits), self.mistakes
+        logits, labels = batch.finite_logits(), batch.labels[batch.rows]
+        counts, mistakes = batch.counted[batch.rows].to(logits), self.mistakes
         sums = torch.stack([counts * (logits.argmax(dim=-1) == labels), counts]).sum(dim=1)
         fading = (1 - sums[1] / WINDOW).clamp_min(0) * (not is_full_batch)
         # By earlier mistakes alone: these rows' own would always explain them.
@@ -255,7 +268,7 @@ class LabelHistory:
         return torch.stack([torch.ones_like(posterior), posterior, gradient])
 
     def _chances(self, batch: Labels, factor: Tensor | float) -> tuple[Tensor, Tensor]:
-        if self.shape[-1] > MAX_COUNTED_CLASSES:  # a pass over the logits would be costly
+        if batch.has_many_classes:
             return (-batch.losses).exp(), batch.losses.new_full((), 1 / self.shape[-1])
         return chances(factor * batch.finite_logits(), batch.labels, self.draws)
 

@@ -1,5 +1,6 @@
 """One forward and one backward pass of a closure, in which wrong targets lose their gradient."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,19 +22,22 @@ class WeightedBackward:
 
     def run(self, losses: Tensor, call: LossCall, again: bool) -> None:
         """`again` makes it differentiable."""
-        with (
-            call.node.register_prehook(partial(self._weigh, call)),
-            call.outputs.register_hook(self._silence),
-        ):
+        self.terms = call.terms
+        with call.node.register_prehook(self._weigh), call.outputs.register_hook(self._silence):
+            del call.terms, call.outputs
             losses.backward(self.shares.to(losses), create_graph=again)
 
-    def _weigh(self, call: LossCall, gradients: tuple[Tensor]) -> tuple[Tensor]:
+    def _weigh(self, gradients: tuple[Tensor]) -> tuple[Tensor]:
         (factors,), rows = gradients, len(self.shares)
-        terms = self.terms = call.terms.masked(factors.detach() > 0)
+        terms = self.terms = self.terms.masked(factors.detach() > 0)
         present = terms.is_present.reshape(rows, -1)
         kept, gradient = (
             w.reshape(rows, -1) for w in terms.weigh(self.history or terms.learn(None))
         )
+        if getattr(terms.batch, "has_many_classes", False):
+            # Held until the step ends, a language model's logits would add a third to its peak.
+            batches = getattr(self.history, "batches", 0)
+            self.terms = replace(terms, batch=terms.batch.sampled(batches))
         if self.trusted is not None:
             kept, gradient = (
                 w.where(~(self.trusted[:, None] & present), 1) for w in (kept, gradient)

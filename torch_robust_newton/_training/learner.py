@@ -1,6 +1,6 @@
 """What a loss module learns, and when.
 
-A call only reads what is known. Its batch is learned from once its backward pass has ended, which
+A call only reads what is known. Its batch is learned from in its backward pass, which
 also shows the terms that the caller has masked. So a call can be repeated: for logging, under
 activation checkpointing or under `vmap`. Until a first backward pass, each call learns at once.
 """
@@ -54,7 +54,7 @@ class Learner:
     def __init__(self, history: Any = None, sizes: tuple[int, ...] = ()) -> None:
         self.history, self.sizes, self.sees_backward = history, sizes, False
         self.ledger, self.alarms, self._is_mixing = Ledger(), Alarms(), False
-        self._reached: list[Call] = []
+        self._pairs, self._learned = set[tuple[int, int]](), None
         self._validation: Any = 0.0
         watch_line_searches()
 
@@ -68,7 +68,7 @@ class Learner:
         if (weights := next(replayed, None)) and weights.gradient.shape == terms.is_present.shape:
             return weights, None
         if not (self.sees_backward or is_in_backward()):
-            self._learn(call)
+            self.history = self._learn(terms, call.rows, self.history)
             call = call._replace(rows=None)
         robustness, gradient = terms.weigh(self.history)
         if self._is_mixing:
@@ -83,8 +83,11 @@ class Learner:
         while pending:
             call = pending.pop()
             terms = call.terms.masked(gradient.detach() != 0) if may_be_masked else call.terms
-            self._reached.append(call._replace(terms=terms))
-            after_backward(self._learn_reached)
+            # What was learned at once may have been of terms that prove to be masked or mixed.
+            last = self.history if self.sees_backward else None
+            self._learned = self._learn(terms, call.rows, self._learned or last)
+            self._pairs.add((id(call.input), id(call.target)))
+            after_backward(self._commit)
 
     def check_validation(self, losses: Tensor, terms: Terms, weights: Tensor) -> None:
         """Whether targets that are as wrong as in training make up most of a plain loss."""
@@ -99,22 +102,20 @@ class Learner:
     def move(self, function: Callable[[Tensor], Tensor]) -> None:
         self.history, self._validation = each_tensor(function, self.history), 0.0
 
-    def _learn_reached(self) -> None:
-        if not (calls := self._reached):
+    def _commit(self) -> None:
+        """Until now, a forward pass that is run again had to find the same history."""
+        if not self._pairs:
             return
-        # What was learned at once may have been of terms that prove to be masked or mixed.
-        self.history = self.history if self.sees_backward else None
-        self._reached, self.sees_backward = [], True
-        pairs = {(id(call.input), id(call.target)) for call in calls}
-        self._is_mixing = len(dict(pairs)) < len(pairs)
+        self._is_mixing = len(dict(self._pairs)) < len(self._pairs)
         if self._is_mixing:
             self.alarms.warn_once(_MIXUP)
-            return
-        for call in calls:
-            self._learn(call)
+            self._learned = self.history if self.sees_backward else None
+        self.history, self._learned = self._learned, None
+        self._pairs, self.sees_backward = set(), True
 
-    def _learn(self, call: Call) -> None:
-        self.history = call.terms.learn(self.history)
-        if call.rows is not None:
-            self.ledger.add(call.rows, call.terms, self.history)
-        self.alarms.check(call.terms, self.history)
+    def _learn(self, terms: Terms, rows: Tensor | None, last: Any) -> Any:
+        history = terms.learn(last)
+        if rows is not None and not self._is_mixing:
+            self.ledger.add(rows, terms, history)
+        self.alarms.check(terms, history)
+        return history

@@ -78,3 +78,19 @@ def test_a_tied_target_that_is_set_aside_is_named():
     targets = (outputs + torch.randn(1000)).masked_fill(torch.arange(1000) < 200, 0)
     with pytest.warns(UserWarning, match="targets of exactly 0"):
         RobustMSELoss()(outputs, targets)
+
+
+def test_a_model_that_knows_half_the_classes_goes_on_to_learn_the_rest():
+    layers = []
+    for before, after in (1, 4), (4, 8):
+        layers += [nn.Conv2d(before, after, 3, padding=1), nn.BatchNorm2d(after)]
+        layers += [nn.ReLU(), nn.MaxPool2d(2)]
+    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(72, 64), nn.ReLU(), nn.Linear(64, 10))
+    truth = torch.randint(10, (128,))
+    X = torch.randn(10, 1, 14, 14)[truth] + torch.randn(128, 1, 14, 14)
+    criterion, optimizer = RobustCrossEntropyLoss(), torch.optim.AdamW(model.parameters())
+    for _ in range(160):
+        optimizer.zero_grad()
+        criterion(model(X), truth.where(torch.rand(128) > 0.3, truth.roll(1))).backward()
+        optimizer.step()
+    assert (model(X).argmax(dim=1) == truth).float().mean() > 0.95

@@ -234,7 +234,9 @@ class LabelHistory:
             mistakes = fading * mistakes + count_mistakes(logits, labels, counts)
         found, factor = likeliest(evidence, needs_proof=batch.given != "estimate")
         rate = found if isinstance(batch.given, str) else self.rate
-        learned = (agreement[0] / (agreement[1] + 1) / (1 - rate * self.miss_share)).clamp_max(1)
+        # A model that knows only half the classes takes the rest for noise, which is no skill.
+        right = 1 - rate.clamp_max(_CLEAR_RATE) * self.miss_share
+        learned = (agreement[0] / (agreement[1] + 1) / right).clamp_max(1)
         skill = ((learned - _SKILL[0]) / (_SKILL[1] - _SKILL[0])).clamp(0, 1)
         held = skill * self.rate * (1 - _FORGETTING / (share * self.batches + 1))
         # A low rate is not held: a CNN finds one in Fashion-MNIST's own labels for a while.

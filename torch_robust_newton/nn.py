@@ -95,9 +95,7 @@ class RobustCrossEntropyLoss(RobustLoss, torch.nn.CrossEntropyLoss):
             return losses, losses.numel()
         return losses, self._factors(target).sum()
 
-    def _terms(
-        self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
-    ) -> Terms | None:
+    def _terms(self, losses: Tensor, input: Tensor, target: Tensor) -> Terms | None:
         if target.is_floating_point():
             self._learner.alarms.warn_once(_SOFT_TARGETS)
             return None
@@ -165,11 +163,9 @@ class RobustBCEWithLogitsLoss(RobustLoss, torch.nn.BCEWithLogitsLoss):
         )
         return _where_finite(loss, input, target)
 
-    def _terms(
-        self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
-    ) -> Terms:
+    def _terms(self, losses: Tensor, input: Tensor, target: Tensor) -> Terms:
         terms = targets.of_binary_cross_entropy(
-            input, target, self.pos_weight, sizes, self._given_rate
+            input, target, self.pos_weight, self._learner.sizes, self._given_rate
         )
         return terms.masked(_is_given(target) & (self.weight is None or self.weight > 0))
 
@@ -223,10 +219,8 @@ class RobustMSELoss(RobustLoss, torch.nn.MSELoss):
     def _losses(self, input: Tensor, target: Tensor) -> tuple[Tensor, Tensor | int]:
         return _where_finite(F.mse_loss, at_least_float32(input), at_least_float32(target))
 
-    def _terms(
-        self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
-    ) -> Terms:
-        return targets.of_measurements(input, target, sizes).masked(_is_given(target))
+    def _terms(self, losses: Tensor, input: Tensor, target: Tensor) -> Terms:
+        return targets.of_measurements(input, target, self._learner.sizes).masked(_is_given(target))
 
 
 def _where_finite(

@@ -212,9 +212,7 @@ class LabelHistory:
         members, right, _ = self.class_sums.reshape(3, -1, classes).sum(dim=1)
         # The first guess counts as a few rows.
         rates = (members - right + FIRST_RATE * MIN_ROWS) / (members + MIN_ROWS)
-        return replace(
-            noise, rates=noise.rates.lerp(rates.clamp(0, self.miss_share), noise.fitted.sum(dim=0))
-        )
+        return noise.moved(noise.fitted @ (rates.clamp(0, self.miss_share) - noise.rates))
 
     def rejected_target(self) -> tuple[Tensor, Tensor]:
         """Whether the model rejects a class as a whole, and which."""
@@ -259,8 +257,7 @@ class LabelHistory:
         """For each label: 1, the chance that it came from the model, and its gradient weight."""
         if is_per_class(batch.given):
             noise = self.by_class(batch.given)
-            ratios = (self.robust_losses(batch)[0] - batch.losses).exp()
-            posterior, gradient = (1 - noise.rates[batch.labels]) * ratios, noise.contrast * ratios
+            posterior, gradient = noise.weights(batch.finite_logits(), batch.labels, batch.losses)
         else:
             own, drawn = self._chances(batch, self.factor)
             posterior = ((1 - self.rate) * own / own.lerp(drawn, self.rate)).nan_to_num_(1)

@@ -80,9 +80,10 @@ class Detector:
         )
         if not noise.is_frozen:
             return found
-        frozen = counted * noise.frozen_weights(
-            fit.outputs, targets.values, fit.deviance, trusted
-        ).to(counted)
+        _, frozen = noise.weights(fit.outputs, targets.values, fit.deviance)
+        frozen = counted * (frozen + noise.trust_in(targets.values, trusted) * (1 - frozen)).to(
+            counted
+        )
         slopes = frozen * (frozen - 1).clamp_max(0)
         return replace(found, gradient_weights=frozen, derivatives=slopes / targets.family.scales)
 
@@ -99,7 +100,7 @@ class Detector:
         """Each row's weight if its features pass, and its residual as a share of the cutoff."""
         if self.noise:
             noise = moved(self.noise, fit.deviance)
-            return noise.posterior(fit.outputs, targets.values, fit.deviance), fit.deviance
+            return noise.weights(fit.outputs, targets.values, fit.deviance)[0], fit.deviance
         cutoff = moved(self.cutoff or Cutoff(fit.deviance.new_tensor(torch.inf)), fit.deviance)
         deviance = fit.deviance * targets.weights if cutoff.precisions else fit.deviance
         scores = (2 * deviance / cutoff.scale(fit.outputs)).sqrt().nan_to_num(

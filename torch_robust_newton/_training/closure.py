@@ -1,6 +1,6 @@
 """One forward and one backward pass of a closure, in which wrong targets lose their gradient."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ from .._online.batches import Weights
 from .watcher import LossCall
 
 
+@dataclass
 class WeightedBackward:
     """The backward pass of `shares · losses`, by what a `history` knows.
 
@@ -17,8 +18,9 @@ class WeightedBackward:
     masked. After that, `terms` are the others, and `weights` the rows': 0 for one that is left out.
     """
 
-    def __init__(self, shares: Tensor, trusted: Tensor | None, history: Any) -> None:
-        self.shares, self.trusted, self.history = shares, trusted, history
+    shares: Tensor
+    trusted: Tensor | None
+    history: Any
 
     def run(self, losses: Tensor, call: LossCall, again: bool) -> None:
         """`again` makes it differentiable."""
@@ -31,20 +33,18 @@ class WeightedBackward:
         (factors,), rows = gradients, len(self.shares)
         terms = self.terms = self.terms.masked(factors.detach() > 0)
         present = terms.is_present.reshape(rows, -1)
-        kept, gradient = (
-            w.reshape(rows, -1) for w in terms.weigh(self.history or terms.learn(None))
-        )
+        history = self.history or terms.learn(None)
+        kept, gradient = (w.reshape(rows, -1) for w in terms.weigh(history))
         if getattr(terms.batch, "has_many_classes", False):
             # Held until the step ends, a language model's logits would add a third to its peak.
-            batches = getattr(self.history, "batches", 0)
-            self.terms = replace(terms, batch=terms.batch.sampled(batches))
+            self.terms = replace(terms, batch=terms.batch.sampled(history.batches))
         if self.trusted is not None:
             kept, gradient = (
                 w.where(~(self.trusted[:, None] & present), 1) for w in (kept, gradient)
             )
         # A row is as suspect as its worst target, and counts as its targets do on average.
-        counts, is_row = present.sum(dim=1), present.any(dim=1)
-        mean = (gradient * present).sum(dim=1) / counts.clamp_min(1)
+        is_row = present.any(dim=1)
+        mean = (gradient * present).sum(dim=1) / present.sum(dim=1).clamp_min(1)
         self.weights = Weights(kept.where(present, 1).amin(dim=1) * is_row, mean)
         # The mean is over the rows that are present, as that of torch's cross-entropy is.
         scaled = factors * gradient.view_as(factors) / (self.shares * is_row).sum()
@@ -52,11 +52,10 @@ class WeightedBackward:
 
     def _silence(self, gradient: Tensor) -> Tensor:
         """A weight of 0 does not silence a NaN target: 0 · NaN is NaN."""
-        if self.terms.is_present.numel() != gradient.numel():
+        present = self.terms.is_present
+        if present.numel() != gradient.numel():
             return gradient
-        return gradient.where(
-            self.terms.is_present.reshape(gradient.shape) | gradient.isfinite(), 0
-        )
+        return gradient.where(present.reshape_as(gradient) | gradient.isfinite(), 0)
 
 
 def name_of(closure: Any, call: LossCall, tensors: list[Tensor]) -> str:

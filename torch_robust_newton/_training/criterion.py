@@ -87,9 +87,7 @@ class RobustLoss(nn.Module, ABC):
         """The namesake's unreduced loss, which checks the arguments, and its divisor for a mean."""
 
     @abstractmethod
-    def _terms(
-        self, losses: Tensor, input: Tensor, target: Tensor, sizes: tuple[int, ...]
-    ) -> Terms | None:
+    def _terms(self, losses: Tensor, input: Tensor, target: Tensor) -> Terms | None:
         """None if these targets cannot be judged."""
 
     def _factors(self, target: Tensor) -> Tensor | float:
@@ -103,7 +101,7 @@ class RobustLoss(nn.Module, ABC):
     ) -> Tensor:
         learner = self._learner
         rows = checked_index(index, losses) if index is not None and losses.numel() else None
-        if not (terms := losses.numel() and self._terms(losses, input, target, learner.sizes)):
+        if not (terms := losses.numel() and self._terms(losses, input, target)):
             self.weights = torch.ones_like(losses)
             return losses
         if not (self.training and torch.is_grad_enabled()):

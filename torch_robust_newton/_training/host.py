@@ -64,7 +64,6 @@ class Alarms:
 
     def check(self, terms: Terms, history: History) -> None:
         if history.batches % _ALARM_PERIOD == 1:
-            is_judged = terms.in_loss_shape(terms.batch.counted)
-            self.warn_if(_SOFT_LABELS, (terms.is_present & ~is_judged).any())
+            self.warn_if(_SOFT_LABELS, terms.is_present.sum() > terms.batch.counted.sum())
             message = _REJECTED_CLASS if isinstance(history, LabelHistory) else _REJECTED_VALUE
             self.warn_if(message, *history.rejected_target())

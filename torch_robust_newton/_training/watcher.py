@@ -69,11 +69,12 @@ class Watcher(Tape):
 
     def loss_behind(self, losses: Tensor) -> LossCall | None:
         """None unless the `losses` are certain to be one known loss, times and plus constants."""
-        ending = ending_of(node) if (node := self.find(losses)) else None
-        calls = [call for call in self._latest if ending and call[0] is ending.call]
+        if not (ending := (end := self.find(losses)) and ending_of(end)):
+            return None
+        calls = [call for call in self._latest if call[0] is ending.call]
         # A term that is computed twice has one node on the tape, and two in autograd's graph.
-        edges = [key for key, node in self.known.items() if ending and node is ending.terms]
-        if not (ending and calls and len(edges) == 1):
+        edges = [key for key, node in self.known.items() if node is ending.terms]
+        if not calls or len(edges) != 1:
             return None
         _, args, options, result = calls[-1]
         outputs, target = args if args[0].requires_grad else args[::-1]

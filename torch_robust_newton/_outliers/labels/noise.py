@@ -30,7 +30,7 @@ class Noise:
         class_weights: What the losses of each label are multiplied by, if that differs. The
             likelihood undoes that.
         trust: For each label, the share of its loss that stays the plain one.
-        is_frozen: Whether the final fit is to the user's own loss, under the `frozen_weights` at a
+        is_frozen: Whether the final fit is to the user's own loss, under the `weights` at a
             detector's θ. That is one step of expectation-maximization.
     """
 
@@ -77,20 +77,14 @@ class Noise:
         others = logits.scatter(-1, labels[..., None], -torch.inf).softmax(dim=-1)
         return 1 - self.rates[labels], (others * self.transitions(labels)).sum(dim=-1)
 
-    def posterior(self, logits: Tensor, labels: Tensor, losses: Tensor) -> Tensor:
-        """The probability that each label is right. `losses` are the plain cross-entropies."""
-        if_right, if_wrong = self.chances(logits, labels)
-        right = if_right * (-losses).exp()
-        return (right / (right - if_wrong * (-losses).expm1())).nan_to_num(1)
+    def weights(self, logits: Tensor, labels: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
+        """The probability that each label is right, and a weight for its plain cross-entropy.
 
-    def frozen_weights(
-        self, logits: Tensor, labels: Tensor, losses: Tensor, trusted: Tensor | None
-    ) -> Tensor:
-        """Under these, the plain loss has the true classes' probabilities as its minimum."""
-        if_right, if_wrong = self.chances(logits, labels)
-        chances = torch.lerp(if_wrong, if_right, (-losses).exp())
-        found = (self.contrast * (-losses).exp() / chances).nan_to_num(1, 1)
-        return found + self.trust_in(labels, trusted) * (1 - found)
+        Under those weights, these `losses` have the true classes' probabilities as their minimum.
+        """
+        (if_right, if_wrong), own = self.chances(logits, labels), (-losses).exp()
+        ratios = own / torch.lerp(if_wrong, if_right, own)
+        return (if_right * ratios).nan_to_num(1, 1), (self.contrast * ratios).nan_to_num(1, 1)
 
     def trust_in(self, labels: Tensor, trusted: Tensor | None) -> Tensor:
         trust = 0 * self.rates[labels] if self.trust is None else self.trust[labels]

@@ -31,8 +31,7 @@ _NEUTRAL_DISTANCE = 10.0
 # A group's log-odds rise at this rate with the logarithm of the gap before it. Without that, labels
 # with 20% of features in other units have five times the error (the same file).
 _LOG_ODDS_PER_GAP = 1.5
-# Rows lie together if the mean of their directions is this long. Errors scatter. Without this,
-# twice as many clean tables are harmed (benchmarks/ablation.py).
+# Rows lie together if the mean of their directions is this long. Errors scatter.
 _MIN_ALIGNMENT = 0.65
 # They are then a subpopulation, unless the squared distance jumps to them by this factor. At 2, bad
 # cells in a skewed public table (gdp_countries) cost 8 times the test loss.

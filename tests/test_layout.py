@@ -26,7 +26,7 @@ def imports():
 def test_no_module_imports_itself_by_way_of_others():
     graph = imports()
     # With no imports found, there would be no cycle either.
-    assert "torch_robust_newton._fit.solvers.base" in graph["torch_robust_newton._optimizers.posed"]
+    assert "torch_robust_newton._fit.solver" in graph["torch_robust_newton._optimizers.run"]
     order = list(TopologicalSorter(graph).static_order())
     assert all(order.index(other) < order.index(name) for name in graph for other in graph[name])
 

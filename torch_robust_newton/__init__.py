@@ -4,7 +4,7 @@ The loss modules are in `torch_robust_newton.nn`, and the estimators in its `skl
 """
 
 from . import estimators
-from ._newton.controls.line_search import Backtracking
+from ._newton.line_search import Backtracking
 from ._optimizers.adamw import RobustAdamW
 from ._optimizers.newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
 from ._optimizers.old_pickles import register as _register_old_modules

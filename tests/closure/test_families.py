@@ -9,8 +9,7 @@ from support import DOUBLE, assert_close, examined, linear
 from torch import nn
 
 from torch_robust_newton import RobustNewton
-from torch_robust_newton._problem.family import Kind
-from torch_robust_newton._problem.losses import CrossEntropy, KnownLoss, Poisson, SquaredError
+from torch_robust_newton._problem.family import CrossEntropy, Kind, KnownLoss, Poisson, SquaredError
 from torch_robust_newton.estimators import Mean
 
 

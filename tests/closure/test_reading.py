@@ -20,7 +20,7 @@ from support import (
 from torch import nn
 
 from torch_robust_newton import RobustNewton
-from torch_robust_newton._problem.losses import SelectableLoss
+from torch_robust_newton._problem.family import SelectableLoss
 from torch_robust_newton.estimators import Mean
 
 X, Y = classification(40)

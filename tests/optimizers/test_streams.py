@@ -21,7 +21,7 @@ from support import (
 )
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
-from torch_robust_newton._fit.streams import solver as stream
+from torch_robust_newton._fit import stream
 from torch_robust_newton.estimators import AgnosticMean, Mean
 
 LOSSES = {

@@ -15,7 +15,7 @@ from support import (
 )
 
 from torch_robust_newton import RobustNewton
-from torch_robust_newton._problem.local import Local
+from torch_robust_newton._problem.base import Local
 from torch_robust_newton.estimators import Mean
 
 ROWS, FEATURES = 8000, 140

@@ -6,9 +6,9 @@ from collections.abc import Hashable
 import torch
 from torch import Tensor
 
+from .._tools.checks import WeightsLike, checked_mask, checked_weights
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks, Rows
-from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
 from .._tools.validity import valid_rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tape.node import Node, Program
-from .._tape.tape import edges_behind
+from .._tape.tape import Node, Program, edges_behind
 from .._tools.internals import call_under
 from .._tools.parameters import Parameters
 from .._tools.precision import epsilon, probe, typical

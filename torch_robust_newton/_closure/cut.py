@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.losses import FAMILIES, CrossEntropy, KnownLoss, LossFn, SelectableLoss
-from .._tape.node import Node, Program, upstream
+from .._problem.family import FAMILIES, CrossEntropy, KnownLoss, LossFn, SelectableLoss
+from .._tape.tape import Node, Program, upstream
 from .._tools.calculus import vjp
 from .._tools.parameters import Parameters
 from .._tools.precision import agree, probe, typical

@@ -8,8 +8,7 @@ from collections.abc import Collection
 from functools import cached_property
 
 from .._tape.ending import Ending, ending_of
-from .._tape.node import Node, upstream
-from .._tape.tape import RESHAPES, names
+from .._tape.tape import RESHAPES, Node, names, upstream
 
 _LINEAR = RESHAPES | names(
     "add sub rsub neg sum mean getitem get t transpose permute expand expand_as repeat cat stack "

@@ -2,18 +2,28 @@
 
 from typing import Any
 
+import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .._problem.base import Problem
+from .._problem.base import Point, Problem
+from .._problem.descent import Iterate, descend_rows
+from .._tape.ending import penalties_of
 from .._tools.parameters import Parameters
+from .._tools.precision import epsilon, signed_probe, typical
 from .._tools.ranks import Ranks, Rows
 from .._tools.sparse import is_sparse, is_sparse_matrix
 from .._tools.validity import valid_rows
 from .batch import Batch, bad_cells_error
-from .chunk import Chunk
+from .chunk import Chunk, nudged
+from .cut import Cut, checked_cut
+from .graph import Graph
 from .linear import as_linear_problem, linear_part
-from .locate import find_cut
 from .nonlinear import NonlinearProblem
+
+# So many rows are compared, and may be off by this share.
+_ROWS = 5
+_TOLERANCE = 0.05
 
 
 def infer_problem(
@@ -50,3 +60,58 @@ def _check_inputs(chunk: Chunk) -> None:
     is_readable = cells is not None and (is_sparse_matrix(cells) or not is_sparse(cells))
     if is_readable and not valid_rows(cells, Rows(len(cells), alone)).all():
         raise bad_cells_error("The model's input has NaN, infinite or enormous cells")
+
+
+def find_cut(chunk: Chunk, penalties_apart: bool) -> Cut:
+    """With `penalties_apart`, the loss function omits what the closure adds to all rows alike."""
+    result = chunk.tape().result
+    assert result
+    graph = Graph(result, chunk.count)
+    penalties = [node for node in penalties_of(result) if node not in graph.rows]
+    penalties = penalties if penalties_apart else []
+    nodes = graph.outputs(penalties)
+    cut = checked_cut(chunk, graph, nodes, penalties)
+    if cut and cut.suffices and not graph.may_hold_dispersion(nodes):
+        return cut
+    return _location(chunk, graph) or cut or Cut(chunk, graph, [], chunk.count, [])
+
+
+def _location(chunk: Chunk, graph: Graph) -> Cut | None:
+    """Of several candidates, those whose best values do not depend on the other parameters."""
+    found = {node: checked_cut(chunk, graph, [node], []) for node in graph.locations()}
+    cuts = {node: cut for node, cut in found.items() if cut}
+    if len(cuts) < 2:
+        return next(iter(cuts.values()), None)
+    drifts = {node: _drift(cut) for node, cut in cuts.items()}
+    limit = max(min(drifts.values()), epsilon(chunk.start) ** 0.5 * max(drifts.values()))
+    return checked_cut(chunk, graph, [node for node in cuts if drifts[node] <= limit], [])
+
+
+def _drift(cut: Cut) -> float:
+    """What the outputs that were best leave to gain once the other parameters have moved."""
+    theta = nudged(cut.chunk.start)
+    best = descend_rows(cut.loss_fn(theta), cut.outputs_at(cut.parameters, theta)).end.outputs
+    after = Iterate.measure(cut.loss_fn(nudged(theta)), best)
+    return float(typical(after.slope * after.newton_length))
+
+
+def check_second_derivatives(point: Point) -> None:
+    """Compare autograd's with a difference of gradients.
+
+    Single rows are compared, so that the odd kink of a ReLU is outvoted.
+    """
+    theta, count = point.theta, len(point.losses)
+    direction = F.normalize(signed_probe(theta), dim=0) * theta.norm().clamp_min(1)
+    direction *= epsilon(theta) ** 0.5
+    ahead, wrong = point.problem.at(theta + direction), 0
+    for row in range(min(_ROWS, count)):
+        weights = (torch.arange(count, device=theta.device) == row).to(theta.dtype)
+        expected = ahead.gradient(weights) - (gradient := point.gradient(weights))
+        gap = (point.product(weights)(direction) - expected).norm()
+        wrong += bool(gap > _TOLERANCE * expected.norm() + 16 * epsilon(theta) * gradient.norm())
+    if 2 * wrong > min(_ROWS, count):
+        raise RuntimeError(
+            "A custom autograd.Function in the closure has no correct second derivative. Write its "
+            "backward in torch operations on tensors from save_for_backward, or use "
+            "RobustNewtonCG(finite_difference=...), which needs first derivatives only."
+        )

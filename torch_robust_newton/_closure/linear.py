@@ -1,26 +1,46 @@
-"""Poses a batch as a linear problem, if its chunks on all ranks are linear in one way."""
+"""Poses a batch as a linear problem, if the outputs of its chunks on all ranks are that."""
 
-from dataclasses import astuple, fields
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._problem.base import ClosurePenalty
+from .._problem.base import ClosurePenalty, differentiated
+from .._problem.dense import Piece
 from .._problem.descent import masked_rows
-from .._problem.design.layout import Layout
-from .._problem.linear import LinearPoint, LinearProblem
-from .._problem.local import differentiated
-from .._problem.losses import LossFn, Product, restricted
-from .._tools.calculus import backward
+from .._problem.family import LossFn, Product, restricted
+from .._problem.linear import Layout, LinearPoint, LinearProblem
+from .._tape.tape import upstream
+from .._tools.calculus import backward, pushforward
 from .._tools.parameters import Parameters
-from .._tools.precision import ENORMOUS
+from .._tools.precision import ENORMOUS, agree, signed_probe, typical
 from .._tools.ranks import Ranks, Rows
+from .._tools.sparse import is_sparse, is_sparse_matrix
 from .._tools.validity import row_sizes, screen, valid_rows
-from .affine import Affine, find_affine
 from .batch import Batch
 from .cut import Cut, joint_loss_fn
 from .nonlinear import NonlinearProblem
+from .per_row import MAX_JACOBIAN_CELLS, output_jacobian
+
+# Features that no operation shows are the Jacobian, which takes a pass for each parameter.
+_MAX_MEASURED = 1000
+# The same for a model out of sight, which is more often a network.
+_MAX_OPAQUE = 256
+# So far out, a clamp or an abs() of the parameters would show.
+_FAR = 2.0**20
+
+
+@dataclass
+class Affine:
+    """Outputs `offset + fetch() · coefficients`. `sizes` are the norms of the features' rows."""
+
+    layout: Layout
+    fetch: Piece
+    offset: Tensor
+    sizes: Tensor
 
 
 def as_linear_problem(
@@ -51,7 +71,7 @@ def as_linear_problem(
     masked = torch.zeros_like(is_ordinary) if batch.weights is None else batch.weights == 0
     if (everyone := Rows(len(sizes), ranks)).any(~is_ordinary | masked):
         # A loss such as a logarithm is not defined at θ = 0, and is studied from the present θ.
-        own = offset + design.forward(theta[layout.index(theta.device)])
+        own = offset + design.forward(theta[layout.positions(theta.device)])
         origin = offset.where((loss_sizes < ENORMOUS).all(dim=1, keepdim=True), own)
         loss_sizes = _gradient_and_distance(loss_fn, origin)
         usable = screen(sizes, None if design.is_sparse else design.take, everyone)
@@ -110,8 +130,8 @@ def linear_part(problem: NonlinearProblem) -> LinearPart | None:
 def _common_layout(forms: list[Affine], ranks: Ranks) -> Layout | None:
     # A chunk of bad rows alone fits any layout, so it has a say only if no other has.
     valid = [form for form in forms if (form.sizes < ENORMOUS).any()]
-    claims = [astuple(form.layout) for form in (valid if ranks.any(bool(valid)) else forms)]
-    agreed = ranks.agree(claims, len(fields(Layout)))
+    claims = [form.layout for form in (valid if ranks.any(bool(valid)) else forms)]
+    agreed = ranks.agree(claims, len(Layout._fields))
     return Layout(*agreed) if agreed else None
 
 
@@ -135,3 +155,62 @@ def _gradient_and_distance(loss_fn: LossFn, outputs: Tensor) -> Tensor:
     losses, gradients, _ = differentiated(loss_fn, outputs)
     gradient_norm = row_sizes(gradients)
     return torch.stack([gradient_norm, losses.abs() / gradient_norm.clamp_min(1)], dim=1)
+
+
+def find_affine(
+    cut: Cut, parameters: Parameters, keep: bool, by_jacobian: bool = False
+) -> Affine | None:
+    """The features are held in memory if `keep`, and otherwise fetched whenever they are used."""
+    if len(cut.nodes) != 1 or cut.is_network:
+        return None
+    start = parameters.read()
+    offset = cut.outputs_at(parameters, 0 * start)
+    shown = () if by_jacobian else _shown(cut, parameters.size)
+    for place, (layout, fetch) in enumerate(itertools.chain(shown, _measured(cut, parameters))):
+        features = fetch()
+        layout = layout._replace(sparse=is_sparse_matrix(features))
+        if is_sparse(features) != layout.sparse or features.dtype != start.dtype:
+            continue
+        form = Affine(layout, features.detach, offset, row_sizes(features))
+        if cut.chunk.verified((cut.name, place), partial(_predicts, form, cut, parameters)):
+            return form if keep else replace(form, fetch=fetch)
+    return None
+
+
+def _predicts(form: Affine, cut: Cut, parameters: Parameters) -> bool:
+    """Whether every row's outputs follow the features at a random θ, and so does autograd.
+
+    Values alone do not show a coordinate that is frozen by `padding_idx`, `detach()` or a hook.
+    """
+    theta = signed_probe(parameters.read())
+    coefficients = theta[form.layout.positions(theta.device)]
+    moves = form.layout.design([form.fetch], [len(form.sizes)], theta).forward(coefficients)
+    size = (form.sizes[:, None] + typical(form.sizes) + 1) * coefficients.norm()
+    far = cut.outputs_at(parameters, -_FAR * theta)
+    with parameters.moved_to(theta):
+        near = cut.evaluate()[1]
+        gaps = (pushforward(near, parameters)(theta) - moves).abs()
+    gaps += (near.detach() - form.offset - moves).abs() + ((form.offset - far) / _FAR - moves).abs()
+    expected = moves + form.offset
+    return agree(expected + gaps, expected, size + form.offset.abs() + typical(form.offset))
+
+
+def _shown(cut: Cut, size: int) -> Iterator[tuple[Layout, Piece]]:
+    """Each constant with a row per output row, as one weight matrix would take it."""
+    k, model = cut.width, upstream([cut.chunk.tape().nodes[cut.nodes[0].index]])
+    for node in (constant for step in model for constant in step.constants):
+        d = node.shape.numel() // cut.height if node.shape[:1] == (cut.height,) else 0
+        places = {k * d: [(0, -1)], k * d + k: [(0, k * d), (k, 0)]}.get(size, []) if d else []
+        for (weight, bias), transposed in itertools.product(places, range(min(k, 2))):
+            yield Layout(k, d, weight, transposed, bias), partial(_constant, cut, node.index)
+
+
+def _measured(cut: Cut, parameters: Parameters) -> Iterator[tuple[Layout, Piece]]:
+    size, most = parameters.size, _MAX_OPAQUE if cut.is_opaque else _MAX_MEASURED * cut.is_affine
+    if cut.width == 1 and size <= min(most, MAX_JACOBIAN_CELLS / cut.height):
+        yield Layout(1, size, 0, False, -1), lambda: output_jacobian(cut, parameters)[:, 0]
+
+
+def _constant(cut: Cut, index: int) -> Tensor:
+    features = cut.chunk.tape().nodes[index].value.detach()
+    return cut.align(features if features.ndim == 2 else features.reshape(cut.height, -1))

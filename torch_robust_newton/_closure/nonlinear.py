@@ -8,12 +8,10 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._problem.base import Point, Problem
+from .._problem.base import Local, Point, Problem, nudge
+from .._problem.dense import Design
 from .._problem.descent import descend_rows
-from .._problem.design.dense import Design
-from .._problem.family import Family, Kind
-from .._problem.local import Local, nudge
-from .._problem.losses import LossFn, Product
+from .._problem.family import Family, Kind, LossFn, Product
 from .._problem.probe import family_of, unknown_family
 from .._tools.calculus import backward, on_basis, pushforward
 from .._tools.parameters import Parameters
@@ -81,10 +79,6 @@ class NonlinearProblem(Problem):
     def _fixed_loss_fn(self) -> LossFn:
         return joint_loss_fn(self.cuts, self.parameters.read(), self.width, self.rows.ranks)
 
-    def features(self, point: Point) -> Design | None:
-        assert isinstance(point, NonlinearPoint)
-        return point.design if self.has_features else None
-
     def family(self, point: Point) -> Family:
         family = self._family[1] if self._family else self._probed(point)
         if family.kind is Kind.UNKNOWN:  # then its minima mean nothing either
@@ -98,10 +92,6 @@ class NonlinearProblem(Problem):
             )
         self._family = point.theta, family
         return family
-
-    def saturated_loss(self, point: Point) -> Tensor:
-        # A likelihood's minima move with its other parameters, and are costly to follow.
-        return torch.zeros_like(point.losses) if self.likelihood else super().saturated_loss(point)
 
     def _probed(self, point: Point) -> Family:
         outputs, rows = point.outputs, self.rows
@@ -138,7 +128,7 @@ class NonlinearPoint(Point):
         self.losses, self.outputs = map(torch.cat, zip(empty, *parts))
 
     @cached_property
-    def local(self) -> Local:
+    def local(self) -> Local:  # type: ignore[override]
         if not self.problem.width:
             return Local(self.outputs, torch.zeros_like)
         return Local.of(self.problem.loss_fn(self.theta), self.outputs)
@@ -149,12 +139,12 @@ class NonlinearPoint(Point):
         return self._per_row(of_outputs=True)
 
     @cached_property
-    def design(self) -> Design:
+    def design(self) -> Design:  # type: ignore[override]
         features = self.jacobian.flatten(1)
         return Design([lambda: features], [len(features)], False, features[:0])
 
     @cached_property
-    def rounding(self) -> Tensor:
+    def rounding(self) -> Tensor:  # type: ignore[override]
         if not self.problem.suffices:
             return epsilon(self.theta) * _CANCELLATION * self.losses.abs().nan_to_num(0, 0)
         sizes = self.outputs.abs()
@@ -230,8 +220,14 @@ class NonlinearPoint(Point):
     def _stand_in(self, weights: Tensor) -> Tensor:
         """A Hessian from first derivatives: Gauss and Newton's, or the outer product of scores."""
         if self.problem.suffices:
-            return self.local.along(self.jacobian, weights)[1]
+            return self._gauss_newton(weights)
         return self._outer(weights)
+
+    def _gauss_newton(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
+        local = self.local.weighted(weights, outer)
+        if self.problem.width == 1:
+            return self.design.grams(local.column(0))[0]
+        return self.jacobian.flatten(0, 1).T @ (local.curvatures @ self.jacobian).flatten(0, 1)
 
     def _outer(self, weights: Tensor) -> Tensor:
         return self._row_gradients.T @ (weights[:, None] * self._row_gradients)
@@ -279,7 +275,7 @@ class GaussNewtonPoint(NonlinearPoint):
         )
 
     def gradient(self, weights: Tensor) -> Tensor:
-        if "jacobian" not in vars(self):
+        if not (self.problem.has_features or "jacobian" in vars(self)):
             return super().gradient(weights)
         return (weights[:, None] * self.local.gradients).flatten() @ self.jacobian.flatten(0, 1)
 
@@ -288,9 +284,7 @@ class GaussNewtonPoint(NonlinearPoint):
         return ((axes * values.clamp_min(0).sqrt()[:, None]).mT @ self.jacobian).flatten(0, 1)
 
     def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
-        if self.problem.width > 1 or self.problem.has_features:
-            return self.local.along(self.jacobian, weights, outer)[1]
-        return self.design.grams(self.local.weighted(weights, outer).column(0))[0]
+        return self._gauss_newton(weights, outer)
 
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
         local, parameters = self.local.weighted(weights, outer), self.parameters
@@ -306,8 +300,3 @@ class GaussNewtonPoint(NonlinearPoint):
             return sum(sums, torch.zeros_like(vector))
 
         return product
-
-    def along(
-        self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        return self.local.along(self.jacobian @ axes.T, weights, outer)

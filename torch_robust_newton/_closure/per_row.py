@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._tape.node import Program
+from .._tape.tape import Program
 from .._tools.calculus import backward, on_basis, pushforward
 from .._tools.parameters import Parameters
 from .._tools.precision import epsilon, signed_probe

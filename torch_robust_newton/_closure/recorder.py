@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tape.node import Node, mapped
-from .._tape.tape import Tape, names, operation_name
+from .._tape.tape import Node, Tape, mapped, names, operation_name
 from .._tools.parameters import Parameters
 from .._tools.process import Switch, hold, switches_for
 

@@ -9,8 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._fit.solvers.memory import Memory, Stream
-from .._newton.objectives.remembering import Past
+from .._newton.past import Past
 from .._online import History
 from .._online.labels import LabelHistory
 from .._online.residuals import ResidualHistory
@@ -19,6 +18,7 @@ from .._outliers.distances import Metric
 from .._outliers.gaps import CellLimits
 from .._outliers.inliers import Cutoff
 from .._outliers.labels.noise import Noise
+from .memory import Memory, Stream
 
 FORMAT_VERSION = 6
 # A record is known by the names of its fields, so those are part of the format.

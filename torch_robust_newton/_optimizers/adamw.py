@@ -11,13 +11,12 @@ from torch.optim.optimizer import ParamsT
 from .._closure.batch import check_closure
 from .._closure.chunk import checked_losses
 from .._closure.data import Closure, Data, DataLike
-from .._fit.solvers.memory import Memory
+from .._fit.memory import Memory
 from .._online.batches import Weights
 from .._outliers.suspects import Account
-from .._tools.checks import check_range, warn
+from .._tools.checks import WeightsLike, check_range, checked_mask, checked_weights, warn
 from .._tools.internals import call_under, never_compiled, next_node_number, node_number
 from .._tools.precision import at_least_float32
-from .._tools.sample_weight import WeightsLike, checked_mask, checked_weights
 from .._training.closure import WeightedBackward, name_of
 from .._training.host import Alarms
 from .._training.watcher import LossCall, Watcher

@@ -15,22 +15,20 @@ from torch.optim.optimizer import ParamsT
 
 from .._closure.batch import Batch, NoUsableRowsError
 from .._closure.data import Closure, DataLike
-from .._fit.solvers.memory import Memory
-from .._fit.solvers.method import Method
-from .._fit.solvers.standard_errors import standard_errors
-from .._newton import loop
+from .._fit.memory import Memory
+from .._fit.method import Method
+from .._fit.standard_errors import standard_errors
+from .._newton.stepper import iterate
 from .._online.newton import UNKNOWN
-from .._tools.checks import check_count, warn
+from .._tools.checks import WeightsLike, check_count, warn
 from .._tools.internals import has_step_hooks, never_compiled
 from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
 from .._tools.process import twice_differentiable
 from .._tools.ranks import Ranks, WeakGroup, check_group
-from .._tools.sample_weight import WeightsLike
 from .checkpoint import Checkpointed
 from .frameworks import check_trainer
-from .posed import Posed
 from .report import Report
-from .run import Run, progress_bar
+from .run import Posed, Run, progress_bar
 
 
 class RobustOptimizer(Checkpointed):
@@ -170,7 +168,7 @@ class RobustOptimizer(Checkpointed):
         try:
             self._run = run
             with progress_bar(max_steps, progress) as advance:
-                last = loop.fit(step, has_ended, max_steps)
+                last = iterate(step, has_ended, max_steps)
         finally:
             self._run = None
         self.report, messages = run.conclude(last)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from .._fit.solvers.memory import Memory, Stream
-from .._newton.objectives.remembering import Past
+from .._fit.memory import Memory, Stream
+from .._newton.past import Past
 from .._online.labels import LabelHistory
 from .._online.residuals import ResidualHistory
 from .._outliers.detector import Detector

@@ -5,12 +5,11 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from .._fit.solvers.method import Method
-from .._newton.controls.line_search import Backtracking
-from .._newton.directions.base import steepest_descent
-from .._newton.directions.conjugate_gradient import ConjugateGradient
-from .._newton.directions.direct import newton_direction
-from .._newton.objectives.estimated import Estimate
+from .._fit.method import Method
+from .._newton.conjugate_gradient import ConjugateGradient
+from .._newton.direct import newton_direction, steepest_descent
+from .._newton.estimated import Estimate
+from .._newton.line_search import Backtracking
 from .._outliers.estimator import AdaptiveWeights
 from .._tools.checks import check_range
 from .base import RobustOptimizer

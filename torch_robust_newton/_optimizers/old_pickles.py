@@ -7,7 +7,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from .._newton.controls.line_search import Backtracking
+from .._newton.line_search import Backtracking
 from .._outliers.estimator import AdaptiveWeights
 from .newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
 from .report import Report
@@ -31,6 +31,8 @@ _PLACES: dict[str, dict[str, Any]] = {
     "_fit.estimator": {"AdaptiveWeights": AdaptiveWeights},
     "_judge": {},
     "_judge.estimator": {"AdaptiveWeights": AdaptiveWeights},
+    "_newton.controls": {},
+    "_newton.controls.line_search": {"Backtracking": Backtracking},
     "_steps": {},
     "_steps.line_search": {"Backtracking": Backtracking},
     "_line_search": {"Backtracking": Backtracking},

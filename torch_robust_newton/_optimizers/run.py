@@ -1,15 +1,72 @@
-"""One call of `minimize`: what its steps share, its progress bar, and its last word."""
+"""What the steps of one call share: the problem that the closure poses, and their report."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
+from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._fit.solvers.base import Outcome
-from .._newton.verdict import Verdict
-from .posed import Posed
+from .._closure.batch import Batch
+from .._closure.infer import check_second_derivatives, infer_problem
+from .._closure.nonlinear import NonlinearProblem
+from .._fit.method import Method
+from .._fit.network import NetworkSolver
+from .._fit.solver import Outcome
+from .._fit.stream import StreamSolver
+from .._newton.termination import Verdict
+from .._problem.penalty import Penalty
+from .._tools.parameters import Parameters
+from .._tools.ranks import Ranks
 from .report import Report
+
+
+class Posed:
+    """`parameters` are those that the losses depend on."""
+
+    def __init__(self, batch: Batch, parameters: Parameters, ranks: Ranks, method: Method) -> None:
+        # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
+        needs = method.is_newton and method.is_weighted, method.is_adaptive
+        problem, self.parameters = infer_problem(batch, parameters, ranks, *needs)
+        if (
+            isinstance(problem, NonlinearProblem)
+            and problem.is_custom
+            and method.needs_second_derivatives
+        ):
+            with self.parameters.moved_to(theta := self.parameters.read()):
+                check_second_derivatives(problem.at(theta))
+        kind = NetworkSolver if problem.is_network else StreamSolver
+        self.batch, self.ranks = batch, ranks
+        self.solver = kind(problem, method, _penalty_on(self.parameters), batch.trusted)
+        given = ranks.gather([len(batch.usable) - batch.masked])
+        self._invalid_rows = sum(count for (count,) in given) - problem.rows.total
+
+    @property
+    def lr(self) -> Tensor | float:
+        rates = {float(group["lr"]) for group in self.parameters.groups}
+        return rates.pop() if len(rates) == 1 else self.parameters.option("lr")
+
+    def report(self, outcome: Outcome) -> Report:
+        weights, findings, remarks, verdict = None, {}, [], outcome.verdict
+        if found := outcome.weights:
+            usable = self.batch.usable
+            weights = found.weights.new_zeros(len(usable)).masked_scatter_(usable, found.weights)
+            account, findings = (
+                found.account._replace(missing=self._invalid_rows),
+                found.findings | {"judged": usable},
+            )
+            remarks = [account.describe(), account.advice()]
+        reason = " ".join(filter(None, [outcome.ending, *remarks, outcome.warning]))
+        history = [float(outcome.loss)]
+        return Report(verdict.converged, reason, 1, history, weights, self._invalid_rows, findings)
+
+
+def _penalty_on(parameters: Parameters) -> Penalty | None:
+    decay, l1 = (
+        parameters.option(name) if any(group[name] for group in parameters.groups) else None
+        for name in ("weight_decay", "l1")
+    )
+    return None if decay is None and l1 is None else Penalty(decay, l1)
 
 
 @dataclass

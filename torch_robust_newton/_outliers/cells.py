@@ -38,7 +38,9 @@ def feature_gaps(sampler: Sampler) -> Gaps | None:
         size = min(BLOCK_CELLS // max(wanted, len(is_wanted) // 4), TESTED_ROWS, rows.total)
         if gaps and size < 2 * len(table):
             return gaps
-        table = sampler.features(sampler.any_rows(size)) if size > len(table) else table
+        table = (
+            sampler.problem.design.gather(sampler.any_rows(size)) if size > len(table) else table
+        )
         gaps = find_gaps(table, is_wanted)
         is_reached = rows.sum(gaps.limits().sides(sampler.extremes).sum(dim=1)) > 0
         gaps, is_wanted = gaps.only(is_reached), (is_reached | gaps.is_marked).any(dim=0)
@@ -97,7 +99,7 @@ def patterned_gaps(sampler: Sampler, gaps: Gaps) -> Tensor:
     skew = quantile(sizes, is_inside, 0.99) / quantile(sizes, is_inside, 0.5)
     found = gaps.is_found & (gaps.end < _GROUP_GAP * skew.sqrt() * gaps.start)
     if found.any():
-        table = sampler.features(
+        table = sampler.problem.design.gather(
             sampler.any_rows(min(SAMPLE_SIZE, MAX_HELD_CELLS // found.shape[1]))
         )
         groups = gaps.limits().sides(table).transpose(1, 2)[found]

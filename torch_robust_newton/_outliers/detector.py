@@ -112,10 +112,10 @@ class Detector:
     def _by_features(self, point: Point) -> tuple[Tensor, dict[str, Tensor]]:
         """The rows whose features pass, and for the others, the column and value at fault."""
         cells, metric = moved(self.cells, point.theta), moved(self.leverage, point.theta)
-        design = point.problem.features(point) if cells or metric else None
         has_cell = is_far = torch.zeros_like(point.losses, dtype=torch.bool)
-        if design is None:
+        if not ((cells or metric) and point.problem.has_features):
             return ~is_far, {}
+        design = point.design
         if cells and len(cells.low) == design.features:
             has_cell = design.rows_outside(cells.low, cells.high)
         if metric and len(metric.centre) == design.features:

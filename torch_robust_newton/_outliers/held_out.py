@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from .._problem.family import Kind
-from .._problem.linear import LinearProblem
+from .._problem.linear import LinearPoint, LinearProblem
 from .._tools.ranks import Pool
+from .._tools.statistics import whitening
 from .refits import Refitter
 from .sample import Fit, Sample
-from .tangent import MAX_LEVERAGE, whitening
+from .tangent import MAX_LEVERAGE
 
 # A small sample can afford more folds, and needs them. With the fewest, the worst set of
 # benchmarks/real_labels.py loses a point of accuracy.
@@ -56,8 +57,8 @@ class LeaveOneOut:
         curvatures, gradients = (self._with_equal_rows(shares * part, model.pool) for part in parts)
         rest, own_effects = identity - MAX_LEVERAGE * leverage @ curvatures, leverage @ gradients
         moves = torch.linalg.solve_ex(rest, own_effects).result[:, :, 0]
-        moved = problem.shifted(moves.nan_to_num(0, 0, 0))
-        return model.seen(moved.at(point.theta), with_gradients=False)
+        unseen = LinearPoint(problem, point.theta, point.outputs + moves.nan_to_num(0, 0, 0))
+        return model.seen(unseen, with_gradients=False)
 
     def _with_equal_rows(self, values: Tensor, pool: Pool) -> Tensor:
         """Rows with equal features are left out together."""

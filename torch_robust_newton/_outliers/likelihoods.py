@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._newton.loop import descend
-from .._newton.objectives.weighted import WeightedObjective
+from .._newton.stepper import Stepper
+from .._newton.weighted import WeightedObjective
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._problem.penalty import Penalty
 from . import diagnostics
 from .detect import detect_outliers
-from .standards import MAJORITY_SHARE, MAX_ROUNDS, MAX_STEPS, ROUGH_ROUNDS, SUGGESTIVE_Z, TOLERANCE
+from .standards import MAJORITY_SHARE, MAX_ROUNDS, ROUGH_ROUNDS, SUGGESTIVE_Z, TOLERANCE
 from .targets import Targets
 from .weights import RowWeights
 
@@ -58,7 +58,8 @@ def _fitted(start: Point, penalty: Penalty | None, weights: Tensor | None) -> Po
         found = _bounded_influence_weights(point) if weights is None else weights
         return WeightedObjective(point, penalty, found * (point.problem.rows.weighted(found) > 0))
 
-    return descend(objective_at, start, lambda move: move.predicted < TOLERANCE, MAX_STEPS)
+    stepper = Stepper.for_size(start.problem.size)
+    return stepper.descend(objective_at, start, lambda move: move.predicted < TOLERANCE).point
 
 
 def _bounded_influence_weights(point: Point) -> Tensor:

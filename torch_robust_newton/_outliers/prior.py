@@ -3,10 +3,10 @@
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._problem.design.sparse import SparseDesign
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
 from .._problem.penalty import Penalty, at_least
+from .._problem.sparse import SparseDesign
 from .._tools.statistics import spreads_of, typical_sizes
 from .._tools.validity import row_sizes
 from ..estimators._statistics import median
@@ -47,7 +47,7 @@ def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:
         size = rows.pool(row_sizes(design.by_row)).median()
         return (size.square() / rows.total).expand(design.features)
     if survey is None:
-        survey = rows.pool_sample(design.take(rows.sample(MIN_SURVEY)), MIN_SURVEY)
+        survey = design.gather(rows.sample(MIN_SURVEY))
     offsets = survey - median(survey)
     spreads = typical_sizes(offsets) * offsets.any(dim=0)
     # Of many indicators, only a few act on any one row.

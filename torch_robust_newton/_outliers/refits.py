@@ -5,9 +5,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._newton.controls.move import Move
-from .._newton.loop import descend
-from .._newton.objectives.weighted import WeightedObjective
+from .._newton.line_search import Move
+from .._newton.stepper import Stepper
+from .._newton.weighted import WeightedObjective
 from .._problem.base import Point
 from .._problem.family import MIN_NULL_SHARE, Kind
 from .._problem.penalty import Penalty
@@ -48,17 +48,17 @@ class Refitter(Model):
             return left <= TOLERANCE * (abs(move.value - move.achieved) + least) + move.rounding
 
         objective_at = partial(self._objective, weights=local.where(point.losses.isfinite(), 0))
-        point = descend(objective_at, point, is_near, steps)
+        point = (
+            Stepper.for_size(self.problem.size).descend(objective_at, point, is_near, steps).point
+        )
         self._latest = point
         return self.seen(point, with_gradients=self.targets.kind is not Kind.LABELS)
 
     def tangent(self, fit: Fit) -> Tensor:
-        design = self.problem.features(self.point_at(fit))
-        assert design is not None
+        design = self.point_at(fit).design
         if not self.is_curve:
             return widen(self.pool.gather(design.dense()))[:, None]
-        rows = self.pool.gather(design.take(self.pool.index), is_taken=True)
-        return widen(rows).unflatten(1, (-1, len(fit.theta)))
+        return widen(design.gather(self.pool)).unflatten(1, (-1, len(fit.theta)))
 
     def objective(self, weights: Tensor, fit: Fit) -> WeightedObjective:
         return self._objective(self.point_at(fit), self._local(weights))
@@ -77,9 +77,7 @@ class Refitter(Model):
         return (local / self._scales).where(local > 0, 0)
 
     def _objective(self, point: Point, weights: Tensor) -> WeightedObjective:
-        return WeightedObjective(
-            point, self.penalty, weights, saturated_loss=self.targets.family.saturated_loss
-        )
+        return WeightedObjective(point, self.penalty, weights, family=self.targets.family)
 
     def _value(self, point: Point, weights: Tensor) -> Tensor:
         return self._objective(point, weights).value(point)

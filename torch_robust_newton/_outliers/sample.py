@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._newton.stepper import MAX_STEPS
 from .._problem.family import Kind
-from .._tools.precision import lasting_probe
-from .standards import MAX_STEPS
+from .._tools.precision import probe
 
 # If this share of the rows are tied, no noise is Gaussian. At 0.1, a fit between two groups goes
 # unreported. Without it, low counts get that warning (both in tests/fit/test_accuracy.py).
@@ -59,7 +59,7 @@ def projected(outputs: Tensor) -> Tensor:
     """A fixed mix of each row's outputs."""
     if outputs.shape[1] == 1:
         return outputs[:, 0]
-    return outputs @ lasting_probe(outputs.shape[1], outputs.dtype, outputs.device)
+    return outputs @ probe(outputs.new_empty(outputs.shape[1]))
 
 
 class Model(ABC):

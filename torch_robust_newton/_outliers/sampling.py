@@ -8,11 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._newton.controls.stepper import MAX_FOR_HESSIAN
-from .._problem.base import Point
+from .._newton.stepper import MAX_FOR_HESSIAN
+from .._problem.base import Point, nudge
 from .._problem.family import Kind, are_even
 from .._problem.linear import LinearProblem
-from .._problem.local import nudge
 from .._problem.penalty import Penalty
 from .._tools import hashing
 from .._tools.precision import epsilon, widen
@@ -47,7 +46,7 @@ _ULPS = 100
 def curve_sample(point: Point, penalty: Penalty | None) -> Sample:
     """Its fits set out from `point`."""
     targets, rows = Targets(point), point.problem.rows
-    index = rows.sample(SAMPLE_SIZE)
+    index = rows.sample().index
     model = Refitter(point, Pool(rows, index[targets.judged[index]]), penalty)
     features = model.tangent(model.origin).flatten(1).nan_to_num(0, 0, 0)
     return _sample(targets, model.pool, model, features)
@@ -78,7 +77,7 @@ class Sampler:
             self.has_room = len(design.pieces) == self.rows.ranks.size == 1 or cells <= _MAX_CELLS
         if self.has_room or not design.is_sparse:
             size = min(max(BLOCK_CELLS // design.features, MIN_SURVEY), _MAX_SURVEY)
-            self.survey = self.features(self.any_rows(size))
+            self.survey = design.gather(self.any_rows(size))
             parts = (part for _, part in design.slices() if len(part))
             ends = (torch.stack([part.amin(dim=0), part.amax(dim=0)]) for part in parts)
             self.extremes = torch.cat([self.survey[:1], *ends])
@@ -86,9 +85,6 @@ class Sampler:
     def any_rows(self, size: int, eligible: Tensor | bool = True) -> Pool:
         """About so many, at random."""
         return Pool(self.rows, ((self._draws < size) & eligible).nonzero()[:, 0])
-
-    def features(self, pool: Pool) -> Tensor:
-        return pool.gather(self.problem.design.take(pool.index), is_taken=True)
 
     def draw(self, eligible: Tensor, cells: CellLimits | None) -> Sample:
         """With the quickest way to refit it."""
@@ -102,7 +98,7 @@ class Sampler:
         # With rows enough for a tangent, the fits need no penalty of the user's.
         part = problem.on_sample(pool.index, keeps_penalty=not has_tangent)
         whole = Pool(part.rows, torch.arange(part.rows.count, device=pool.index.device))
-        features = whole.gather(part.design.take(whole.index)) if self.has_room else None
+        features = part.design.gather(whole) if self.has_room else None
         if (
             features is not None
             and has_tangent
@@ -155,9 +151,7 @@ class Sampler:
             parts = design.take(pool.index).split(max(1, BLOCK_CELLS // design.features))
             offsets = (hashing.cell_hashes(part - self.survey[0], 1.0) for part in parts)
             hashes = torch.cat([(part * factors).sum(dim=1) for part in offsets])
-        _, groups, counts = pool.gather(hashes, is_taken=True).unique(
-            return_inverse=True, return_counts=True
-        )
+        _, groups, counts = pool.join(hashes).unique(return_inverse=True, return_counts=True)
         targets, nothing = pool.gather(self.targets.values), groups < 0
         if len(counts) == pool.total or len(counts) <= min(2 * design.width, pool.total / MIN_ROWS):
             return None, nothing

@@ -33,8 +33,8 @@ END_RANK = 0.25
 
 # The limits on work follow. More of it would cost time, and change little.
 
-# An iteration that tests for its end gives up after so many Newton steps, or rounds of refits.
-MAX_STEPS, MAX_ROUNDS = 25, 8
+# An iteration that tests for its end gives up after so many rounds of refits.
+MAX_ROUNDS = 8
 # One that does not, since it only gives a start or a unit, takes this many rounds.
 ROUGH_ROUNDS = 4
 # A fit ends with this much left to gain, as a share of its loss or in nats. Weights cannot tell.

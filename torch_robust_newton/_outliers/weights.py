@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._newton.objectives.estimated import Estimate
-from .._newton.objectives.weighted import WeightedObjective
+from .._newton.estimated import Estimate
+from .._newton.weighted import WeightedObjective
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._problem.penalty import Penalty
@@ -52,7 +52,9 @@ class RowWeights:
         if self.noise and not self.noise.is_frozen:
             return self.likelihood(point, penalty, hessian_estimator)
         problem, weights = point.problem, self.gradient_weights
-        parts = problem.rows.weighted(weights), hessian_estimator, problem.saturated_loss(point)
+        # A likelihood's minima move with its other parameters, and are costly to follow.
+        family = None if problem.likelihood else problem.family(point)
+        parts = problem.rows.weighted(weights), hessian_estimator, family
         return WeightedObjective(point, penalty, *parts, kept=weights >= 0.5)
 
     def likelihood(

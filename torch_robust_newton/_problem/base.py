@@ -3,20 +3,113 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
+import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
-from .._tools.fingerprint import checksum
+from .._tools.calculus import vjp
+from .._tools.hashing import checksum
+from .._tools.precision import epsilon, signed_probe
 from .._tools.ranks import Rows
-from .design.dense import Design
-from .family import Family
-from .local import Local
-from .losses import Product
+from .dense import Design
+from .family import Family, KnownLoss, LossFn, Product
 
+# As a share of the curvature of a parabola to the minimum: one that is as good as none.
+_FLAT = 1e-3
+# Beyond this many outputs, the diagonal of a row's curvature is estimated.
+_MAX_EXACT = 4
 # At any θ, a penalty's value, its gradient, and the product with its Hessian.
 ClosurePenalty = Callable[[Tensor], tuple[Tensor, Tensor, Product]]
+
+
+def nudge(like: Tensor) -> float:
+    """Far below an output in any units that the dtype can hold the square of."""
+    return 1e-100 if like.dtype == torch.float64 else 1e-18
+
+
+def off_zero(outputs: Tensor) -> Tensor:
+    """Losses that are built on abs() have the wrong derivatives at exactly 0."""
+    return outputs.detach().masked_fill(outputs == 0, nudge(outputs))
+
+
+def differentiated(loss_fn: LossFn, outputs: Tensor) -> tuple[Tensor, Tensor, Product]:
+    """The losses, their gradients, and the product of each row's Hessian with its row of moves."""
+    if isinstance(loss_fn, KnownLoss):
+        losses, (gradients, times) = loss_fn(outputs), loss_fn.derivatives(outputs)
+    else:
+        leaf = off_zero(outputs).requires_grad_()
+        losses = loss_fn(leaf)
+        (gradients,) = vjp(losses, [leaf], torch.ones_like(losses), again=True)
+
+        def times(moves: Tensor) -> Tensor:
+            return vjp(gradients, [leaf], moves)[0]
+
+    # A saturated loss can give NaN for 0, and an overflowed row must still vanish at weight 0.
+    finite = gradients.detach().nan_to_num(0, 0, 0)
+    return losses.detach(), finite, lambda moves: times(moves).nan_to_num(0, 0, 0)
+
+
+@dataclass
+class Local:
+    """Each loss's gradient (n, k), and its Hessian as the product `times` with moves (n, k)."""
+
+    gradients: Tensor
+    times: Product
+
+    @classmethod
+    def of(cls, loss_fn: LossFn, outputs: Tensor) -> "Local":
+        _, gradients, times = differentiated(loss_fn, outputs)
+        if outputs.shape[1] == 1:
+            return cls(gradients, times(torch.ones_like(gradients)).mul)
+        return cls(gradients, times)
+
+    def column(self, output: int) -> Tensor:
+        """That column of each row's Hessian."""
+        unit = torch.zeros_like(self.gradients)
+        unit[:, output] = 1
+        return self.times(unit)
+
+    @cached_property
+    def curvatures(self) -> Tensor:
+        """The Hessians: (n, k, k)."""
+        columns = list(map(self.column, range(self.gradients.shape[1])))
+        return torch.stack(columns, dim=2) if columns else self.gradients.diag_embed()
+
+    @cached_property
+    def diagonals(self) -> Tensor:
+        """Those of the Hessians: (n, k). For many outputs, they are Hutchinson's estimate."""
+        if self.gradients.shape[1] <= _MAX_EXACT:
+            return self.curvatures.diagonal(0, 1, 2)
+        return self.times(signed_probe(self.gradients).sign_()).abs_()
+
+    def weighted(self, weights: Tensor, outer: Tensor | None = None) -> "Local":
+        """For a function of each loss, with these first and second derivatives."""
+
+        def times(moves: Tensor) -> Tensor:
+            curved = self.times(moves) * weights[:, None]
+            if outer is None:
+                return curved
+            return curved.addcmul_(self.gradients, (outer * vecdot(self.gradients, moves))[:, None])
+
+        return Local(self.gradients * weights[:, None], times)
+
+    def convexified(self, deviance: Tensor) -> "Local":
+        """Where a loss is all but flat, or concave, a parabola to its minimum takes its place."""
+        squares = self.gradients.square().sum(dim=1, keepdim=True)
+        secant = (squares / (2 * deviance[:, None])).nan_to_num(0, 0, 0).clamp_min(0)
+        raised = torch.where(self.diagonals > _FLAT * secant, 0, secant - self.diagonals)
+        return Local(self.gradients, lambda moves: self.times(moves).addcmul(raised, moves))
+
+    def rounding(self, losses: Tensor, sizes: Tensor) -> Tensor:
+        """The rounding error of each loss, if its outputs are sums of terms of these `sizes`."""
+        eps = epsilon(losses)
+        blur = eps * sizes + nudge(sizes)
+        sensitivity = self.gradients.abs().addcmul_(self.diagonals.abs(), blur)
+        return vecdot(sensitivity, blur).add_(losses.abs(), alpha=eps).nan_to_num_(0, 0, 0)
 
 
 class Likelihood(Protocol):
@@ -43,7 +136,7 @@ class Problem(ABC):
         likelihood: Set if the model is linear in part of θ.
         class_weights: A factor for each label that the rows' weights include, if any is known.
         is_linear: If not, the fit depends on where θ starts.
-        has_features: Whether `features` gives any: for a linear model or a curve.
+        has_features: Whether its points have a `design`: for a linear model or a curve.
         is_network: Whether there is a hidden layer, which could learn any row.
         is_random: Whether the losses change from step to step, as under dropout.
         typical_gradient: The median size of a loss's gradient at zero outputs, or 0 if unknown.
@@ -72,21 +165,6 @@ class Problem(ABC):
     @abstractmethod
     def family(self, point: "Point") -> Family:
         """What the loss of each row looks like, apart from the model."""
-
-    @abstractmethod
-    def features(self, point: "Point") -> Design | None:
-        """What gives a row leverage: a linear model's design, or a curve's Jacobian at `point`.
-
-        The Jacobians of several outputs lie side by side. A network has none.
-        """
-
-    def saturated_loss(self, point: "Point") -> Tensor:
-        """What each row's loss is counted from."""
-        return self.family(point).saturated_loss
-
-    def attains_its_minima(self) -> bool:
-        """Whether it is known already that no loss has its minimum at infinity."""
-        return False
 
     def without_common_shift(self, directions: Tensor) -> Tensor:
         """Directions in θ, less any part that is known to shift all of a row's outputs alike."""
@@ -121,6 +199,12 @@ class Point(ABC):
     losses: Tensor
     # What the model predicts for each row: (n, k), with k = 0 if the closure shows nothing.
     outputs: Tensor
+    # Each loss's derivatives by its outputs.
+    local: Local
+    # The rounding error of each loss, with what it inherits from its outputs.
+    rounding: Tensor
+    # What gives a row leverage: a linear model's features, or a curve's Jacobians side by side.
+    design: Design
     # Whether the curvature is Gauss and Newton's, and whether the outputs' Jacobian is at hand.
     is_linearized = False
     has_jacobian = False
@@ -138,20 +222,10 @@ class Point(ABC):
         with_features = total.where(total != 0, 1) * (1 + self.problem.features_checksum)
         return float(with_features.where(are_alike, total))
 
-    @property
-    @abstractmethod
-    def local(self) -> Local:
-        """Each loss's derivatives with respect to its outputs."""
-
     @cached_property
     def mean_curvatures(self) -> Tensor:
         """The mean of each loss's second derivatives by its outputs: (n,)."""
         return self.local.diagonals.mean(dim=1)
-
-    @property
-    @abstractmethod
-    def rounding(self) -> Tensor:
-        """The rounding error of each loss, with what it inherits from its outputs."""
 
     @abstractmethod
     def gradient(self, weights: Tensor) -> Tensor:
@@ -190,15 +264,6 @@ class Point(ABC):
     def moves(self, direction: Tensor) -> Tensor:
         """How the outputs change along a direction in θ, for a model that `has_features`."""
         raise NotImplementedError
-
-    def along(
-        self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
-    ) -> tuple[Tensor, Tensor] | None:
-        """The gradient and Hessian along the rows of `axes`, if finer than by projecting them.
-
-        Weights bᵢ in `outer` add Σ bᵢ gᵢ gᵢᵀ to the Hessian.
-        """
-        return None
 
     def root(self, weights: Tensor) -> Tensor:
         """A with AᵀA = Σ wᵢ Hᵢ and a row per output, for a point that `is_linearized`."""

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from .._problem.local import differentiated, off_zero
-from .._problem.losses import LossFn
 from .._tools.precision import epsilon, probe
+from .base import differentiated, off_zero
+from .family import LossFn
 
 # So many find the minimum of a loss with a bounded domain, which 30 do not
 # (tests/optimizers/test_messages.py).

@@ -1,23 +1,56 @@
-"""A loss on the outputs of a linear model. The Hessian is XᵀDX."""
+"""How the coefficients of a linear model lie in θ."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._tools.fingerprint import checksum
-from .._tools.precision import agree, lasting_probe, probe
+from .._tools.hashing import checksum
+from .._tools.precision import probe
 from .._tools.ranks import Rows
-from .base import ClosurePenalty, Point, Problem
-from .design.dense import Design
-from .design.inexact import InexactHessian, LatestHessian
-from .design.layout import Layout
-from .design.preconditioner import Preconditioner
-from .family import Family, Kind
-from .local import Local
-from .losses import KnownLoss, LossFn, Product, restricted
+from .approximations import LatestHessian, block_inverse, gram_in_float32
+from .base import ClosurePenalty, Local, Point, Problem
+from .dense import Design, Piece
+from .family import Family, Kind, KnownLoss, LossFn, Product, restricted
 from .probe import family_of
+from .sparse import SparseDesign
+
+# A large Hessian is reused until some row's curvature has moved by this share.
+_STALE = 0.05
+# With more features than this for each output, a preconditioner costs more than it saves.
+_WIDTH_PER_OUTPUT = 100
+
+
+class Layout(NamedTuple):
+    """Where in θ the weights (outputs × features, or transposed) and the bias (or -1) start."""
+
+    outputs: int
+    features: int
+    weight: int
+    transposed: int
+    bias: int
+    sparse: int = False
+
+    def design(self, pieces: Sequence[Piece], counts: Sequence[int], like: Tensor) -> Design:
+        kind = SparseDesign if self.sparse else Design
+        return kind(pieces, counts, self.bias >= 0, like.new_zeros(0, self.features))
+
+    @property
+    def is_in_order(self) -> bool:
+        """Whether θ is the coefficient matrix row by row, as with an nn.Linear of one output."""
+        return self.weight == 0 if self.outputs == 1 else self.bias < 0 and not self.transposed
+
+    def positions(self, device: torch.device) -> Tensor:
+        """The positions in θ of the coefficient matrix, with the bias as its last column."""
+        k, d = self.outputs, self.features
+        weights = self.weight + torch.arange(k * d, device=device)
+        weights = weights.view(d, k).T if self.transposed else weights.view(k, d)
+        if self.bias < 0:
+            return weights
+        return torch.cat([weights, self.bias + torch.arange(k, device=device)[:, None]], dim=1)
 
 
 @dataclass(eq=False)
@@ -42,11 +75,12 @@ class LinearProblem(Problem):
     is_linear = has_features = True
 
     def __post_init__(self) -> None:
-        self.index = self.layout.index(self.offset.device)
+        self.index = self.layout.positions(self.offset.device)
         self.size = self.index.numel()
         self._family: Family | None = None
         # A squared error's Hessians never change, so their robust mean is needed only once.
         self.robust_hessian = LatestHessian(0)
+        self.recent_hessian, self.tries_float32 = LatestHessian(_STALE), True
 
     @classmethod
     def of(cls, features: Tensor, layout: Layout, loss: KnownLoss, rows: Rows) -> "LinearProblem":
@@ -62,23 +96,17 @@ class LinearProblem(Problem):
 
     @cached_property
     def features_checksum(self) -> Tensor:  # type: ignore[override]
-        mixture = self.unflatten(lasting_probe(self.size, self.offset.dtype, self.offset.device))
+        mixture = self.unflatten(probe(self.offset.new_empty(self.size)))
         return checksum(self.rows.pool(self.design.forward(mixture)[:, 0].abs()))
-
-    @cached_property
-    def inexact_hessian(self) -> InexactHessian:
-        return InexactHessian(self.design, self.layout)
-
-    @cached_property
-    def preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.design, self.rows, self.layout.outputs)
 
     @cached_property
     def inverse(self) -> Tensor:
         return self.index.flatten().argsort()
 
     def at(self, theta: Tensor) -> "LinearPoint":
-        return LinearPoint(self, theta)
+        return LinearPoint(
+            self, theta, self.design.forward(self.unflatten(theta)).add_(self.offset)
+        )
 
     def family(self, point: Point | None = None) -> Family:
         if self._family is None:
@@ -87,9 +115,6 @@ class LinearProblem(Problem):
             self._family = family.unscaled() if is_even else family
         return self._family
 
-    def features(self, point: Point | None = None) -> Design:
-        return self.design
-
     def is_curved(self) -> bool:
         """Whether the loss has a second derivative anywhere. The family is costly to find."""
         if isinstance(self.loss_fn, KnownLoss):
@@ -97,9 +122,6 @@ class LinearProblem(Problem):
         return (
             self.rows.any(Local.of(self.loss_fn, self.origin).diagonals) or self.family().is_curved
         )
-
-    def attains_its_minima(self) -> bool:
-        return self._family is not None and not self.rows.any(self._family.one_sided)
 
     @cached_property
     def starts_from_zero(self) -> bool:  # type: ignore[override]
@@ -118,12 +140,6 @@ class LinearProblem(Problem):
             part.offset, part.origin = self.offset[index], self.origin[index]
             part._family = self.family().select(index)
         return part
-
-    def shifted(self, moves: Tensor) -> "LinearProblem":
-        """The same losses of outputs that are moved by so much."""
-        problem = replace(self, offset=self.offset + moves)
-        problem._family = self.family()
-        return problem
 
     def without_common_shift(self, directions: Tensor) -> Tensor:
         if len(self.index) == 1:
@@ -157,49 +173,59 @@ class LinearProblem(Problem):
 
 class LinearPoint(Point):
     problem: LinearProblem
+    is_linearized = True
 
-    def __init__(self, problem: LinearProblem, theta: Tensor) -> None:
-        self.problem, self.theta = problem, theta
-        self.outputs = self.moves(theta).add_(problem.offset)
-        self.losses = problem.loss_fn(self.outputs).detach()
+    def __init__(self, problem: LinearProblem, theta: Tensor, outputs: Tensor) -> None:
+        self.problem, self.theta, self.design = problem, theta, problem.design
+        self.outputs, self.losses = outputs, problem.loss_fn(outputs).detach()
 
     @cached_property
-    def local(self) -> Local:
+    def local(self) -> Local:  # type: ignore[override]
         return Local.of(self.problem.loss_fn, self.outputs)
 
     @cached_property
-    def rounding(self) -> Tensor:
-        terms = self.problem.unflatten(self.theta).abs() @ self.problem.design.typical
+    def rounding(self) -> Tensor:  # type: ignore[override]
+        terms = self.problem.unflatten(self.theta).abs() @ self.design.typical
         return self.local.rounding(self.losses, self.outputs.abs() + terms)
 
     def moves(self, direction: Tensor) -> Tensor:
-        return self.problem.design.forward(self.problem.unflatten(direction))
+        return self.design.forward(self.problem.unflatten(direction))
 
     def gradient(self, weights: Tensor) -> Tensor:
         return self._backward(weights[:, None] * self.local.gradients)
-
-    def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
-        problem, local = self.problem, self.local.weighted(weights, outer)
-        if problem.is_inexact and problem.design.is_large and problem.layout.outputs == 1:
-            return problem.inexact_hessian(local.column(0))
-        return problem.layout.hessian(problem.design, local.column)
 
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
         local = self.local.weighted(weights, outer)
         return lambda vector: self._backward(local.times(self.moves(self.problem.lift(vector))))
 
+    def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
+        """Σ Cᵢ ⊗ aᵢaᵢᵀ over the rows aᵢ of the design, from one column of all Cᵢ at a time."""
+        problem, local = self.problem, self.local.weighted(weights, outer)
+        k, width = problem.index.shape
+        blocks = weights.new_empty(k, k, width, width)
+        for j in range(k):
+            blocks[j, j:] = blocks[j:, j] = self._grams(local.column(j)[:, j:])
+        return problem.flatten(problem.flatten(blocks.transpose(1, 2)).permute(2, 0, 1))
+
     def diagonal(self, weights: Tensor) -> Tensor:
         # Shared by the outputs, so that no class is favoured where softmax leaves θ undecided.
-        squares = self.problem.design.squares(weights * self.mean_curvatures.abs())
+        squares = self.design.squares(weights * self.mean_curvatures.abs())
         return self.problem.flatten(squares.expand(self.problem.index.shape))
 
     def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
-        problem = self.problem
-        if not problem.preconditioner.is_worth_it:
+        """Correlated features slow conjugate gradients. One block undoes that for all outputs."""
+        problem, design, k = self.problem, self.design, self.outputs.shape[1]
+        if (
+            k == 1
+            or design.is_sparse
+            or design.width > min(_WIDTH_PER_OUTPUT * k, problem.rows.total)
+        ):
             return None
-        decay = problem.unflatten(torch.zeros_like(self.theta) if decay is None else decay)
-        solve = problem.preconditioner.inverse(weights[:, None] * self.local.diagonals.abs(), decay)
-        return solve and (lambda vector: problem.flatten(solve(problem.unflatten(vector))))
+        (block,) = problem.rows.sum(design.grams((weights * self.mean_curvatures.abs())[:, None]))
+        if decay is not None:
+            block += problem.unflatten(decay).mean(dim=0).diag()
+        inverse = block_inverse(block)
+        return lambda vector: problem.flatten(problem.unflatten(vector) @ inverse)
 
     def row_gradients(self) -> Tensor:
         return self._spread(self.local.gradients)
@@ -207,33 +233,24 @@ class LinearPoint(Point):
     def row_products(self, vector: Tensor) -> Tensor:
         return self._spread(self.local.times(self.moves(self.problem.lift(vector))))
 
-    def along(
-        self, axes: Tensor, weights: Tensor, outer: Tensor | None = None
-    ) -> tuple[Tensor, Tensor] | None:
-        problem = self.problem
-        # Where outputs interact, as in softmax, a weak axis can be the loss's own.
-        if problem.layout.outputs > 1 and self._have_interactions():
-            return None
-        coefficients, local = problem.unflatten(axes).permute(2, 1, 0), self.local
-        gradient, hessian = axes.new_zeros(len(axes)), axes.new_zeros(len(axes), len(axes))
-        for rows, tile in problem.design.tiles():
-            moves = torch.tensordot(tile, coefficients, dims=1)
-            own = Local(local.gradients[rows], local.diagonals[rows].mul)
-            part = own.along(moves, weights[rows], None if outer is None else outer[rows])
-            gradient, hessian = gradient + part[0], hessian + part[1]
-        return gradient, hessian
-
     def convexified(self) -> Point:
         return self.with_local(self.local.convexified(self.problem.family().deviance(self.losses)))
 
-    def _have_interactions(self) -> bool:
-        moves = probe(self.outputs)
-        apart = self.local.diagonals * moves
-        return self.problem.rows.ranks.any(not agree(self.local.times(moves), apart, apart))
+    def _grams(self, curvatures: Tensor) -> Tensor:
+        problem, design = self.problem, self.design
+        if not (problem.is_inexact and design.is_large and problem.layout.outputs == 1):
+            return design.grams(curvatures)
+
+        def formed() -> Tensor:
+            if problem.tries_float32 and (gram := gram_in_float32(design, curvatures)) is not None:
+                return gram
+            problem.tries_float32 = False
+            return design.grams(curvatures)
+
+        return problem.recent_hessian(curvatures, formed)
 
     def _backward(self, output_gradients: Tensor) -> Tensor:
-        return self.problem.flatten(self.problem.design.backward(output_gradients))
+        return self.problem.flatten(self.design.backward(output_gradients))
 
     def _spread(self, output_gradients: Tensor) -> Tensor:
-        design = self.problem.design.dense()
-        return self.problem.flatten(output_gradients[:, :, None] * design[:, None])
+        return self.problem.flatten(output_gradients[:, :, None] * self.design.dense()[:, None])

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._problem.family import SAME_WITHIN, Family, Kind, are_even
-from .._problem.local import nudge
-from .._problem.losses import KnownLoss, LossFn
 from .._tools.precision import epsilon, probe, signed_probe, widen
 from .._tools.ranks import Rows
+from .base import nudge
 from .descent import Descent, Iterate, descend_rows, masked_rows
+from .family import KnownLoss, LossFn
 
 # A curvature that changes by less than this share on the way to the minimum is constant.
 _CONSTANT_CURVATURE = 1e-4

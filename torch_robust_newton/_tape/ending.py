@@ -5,8 +5,7 @@ from types import EllipsisType, NoneType
 
 import numpy as np
 
-from .node import Node
-from .tape import RESHAPES, names
+from .tape import RESHAPES, Node, names
 
 DISTANCES = names("mse_loss l1_loss huber_loss smooth_l1_loss")
 LOSSES = DISTANCES | names(

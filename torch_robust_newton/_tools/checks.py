@@ -1,13 +1,22 @@
-"""Checks of the options that users pass."""
+"""Checks of the options, weights and masks that users pass."""
 
 import itertools
 import sys
 import traceback
 import warnings
+from collections.abc import Callable
 from numbers import Integral, Real
 from types import FrameType
 
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .precision import widen
+
 _LIBRARIES = "torch", "torch_robust_newton", "contextlib"
+WeightsLike = Tensor | ArrayLike
 
 
 def check_range(name: str, value: object, low: float, high: float, ends: str = "[)") -> None:
@@ -45,3 +54,55 @@ def warn(message: str) -> None:
     are_ours = (module.partition(".")[0] in _LIBRARIES for module, _ in _callers())
     level = 1 + sum(itertools.takewhile(bool, are_ours))
     warnings.warn(message, stacklevel=level)
+
+
+def checked_weights(
+    given: WeightsLike | None, count: int, like: Tensor, total_of: Callable = Tensor.detach
+) -> tuple[Tensor | None, float]:
+    """Each of `count` rows' share, in the dtype and on the device of `like`, and their total.
+
+    `total_of` adds a number up over the ranks.
+    """
+    if given is None:
+        return None, 1.0
+    weights = _as_tensor(given)
+    if weights.shape not in ((count,), (count, 1)):
+        raise ValueError(
+            f"sample_weight must hold one number for each of the {count} rows, but has shape "
+            f"{tuple(weights.shape)}."
+        )
+    # Cast first, since MPS refuses float64 even in passing.
+    weights = weights.reshape(count).to(widen(like.new_empty(0)).dtype).to(like.device)
+    if wrong := int((~weights.isfinite() | (weights < 0)).sum()):
+        raise ValueError(
+            f"sample_weight must be finite and not negative, but {wrong} of its numbers are not. "
+            "Give a row that should not count a weight of 0."
+        )
+    total = float(total_of(weights.sum()))
+    if not total > 0:
+        raise ValueError("Every sample_weight is zero. At least one row must have a weight.")
+    return (weights / total).to(like.dtype), total
+
+
+def checked_mask(given: WeightsLike | None, count: int, device: torch.device) -> Tensor | None:
+    if given is None:
+        return None
+    dtype = given.dtype if isinstance(given, Tensor) else np.asarray(given).dtype
+    is_mask = dtype is torch.bool or dtype == np.bool_
+    if not is_mask or np.shape(given) not in ((count,), (count, 1)):
+        raise ValueError(
+            f"trusted must hold True or False for each of the {count} rows. To trust the rows at "
+            f"some positions, pass np.isin(np.arange({count}), positions)."
+        )
+    mask = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+    return mask.reshape(count).to(device, non_blocking=mask.is_cpu)
+
+
+def _as_tensor(given: WeightsLike) -> Tensor:
+    try:
+        weights = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, float))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"sample_weight must be a tensor or array of numbers: {error}") from error
+    if weights.is_complex():
+        raise TypeError(f"sample_weight must hold real numbers, not {weights.dtype}.")
+    return weights.detach()

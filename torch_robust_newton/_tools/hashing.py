@@ -1,7 +1,11 @@
-"""Random numbers that belong to a row's content, and so do not depend on the order of the rows."""
+"""Random numbers that repeat on every device, and the checksums that are made of them."""
+
+import math
 
 import torch
 from torch import Tensor
+
+from .precision import epsilon, probe, widen
 
 # Those of Steele, Lea and Flood's SplitMix64, as signed integers.
 _MULTIPLIERS = -4658895280553007687, -7723592293110705685
@@ -37,3 +41,13 @@ def copies_before(values: Tensor) -> Tensor:
 def uniform(keys: Tensor) -> Tensor:
     """A number in [0, 1) for each of these mixed integers."""
     return (keys & (2**_BITS - 1)) / 2**_BITS
+
+
+def checksum(values: Tensor) -> Tensor:
+    """A number that tells these `values` from others, and from the same in another order."""
+    values = widen(values).asinh().nan_to_num(0, 0, 0)
+    return values @ probe(values)
+
+
+def is_same(found: float, saved: float | None, like: Tensor) -> bool:
+    return saved is not None and math.isclose(found, saved, rel_tol=epsilon(like) ** 0.7)

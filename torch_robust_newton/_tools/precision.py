@@ -4,13 +4,15 @@ Throughout the package, a small multiple of `epsilon` is a margin over the round
 operations. A power of it is the share of the digits that must hold: ε^0.5 is half of them.
 """
 
-from functools import lru_cache
+from functools import cache
 
 import torch
 from torch import Tensor
 
 # A cell this large is a fill value or an overflow, unless the rest of its column is alike.
 ENORMOUS = 1e25
+# A probe repeats after so many numbers. It is a prime, so that no two nearby rows get the same.
+_PERIOD = 262_139
 
 
 def widen(values: Tensor) -> Tensor:
@@ -27,22 +29,19 @@ def epsilon(values: Tensor) -> float:
     return torch.finfo(values.dtype).eps
 
 
-def seeded(device: torch.device | str) -> torch.Generator:
-    """A private generator: results repeat, and the user's random stream is left alone."""
-    return torch.Generator(device).manual_seed(0)
-
-
 def probe(like: Tensor) -> Tensor:
-    """Fixed random numbers in [1, 2), in the shape of `like`."""
-    generator = seeded(like.device)
-    return 1 + torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+    """Fixed random numbers in [1, 2), in the shape of `like`. They are the same on every device."""
+    count = like.numel()
+    draws = _draws(like.dtype, like.device)[:count].repeat(1 + count // _PERIOD)
+    return draws[:count].view(like.shape)
 
 
-@lru_cache(maxsize=8)
+@cache
 @torch.inference_mode(False)
-def lasting_probe(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The same on every device, as a generator's numbers are not: for what a checkpoint holds."""
-    return probe(torch.empty(length, dtype=dtype, device="cpu")).to(device)
+def _draws(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """From a private generator, so that the user's random stream is left alone."""
+    generator = torch.Generator().manual_seed(0)
+    return 1 + torch.rand(_PERIOD, generator=generator, dtype=dtype, device="cpu").to(device)
 
 
 def signed_probe(like: Tensor) -> Tensor:

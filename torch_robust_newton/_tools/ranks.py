@@ -11,7 +11,6 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .hashing import mixed
-from .precision import seeded
 
 if dist.is_available():
     # Any optimizer imports this when it is first made. After `init_process_group`, its default
@@ -141,7 +140,7 @@ class Rows:
             sums = self.sum(torch.stack([weights.sum(), (weights > 0).sum()]))
             self.weights = weights * (sums[1] / sums[0])
             self.unit *= float(sums[0] / sums[1])
-        self._samples: dict[int, tuple[Tensor, Tensor]] = {}
+        self._samples: dict[int, Pool] = {}
 
     def select(self, index: Tensor) -> "Rows":
         return Rows(len(index), self.ranks, None if self.weights is None else self.weights[index])
@@ -163,44 +162,30 @@ class Rows:
         """Whether any rank has a flagged row."""
         return self.ranks.any(bool(flags.any()))
 
-    def sample(self, size: int) -> Tensor:
-        """Indices of this rank's part of a fixed sample, the same however the rows are sharded."""
-        return self._draw(size)[0]
+    def sample(self, size: int = SAMPLE_SIZE) -> "Pool":
+        """One random row from each of `size` equal stretches, however the rows are sharded."""
+        if size not in self._samples:
+            self._samples[size] = Pool(self, self._drawn(size).to(self.ranks.device))
+        return self._samples[size]
 
-    def pool(self, values: Tensor, size: int = SAMPLE_SIZE) -> Tensor:
-        """`values` at the rows of `sample(size)` on all ranks, for medians and other quantiles."""
-        return self.pool_sample(values if self.total <= size else values[self.sample(size)], size)
-
-    def pool_sample(self, values: Tensor, size: int) -> Tensor:
-        """Join `values` that hold just the rows of each rank's `sample(size)`."""
-        if self.ranks.size == 1:
-            return values
-        pooled = values.new_zeros(size, *values.shape[1:])
-        pooled[self._draw(size)[1]] = values
-        return self.sum(pooled)[: self.total]
+    def pool(self, values: Tensor) -> Tensor:
+        """`values` at a sample of the rows on all ranks, for medians and other quantiles."""
+        return self.sample().gather(values)
 
     def signs(self, columns: int) -> Tensor:
         """Pseudo-random ±1 for each row, the same however the rows are sharded."""
         cells = torch.arange(self.count * columns, device=self.ranks.device) + self.offset * columns
         return (1 - 2 * (mixed(cells + 1) & 1)).view(self.count, columns)
 
-    def _draw(self, size: int) -> tuple[Tensor, Tensor]:
-        """One random row from each of `size` equal stretches, so sorted data does no harm."""
-        device = self.ranks.device
+    def _drawn(self, size: int) -> Tensor:
+        """On the CPU, so that a checkpoint's fingerprint holds on any device."""
         if self.total <= size:
-            local = torch.arange(self.count, device=device)
-            return local, local + self.offset
-        if size not in self._samples:
-            slots = torch.arange(size, device=device)
-            starts, ends = slots * self.total // size, (slots + 1) * self.total // size
-            # On the CPU, so that a checkpoint's fingerprint holds on any device.
-            draws = torch.randint(2**31, (size,), generator=seeded("cpu"), device="cpu").to(device)
-            local = starts + draws % (ends - starts) - self.offset
-            if self.count < self.total:
-                mine = (local >= 0) & (local < self.count)
-                local, slots = local[mine], slots[mine]
-            self._samples[size] = local, slots
-        return self._samples[size]
+            return torch.arange(self.count, device="cpu")
+        edges = torch.arange(size + 1, device="cpu") * self.total // size
+        generator = torch.Generator().manual_seed(0)
+        draws = torch.randint(2**31, (size,), generator=generator, device="cpu")
+        local = edges[:-1] + draws % edges.diff() - self.offset
+        return local[(local >= 0) & (local < self.count)]
 
 
 class Pool:
@@ -211,9 +196,12 @@ class Pool:
         self.total = self._chosen.total
         self._mine = slice(self._chosen.offset, self._chosen.offset + len(index))
 
-    def gather(self, values: Tensor, is_taken: bool = False) -> Tensor:
-        """Every rank's part of `values`, which hold all of its rows unless that part `is_taken`."""
-        mine = values if is_taken or len(self.index) == self.count else values[self.index]
+    def gather(self, values: Tensor) -> Tensor:
+        """From `values` for all of each rank's rows."""
+        return self.join(values if len(self.index) == self.count else values[self.index])
+
+    def join(self, mine: Tensor) -> Tensor:
+        """From values for the rows at `index` alone."""
         if self._chosen.ranks.size == 1:
             return mine
         pooled = mine.new_zeros(self.total, *mine.shape[1:])

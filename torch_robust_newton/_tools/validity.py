@@ -42,8 +42,8 @@ def screen(sizes: Tensor, take: Callable[[Tensor], Tensor] | None, rows: Rows) -
     suspect = sizes.isfinite() & ~valid
     if take is None or not rows.any(suspect):
         return valid
-    survey = rows.pool_sample(take(rows.sample(_SURVEYED)), _SURVEYED)
-    limits = (_ABSURD * _ordinary(survey)).clamp_min(ENORMOUS)
+    pool = rows.sample(_SURVEYED)
+    limits = (_ABSURD * _ordinary(pool.join(take(pool.index)))).clamp_min(ENORMOUS)
     return valid.masked_scatter(suspect, (take(suspect.nonzero()[:, 0]).abs() < limits).all(dim=1))
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from torch.optim.optimizer import Optimizer, register_optimizer_step_pre_hook
 
 from .._online.batches import Weights
-from .._tape.node import mapped
+from .._tape.tape import mapped
 
 # In such a step: the weights of the closure's first evaluation, and those yet to be used again.
 evaluation: ContextVar[tuple[list[Weights], Iterator[Weights]]] = ContextVar("evaluation")

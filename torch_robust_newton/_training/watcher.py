@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from .._tape.ending import DISTANCES, LOSSES, TERMWISE, ending_of
-from .._tape.node import Node
-from .._tape.tape import Tape, key_of, names, operation_name
+from .._tape.tape import Node, Tape, key_of, names, operation_name
 from . import targets
 from .targets import Terms
 

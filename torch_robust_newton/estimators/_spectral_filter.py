@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
+from .._tools.precision import signed_probe
 from ._base import Estimator
 from ._statistics import (
     PIECE,
@@ -20,7 +21,6 @@ from ._statistics import (
     magnitude,
     median,
     ordered,
-    random_direction,
     ranking,
     smallest,
     tie_margin,
@@ -107,7 +107,7 @@ def _sketch(rows: Tensor) -> Tensor:
     if rows.shape[1] < 2 * width:
         return rows
     sketch = rows.new_zeros(len(rows), width)
-    for part, signs in zip(rows.split(width, 1), random_direction(rows).sign().split(width)):
+    for part, signs in zip(rows.split(width, 1), signed_probe(rows[0]).sign().split(width)):
         sketch[:, : len(signs)].addcmul_(part, signs)
     return sketch
 
@@ -124,7 +124,7 @@ def _top_axis(rows: Tensor) -> Tensor:
     rows -= rows.mean(dim=0)
     if rows.shape[1] <= _MAX_EXACT:
         return torch.linalg.eigh(rows.T @ rows).eigenvectors[:, -1]
-    basis, images = random_direction(rows)[:, None], list[Tensor]()
+    basis, images = signed_probe(rows[0])[:, None], list[Tensor]()
     for _ in range(_LANCZOS_STEPS):
         basis = torch.linalg.qr(torch.column_stack([basis, *images[-1:]])).Q
         images.append(rows @ basis[:, -1] @ rows)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tools.precision import lasting_probe
+from .._tools.precision import signed_probe
 from .._tools.process import threads_for
 
 # A block of this many cells stays in a CPU's cache.
@@ -58,13 +58,9 @@ def median(values: Tensor) -> Tensor:
     return torch.cat(middles).reshape(values.shape[1:])
 
 
-def random_direction(rows: Tensor) -> Tensor:
-    return lasting_probe(rows.shape[1], rows.dtype, rows.device) - 1.5
-
-
 def ranking(rows: Tensor) -> Tensor:
     """The rows' order along a fixed random direction. Gross outliers come first or last."""
-    along = rows @ random_direction(rows)
+    along = rows @ signed_probe(rows[0])
     return torch.from_numpy(along.numpy().argsort()) if rows.is_cpu else along.argsort()
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._newton.separation import MAX_NAMED
-from .._newton.verdict import Verdict
+from .._newton.termination import MAX_NAMED, Verdict
 from .._outliers.labels.stage import has_few_rows
 from ._arrays import dense, to_array
 from ._cells import spreads_of

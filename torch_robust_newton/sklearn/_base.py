@@ -13,8 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._fit.storage import flattened, restored
-from .._newton.separation import naming
-from .._newton.verdict import Verdict
+from .._newton.termination import Verdict, naming
 from .._optimizers.migrations import read_old
 from .._outliers.suspects import Account, Suspects, ranked, suspects_of
 from .._tools.checks import check_count, check_range

@@ -12,11 +12,11 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._fit.storage import restored
-from .._newton.verdict import Verdict
+from .._newton.termination import Verdict
 from .._outliers.labels.rates import NoiseRate, check_noise_rate, is_per_class
 from .._outliers.standards import MIN_ROWS_FOR_TESTS
 from .._outliers.suspects import Suspects
-from .._problem.losses import CrossEntropy
+from .._problem.family import CrossEntropy
 from .._tools.checks import check_range
 from ._arrays import to_array
 from ._auto import automatic_fit

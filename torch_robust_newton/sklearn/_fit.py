@@ -9,14 +9,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._fit.solvers.base import Solver
-from .._fit.solvers.method import Method
-from .._fit.solvers.standard_errors import standard_errors
-from .._newton.controls.line_search import Backtracking
-from .._newton.controls.stepper import MAX_FOR_HESSIAN
-from .._newton.directions.conjugate_gradient import ConjugateGradient
-from .._newton.directions.direct import newton_direction
-from .._newton.verdict import Verdict
+from .._fit.method import Method
+from .._fit.solver import Solver
+from .._fit.standard_errors import standard_errors
+from .._newton.conjugate_gradient import ConjugateGradient
+from .._newton.direct import newton_direction
+from .._newton.line_search import Backtracking
+from .._newton.stepper import MAX_FOR_HESSIAN
+from .._newton.termination import Verdict
 from .._outliers.detect import detect, settled
 from .._outliers.detector import Detector
 from .._outliers.estimator import AdaptiveWeights
@@ -24,10 +24,8 @@ from .._outliers.gaps import CellLimits
 from .._outliers.stages import Detection
 from .._outliers.suspects import Account, Suspects, suspects_of
 from .._outliers.weights import RowWeights
-from .._problem.design.layout import Layout
-from .._problem.family import are_even
-from .._problem.linear import LinearProblem
-from .._problem.losses import KnownLoss
+from .._problem.family import KnownLoss, are_even
+from .._problem.linear import Layout, LinearProblem
 from .._problem.penalty import Penalty
 from .._tools.precision import widen
 from .._tools.ranks import Ranks, Rows
@@ -110,7 +108,7 @@ class TableProblem:
         problem, penalty = self.problem, self.penalty(alpha, spreads) if alpha else None
         detection, weights = found or self.detect(penalty)
         weights = settled(weights, penalty)
-        solver = Solver(problem, _method_for(problem), penalty, fixed=weights)
+        solver = Solver(problem, _method_for(problem), penalty, weights=weights)
         problem.is_inexact = True
         outcome = solver.minimize(self._start.theta, self.options.max_iter)
         errors, problem.is_inexact = outcome.theta * torch.nan, False

@@ -11,7 +11,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from .._outliers.suspects import Suspects
-from .._problem.losses import Poisson, SquaredError
+from .._problem.family import Poisson, SquaredError
 from .._tools.checks import check_range
 from ._base import LinearEstimator
 from ._fit import Estimates, TableProblem

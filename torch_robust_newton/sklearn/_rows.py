@@ -12,8 +12,8 @@ from sklearn.utils import check_consistent_length, column_or_1d
 
 from .._outliers.labels.rates import NoiseRate
 from .._outliers.suspects import REASONS, Suspects
+from .._tools.checks import checked_mask, checked_weights
 from .._tools.ranks import Ranks, Rows
-from .._tools.sample_weight import checked_mask, checked_weights
 from .._tools.validity import valid_rows
 from ._arrays import dense, to_tensor
 from ._frames import with_nan

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._newton.directions.base import equilibrated, positive_scales
+from ..._newton.direct import equilibrated, positive_scales
 from ..._tools.precision import epsilon, widen
 from .objective import NoisyObjective
 

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..standards import MAX_STEPS
+from ..._newton.stepper import MAX_STEPS
 from .noise import Noise
 
 # A step that promises less than this many nats ends the search. That is a fifth of a standard

@@ -5,11 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._newton.objectives.weighted import WeightedObjective, weighted
-from ..._problem.base import Point
+from ..._newton.weighted import WeightedObjective, weighted
+from ..._problem.base import Local, Point
+from ..._problem.family import Product
 from ..._problem.linear import LinearPoint
-from ..._problem.local import Local
-from ..._problem.losses import Product
 from ..._tools.precision import widen
 from ..._tools.statistics import moved
 from ..targets import logits_of
@@ -28,7 +27,7 @@ class NoisyObjective(WeightedObjective):
 
     def __init__(self, plain: WeightedObjective, noise: Noise, trusted: Tensor | None) -> None:
         point, weights = plain.point, plain.weights
-        super().__init__(point, plain.penalty, weights, plain.hessian_estimator, 0.0, plain.kept)
+        super().__init__(point, plain.penalty, weights, plain.hessian_estimator, kept=plain.kept)
         self.plain, self.noise, self._trusted = plain, moved(noise, point.losses), trusted
         self._family = self.problem.family(point)
         self._trust = self.noise.trust_in(self._family.targets, trusted)
@@ -52,9 +51,6 @@ class NoisyObjective(WeightedObjective):
 
     def preconditioner(self) -> Product | None:
         return self._expected.preconditioner()
-
-    def along(self, axes: Tensor) -> tuple[Tensor, Tensor] | None:
-        return None if self._is_scoring else super().along(axes)
 
     def convexified(self) -> "NoisyObjective":
         return self.changed(_is_scoring=True)

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..._newton.loop import descend
-from ..._newton.objectives.weighted import WeightedObjective
+from ..._newton.stepper import Stepper
+from ..._newton.weighted import WeightedObjective
 from ..._problem.base import Point, Problem
 from ..._problem.family import SAME_WITHIN, are_even
 from ..._problem.penalty import Penalty
@@ -13,7 +13,7 @@ from ..._tools.precision import widen
 from ..._tools.statistics import moved
 from ..held_out import Folds
 from ..stages import Detection
-from ..standards import MAX_ROUNDS, MAX_STEPS, SUGGESTIVE_NATS, TOLERANCE
+from ..standards import MAX_ROUNDS, SUGGESTIVE_NATS, TOLERANCE
 from ..targets import logits_of
 from ..weights import RowWeights
 from .doubt import CLEAR_GAIN, gain_of, is_beyond_doubt
@@ -102,9 +102,10 @@ def fitted(objective: WeightedObjective) -> Point:
     problem = objective.problem
     nat = problem.rows.pool(problem.family(objective.point).scales).nanmedian()
     least = float(TOLERANCE * problem.size * nat / objective.total)
-    return descend(
-        objective.at, objective.point, lambda m: m.predicted <= least + m.rounding, MAX_STEPS
-    )
+    stepper = Stepper.for_size(problem.size)
+    return stepper.descend(
+        objective.at, objective.point, lambda m: m.predicted <= least + m.rounding
+    ).point
 
 
 def _unused(found: Detection, estimate: NoiseFit) -> Detection:

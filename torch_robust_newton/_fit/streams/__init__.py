@@ -1,1 +1,0 @@
-"""Steps on changing batches, which remember the earlier ones."""

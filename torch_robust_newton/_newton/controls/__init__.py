@@ -1,1 +1,0 @@
-"""How far a step goes."""

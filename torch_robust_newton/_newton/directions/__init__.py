@@ -1,1 +1,0 @@
-"""Which way a step goes."""

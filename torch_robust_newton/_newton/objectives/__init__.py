@@ -1,1 +1,0 @@
-"""The ways to aggregate the rows into one function of θ."""

@@ -1,0 +1,108 @@
+"""One step, which is a direction and its length (Algorithm 3), and the loop of every fit."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from .._problem.base import Point
+from .conjugate_gradient import ConjugateGradient
+from .damping import Damping
+from .direct import Direction, NonFiniteError, Ridge, newton_direction, steepest_descent
+from .line_search import Backtracking, Move, proposed
+from .objective import Objective
+
+# Up to this many parameters, a Hessian is quicker than conjugate gradients.
+MAX_FOR_HESSIAN = 150
+# A step that must shrink by more than this factor has met a curvature that says nothing.
+_MIN_LENGTH = 1e-3
+# A fit of the package's own gives up after so many steps.
+MAX_STEPS = 25
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Stepper:
+    find_direction: Direction
+    line_search: Backtracking | None
+
+    @classmethod
+    def for_size(cls, size: int) -> "Stepper":
+        """The outlier detector's own Newton steps, whichever optimizer is in use."""
+        is_small = size <= MAX_FOR_HESSIAN
+        return cls(newton_direction if is_small else ConjugateGradient(), Backtracking())
+
+    @property
+    def is_newton(self) -> bool:
+        return self.find_direction is not steepest_descent
+
+    @property
+    def is_direct(self) -> bool:
+        return self.find_direction is newton_direction
+
+    @property
+    def needs_second_derivatives(self) -> bool:
+        return self.is_newton and getattr(self.find_direction, "finite_difference", None) is None
+
+    def step(self, objective: Objective, damping: float = 0.0) -> Move:
+        """`damping` is the last move's. For gradient descent, it is all the curvature: 1 / lr."""
+        if not self.is_newton:
+            return self._searched(objective, damping)
+        if self.line_search and not objective.problem.is_linear:
+            model = self._safer(objective) or objective
+            return Damping(self.find_direction, self.line_search).step(objective, model, damping)
+        # A logit of 500 has a slope of 1 and next to no curvature, so Newton's step is absurd.
+        # A parabola from each loss to its minimum then gives a better one.
+        try:
+            move = self._searched(objective)
+        except NonFiniteError:
+            if (safer := self._safer(objective)) is None:
+                raise
+            return self._searched(safer)
+        is_sound = move.length >= _MIN_LENGTH or move.predicted <= objective.tolerance()
+        if (move.is_convex and is_sound) or (safer := self._safer(objective)) is None:
+            return move
+        return max(self._searched(safer), move, key=lambda found: found.achieved)
+
+    def descend(
+        self,
+        objective_at: Callable[[Point], Objective],
+        start: Point,
+        is_near: Callable[[Move], bool],
+        max_steps: int = MAX_STEPS,
+    ) -> Move:
+        """A fit that keeps no memory, and ends once a move `is_near` enough to the minimum."""
+
+        def step(last: Move | None) -> Move:
+            point, damping = (last.point, last.damping) if last else (start, 0.0)
+            return self.step(objective_at(point), damping)
+
+        def has_ended(move: Move) -> bool:
+            return move.is_final and (not move.length or is_near(move))
+
+        return iterate(step, has_ended, max_steps)
+
+    def _safer(self, objective: Objective) -> Objective | None:
+        return objective.convexified() if self.needs_second_derivatives else None
+
+    def _searched(self, objective: Objective, ridge: Ridge = 0.0) -> Move:
+        move = proposed(self.find_direction, objective, ridge)
+        if self.line_search:
+            return self.line_search._search(move)
+        if not math.isfinite((move := move.taken()).achieved):
+            raise ValueError(
+                "The step would make the loss overflow. Lower lr, or add a line search."
+            )
+        return move
+
+
+def iterate(
+    step: Callable[[State | None], State], has_ended: Callable[[State], bool], max_steps: int
+) -> State:
+    """The last state. Each `step` takes the one before it, and the first takes None."""
+    state = step(None)
+    for _ in range(max_steps - 1):
+        if has_ended(state):
+            break
+        state = step(state)
+    return state

@@ -1,1 +1,0 @@
-"""A linear model's features, and the products with them that a fit needs."""

@@ -159,7 +159,7 @@ def test_a_curve_offers_its_outputs_and_their_jacobian():
     assert_close(point.outputs, warp(P, b))
     assert_close(point.local.gradients, 2 * (warp(P, b) - Q))
     assert_close(point.local.curvatures, 2 * torch.eye(2, dtype=DOUBLE).expand(30, 2, 2))
-    features = point.problem.features(point).take(torch.arange(30))
+    features = point.design.take(torch.arange(30))
     assert_close(features, jacobian(lambda b: warp(P, b), b).flatten(1))
     assert not point.problem.is_linear
 
@@ -170,7 +170,7 @@ def test_a_network_offers_its_outputs_but_no_features():
     assert_close(point.outputs, model(X))
     assert_close(point.local.gradients, 2 * (model(X) - y[:, None]))
     assert_close(point.local.curvatures, torch.full((200, 1, 1), 2.0))
-    assert point.problem.features(point) is None
+    assert not point.problem.has_features
 
 
 @pytest.mark.parametrize("start", [[1, 0, 0, 0, 1, 0, 0, 0], [1, 0, 0, 0, 1, 0, 0, 0, 1]])

@@ -43,7 +43,7 @@ def test_a_hessian_follows_the_weights_of_a_few_rows_and_of_all():
     for rows, value in [(slice(500), 0), (slice(300), 3), (slice(None), 0.5)]:
         weights[rows] = value
         assert error(point, X, weights) < 1e-4
-    assert point.problem.inexact_hessian.tries_float32
+    assert point.problem.tries_float32
     assert_close(error(point, X, 1.02 * weights), 0.02 / 1.02, 1e-4)  # the last one, reused
 
 

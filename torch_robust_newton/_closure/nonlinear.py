@@ -288,6 +288,9 @@ class GaussNewtonPoint(NonlinearPoint):
 
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
         local, parameters = self.local.weighted(weights, outer), self.parameters
+        if self.problem.has_features:
+            flat = self.jacobian.flatten(0, 1)
+            return lambda vector: local.times(self.moves(vector)).flatten() @ flat
         if len(self.problem.cuts) == 1:
             ((_, outputs),) = self.problem.graphs(self.theta)
             push = pushforward(outputs, parameters)

@@ -53,10 +53,9 @@ class WeightedObjective(Objective):
         point = self.point
         if self.hessian_estimator is not None or not point.is_linearized:
             return False
-        shifted = point.local.times(torch.ones_like(point.outputs)).sum(dim=1).abs()
-        return self.problem.rows.any(
-            shifted > epsilon(shifted) ** 0.5 * point.mean_curvatures.abs()
-        )
+        parts = point.local.times(torch.ones_like(point.outputs)), point.local.diagonals
+        shifted, apart = (self.problem.rows.sum(part.abs().sum()) for part in parts)
+        return bool(shifted > epsilon(apart) ** 0.5 * apart)
 
     def convexified(self) -> "WeightedObjective | None":
         point = self.point.convexified()

@@ -176,8 +176,12 @@ class LinearPoint(Point):
     is_linearized = True
 
     def __init__(self, problem: LinearProblem, theta: Tensor, outputs: Tensor) -> None:
-        self.problem, self.theta, self.design = problem, theta, problem.design
-        self.outputs, self.losses = outputs, problem.loss_fn(outputs).detach()
+        self.problem, self.theta, self.outputs = problem, theta, outputs
+        self.losses = problem.loss_fn(outputs).detach()
+
+    @property
+    def design(self) -> Design:  # type: ignore[override]
+        return self.problem.design
 
     @cached_property
     def local(self) -> Local:  # type: ignore[override]

@@ -185,7 +185,7 @@ class Rows:
         generator = torch.Generator().manual_seed(0)
         draws = torch.randint(2**31, (size,), generator=generator, device="cpu")
         local = edges[:-1] + draws % edges.diff() - self.offset
-        return local[(local >= 0) & (local < self.count)]
+        return local if self.count == self.total else local[(local >= 0) & (local < self.count)]
 
 
 class Pool:

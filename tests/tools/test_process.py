@@ -11,7 +11,7 @@ from support import assert_close, least_squares, linear, network, regression, sq
 from watchers import switches
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
-from torch_robust_newton._tools.process import hold, switches_for, twice_differentiable
+from torch_robust_newton._tools.process import PLAIN_KERNELS, hold, twice_differentiable
 from torch_robust_newton.estimators import Mean, MedianOfMeans
 
 X, y = regression()
@@ -69,7 +69,7 @@ def test_the_newer_switch_of_tf32_is_off_in_a_step_only(is_inherited):
     try:
         assert seen_in_a_step(lambda: matmul.fp32_precision) == {"ieee"}
         with twice_differentiable(X.device):
-            hold(switches_for("conv2d", torch.device("cuda")))
+            hold(PLAIN_KERNELS)
             assert not torch.backends.cudnn.enabled
         assert matmul.fp32_precision == "tf32" and torch.backends.cudnn.enabled
     finally:

@@ -13,10 +13,10 @@ from .._tape.tape import Node, Program, edges_behind
 from .._tools.internals import call_under
 from .._tools.parameters import Parameters
 from .._tools.precision import epsilon, probe, typical
-from .._tools.process import Switch, hold, switches_for
+from .._tools.process import PLAIN_KERNELS, hold
 from .data import Closure, Data
 from .effects import Effects
-from .recorder import Recorder
+from .recorder import FUSED, Recorder
 
 # How torch's losses, distributions and factorizations refuse a value outside their domain.
 DOMAIN_ERRORS = ValueError, RuntimeError
@@ -45,17 +45,17 @@ class Chunk:
     ) -> None:
         self.closure, self.data, self.rows, self.passed = closure, data, rows, passed
         self.parameters, self.start = parameters, parameters.read()
-        self.effects, self.switches = Effects(parameters.device), set[Switch]()
+        self.effects = Effects(parameters.device)
         self._kept: Recorder | None = None
 
     def examine(self, keep: bool) -> None:
         """Make the first call, and check that later ones can repeat it."""
         tape = self.effects.first_call(self._record)
         self.losses, self.count = tape.losses.detach().to(self.start), len(tape.losses)
-        self.switches, self._kept = tape.switches, tape if keep else None
-        self.has_escape = tape.has_escape
-        if not tape.is_replayable:
-            self.switches.update(switches_for(None, self.parameters.device))
+        self._kept, self.has_escape = tape if keep else None, tape.has_escape
+        self.may_be_fused = any(FUSED.search(node.name) for node in tape.nodes)
+        if self.may_be_fused:
+            hold(PLAIN_KERNELS)
         graph = [node for node, _ in edges_behind((tape.losses.grad_fn, 0))]
         leaves = {getattr(node, "variable", None) for node in graph}
         self.used = [tensor in leaves for tensor in self.parameters.tensors]
@@ -82,7 +82,6 @@ class Chunk:
 
     def record(self, *choices: Any) -> Recorder:
         """Call the closure at the parameters' present values, with the `Recorder`'s `choices`."""
-        hold(self.switches)
         with self.effects.repeated():
             tape = self._record(*choices)
         if len(tape.losses) != self.count:
@@ -100,7 +99,6 @@ class Chunk:
         program = Program([self._kept.end, *nodes], inputs)
 
         def by_tape(given: Mapping[Node, Tensor]) -> list[Tensor]:
-            hold(self.switches)
             try:
                 return program(given)
             except torch.linalg.LinAlgError:

@@ -13,6 +13,7 @@ from .._problem.dense import Piece
 from .._problem.descent import masked_rows
 from .._problem.family import LossFn, Product, restricted
 from .._problem.linear import Layout, LinearPoint, LinearProblem
+from .._problem.probe import origin_of
 from .._tape.tape import upstream
 from .._tools.calculus import backward, pushforward
 from .._tools.parameters import Parameters
@@ -95,27 +96,24 @@ class LinearPart:
     """A likelihood's linear predictor, whose coefficients are the `columns` of θ."""
 
     def __init__(self, problem: NonlinearProblem, forms: list[Affine]) -> None:
-        empty = problem.parameters.zeros
+        empty, self.problem = problem.parameters.zeros, problem
         features = torch.cat([empty(0, problem.size), *(form.fetch() for form in forms)])
-        self.problem, self._offset = problem, torch.cat([empty(0, 1), *(f.offset for f in forms)])
+        offset = torch.cat([empty(0, 1), *(form.offset for form in forms)])
         self.columns = problem.rows.sum(features.abs().sum(dim=0)).nonzero()[:, 0]
-        features, self._layout = features[:, self.columns], Layout(1, len(self.columns), 0, 0, -1)
-        self._design = self._layout.design([lambda: features], [len(features)], features)
-        self._design.measure_columns(problem.rows, centred=True)
+        layout = Layout(1, len(self.columns), 0, 0, -1)
+        self._linear = LinearProblem.of(
+            features[:, self.columns], layout, torch.ravel, problem.rows, offset
+        )
         self._latest: tuple[Tensor, LinearPoint] | None = None
 
     def held_at(self, theta: Tensor) -> LinearPoint:
         """The latest is kept, since its family is costly to find."""
         if not (self._latest and self._latest[0].equal(theta)):
-            self._latest = theta, self._held_at(theta)
+            loss_fn, linear, own = self.problem.loss_fn(theta), self._linear, theta[self.columns]
+            origin = origin_of(loss_fn, linear.offset, linear.at(own).outputs)
+            held = replace(linear, loss_fn=loss_fn, origin=origin, has_factors=False)
+            self._latest = theta, held.at(own)
         return self._latest[1]
-
-    def _held_at(self, theta: Tensor) -> LinearPoint:
-        loss_fn, rows, offset = self.problem.loss_fn(theta), self.problem.rows, self._offset
-        own = offset + self._design.forward(theta[self.columns][None])
-        origin = offset.where(loss_fn(offset).isfinite()[:, None], own)
-        parts = self._design, self._layout, offset, loss_fn, origin
-        return LinearProblem(rows, *parts, has_factors=False).at(theta[self.columns])
 
 
 def linear_part(problem: NonlinearProblem) -> LinearPart | None:

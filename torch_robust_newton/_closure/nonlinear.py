@@ -8,11 +8,11 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._problem.base import Local, Point, Problem, nudge
+from .._problem.base import Local, Point, Problem
 from .._problem.dense import Design
 from .._problem.descent import descend_rows
 from .._problem.family import Family, Kind, LossFn, Product
-from .._problem.probe import family_of, unknown_family
+from .._problem.probe import family_of, origin_of, unknown_family
 from .._tools.calculus import backward, on_basis, pushforward
 from .._tools.parameters import Parameters
 from .._tools.precision import epsilon
@@ -97,10 +97,8 @@ class NonlinearProblem(Problem):
         outputs, rows = point.outputs, self.rows
         if not 0 < self.width <= (self.size if not self.suffices else math.inf):
             return unknown_family(point.losses, rows)
-        # From zero outputs, except in rows whose loss is not defined around them.
-        loss_fn, near = self.loss_fn(point.theta), torch.full_like(outputs, nudge(outputs))
-        is_defined = loss_fn(0 * near).isfinite() & ~loss_fn(-near).isnan()
-        origin = outputs.masked_fill(is_defined[:, None], 0)
+        loss_fn = self.loss_fn(point.theta)
+        origin = origin_of(loss_fn, torch.zeros_like(outputs), outputs)
         family = family_of(loss_fn, origin, 0.0, rows, is_certain=self.width == 1)
         if family.kind in (Kind.LABELS, Kind.UNKNOWN):
             return family
@@ -211,7 +209,7 @@ class NonlinearPoint(Point):
         point = object.__new__(GaussNewtonPoint)
         vars(point).update(vars(self))
         if not self.problem.is_network and self.problem.rows.any(self.local.diagonals <= 0):
-            family = self.problem.family(self)
+            family = self.family
             if family.kind is Kind.UNKNOWN:
                 return self
             point.local = self.local.convexified(family.deviance(self.losses))
@@ -265,7 +263,7 @@ class GaussNewtonPoint(NonlinearPoint):
         problem = self.problem
         rows, size = problem.rows.total * problem.width, problem.size
         # Exact steps would make a network too sure of its labels, whose losses have no minimum.
-        has_labels = problem.is_network and problem.family(self).kind is Kind.LABELS
+        has_labels = problem.is_network and self.family.kind is Kind.LABELS
         if has_labels or rows * size > MAX_JACOBIAN_CELLS:
             return False
         is_cheap = min(rows, size) * rows * size <= _MAX_PASSES_WORK

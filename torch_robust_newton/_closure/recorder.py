@@ -1,5 +1,6 @@
 """The tape of a Newton step, which can also read or replace what the closure computes."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, wraps
 from typing import Any
@@ -9,10 +10,12 @@ from torch import Tensor
 
 from .._tape.tape import Node, Tape, mapped, names, operation_name
 from .._tools.parameters import Parameters
-from .._tools.process import Switch, hold, switches_for
+from .._tools.process import PLAIN_KERNELS, hold
 
 # How torch.distributions check their arguments.
 _CHECKS = names("all is_all_true")
+# The operations that have kernels without a second derivative.
+FUSED = re.compile("attention|conv|rnn|lstm|gru|ctc|grid|opaque")
 # The position of the argument that must lie in a range, and that range.
 _DOMAINS = {"binary_cross_entropy": (0, 0, 1), "gaussian_nll_loss": (2, 0, torch.inf)}
 
@@ -34,9 +37,8 @@ class Recorder(Tape):
         values: dict[int, Tensor] | None = None,
     ) -> None:
         super().__init__(parameters.tensors)
-        self.device, self.is_lenient, self.given = parameters.device, is_lenient, given
+        self.is_lenient, self.given = is_lenient, given
         self.wanted, self.values = wanted, {} if values is None else values
-        self.switches: set[Switch] = set()
         self._checks: dict[Tensor, Tensor] = {}
         self._masks: list[Tensor] = []
 
@@ -50,9 +52,8 @@ class Recorder(Tape):
                 "In Lightning, set self.automatic_optimization = False, or use a loss from "
                 "torch_robust_newton.nn with one of torch's optimizers."
             )
-        if needed := switches_for(name, self.device):
-            self.switches.update(needed)
-            hold(needed)
+        if FUSED.search(name):
+            hold(PLAIN_KERNELS)
         if self.given or self.wanted:
             args = mapped(self._opaque_replaced, Tensor, args)
         if name == "broadcast_tensors":  # each result depends on one operand alone

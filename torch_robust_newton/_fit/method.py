@@ -115,7 +115,7 @@ class Method(Stepper):
         trims = isinstance(self.estimator, AgnosticMean) and self.estimator.contamination > 0
         # The family is costly to find, and a squared error shows in its one curvature.
         varies = trims and point.problem.has_features and point.mean_curvatures.diff().any()
-        return _INFLATED if varies and point.problem.family(point).kind is Kind.LABELS else ""
+        return _INFLATED if varies and point.family.kind is Kind.LABELS else ""
 
     def check_shardable(self) -> None:
         for _, value in self._estimators():

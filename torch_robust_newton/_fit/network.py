@@ -56,7 +56,7 @@ class NetworkSolver(Solver):
         objective = move.objective
         assert isinstance(objective, WeightedObjective) and self._neighbours
         point, weights, rows = objective.point, objective.weights, self.problem.rows
-        family = self.problem.family(point)
+        family = point.family
         null_deviances = family.null_deviance.where(family.one_sided & (weights > 0), 0)
         loss = move.value + MIN_NULL_SHARE * rows.sum(null_deviances @ weights) / objective.total
         share = _MIN_GAIN_SHARE + _FITTED_ROWS / rows.tally(objective.kept)

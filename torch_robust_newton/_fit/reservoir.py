@@ -8,7 +8,6 @@ known losses, which is mostly the very same.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,9 +36,8 @@ class Reservoir:
 
     Attributes:
         kind: That of the known loss.
-        factors: What it is multiplied by, as by a class weight.
-        weights: The sample weights.
-        trusted: 1 for a row that is never set aside, and otherwise 0.
+        cells: Side by side: the features, offsets and targets, then the loss's factor, the sample
+            weight, and 1 for a row that is never set aside.
         seen: How many rows they were drawn from.
         usual: The share of them that the detector sets aside.
         worst: The largest deviance of the others.
@@ -47,68 +45,47 @@ class Reservoir:
     """
 
     kind: Kind
-    features: Tensor
-    offset: Tensor
-    targets: Tensor
-    factors: Tensor
-    weights: Tensor
-    trusted: Tensor
+    cells: Tensor
     seen: int
     usual: float = 1.0
     worst: float = math.inf
     surprises: float = 0.0
 
-    def __len__(self) -> int:
-        return len(self.features)
-
-    def select(self, rows: Tensor) -> "Reservoir":
-        index = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
-        return replace(self, **{name: cells[index] for name, cells in self._columns().items()})
-
-    def joined_by(self, new: "Reservoir", horizon: float) -> "Reservoir":
+    def joined_by(self, new: "Reservoir", size: int, horizon: float) -> "Reservoir":
         """Each `new` row may take a random place. Past the `horizon`, its chance stops falling."""
-        size = int(min(capacity(self.features.shape[1]), horizon))
-        arrivals = torch.arange(len(new), device="cpu")
-        spans = (self.seen + (arrivals + 1) * new.seen / max(len(new), 1)).clamp(size, horizon)
+        size, old, count = int(min(size, horizon)), len(self.cells), len(new.cells)
+        arrivals = torch.arange(count, device="cpu")
+        spans = (self.seen + (arrivals + 1) * new.seen / max(count, 1)).clamp(size, horizon)
         drawn = (uniform(mixed(self.seen + 1 + arrivals)) * spans).long()
-        places = (len(self) + arrivals).where(len(self) + arrivals < size, drawn)
-        index = torch.arange(min(len(self) + len(new), size), device="cpu")
-        index.scatter_reduce_(0, places[places < size], len(self) + arrivals[places < size], "amax")
-        both: dict[str, Any] = {
-            name: torch.cat([cells, getattr(new, name)])[index]
-            for name, cells in self._columns().items()
-        }
-        return replace(self, **both, seen=self.seen + new.seen)
+        places = (old + arrivals).where(old + arrivals < size, drawn)
+        # The rows that find no place go to one past the end.
+        index = torch.arange(min(old + count, size) + 1, device="cpu")
+        index.scatter_reduce_(0, places.clamp_max(size), old + arrivals, "amax")
+        cells = torch.cat([self.cells, new.cells])[index[:-1]]
+        return replace(self, cells=cells, seen=self.seen + new.seen)
 
     def without_epochs(self) -> "Reservoir":
         """With each row about once. Copies from earlier epochs would pass for more evidence."""
-        cells = torch.cat([self.features, self.targets], dim=1)
-        keys = (widen(cells) * probe(widen(cells[0]))).sum(dim=1)
-        _, groups, counts = keys.unique(return_inverse=True, return_counts=True)
+        cells = widen(self.cells[:, :-3])
+        _, groups, counts = (
+            (cells * probe(cells[0])).sum(dim=1).unique(return_inverse=True, return_counts=True)
+        )
         allowed = (counts // counts.median()).clamp_min(1)
-        return self.select(copies_before(groups) < allowed[groups])
+        return replace(self, cells=self.cells[copies_before(groups) < allowed[groups]])
 
-    def problem(self, like: LinearProblem) -> LinearProblem:
-        """These rows, dealt out among the ranks, for the same model."""
+    def posed(self, like: LinearProblem) -> tuple[LinearProblem, Tensor]:
+        """These rows, dealt out among the ranks, for the same model. Then the trusted ones."""
         ranks, layout = like.rows.ranks, like.layout._replace(sparse=False)
-        mine = torch.arange(len(self), device=ranks.device)[ranks.rank :: ranks.size]
-        part, rows = self.select(mine), Rows(len(mine), ranks)
-        rows.weights = part.weights
-        design = layout.design([lambda: part.features], [len(mine)], part.features)
-        design.measure_columns(rows, centred=True)
-        loss = _scaled(self.kind, self.targets, self.factors, layout.outputs)
-        return LinearProblem(rows, design, like.layout, part.offset, loss.select(mine), part.offset)
-
-    def mask(self, like: LinearProblem) -> Tensor:
-        """Which of this rank's rows in `problem` are trusted."""
-        return self.trusted[like.rows.ranks.rank :: like.rows.ranks.size] > 0
-
-    def _columns(self) -> dict[str, Any]:
-        return {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
+        cells, k, d = self.cells[ranks.rank :: ranks.size], layout.outputs, layout.features
+        features, offset, targets = cells[:, :-3].tensor_split([d, d + k], dim=1)
+        rows = Rows(len(cells), ranks)
+        factors, rows.weights, trusted = cells[:, -3:].T
+        loss = _LOSSES[self.kind](targets.squeeze(1), k, factors)
+        return LinearProblem.of(features, layout, loss, rows, offset), trusted > 0
 
 
-def capacity(features: int) -> int:
-    return max(WINDOW, _ROWS_PER_FEATURE * features)
+def capacity(problem: LinearProblem) -> int:
+    return max(WINDOW, _ROWS_PER_FEATURE * problem.layout.features)
 
 
 def kind_for(point: Point, last: Reservoir | None) -> Kind | None:
@@ -120,8 +97,8 @@ def kind_for(point: Point, last: Reservoir | None) -> Kind | None:
     problem = point.problem
     if not isinstance(problem, LinearProblem):
         return None
-    family, features = problem.family(), problem.layout.features
-    is_wide = problem.size > MAX_WIDTH or capacity(features) * features > MAX_HELD_CELLS
+    family, cells = point.family, capacity(problem) * problem.layout.features
+    is_wide = problem.size > MAX_WIDTH or cells > MAX_HELD_CELLS
     if family.kind is Kind.UNKNOWN or is_wide:
         return None
     is_open = family.kind is not Kind.MEASUREMENTS and problem.rows.any(family.one_sided)
@@ -153,7 +130,9 @@ def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
     else:
         targets, factors = family.best, family.curvature
     factors = factors.where(family.judged & (factors > 0), 1)
-    loss = _scaled(kind, targets.nan_to_num(0), factors * family.judged, problem.layout.outputs)
+    loss = _LOSSES[kind](
+        targets.nan_to_num(0).squeeze(-1), problem.layout.outputs, factors * family.judged
+    )
     return replace(problem, loss_fn=loss, origin=problem.offset, penalty=None)
 
 
@@ -163,14 +142,7 @@ def reservoir_of(known: LinearProblem, kind: Kind, trusted: Tensor | None) -> Re
     assert isinstance(loss, KnownLoss)
     weights = rows.weighted(known.family().judged.to(loss.factors))
     is_trusted = torch.zeros_like(weights) if trusted is None else trusted.to(weights)
-    targets = loss.y if loss.y.ndim == 2 else loss.y[:, None]
-    columns = known.offset, targets, loss.factors, weights, is_trusted
-    pool = rows.sample(capacity(known.layout.features))
-    offset, targets, factors, weights, is_trusted = map(pool.gather, columns)
-    features = known.design.gather(pool)
-    reservoir = Reservoir(kind, features, offset, targets, factors, weights, is_trusted, rows.total)
-    return reservoir.select(reservoir.weights > 0)  # a copy, since a loader may reuse its memory
-
-
-def _scaled(kind: Kind, targets: Tensor, factors: Tensor, outputs: int) -> KnownLoss:
-    return _LOSSES[kind](targets.squeeze(1), outputs, factors)
+    pool = rows.sample(capacity(known))
+    others = torch.column_stack([known.offset, loss.y, loss.factors, weights, is_trusted])
+    cells = torch.cat([known.design.gather(pool), pool.gather(others)], dim=1)
+    return Reservoir(kind, cells[cells[:, -2] > 0], rows.total)

@@ -19,7 +19,7 @@ from .._problem.linear import LinearProblem
 from .._problem.penalty import Penalty
 from .._tools.precision import widen
 from .memory import Stream
-from .reservoir import Reservoir, as_known, reservoir_of
+from .reservoir import Reservoir, as_known, capacity, reservoir_of
 from .solver import Solver
 
 # Two sound fits differ on the rows of one of them by about a nat per parameter. This many, and
@@ -39,7 +39,7 @@ class Review:
     ) -> None:
         assert isinstance(like.problem, LinearProblem)
         self.reservoir, self._theta, self._penalty = reservoir, like.theta, penalty
-        self._problem = reservoir.problem(like.problem)
+        self._problem, self._trusted = reservoir.posed(like.problem)
         self.detector, self.objective = detector, self.under(detector)
 
     def under(self, detector: Detector | None) -> WeightedObjective:
@@ -48,9 +48,7 @@ class Review:
         if detector is None:
             weights = self._problem.rows.weighted(torch.ones_like(point.losses))
             return WeightedObjective(point, self._penalty, weights)
-        return detector.weigh(point, self.reservoir.mask(self._problem)).objective(
-            point, self._penalty
-        )
+        return detector.weigh(point, self._trusted).objective(point, self._penalty)
 
     def with_expectations(self) -> Reservoir:
         """The reservoir, with what is usual among its rows."""
@@ -84,7 +82,7 @@ def weighed(
     horizon, new = max(method.remembered_rows, MIN_SURVEY), known.rows.total
     reservoir = reservoir_of(known, kind, solver.trusted)
     if stream.reservoir and stream.reservoir.kind is kind:
-        reservoir = stream.reservoir.joined_by(reservoir, horizon)
+        reservoir = stream.reservoir.joined_by(reservoir, capacity(known), horizon)
     here = point if known is point.problem else known.at(point.theta)
     detector = last if method.is_adaptive and _suits(last, kind, point) else None
     found = detector.weigh(here, solver.trusted) if detector else None
@@ -114,18 +112,18 @@ def _suits(detector: object, kind: Kind, point: Point) -> TypeGuard[Detector]:
 
 def _renewed(last: Detector | None, reservoir: Reservoir, like: Point, solver: Solver) -> Detector:
     assert isinstance(like.problem, LinearProblem)
-    rate, distinct = solver.method.noise_rate, reservoir.without_epochs()
+    rate = solver.method.noise_rate
     # Wrong labels that one large sample has proved need no proof from the next.
     if rate == "auto" and last and last.noise and 2 * last.rows >= WINDOW:
         rate = "estimate"
-    start = distinct.problem(like.problem).at(like.theta)
-    found = detect(start, solver.penalty, distinct.mask(like.problem), rate)[1]
+    problem, trusted = reservoir.without_epochs().posed(like.problem)
+    found = detect(problem.at(like.theta), solver.penalty, trusted, rate)[1]
     return settled(found, solver.penalty).state
 
 
 def _with_surprises(reservoir: Reservoir, known: Point, found: RowWeights | None) -> Reservoir:
     """Page's cumulative sum, of a batch's rows that are set aside or fit worse than any before."""
-    rows, deviance = known.problem.rows, known.problem.family(known).deviance(known.losses)
+    rows, deviance = known.problem.rows, known.family.deviance(known.losses)
     is_aside = found.weights < 0.5 if found else False
     count = int(rows.tally((deviance > reservoir.worst) | is_aside))
     excess = count - (reservoir.usual + _SURPRISING_SHARE) * rows.total

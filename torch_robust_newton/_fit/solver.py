@@ -155,7 +155,7 @@ class Solver:
         if problem.likelihood and noise_rate == "auto":
             is_unknown = isinstance(last, History)
             return None if is_unknown else detect_in_likelihood(point, self.penalty, self.trusted)
-        if not problem.has_features or problem.family(point).kind is Kind.UNKNOWN:
+        if not problem.has_features or point.family.kind is Kind.UNKNOWN:
             return None
         return settled(detect(point, self.penalty, self.trusted, noise_rate)[1], self.penalty)
 

@@ -141,9 +141,11 @@ class StreamSolver(Solver):
         (move, past), reservoir = self._afresh(review.objective), review.reservoir
         fit = move.point.theta
         if is_exact(self.problem, reservoir.kind):
-            if stream.rows > len(reservoir) and not review.refutes(batch.point.theta, fit):
+            if stream.rows > len(reservoir.cells) and not review.refutes(batch.point.theta, fit):
                 return None
-            return move, past.scaled(min(stream.rows, self.method.remembered_rows) / len(reservoir))
+            return move, past.scaled(
+                min(stream.rows, self.method.remembered_rows) / len(reservoir.cells)
+            )
         # Its own fit differs from the known loss's in any case. So the last detector's stands in,
         # and the reservoir gives no more than a place to start from.
         if not isinstance(last, Detector) or len(last.theta) != len(fit):

@@ -98,7 +98,7 @@ def _is_saturated(objective: Objective, move: Move) -> bool:
     if not problem.is_linear or isinstance(objective, WeightedObjective):
         return False
     is_flat = max(move.predicted, abs(move.value)) < epsilon(point.theta) * problem.typical_gradient
-    return is_flat and problem.rows.any(problem.family(point).one_sided)
+    return is_flat and problem.rows.any(point.family.one_sided)
 
 
 def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bool:
@@ -196,7 +196,7 @@ def running_rows(objective: WeightedObjective, direction: Tensor) -> Tensor | No
         suspects = tests[0]
     else:
         return None
-    one_sided = problem.family(point).one_sided
+    one_sided = point.family.one_sided
     return one_sided & (suspects | is_fitted) if problem.rows.any(one_sided & suspects) else None
 
 

@@ -31,7 +31,7 @@ class Neighbours:
         pooled = self.rows.pool(own)
         # Shuffled, or else equal rows would all have the first of them for neighbours.
         order = probe(pooled[:, 0]).argsort()
-        order = order[self.rows.pool(problem.family(point).judged.long())[order] > 0]
+        order = order[self.rows.pool(point.family.judged.long())[order] > 0]
         count = min(_NEIGHBOURS + 1, len(order))
         blocks = (torch.cdist(block, pooled[order]) for block in own.split(MAX_WIDTH))
         self.index = order[torch.cat([d.topk(count, largest=False).indices for d in blocks])[:, 1:]]

@@ -10,7 +10,7 @@ from .._outliers.labels.rates import NoiseRate, no_labels_error
 from .._outliers.sample import Fit
 from .._outliers.standards import GROSS
 from .._outliers.suspects import Account
-from .._outliers.targets import Targets
+from .._outliers.targets import fit_at
 from .._outliers.weights import RowWeights, expected_by, with_trust
 from .._problem.base import Point
 from .._problem.family import Kind
@@ -37,42 +37,41 @@ def weigh_online(
     neighbours: Callable[[], Neighbours] | None = None,
 ) -> RowWeights:
     """A full batch is not one of many. In it, rows that miss as their `neighbours` do are kept."""
-    targets, rows = Targets(point), point.problem.rows
-    fit = targets.seen_at(point, with_gradients=targets.kind is not Kind.LABELS)
-    if targets.kind is Kind.LABELS:
-        losses = F.cross_entropy(fit.outputs, targets.values, reduction="none")
-        batch: Any = Labels(fit.outputs, targets.values, losses, targets.judged, noise_rate)
+    family, rows = point.family, point.problem.rows
+    fit = fit_at(point, with_gradients=family.kind is not Kind.LABELS)
+    if family.kind is Kind.LABELS:
+        losses = F.cross_entropy(fit.outputs, family.targets, reduction="none")
+        batch: Any = Labels(fit.outputs, family.targets, losses, family.judged, noise_rate)
     elif noise_rate == "auto":
-        batch = _residuals(point, targets, fit, is_full_batch)
+        batch = _residuals(point, fit, is_full_batch)
     else:
         raise no_labels_error(noise_rate)
     history = batch.resumed(last).after(each_tensor(rows.pool, batch), is_full_batch)
     (kept, gradient), scores = history.weigh(batch), history.scores(batch)
-    if targets.kind is Kind.UNKNOWN:
+    if family.kind is Kind.UNKNOWN:
         kept = gradient = kept.masked_fill(scores < GROSS, 1)
-    elif targets.kind is not Kind.LABELS:
+    elif family.kind is not Kind.LABELS:
         gradient = history.for_newton(batch, is_full_batch).where(batch.counted, 1)
         if neighbours and is_full_batch and rows.any(kept == 0):
             is_unlearned = neighbours().miss_alike(fit.deviance.sqrt())[:, None]
             kept, gradient = (w.masked_fill(is_unlearned, 1) for w in (kept, gradient))
-    kept, gradient = (
-        with_trust(w.flatten(), trusted, targets.judged, point) for w in (kept, gradient)
-    )
-    account = Account.of(kept, targets.judged, targets.judged, None, point)
-    account = account._replace(warning=UNKNOWN * (targets.kind is Kind.UNKNOWN))
-    findings = {"misfit": scores.flatten(), "expected": expected_by(fit, targets)}
+    kept, gradient = (with_trust(w.flatten(), trusted, point) for w in (kept, gradient))
+    account = Account.of(kept, family.judged, None, point)
+    account = account._replace(warning=UNKNOWN * (family.kind is Kind.UNKNOWN))
+    findings = {"misfit": scores.flatten(), "expected": expected_by(fit, family)}
     return RowWeights(kept, gradient, history, account, findings)
 
 
-def _residuals(point: Point, targets: Targets, fit: Fit, is_full_batch: bool) -> Residuals:
-    problem, counted = point.problem, targets.judged
+def _residuals(point: Point, fit: Fit, is_full_batch: bool) -> Residuals:
+    problem, family = point.problem, point.family
+    counted = family.judged
     residuals = (fit.signs if fit.output_gradients.shape[1] == 1 else 1) * (2 * fit.deviance).sqrt()
-    if targets.kind is Kind.UNKNOWN and targets.family.best.shape[1] == 1:
+    if family.kind is Kind.UNKNOWN and family.best.shape[1] == 1:
         # A lopsided loss would make the rows that it is about look gross.
-        residuals = widen(targets.family.best - point.outputs)[:, 0]
+        residuals = widen(family.best - point.outputs)[:, 0]
     # This share of the rows could be fitted exactly whatever their targets, and shows no noise.
     share = problem.size / (max(point.outputs.shape[1], 1) * problem.rows.total)
     if is_full_batch and share < 1 and not problem.is_network:
         least = problem.rows.pool(fit.deviance).nanquantile(share, interpolation="higher")
         counted = counted & (fit.deviance >= least)
-    return Residuals(*(part[:, None] for part in (residuals, targets.values, counted)))
+    return Residuals(*(part[:, None] for part in (residuals, family.targets, counted)))

@@ -23,7 +23,7 @@ from .._online.newton import UNKNOWN
 from .._tools.checks import WeightsLike, check_count, warn
 from .._tools.internals import has_step_hooks, never_compiled
 from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
-from .._tools.process import twice_differentiable
+from .._tools.process import PLAIN_KERNELS, hold, twice_differentiable
 from .._tools.ranks import Ranks, WeakGroup, check_group
 from .checkpoint import Checkpointed
 from .frameworks import check_trainer
@@ -270,6 +270,8 @@ class RobustOptimizer(Checkpointed):
                     parameters.write(_finite(ranks.first(theta)))
                     posed = Posed(batch, parameters, ranks, self._method)
                 batch = posed.batch
+                if any(chunk.may_be_fused for chunk in batch.chunks):
+                    hold(PLAIN_KERNELS)
                 yield posed
         except BaseException:
             if theta is not None:

@@ -49,13 +49,13 @@ def feature_gaps(sampler: Sampler) -> Gaps | None:
 
 def target_code(sampler: Sampler) -> float | None:
     """A value that stands for a missing measurement, and lies beyond a gap."""
-    targets = sampler.targets
-    if not targets.family.is_quadratic:
+    family = sampler.family
+    if not family.is_quadratic:
         return None
-    values = sampler.any_rows(TESTED_ROWS, targets.judged).gather(targets.values)[:, None]
-    if not (
-        len(values) and (is_wanted := may_have_gap(values, torch.stack(values.aminmax(dim=0))))
-    ):
+    values = sampler.any_rows(TESTED_ROWS, family.judged).gather(family.targets)[:, None]
+    if not len(values):
+        return None
+    if not (is_wanted := may_have_gap(values, torch.stack(values.aminmax(dim=0)))):
         return None
     gaps = find_gaps(values, is_wanted)
     codes = values[gaps.only(gaps.is_code).limits().bad_cells(values)]
@@ -112,8 +112,7 @@ def patterned_gaps(sampler: Sampler, gaps: Gaps) -> Tensor:
 def are_real_zeros(sampler: Sampler, theta: Tensor, usable: Tensor) -> bool:
     """A floor is where the predictions end, and a missing target is anywhere."""
     pool, outputs = sampler.any_rows(SAMPLE_SIZE, usable), sampler.problem.at(theta).outputs
-    values, predictions = map(
-        pool.gather, (sampler.targets.values, (outputs - sampler.problem.offset)[:, 0])
-    )
+    values = pool.gather(sampler.family.targets)
+    predictions = pool.gather(outputs - sampler.problem.offset)[:, 0]
     place = mean(ranks(predictions, values != 0), values == 0)
     return bool(place.where(values.mean() > 0, 1 - place) < END_RANK)

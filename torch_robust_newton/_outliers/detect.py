@@ -18,7 +18,6 @@ from .residuals.stage import ZEROS
 from .sample import Fit, Sample
 from .sampling import Sampler, curve_sample
 from .stages import Detection, detect_in
-from .targets import Targets
 from .weights import RowWeights
 
 
@@ -26,7 +25,7 @@ def detect(
     point: Point, penalty: Penalty | None, trusted: Tensor | None, noise_rate: NoiseRate
 ) -> tuple[Detection, RowWeights]:
     """Under noise, the weights are those of a start, until they are `settled`."""
-    if Targets(point).kind is not Kind.LABELS and noise_rate != "auto":
+    if point.family.kind is not Kind.LABELS and noise_rate != "auto":
         raise no_labels_error(noise_rate)
     found = detect_outliers(point, penalty)
     weights = found.detector.weigh(point, trusted)
@@ -73,9 +72,7 @@ def detect_outliers(point: Point, penalty: Penalty | None) -> Detection:
     if gaps:
         is_real = predictive_gaps(sampler, gaps, is_bad & has_target, found)
         gaps, is_changed = gaps.only(~is_real), bool(is_real.any())
-    if code == 0 and are_real_zeros(
-        sampler, found.detector.theta, sampler.targets.judged & ~is_bad
-    ):
+    if code == 0 and are_real_zeros(sampler, found.detector.theta, sampler.family.judged & ~is_bad):
         code, is_changed = None, True
     if is_changed:
         found = _without(
@@ -86,12 +83,12 @@ def detect_outliers(point: Point, penalty: Penalty | None) -> Detection:
 
 def _with_bad_cells(sampler: Sampler, gaps: Gaps | None) -> Tensor:
     if gaps is None:
-        return torch.zeros_like(sampler.targets.judged)
+        return torch.zeros_like(sampler.family.judged)
     return sampler.problem.design.rows_outside(*vars(gaps.limits()).values())
 
 
 def _with_target(sampler: Sampler, code: float | None) -> Tensor:
-    return sampler.targets.judged & (code is None or sampler.targets.values != code)
+    return sampler.family.judged & (code is None or sampler.family.targets != code)
 
 
 def _without(
@@ -105,7 +102,9 @@ def _without(
         theta = problem.flatten(problem.design.lift(theta[None]))
     if code is not None:
         cutoff, warning = replace(cutoff, missing_code=code), warning or ZEROS * (code == 0)
-    warning = diagnostics.UNDERFLOW if sampler.targets.underflows() else warning
+    least, most = torch.stack(sampler.rows.pool(sampler.family.null_gradient).aminmax()).tolist()
+    if least < most < torch.finfo(theta.dtype).tiny ** 0.4:
+        warning = diagnostics.UNDERFLOW
     # The sample's plain fit has not seen the harm of codes.
     shift = 1.0 if cells or code is not None else detector.shift
     detector = replace(

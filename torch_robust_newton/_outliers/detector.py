@@ -13,7 +13,7 @@ from .inliers import Cutoff
 from .labels.noise import Noise
 from .sample import Fit
 from .suspects import Account
-from .targets import Targets
+from .targets import fit_at
 from .weights import RowWeights, expected_by, with_trust
 
 # The share of a cutoff within which a row could have fallen on either side of it.
@@ -53,18 +53,15 @@ class Detector:
     def weigh(self, point: Point, trusted: Tensor | None) -> RowWeights:
         """For the rows of the problem of this `point`. Those that are `trusted` always have 1."""
         seen, whole = self._points(point)
-        targets = Targets(seen)
-        fit, judged = targets.seen_at(seen, with_gradients=False), targets.judged
+        family, fit = seen.family, fit_at(seen, with_gradients=False)
         is_near, findings = self._by_features(seen)
-        by_target, misfit = self._by_target(fit, targets)
-        weights, counted = (
-            with_trust(part, trusted, judged, point) for part in (by_target * is_near, is_near)
-        )
+        by_target, misfit = self._by_target(fit, seen)
+        weights = with_trust(by_target * is_near, trusted, seen)
         findings |= {
             "misfit": fit.deviance if self.has_labels else misfit,
-            "expected": expected_by(fit, targets),
+            "expected": expected_by(fit, family),
         }
-        account = Account.of(weights, judged, is_near, findings.get("column"), seen)
+        account = Account.of(weights, is_near, findings.get("column"), seen)
         account = account._replace(
             shift=self.shift, warning=self.warning, unused_rate=self.unused_rate
         )
@@ -73,19 +70,18 @@ class Detector:
             # A sharp cutoff is blurred, as a kernel estimates the density of the rows on it.
             is_close = ((misfit - 1).abs() < _KERNEL_WIDTH) & is_near & (weights == by_target)
             slopes = (-misfit / (4 * _KERNEL_WIDTH * fit.deviance)).where(is_close, 0)
-            return replace(found, derivatives=(slopes / targets.family.scales).to(weights))
-        noise = moved(self.noise, fit.deviance)
+            return replace(found, derivatives=(slopes / family.scales).to(weights))
+        noise, counted = moved(self.noise, fit.deviance), with_trust(is_near, trusted, seen)
         found = replace(
             found, gradient_weights=counted, noise=noise, counted=counted, trusted=trusted
         )
         if not noise.is_frozen:
             return found
-        _, frozen = noise.weights(fit.outputs, targets.values, fit.deviance)
-        frozen = counted * (frozen + noise.trust_in(targets.values, trusted) * (1 - frozen)).to(
-            counted
-        )
+        _, frozen = noise.weights(fit.outputs, family.targets, fit.deviance)
+        trust = noise.trust_in(family.targets, trusted)
+        frozen = counted * (frozen + trust * (1 - frozen)).to(counted)
         slopes = frozen * (frozen - 1).clamp_max(0)
-        return replace(found, gradient_weights=frozen, derivatives=slopes / targets.family.scales)
+        return replace(found, gradient_weights=frozen, derivatives=slopes / family.scales)
 
     def _points(self, point: Point) -> tuple[Point, Point]:
         """At `theta`: that of the model that was judged, and that of the whole."""
@@ -96,17 +92,17 @@ class Detector:
         whole = problem.at(held.index_copy(0, part.columns, coefficients))
         return part.held_at(held).problem.at(coefficients), whole
 
-    def _by_target(self, fit: Fit, targets: Targets) -> tuple[Tensor, Tensor]:
+    def _by_target(self, fit: Fit, point: Point) -> tuple[Tensor, Tensor]:
         """Each row's weight if its features pass, and its residual as a share of the cutoff."""
+        deviance, targets = fit.deviance, point.family.targets
         if self.noise:
-            noise = moved(self.noise, fit.deviance)
-            return noise.weights(fit.outputs, targets.values, fit.deviance)[0], fit.deviance
-        cutoff = moved(self.cutoff or Cutoff(fit.deviance.new_tensor(torch.inf)), fit.deviance)
-        deviance = fit.deviance * targets.weights if cutoff.precisions else fit.deviance
-        scores = (2 * deviance / cutoff.scale(fit.outputs)).sqrt().nan_to_num(
-            0, torch.inf
-        ) / cutoff.limit
-        is_given = cutoff.missing_code is None or targets.values != cutoff.missing_code
+            return moved(self.noise, deviance).weights(fit.outputs, targets, deviance)[0], deviance
+        cutoff = moved(self.cutoff or Cutoff(deviance.new_tensor(torch.inf)), deviance)
+        if cutoff.precisions:
+            deviance = deviance * point.problem.rows.weighted(point.family.scales)
+        squares = (2 * deviance / cutoff.scale(fit.outputs)).nan_to_num(0, torch.inf)
+        scores = squares.sqrt() / cutoff.limit
+        is_given = cutoff.missing_code is None or targets != cutoff.missing_code
         return (scores <= 1) & is_given, scores
 
     def _by_features(self, point: Point) -> tuple[Tensor, dict[str, Tensor]]:
@@ -120,10 +116,8 @@ class Detector:
             has_cell = design.rows_outside(cells.low, cells.high)
         if metric and len(metric.centre) == design.features:
             is_far = (design.each_row(metric) > 1) & ~has_cell
-        column, value = (
-            torch.full_like(is_far, -1, dtype=torch.int64),
-            torch.zeros_like(point.losses),
-        )
+        column = torch.full_like(is_far, -1, dtype=torch.int64)
+        value = torch.zeros_like(point.losses)
         for rows, limits in (has_cell, cells), (is_far, metric):
             if limits and len(index := rows.nonzero()[:, 0]):
                 features = design.take(index)

@@ -6,10 +6,9 @@ from torch import Tensor
 from .._problem.family import Kind
 from .._problem.linear import LinearPoint, LinearProblem
 from .._tools.ranks import Pool
-from .._tools.statistics import whitening
 from .refits import Refitter
 from .sample import Fit, Sample
-from .tangent import MAX_LEVERAGE
+from .tangent import MAX_LEVERAGE, whitening
 
 # A small sample can afford more folds, and needs them. With the fewest, the worst set of
 # benchmarks/real_labels.py loses a point of accuracy.

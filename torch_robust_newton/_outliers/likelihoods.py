@@ -13,7 +13,6 @@ from .._problem.penalty import Penalty
 from . import diagnostics
 from .detect import detect_outliers
 from .standards import MAJORITY_SHARE, MAX_ROUNDS, ROUGH_ROUNDS, SUGGESTIVE_Z, TOLERANCE
-from .targets import Targets
 from .weights import RowWeights
 
 # In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large. At twice
@@ -32,7 +31,7 @@ def detect_in_likelihood(
     fit = bounded = _fitted(point, penalty, None)
     weights = torch.ones_like(point.losses)
     for _ in range(MAX_ROUNDS):
-        if Targets(held := part.held_at(fit.theta)).kind is Kind.UNKNOWN:
+        if (held := part.held_at(fit.theta)).family.kind is Kind.UNKNOWN:
             break
         detector = detect_outliers(held, penalty and penalty.select(part.columns)).detector
         detector = replace(detector, theta=torch.cat([detector.theta, fit.theta]))

@@ -3,15 +3,16 @@
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._problem.base import Point
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
-from .._problem.penalty import Penalty, at_least
+from .._problem.penalty import Penalty
 from .._problem.sparse import SparseDesign
 from .._tools.statistics import spreads_of, typical_sizes
 from .._tools.validity import row_sizes
 from ..estimators._statistics import median
 from .standards import MIN_SURVEY
-from .targets import Targets
+from .targets import typical_scale
 
 # With no more rows per parameter, a model learns much of any label. At 20, the prior is too strong
 # for the breast cancer table, where bad rows then cost three times as much accuracy.
@@ -23,21 +24,22 @@ def dimensionality(problem: LinearProblem) -> float:
     return min(_FEW_ROWS_PER_PARAMETER * problem.size / problem.rows.total, 1.0) ** 2
 
 
-def with_prior(penalty: Penalty | None, targets: Targets, survey: Tensor | None) -> Penalty | None:
-    """`penalty`, with at least the decay that keeps the fit to these `targets` finite.
-
-    The `survey` holds the features of a few rows.
-    """
-    problem = targets.problem
+def with_prior(penalty: Penalty | None, point: Point, survey: Tensor | None) -> Penalty | None:
+    """`penalty`, with at least the decay that keeps a fit finite. `survey` holds a few rows."""
+    problem, family = point.problem, point.family
     assert isinstance(problem, LinearProblem)
-    if targets.kind is Kind.LABELS:
+    if family.kind is Kind.LABELS:
         strengths = _for_labels(problem, survey)
-    elif targets.kind.needs_prior and survey is not None:
-        strengths = spreads_of(survey).square() / problem.rows.total
+    elif family.kind is Kind.COUNTS and survey is not None:
+        curvature = problem.rows.pool(family.null_curvature / family.scales).median().abs()
+        strengths = curvature * spreads_of(survey).square() / problem.rows.total
     else:
         return penalty
-    decay = F.pad(strengths * _loss_scale(targets), (0, int(problem.design.has_bias)))
-    return at_least(penalty, problem.flatten(decay.expand(problem.index.shape)))
+    decay = F.pad(strengths * typical_scale(point), (0, int(problem.design.has_bias)))
+    decay = problem.flatten(decay.expand(problem.index.shape))
+    if penalty and penalty.decay is not None:
+        decay = decay.maximum(penalty.decay)
+    return Penalty(decay, penalty.l1 if penalty else None)
 
 
 def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:
@@ -65,11 +67,3 @@ def _mean_squares(offsets: Tensor) -> Tensor:
     sizes = squares @ (1 / squares.sum(dim=0)).nan_to_num(0, 0)
     factors = (2 * sizes.median() / sizes).clamp_max(1).nan_to_num(1)
     return (factors @ squares / (offsets != 0).sum(dim=0)).nan_to_num(0, 0)
-
-
-def _loss_scale(targets: Targets) -> Tensor:
-    """The size of a loss."""
-    if targets.kind is not Kind.COUNTS:
-        return targets.typical_scale
-    curvatures = targets.problem.rows.pool(targets.family.null_curvature / targets.family.scales)
-    return targets.typical_scale * curvatures.median().abs()

@@ -4,9 +4,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._tools.precision import widen
-from .._tools.statistics import mean, ranks, whitening
+from .._tools.statistics import mean, ranks
 from .standards import DECISIVE_Z
-from .tangent import MAX_LEVERAGE
+from .tangent import MAX_LEVERAGE, whitening
 
 # A group looks ordinary in a column if at most this share of it lies beyond nearly all other rows.
 _MAX_OUTSIDE = 0.2

@@ -9,13 +9,13 @@ from .._newton.line_search import Move
 from .._newton.stepper import Stepper
 from .._newton.weighted import WeightedObjective
 from .._problem.base import Point
-from .._problem.family import MIN_NULL_SHARE, Kind
+from .._problem.family import MIN_NULL_SHARE, Kind, are_even
 from .._problem.penalty import Penalty
 from .._tools.precision import epsilon, widen
 from .._tools.ranks import Pool
 from .sample import Fit, Model
 from .standards import TOLERANCE
-from .targets import Targets
+from .targets import curvatures_at_minima, fit_at, typical_scale
 
 
 class Refitter(Model):
@@ -24,13 +24,16 @@ class Refitter(Model):
     def __init__(
         self, origin: Point, pool: Pool, penalty: Penalty | None, has_tangent: bool = True
     ) -> None:
-        targets = self.targets = Targets(origin)
-        self.problem, self.pool = origin.problem, pool
+        self.problem, self.pool, self.penalty = origin.problem, pool, penalty
         self.has_tangent, self.is_curve = has_tangent, not self.problem.is_linear
-        self.penalty = penalty
         self._origin = self._latest = origin
-        self._scales = targets.family.scales / targets.typical_scale
-        self._is_open = self.problem.rows.any(targets.family.one_sided)
+        self._family, self._stepper = origin.family, Stepper.for_size(self.problem.size)
+        self._scales = self._family.scales / typical_scale(origin)
+        # A Gamma loss grows more curved with a row's error, whose leverage would then excuse it. So
+        # a curvature that is the same at all minima, and so the expected one, is the most.
+        least = curvatures_at_minima(origin)
+        is_even = not self.is_curve and are_even(least)
+        self._max_curvature = least.nanmedian() * (1 if is_even else torch.nan)
         self.origin = self.seen(origin, with_gradients=True)
 
     def refit(self, weights: Tensor, start: Fit, steps: int) -> Fit:
@@ -39,7 +42,7 @@ class Refitter(Model):
         if self.problem.is_linear and not self._value(point, local) <= at_origin:
             point = self._origin  # rows that were left out of `start` may overflow there
         least = 0.0
-        if self._is_open and self.problem.is_linear:
+        if self._family.kind.needs_prior and self.problem.is_linear:
             least = MIN_NULL_SHARE * float(at_origin.nan_to_num(0, 0))
 
         def is_near(move: Move) -> bool:
@@ -48,11 +51,8 @@ class Refitter(Model):
             return left <= TOLERANCE * (abs(move.value - move.achieved) + least) + move.rounding
 
         objective_at = partial(self._objective, weights=local.where(point.losses.isfinite(), 0))
-        point = (
-            Stepper.for_size(self.problem.size).descend(objective_at, point, is_near, steps).point
-        )
-        self._latest = point
-        return self.seen(point, with_gradients=self.targets.kind is not Kind.LABELS)
+        self._latest = self._stepper.descend(objective_at, point, is_near, steps).point
+        return self.seen(self._latest, with_gradients=self._family.kind is not Kind.LABELS)
 
     def tangent(self, fit: Fit) -> Tensor:
         design = self.point_at(fit).design
@@ -68,8 +68,9 @@ class Refitter(Model):
         return next(known, None) or self.problem.at(fit.theta)
 
     def seen(self, point: Point, with_gradients: bool) -> Fit:
-        theta, *parts = vars(self.targets.seen_at(point, with_gradients)).values()
-        return Fit(theta, *map(self.pool.gather, parts))
+        theta, *parts = vars(fit_at(point, with_gradients)).values()
+        outputs, deviance, gradients, curvatures = map(self.pool.gather, parts)
+        return Fit(theta, outputs, deviance, gradients, curvatures.fmin(self._max_curvature))
 
     def _local(self, weights: Tensor) -> Tensor:
         """What this rank's losses are multiplied by, for the sample's `weights`."""
@@ -77,7 +78,7 @@ class Refitter(Model):
         return (local / self._scales).where(local > 0, 0)
 
     def _objective(self, point: Point, weights: Tensor) -> WeightedObjective:
-        return WeightedObjective(point, self.penalty, weights, family=self.targets.family)
+        return WeightedObjective(point, self.penalty, weights, family=self._family)
 
     def _value(self, point: Point, weights: Tensor) -> Tensor:
         return self._objective(point, weights).value(point)

@@ -22,7 +22,6 @@ from .prior import with_prior
 from .refits import LeastSquares, Refitter
 from .sample import Model, Sample
 from .standards import BLOCK_CELLS, MAX_HELD_CELLS, MAX_WIDTH, MIN_ROWS, MIN_SURVEY
-from .targets import Targets
 
 # In the sample, so that its fit adds about a tenth to a residual's variance.
 _ROWS_PER_PARAMETER = 10
@@ -45,11 +44,11 @@ _ULPS = 100
 
 def curve_sample(point: Point, penalty: Penalty | None) -> Sample:
     """Its fits set out from `point`."""
-    targets, rows = Targets(point), point.problem.rows
+    rows = point.problem.rows
     index = rows.sample().index
-    model = Refitter(point, Pool(rows, index[targets.judged[index]]), penalty)
+    model = Refitter(point, Pool(rows, index[point.family.judged[index]]), penalty)
     features = model.tangent(model.origin).flatten(1).nan_to_num(0, 0, 0)
-    return _sample(targets, model.pool, model, features)
+    return _sample(point, model.pool, model, features)
 
 
 class Sampler:
@@ -65,9 +64,9 @@ class Sampler:
     def __init__(self, point: Point, penalty: Penalty | None) -> None:
         assert isinstance(point.problem, LinearProblem)
         self.point, self.problem, self.penalty = point, point.problem, penalty
-        self.targets, self.rows, design = Targets(point), self.problem.rows, self.problem.design
+        self.family, self.rows, design = point.family, self.problem.rows, self.problem.design
         self._hashes = hashing.mixed(design.hashes().long())
-        self._keys = hashing.distinct(self._hashes + hashing.cell_hashes(self.targets.values, 1.1))
+        self._keys = hashing.distinct(self._hashes + hashing.cell_hashes(self.family.targets, 1.1))
         self._draws = hashing.uniform(self._keys) * self.rows.total
         self.size = max(SAMPLE_SIZE, _ROWS_PER_PARAMETER * self.problem.size)
         cells, self.survey = min(self.size, self.rows.total) * design.features, None
@@ -102,17 +101,17 @@ class Sampler:
         if (
             features is not None
             and has_tangent
-            and self.targets.family.is_quadratic
+            and self.family.is_quadratic
             and problem.starts_from_zero
         ):
             best = whole.gather(part.family().best - part.offset)
             model: Model = LeastSquares(problem.design.centred(features), best)
         else:
             origin = part.at(self.point.theta * (not problem.starts_from_zero))
-            prior = with_prior(None if has_tangent else self.penalty, Targets(origin), survey)
+            prior = with_prior(None if has_tangent else self.penalty, origin, survey)
             model = Refitter(origin, whole, prior, has_tangent)
         return replace(
-            _sample(self.targets, pool, model, features),
+            _sample(self.point, pool, model, features),
             copies=drawn.total / pool.total,
             order=pool.gather(self._keys).argsort(),
             groups=groups,
@@ -122,8 +121,8 @@ class Sampler:
         chosen = self._draws < self.size
         if self.size >= self.rows.total:
             return chosen
-        if self.targets.kind is Kind.LABELS:
-            labels = self.targets.values  # a rare class gets a survey's worth, or all of its rows
+        if self.family.kind is Kind.LABELS:
+            labels = self.family.targets  # a rare class gets a survey's worth, or all of its rows
             sizes = self.rows.sum(labels.bincount(minlength=max(self.problem.layout.outputs, 2)))
             chosen |= self._draws * sizes[labels] < MIN_SURVEY * self.rows.total
         return chosen | self._far_rows(survey) if survey is not None and self.has_room else chosen
@@ -152,7 +151,7 @@ class Sampler:
             offsets = (hashing.cell_hashes(part - self.survey[0], 1.0) for part in parts)
             hashes = torch.cat([(part * factors).sum(dim=1) for part in offsets])
         _, groups, counts = pool.join(hashes).unique(return_inverse=True, return_counts=True)
-        targets, nothing = pool.gather(self.targets.values), groups < 0
+        targets, nothing = pool.gather(self.family.targets), groups < 0
         if len(counts) == pool.total or len(counts) <= min(2 * design.width, pool.total / MIN_ROWS):
             return None, nothing
         differs = targets != targets.new_empty(len(counts)).scatter_(0, groups, targets)[groups]
@@ -163,7 +162,7 @@ class Sampler:
 
     def _has_leverage(self, rows: int) -> bool:
         """Whether the rows' leverage is cheap, and says enough. Folds need some penalty."""
-        problem, kind = self.problem, self.targets.kind
+        problem, kind = self.problem, self.family.kind
         is_softmax = kind is Kind.LABELS and problem.layout.outputs > 1
         if problem.design.width > MAX_WIDTH or (is_softmax and problem.size > MAX_FOR_HESSIAN):
             return False
@@ -171,19 +170,20 @@ class Sampler:
         return is_tall or not (kind.needs_prior or self.penalty)
 
 
-def _sample(targets: Targets, pool: Pool, model: Model, features: Tensor | None) -> Sample:
-    weights, family = widen(pool.gather(targets.weights)), targets.family
+def _sample(point: Point, pool: Pool, model: Model, features: Tensor | None) -> Sample:
+    family, rows = point.family, point.problem.rows
+    weights = widen(pool.gather(rows.weighted(family.scales)))
     ulps = _ULPS * epsilon(family.saturated_loss)
     rounding = (ulps * family.saturated_loss.abs() + ulps**2 * family.null_deviance) / family.scales
     resolution = pool.gather(rounding.where(family.null_deviance > 0, torch.nan)).nanmedian()
     return Sample(
-        targets.kind,
-        pool.gather(targets.values),
+        family.kind,
+        pool.gather(family.targets),
         model,
         features,
         weights=None if are_even(weights) else weights,
         resolution=max(float(resolution.nan_to_num(0)), (_ULPS * nudge(rounding)) ** 2),
         is_squared=family.is_quadratic,
-        share=pool.total / targets.problem.rows.total,
+        share=pool.total / rows.total,
         pool=pool,
     )

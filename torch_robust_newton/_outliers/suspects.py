@@ -38,17 +38,17 @@ class Account(NamedTuple):
 
     @classmethod
     def of(
-        cls, weights: Tensor, judged: Tensor, is_near: Tensor, columns: Tensor | None, point: Point
+        cls, weights: Tensor, is_near: Tensor, columns: Tensor | None, point: Point
     ) -> "Account":
         """The rows that are not near have their `columns` at fault."""
-        total, is_aside = point.problem.rows.sum, judged & (weights < 0.5)
+        total, judged = point.problem.rows.sum, point.family.judged
+        is_aside = judged & (weights < 0.5)
         flags = torch.stack([judged, is_aside & is_near, is_aside & ~is_near])
         account = cls(*total(flags.sum(dim=1)).tolist())
         if columns is None or not account.by_features:
             return account
-        return account._replace(
-            column=int(total(columns[flags[2]].bincount(minlength=len(point.theta))).argmax())
-        )
+        counts = total(columns[flags[2]].bincount(minlength=len(point.theta)))
+        return account._replace(column=int(counts.argmax()))
 
     def advice(self) -> str:
         if self.unused_rate is None:

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tools.precision import epsilon
-from .._tools.statistics import whitening
+from .._tools.precision import epsilon, widen
 from .sample import Fit, Sample
 
 # A row that alone decides a coefficient has a leverage of 1, and would cause a division by zero.
@@ -58,6 +57,17 @@ class Linearization:
         if self._is_curve:
             return (flat @ _whitening_by_svd(rooted, self._epsilon)).view_as(self.design)
         return (flat @ whitening(rooted.T @ rooted)).view_as(self.design)
+
+
+def whitening(gram: Tensor) -> Tensor:
+    """W with W Wᵀ = `gram`⁻¹. A direction that no row determines gets a huge but finite factor."""
+    ridge = max(epsilon(gram) ** 0.8, len(gram) * epsilon(gram))
+    gram = widen(gram)
+    units = gram.diagonal().rsqrt().nan_to_num(1, 1)
+    scaled = (gram * units * units[:, None]).nan_to_num(0, 0, 0)
+    identity = torch.ones_like(units).diag()
+    factor = torch.linalg.cholesky_ex(scaled + ridge * identity, upper=True).L
+    return units[:, None] * torch.linalg.solve_triangular(factor, identity, upper=True)
 
 
 def _whitening_by_svd(design: Tensor, eps: float) -> Tensor:

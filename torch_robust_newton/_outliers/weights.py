@@ -1,21 +1,20 @@
 """What either detector makes of a batch's rows, and the objective that follows from that."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._newton.estimated import Estimate
 from .._newton.weighted import WeightedObjective
 from .._problem.base import Point
-from .._problem.family import Kind
+from .._problem.family import Family, Kind
 from .._problem.penalty import Penalty
 from .labels.noise import Noise
 from .labels.objective import NoisyObjective
 from .sample import Fit
 from .suspects import Account
-from .targets import Targets
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class RowWeights:
             return self.likelihood(point, penalty, hessian_estimator)
         problem, weights = point.problem, self.gradient_weights
         # A likelihood's minima move with its other parameters, and are costly to follow.
-        family = None if problem.likelihood else problem.family(point)
+        family = None if problem.likelihood else point.family
         parts = problem.rows.weighted(weights), hessian_estimator, family
         return WeightedObjective(point, penalty, *parts, kept=weights >= 0.5)
 
@@ -64,19 +63,17 @@ class RowWeights:
         assert self.noise and self.counted is not None
         weights = point.problem.rows.weighted(self.counted)
         if self.noise.class_weights is not None:
-            weights = (
-                weights / self.noise.class_weights.to(weights)[point.problem.family(point).targets]
-            )
+            weights = weights / self.noise.class_weights.to(weights)[point.family.targets]
         plain = WeightedObjective(point, penalty, weights, hessian_estimator)
         return NoisyObjective(plain, self.noise, self.trusted)
 
 
-def with_trust(weights: Tensor, trusted: Tensor | None, judged: Tensor, like: Point) -> Tensor:
-    weights = weights.to(like.losses.dtype)
-    return judged * (weights if trusted is None else weights.masked_fill(trusted, 1))
+def with_trust(weights: Tensor, trusted: Tensor | None, point: Point) -> Tensor:
+    weights = weights.to(point.losses.dtype)
+    return point.family.judged * (weights if trusted is None else weights.masked_fill(trusted, 1))
 
 
-def expected_by(fit: Fit, targets: Targets) -> Tensor:
-    if targets.kind is Kind.LABELS:
+def expected_by(fit: Fit, family: Family) -> Tensor:
+    if family.kind is Kind.LABELS:
         return fit.outputs.argmax(dim=1)
-    return fit.outputs[:, 0] if fit.outputs.shape[1] == 1 else fit.deviance * math.nan
+    return fit.outputs[:, 0] if fit.outputs.shape[1] == 1 else fit.deviance * torch.nan

@@ -222,6 +222,10 @@ class Point(ABC):
         with_features = total.where(total != 0, 1) * (1 + self.problem.features_checksum)
         return float(with_features.where(are_alike, total))
 
+    @property
+    def family(self) -> Family:
+        return self.problem.family(self)
+
     @cached_property
     def mean_curvatures(self) -> Tensor:
         """The mean of each loss's second derivatives by its outputs: (n,)."""

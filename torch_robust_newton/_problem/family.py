@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -71,7 +72,7 @@ class Family:
     is_curved: bool = True
     are_residuals: bool = False
 
-    @property
+    @cached_property
     def judged(self) -> Tensor:
         """The rows whose loss has a minimum, and that count at all."""
         return self.saturated_loss.isfinite()
@@ -87,7 +88,7 @@ class Family:
         parts: dict[str, Any] = {
             name: part.index_select(0, index)
             for name, part in vars(self).items()
-            if isinstance(part, Tensor)
+            if isinstance(part, Tensor) and name != "judged"
         }
         return replace(self, **parts)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._tools.hashing import checksum
 from .._tools.precision import probe
 from .._tools.ranks import Rows
-from .approximations import LatestHessian, block_inverse, gram_in_float32
+from .approximations import LatestHessian, block_jacobi, gram_in_float32
 from .base import ClosurePenalty, Local, Point, Problem
 from .dense import Design, Piece
 from .family import Family, Kind, KnownLoss, LossFn, Product, restricted
@@ -83,11 +83,13 @@ class LinearProblem(Problem):
         self.recent_hessian, self.tries_float32 = LatestHessian(_STALE), True
 
     @classmethod
-    def of(cls, features: Tensor, layout: Layout, loss: KnownLoss, rows: Rows) -> "LinearProblem":
-        design = layout.design([lambda: features], [len(features)], loss.y)
+    def of(
+        cls, features: Tensor, layout: Layout, loss_fn: LossFn, rows: Rows, offset: Tensor
+    ) -> "LinearProblem":
+        """From features that are held in memory."""
+        design = layout.design([lambda: features], [len(features)], offset)
         design.measure_columns(rows, centred=True)
-        zeros = loss.y.new_zeros(len(features), layout.outputs)
-        return cls(rows, design, layout, zeros, loss, zeros)
+        return cls(rows, design, layout, offset, loss_fn, offset)
 
     @cached_property
     def typical_gradient(self) -> float:  # type: ignore[override]
@@ -217,7 +219,7 @@ class LinearPoint(Point):
         return self.problem.flatten(squares.expand(self.problem.index.shape))
 
     def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
-        """Correlated features slow conjugate gradients. One block undoes that for all outputs."""
+        """Correlated features slow conjugate gradients. With several outputs, it pays to act."""
         problem, design, k = self.problem, self.design, self.outputs.shape[1]
         if (
             k == 1
@@ -225,11 +227,11 @@ class LinearPoint(Point):
             or design.width > min(_WIDTH_PER_OUTPUT * k, problem.rows.total)
         ):
             return None
-        (block,) = problem.rows.sum(design.grams((weights * self.mean_curvatures.abs())[:, None]))
-        if decay is not None:
-            block += problem.unflatten(decay).mean(dim=0).diag()
-        inverse = block_inverse(block)
-        return lambda vector: problem.flatten(problem.unflatten(vector) @ inverse)
+        decay = problem.unflatten(torch.zeros_like(self.theta) if decay is None else decay)
+        solve = block_jacobi(
+            design, weights[:, None] * self.local.diagonals.abs(), decay, problem.rows
+        )
+        return solve and (lambda vector: problem.flatten(solve(problem.unflatten(vector))))
 
     def row_gradients(self) -> Tensor:
         return self._spread(self.local.gradients)

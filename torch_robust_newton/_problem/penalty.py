@@ -36,15 +36,6 @@ class Penalty:
         return (self.l1 > 0) & (theta == 0)
 
 
-def at_least(penalty: Penalty | None, decay: Tensor | None) -> Penalty | None:
-    """`penalty`, with its weight decay raised to `decay` where it is less."""
-    if decay is None:
-        return penalty
-    if penalty is None:
-        return Penalty(decay, None)
-    return Penalty(decay if penalty.decay is None else decay.maximum(penalty.decay), penalty.l1)
-
-
 def shrink(values: Tensor, amounts: Tensor) -> Tensor:
     """`values` moved towards zero by `amounts`, and no further: the soft threshold."""
     return values - values.clamp(-amounts, amounts)

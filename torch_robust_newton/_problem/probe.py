@@ -41,6 +41,12 @@ def family_of(
     return replace(family, saturated_loss=family.saturated_loss.where(rows.weights > 0, -torch.inf))
 
 
+def origin_of(loss_fn: LossFn, zeros: Tensor, present: Tensor) -> Tensor:
+    """Where to study the losses from. One such as a logarithm is not defined around zero."""
+    is_defined = loss_fn(zeros).isfinite() & ~loss_fn(zeros - nudge(zeros)).isnan()
+    return zeros.where(is_defined[:, None], present)
+
+
 def unknown_family(losses: Tensor, rows: Rows) -> Family:
     """For losses without known minima. The lowest stands in for those."""
     losses, zeros = losses.detach(), torch.zeros_like(losses)

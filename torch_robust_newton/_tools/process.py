@@ -3,7 +3,7 @@
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import Context, ContextVar
 from typing import Any
@@ -69,8 +69,10 @@ def twice_differentiable(device: torch.device, has_closure: bool = True) -> Iter
     step = _Step()
     try:
         _step.set(step)
+        hold(_FULL_PRECISION)
         # Compiled code gives no sign of itself before it runs, so a closure never gets any.
-        hold([_EAGER, _FULL_PRECISION] if has_closure else [_FULL_PRECISION])
+        if has_closure:
+            hold(_EAGER)
         with (
             torch.inference_mode(False),
             torch.enable_grad(),
@@ -83,21 +85,12 @@ def twice_differentiable(device: torch.device, has_closure: bool = True) -> Iter
         raise
 
 
-def hold(switches: Iterable[Switch]) -> None:
-    """Keep these switches thrown until the step that is under way ends."""
+def hold(switch: Switch) -> None:
+    """Keep it thrown until the step that is under way ends."""
     step = _step.get()
-    for switch in switches:
-        if step is not None and switch not in step.switches:
-            step.switches.append(switch)
-            switch.hold(step)
-
-
-def switches_for(operation: str | None, device: torch.device) -> list[Switch]:
-    """What keeps an operation, or an unknown one, from kernels without a second derivative."""
-    needed = [_PLAIN_ATTENTION] if operation is None or "attention" in operation else []
-    if device.type == "cuda" and (operation is None or _USES_CUDNN.search(operation)):
-        needed.append(_NO_CUDNN)
-    return needed
+    if step is not None and switch not in step.switches:
+        step.switches.append(switch)
+        switch.hold(step)
 
 
 @contextmanager
@@ -159,18 +152,17 @@ def _restore_precisions(backends: list[Any], precisions: list[str]) -> None:
 
 
 @contextmanager
-def _no_cudnn() -> Iterator[None]:
-    """Not `cudnn.flags()`, which resets the other flags, and raises once a precision is set."""
+def _plain_kernels() -> Iterator[None]:
+    """Fused attention and cuDNN's RNNs have no second derivative, and its convolutions round."""
+    # Not `cudnn.flags()`, which resets the other flags, and raises once a precision is set.
     before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
     try:
-        yield
+        with sdpa_kernel(SDPBackend.MATH):
+            yield
     finally:
         torch.backends.cudnn.enabled = before
 
 
-# Its convolutions have second derivatives, but by default only the precision of TF32.
-_USES_CUDNN = re.compile("conv|rnn|lstm|gru|ctc|grid")
 _EAGER = Switch(lambda: torch.compiler.set_stance("force_eager"))
 _FULL_PRECISION = Switch(_full_precision)
-_PLAIN_ATTENTION = Switch(lambda: sdpa_kernel(SDPBackend.MATH))
-_NO_CUDNN = Switch(_no_cudnn)
+PLAIN_KERNELS = Switch(_plain_kernels)

@@ -8,8 +8,6 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .precision import epsilon, widen
-
 # Fewer cells off a column's centre than this have no typical size but their largest.
 _MIN_UNTIED_CELLS = 5
 
@@ -73,17 +71,6 @@ def typical_sizes(offsets: Tensor) -> Tensor:
     middles = sizes.gather(1, (zeros + len(offsets) - 1)[:, None] // 2)[:, 0]
     middles = middles.where(len(offsets) - zeros >= _MIN_UNTIED_CELLS, sizes[:, -1])
     return middles.where(middles > 0, 1)
-
-
-def whitening(gram: Tensor) -> Tensor:
-    """W with W Wᵀ = `gram`⁻¹. A direction that no row determines gets a huge but finite factor."""
-    ridge = max(epsilon(gram) ** 0.8, len(gram) * epsilon(gram))
-    gram = widen(gram)
-    units = gram.diagonal().rsqrt().nan_to_num(1, 1)
-    scaled = (gram * units * units[:, None]).nan_to_num(0, 0, 0)
-    identity = torch.ones_like(units).diag()
-    factor = torch.linalg.cholesky_ex(scaled + ridge * identity, upper=True).L
-    return units[:, None] * torch.linalg.solve_triangular(factor, identity, upper=True)
 
 
 def running_sums(values: Tensor) -> Tensor:

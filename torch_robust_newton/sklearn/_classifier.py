@@ -16,9 +16,9 @@ from .._newton.termination import Verdict
 from .._outliers.labels.rates import NoiseRate, check_noise_rate, is_per_class
 from .._outliers.standards import MIN_ROWS_FOR_TESTS
 from .._outliers.suspects import Suspects
-from .._problem.family import CrossEntropy
+from .._problem.family import CrossEntropy, are_even
 from .._tools.checks import check_range
-from ._arrays import to_array
+from ._arrays import to_array, to_tensor
 from ._auto import automatic_fit
 from ._base import LinearEstimator
 from ._fit import Estimates, TableProblem
@@ -166,18 +166,13 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
             )
         self._places = places = self.classes_.searchsorted(classes)
         self._commonest = int(places[np.bincount(y).argmax()])
-        factors = None if self._class_weights is None else self._class_weights[places]
-        fit = self._fit_labels(replace(table, class_weights=factors))
+        fit = self._fit_labels(table, 1.0)
         kept = fit.suspects["weight"][table.rows]
         if self.class_weight == "balanced" and (kept < 0.5).any():
             # Rows that are set aside are no part of their class. Weights do not sway the detector.
-            assert table.weights is not None and factors is not None
             totals = np.bincount(y, table.weights * kept)
             totals[totals == 0] = 1
-            table = replace(
-                table, weights=table.weights / totals[y], class_weights=factors / totals
-            )
-            fit = self._fit_labels(table)
+            fit = self._fit_labels(replace(table, weights=table.weights / totals[y]), totals)
         rates = np.zeros(len(self.classes_))
         rates[places] = to_array(fit.detector.noise.rates) if fit.detector.noise else 0
         self.noise_rate_ = (
@@ -193,8 +188,13 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         if isinstance(given, tuple | list):  # a class may have no rows with a weight
             check_noise_rate(given, len(self.classes_))
             given = [given[place] for place in self._places]
-        table = replace(table, y=known.searchsorted(table.y), noise_rate=given)
-        return TableProblem(self, table, CrossEntropy, 1 if len(known) == 2 else len(known))
+        table, outputs = (
+            replace(table, y=known.searchsorted(table.y)),
+            1 if len(known) == 2 else len(known),
+        )
+        posed = TableProblem(self, table, CrossEntropy, outputs)
+        posed.noise_rate = given
+        return posed
 
     def _with_targets(self, suspects: Suspects) -> Suspects:
         """A row that was not judged is expected to be of the commonest class."""
@@ -212,8 +212,12 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         values[places], errors[places] = found, known
         return replace(fit, values=values, errors=errors)
 
-    def _fit_labels(self, table: Table) -> Estimates:
+    def _fit_labels(self, table: Table, divisors: Any) -> Estimates:
+        """The `table`'s weights include the classes', each over its entry in `divisors`."""
         posed = self._posed(table)
+        if self._class_weights is not None:
+            factors = to_tensor(self._class_weights[self._places] / divisors, posed.problem.offset)
+            posed.problem.class_weights = None if are_even(factors) else factors
         return automatic_fit(posed) if self.alpha == "auto" else posed.fit(float(self.alpha))
 
     def _penalty_notes(self, fits: list[Estimates]) -> list[str]:

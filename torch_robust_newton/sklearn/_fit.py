@@ -21,12 +21,14 @@ from .._outliers.detect import detect, settled
 from .._outliers.detector import Detector
 from .._outliers.estimator import AdaptiveWeights
 from .._outliers.gaps import CellLimits
+from .._outliers.labels.rates import NoiseRate
 from .._outliers.stages import Detection
 from .._outliers.suspects import Account, Suspects, suspects_of
 from .._outliers.weights import RowWeights
-from .._problem.family import KnownLoss, are_even
+from .._problem.family import KnownLoss
 from .._problem.linear import Layout, LinearProblem
 from .._problem.penalty import Penalty
+from .._tools.checks import checked_mask
 from .._tools.precision import widen
 from .._tools.ranks import Ranks, Rows
 from .._tools.sparse import is_sparse
@@ -64,25 +66,20 @@ class Estimates:
 class TableProblem:
     """A table under a known loss. The `options` are an estimator's."""
 
+    noise_rate: NoiseRate = "auto"
+
     def __init__(self, options: Any, table: Table, loss: type[KnownLoss], outputs: int = 1) -> None:
         like, table = widen(torch.zeros((), device=options.device)), without_enormous_cells(table)
         X, y = to_tensor(table.X, like), to_tensor(table.y, like)
-        weights, trusted, class_weights = (
-            None if part is None else to_tensor(part, like)
-            for part in (table.weights, table.trusted, table.class_weights)
-        )
         bias = outputs * X.shape[1] if options.fit_intercept else -1
         layout = Layout(outputs, X.shape[1], 0, False, bias, is_sparse(X))
-        rows = Rows(len(y), Ranks(None, like.device), weights)
-        self.problem = LinearProblem.of(X, layout, loss(y, outputs, torch.ones_like(y)), rows)
-        self.problem.class_weights = (
-            None if class_weights is None or are_even(class_weights) else class_weights
+        weights = None if table.weights is None else to_tensor(table.weights, like)
+        rows, offset = Rows(len(y), Ranks(None, like.device), weights), y.new_zeros(len(y), outputs)
+        self.problem = LinearProblem.of(
+            X, layout, loss(y, outputs, torch.ones_like(y)), rows, offset
         )
-        self.options, self.table, self._trusted = (
-            options,
-            table,
-            None if trusted is None else trusted > 0,
-        )
+        self.options, self.table = options, table
+        self._trusted = checked_mask(table.trusted, len(y), like.device)
         self._start = self.problem.at(like.new_zeros(self.problem.size))
 
     def penalty(self, alpha: float, spreads: Any = 1.0) -> Penalty:
@@ -96,7 +93,7 @@ class TableProblem:
         return Penalty(decay, alpha * ratio * units if ratio else None)
 
     def detect(self, penalty: Penalty | None) -> tuple[Detection, RowWeights]:
-        return detect(self._start, penalty, self._trusted, self.table.noise_rate)
+        return detect(self._start, penalty, self._trusted, self.noise_rate)
 
     def fit(
         self,

@@ -10,7 +10,6 @@ import torch
 from scipy import sparse
 from sklearn.utils import check_consistent_length, column_or_1d
 
-from .._outliers.labels.rates import NoiseRate
 from .._outliers.suspects import REASONS, Suspects
 from .._tools.checks import checked_mask, checked_weights
 from .._tools.ranks import Ranks, Rows
@@ -18,6 +17,8 @@ from .._tools.validity import valid_rows
 from ._arrays import dense, to_tensor
 from ._frames import with_nan
 from ._missing import complete_rows, is_present, select
+
+_HOST = torch.zeros((), dtype=torch.float64, device="cpu")
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,6 @@ class Table:
     Attributes:
         rows: Which of the user's rows these are.
         missing: How many others lack a cell.
-        class_weights: The factor for each label that `weights` include.
-        noise_rate: That of the labels which occur.
     """
 
     X: Any
@@ -37,8 +36,6 @@ class Table:
     trusted: np.ndarray | None
     rows: np.ndarray
     missing: int
-    class_weights: np.ndarray | None = None
-    noise_rate: NoiseRate = "auto"
 
 
 def read_target(y: Any, X: Any, has_columns: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -67,15 +64,14 @@ def check_enough_complete(complete: np.ndarray, needed: int = 1) -> None:
 
 
 def read_weights(sample_weight: Any, count: int) -> np.ndarray | None:
-    like = torch.zeros((), dtype=torch.float64, device="cpu")
     if isinstance(sample_weight, Real):
         sample_weight = np.full(count, sample_weight)
-    weights, total = checked_weights(with_nan(sample_weight), count, like)
+    weights, total = checked_weights(with_nan(sample_weight), count, _HOST)
     return None if weights is None else weights.numpy() * total
 
 
 def read_trusted(trusted: Any, count: int) -> np.ndarray | None:
-    mask = checked_mask(trusted, count, torch.device("cpu"))
+    mask = checked_mask(trusted, count, _HOST.device)
     return None if mask is None else mask.numpy()
 
 
@@ -83,7 +79,8 @@ def table_of(X: Any, y: np.ndarray, complete: np.ndarray, weights: Any, trusted:
     rows = complete.copy() if weights is None else complete & (weights > 0)
     if not rows.any():
         raise ValueError(
-            "No row has all of its cells and a weight above zero. Give some rows both."
+            "No row has all of its cells and a weight above zero. Give some rows both, or if their "
+            "cells are enormous, rescale the data."
         )
     is_whole = rows.all() and not sparse.issparse(X) and X.flags.writeable and X.flags.c_contiguous
     weights, trusted = (None if part is None else part[rows] for part in (weights, trusted))
@@ -93,27 +90,16 @@ def table_of(X: Any, y: np.ndarray, complete: np.ndarray, weights: Any, trusted:
 
 def without_enormous_cells(table: Table) -> Table:
     """Less the rows with a fill value such as 1e30. `y` must be numbers."""
-    like = torch.zeros((), dtype=torch.float64, device="cpu")
-    everyone = Rows(len(table.y), Ranks(None, like.device))
-    is_valid = np.all(
-        [valid_rows(to_tensor(part, like), everyone).numpy() for part in (table.X, table.y)], axis=0
+    everyone = Rows(len(table.y), Ranks(None, _HOST.device))
+    has_cells, has_target = (
+        valid_rows(to_tensor(part, _HOST), everyone) for part in (table.X, table.y)
     )
-    if not is_valid.any():
-        raise ValueError("Every row has an enormous cell in X or y. Rescale the data.")
-    part, rows = (
-        table_of(table.X, table.y, is_valid, table.weights, table.trusted),
-        table.rows.copy(),
+    part = table_of(
+        table.X, table.y, (has_cells & has_target).numpy(), table.weights, table.trusted
     )
-    rows[table.rows] = is_valid
-    return replace(
-        table,
-        X=part.X,
-        y=part.y,
-        weights=part.weights,
-        trusted=part.trusted,
-        rows=rows,
-        missing=table.missing + part.missing,
-    )
+    rows = table.rows.copy()
+    rows[table.rows] = part.rows
+    return replace(part, rows=rows, missing=table.missing + part.missing)
 
 
 def most_suspect(tables: list[Suspects]) -> Suspects:

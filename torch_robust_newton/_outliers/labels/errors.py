@@ -22,7 +22,7 @@ def variance_from_rates(objective: NoisyObjective) -> Tensor:
     ]
     pulls = widen(torch.stack([other.gradient - objective.gradient for other in others])) / step
     scores = torch.stack([other.losses(point) - objective.losses(point) for other in others]) / step
-    scores, scales = widen(scores.where(weights > 0, 0)), objective.problem.family(point).scales
+    scores, scales = widen(scores.where(weights > 0, 0)), point.family.scales
     hessian = objective.hessian
     matrix, units = equilibrated(hessian, positive_scales(hessian.diagonal()))
     moves = pulls * units @ torch.linalg.pinv(matrix, rtol=eps**0.5, hermitian=True) * units

@@ -1,44 +1,39 @@
 """The likelihood of noisy labels as an objective, for the package's own steps."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from ..._newton.weighted import WeightedObjective, weighted
 from ..._problem.base import Local, Point
-from ..._problem.family import Product
-from ..._problem.linear import LinearPoint
+from ..._problem.linear import LinearProblem
 from ..._tools.precision import widen
 from ..._tools.statistics import moved
-from ..targets import logits_of
 from .noise import Noise, noisy_losses, slopes
 
 
 class NoisyObjective(WeightedObjective):
     """The `plain` objective, with each loss allowing for the `noise`, unless its row is `trusted`.
 
-    Mostly the new loss is a function of the old one, and its derivatives only need other weights.
+    Mostly the new loss is a concave function of the old one, so its derivatives only need other
+    weights. Where confusions are uneven it depends on all logits, and is left to autograd.
     """
 
     is_convex = False
-    # Whether the expected curvature, which is never negative, stands in for the true one.
-    _is_scoring = False
 
     def __init__(self, plain: WeightedObjective, noise: Noise, trusted: Tensor | None) -> None:
         point, weights = plain.point, plain.weights
         super().__init__(point, plain.penalty, weights, plain.hessian_estimator, kept=plain.kept)
         self.plain, self.noise, self._trusted = plain, moved(noise, point.losses), trusted
-        self._family = self.problem.family(point)
+        self._family = point.family
         self._trust = self.noise.trust_in(self._family.targets, trusted)
-        if isinstance(point, LinearPoint) and not noise.is_even():
-            self.point = point.with_local(Local.of(self._loss_fn, point.outputs))
-            return
-        losses = self._nats(point.losses)
-        factors = slopes(losses, *self._chances(point.outputs))
-        self.weights = weights * (factors + self._trust * (1 - factors))
-        bends = (1 - self._trust) * factors * (factors - 1)
-        self.weight_derivatives = weights * bends / self._family.scales
+        factors = slopes(self._nats(point.losses), *self._chances(point.outputs))
+        self._factors = factors + self._trust * (1 - factors)
+        if isinstance(problem := point.problem, LinearProblem) and not noise.is_even():
+            local = Local.of(lambda z: self._of(problem.loss_fn(z), z), point.outputs)
+            self.point = point.with_local(local)
+        else:
+            bends = (1 - self._trust) * factors * (factors - 1) / self._family.scales
+            self.weights, self.weight_derivatives = weights * self._factors, weights * bends
 
     def at(self, point: Point) -> "NoisyObjective":
         return NoisyObjective(self.plain.at(point), self.noise, self._trusted)
@@ -49,26 +44,14 @@ class NoisyObjective(WeightedObjective):
     def losses(self, point: Point) -> Tensor:
         return self._of(point.losses, point.outputs)
 
-    def preconditioner(self) -> Product | None:
-        return self._expected.preconditioner()
-
     def convexified(self) -> "NoisyObjective":
-        return self.changed(_is_scoring=True)
-
-    @cached_property
-    def _expected(self) -> WeightedObjective:
-        """One whose Hessian is about the Fisher information, and exactly so for two classes."""
-        point = self.plain.point if self.problem.is_linear else self.plain.point.convexified()
-        logits = logits_of(point).to(point.losses)
-        sure, likeliest = logits.softmax(dim=1).max(dim=1)
-        if_right, if_wrong = self.noise.chances(logits, likeliest)
-        seen = torch.lerp(if_wrong, if_right, sure)
-        shares = (if_right - if_wrong).square() * sure * (1 - sure) / (seen * (1 - seen))
-        shares = shares.nan_to_num(1, 1).clamp(0, 1)
-        shares = shares + self._trust * (1 - shares)
-        expected = WeightedObjective(point, self.penalty, self.plain.weights * shares)
-        expected.total = self.total
-        return expected
+        """With the curvature of reweighted least squares, which is never negative."""
+        point = self.plain.point
+        if self.weight_derivatives is None:
+            times = point.local.weighted(self._factors).times
+            return self.changed(point=point.with_local(Local(self.point.local.gradients, times)))
+        point = point if self.problem.is_linear else point.convexified()
+        return self.changed(point=point, weight_derivatives=None)
 
     def _nats(self, losses: Tensor) -> Tensor:
         family = self._family
@@ -84,31 +67,15 @@ class NoisyObjective(WeightedObjective):
         noisy = noisy_losses(nats, *self._chances(outputs))
         return self._family.scales * torch.lerp(noisy, nats, self._trust)
 
-    def _loss_fn(self, outputs: Tensor) -> Tensor:
-        assert isinstance(self.plain.point, LinearPoint)
-        return self._of(self.plain.point.problem.loss_fn(outputs), outputs)
-
     def _value(self, point: Point) -> Tensor:
-        terms = weighted(self.losses(point), self.plain.weights)
-        return self._mean(widen(terms).sum())
+        return self._mean(widen(weighted(self.losses(point), self.plain.weights)).sum())
 
     def _loss(self, point: Point) -> Tensor:
         return self._value(point).to(point.losses.dtype)
 
+    def _gradient(self, point: Point) -> Tensor:
+        there = self if point is self.point else self.at(point)
+        return self._mean(there.point.gradient(there.weights))
+
     def _rounding(self) -> Tensor:
         return self.plain._rounding()
-
-    def _gradient(self, point: Point) -> Tensor:
-        return (self if point is self.point else self.at(point))._own_gradient()
-
-    def _own_gradient(self) -> Tensor:
-        return super()._gradient(self.point)
-
-    def _diagonal(self) -> Tensor:
-        return self._expected._diagonal()
-
-    def _hessian(self) -> Tensor:
-        return self._expected._hessian() if self._is_scoring else super()._hessian()
-
-    def _product(self) -> Product:
-        return self._expected._product() if self._is_scoring else super()._product()

@@ -84,7 +84,7 @@ def with_noise(
         )
         theta = theta * float((wanted / present).sqrt().nan_to_num(1, 1))
     elif not is_wide and len(noise.fitted):
-        everyone = Evidence.of(problem.family(point).targets, votes, classes, problem.rows.sum)
+        everyone = Evidence.of(point.family.targets, votes, classes, problem.rows.sum)
         noisy = replace(plain, noise=noise, counted=plain.weights, trusted=trusted)
         estimate, theta = _refined(everyone, noisy.likelihood(problem.at(theta), penalty))
         noise, logits = estimate.noise, sample.pool.gather(estimate.logits)
@@ -100,7 +100,7 @@ def has_few_rows(problem: Problem) -> bool:
 
 def fitted(objective: WeightedObjective) -> Point:
     problem = objective.problem
-    nat = problem.rows.pool(problem.family(objective.point).scales).nanmedian()
+    nat = problem.rows.pool(objective.point.family.scales).nanmedian()
     least = float(TOLERANCE * problem.size * nat / objective.total)
     stepper = Stepper.for_size(problem.size)
     return stepper.descend(
@@ -126,7 +126,7 @@ def _refined(evidence: Evidence, objective: NoisyObjective) -> tuple[NoiseFit, T
 
 def _class_weights(point: Point, classes: int) -> Tensor | None:
     """The factors on the losses, if they follow the labels alone and are not all alike."""
-    family, rows = point.problem.family(point), point.problem.rows
+    family, rows = point.family, point.problem.rows
     if point.problem.class_weights is not None:
         return widen(point.problem.class_weights)
     scales, labels = widen(family.scales[family.judged]), family.targets[family.judged]

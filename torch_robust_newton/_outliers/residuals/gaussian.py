@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._tools.statistics import mean, quantile, ranks, whitening
+from ..._tools.statistics import mean, quantile, ranks
 from ..inliers import Cutoff, Inliers
 from ..leverage import LeverageGroup
 from ..sample import Fit, Sample
@@ -25,7 +25,7 @@ from ..standards import (
     SUGGESTIVE_Z,
 )
 from ..start import START_DEVIANCE_FACTOR
-from ..tangent import Linearization
+from ..tangent import Linearization, whitening
 
 # In standard deviations. It costs one good row in 150,000.
 WIDE_CUTOFF = 4.5

@@ -63,10 +63,10 @@ def test_bare_weights(wrap):
 
 @pytest.mark.parametrize("plot", [plot_convergence, plot_weights])
 def test_given_axes_are_used(plot):
-    ax = Figure().subplots()
+    ax, figures = Figure().subplots(), pyplot.get_fignums()
     assert plot(fit(), ax=ax) is ax
     ax.figure.savefig(io.BytesIO())
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == figures
 
 
 def test_a_columns_histogram_marks_the_rows_that_were_set_aside():
@@ -77,6 +77,7 @@ def test_a_columns_histogram_marks_the_rows_that_were_set_aside():
 
 
 def test_bad_input_is_explained_and_opens_no_figure():
+    before = pyplot.get_fignums()
     with pytest.raises(ValueError, match="no weights"):
         plot_weights(fit(estimator=Mean()))
     for weights in (np.ones((3, 2)), [2.0], [np.nan], [True, False], object()):
@@ -84,7 +85,7 @@ def test_bad_input_is_explained_and_opens_no_figure():
             plot_weights(weights)
     with pytest.raises(TypeError, match="Report"):
         plot_convergence(None)
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == before
 
 
 def test_matplotlib_is_an_extra(monkeypatch):

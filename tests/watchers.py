@@ -27,8 +27,8 @@ class Reads(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         name = getattr(func, "__name__", "")
-        # The robust means hand a CPU's tensors to NumPy, and only those.
-        is_selection = sys._getframe(1).f_code.co_filename.endswith("_statistics.py")
+        # The sorts hand a CPU's tensors to NumPy, and only those.
+        is_selection = sys._getframe(1).f_code.co_name in ("ascending", "sorting_order")
         assert name not in ("cpu", "numpy", "__array__") or (name == "numpy" and is_selection)
         by_mask = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
         self.count += name in self.WAITS or by_mask

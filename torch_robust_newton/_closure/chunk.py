@@ -16,7 +16,7 @@ from .._tools.precision import epsilon, probe, typical
 from .._tools.process import PLAIN_KERNELS, hold
 from .data import Closure, Data
 from .effects import Effects
-from .recorder import FUSED, Recorder
+from .recorder import DOMAINS, FUSED, Recorder
 
 # How torch's losses, distributions and factorizations refuse a value outside their domain.
 DOMAIN_ERRORS = ValueError, RuntimeError
@@ -54,6 +54,7 @@ class Chunk:
         self.losses, self.count = tape.losses.detach().to(self.start), len(tape.losses)
         self._kept, self.has_escape = tape if keep else None, tape.has_escape
         self.may_be_fused = any(FUSED.search(node.name) for node in tape.nodes)
+        self._needs_guard = any(node.name in DOMAINS for node in tape.nodes)
         if self.may_be_fused:
             hold(PLAIN_KERNELS)
         graph = [node for node, _ in edges_behind((tape.losses.grad_fn, 0))]
@@ -117,8 +118,10 @@ class Chunk:
         return self.start.new_full(shape, torch.nan)
 
     def _record(self, *choices: Any) -> Recorder:
+        # A call for the losses alone needs no tape, unless that guards some operation.
+        is_bare = bool(choices) and not (any(choices) or self._needs_guard)
         try:
-            return self._call(Recorder(self.parameters, False, *choices))
+            return self._call(Recorder(self.parameters, False, *choices), is_bare)
         except ValueError:
             # A fit may leave the rows that it set aside where their distribution is not defined.
             tape = self._call(Recorder(self.parameters, True, *choices))
@@ -126,10 +129,11 @@ class Chunk:
                 raise
             return tape
 
-    def _call(self, tape: Recorder) -> Recorder:
+    def _call(self, tape: Recorder, is_bare: bool = False) -> Recorder:
         rows = self.data.take(self.rows, self.parameters.device) if self.data else []
         call = partial(self.data.call, self.closure, rows) if self.data else self.closure
-        tape.finish(checked_losses(call_under(tape, call), len(rows[0]) if rows else None))
+        result = call() if is_bare else call_under(tape, call)
+        tape.finish(checked_losses(result, len(rows[0]) if rows else None))
         return tape
 
     def _unless_rejected(self, call: Callable[[], Recorder]) -> Recorder | None:

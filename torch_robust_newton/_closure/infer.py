@@ -1,5 +1,6 @@
 """Poses a closure as a problem: a linear one if it is certainly that, or else one for autograd."""
 
+from functools import cache
 from typing import Any
 
 import torch
@@ -70,10 +71,11 @@ def find_cut(chunk: Chunk, penalties_apart: bool) -> Cut:
     penalties = [node for node in penalties_of(result) if node not in graph.rows]
     penalties = penalties if penalties_apart else []
     nodes = graph.outputs(penalties)
-    cut = checked_cut(chunk, graph, nodes, penalties)
-    if cut and cut.suffices and not graph.may_hold_dispersion(nodes):
+    plain = cache(lambda: checked_cut(chunk, graph, nodes, penalties))
+    is_location = nodes and not graph.may_hold_dispersion(nodes)
+    if is_location and (cut := plain()) and cut.suffices:
         return cut
-    return _location(chunk, graph) or cut or Cut(chunk, graph, [], chunk.count, [])
+    return _location(chunk, graph) or plain() or Cut(chunk, graph, [], chunk.count, [])
 
 
 def _location(chunk: Chunk, graph: Graph) -> Cut | None:

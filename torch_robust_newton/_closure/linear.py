@@ -111,7 +111,7 @@ class LinearPart:
         if not (self._latest and self._latest[0].equal(theta)):
             loss_fn, linear, own = self.problem.loss_fn(theta), self._linear, theta[self.columns]
             origin = origin_of(loss_fn, linear.offset, linear.at(own).outputs)
-            held = replace(linear, loss_fn=loss_fn, origin=origin, has_factors=False)
+            held = replace(linear, loss_fn=loss_fn, origin=origin, is_held=True)
             self._latest = theta, held.at(own)
         return self._latest[1]
 

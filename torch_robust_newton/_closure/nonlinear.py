@@ -116,6 +116,8 @@ class NonlinearPoint(Point):
     """Its derivatives are autograd's, and exact."""
 
     problem: NonlinearProblem
+    # The weights of the latest Hessian, and the gradient that came with it.
+    _summed: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, problem: NonlinearProblem, theta: Tensor) -> None:
         self.problem, self.theta, self.parameters = problem, theta, problem.parameters
@@ -154,17 +156,25 @@ class NonlinearPoint(Point):
         return self.jacobian @ direction
 
     def gradient(self, weights: Tensor) -> Tensor:
-        parts = (backward(losses, self.parameters, w) for (losses, _), w in self._graphs(weights))
-        gradient = sum(parts, torch.zeros_like(self.theta))
+        if self._summed is not None and self._summed[0] is weights:
+            gradient = self._summed[1]
+        else:
+            parts = (
+                backward(losses, self.parameters, w) for (losses, _), w in self._graphs(weights)
+            )
+            gradient = sum(parts, torch.zeros_like(self.theta))
         # One row that overflows spoils a backward pass even at weight 0, but not the others' own.
         if self.problem.has_features and not math.isfinite(gradient.sum()):
             return weights @ self.row_gradients()
         return gradient
 
     def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
-        total = self.theta.new_zeros(2 * self.theta.shape)
-        for graph, part in self._graphs(weights):
-            total += on_basis(self._curvature(graph, part), self.theta, len(part))
+        total, gradient = self.theta.new_zeros(2 * self.theta.shape), torch.zeros_like(self.theta)
+        for (losses, _), part in self._graphs(weights):
+            own = backward(losses, self.parameters, part, again=True)
+            total += on_basis(partial(backward, own, self.parameters), self.theta, len(part))
+            gradient += own.detach()
+        self._summed = weights, gradient
         if self.problem.has_features and not math.isfinite(total.sum()):
             total = self._stand_in(weights)
         return (total + total.T) / 2 + (0 if outer is None else self._outer(outer))

@@ -17,7 +17,7 @@ _CHECKS = names("all is_all_true")
 # The operations that have kernels without a second derivative.
 FUSED = re.compile("attention|conv|rnn|lstm|gru|ctc|grid|opaque")
 # The position of the argument that must lie in a range, and that range.
-_DOMAINS = {"binary_cross_entropy": (0, 0, 1), "gaussian_nll_loss": (2, 0, torch.inf)}
+DOMAINS = {"binary_cross_entropy": (0, 0, 1), "gaussian_nll_loss": (2, 0, torch.inf)}
 
 
 class Recorder(Tape):
@@ -64,7 +64,7 @@ class Recorder(Tape):
         if name == "bool" and args[0] in self._checks and (self.is_lenient or args[0]):
             self._masks.append(self._checks[args[0]])
             return True
-        result = self.record(_within_domain(func) if name in _DOMAINS else func, args, kwargs or {})
+        result = self.record(_within_domain(func) if name in DOMAINS else func, args, kwargs or {})
         if name in _CHECKS and result in self.known and not result.ndim:
             self._checks[result] = args[0]
         return result
@@ -114,7 +114,7 @@ def _where_valid(losses: Tensor, *masks: Tensor) -> Tensor:
 @cache
 def _within_domain(func: Callable) -> Callable:
     """With NaN for a value outside its domain. On CUDA, torch's own check would end the process."""
-    place, low, high = _DOMAINS[func.__name__]
+    place, low, high = DOMAINS[func.__name__]
 
     @wraps(func)
     def guarded(*args: Any, **kwargs: Any) -> Tensor:

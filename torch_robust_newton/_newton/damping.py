@@ -61,7 +61,10 @@ class Damping:
 
     def _search(self, objective: Objective, damping: float) -> Move:
         """The first trial that lowers the value enough, or else a move that stays."""
-        first, units = None, cache(partial(_units, objective))
+        first, units = (
+            None,
+            cache(partial(_units, objective, self.find_direction is newton_direction)),
+        )
         for _ in range(_MAX_TRIALS):
             ridge = damping and damping * units()
             move = proposed(self._direction, objective, ridge)
@@ -133,15 +136,16 @@ def _size(move: Move, units: Tensor) -> float:
     return float(ranks.first(widen(units) @ widen(move.direction).square()))
 
 
-def _units(objective: Objective) -> Tensor:
+def _units(objective: Objective, is_direct: bool) -> Tensor:
     """What a change in each parameter costs. A network's are all alike, so that no idle one leaps.
 
     Elsewhere it is the parameter's curvature, so that units do not matter, and its relative change.
     Without the latter, the rate of a decay that is over could leap to where it has no effect.
     """
-    theta = objective.point.theta
-    diagonal = None if objective.problem.is_network else objective.diagonal()
-    if diagonal is None:
+    theta, problem = objective.point.theta, objective.problem
+    if is_direct and problem.has_features:
+        diagonal = objective.hessian.diagonal().abs()
+    elif problem.is_network or (diagonal := objective.diagonal()) is None:  # type: ignore[assignment]
         return torch.ones_like(theta)
     gain = objective.value(objective.point).abs()
     return positive_scales(diagonal + (_RELATIVE_COST * gain / theta.square()).nan_to_num(0, 0))

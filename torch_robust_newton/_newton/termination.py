@@ -77,7 +77,7 @@ def verdict_on(move: Move, last_predicted: float, is_newton: bool) -> Verdict:
         return Verdict.MOVING
     if runs_away(objective, move):
         return Verdict.SEPARABLE
-    if _is_exhausted(objective, move, last_predicted):
+    if _is_exhausted(move, last_predicted):
         if not is_newton:
             return Verdict.CONVERGED if _is_flat(objective) else Verdict.MOVING
         return Verdict.IDLE if _is_on_plateau(objective) else Verdict.CONVERGED
@@ -101,17 +101,18 @@ def _is_saturated(objective: Objective, move: Move) -> bool:
     return is_flat and problem.rows.any(point.family.one_sided)
 
 
-def _is_exhausted(objective: Objective, move: Move, last_predicted: float) -> bool:
-    """Whether the step was lost to rounding, in the loss or in θ."""
-    if move.predicted > move.rounding:
-        if objective.problem.has_features:  # then the rounding of θ is part of that of the loss
-            return False
-        theta = objective.point.theta
-        return bool(move.direction.norm() <= 8 * epsilon(theta) * theta.norm())
-    # Below rounding the value says nothing, but the derivatives are good for a few digits more.
+def _is_exhausted(move: Move, last_predicted: float) -> bool:
+    """Whether the next step would be lost to rounding, in the loss or in θ."""
     rate = move.predicted / last_predicted if 0 < last_predicted < math.inf else None
-    is_spent = move.predicted * (rate or 1) <= _EXHAUSTED_SHARE * move.rounding or (rate or 0) >= 1
-    return is_spent or not move.length
+    is_spent = move.predicted * (rate or 1) <= _EXHAUSTED_SHARE * move.rounding
+    # Below rounding the value says nothing, but the derivatives are good for a few digits more.
+    if move.predicted <= move.rounding:
+        return is_spent or (rate or 0) >= 1 or not move.length
+    if move.objective.problem.has_features:  # then the rounding of θ is part of that of the loss
+        is_exact = abs(move.achieved - move.predicted) <= move.rounding
+        return is_spent and is_exact and last_predicted < abs(move.value)
+    theta = move.objective.point.theta
+    return bool(move.direction.norm() <= 8 * epsilon(theta) * theta.norm())
 
 
 def _is_flat(objective: Objective) -> bool:

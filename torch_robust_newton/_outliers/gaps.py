@@ -12,8 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tools.statistics import running_sums
-from ..estimators._statistics import ordered
+from .._tools.statistics import ascending, running_sums
 from .standards import BLOCK_CELLS
 
 # Beyond a gap lie at most this share of a column, at least this many times as far out as the rest.
@@ -108,12 +107,12 @@ def find_gaps(table: Tensor, is_wanted: Tensor) -> Gaps:
 
 
 def _gaps_of(cells: Tensor) -> tuple[Tensor, ...]:
-    ascending = ordered(cells.nan_to_num(torch.inf, torch.inf, torch.inf))
-    rows = ascending.isfinite().sum(dim=1, keepdim=True)
-    centre = ascending.gather(1, (rows - 1).clamp_min(0) // 2)
+    in_order = ascending(cells.nan_to_num(torch.inf, torch.inf, torch.inf).T)
+    rows = in_order.isfinite().sum(dim=1, keepdim=True)
+    centre = in_order.gather(1, (rows - 1).clamp_min(0) // 2)
     # No side has more than half of the cells.
     places = torch.arange(len(cells) // 2 + 1, device=cells.device)
-    lowest, highest = ascending[:, places], ascending.gather(1, (rows - 1 - places).clamp_min(0))
+    lowest, highest = in_order[:, places], in_order.gather(1, (rows - 1 - places).clamp_min(0))
     sizes = torch.stack([centre - lowest, highest - centre]).nan_to_num(0, 0, 0).clamp_min(0)
     return tuple(part[..., 0] for part in (centre, *_Sides(sizes, rows).innermost_gap()))
 
@@ -127,10 +126,10 @@ def _are_marked(groups: Tensor, table: Tensor) -> Tensor:
 
 def may_have_gap(survey: Tensor, extremes: Tensor) -> Tensor:
     """A column has none if small steps lead from the bulk of a few rows to its `extremes`."""
-    ascending = ordered(survey)
-    centre = ascending[:, (len(survey) - 1) // 2, None]
+    in_order = ascending(survey.T)
+    centre = in_order[:, (len(survey) - 1) // 2, None]
     count = int(_MAX_CODE_SHARE * len(survey)) + 2
-    tails = torch.stack([centre - ascending[:, :count], ascending[:, -count:].flip(1) - centre])
+    tails = torch.stack([centre - in_order[:, :count], in_order[:, -count:].flip(1) - centre])
     tails = tails.clamp_min(0)
     places = _past_strays(torch.arange(tails.shape[-1], device=tails.device))
     outer = tails[..., places]

@@ -5,14 +5,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._newton.line_search import Move
 from .._newton.stepper import Stepper
 from .._newton.weighted import WeightedObjective
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._problem.penalty import Penalty
+from .._tools.statistics import quantile
 from . import diagnostics
 from .detect import detect_outliers
-from .standards import MAJORITY_SHARE, MAX_ROUNDS, ROUGH_ROUNDS, SUGGESTIVE_Z, TOLERANCE
+from .standards import MAJORITY_SHARE, MAX_ROUNDS, ROUGH_ROUNDS, SUGGESTIVE_Z
 from .weights import RowWeights
 
 # In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large. At twice
@@ -20,6 +22,8 @@ from .weights import RowWeights
 _MAX_SWAY_NATS = 0.08
 # The loss of an outcome that has a probability of 90%.
 _CERTAIN_NATS = 0.1
+# After a Newton step that promised each row so little, about the square of that is left.
+_NEAR_NATS = 0.02
 
 
 def detect_in_likelihood(
@@ -28,7 +32,8 @@ def detect_in_likelihood(
     """None if the loss is of no known family, with all but the coefficients held."""
     part, rows, found = point.problem.likelihood, point.problem.rows, None
     assert part
-    fit = bounded = _fitted(point, penalty, None)
+    bounded = _fitted(point, penalty, None)
+    fit = bounded.point
     weights = torch.ones_like(point.losses)
     for _ in range(MAX_ROUNDS):
         if (held := part.held_at(fit.theta)).family.kind is Kind.UNKNOWN:
@@ -38,19 +43,20 @@ def detect_in_likelihood(
         found = detector.weigh(point, trusted)
         if not rows.any((found.weights < 0.5) != (weights < 0.5)):
             break
-        weights, fit = found.weights, _fitted(point, penalty, found.weights)
+        weights, fit = found.weights, _fitted(point, penalty, found.weights).point
     if found is None:
         return None
     # The rows that were kept may still draw the fit far from that to the usual rows.
-    usual = WeightedObjective(bounded, None, weights * _bounded_influence_weights(bounded))
-    final = _fitted(fit, penalty, weights)
-    sway = usual.value(final) - usual.value(bounded)
+    assert isinstance(bounded.objective, WeightedObjective)
+    usual = WeightedObjective(fit, None, weights * bounded.objective.weights)
+    final = _fitted(fit, penalty, weights).point
+    sway = usual.value(final) - usual.value(bounded.point)
     if not detector.warning and sway > _MAX_SWAY_NATS + 4 * len(fit.theta) / rows.total:
         found = replace(detector, warning=diagnostics.SWAYED).weigh(point, trusted)
     return replace(found, warm_start=final)
 
 
-def _fitted(start: Point, penalty: Penalty | None, weights: Tensor | None) -> Point:
+def _fitted(start: Point, penalty: Penalty | None, weights: Tensor | None) -> Move:
     """All parameters, under these `weights` or bounded influence, and no sample weights."""
 
     def objective_at(point: Point) -> WeightedObjective:
@@ -58,7 +64,7 @@ def _fitted(start: Point, penalty: Penalty | None, weights: Tensor | None) -> Po
         return WeightedObjective(point, penalty, found * (point.problem.rows.weighted(found) > 0))
 
     stepper = Stepper.for_size(start.problem.size)
-    return stepper.descend(objective_at, start, lambda move: move.predicted < TOLERANCE).point
+    return stepper.descend(objective_at, start, lambda move: move.predicted < _NEAR_NATS)
 
 
 def _bounded_influence_weights(point: Point) -> Tensor:
@@ -68,11 +74,9 @@ def _bounded_influence_weights(point: Point) -> Tensor:
     """
     rows, squares = point.problem.rows, point.row_gradients().square().nan_to_num(0)
     # Grades that are all but certain have no gradient, and would make every other one look large.
-    weights, is_open = torch.ones_like(point.losses), point.losses.abs() > _CERTAIN_NATS
+    weights, is_open = torch.ones_like(point.losses), rows.pool(point.losses).abs() > _CERTAIN_NATS
     for _ in range(ROUGH_ROUNDS):  # bad rows would also inflate the unit of their gradient
         sizes = squares @ (1 / rows.sum(weights.square() @ squares)).nan_to_num(0, 0)
-        bound = SUGGESTIVE_Z**2 * rows.pool(sizes.where(is_open, torch.nan)).nanquantile(
-            MAJORITY_SHARE
-        )
+        bound = SUGGESTIVE_Z**2 * quantile(rows.pool(sizes), is_open, MAJORITY_SHARE)
         weights = (bound / sizes).clamp_max(1).nan_to_num(1)
     return weights

@@ -16,7 +16,7 @@ from .._problem.penalty import Penalty
 from .._tools import hashing
 from .._tools.precision import epsilon, widen
 from .._tools.ranks import SAMPLE_SIZE, Pool
-from ..estimators._statistics import ordered
+from .._tools.statistics import ascending
 from .gaps import CellLimits
 from .prior import with_prior
 from .refits import LeastSquares, Refitter
@@ -107,7 +107,7 @@ class Sampler:
             best = whole.gather(part.family().best - part.offset)
             model: Model = LeastSquares(problem.design.centred(features), best)
         else:
-            origin = part.at(self.point.theta * (not problem.starts_from_zero))
+            origin = part.at(self.point.theta * (problem.is_held or not problem.starts_from_zero))
             prior = with_prior(None if has_tangent else self.penalty, origin, survey)
             model = Refitter(origin, whole, prior, has_tangent)
         return replace(
@@ -129,8 +129,8 @@ class Sampler:
 
     def _far_rows(self, survey: Tensor) -> Tensor | bool:
         """Those of a rare category or of a long tail. The fit hangs on them, so more are judged."""
-        ascending, last, place = ordered(survey), len(survey) - 1, int(_RARE_SHARE * len(survey))
-        low, high = (2 * ascending[:, k] - ascending[:, last // 2] for k in (place, last - place))
+        in_order, last, place = ascending(survey.T), len(survey) - 1, int(_RARE_SHARE * len(survey))
+        low, high = (2 * in_order[:, k] - in_order[:, last // 2] for k in (place, last - place))
         if not self.rows.any((self.extremes < low) | (self.extremes > high)):
             return False
         is_far = self.problem.design.rows_outside(low, high)

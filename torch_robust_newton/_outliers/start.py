@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._tools.precision import probe
-from .._tools.statistics import quantile
+from .._tools.statistics import ascending, mean, quantile
 from .sample import Fit, Sample
-from .standards import BLOCK_CELLS, MAJORITY_SHARE, MIN_ROWS_FOR_TESTS
+from .standards import BLOCK_CELLS, MAJORITY_SHARE, MIN_ROWS, MIN_ROWS_FOR_TESTS
 from .tangent import Linearization
 
 # A first fit takes the rows within this many times the majority's deviance, or 2.4 deviations.
@@ -16,10 +16,12 @@ from .tangent import Linearization
 START_DEVIANCE_FACTOR = 8
 # With one round fewer, 30% of shifted counts double the error in tests/fit/test_accuracy.py.
 _L1_ROUNDS = 5
+# They end sooner once the residuals move by under this share of their median size.
+_SETTLED = 0.03
 # As in the first stage of Rousseeuw and Van Driessen's FAST-LTS.
 _CONCENTRATIONS = 2
-# With 60% bad rows, a few of this many trials on five rows draw none of them.
-_TRIALS = 400
+# If only this share of the rows is good, so many trials draw no others, out of this many at most.
+_LEAST_GOOD_SHARE, _GOOD_TRIALS, _MAX_TRIALS = 0.3, 3, 400
 # With no more rows than this, the start matters. Of more, the trials see so many.
 RANSAC_ROWS = 400
 # Among a hundred rows or more, luck makes the best trial up to this much tighter than the truth.
@@ -29,7 +31,10 @@ _LUCKY_GAIN = 1.5
 def l1_fit(sample: Sample, rows: Tensor, fit: Fit, rounds: int = _L1_ROUNDS) -> Fit:
     """Least absolute residuals, by reweighting: no row has much influence."""
     for _ in range(rounds):
-        fit = sample.refit(l1_weights(sample, fit, rows) * rows, fit, steps=2)
+        last, fit = fit, sample.refit(l1_weights(sample, fit, rows) * rows, fit, steps=2)
+        sizes, before = fit.deviance.sqrt(), last.deviance.sqrt()
+        if mean((sizes - before).abs(), rows) < _SETTLED * quantile(sizes, rows, 0.5):
+            break
     return fit
 
 
@@ -64,7 +69,10 @@ def ransac_fit(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
     if count <= subset_size:
         return fit
     # Large subsets are costly, and seldom free of bad rows.
-    trials = min(_TRIALS, 1 + 8 * BLOCK_CELLS // (subset_size * tangent.design[0].numel()))
+    affordable = 1 + 8 * BLOCK_CELLS // (subset_size * tangent.design[0].numel())
+    trials = min(
+        int(_GOOD_TRIALS / _LEAST_GOOD_SHARE ** min(subset_size, MIN_ROWS)), _MAX_TRIALS, affordable
+    )
     # Sorted, so that the order of the rows does not decide which are drawn.
     order = fit.deviance.where(rows, torch.inf).argsort()[: count : -(-count // RANSAC_ROWS)]
     drawn = order[probe(fit.deviance.new_empty(trials, len(order))).topk(subset_size).indices]
@@ -75,14 +83,12 @@ def ransac_fit(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
         return (moves - tangent.errors[index]).square().sum(dim=(2, 3)).nan_to_num(torch.inf)
 
     coverage = min(math.ceil(subset_size + share * (len(order) - subset_size)), len(order))
-    least = squared_residuals(order, steps).topk(coverage, largest=False, sorted=False).values
-    total, best = least.sum(dim=1).min(dim=0)
-    present = squared_residuals(order, 0 * steps[:1]).topk(coverage, largest=False).values.sum()
-    if len(order) >= 2 * MIN_ROWS_FOR_TESTS and present < _LUCKY_GAIN * total:
+    steps = torch.cat([steps, 0 * steps[:1].nan_to_num(0, 0, 0)])  # the last stays at the fit
+    totals = ascending(squared_residuals(order, steps))[:, :coverage].sum(dim=1)
+    if len(order) >= 2 * MIN_ROWS_FOR_TESTS and totals[-1] < _LUCKY_GAIN * totals.min():
         return fit
-    return _fit_to_best(
-        sample, rows, squared_residuals(slice(None), steps[best[None]])[0], share, fit
-    )
+    (squares,) = squared_residuals(slice(None), steps[totals.argmin()[None]])
+    return _fit_to_best(sample, rows, squares, share, fit)
 
 
 def _fit_to_best(

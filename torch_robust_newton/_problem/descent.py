@@ -18,8 +18,8 @@ _ROUNDS = 60
 _NEARLY_DONE = 1e-4
 # A loss that has fallen this many times as far as its first Newton step promised has no minimum.
 _UNBOUNDED = 1e9
-# The factors by which a row's step changes.
-_GROWTH = 8
+# A row's step grows by a factor that doubles up to the first of these, and shrinks by the second.
+_MAX_GROWTH = 16
 _SHRINKING = 4
 # Outputs this far out are beyond any loss's flat part.
 _FAR = 1e6
@@ -82,6 +82,7 @@ def descend_rows(loss_fn: LossFn, origin: Tensor) -> Descent:
     start = current = Iterate.measure(loss_fn, off_zero(origin))
     length, met_curvature = start.newton_length.nan_to_num(posinf=1), start.curvature != 0
     most_gain = _UNBOUNDED * start.slope * start.newton_length.nan_to_num(posinf=_UNBOUNDED)
+    growth = torch.ones_like(length)
     for _ in range(_ROUNDS):
         gain, reach = start.losses - current.losses, current.newton_length
         promise = current.slope * torch.minimum(reach, _SHRINKING * length)
@@ -92,9 +93,10 @@ def descend_rows(loss_fn: LossFn, origin: Tensor) -> Descent:
         trial = Iterate.measure(loss_fn, current.outputs + step, current)
         lower, next_reach = active & (trial.losses < current.losses), trial.newton_length
         cosine = vecdot(trial.downhill, current.downhill)
-        recedes = (cosine > 0.5) & (next_reach >= reach / _SHRINKING)
+        recedes = lower & (cosine > 0.5) & (next_reach >= reach / 2)
         has_turned = (cosine.abs() < 0.99) & (trial.curvature > 0)
-        after = torch.where(recedes, _GROWTH * length, next_reach.minimum(length))
+        growth = (2 * growth).clamp_max(_MAX_GROWTH).where(recedes, 1)
+        after = torch.where(recedes, growth * length, next_reach.minimum(2 * length))
         length = torch.where(lower, next_reach.where(has_turned, after), length / _SHRINKING)
         met_curvature |= trial.curvature != 0
         current = current.replaced(lower, trial)

@@ -19,7 +19,7 @@ from .probe import family_of
 from .sparse import SparseDesign
 
 # A large Hessian is reused until some row's curvature has moved by this share.
-_STALE = 0.05
+_STALE = 0.2
 # With more features than this for each output, a preconditioner costs more than it saves.
 _WIDTH_PER_OUTPUT = 100
 
@@ -60,7 +60,7 @@ class LinearProblem(Problem):
     Attributes:
         layout: Where the coefficient matrix lies in θ, from which `index` is made.
         origin: Outputs at which every row's loss is defined.
-        has_factors: Whether counts may each have a factor, as they have not in a likelihood.
+        is_held: Whether it is part of a likelihood, whose other parameters are held at a fit.
     """
 
     rows: Rows
@@ -70,7 +70,7 @@ class LinearProblem(Problem):
     loss_fn: LossFn
     origin: Tensor
     penalty: ClosurePenalty | None = None
-    has_factors: bool = True
+    is_held: bool = False
 
     is_linear = has_features = True
 
@@ -93,7 +93,11 @@ class LinearProblem(Problem):
 
     @cached_property
     def typical_gradient(self) -> float:  # type: ignore[override]
-        sizes = self.rows.pool(Local.of(self.loss_fn, self.origin).gradients.norm(dim=1))
+        sizes = self.rows.pool(
+            self._family.null_gradient
+            if self._family
+            else Local.of(self.loss_fn, self.origin).gradients.norm(dim=1)
+        )
         return float(sizes.where(sizes > 0, torch.nan).nanmedian().nan_to_num(0))
 
     @cached_property
@@ -113,7 +117,7 @@ class LinearProblem(Problem):
     def family(self, point: Point | None = None) -> Family:
         if self._family is None:
             family = family_of(self.loss_fn, self.origin, self.offset, self.rows)
-            is_even = family.kind is Kind.COUNTS and not self.has_factors
+            is_even = family.kind is Kind.COUNTS and self.is_held
             self._family = family.unscaled() if is_even else family
         return self._family
 

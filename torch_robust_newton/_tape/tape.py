@@ -71,7 +71,9 @@ class Program:
         """The `given` values are the inputs, and may replace any constant or parameter."""
         values = {**self.leaves, **given}
         for node in self.steps:
-            args = [mapped(values.get, Node, arg) for arg in node.args]
+            args = [
+                values[a] if type(a) is Node else mapped(values.get, Node, a) for a in node.args
+            ]
             kwargs = node.kwargs and mapped(values.get, Node, node.kwargs)
             values[node] = node.func(*args, **kwargs)  # type: ignore[misc]
         return [values[node] for node in self.results]

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .internals import is_transforming
+
 # Fewer cells off a column's centre than this have no typical size but their largest.
 _MIN_UNTIED_CELLS = 5
 
@@ -25,12 +27,33 @@ def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.devic
     return torch.tensor(values, dtype=dtype, device=device)
 
 
+def ascending(values: Tensor, place: int | None = None) -> Tensor:
+    """Sorted along the last dimension, or at least so around `place`."""
+    if not _suits_numpy(values):
+        return values.sort().values
+    cells = values.numpy().copy()
+    if place is None:
+        cells.sort()
+    else:
+        cells.partition(place)
+    return torch.from_numpy(cells)
+
+
+def sorting_order(values: Tensor) -> Tensor:
+    return torch.from_numpy(values.numpy().argsort()) if _suits_numpy(values) else values.argsort()
+
+
+def _suits_numpy(values: Tensor) -> bool:
+    """Its sorts are vectorized, and many times quicker than torch's."""
+    return values.is_cpu and not is_transforming()
+
+
 def quantile(values: Tensor, rows: Tensor, share: float | Tensor) -> Tensor:
     """The value that this `share` of the `rows` stay under, along the last dimension.
 
     It is infinite if there are none. CUDA's own median is not deterministic.
     """
-    ordered = values.where(rows, torch.inf).sort().values
+    ordered = ascending(values.where(rows, torch.inf))
     places = ((rows.sum(dim=-1) - 1).clamp_min(0) * share).round().long()
     return ordered.take(places) if values.ndim == 1 else ordered.gather(1, places[:, None])[:, 0]
 
@@ -48,7 +71,7 @@ def standardized(values: Tensor, rows: Tensor) -> Tensor:
 def ranks(values: Tensor, rows: Tensor) -> Tensor:
     """The share of the `rows` that lie below each value in its row. Ties count by half."""
     # `searchsorted` would wake a CPU's other threads, which can take longer than a small fit.
-    ordered, order = values.sort()
+    ordered = values.gather(-1, order := sorting_order(values))
     members = rows[order].long()
     counts, starts_tie = members.cumsum(dim=-1), ordered != ordered.roll(1, -1)
     total = counts[..., -1:]
@@ -61,13 +84,13 @@ def ranks(values: Tensor, rows: Tensor) -> Tensor:
 
 def spreads_of(survey: Tensor) -> Tensor:
     """Each column's typical deviation from its median, or 0 for a constant."""
-    offsets = survey - survey.sort(dim=0).values[(len(survey) - 1) // 2]
+    offsets = survey - ascending(survey.T)[:, (len(survey) - 1) // 2]
     return typical_sizes(offsets) * offsets.any(dim=0)
 
 
 def typical_sizes(offsets: Tensor) -> Tensor:
     """Each column's median size apart from its zeros, so that a rare category is not far."""
-    sizes, zeros = offsets.abs().T.contiguous().sort().values, (offsets == 0).sum(dim=0)
+    sizes, zeros = ascending(offsets.abs().T), (offsets == 0).sum(dim=0)
     middles = sizes.gather(1, (zeros + len(offsets) - 1)[:, None] // 2)[:, 0]
     middles = middles.where(len(offsets) - zeros >= _MIN_UNTIED_CELLS, sizes[:, -1])
     return middles.where(middles > 0, 1)

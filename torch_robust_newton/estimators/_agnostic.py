@@ -12,16 +12,9 @@ from torch import Tensor
 
 from .._tools.checks import check_range
 from .._tools.precision import epsilon
+from .._tools.statistics import ascending
 from ._base import Estimator
-from ._statistics import (
-    blocks,
-    distances,
-    median,
-    ordered,
-    positive,
-    smallest,
-    tie_margin,
-)
+from ._statistics import blocks, distances, median, positive, smallest, tie_margin
 
 # Algorithm 1's C and C_p. The margin is paid again at every level, so it has to be small.
 _MARGIN = 0.1
@@ -119,7 +112,7 @@ def _lower_gram(vectors: Tensor) -> Tensor:
 
 def _interval_means(rows: Tensor, count: int) -> Tensor:
     """The mean of each column over the shortest interval that holds `count` of its values."""
-    columns = ordered(rows)
+    columns = ascending(rows.T)
     starts, ends = columns[:, : len(rows) - count + 1], columns[:, count - 1 :]
     widths = ends - starts
     width = widths.amin(dim=1, keepdim=True)

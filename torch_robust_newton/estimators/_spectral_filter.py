@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._tools.checks import check_range
 from .._tools.precision import signed_probe
+from .._tools.statistics import ascending
 from ._base import Estimator
 from ._statistics import (
     PIECE,
@@ -20,7 +21,6 @@ from ._statistics import (
     distances,
     magnitude,
     median,
-    ordered,
     ranking,
     smallest,
     tie_margin,
@@ -137,17 +137,17 @@ def _without_tail(projections: Tensor, suspects: int, budget: int) -> Tensor | N
     """A mask without a tail of at most `budget` rows, or None if they all look clean."""
     n = len(projections)
     deviations = (projections - median(projections)).abs_()
-    ascending = ordered(deviations)
-    rest = ascending[: n - min(suspects, (n - 1) // 2)]
+    in_order = ascending(deviations)
+    rest = in_order[: n - min(suspects, (n - 1) // 2)]
     plain, squares = torch.stack([projections.var(correction=0), rest @ rest]).tolist()
     variance = max(squares / len(rest) / _consistency(len(rest) / n), torch.finfo(rest.dtype).tiny)
     if plain <= _VARIANCE_RATIO * variance:
         return None
     # Cut where the tail most exceeds twice a Gaussian's, so that most of what goes is corrupt.
-    expected = torch.erfc(ascending[-budget:] / math.sqrt(2 * variance))
+    expected = torch.erfc(in_order[-budget:] / math.sqrt(2 * variance))
     surpluses = torch.arange(budget, 0, -1, device=expected.device).sub(expected, alpha=2 * n)
     surplus, first = surpluses.max(dim=0)
-    edge = ascending[-budget - 1 :].take(first)
+    edge = in_order[-budget - 1 :].take(first)
     return (deviations <= edge + tie_margin(edge)) | (surplus <= 0)
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._tools.precision import signed_probe
 from .._tools.process import threads_for
+from .._tools.statistics import ascending, sorting_order
 
 # A block of this many cells stays in a CPU's cache.
 CACHE_CELLS = 2**18
@@ -29,30 +30,17 @@ def blocks(rows: Tensor, dim: int = 0) -> tuple[Tensor, ...]:
     return rows.split(max(1, cells * rows.shape[dim] // rows.numel()), dim)
 
 
-def ordered(values: Tensor, place: int | None = None) -> Tensor:
-    """A vector, or the columns of a matrix as rows: sorted, or at least so around `place`."""
-    if not values.is_cpu:
-        return values.t().sort().values
-    # NumPy's are vectorized, and many times quicker than torch's.
-    columns = values.numpy().T.copy()
-    if place is None:
-        columns.sort()
-    else:
-        columns.partition(place)
-    return torch.from_numpy(columns)
-
-
 def smallest(values: Tensor, rank: int) -> Tensor:
     """The `rank`-th smallest along the first dimension, counting from 1."""
-    return ordered(values, rank - 1)[..., rank - 1]
+    return ascending(values.t(), rank - 1)[..., rank - 1]
 
 
 def median(values: Tensor) -> Tensor:
     """The median along the first dimension: for an even count, the mean of the two middles."""
     n = len(values)
     if values.numel() <= _MAX_SORTED:
-        return ordered(values)[..., (n - 1) // 2 : n // 2 + 1].mean(dim=-1)
-    halves = (ordered(part, n // 2) for part in blocks(values.reshape(n, -1), dim=1))
+        return ascending(values.t())[..., (n - 1) // 2 : n // 2 + 1].mean(dim=-1)
+    halves = (ascending(part.T, n // 2) for part in blocks(values.reshape(n, -1), dim=1))
     with threads_for(CACHE_CELLS):
         middles = [(part[:, : (n + 1) // 2].amax(dim=1) + part[:, n // 2]) / 2 for part in halves]
     return torch.cat(middles).reshape(values.shape[1:])
@@ -60,8 +48,7 @@ def median(values: Tensor) -> Tensor:
 
 def ranking(rows: Tensor) -> Tensor:
     """The rows' order along a fixed random direction. Gross outliers come first or last."""
-    along = rows @ signed_probe(rows[0])
-    return torch.from_numpy(along.numpy().argsort()) if rows.is_cpu else along.argsort()
+    return sorting_order(rows @ signed_probe(rows[0]))
 
 
 def magnitude(values: Tensor, dim: int | tuple[int, ...] = ()) -> Tensor:

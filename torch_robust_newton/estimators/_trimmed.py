@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
+from .._tools.statistics import ascending
 from ._base import Estimator
-from ._statistics import blocks, ordered
+from ._statistics import blocks
 
 
 @dataclass(frozen=True)
@@ -33,5 +34,5 @@ class TrimmedMean(Estimator):
 
     def _estimate(self, rows: Tensor) -> Tensor:
         cut = int(self.contamination * len(rows))
-        middles = (ordered(block)[:, cut : len(rows) - cut] for block in blocks(rows, dim=1))
+        middles = (ascending(block.T)[:, cut : len(rows) - cut] for block in blocks(rows, dim=1))
         return torch.cat([middle.mean(dim=1) for middle in middles])

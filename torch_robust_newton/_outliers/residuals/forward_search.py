@@ -40,6 +40,9 @@ _PREDICTION_MARGIN = 0.002
 # Its shape starts flat, and each step changes it by a factor of e at most. With 4 steps or with 8,
 # the public tables do a little worse.
 _SCORING_STEPS = 6
+# A law is seldom exact, and few rows show its noise poorly. So a curve's cutoff is wider by this
+# number over that of its rows, up to this share. Without that, a row of NIST's own is set aside.
+_CURVE_DOUBT_ROWS, _MAX_CURVE_DOUBT = 20, 0.6
 # Targets with both a floor and a ceiling are grades, unless they have more values than this.
 _MAX_GRADES = 20
 
@@ -51,7 +54,8 @@ def forward_search(
 
     It also gives the studentized residuals, and whether all rows were kept although some lay apart.
     """
-    cutoff, crossed_gap = WIDE_CUTOFF, False
+    doubt = min(_CURVE_DOUBT_ROWS / len(sample), _MAX_CURVE_DOUBT) * sample.model.is_curve
+    cutoff, crossed_gap = WIDE_CUTOFF * (1 + doubt), False
     for _ in range(_MAX_LEAPS):
         fit = sample.refit(kept, fit)
         tangent, aside = Linearization(sample, fit), rows & ~kept

@@ -1,5 +1,6 @@
 """Small problems, and references that owe nothing to the package."""
 
+from collections import deque
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.nn.utils import parameters_to_vector
 
-from torch_robust_newton._closure.batch import Batch
+from torch_robust_newton._closure.batch import Batch, Inputs
 from torch_robust_newton._closure.infer import infer_problem
 from torch_robust_newton._tools.parameters import Parameters
 from torch_robust_newton._tools.ranks import Ranks
@@ -81,7 +82,9 @@ def examined(tensors, closure, data=None, chunk_size=None):
     """The package's internal model of a closure, at the current parameters and in their basis."""
     parameters = Parameters.trainable([{"params": list(tensors), "lr": 1, "weight_decay": 0}])
     ranks = Ranks(None, parameters.device)
-    problem, used = infer_problem(Batch(closure, data, chunk_size), parameters, ranks, False, False)
+    problem, used = infer_problem(
+        Batch(Inputs(closure, data), chunk_size, deque()), parameters, ranks, False, False
+    )
     return problem.at(used.read())
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._online.labels import LabelHistory
 from ._online.residuals import ResidualHistory
-from ._outliers.labels.rates import NoiseRate
+from ._outliers.labels.noise import NoiseRate
 from ._tools.precision import ENORMOUS, at_least_float32
 from ._training import targets
 from ._training.criterion import RobustLoss

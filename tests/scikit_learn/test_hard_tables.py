@@ -7,7 +7,7 @@ import torch
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from torch_robust_newton._outliers.randomness import is_patterned
+from torch_robust_newton._outliers.distances import is_patterned
 from torch_robust_newton.sklearn import RobustNewtonClassifier, RobustNewtonRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore")

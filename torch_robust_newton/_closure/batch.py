@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +22,15 @@ class NoUsableRowsError(ValueError):
     invalid_rows: int
 
 
+class Inputs(NamedTuple):
+    """The arguments of a step."""
+
+    closure: Closure | None
+    data: DataLike | None
+    sample_weight: WeightsLike | None = None
+    trusted: WeightsLike | None = None
+
+
 class Batch:
     """The closure and its data, in chunks of at most `chunk_size` rows.
 
@@ -29,23 +39,14 @@ class Batch:
     The checks that have `passed` outlive the batch, and are not repeated for the next.
     """
 
-    def __init__(
-        self,
-        closure: Closure | None,
-        data: DataLike | None,
-        chunk_size: int | None,
-        sample_weight: WeightsLike | None = None,
-        passed: deque[Hashable] | None = None,
-        trusted: WeightsLike | None = None,
-    ) -> None:
-        closure = check_closure(closure)
+    def __init__(self, inputs: Inputs, chunk_size: int | None, passed: deque[Hashable]) -> None:
+        closure, data, self._sample_weight, self._trusted = inputs
+        self.closure, self.chunk_size, self.passed = check_closure(closure), chunk_size, passed
         if chunk_size is not None and data is None:
             raise ValueError(
                 "chunk_size needs rows to split: pass data=(X, y) and a closure that takes them."
             )
-        self.closure, self.chunk_size, self._sample_weight = closure, chunk_size, sample_weight
         self.data = None if data is None else Data(data)
-        self.passed, self._trusted = deque() if passed is None else passed, trusted
         self.chunks: list[Chunk] = []
         self.count = self.masked = 0
         self._dropped_some = False

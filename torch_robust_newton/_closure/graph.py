@@ -1,6 +1,6 @@
 """Picks out the model's outputs among the nodes of a tape.
 
-This reads the operations alone, and so is a guess. `cut.py` checks it against the closure.
+This reads the operations alone, and so is a guess. `split.py` checks it against the closure.
 """
 
 import math

@@ -17,10 +17,10 @@ from .._tools.sparse import is_sparse, is_sparse_matrix
 from .._tools.validity import valid_rows
 from .batch import Batch, bad_cells_error
 from .chunk import Chunk, nudged
-from .cut import Cut, checked_cut
 from .graph import Graph
 from .linear import as_linear_problem, linear_part
 from .nonlinear import NonlinearProblem
+from .split import Split, checked_split
 
 # So many rows are compared, and may be off by this share.
 _ROWS = 5
@@ -38,16 +38,16 @@ def infer_problem(
     used = parameters.subset([any(column) for column in zip(*ranks.gather(mine))])
     # A rank without rows would not know the penalty.
     has_rows = not ranks.any(not batch.chunks)
-    cuts = [find_cut(chunk, penalties_apart=has_rows) for chunk in batch.chunks]
-    if linear := as_linear_problem(batch, cuts, used, ranks, is_centred, drops_masked):
+    splits = [find_split(chunk, penalties_apart=has_rows) for chunk in batch.chunks]
+    if linear := as_linear_problem(batch, splits, used, ranks, is_centred, drops_masked):
         linear.is_random = batch.has_effects
         return linear, used
-    if batch.drop_overflowing_rows(parameters, ranks) or any(cut.penalties for cut in cuts):
-        cuts = [find_cut(chunk, penalties_apart=False) for chunk in batch.chunks]
+    if batch.drop_overflowing_rows(parameters, ranks) or any(split.penalties for split in splits):
+        splits = [find_split(chunk, penalties_apart=False) for chunk in batch.chunks]
     batch.check_some_left(ranks)
-    if batch.data is None and cuts:
-        _check_inputs(cuts[0].chunk)
-    problem = NonlinearProblem(used, batch.rows(ranks), cuts)
+    if batch.data is None and splits:
+        _check_inputs(splits[0].chunk)
+    problem = NonlinearProblem(used, batch.rows(ranks), splits)
     if problem.is_plain and problem.width == 1 and not problem.suffices:
         problem.likelihood = linear_part(problem)
     return problem, used
@@ -63,7 +63,7 @@ def _check_inputs(chunk: Chunk) -> None:
         raise bad_cells_error("The model's input has NaN, infinite or enormous cells")
 
 
-def find_cut(chunk: Chunk, penalties_apart: bool) -> Cut:
+def find_split(chunk: Chunk, penalties_apart: bool) -> Split:
     """With `penalties_apart`, the loss function omits what the closure adds to all rows alike."""
     result = chunk.tape().result
     assert result
@@ -71,29 +71,29 @@ def find_cut(chunk: Chunk, penalties_apart: bool) -> Cut:
     penalties = [node for node in penalties_of(result) if node not in graph.rows]
     penalties = penalties if penalties_apart else []
     nodes = graph.outputs(penalties)
-    plain = cache(lambda: checked_cut(chunk, graph, nodes, penalties))
+    plain = cache(lambda: checked_split(chunk, graph, nodes, penalties))
     is_location = nodes and not graph.may_hold_dispersion(nodes)
-    if is_location and (cut := plain()) and cut.suffices:
-        return cut
-    return _location(chunk, graph) or plain() or Cut(chunk, graph, [], chunk.count, [])
+    if is_location and (split := plain()) and split.suffices:
+        return split
+    return _location(chunk, graph) or plain() or Split(chunk, graph, [], chunk.count, [])
 
 
-def _location(chunk: Chunk, graph: Graph) -> Cut | None:
+def _location(chunk: Chunk, graph: Graph) -> Split | None:
     """Of several candidates, those whose best values do not depend on the other parameters."""
-    found = {node: checked_cut(chunk, graph, [node], []) for node in graph.locations()}
-    cuts = {node: cut for node, cut in found.items() if cut}
-    if len(cuts) < 2:
-        return next(iter(cuts.values()), None)
-    drifts = {node: _drift(cut) for node, cut in cuts.items()}
+    found = {node: checked_split(chunk, graph, [node], []) for node in graph.locations()}
+    splits = {node: split for node, split in found.items() if split}
+    if len(splits) < 2:
+        return next(iter(splits.values()), None)
+    drifts = {node: _drift(split) for node, split in splits.items()}
     limit = max(min(drifts.values()), epsilon(chunk.start) ** 0.5 * max(drifts.values()))
-    return checked_cut(chunk, graph, [node for node in cuts if drifts[node] <= limit], [])
+    return checked_split(chunk, graph, [node for node in splits if drifts[node] <= limit], [])
 
 
-def _drift(cut: Cut) -> float:
+def _drift(split: Split) -> float:
     """What the outputs that were best leave to gain once the other parameters have moved."""
-    theta = nudged(cut.chunk.start)
-    best = descend_rows(cut.loss_fn(theta), cut.outputs_at(cut.parameters, theta)).end.outputs
-    after = Iterate.measure(cut.loss_fn(nudged(theta)), best)
+    theta = nudged(split.chunk.start)
+    best = descend_rows(split.loss_fn(theta), split.outputs_at(split.parameters, theta)).end.outputs
+    after = Iterate.measure(split.loss_fn(nudged(theta)), best)
     return float(typical(after.slope * after.newton_length))
 
 

@@ -15,16 +15,15 @@ from .._problem.family import LossFn, Product, restricted
 from .._problem.linear import Layout, LinearPoint, LinearProblem
 from .._problem.probe import origin_of
 from .._tape.tape import upstream
-from .._tools.calculus import backward, pushforward
-from .._tools.parameters import Parameters
+from .._tools.parameters import Parameters, backward, pushforward
 from .._tools.precision import ENORMOUS, agree, signed_probe, typical
 from .._tools.ranks import Ranks, Rows
 from .._tools.sparse import is_sparse, is_sparse_matrix
 from .._tools.validity import row_sizes, screen, valid_rows
 from .batch import Batch
-from .cut import Cut, joint_loss_fn
 from .nonlinear import NonlinearProblem
 from .per_row import MAX_JACOBIAN_CELLS, output_jacobian
+from .split import Split, joint_loss_fn
 
 # Features that no operation shows are the Jacobian, which takes a pass for each parameter.
 _MAX_MEASURED = 1000
@@ -46,7 +45,7 @@ class Affine:
 
 def as_linear_problem(
     batch: Batch,
-    cuts: list[Cut],
+    splits: list[Split],
     parameters: Parameters,
     ranks: Ranks,
     is_centred: bool,
@@ -57,16 +56,16 @@ def as_linear_problem(
     It `drops_masked` rows if asked to, since a constant loss would pass for a perfect fit.
     """
     theta = parameters.read()
-    if ranks.any(not all(cut.suffices for cut in cuts)):
+    if ranks.any(not all(split.suffices for split in splits)):
         return None
-    found = [find_affine(cut, parameters, keep=len(cuts) == 1) for cut in cuts]
+    found = [find_affine(split, parameters, keep=len(splits) == 1) for split in splits]
     forms = [form for form in found if form]
-    if ranks.any(len(forms) < len(cuts)) or (layout := _common_layout(forms, ranks)) is None:
+    if ranks.any(len(forms) < len(splits)) or (layout := _common_layout(forms, ranks)) is None:
         return None
     design = layout.design([form.fetch for form in forms], [len(f.sizes) for f in forms], theta)
     offset = torch.cat([theta.new_zeros(0, layout.outputs), *(form.offset for form in forms)])
     sizes = torch.cat([theta[:0], *(form.sizes for form in forms)])
-    loss_fn = joint_loss_fn(cuts, theta, layout.outputs, ranks)
+    loss_fn = joint_loss_fn(splits, theta, layout.outputs, ranks)
     origin, loss_sizes = offset, _gradient_and_distance(loss_fn, offset)
     is_ordinary = (sizes.maximum(loss_sizes.amax(dim=1)) < ENORMOUS) & (loss_sizes[:, 0] > 0)
     masked = torch.zeros_like(is_ordinary) if batch.weights is None else batch.weights == 0
@@ -88,7 +87,7 @@ def as_linear_problem(
         batch.check_some_left(ranks)
     rows = batch.rows(ranks)
     design.measure_columns(rows, is_centred)
-    penalty = _penalty(cuts, parameters)
+    penalty = _penalty(splits, parameters)
     return LinearProblem(rows, design, layout, offset, loss_fn, origin, penalty)
 
 
@@ -117,7 +116,9 @@ class LinearPart:
 
 
 def linear_part(problem: NonlinearProblem) -> LinearPart | None:
-    found = [find_affine(cut, problem.parameters, True, by_jacobian=True) for cut in problem.cuts]
+    found = [
+        find_affine(split, problem.parameters, True, by_jacobian=True) for split in problem.splits
+    ]
     return (
         None
         if problem.rows.ranks.any(not all(found))
@@ -133,15 +134,15 @@ def _common_layout(forms: list[Affine], ranks: Ranks) -> Layout | None:
     return Layout(*agreed) if agreed else None
 
 
-def _penalty(cuts: list[Cut], parameters: Parameters) -> ClosurePenalty | None:
+def _penalty(splits: list[Split], parameters: Parameters) -> ClosurePenalty | None:
     """What the closure adds to every loss."""
-    if not (cuts and cuts[0].penalties):
+    if not (splits and splits[0].penalties):
         return None
-    evaluation = cuts[0].chunk.evaluation(cuts[0].penalties)
+    evaluation = splits[0].chunk.evaluation(splits[0].penalties)
 
     def terms(theta: Tensor) -> tuple[Tensor, Tensor, Product]:
         parameters.write(theta)
-        value = cuts[0].joined(evaluation({})[1:], 1).sum()
+        value = splits[0].joined(evaluation({})[1:], 1).sum()
         gradient = backward(value, parameters, torch.ones_like(value), again=True)
         return value.detach(), gradient.detach(), partial(backward, gradient, parameters)
 
@@ -156,26 +157,26 @@ def _gradient_and_distance(loss_fn: LossFn, outputs: Tensor) -> Tensor:
 
 
 def find_affine(
-    cut: Cut, parameters: Parameters, keep: bool, by_jacobian: bool = False
+    split: Split, parameters: Parameters, keep: bool, by_jacobian: bool = False
 ) -> Affine | None:
     """The features are held in memory if `keep`, and otherwise fetched whenever they are used."""
-    if len(cut.nodes) != 1 or cut.is_network:
+    if len(split.nodes) != 1 or split.is_network:
         return None
     start = parameters.read()
-    offset = cut.outputs_at(parameters, 0 * start)
-    shown = () if by_jacobian else _shown(cut, parameters.size)
-    for place, (layout, fetch) in enumerate(itertools.chain(shown, _measured(cut, parameters))):
+    offset = split.outputs_at(parameters, 0 * start)
+    shown = () if by_jacobian else _shown(split, parameters.size)
+    for place, (layout, fetch) in enumerate(itertools.chain(shown, _measured(split, parameters))):
         features = fetch()
         layout = layout._replace(sparse=is_sparse_matrix(features))
         if is_sparse(features) != layout.sparse or features.dtype != start.dtype:
             continue
         form = Affine(layout, features.detach, offset, row_sizes(features))
-        if cut.chunk.verified((cut.name, place), partial(_predicts, form, cut, parameters)):
+        if split.chunk.verified((split.name, place), partial(_predicts, form, split, parameters)):
             return form if keep else replace(form, fetch=fetch)
     return None
 
 
-def _predicts(form: Affine, cut: Cut, parameters: Parameters) -> bool:
+def _predicts(form: Affine, split: Split, parameters: Parameters) -> bool:
     """Whether every row's outputs follow the features at a random θ, and so does autograd.
 
     Values alone do not show a coordinate that is frozen by `padding_idx`, `detach()` or a hook.
@@ -184,31 +185,34 @@ def _predicts(form: Affine, cut: Cut, parameters: Parameters) -> bool:
     coefficients = theta[form.layout.positions(theta.device)]
     moves = form.layout.design([form.fetch], [len(form.sizes)], theta).forward(coefficients)
     size = (form.sizes[:, None] + typical(form.sizes) + 1) * coefficients.norm()
-    far = cut.outputs_at(parameters, -_FAR * theta)
+    far = split.outputs_at(parameters, -_FAR * theta)
     with parameters.moved_to(theta):
-        near = cut.evaluate()[1]
+        near = split.evaluate()[1]
         gaps = (pushforward(near, parameters)(theta) - moves).abs()
     gaps += (near.detach() - form.offset - moves).abs() + ((form.offset - far) / _FAR - moves).abs()
     expected = moves + form.offset
     return agree(expected + gaps, expected, size + form.offset.abs() + typical(form.offset))
 
 
-def _shown(cut: Cut, size: int) -> Iterator[tuple[Layout, Piece]]:
+def _shown(split: Split, size: int) -> Iterator[tuple[Layout, Piece]]:
     """Each constant with a row per output row, as one weight matrix would take it."""
-    k, model = cut.width, upstream([cut.chunk.tape().nodes[cut.nodes[0].index]])
+    k, model = split.width, upstream([split.chunk.tape().nodes[split.nodes[0].index]])
     for node in (constant for step in model for constant in step.constants):
-        d = node.shape.numel() // cut.height if node.shape[:1] == (cut.height,) else 0
+        d = node.shape.numel() // split.height if node.shape[:1] == (split.height,) else 0
         places = {k * d: [(0, -1)], k * d + k: [(0, k * d), (k, 0)]}.get(size, []) if d else []
         for (weight, bias), transposed in itertools.product(places, range(min(k, 2))):
-            yield Layout(k, d, weight, transposed, bias), partial(_constant, cut, node.index)
+            yield Layout(k, d, weight, transposed, bias), partial(_constant, split, node.index)
 
 
-def _measured(cut: Cut, parameters: Parameters) -> Iterator[tuple[Layout, Piece]]:
-    size, most = parameters.size, _MAX_OPAQUE if cut.is_opaque else _MAX_MEASURED * cut.is_affine
-    if cut.width == 1 and size <= min(most, MAX_JACOBIAN_CELLS / cut.height):
-        yield Layout(1, size, 0, False, -1), lambda: output_jacobian(cut, parameters)[:, 0]
+def _measured(split: Split, parameters: Parameters) -> Iterator[tuple[Layout, Piece]]:
+    size, most = (
+        parameters.size,
+        _MAX_OPAQUE if split.is_opaque else _MAX_MEASURED * split.is_affine,
+    )
+    if split.width == 1 and size <= min(most, MAX_JACOBIAN_CELLS / split.height):
+        yield Layout(1, size, 0, False, -1), lambda: output_jacobian(split, parameters)[:, 0]
 
 
-def _constant(cut: Cut, index: int) -> Tensor:
-    features = cut.chunk.tape().nodes[index].value.detach()
-    return cut.align(features if features.ndim == 2 else features.reshape(cut.height, -1))
+def _constant(split: Split, index: int) -> Tensor:
+    features = split.chunk.tape().nodes[index].value.detach()
+    return split.align(features if features.ndim == 2 else features.reshape(split.height, -1))

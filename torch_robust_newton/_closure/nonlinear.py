@@ -13,12 +13,11 @@ from .._problem.dense import Design
 from .._problem.descent import descend_rows
 from .._problem.family import Family, Kind, LossFn, Product
 from .._problem.probe import family_of, origin_of, unknown_family
-from .._tools.calculus import backward, on_basis, pushforward
-from .._tools.parameters import Parameters
+from .._tools.parameters import Parameters, backward, on_basis, pushforward
 from .._tools.precision import epsilon
 from .._tools.ranks import Rows
-from .cut import Cut, joint_loss_fn
 from .per_row import MAX_JACOBIAN_CELLS, row_derivatives, runs_by_row
+from .split import Split, joint_loss_fn
 
 # The outlier detector refits a model with up to so many parameters and no hidden layer: a *curve*.
 _MAX_CURVE_PARAMETERS = 50
@@ -34,22 +33,24 @@ _MAX_PASSES_WORK = 2**26
 
 
 class NonlinearProblem(Problem):
-    """The losses of the `cuts`, one after another, once θ is written to the parameters.
+    """The losses of the `splits`, one after another, once θ is written to the parameters.
 
     Attributes:
         width: How many outputs a row has, which is 0 if the closure shows none.
         suffices: Whether the parameters reach the losses through those outputs alone.
     """
 
-    def __init__(self, parameters: Parameters, rows: Rows, cuts: list[Cut]) -> None:
+    def __init__(self, parameters: Parameters, rows: Rows, splits: list[Split]) -> None:
         self.parameters, self.rows, self.size = parameters, rows, parameters.size
-        self.cuts, ranks = cuts, rows.ranks
-        (self.width,) = ranks.agree([[cut.width] for cut in cuts]) or [0]
-        self.suffices = self.width > 0 and not ranks.any(not all(cut.suffices for cut in cuts))
-        self.is_random = any(cut.chunk.effects.has_any for cut in cuts)
-        self.is_network = ranks.any(any(cut.is_network or cut.is_opaque for cut in cuts))
+        self.splits, ranks = splits, rows.ranks
+        (self.width,) = ranks.agree([[split.width] for split in splits]) or [0]
+        self.suffices = self.width > 0 and not ranks.any(
+            not all(split.suffices for split in splits)
+        )
+        self.is_random = any(split.chunk.effects.has_any for split in splits)
+        self.is_network = ranks.any(any(split.is_network or split.is_opaque for split in splits))
         # The Jacobian comes from second derivatives, which a custom Function may have wrong.
-        self.is_custom = ranks.any(any(cut.chunk.has_custom_function for cut in cuts))
+        self.is_custom = ranks.any(any(split.chunk.has_custom_function for split in splits))
         self.is_plain = not (self.is_network or self.is_custom or ranks.any(self.is_random))
         is_small = self.size <= _MAX_CURVE_PARAMETERS and self.size < rows.total * self.width
         self.has_features = self.is_plain and is_small
@@ -62,22 +63,22 @@ class NonlinearProblem(Problem):
     def graphs(self, theta: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
         """Each chunk's losses and outputs. To hold all chunks' graphs would defeat chunking."""
         self.parameters.write(theta)
-        if len(self.cuts) != 1 or self.is_random:
-            return map(Cut.evaluate, self.cuts)
+        if len(self.splits) != 1 or self.is_random:
+            return map(Split.evaluate, self.splits)
         if self._graphs[0] != (versions := self.parameters.versions()):
             self._graphs = [], []
-            self._graphs = versions, [self.cuts[0].evaluate()]
+            self._graphs = versions, [self.splits[0].evaluate()]
         return self._graphs[1]
 
     def loss_fn(self, theta: Tensor) -> LossFn:
         """With any parameters that it takes in held at `theta`."""
         if self.suffices:
             return self._fixed_loss_fn
-        return joint_loss_fn(self.cuts, theta, self.width, self.rows.ranks)
+        return joint_loss_fn(self.splits, theta, self.width, self.rows.ranks)
 
     @cached_property
     def _fixed_loss_fn(self) -> LossFn:
-        return joint_loss_fn(self.cuts, self.parameters.read(), self.width, self.rows.ranks)
+        return joint_loss_fn(self.splits, self.parameters.read(), self.width, self.rows.ranks)
 
     def family(self, point: Point) -> Family:
         family = self._family[1] if self._family else self._probed(point)
@@ -186,13 +187,13 @@ class NonlinearPoint(Point):
         def parts() -> Iterator[Product]:
             return (self._curvature(*graph) for graph in self._graphs(weights))
 
-        if len(self.problem.cuts) == 1:
+        if len(self.problem.splits) == 1:
             return next(parts())
         return lambda vector: sum((part(vector) for part in parts()), torch.zeros_like(vector))
 
     def diagonal(self, weights: Tensor) -> Tensor:
         """Gauss and Newton's, or the mean squared score, from a few sums with random signs."""
-        rows, sums = self.problem.rows, self.theta.new_zeros(_DIAGONAL_PROBES, len(self.theta))
+        rows, sums = self.rows, self.theta.new_zeros(_DIAGONAL_PROBES, len(self.theta))
         if self.problem.has_features:
             return self._stand_in(weights).diagonal().abs()
         for (losses, _), factors in self._graphs(weights.sqrt()[:, None] * rows.signs(len(sums))):
@@ -218,7 +219,7 @@ class NonlinearPoint(Point):
             return self
         point = object.__new__(GaussNewtonPoint)
         vars(point).update(vars(self))
-        if not self.problem.is_network and self.problem.rows.any(self.local.diagonals <= 0):
+        if not self.problem.is_network and self.rows.any(self.local.diagonals <= 0):
             family = self.family
             if family.kind is Kind.UNKNOWN:
                 return self
@@ -251,8 +252,8 @@ class NonlinearPoint(Point):
     def _per_row(self, of_outputs: bool = False, vector: Tensor | None = None) -> Tensor:
         like = self.outputs if of_outputs else self.losses
         parts = [
-            row_derivatives(graph[of_outputs], self.parameters, cut, of_outputs, vector)
-            for graph, cut in zip(self.problem.graphs(self.theta), self.problem.cuts)
+            row_derivatives(graph[of_outputs], self.parameters, split, of_outputs, vector)
+            for graph, split in zip(self.problem.graphs(self.theta), self.problem.splits)
         ]
         empty = like.new_empty(0, *like.shape[1:], len(self.theta))
         found = parts[0] if len(parts) == 1 else torch.cat([empty, *parts])
@@ -277,9 +278,9 @@ class GaussNewtonPoint(NonlinearPoint):
         if has_labels or rows * size > MAX_JACOBIAN_CELLS:
             return False
         is_cheap = min(rows, size) * rows * size <= _MAX_PASSES_WORK
-        cuts = [] if is_cheap else problem.cuts
+        splits = [] if is_cheap else problem.splits
         return not problem.rows.ranks.any(
-            not all(runs_by_row(cut, self.parameters) for cut in cuts)
+            not all(runs_by_row(split, self.parameters) for split in splits)
         )
 
     def gradient(self, weights: Tensor) -> Tensor:
@@ -299,7 +300,7 @@ class GaussNewtonPoint(NonlinearPoint):
         if self.problem.has_features:
             flat = self.jacobian.flatten(0, 1)
             return lambda vector: local.times(self.moves(vector)).flatten() @ flat
-        if len(self.problem.cuts) == 1:
+        if len(self.problem.splits) == 1:
             ((_, outputs),) = self.problem.graphs(self.theta)
             push = pushforward(outputs, parameters)
             return lambda vector: backward(outputs, parameters, local.times(push(vector)))

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from .._tape.tape import Program
-from .._tools.calculus import backward, on_basis, pushforward
-from .._tools.parameters import Parameters
+from .._tools.parameters import Parameters, backward, on_basis, pushforward
 from .._tools.precision import epsilon, signed_probe
 from .._tools.process import ignoring
-from .cut import Cut
+from .split import Split
 
 # A Jacobian of so many cells takes 256 MB in float64.
 MAX_JACOBIAN_CELLS = 2**25
@@ -22,19 +21,19 @@ _FEW_PARAMETERS = 32
 _VMAP_ROWS = 2**12
 
 
-def output_jacobian(cut: Cut, parameters: Parameters) -> Tensor:
+def output_jacobian(split: Split, parameters: Parameters) -> Tensor:
     """Shape (n, k, p), at the parameters' present values."""
-    return row_derivatives(cut.evaluate()[1], parameters, cut, of_outputs=True)
+    return row_derivatives(split.evaluate()[1], parameters, split, of_outputs=True)
 
 
 def row_derivatives(
     values: Tensor,
     parameters: Parameters,
-    cut: Cut,
+    split: Split,
     of_outputs: bool = False,
     vector: Tensor | None = None,
 ) -> Tensor:
-    """The gradient of each of the cut's losses or outputs, or its Hessian times `vector`.
+    """The gradient of each of the split's losses or outputs, or its Hessian times `vector`.
 
     `values` are those losses or outputs, with their graph.
     """
@@ -44,9 +43,9 @@ def row_derivatives(
         return total if vector is None else backward(total, parameters, vector)
 
     is_narrow = vector is None and parameters.size <= _FEW_PARAMETERS
-    rows = by_vmap(cut, parameters, of_outputs, vector) if not is_narrow else None
-    name = of_outputs and cut.name, vector is None
-    if rows is None or not cut.chunk.verified(name, partial(_adds_up, rows, summed)):
+    rows = by_vmap(split, parameters, of_outputs, vector) if not is_narrow else None
+    name = of_outputs and split.name, vector is None
+    if rows is None or not split.chunk.verified(name, partial(_adds_up, rows, summed)):
         if vector is None and values.numel() > parameters.size:
             push = pushforward(values, parameters)
             return on_basis(push, parameters.read(), values.numel()).movedim(0, -1)
@@ -55,27 +54,33 @@ def row_derivatives(
     return rows.view(*values.shape, -1)
 
 
-def runs_by_row(cut: Cut, parameters: Parameters) -> bool:
-    return cut.chunk.verified(
-        ("by row", cut.name), lambda: by_vmap(cut, parameters, True, None) is not None
+def runs_by_row(split: Split, parameters: Parameters) -> bool:
+    return split.chunk.verified(
+        ("by row", split.name), lambda: by_vmap(split, parameters, True, None) is not None
     )
 
 
 def by_vmap(
-    cut: Cut, parameters: Parameters, of_outputs: bool, vector: Tensor | None
+    split: Split, parameters: Parameters, of_outputs: bool, vector: Tensor | None
 ) -> Tensor | None:
     """The derivatives as the rows of a matrix, if the tape runs on one row at a time."""
-    tape = cut.chunk.tape()
-    if cut.chunk.effects.has_any or not (tape.is_replayable and tape.end):
+    tape = split.chunk.tape()
+    if split.chunk.effects.has_any or not (tape.is_replayable and tape.end):
         return None
-    program = Program([tape.nodes[node.index] for node in cut.nodes] if of_outputs else [tape.end])
-    tall = [n for n in program.leaves if n.name == "constant" and n.shape[:1] == (cut.chunk.count,)]
+    program = Program(
+        [tape.nodes[node.index] for node in split.nodes] if of_outputs else [tape.end]
+    )
+    tall = [
+        n for n in program.leaves if n.name == "constant" and n.shape[:1] == (split.chunk.count,)
+    ]
     nodes = {node.value: node for node in tape.nodes if node.name == "parameter"}
     inputs = [nodes[tensor] for tensor in parameters.tensors] + tall
 
     def values(theta: Tensor, row: Sequence[Tensor]) -> Tensor:
         given = parameters.split(theta) + [cells[None] for cells in row]
-        return cut.joined(program(dict(zip(inputs, given))), 1).view(cut.width if of_outputs else 1)
+        return split.joined(program(dict(zip(inputs, given))), 1).view(
+            split.width if of_outputs else 1
+        )
 
     # Reverse over reverse is the mode that all layers have.
     def slopes(theta: Tensor, row: Sequence[Tensor]) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from .._newton.past import Past
+from .._newton.past import Quadratic
 from .._online import History
 from .._outliers.detector import Detector
 from .reservoir import Reservoir
@@ -24,7 +24,7 @@ class Stream:
 
     rows: int
     unit: float
-    past: Past | None = None
+    past: Quadratic | None = None
     reservoir: Reservoir | None = None
     unjudged: int = 0
     backlog: int = 0

@@ -8,13 +8,13 @@ from .._newton.conjugate_gradient import ConjugateGradient
 from .._newton.direct import Direction, check_hessian_size, newton_direction, steepest_descent
 from .._newton.estimated import BY_BLOCKS, Estimate, check_estimator_size
 from .._newton.line_search import Backtracking
+from .._newton.objective import Penalty
 from .._newton.stepper import Stepper
 from .._outliers.estimator import AdaptiveWeights
-from .._outliers.labels.rates import NoiseRate
+from .._outliers.labels.noise import NoiseRate
 from .._outliers.standards import MAX_HELD_CELLS
 from .._problem.base import Point, Problem
 from .._problem.family import Kind
-from .._problem.penalty import Penalty
 from .._tools.checks import check_count
 from ..estimators._agnostic import AgnosticMean
 from ..estimators._mean import Mean
@@ -125,12 +125,14 @@ class Method(Stepper):
                     "process_group. Use the default estimator, MedianOfMeans or Mean."
                 )
 
-    def check_weighable(self, argument: str) -> None:
+    def check_weighable(self, sample_weight: object, trusted: object) -> None:
+        if sample_weight is None and trusted is None:
+            return
         for _, value in self._estimators():
             if not isinstance(value, _WEIGHTED):
                 raise ValueError(
-                    f"{value!r} counts every row alike, so it cannot take {argument}. Use the "
-                    "default estimator or Mean()."
+                    f"{value!r} counts every row alike, so it cannot take a sample_weight or "
+                    "trusted. Use the default estimator or Mean()."
                 )
 
     def check_l1(self) -> None:
@@ -148,8 +150,9 @@ class Method(Stepper):
         second = first if self.hessian_estimator is None else self.hessian_estimator
         if self.is_direct:
             check_hessian_size(parameters)
+        if self.is_direct and second:
             check_estimator_size(second, "Hessians", rows, parameters)
-        for estimator in (first, second):
+        for estimator in filter(None, (first, second)):
             check_estimator_size(estimator, "gradients", rows, parameters)
 
     def _estimators(self) -> list[tuple[str, Estimate]]:

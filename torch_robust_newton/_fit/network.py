@@ -7,14 +7,14 @@ from functools import cache, partial
 from torch import Tensor
 
 from .._newton.line_search import Move
-from .._newton.termination import Verdict
+from .._newton.termination import Termination
 from .._newton.weighted import WeightedObjective
 from .._online.neighbours import Neighbours
 from .._outliers.standards import SUGGESTIVE_Z
 from .._problem.family import MIN_NULL_SHARE
 from .._tools.hashing import is_same
 from .memory import Memory
-from .solver import Outcome, Rate, Solver, largest_of
+from .solver import Rate, Solver, StepResult, largest_of
 
 # A fit has settled after this many steps in a row without a gain that matters.
 _PLATEAU_STEPS = 4
@@ -27,7 +27,7 @@ _FITTED_ROWS = 4
 class NetworkSolver(Solver):
     """Its step minds whether the rows change, and its fit ends when the gains do."""
 
-    def step(self, theta: Tensor, memory: Memory, lr: Rate, is_full_batch: bool) -> Outcome:
+    def step(self, theta: Tensor, memory: Memory, lr: Rate, is_full_batch: bool) -> StepResult:
         point = self.point_at(theta)
         self._neighbours = self._neighbours or cache(partial(Neighbours, point))
         # Under dropout, no step starts with the losses that the last one ended with.
@@ -38,24 +38,26 @@ class NetworkSolver(Solver):
             # Steps that grew bolder on changing losses would fit each batch and forget the others.
             memory = replace(memory, damping=0.0)
             lr = lr if is_full_batch else self._decayed(lr, memory)
-        outcome = super().step(theta, memory, lr, is_full_batch or is_left)
+        result = super().step(theta, memory, lr, is_full_batch or is_left)
         may_settle = is_full_batch and self.method.is_adaptive and largest_of(lr)
-        plateau = self._plateau(outcome.move, memory, largest_of(lr)) if may_settle else 0
+        plateau = self._plateau(result.move, memory, largest_of(lr)) if may_settle else 0
         if self.method.has_true_hessian and self.method.is_adaptive:
-            outcome.verdict = Verdict.SETTLED if plateau >= _PLATEAU_STEPS else Verdict.MOVING
-        outcome.memory = replace(
-            outcome.memory,
+            result.termination = (
+                Termination.SETTLED if plateau >= _PLATEAU_STEPS else Termination.MOVING
+            )
+        result.memory = replace(
+            result.memory,
             plateau=plateau,
-            best_loss=min(memory.best_loss, outcome.move.value),
-            fingerprint=self.point_at(outcome.theta).fingerprint,
+            best_loss=min(memory.best_loss, result.move.value),
+            fingerprint=self.point_at(result.theta).fingerprint,
         )
-        return outcome
+        return result
 
     def _plateau(self, move: Move, memory: Memory, lr: float) -> int:
         """The count of steps without a gain, with this one."""
         objective = move.objective
         assert isinstance(objective, WeightedObjective) and self._neighbours
-        point, weights, rows = objective.point, objective.weights, self.problem.rows
+        point, weights, rows = objective.point, objective.weights, self.rows
         family = point.family
         null_deviances = family.null_deviance.where(family.one_sided & (weights > 0), 0)
         loss = move.value + MIN_NULL_SHARE * rows.sum(null_deviances @ weights) / objective.total

@@ -7,16 +7,15 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
+from .._newton.objective import Penalty
 from .._newton.weighted import WeightedObjective, weighted
 from .._online.batches import WINDOW
 from .._outliers.detect import detect, settled
-from .._outliers.detector import Detector
+from .._outliers.detector import Detector, RowWeights
 from .._outliers.standards import DECISIVE_NATS, MIN_SURVEY
-from .._outliers.weights import RowWeights
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
-from .._problem.penalty import Penalty
 from .._tools.precision import widen
 from .memory import Stream
 from .reservoir import Reservoir, as_known, capacity, reservoir_of
@@ -123,7 +122,7 @@ def _renewed(last: Detector | None, reservoir: Reservoir, like: Point, solver: S
 
 def _with_surprises(reservoir: Reservoir, known: Point, found: RowWeights | None) -> Reservoir:
     """Page's cumulative sum, of a batch's rows that are set aside or fit worse than any before."""
-    rows, deviance = known.problem.rows, known.family.deviance(known.losses)
+    rows, deviance = known.rows, known.family.deviance(known.losses)
     is_aside = found.weights < 0.5 if found else False
     count = int(rows.tally((deviance > reservoir.worst) | is_aside))
     excess = count - (reservoir.usual + _SURPRISING_SHARE) * rows.total

@@ -1,4 +1,4 @@
-"""A step on one problem: weigh the rows, aggregate them, move, and give a verdict."""
+"""A step on one problem: weigh the rows, aggregate them, move, and see if the fit has ended."""
 
 import math
 from collections.abc import Callable
@@ -11,27 +11,25 @@ from torch import Tensor
 from .._newton.damping import cautious_damping
 from .._newton.estimated import EstimatedObjective
 from .._newton.line_search import Move
-from .._newton.objective import Objective
+from .._newton.objective import Objective, Penalty
 from .._newton.stepper import iterate
 from .._newton.termination import (
-    Verdict,
+    Termination,
     naming,
     no_curvature_error,
     separating_columns,
-    verdict_on,
+    termination_after,
 )
 from .._newton.weighted import WeightedObjective
 from .._online import History
 from .._online.neighbours import Neighbours
 from .._online.newton import weigh_online
 from .._outliers.detect import detect, settled
-from .._outliers.detector import Detector
+from .._outliers.detector import Detector, RowWeights
 from .._outliers.likelihoods import detect_in_likelihood
-from .._outliers.weights import RowWeights
 from .._problem.base import Point, Problem
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
-from .._problem.penalty import Penalty
 from .memory import Memory
 from .method import Method
 
@@ -47,7 +45,7 @@ Rate = Tensor | float
 
 
 @dataclass
-class Outcome:
+class StepResult:
     """What a step came to. `loss` is the robust loss before it."""
 
     theta: Tensor
@@ -57,19 +55,19 @@ class Outcome:
     weights: RowWeights | None
     # A sign that the fit may be wrong, in words.
     warning: str
-    verdict: Verdict = Verdict.MOVING
+    termination: Termination = Termination.MOVING
 
     @cached_property
     def separating(self) -> list[int]:
-        return separating_columns(self.move) if self.verdict is Verdict.SEPARABLE else []
+        return separating_columns(self.move) if self.termination is Termination.SEPARABLE else []
 
     @property
     def ending(self) -> str:
-        """The verdict in words."""
-        return f"{self.verdict.value} {naming(self.separating)}".strip()
+        """The reason in words."""
+        return f"{self.termination.value} {naming(self.separating)}".strip()
 
     def has_ended(self) -> bool:
-        return self.verdict.has_ended
+        return self.termination.has_ended
 
 
 class Solver:
@@ -89,7 +87,7 @@ class Solver:
         weights: RowWeights | None = None,
     ) -> None:
         self.trusted, self._weights = trusted, weights
-        self.problem, self.method, self.penalty = problem, method, penalty
+        self.problem, self.rows, self.method, self.penalty = problem, problem.rows, method, penalty
         method.check_size(problem.rows.total, problem.size)
         method.check_penalty(problem, penalty)
         # A nonlinear model brings curvature of its own.
@@ -97,14 +95,14 @@ class Solver:
             raise no_curvature_error()
         self._point: Point | None = None
 
-    def minimize(self, theta: Tensor, max_steps: int) -> Outcome:
-        def step(last: Outcome | None) -> Outcome:
+    def minimize(self, theta: Tensor, max_steps: int) -> StepResult:
+        def step(last: StepResult | None) -> StepResult:
             start, memory = (last.theta, last.memory) if last else (theta, Memory())
             return self.step(start, memory, 1.0, is_full_batch=True)
 
-        return iterate(step, Outcome.has_ended, max_steps)
+        return iterate(step, StepResult.has_ended, max_steps)
 
-    def step(self, theta: Tensor, memory: Memory, lr: Rate, is_full_batch: bool) -> Outcome:
+    def step(self, theta: Tensor, memory: Memory, lr: Rate, is_full_batch: bool) -> StepResult:
         """A full batch holds all the data, and is not one of many."""
         point, method = self.point_at(theta), self.method
         found = self.weigh(point, memory.detector, is_full_batch)
@@ -112,15 +110,15 @@ class Solver:
         if found and found.state is not memory.detector and (is_full_batch or not memory.steps):
             objective = self._from_best_start(objective, found)
         move, pace = self._move(objective, self._damping(objective, memory), lr)
-        verdict = verdict_on(move, memory.predicted, method.is_newton)
+        termination = termination_after(move, memory.predicted, method.is_newton)
         memory = replace(memory, damping=move.damping, predicted=move.predicted)
-        outcome = self._result(objective, point, move, pace, memory, found)
+        result = self._result(objective, point, move, pace, memory, found)
         # A jump must be made in full, and says nothing of the rows that are drawn next.
-        is_whole = outcome.theta is move.point.theta and not self.problem.is_random
+        is_whole = result.theta is move.point.theta and not self.problem.is_random
         if objective.point.theta is point.theta or is_whole:
-            outcome.verdict = verdict
-        outcome.warning = outcome.warning or method.doubt(point)
-        return outcome
+            result.termination = termination
+        result.warning = result.warning or method.doubt(point)
+        return result
 
     def point_at(self, theta: Tensor) -> Point:
         if self._point is None or not torch.equal(self._point.theta, theta):
@@ -145,7 +143,7 @@ class Solver:
             return EstimatedObjective(point, self.penalty, first, second or first)
         if found:
             return found.objective(point, self.penalty, second)
-        weights = self.problem.rows.weighted(torch.ones_like(point.losses))
+        weights = self.rows.weighted(torch.ones_like(point.losses))
         return WeightedObjective(point, self.penalty, weights, second)
 
     def _by_refits(self, point: Point, last: object) -> RowWeights | None:
@@ -177,7 +175,7 @@ class Solver:
 
     def _decayed(self, lr: Rate, memory: Memory) -> Rate:
         """For Newton steps that each fit one batch, and would undo the earlier ones."""
-        steps = min(memory.steps, self.method.remembered_rows / self.problem.rows.total)
+        steps = min(memory.steps, self.method.remembered_rows / self.rows.total)
         if steps <= _FULL_STEPS or not self.method.is_newton:
             return lr
         return capped(lr, math.sqrt(_FULL_STEPS / steps))
@@ -197,7 +195,7 @@ class Solver:
         pace: Rate,
         memory: Memory,
         found: RowWeights | None,
-    ) -> Outcome:
+    ) -> StepResult:
         """With θ moved by that `pace` from the `start` to the end of the `move`."""
         self._point = move.point if move.point.problem is self.problem else self._point
         theta = end = move.point.theta
@@ -209,7 +207,7 @@ class Solver:
             theta = start.theta.lerp(end, shares)
         memory = replace(memory, steps=memory.steps + 1, detector=found.state if found else None)
         warning = found.account.warning if found else ""
-        return Outcome(theta, objective.loss(start), memory, move, found, warning)
+        return StepResult(theta, objective.loss(start), memory, move, found, warning)
 
 
 def capped(lr: Rate, limit: float) -> Rate:

@@ -7,9 +7,9 @@ from .._newton.direct import MAX_PARAMETERS, Spectrum, decompose, images, positi
 from .._newton.lasso import Pinned
 from .._newton.termination import has_effect_elsewhere, running_rows
 from .._newton.weighted import WeightedObjective
-from .._outliers.labels.errors import variance_from_rates
+from .._outliers.detector import RowWeights
+from .._outliers.labels.objective import variance_from_rates
 from .._outliers.labels.stage import has_few_rows
-from .._outliers.weights import RowWeights
 from .._problem.linear import LinearProblem
 from .._tools.precision import epsilon, widen
 from .memory import Memory
@@ -118,7 +118,7 @@ def _fitted_objective(
     assert isinstance(objective, WeightedObjective)
     objective.hessian_estimator = None
     if found and found.derivatives is not None:
-        objective.weight_derivatives = solver.problem.rows.weighted(found.derivatives)
+        objective.weight_derivatives = solver.rows.weighted(found.derivatives)
     return objective, found
 
 
@@ -126,7 +126,7 @@ def _gradient_covariance(
     objective: WeightedObjective, spectrum: Spectrum, may_borrow: bool
 ) -> Tensor:
     """Along the axes, and around the mean gradient, which a penalty keeps from being zero."""
-    point, weights, rows = objective.point, objective.weights, objective.problem.rows
+    point, weights, rows = objective.point, objective.weights, objective.rows
     total, squares, axes = objective.total, weights.square(), spectrum.axes
     mean = widen(rows.sum(point.gradient(weights)) / total) @ axes
     cross = torch.outer(widen(rows.sum(point.gradient(squares))) @ axes, mean)

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._newton.past import Past
+from .._newton.past import Quadratic
 from .._online import History
 from .._online.labels import LabelHistory
 from .._online.residuals import ResidualHistory
@@ -27,7 +27,7 @@ _RECORDS: dict[frozenset[str], Any] = {
     for record in (
         Memory,
         Stream,
-        Past,
+        Quadratic,
         Detector,
         Cutoff,
         Noise,

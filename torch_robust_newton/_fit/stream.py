@@ -10,11 +10,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._newton.line_search import Move
-from .._newton.past import BatchObjective, Past, remembering, updated
+from .._newton.past import BatchObjective, Quadratic, remembering, updated
 from .._online.newton import weigh_online
-from .._outliers.detector import Detector
+from .._outliers.detector import Detector, RowWeights
 from .._outliers.standards import MAX_WIDTH
-from .._outliers.weights import RowWeights
 from .._problem.base import Point
 from .._problem.linear import LinearProblem
 from .._tools.hashing import checksum, is_same
@@ -22,7 +21,7 @@ from .._tools.statistics import moved
 from .memory import Memory, Stream
 from .reservoir import as_known, is_exact, kind_for, reservoir_of
 from .review import Review, weighed
-from .solver import Outcome, Rate, Solver, capped
+from .solver import Rate, Solver, StepResult, capped
 
 # A batch that is repeated for so many rows is the whole data, however long the stream was.
 _MAX_BACKLOG = 4000
@@ -36,37 +35,37 @@ class StreamSolver(Solver):
 
     _has_stepped = False
 
-    def step(self, theta: Tensor, memory: Memory, lr: Rate, is_full_batch: bool) -> Outcome:
+    def step(self, theta: Tensor, memory: Memory, lr: Rate, is_full_batch: bool) -> StepResult:
         if is_full_batch and not self.method.is_weighted:  # it has no detector to keep
             return super().step(theta, replace(memory, stream=None), lr, is_full_batch)
         point, stream = self.point_at(theta), memory.stream
         is_repeat = self._has_same_rows(point, memory)
         # A plain step would fit a wide model's first few rows by heart.
-        is_open = not self._is_whole and self.problem.rows.total < self.problem.size
+        is_open = not self._is_whole and self.rows.total < self.problem.size
         if is_open and not (stream or is_repeat) and self.method.has_true_hessian:
-            stream = Stream(0, self.problem.rows.unit)
+            stream = Stream(0, self.rows.unit)
         # A small batch can equal the last one by chance, so repeats must outweigh the earlier rows.
         if stream and not is_full_batch and (stream.backlog > 0 or not is_repeat):
-            earlier, new = min(stream.rows, _MAX_BACKLOG), self.problem.rows.total
+            earlier, new = min(stream.rows, _MAX_BACKLOG), self.rows.total
             backlog = (stream.backlog if is_repeat else earlier) - new
             stream = replace(moved(stream, theta), rows=stream.rows + new, backlog=backlog)
-            outcome = self._on_new_rows(point, memory, stream, lr)
+            result = self._on_new_rows(point, memory, stream, lr)
         else:
             memory = self._recalled(memory, is_repeat)
-            outcome = super().step(theta, memory, lr, is_full_batch)
-            begun = self._begun(outcome, is_full_batch, is_first=not (is_full_batch or is_repeat))
-            outcome.memory = replace(outcome.memory, stream=begun, penalty=self._penalty_checksum())
+            result = super().step(theta, memory, lr, is_full_batch)
+            begun = self._begun(result, is_full_batch, is_first=not (is_full_batch or is_repeat))
+            result.memory = replace(result.memory, stream=begun, penalty=self._penalty_checksum())
         if not self._has_stepped:
             end, self._has_stepped = self._point or point, True
-            outcome.memory = replace(outcome.memory, witness=end.theta, fingerprint=end.fingerprint)
-        return outcome
+            result.memory = replace(result.memory, witness=end.theta, fingerprint=end.fingerprint)
+        return result
 
     def recalled(self, point: Point, memory: Memory) -> Memory:
         return self._recalled(memory, self._has_same_rows(point, memory))
 
     def _recalled(self, memory: Memory, is_repeat: bool) -> Memory:
         """A detector holds only if it was fitted to these rows alone, and under this penalty."""
-        was_alone = memory.stream is None or memory.stream.rows <= self.problem.rows.total
+        was_alone = memory.stream is None or memory.stream.rows <= self.rows.total
         has_penalty = math.isclose(self._penalty_checksum(), memory.penalty, rel_tol=1e-6)
         holds = is_repeat and was_alone and has_penalty
         return memory if holds else replace(memory, detector=None)
@@ -83,22 +82,22 @@ class StreamSolver(Solver):
         seen = point if witness.equal(point.theta) else self.problem.at(witness)
         return is_same(seen.fingerprint, memory.fingerprint, witness)
 
-    def _begun(self, outcome: Outcome, is_full_batch: bool, is_first: bool) -> Stream:
+    def _begun(self, result: StepResult, is_full_batch: bool, is_first: bool) -> Stream:
         """The memory of these rows alone. Those of a whole table leave only their detector."""
-        rows, point = self.problem.rows, self._point
+        rows, point = self.rows, self._point
         assert point is not None
         past = reservoir = None
-        if self.method.has_true_hessian and (outcome.has_ended() or not is_full_batch):
+        if self.method.has_true_hessian and (result.has_ended() or not is_full_batch):
             is_whole = self.problem.size <= MAX_WIDTH and (self.method.is_direct or is_first)
-            batch = self._batch(point, outcome.weights)
-            past = remembering(batch, Past.blank(point, is_whole)).remembered()
+            batch = self._batch(point, result.weights)
+            past = remembering(batch, Quadratic.blank(point, is_whole)).remembered()
         if self.method.is_weighted and is_first and (kind := kind_for(point, None)):
             assert isinstance(self.problem, LinearProblem)
             reservoir = reservoir_of(as_known(self.problem, kind), kind, self.trusted)
         return Stream(rows.total, rows.unit, past, reservoir)
 
-    def _on_new_rows(self, point: Point, memory: Memory, stream: Stream, lr: Rate) -> Outcome:
-        self.problem.rows.count_in(stream.unit, point.losses)
+    def _on_new_rows(self, point: Point, memory: Memory, stream: Stream, lr: Rate) -> StepResult:
+        self.rows.count_in(stream.unit, point.losses)
         if stream.past:
             self.problem.adopt(stream.past.anchor, stream.past.centre)
         review = None
@@ -123,20 +122,18 @@ class StreamSolver(Solver):
         assert isinstance(batch, BatchObjective)
         return batch
 
-    def _updated(self, batch: BatchObjective, stream: Stream) -> tuple[Move, Past]:
-        past = stream.past or Past.blank(batch.point, self._is_whole)
+    def _updated(self, batch: BatchObjective, stream: Stream) -> tuple[Move, Quadratic]:
+        past = stream.past or Quadratic.blank(batch.point, self._is_whole)
         if self._is_whole and not past.is_whole:
             past = replace(past, hessian=past.hessian.diag())
         horizon = self.method.remembered_rows
         # Without a reservoir, nothing else would mend quadratics that were taken far from the fit.
         horizon = horizon if stream.reservoir else min(horizon, stream.rows)
-        return updated(
-            self.method, batch, past.scaled(math.exp(-self.problem.rows.total / horizon))
-        )
+        return updated(self.method, batch, past.scaled(math.exp(-self.rows.total / horizon)))
 
     def _rebuilt(
         self, review: Review, batch: BatchObjective, last: object, stream: Stream
-    ) -> tuple[Move, Past] | None:
+    ) -> tuple[Move, Quadratic] | None:
         """A new start, if the past holds no other rows than the reservoir, or has gone wrong."""
         (move, past), reservoir = self._afresh(review.objective), review.reservoir
         fit = move.point.theta
@@ -154,8 +151,8 @@ class StreamSolver(Solver):
             return None
         return self._afresh(batch.at(self.problem.at(fit)))
 
-    def _afresh(self, objective: BatchObjective) -> tuple[Move, Past]:
-        return updated(self.method, objective, Past.blank(objective.point, self._is_whole))
+    def _afresh(self, objective: BatchObjective) -> tuple[Move, Quadratic]:
+        return updated(self.method, objective, Quadratic.blank(objective.point, self._is_whole))
 
     @property
     def _is_whole(self) -> bool:
@@ -163,7 +160,7 @@ class StreamSolver(Solver):
         is_needed = self.method.is_direct or not self.method.has_true_hessian
         return is_needed or self.problem.size <= MAX_WIDTH
 
-    def _pace(self, lr: Rate, past: Past) -> Rate:
+    def _pace(self, lr: Rate, past: Quadratic) -> Rate:
         """A batch moves the fit by its share of the rows, so `lr` matters only once it is less."""
-        share = self.problem.rows.total / past.rows
+        share = self.rows.total / past.rows
         return lr / share if past.is_whole else capped(lr / share, _AVERAGING * share)

@@ -1,1 +1,1 @@
-"""Objectives, the directions and step controls that lower them, and the verdict on a fit."""
+"""Objectives, the directions and step controls that lower them, and the end of a fit."""

@@ -132,7 +132,7 @@ def _adapted(move: Move, damping: float, promised: float) -> Move:
 
 
 def _size(move: Move, units: Tensor) -> float:
-    ranks = move.objective.problem.rows.ranks
+    ranks = move.objective.rows.ranks
     return float(ranks.first(widen(units) @ widen(move.direction).square()))
 
 
@@ -154,12 +154,12 @@ def _units(objective: Objective, is_direct: bool) -> Tensor:
 def cautious_damping(objective: Objective) -> float:
     """The curvature of a parabola that reaches the minimum: Polyak's step, which has no units."""
     readings = widen(objective.gradient).square().sum(), objective.value(objective.point).abs()
-    slope, value = objective.problem.rows.ranks.first(torch.stack(readings)).tolist()
+    slope, value = objective.rows.ranks.first(torch.stack(readings)).tolist()
     return slope / (2 * value) if value else 0.0
 
 
 def gauss_newton_direction(objective: Objective, ridge: Ridge) -> tuple[Tensor, bool]:
-    point, ranks = objective.point, objective.problem.rows.ranks
+    point, ranks = objective.point, objective.rows.ranks
     if not isinstance(objective, WeightedObjective) or objective.hessian_estimator:
         return newton_direction(objective, ridge)
     # A network's exact Hessian would take a pass for each parameter, and is seldom positive.

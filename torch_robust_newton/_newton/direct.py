@@ -69,7 +69,7 @@ def newton_direction(objective: Objective, ridge: Ridge) -> tuple[Tensor, bool]:
         factor, failure = torch.linalg.cholesky_ex(matrix)
     least = 0 if is_damped else _CLEARLY * least_eigenvalue(hessian)
     # The spectrum can call on all ranks, so all must take the same way.
-    if not objective.problem.rows.any((failure != 0) | ~(factor.diagonal().min() ** 2 > least)):
+    if not objective.rows.any((failure != 0) | ~(factor.diagonal().min() ** 2 > least)):
         solution = torch.cholesky_solve((units * objective.gradient)[:, None], factor)[:, 0]
         return -(units * solution).to(hessian), True
     axes, values, least, blur = decompose(objective, hessian, scales, is_refined=not is_damped)
@@ -115,7 +115,7 @@ def decompose(
     """
     matrix, units = equilibrated(hessian, scales)
     # Weak axes are arbitrary among themselves, so the ranks must use the same ones.
-    first = objective.problem.rows.ranks.first
+    first = objective.rows.ranks.first
     values, axes = map(first, torch.linalg.eigh(matrix.nan_to_num(0, 0, 0)))
     if not math.isfinite(first(matrix.sum())):
         raise non_finite_error("Hessian")

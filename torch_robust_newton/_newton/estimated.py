@@ -9,15 +9,14 @@ from torch import Tensor
 from .._problem.base import Point
 from .._problem.family import Product
 from .._problem.linear import LinearProblem
-from .._problem.penalty import Penalty
 from .._tools.precision import epsilon
+from .._tools.statistics import median
 from ..estimators._base import Estimator
 from ..estimators._geometric_median import geometric_median
 from ..estimators._mean import Mean
 from ..estimators._median_of_means import MedianOfMeans
 from ..estimators._minsker import MinskerMean
-from ..estimators._statistics import median
-from .objective import Objective
+from .objective import Objective, Penalty
 
 Estimate = Callable[[Tensor], Tensor]
 
@@ -47,7 +46,7 @@ class EstimatedObjective(Objective):
     def total(self) -> Tensor:
         """Its weight among batches. A robust gradient's error grows with the losses."""
         level = self._scalar(self.point.losses.abs())
-        return self.problem.rows.total / level.where(level > 0, 1)
+        return self.rows.total / level.where(level > 0, 1)
 
     def at(self, point: Point) -> "EstimatedObjective":
         return EstimatedObjective(point, self.penalty, self.estimator, self.hessian_estimator)
@@ -56,7 +55,7 @@ class EstimatedObjective(Objective):
         return None
 
     def tolerance(self) -> float:
-        share = min(1.0, _SAMPLING_ERRORS**2 * len(self.point.theta) / self.problem.rows.total)
+        share = min(1.0, _SAMPLING_ERRORS**2 * len(self.point.theta) / self.rows.total)
         return share * float(self.rounding) / (4 * epsilon(self.ones))
 
     def _value(self, point: Point) -> Tensor:
@@ -114,9 +113,9 @@ def robust_product(estimator: Estimate, point: Point, weights: Tensor, vector: T
     return _checked(estimator, weights[:, None] * point.row_products(vector))
 
 
-def check_estimator_size(estimator: Estimate | None, what: str, rows: int, parameters: int) -> None:
+def check_estimator_size(estimator: Estimate, what: str, rows: int, parameters: int) -> None:
     """Refuse per-sample "gradients" or "Hessians" that would not fit, before they are formed."""
-    if estimator is None or isinstance(estimator, Mean):
+    if isinstance(estimator, Mean):
         return
     if isinstance(estimator, MedianOfMeans):
         rows = estimator._block_count(rows)
@@ -134,7 +133,7 @@ def _by_blocks(
     estimator: Mean | MedianOfMeans, weighted_sum: Estimate, point: Point, weights: Tensor
 ) -> Tensor:
     """The estimate from a sum over each block's rows, on all ranks."""
-    rows = point.problem.rows
+    rows = point.rows
     if isinstance(estimator, Mean):
         return rows.sum(weighted_sum(weights / rows.total))
     partition = estimator._blocks(rows.total, weights.device)

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .._problem.base import Problem
 from .._problem.family import Product
-from .._problem.penalty import l1_change, least_subgradient, shrink
 from .._tools.precision import epsilon, widen
 from .conjugate_gradient import ConjugateGradient, conjugate_gradients
 from .direct import (
@@ -23,7 +22,7 @@ from .direct import (
     positive_scales,
     steepest_descent,
 )
-from .objective import Objective
+from .objective import Objective, l1_change, least_subgradient, shrink
 
 _MAX_PRODUCTS = 50
 # A solve by products ends at this share of the squared residual: the subset may yet change.

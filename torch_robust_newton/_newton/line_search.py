@@ -63,7 +63,7 @@ def proposed(direction: Direction, objective: Objective, ridge: Ridge) -> Move:
     else:
         step, slope, is_convex = proximal_step(direction, objective, ridge)
     # Ranks may round differently, and must not come to different decisions.
-    ranks = objective.problem.rows.ranks
+    ranks = objective.rows.ranks
     readings = torch.stack([objective.value(objective.point), -slope / 2, objective.rounding])
     value, predicted, rounding = ranks.first(readings).tolist()
     if not math.isfinite(value + predicted):

@@ -31,7 +31,7 @@ _TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
-class Past:
+class Quadratic:
     """The sum of the earlier rows' losses, to second order around `theta`, and without a penalty.
 
     Attributes:
@@ -53,7 +53,7 @@ class Past:
     centre: Tensor | None
 
     @classmethod
-    def blank(cls, point: Point, is_whole: bool) -> "Past":
+    def blank(cls, point: Point, is_whole: bool) -> "Quadratic":
         theta, zeros = point.theta, torch.zeros_like(point.theta)
         hessian = zeros.diag() if is_whole else zeros
         return cls(theta, zeros, hessian, zeros.sum(), 0.0, theta, *point.problem.coordinates)
@@ -62,7 +62,7 @@ class Past:
     def is_whole(self) -> bool:
         return self.hessian.ndim == 2
 
-    def scaled(self, factor: float) -> "Past":
+    def scaled(self, factor: float) -> "Quadratic":
         """As if there had been so many times the rows."""
         names = "gradient", "hessian", "weight", "rows"
         return replace(self, **{name: factor * getattr(self, name) for name in names})
@@ -78,13 +78,13 @@ class RememberingObjective(Objective):
     the start. It is no part of what is remembered, and leaves no trace once it has gone.
     """
 
-    def __init__(self, batch: BatchObjective, past: Past) -> None:
+    def __init__(self, batch: BatchObjective, past: Quadratic) -> None:
         super().__init__(batch.point, batch.penalty)
         self.past, self.batch, self.total = past, batch, batch.total + past.weight
         # From here on, the past is expanded around this point.
         self._past_gradient = past.gradient + past.times(self._offset(self.point, past.theta))
 
-    def remembered(self) -> Past:
+    def remembered(self) -> Quadratic:
         """The past with this batch in it."""
         return replace(
             self.past,
@@ -104,7 +104,7 @@ class RememberingObjective(Objective):
 
     @property
     def _rows(self) -> float:
-        return self.past.rows + self.problem.rows.total
+        return self.past.rows + self.rows.total
 
     @cached_property
     def _summed_hessian(self) -> Tensor:
@@ -167,7 +167,7 @@ class RememberingObjective(Objective):
         return lambda vector: (self.batch.total * product(vector) + diagonal * vector) / self.total
 
 
-def updated(stepper: Stepper, batch: BatchObjective, past: Past) -> tuple[Move, Past]:
+def updated(stepper: Stepper, batch: BatchObjective, past: Quadratic) -> tuple[Move, Quadratic]:
     """The move to the fit of all rows so far, and the past with this batch in it.
 
     It is mostly one step. A quadratic from far off the fit would mislead all later ones.
@@ -192,7 +192,7 @@ def _is_accurate(move: Move) -> bool:
     return bool(error <= allowed)
 
 
-def remembering(batch: BatchObjective, past: Past) -> RememberingObjective:
+def remembering(batch: BatchObjective, past: Quadratic) -> RememberingObjective:
     """On a few rows, the Hessian of a curve or of noisy labels is often not positive."""
     safer = None if batch.problem.is_linear and batch.is_convex else batch.convexified()
     return RememberingObjective(safer or batch, past)

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
-from .._problem.penalty import least_subgradient
 from .._tools.precision import epsilon, probe
 from .line_search import SLIVER, Move
-from .objective import Objective
+from .objective import Objective, least_subgradient
 from .weighted import WeightedObjective
 
 # A fit has ended when the next step would gain this share of the rounding of the loss.
@@ -31,7 +30,7 @@ _MIN_EFFECT = 0.01
 MAX_NAMED = 10
 
 
-class Verdict(Enum):
+class Termination(Enum):
     MOVING = "Not converged yet: further steps would lower the robust loss."
     RISING = (
         "Not converged: the steps raise the robust loss. Lower lr, scale the features, or use a "
@@ -62,30 +61,30 @@ class Verdict(Enum):
 
     @property
     def has_ended(self) -> bool:
-        return self not in (Verdict.MOVING, Verdict.RISING)
+        return self not in (Termination.MOVING, Termination.RISING)
 
     @property
     def converged(self) -> bool:
-        return self in (Verdict.CONVERGED, Verdict.LEVEL, Verdict.SETTLED)
+        return self in (Termination.CONVERGED, Termination.LEVEL, Termination.SETTLED)
 
 
-def verdict_on(move: Move, last_predicted: float, is_newton: bool) -> Verdict:
+def termination_after(move: Move, last_predicted: float, is_newton: bool) -> Termination:
     objective = move.objective
     if _is_saturated(objective, move):
-        return Verdict.SATURATED
+        return Termination.SATURATED
     if not move.is_final:
-        return Verdict.MOVING
+        return Termination.MOVING
     if runs_away(objective, move):
-        return Verdict.SEPARABLE
+        return Termination.SEPARABLE
     if _is_exhausted(move, last_predicted):
         if not is_newton:
-            return Verdict.CONVERGED if _is_flat(objective) else Verdict.MOVING
-        return Verdict.IDLE if _is_on_plateau(objective) else Verdict.CONVERGED
+            return Termination.CONVERGED if _is_flat(objective) else Termination.MOVING
+        return Termination.IDLE if _is_on_plateau(objective) else Termination.CONVERGED
     # Under a slack, some sliver of every step is accepted.
     if move.length <= SLIVER and move.achieved <= move.rounding:
         is_level = move.is_convex and move.predicted <= objective.tolerance()
-        return Verdict.LEVEL if is_level else Verdict.STALLED
-    return Verdict.RISING if move.achieved < -move.rounding else Verdict.MOVING
+        return Termination.LEVEL if is_level else Termination.STALLED
+    return Termination.RISING if move.achieved < -move.rounding else Termination.MOVING
 
 
 def _is_saturated(objective: Objective, move: Move) -> bool:
@@ -117,7 +116,7 @@ def _is_exhausted(move: Move, last_predicted: float) -> bool:
 
 def _is_flat(objective: Objective) -> bool:
     """Whether the gradient is negligible for its curvature. Its size alone depends on units."""
-    point, rows = objective.point, objective.problem.rows
+    point, rows = objective.point, objective.rows
     diagonal = objective.diagonal()
     if diagonal is None:
         diagonal = rows.sum(point.diagonal(torch.ones_like(point.losses))) / rows.total

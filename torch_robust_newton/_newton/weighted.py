@@ -7,10 +7,9 @@ from torch import Tensor
 
 from .._problem.base import Point
 from .._problem.family import Family, Product
-from .._problem.penalty import Penalty
 from .._tools.precision import epsilon, widen
 from .estimated import Estimate, robust_hessian, robust_product
-from .objective import Objective
+from .objective import Objective, Penalty
 
 
 class WeightedObjective(Objective):
@@ -38,7 +37,7 @@ class WeightedObjective(Objective):
         self.family, self.kept = family, (weights > 0) & kept
         self.weight_derivatives: Tensor | None = None
         # A trial of the detector's may keep no row at all, and then simply does not move.
-        self.total = self.problem.rows.sum(weights.sum()).clamp_min(epsilon(self.weights))
+        self.total = self.rows.sum(weights.sum()).clamp_min(epsilon(self.weights))
 
     def at(self, point: Point) -> "WeightedObjective":
         """The same objective around another point."""
@@ -54,7 +53,7 @@ class WeightedObjective(Objective):
         if self.hessian_estimator is not None or not point.is_linearized:
             return False
         parts = point.local.times(torch.ones_like(point.outputs)), point.local.diagonals
-        shifted, apart = (self.problem.rows.sum(part.abs().sum()) for part in parts)
+        shifted, apart = (self.rows.sum(part.abs().sum()) for part in parts)
         return bool(shifted > epsilon(apart) ** 0.5 * apart)
 
     def convexified(self) -> "WeightedObjective | None":
@@ -65,7 +64,7 @@ class WeightedObjective(Objective):
         return float(self.rounding) / epsilon(self.total) ** 0.5
 
     def _mean(self, local_sum: Tensor) -> Tensor:
-        return self.problem.rows.sum(local_sum) / self.total
+        return self.rows.sum(local_sum) / self.total
 
     def _value(self, point: Point) -> Tensor:
         losses = point.losses - self.family.saturated_loss if self.family else point.losses
@@ -100,7 +99,7 @@ class WeightedObjective(Objective):
         return lambda vector: self._mean(product(vector))
 
     def _relative_weights(self) -> Tensor:
-        return self.weights * (self.problem.rows.total / self.total)
+        return self.weights * (self.rows.total / self.total)
 
 
 def weighted(values: Tensor, weights: Tensor) -> Tensor:

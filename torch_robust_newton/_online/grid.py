@@ -6,8 +6,7 @@ Logits have shape (n, *tags, classes) and labels (n, *tags). Each tag has a nois
 
 from torch import Tensor
 
-from .._outliers.labels.doubt import CLEAR_GAIN
-from .._outliers.labels.estimate import shares_of
+from .._outliers.labels.estimate import CLEAR_GAIN, shares_of
 from .._tools.statistics import constant
 
 # Steps of a quarter, so that the best factor on the logits is missed by 12% at most.

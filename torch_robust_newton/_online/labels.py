@@ -11,8 +11,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._outliers.labels.estimate import MAX_COUNTED_CLASSES, count_mistakes
-from .._outliers.labels.noise import FIRST_RATE, Noise, noisy_losses
-from .._outliers.labels.rates import NoiseRate, check_noise_rate, is_per_class
+from .._outliers.labels.noise import (
+    FIRST_RATE,
+    Noise,
+    NoiseRate,
+    check_noise_rate,
+    is_per_class,
+    noisy_losses,
+)
 from .._outliers.standards import MIN_ROWS
 from .._tools.statistics import moved
 from .batches import WINDOW, Weights, sampled_rows

@@ -7,7 +7,7 @@ from .._outliers.sample import projected
 from .._outliers.standards import MAX_WIDTH
 from .._problem.base import Point
 from .._tools.precision import epsilon, probe, signed_probe
-from ..estimators._statistics import smallest
+from .._tools.statistics import smallest
 
 # The rows are placed by how their outputs answer to this many small changes in θ.
 _DIRECTIONS = 16

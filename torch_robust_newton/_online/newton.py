@@ -6,12 +6,11 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._outliers.labels.rates import NoiseRate, no_labels_error
-from .._outliers.sample import Fit
+from .._outliers.detector import RowWeights, expected_by, with_trust
+from .._outliers.labels.noise import NoiseRate, no_labels_error
+from .._outliers.sample import Fit, fit_at
 from .._outliers.standards import GROSS
 from .._outliers.suspects import Account
-from .._outliers.targets import fit_at
-from .._outliers.weights import RowWeights, expected_by, with_trust
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._tools.precision import widen
@@ -37,7 +36,7 @@ def weigh_online(
     neighbours: Callable[[], Neighbours] | None = None,
 ) -> RowWeights:
     """A full batch is not one of many. In it, rows that miss as their `neighbours` do are kept."""
-    family, rows = point.family, point.problem.rows
+    family, rows = point.family, point.rows
     fit = fit_at(point, with_gradients=family.kind is not Kind.LABELS)
     if family.kind is Kind.LABELS:
         losses = F.cross_entropy(fit.outputs, family.targets, reduction="none")

@@ -14,14 +14,21 @@ from .._closure.data import Closure, Data, DataLike
 from .._fit.memory import Memory
 from .._online.batches import Weights
 from .._outliers.suspects import Account
-from .._tools.checks import WeightsLike, check_range, checked_mask, checked_weights, warn
+from .._tools.checks import (
+    USE_A_LOSS_MODULE,
+    WeightsLike,
+    check_range,
+    check_trainer,
+    checked_mask,
+    checked_weights,
+    warn,
+)
 from .._tools.internals import call_under, never_compiled, next_node_number, node_number
 from .._tools.precision import at_least_float32
 from .._training.closure import WeightedBackward, name_of
 from .._training.host import Alarms
 from .._training.watcher import LossCall, Watcher
 from .checkpoint import Checkpointed
-from .frameworks import USE_A_LOSS_MODULE, check_trainer
 from .fused import with_fused
 from .report import LazyReport, Report
 

@@ -13,20 +13,19 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._closure.batch import Batch, NoUsableRowsError
+from .._closure.batch import Batch, Inputs, NoUsableRowsError
 from .._closure.data import Closure, DataLike
 from .._fit.memory import Memory
 from .._fit.method import Method
 from .._fit.standard_errors import standard_errors
 from .._newton.stepper import iterate
 from .._online.newton import UNKNOWN
-from .._tools.checks import WeightsLike, check_count, warn
+from .._tools.checks import WeightsLike, check_count, check_trainer, warn
 from .._tools.internals import has_step_hooks, never_compiled
 from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
 from .._tools.process import PLAIN_KERNELS, hold, twice_differentiable
 from .._tools.ranks import Ranks, WeakGroup, check_group
 from .checkpoint import Checkpointed
-from .frameworks import check_trainer
 from .report import Report
 from .run import Posed, Run, progress_bar
 
@@ -85,7 +84,7 @@ class RobustOptimizer(Checkpointed):
         """
         check_trainer(is_sharded=self._group() is not None)
         try:
-            return self._step(closure, data, sample_weight, trusted)
+            return self._step(Inputs(closure, data, sample_weight, trusted))
         except NoUsableRowsError as error:
             if self._run or not self._memory.steps:
                 raise
@@ -95,36 +94,29 @@ class RobustOptimizer(Checkpointed):
             self.report = Report(False, reason, 1, [math.nan], weights, error.invalid_rows)
             return nothing.mean() * math.nan
 
-    def _step(
-        self,
-        closure: Closure | None,
-        data: DataLike | None,
-        sample_weight: WeightsLike | None,
-        trusted: WeightsLike | None,
-    ) -> Tensor:
-        run = self._run or Run(max_steps=1)
-        setup = self._setup(), id(closure), id(data), id(sample_weight), id(trusted)
+    def _step(self, inputs: Inputs) -> Tensor:
+        run, setup = self._run or Run(max_steps=1), (self._setup(), *map(id, inputs))
         if setup != run.setup:
             run.setup, run.posed = setup, None
-        with self._atomic(closure, data, sample_weight, trusted, run.posed) as posed:
+        with self._atomic(inputs, run.posed) as posed:
             posed.solver.problem.is_inexact = True
             is_full_batch = self._run is not None  # only `minimize` says that these are all rows
             theta = posed.parameters.read()
             memory = self._memory_of(posed.parameters)
-            if run.outcome is None:  # a network may have settled on other rows
+            if run.result is None:  # a network may have settled on other rows
                 memory = replace(memory, plateau=0, best_loss=math.inf)
-            outcome = posed.solver.step(theta, memory, posed.lr, is_full_batch)
-            if not is_full_batch and outcome.warning == UNKNOWN:
+            result = posed.solver.step(theta, memory, posed.lr, is_full_batch)
+            if not is_full_batch and result.warning == UNKNOWN:
                 warn(UNKNOWN)
-            posed.parameters.write(_finite(posed.ranks.first(outcome.theta)))
+            posed.parameters.write(_finite(posed.ranks.first(result.theta)))
             # A hook runs between the steps of `minimize`, and could change the closure.
             is_outdated = posed.ranks.any(has_step_hooks(self) or not posed.batch.is_reusable)
-            if is_outdated or not run.goes_on_after(outcome):
+            if is_outdated or not run.goes_on_after(result):
                 posed.batch.refresh()
             posed.batch.commit()
             run.posed = None if is_outdated else posed
-            self._memory, self.report, run.outcome = outcome.memory, posed.report(outcome), outcome
-        return outcome.loss
+            self._memory, self.report, run.result = result.memory, posed.report(result), result
+        return result.loss
 
     @never_compiled
     def minimize(
@@ -161,9 +153,9 @@ class RobustOptimizer(Checkpointed):
             return self.report
 
         def has_ended(_: Report) -> bool:
-            # A hook may have changed the groups since the verdict.
-            has_verdict = run.outcome is not None and run.outcome.has_ended()
-            return has_verdict and run.setup[0] == self._setup()
+            # A hook may have changed the groups since the fit ended.
+            is_over = run.result is not None and run.result.has_ended()
+            return is_over and run.setup[0] == self._setup()
 
         try:
             self._run = run
@@ -189,7 +181,7 @@ class RobustOptimizer(Checkpointed):
 
         Pass the closure, data and weights of the fit. Frozen and unused parameters get NaN.
         """
-        with self._atomic(closure, data, sample_weight, trusted, None) as posed:
+        with self._atomic(Inputs(closure, data, sample_weight, trusted)) as posed:
             theta = posed.parameters.read()
             errors = posed.parameters.split(standard_errors(posed.solver, theta, self._memory))
             posed.parameters.write(theta)
@@ -243,14 +235,7 @@ class RobustOptimizer(Checkpointed):
         ]
 
     @contextmanager
-    def _atomic(
-        self,
-        closure: Closure | None,
-        data: DataLike | None,
-        sample_weight: WeightsLike | None,
-        trusted: WeightsLike | None,
-        posed: Posed | None,
-    ) -> Iterator[Posed]:
+    def _atomic(self, inputs: Inputs, posed: Posed | None = None) -> Iterator[Posed]:
         """The problem to work on. If anything is raised, on any rank, all is put back."""
         ranks = Ranks(self._group(), device_of(self.param_groups))
         memory, report, theta, batch = self._memory, self.report, None, None
@@ -258,14 +243,9 @@ class RobustOptimizer(Checkpointed):
             with ranks.together(), twice_differentiable(ranks.device):
                 parameters = Parameters.trainable(self.param_groups)
                 theta = parameters.read()
-                if sample_weight is not None or trusted is not None:
-                    self._method.check_weighable(
-                        "a sample_weight" if trusted is None else "trusted"
-                    )
                 if posed is None:
-                    batch = Batch(
-                        closure, data, self._chunk_size, sample_weight, self._passed, trusted
-                    )
+                    self._method.check_weighable(inputs.sample_weight, inputs.trusted)
+                    batch = Batch(inputs, self._chunk_size, self._passed)
                     _check_in_step(parameters, memory, ranks)
                     parameters.write(_finite(ranks.first(theta)))
                     posed = Posed(batch, parameters, ranks, self._method)

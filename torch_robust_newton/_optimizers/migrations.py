@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 
 from .._fit.memory import Memory, Stream
-from .._newton.past import Past
+from .._newton.past import Quadratic
 from .._online.labels import LabelHistory
 from .._online.residuals import ResidualHistory
 from .._outliers.detector import Detector
@@ -23,7 +23,7 @@ _RECORDS = {
     "label history": LabelHistory,
     "label noise": Noise,
     "metric": Metric,
-    "past": Past,
+    "past": Quadratic,
     "residual history": ResidualHistory,
     "stream": Stream,
 }

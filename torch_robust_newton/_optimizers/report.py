@@ -11,7 +11,7 @@ from .._outliers.suspects import Suspects, ranked, suspects_of
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """The outcome of one call of `step` or `minimize`.
+    """The result of one call of `step` or `minimize`.
 
     Attributes:
         converged: Whether further steps on these rows would gain nothing.

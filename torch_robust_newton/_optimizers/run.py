@@ -12,10 +12,10 @@ from .._closure.infer import check_second_derivatives, infer_problem
 from .._closure.nonlinear import NonlinearProblem
 from .._fit.method import Method
 from .._fit.network import NetworkSolver
-from .._fit.solver import Outcome
+from .._fit.solver import StepResult
 from .._fit.stream import StreamSolver
-from .._newton.termination import Verdict
-from .._problem.penalty import Penalty
+from .._newton.objective import Penalty
+from .._newton.termination import Termination
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks
 from .report import Report
@@ -46,9 +46,9 @@ class Posed:
         rates = {float(group["lr"]) for group in self.parameters.groups}
         return rates.pop() if len(rates) == 1 else self.parameters.option("lr")
 
-    def report(self, outcome: Outcome) -> Report:
-        weights, findings, remarks, verdict = None, {}, [], outcome.verdict
-        if found := outcome.weights:
+    def report(self, result: StepResult) -> Report:
+        weights, findings, remarks, termination = None, {}, [], result.termination
+        if found := result.weights:
             usable = self.batch.usable
             weights = found.weights.new_zeros(len(usable)).masked_scatter_(usable, found.weights)
             account, findings = (
@@ -56,9 +56,11 @@ class Posed:
                 found.findings | {"judged": usable},
             )
             remarks = [account.describe(), account.advice()]
-        reason = " ".join(filter(None, [outcome.ending, *remarks, outcome.warning]))
-        history = [float(outcome.loss)]
-        return Report(verdict.converged, reason, 1, history, weights, self._invalid_rows, findings)
+        reason = " ".join(filter(None, [result.ending, *remarks, result.warning]))
+        history = [float(result.loss)]
+        return Report(
+            termination.converged, reason, 1, history, weights, self._invalid_rows, findings
+        )
 
 
 def _penalty_on(parameters: Parameters) -> Penalty | None:
@@ -77,24 +79,24 @@ class Run:
     history: list[float] = field(default_factory=list)
     setup: tuple = ()
     posed: Posed | None = None
-    outcome: Outcome | None = None
+    result: StepResult | None = None
 
-    def goes_on_after(self, outcome: Outcome) -> bool:
-        return not outcome.has_ended() and len(self.history) + 1 < self.max_steps
+    def goes_on_after(self, result: StepResult) -> bool:
+        return not result.has_ended() and len(self.history) + 1 < self.max_steps
 
     def conclude(self, last: Report) -> tuple[Report, list[str]]:
         """The report of all steps, from that of the `last`, and the warnings."""
-        outcome, steps = self.outcome, len(self.history)
-        assert outcome is not None
-        reason, ending = last.reason, outcome.ending
-        if not outcome.has_ended():
+        result, steps = self.result, len(self.history)
+        assert result is not None
+        reason, ending = last.reason, result.ending
+        if not result.has_ended():
             stop, has_risen = f"Stopped at max_steps={steps}.", self.history[-1] > self.history[0]
-            verdict = Verdict.RISING if has_risen else Verdict.MOVING
-            reason = f"{stop} {reason.replace(ending, verdict.value)}"
+            termination = Termination.RISING if has_risen else Termination.MOVING
+            reason = f"{stop} {reason.replace(ending, termination.value)}"
             advice = "" if has_risen else " Raise max_steps, or call minimize() again to go on."
-            ending = f"{stop} {verdict.value}{advice}"
+            ending = f"{stop} {termination.value}{advice}"
         report = replace(last, reason=reason, steps=steps, history=self.history)
-        return report, [*filter(None, [ending * (not report.converged), outcome.warning])]
+        return report, [*filter(None, [ending * (not report.converged), result.warning])]
 
 
 @contextmanager

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .._tools.ranks import SAMPLE_SIZE
 from .._tools.statistics import mean, quantile, ranks
+from .distances import is_patterned
 from .gaps import Gaps, are_indicators, find_gaps, may_have_gap
-from .randomness import is_patterned
 from .sampling import Sampler
 from .stages import Detection
 from .standards import BLOCK_CELLS, END_RANK, MAX_HELD_CELLS, SIGNIFICANT_NATS, TESTED_ROWS

@@ -5,20 +5,24 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._newton.objective import Penalty
 from .._problem.base import Point
 from .._problem.family import Kind
-from .._problem.penalty import Penalty
-from . import diagnostics
 from .cells import are_real_zeros, feature_gaps, patterned_gaps, predictive_gaps, target_code
+from .detector import RowWeights
 from .gaps import Gaps
-from .labels.rates import NoiseRate, no_labels_error
+from .labels.noise import NoiseRate, no_labels_error
 from .labels.stage import fitted, has_few_rows, with_noise
 from .refits import LeastSquares
 from .residuals.stage import ZEROS
 from .sample import Fit, Sample
 from .sampling import Sampler, curve_sample
 from .stages import Detection, detect_in
-from .weights import RowWeights
+
+_UNDERFLOW = (
+    "The losses are too small for this dtype to tell bad rows from good ones. Rescale the targets, "
+    "or use float64."
+)
 
 
 def detect(
@@ -104,7 +108,7 @@ def _without(
         cutoff, warning = replace(cutoff, missing_code=code), warning or ZEROS * (code == 0)
     least, most = torch.stack(sampler.rows.pool(sampler.family.null_gradient).aminmax()).tolist()
     if least < most < torch.finfo(theta.dtype).tiny ** 0.4:
-        warning = diagnostics.UNDERFLOW
+        warning = _UNDERFLOW
     # The sample's plain fit has not seen the harm of codes.
     shift = 1.0 if cells or code is not None else detector.shift
     detector = replace(

@@ -9,11 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._problem.family import Kind
-from .._tools.statistics import mean, quantile, typical_sizes
-from ..estimators._statistics import median
+from .._tools.precision import widen
+from .._tools.statistics import mean, median, quantile, ranks, typical_sizes
 from .sample import Sample
 from .standards import (
     BLOCK_CELLS,
+    DECISIVE_Z,
     MAJORITY_SHARE,
     MAX_BAD_SHARE,
     MIN_ROWS,
@@ -21,6 +22,7 @@ from .standards import (
     ROUGH_ROUNDS,
     SIGNIFICANT_Z,
 )
+from .tangent import MAX_LEVERAGE, whitening
 
 # Clusters are sought around so many rows, which finds one of 5% of the rows 96 times in 100.
 _ANCHORS = 64
@@ -35,6 +37,14 @@ _MIN_DENSITY_RATIO = 5
 _FRINGE_FACTOR = 2.0
 # Its square can be summed in float32.
 _HUGE = 1e15
+# A group looks ordinary in a column if at most this share of it lies beyond nearly all other rows.
+_MAX_OUTSIDE = 0.2
+_MARGIN = 0.005
+# The area under the ROC curve from which a group is real. In the census, injected errors stay under
+# 0.75, and most real groups that were taken for errors are over 0.8.
+_MIN_AUC = 0.77
+# The test needs a few columns that tell, and not all of a wide table's.
+_MAX_COLUMNS = 64
 
 
 @dataclass(frozen=True)
@@ -144,3 +154,19 @@ def _near_duplicates(features: Tensor, targets: Tensor) -> Tensor:
     is_duplicate = ((gaps < _FRINGE_FACTOR * close) & (counts >= crowd)).any(dim=1)
     # If so many rows are in clusters, that is the nature of the data.
     return is_duplicate & (is_duplicate.sum() < (1 - MAJORITY_SHARE) * len(is_duplicate))
+
+
+def is_patterned(group: Tensor, features: Tensor) -> bool:
+    """Whether the columns in which the rows of a `group` look ordinary can pick those rows out.
+
+    This is Fisher's discriminant on the columns' ranks, with each row left out in turn.
+    """
+    places, size = ranks(widen(features[:, :_MAX_COLUMNS]).T.contiguous(), ~group), group.sum()
+    outside = ((places[:, group] - 0.5).abs() > 0.5 - _MARGIN).sum(dim=1)
+    design = F.pad(places[outside < _MAX_OUTSIDE * size].T - 0.5, (0, 1), value=1)
+    basis, members = design @ whitening(design.T @ design), group.to(design.dtype)
+    leverage = basis.square().sum(dim=1).clamp_max(MAX_LEVERAGE)
+    scores = (basis @ (members @ basis) - leverage * members) / (1 - leverage)
+    auc = mean(ranks(scores, ~group), group)
+    # The ranks of random rows have a variance of a twelfth.
+    return bool(auc > (0.5 + DECISIVE_Z * (12 * size) ** -0.5).clamp_min(_MIN_AUC))

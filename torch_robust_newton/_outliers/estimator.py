@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._problem.family import Kind
 from .._tools.precision import epsilon, widen
+from .._tools.statistics import magnitude, median
 from ..estimators._base import Estimator
-from ..estimators._statistics import magnitude, median
-from .labels.rates import NoiseRate, check_noise_rate, no_labels_error
+from .labels.noise import NoiseRate, check_noise_rate, no_labels_error
 from .refits import LeastSquares
 from .sample import Sample
 from .stages import detect_in

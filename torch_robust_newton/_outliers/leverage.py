@@ -11,8 +11,7 @@ from torch import Tensor
 from .._problem.family import Kind
 from .._tools.precision import widen
 from .._tools.statistics import mean, quantile, ranks, running_sums, standardized
-from .distances import Metric, Screen
-from .randomness import is_patterned
+from .distances import Metric, Screen, is_patterned
 from .sample import Fit, Sample
 from .standards import DECISIVE_Z, END_RANK, HARMFUL_FACTOR, MIN_ROWS, SIGNIFICANT_NATS
 from .start import l1_weights

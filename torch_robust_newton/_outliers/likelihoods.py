@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 
 from .._newton.line_search import Move
+from .._newton.objective import Penalty
 from .._newton.stepper import Stepper
 from .._newton.weighted import WeightedObjective
 from .._problem.base import Point
 from .._problem.family import Kind
-from .._problem.penalty import Penalty
 from .._tools.statistics import quantile
-from . import diagnostics
 from .detect import detect_outliers
+from .detector import RowWeights
 from .standards import MAJORITY_SHARE, MAX_ROUNDS, ROUGH_ROUNDS, SUGGESTIVE_Z
-from .weights import RowWeights
 
 # In nats per row: what the usual rows lose if a dispersion is about 1.4 times too large. At twice
 # this, absurd survival times go unreported (tests/closure/test_families.py).
@@ -24,13 +23,17 @@ _MAX_SWAY_NATS = 0.08
 _CERTAIN_NATS = 0.1
 # After a Newton step that promised each row so little, about the square of that is left.
 _NEAR_NATS = 0.02
+_SWAYED = (
+    "A few rows that were kept change this likelihood's fit much, as absurd values or a tail that "
+    "is too heavy for it would. Look at the most suspect rows, and mark any bad one as NaN."
+)
 
 
 def detect_in_likelihood(
     point: Point, penalty: Penalty | None, trusted: Tensor | None
 ) -> RowWeights | None:
     """None if the loss is of no known family, with all but the coefficients held."""
-    part, rows, found = point.problem.likelihood, point.problem.rows, None
+    part, rows, found = point.problem.likelihood, point.rows, None
     assert part
     bounded = _fitted(point, penalty, None)
     fit = bounded.point
@@ -52,7 +55,7 @@ def detect_in_likelihood(
     final = _fitted(fit, penalty, weights).point
     sway = usual.value(final) - usual.value(bounded.point)
     if not detector.warning and sway > _MAX_SWAY_NATS + 4 * len(fit.theta) / rows.total:
-        found = replace(detector, warning=diagnostics.SWAYED).weigh(point, trusted)
+        found = replace(detector, warning=_SWAYED).weigh(point, trusted)
     return replace(found, warm_start=final)
 
 
@@ -61,7 +64,7 @@ def _fitted(start: Point, penalty: Penalty | None, weights: Tensor | None) -> Mo
 
     def objective_at(point: Point) -> WeightedObjective:
         found = _bounded_influence_weights(point) if weights is None else weights
-        return WeightedObjective(point, penalty, found * (point.problem.rows.weighted(found) > 0))
+        return WeightedObjective(point, penalty, found * (point.rows.weighted(found) > 0))
 
     stepper = Stepper.for_size(start.problem.size)
     return stepper.descend(objective_at, start, lambda move: move.predicted < _NEAR_NATS)
@@ -72,7 +75,7 @@ def _bounded_influence_weights(point: Point) -> Tensor:
 
     Without them, bad rows would inflate a dispersion until they look good.
     """
-    rows, squares = point.problem.rows, point.row_gradients().square().nan_to_num(0)
+    rows, squares = point.rows, point.row_gradients().square().nan_to_num(0)
     # Grades that are all but certain have no gradient, and would make every other one look large.
     weights, is_open = torch.ones_like(point.losses), rows.pool(point.losses).abs() > _CERTAIN_NATS
     for _ in range(ROUGH_ROUNDS):  # bad rows would also inflate the unit of their gradient

@@ -1,21 +1,29 @@
-"""The two ways to fit a sample: by Newton steps wherever its rows lie, or in closed form."""
+"""The two ways to fit a sample, by Newton steps or in closed form, and the prior of those fits."""
 
 from functools import partial
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._newton.line_search import Move
+from .._newton.objective import Penalty
 from .._newton.stepper import Stepper
 from .._newton.weighted import WeightedObjective
 from .._problem.base import Point
 from .._problem.family import MIN_NULL_SHARE, Kind, are_even
-from .._problem.penalty import Penalty
+from .._problem.linear import LinearProblem
+from .._problem.sparse import SparseDesign
 from .._tools.precision import epsilon, widen
 from .._tools.ranks import Pool
-from .sample import Fit, Model
-from .standards import TOLERANCE
-from .targets import curvatures_at_minima, fit_at, typical_scale
+from .._tools.statistics import median, spreads_of, typical_sizes
+from .._tools.validity import row_sizes
+from .sample import Fit, Model, curvatures_at_minima, fit_at, typical_scale
+from .standards import MIN_SURVEY, TOLERANCE
+
+# With no more rows per parameter, a model learns much of any label. At 20, the prior is too strong
+# for the breast cancer table, where bad rows then cost three times as much accuracy.
+_FEW_ROWS_PER_PARAMETER = 7
 
 
 class Refitter(Model):
@@ -120,3 +128,53 @@ class LeastSquares(Model):
         output_gradients = outputs - self.targets
         deviance = output_gradients.square().sum(dim=1) / 2
         return Fit(coefficients.T.flatten(), outputs, deviance, output_gradients, self._curvatures)
+
+
+def dimensionality(problem: LinearProblem) -> float:
+    """From 0 where there are many rows per parameter, to 1 where there are few."""
+    return min(_FEW_ROWS_PER_PARAMETER * problem.size / problem.rows.total, 1.0) ** 2
+
+
+def with_prior(penalty: Penalty | None, point: Point, survey: Tensor | None) -> Penalty | None:
+    """`penalty`, with at least the decay that keeps a fit finite. `survey` holds a few rows."""
+    problem, family = point.problem, point.family
+    assert isinstance(problem, LinearProblem)
+    if family.kind is Kind.LABELS:
+        strengths = _for_labels(problem, survey)
+    elif family.kind is Kind.COUNTS and survey is not None:
+        curvature = problem.rows.pool(family.null_curvature / family.scales).median().abs()
+        strengths = curvature * spreads_of(survey).square() / problem.rows.total
+    else:
+        return penalty
+    decay = F.pad(strengths * typical_scale(point), (0, int(problem.design.has_bias)))
+    decay = problem.flatten(decay.expand(problem.index.shape))
+    if penalty and penalty.decay is not None:
+        decay = decay.maximum(penalty.decay)
+    return Penalty(decay, penalty.l1 if penalty else None)
+
+
+def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:
+    """With many rows, each feature moves a logit by about 1. With few, all together do."""
+    design, rows = problem.design, problem.rows
+    if survey is None and isinstance(design, SparseDesign):
+        size = rows.pool(row_sizes(design.by_row)).median()
+        return (size.square() / rows.total).expand(design.features)
+    if survey is None:
+        survey = design.gather(rows.sample(MIN_SURVEY))
+    offsets = survey - median(survey)
+    spreads = typical_sizes(offsets) * offsets.any(dim=0)
+    # Of many indicators, only a few act on any one row.
+    acting = (offsets != 0).sum() / len(survey)
+    share = dimensionality(problem) * acting / (3 * rows.total)
+    return (share * _mean_squares(offsets)).maximum(spreads.square() / rows.total)
+
+
+def _mean_squares(offsets: Tensor) -> Tensor:
+    """Of each column's cells other than zero, with leverage points weighted down.
+
+    A median would miss the effect of a network's feature, which is near zero in most rows.
+    """
+    squares = offsets.square()
+    sizes = squares @ (1 / squares.sum(dim=0)).nan_to_num(0, 0)
+    factors = (2 * sizes.median() / sizes).clamp_max(1).nan_to_num(1)
+    return (factors @ squares / (offsets != 0).sum(dim=0)).nan_to_num(0, 0)

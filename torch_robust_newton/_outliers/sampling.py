@@ -8,18 +8,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._newton.objective import Penalty
 from .._newton.stepper import MAX_FOR_HESSIAN
 from .._problem.base import Point, nudge
 from .._problem.family import Kind, are_even
 from .._problem.linear import LinearProblem
-from .._problem.penalty import Penalty
 from .._tools import hashing
 from .._tools.precision import epsilon, widen
 from .._tools.ranks import SAMPLE_SIZE, Pool
 from .._tools.statistics import ascending
 from .gaps import CellLimits
-from .prior import with_prior
-from .refits import LeastSquares, Refitter
+from .refits import LeastSquares, Refitter, with_prior
 from .sample import Model, Sample
 from .standards import BLOCK_CELLS, MAX_HELD_CELLS, MAX_WIDTH, MIN_ROWS, MIN_SURVEY
 
@@ -44,7 +43,7 @@ _ULPS = 100
 
 def curve_sample(point: Point, penalty: Penalty | None) -> Sample:
     """Its fits set out from `point`."""
-    rows = point.problem.rows
+    rows = point.rows
     index = rows.sample().index
     model = Refitter(point, Pool(rows, index[point.family.judged[index]]), penalty)
     features = model.tangent(model.origin).flatten(1).nan_to_num(0, 0, 0)
@@ -171,7 +170,7 @@ class Sampler:
 
 
 def _sample(point: Point, pool: Pool, model: Model, features: Tensor | None) -> Sample:
-    family, rows = point.family, point.problem.rows
+    family, rows = point.family, point.rows
     weights = widen(pool.gather(rows.weighted(family.scales)))
     ulps = _ULPS * epsilon(family.saturated_loss)
     rounding = (ulps * family.saturated_loss.abs() + ulps**2 * family.null_deviance) / family.scales

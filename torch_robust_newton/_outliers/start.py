@@ -65,7 +65,7 @@ def ransac_fit(sample: Sample, rows: Tensor, fit: Fit, share: float) -> Fit:
     It returns the very `fit` if that is about as tight.
     """
     tangent = Linearization(sample, fit)
-    subset_size, count = math.ceil(tangent.degrees_of_freedom) + 1, int(rows.sum())
+    subset_size, count = math.ceil(sample.degrees_of_freedom) + 1, int(rows.sum())
     if count <= subset_size:
         return fit
     # Large subsets are costly, and seldom free of bad rows.

@@ -41,7 +41,7 @@ class Account(NamedTuple):
         cls, weights: Tensor, is_near: Tensor, columns: Tensor | None, point: Point
     ) -> "Account":
         """The rows that are not near have their `columns` at fault."""
-        total, judged = point.problem.rows.sum, point.family.judged
+        total, judged = point.rows.sum, point.family.judged
         is_aside = judged & (weights < 0.5)
         flags = torch.stack([judged, is_aside & is_near, is_aside & ~is_near])
         account = cls(*total(flags.sum(dim=1)).tolist())

@@ -19,11 +19,6 @@ class Linearization:
         self._epsilon = epsilon(fit.theta)
         self.errors = -fit.output_gradients.reshape(len(sample), self.design.shape[1], -1)
 
-    @property
-    def degrees_of_freedom(self) -> float:
-        """How many rows a fit could pass through."""
-        return self.design.shape[2] / self.design.shape[1]
-
     def leverage(self, fitted: Tensor) -> Tensor:
         """For a row that was `fitted`, the share of a change in its target that the fit follows."""
         weights = self.curvatures.abs()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._tools.ranks import Rows
-from ..estimators._statistics import magnitude
+from .._tools.statistics import magnitude
 from .dense import Design
 from .family import Product
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from .._tools.calculus import vjp
 from .._tools.hashing import checksum
+from .._tools.parameters import vjp
 from .._tools.precision import epsilon, signed_probe
 from .._tools.ranks import Rows
 from .dense import Design
@@ -221,6 +221,10 @@ class Point(ABC):
         total = checksum(losses)
         with_features = total.where(total != 0, 1) * (1 + self.problem.features_checksum)
         return float(with_features.where(are_alike, total))
+
+    @property
+    def rows(self) -> Rows:
+        return self.problem.rows
 
     @property
     def family(self) -> Family:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._tools.hashing import cell_hashes, mixed, uniform
 from .._tools.precision import epsilon
 from .._tools.ranks import SAMPLE_SIZE, Pool, Rows
-from ..estimators._statistics import block_cells, smallest
+from .._tools.statistics import block_cells, smallest
 
 # With more cells than this, the work is in the products and no longer in their overhead.
 _LARGE = 2**20

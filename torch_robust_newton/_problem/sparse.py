@@ -9,7 +9,7 @@ from torch import Tensor
 from .._tools.hashing import cell_hashes
 from .._tools.ranks import Rows
 from .._tools.sparse import compressed, row_sums, stacked, take_rows, with_values
-from ..estimators._statistics import block_cells
+from .._tools.statistics import block_cells
 from .dense import Design, Piece
 
 

@@ -1,4 +1,4 @@
-"""Checks of the options, weights and masks that users pass."""
+"""Checks of what users pass, and of the trainer that calls."""
 
 import itertools
 import sys
@@ -13,10 +13,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .internals import active_ddp_module
 from .precision import widen
 
 _LIBRARIES = "torch", "torch_robust_newton", "contextlib"
 WeightsLike = Tensor | ArrayLike
+USE_A_LOSS_MODULE = "Use a loss from torch_robust_newton.nn, with any of torch's optimizers."
 
 
 def check_range(name: str, value: object, low: float, high: float, ends: str = "[)") -> None:
@@ -106,3 +108,18 @@ def _as_tensor(given: WeightsLike) -> Tensor:
     if weights.is_complex():
         raise TypeError(f"sample_weight must hold real numbers, not {weights.dtype}.")
     return weights.detach()
+
+
+def check_trainer(is_sharded: bool = False) -> None:
+    """`is_sharded` says that the optimizer sums over the ranks by itself."""
+    wrapper = active_ddp_module()
+    if wrapper is not None and wrapper.process_group.size() > 1 and not is_sharded:
+        raise RuntimeError(
+            "step() was called inside DistributedDataParallel's forward pass, as under Lightning's "
+            f"manual optimization, so the ranks would drift apart. {USE_A_LOSS_MODULE}"
+        )
+    if is_under_accumulation():
+        warn(
+            "While it accumulates gradients, Accelerate skips step(), and with it the closure. So "
+            f"only the last batch of each accumulation is trained on. {USE_A_LOSS_MODULE}"
+        )

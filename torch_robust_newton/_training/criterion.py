@@ -12,8 +12,7 @@ from torch import Tensor, nn
 
 from .._online import History
 from .._online.labels import LabelHistory
-from .._outliers.labels.noise import FIRST_RATE
-from .._outliers.labels.rates import NoiseRate, check_noise_rate, is_per_class
+from .._outliers.labels.noise import FIRST_RATE, NoiseRate, check_noise_rate, is_per_class
 from .._outliers.suspects import Suspects
 from .._tools.internals import is_transforming
 from .._tools.precision import at_least_float32

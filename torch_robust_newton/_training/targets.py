@@ -11,7 +11,7 @@ from .._online import History
 from .._online.batches import Weights
 from .._online.labels import Labels
 from .._online.residuals import Residuals
-from .._outliers.labels.rates import NoiseRate
+from .._outliers.labels.noise import NoiseRate
 from .._tools.precision import at_least_float32
 
 # Label smoothing hides probabilities below this share of what it gives each class.

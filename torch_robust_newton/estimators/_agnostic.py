@@ -12,9 +12,8 @@ from torch import Tensor
 
 from .._tools.checks import check_range
 from .._tools.precision import epsilon
-from .._tools.statistics import ascending
+from .._tools.statistics import ascending, blocks, distances, median, positive, smallest, tie_margin
 from ._base import Estimator
-from ._statistics import blocks, distances, median, positive, smallest, tie_margin
 
 # Algorithm 1's C and C_p. The margin is paid again at every level, so it has to be small.
 _MARGIN = 0.1

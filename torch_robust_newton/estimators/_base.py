@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._tools.process import threads_for
-from ._statistics import magnitude
+from .._tools.statistics import magnitude
 
 Reducer = Callable[[Tensor], Tensor]
 

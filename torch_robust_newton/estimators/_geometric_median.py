@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from .._tools.precision import epsilon, widen
+from .._tools.statistics import CACHE_CELLS, SQUARABLE, blocks, median, ranking
 from ._base import check_samples, reduce_rows
-from ._median_by_newton import MAX_STEPS, by_newton
-from ._statistics import CACHE_CELLS, SQUARABLE, blocks, median, ranking
+from ._median_by_newton import MAX_ITERATIONS, by_newton
 
 # Weiszfeld's steps go on while each is at most this share of the one before.
 _MAX_RATE = 0.7
@@ -56,7 +56,7 @@ def _by_gram_matrix(rows: Tensor, origin: Tensor) -> Tensor | None:
     gram = torch.stack([widen(block @ block.T) for block in offsets]).sum(dim=0)
     sizes = gram.diagonal()
     weights = 0 * sizes
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_ITERATIONS):
         pulls = gram @ weights
         squares = sizes - 2 * pulls + weights @ pulls
         inverses = squares.rsqrt().nan_to_num(posinf=0)
@@ -71,7 +71,7 @@ def _by_weiszfeld(rows: Tensor, centre: Tensor) -> Tensor | None:
     """The median, unless it is slow to come, as it is near a data point or nearly on a line."""
     eps, last = epsilon(rows), math.inf
     count = min(_UNCHECKED * rows.itemsize, 1 + CACHE_CELLS // (8 * rows.numel()))
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_ITERATIONS):
         for _ in range(count):
             pull, weights = _pull(rows, centre)
             before, centre = centre, centre.addcdiv(pull, weights.sum())

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from .._tools.precision import epsilon, widen
-from ._statistics import CACHE_CELLS, distances, median, positive, smallest
+from .._tools.statistics import CACHE_CELLS, distances, median, positive, smallest
 
-MAX_STEPS = 100
+MAX_ITERATIONS = 100
 # The Hessian's k-th weakest axis has at least 1 - 1/k of the largest curvature, so few are needed.
 _CG_STEPS = 4
 
@@ -37,7 +37,7 @@ def _descend(offsets: Tensor) -> Tensor:
     near point keeps its precision.
     """
     eps, shift, reach = epsilon(offsets), 0 * offsets[0], 1.0
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_ITERATIONS):
         lengths = vector_norm(offsets, dim=1)
         apart = lengths > eps
         weights = lengths.reciprocal().where(apart, 0)

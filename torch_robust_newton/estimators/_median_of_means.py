@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import check_count, check_range
+from .._tools.statistics import PIECE
 from ._base import Estimator
 from ._geometric_median import median_of_rows
-from ._statistics import PIECE
 
 
 @dataclass(frozen=True)

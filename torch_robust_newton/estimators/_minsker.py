@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
+from .._tools.statistics import blocks, distances, magnitude, median, positive, smallest
 from ._base import Estimator
-from ._statistics import blocks, distances, magnitude, median, positive, smallest
 
 # The pilot and the variance clip deviations at this multiple of their upper quartile.
 _CLIP_FACTOR = 3

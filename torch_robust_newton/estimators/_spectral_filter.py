@@ -13,11 +13,10 @@ from torch import Tensor
 
 from .._tools.checks import check_range
 from .._tools.precision import signed_probe
-from .._tools.statistics import ascending
-from ._base import Estimator
-from ._statistics import (
+from .._tools.statistics import (
     PIECE,
     SQUARABLE,
+    ascending,
     distances,
     magnitude,
     median,
@@ -25,6 +24,7 @@ from ._statistics import (
     smallest,
     tie_margin,
 )
+from ._base import Estimator
 
 _MAX_ROUNDS = 100
 # Rows this many times farther out than the bulk's edge need no spectral evidence. At 2, clean

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
-from .._tools.statistics import ascending
+from .._tools.statistics import ascending, blocks
 from ._base import Estimator
-from ._statistics import blocks
 
 
 @dataclass(frozen=True)

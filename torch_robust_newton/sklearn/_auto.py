@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._newton.termination import MAX_NAMED, Verdict
+from .._newton.termination import MAX_NAMED, Termination
 from .._outliers.labels.stage import has_few_rows
 from ._arrays import dense, to_array
 from ._cells import spreads_of
@@ -39,7 +39,7 @@ def automatic_fit(posed: TableProblem) -> Estimates:
         strength = min(strength, _SEPARABLE_STRENGTH)
         if not (is_separable or len(separating)):
             fit = posed.fit(0.0, found=(found, weights))
-            if not (is_separable := fit.verdict is Verdict.SEPARABLE):
+            if not (is_separable := fit.termination is Termination.SEPARABLE):
                 return fit
     # An interval around a coefficient that only the penalty bounds, or that it shrinks, would lie.
     has_errors = not (is_separable or (path and path.shrinks))

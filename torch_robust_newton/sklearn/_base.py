@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._fit.storage import flattened, restored
-from .._newton.termination import Verdict, naming
+from .._newton.termination import Termination, naming
 from .._optimizers.migrations import read_old
 from .._outliers.suspects import Account, Suspects, ranked, suspects_of
 from .._tools.checks import check_count, check_range
@@ -22,8 +22,7 @@ from .._tools.process import twice_differentiable
 from ._arrays import dense
 from ._cells import Seen, codes_in, described, target_limits
 from ._fit import Estimates, TableProblem
-from ._frames import category_warnings, time_units
-from ._missing import complete_rows, select
+from ._frames import category_warnings, complete_rows, select, time_units
 from ._predictor import Predictor
 from ._rows import (
     Table,
@@ -42,11 +41,11 @@ from ._summary import Summary, coefficient_lines, describe_rows
 # With fewer complete rows, the fit's own error adds over half to a prediction's.
 _ROWS_PER_COLUMN = 3
 _FAILURES = {
-    Verdict.MOVING: "It stopped at max_iter={steps}. Raise max_iter or alpha.",
-    Verdict.RISING: "Its steps raise the robust loss. Rescale the data, or raise alpha.",
-    Verdict.SATURATED: "Its losses are saturated. Rescale the data, or raise alpha.",
-    Verdict.STALLED: "No step lowers the robust loss. Rescale the data, or raise alpha.",
-    Verdict.SEPARABLE: (
+    Termination.MOVING: "It stopped at max_iter={steps}. Raise max_iter or alpha.",
+    Termination.RISING: "Its steps raise the robust loss. Rescale the data, or raise alpha.",
+    Termination.SATURATED: "Its losses are saturated. Rescale the data, or raise alpha.",
+    Termination.STALLED: "No step lowers the robust loss. Rescale the data, or raise alpha.",
+    Termination.SEPARABLE: (
         "The classes, or the rows of some category, are separable: the loss falls for ever as some "
         "coefficients grow. Raise alpha for a finite fit."
     ),
@@ -245,8 +244,8 @@ class LinearEstimator(Predictor):
             prefix = f"Target {name}: " if len(fits) > 1 else ""
             if fit.account.warning:
                 raised.append(UserWarning(prefix + fit.account.warning))
-            if not fit.verdict.converged:
-                failure = _FAILURES[fit.verdict].format(steps=fit.steps)
+            if not fit.termination.converged:
+                failure = _FAILURES[fit.termination].format(steps=fit.steps)
                 columns = naming(list(fit.separating), self._feature_names())
                 raised.append(
                     ConvergenceWarning(

@@ -12,8 +12,8 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._fit.storage import restored
-from .._newton.termination import Verdict
-from .._outliers.labels.rates import NoiseRate, check_noise_rate, is_per_class
+from .._newton.termination import Termination
+from .._outliers.labels.noise import NoiseRate, check_noise_rate, is_per_class
 from .._outliers.standards import MIN_ROWS_FOR_TESTS
 from .._outliers.suspects import Suspects
 from .._problem.family import CrossEntropy, are_even
@@ -22,7 +22,7 @@ from ._arrays import to_array, to_tensor
 from ._auto import automatic_fit
 from ._base import LinearEstimator
 from ._fit import Estimates, TableProblem
-from ._missing import select
+from ._frames import select
 from ._rows import Table
 
 # A logit this far below another has a probability that float64 cannot add to 1.
@@ -228,7 +228,7 @@ class RobustNewtonClassifier(ClassifierMixin, LinearEstimator):
         if self.alpha == "auto" and self.alpha_:
             notes[0] += " It is for features in units of their spread."
         separating = ", ".join(str(names[place]) for place in fits[0].separating)
-        if separating and fits[0].verdict is not Verdict.SEPARABLE:
+        if separating and fits[0].termination is not Termination.SEPARABLE:
             notes.append(
                 f"Separation in {separating}: some class never occurs where such a column is not "
                 "zero. Only the penalty bounds its coefficient, so that has no standard error."

@@ -15,19 +15,18 @@ from .._fit.standard_errors import standard_errors
 from .._newton.conjugate_gradient import ConjugateGradient
 from .._newton.direct import newton_direction
 from .._newton.line_search import Backtracking
+from .._newton.objective import Penalty
 from .._newton.stepper import MAX_FOR_HESSIAN
-from .._newton.termination import Verdict
+from .._newton.termination import Termination
 from .._outliers.detect import detect, settled
-from .._outliers.detector import Detector
+from .._outliers.detector import Detector, RowWeights
 from .._outliers.estimator import AdaptiveWeights
 from .._outliers.gaps import CellLimits
-from .._outliers.labels.rates import NoiseRate
+from .._outliers.labels.noise import NoiseRate
 from .._outliers.stages import Detection
 from .._outliers.suspects import Account, Suspects, suspects_of
-from .._outliers.weights import RowWeights
 from .._problem.family import KnownLoss
 from .._problem.linear import Layout, LinearProblem
-from .._problem.penalty import Penalty
 from .._tools.checks import checked_mask
 from .._tools.precision import widen
 from .._tools.ranks import Ranks, Rows
@@ -53,7 +52,7 @@ class Estimates:
     values: np.ndarray
     errors: np.ndarray
     alpha: float
-    verdict: Verdict
+    termination: Termination
     steps: int
     account: Account
     detector: Detector
@@ -107,26 +106,26 @@ class TableProblem:
         weights = settled(weights, penalty)
         solver = Solver(problem, _method_for(problem), penalty, weights=weights)
         problem.is_inexact = True
-        outcome = solver.minimize(self._start.theta, self.options.max_iter)
-        errors, problem.is_inexact = outcome.theta * torch.nan, False
+        result = solver.minimize(self._start.theta, self.options.max_iter)
+        errors, problem.is_inexact = result.theta * torch.nan, False
         if (
             has_errors
             and problem.size <= MAX_FOR_ERRORS
-            and outcome.verdict is not Verdict.SEPARABLE
+            and result.termination is not Termination.SEPARABLE
         ):
-            errors = standard_errors(solver, outcome.theta, outcome.memory)
+            errors = standard_errors(solver, result.theta, result.memory)
         return Estimates(
-            self._by_output(outcome.theta, 0),
+            self._by_output(result.theta, 0),
             self._by_output(errors, np.nan),
             alpha,
-            outcome.verdict,
-            outcome.memory.steps,
+            result.termination,
+            result.memory.steps,
             weights.account._replace(missing=self.table.missing),
             weights.state,
             self._suspects(weights),
             detection.suspect_cells,
             problem.rows.unit,
-            outcome.separating,
+            result.separating,
         )
 
     def suspects_by(self, detector: Detector) -> Suspects:

@@ -9,8 +9,7 @@ from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._cells import Formula, Seen
-from ._frames import check_time_units, with_nan
-from ._missing import complete_rows
+from ._frames import check_time_units, complete_rows, with_nan
 from ._rows import check_enough_complete, read_target, read_weights, table_of
 
 

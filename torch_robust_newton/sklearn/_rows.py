@@ -15,8 +15,7 @@ from .._tools.checks import checked_mask, checked_weights
 from .._tools.ranks import Ranks, Rows
 from .._tools.validity import valid_rows
 from ._arrays import dense, to_tensor
-from ._frames import with_nan
-from ._missing import complete_rows, is_present, select
+from ._frames import complete_rows, is_present, select, with_nan
 
 _HOST = torch.zeros((), dtype=torch.float64, device="cpu")
 

@@ -7,18 +7,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._newton.objective import Penalty
 from .._online.grid import INVERSE_TEMPERATURES
 from .._outliers.detect import held_out_findings
+from .._outliers.detector import RowWeights
 from .._outliers.held_out import held_out_for
-from .._outliers.prior import dimensionality
-from .._outliers.refits import Refitter
-from .._outliers.sample import Fit
+from .._outliers.refits import Refitter, dimensionality
+from .._outliers.sample import Fit, logits_of
 from .._outliers.stages import Detection
 from .._outliers.standards import SUGGESTIVE_NATS
-from .._outliers.targets import logits_of
-from .._outliers.weights import RowWeights
 from .._problem.linear import LinearProblem
-from .._problem.penalty import Penalty
 from .._tools.precision import widen
 
 # A penalty's strength is its factor on the sum of the losses. The search takes steps of this ratio,

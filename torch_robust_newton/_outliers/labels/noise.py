@@ -1,4 +1,4 @@
-"""The likelihood of a label that may be wrong.
+"""The likelihood of a label that may be wrong, and what a user may pass as its `noise_rate`.
 
 The model predicts a row's true class. With some probability, that class's *noise rate*, the row
 gets another label. So the loss of a label levels off, however sure the model is of another class.
@@ -7,15 +7,58 @@ noise", 2017.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._tools.checks import check_range
 from ..._tools.statistics import constant
-from .rates import NoiseRate, is_estimated
 
+NoiseRate = str | float | tuple[float | str, ...] | list[float | str]
 # Where the search for a rate starts.
 FIRST_RATE = 0.05
+
+
+def check_noise_rate(given: NoiseRate, classes: int | None = None) -> None:
+    """Its limit depends on the number of `classes`, if that is known yet."""
+    if isinstance(given, str) and given in ("auto", "estimate"):
+        return
+    entries: list[Any] = list(given) if isinstance(given, tuple | list) else [given]
+    known = [entry for entry in entries if not is_estimated(entry)]
+    for entry in known:
+        check_range('noise_rate, if not "auto", "estimate" or a tuple,', entry, 0, 1)
+    if is_per_class(given):
+        if len(entries) < 2 or classes not in (None, len(entries)):
+            raise ValueError(
+                f"noise_rate must have an entry for each of the {classes or 'two or more'} "
+                f"classes, but it is {given!r}."
+            )
+        classes = len(entries)
+    if classes is None or not known:
+        return
+    # One of two classes may lose most of its labels, if the other keeps enough of its own.
+    worst = sum(known) / 2 if classes == 2 and is_per_class(given) else max(known)
+    if worst >= 1 - 1 / classes:
+        raise ValueError(
+            f"With noise_rate={given!r}, the labels of {classes} classes would say nothing. Pass "
+            f"the share of wrong labels, which must be under {1 - 1 / classes:.3g}."
+        )
+
+
+def is_per_class(given: object) -> bool:
+    return isinstance(given, tuple | list)
+
+
+def is_estimated(entry: object) -> bool:
+    return isinstance(entry, str) and entry == "estimate"
+
+
+def no_labels_error(given: NoiseRate) -> ValueError:
+    return ValueError(
+        f"noise_rate={given!r} is the share of wrong class labels, but this loss has none, or has "
+        "parameters of its own. Leave it out, or use a plain cross-entropy."
+    )
 
 
 @dataclass(frozen=True)

@@ -4,23 +4,21 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ..._newton.objective import Penalty
 from ..._newton.stepper import Stepper
 from ..._newton.weighted import WeightedObjective
 from ..._problem.base import Point, Problem
 from ..._problem.family import SAME_WITHIN, are_even
-from ..._problem.penalty import Penalty
 from ..._tools.precision import widen
 from ..._tools.statistics import moved
+from ..detector import RowWeights
 from ..held_out import Folds
+from ..sample import logits_of
 from ..stages import Detection
 from ..standards import MAX_ROUNDS, SUGGESTIVE_NATS, TOLERANCE
-from ..targets import logits_of
-from ..weights import RowWeights
-from .doubt import CLEAR_GAIN, gain_of, is_beyond_doubt
-from .estimate import Evidence, NoiseFit
-from .noise import Noise
+from .estimate import CLEAR_GAIN, Evidence, NoiseFit, gain_of, is_beyond_doubt
+from .noise import Noise, NoiseRate, check_noise_rate
 from .objective import NoisyObjective
-from .rates import NoiseRate, check_noise_rate
 
 # For each parameter, so many rows' worth of each class's labels is taken at its word. Like Firth's
 # penalty, that keeps the fit from giving up a few more labels to make the rest separable. Without
@@ -126,7 +124,7 @@ def _refined(evidence: Evidence, objective: NoisyObjective) -> tuple[NoiseFit, T
 
 def _class_weights(point: Point, classes: int) -> Tensor | None:
     """The factors on the losses, if they follow the labels alone and are not all alike."""
-    family, rows = point.family, point.problem.rows
+    family, rows = point.family, point.rows
     if point.problem.class_weights is not None:
         return widen(point.problem.class_weights)
     scales, labels = widen(family.scales[family.judged]), family.targets[family.judged]

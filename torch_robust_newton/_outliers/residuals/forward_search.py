@@ -118,7 +118,7 @@ def _are_errors(
     # Copies predict each other.
     suspects = aside if sample.duplicates is None else aside & ~sample.duplicates
     # Beyond a gap they get the benefit of the doubt: two standard errors of the explained share.
-    allowance = is_apart * SUGGESTIVE_Z * math.sqrt(2 * tangent.degrees_of_freedom) / len(sample)
+    allowance = is_apart * SUGGESTIVE_Z * math.sqrt(2 * sample.degrees_of_freedom) / len(sample)
     return _are_unpredictable(tangent, kept, suspects, sizes, allowance)
 
 

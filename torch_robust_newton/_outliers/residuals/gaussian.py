@@ -86,7 +86,7 @@ def trimmed(
     sample: Sample, rows: Tensor, fit: Fit, share: float = MAJORITY_SHARE, rounds: int = MAX_ROUNDS
 ) -> Trimmed:
     """Refit the `rows` within the cutoff until settled. `fit` suits this `share` of them."""
-    degrees_of_freedom = Linearization(sample, fit).degrees_of_freedom
+    degrees_of_freedom = sample.degrees_of_freedom
     free = (degrees_of_freedom / rows.sum()).clamp_max(1)
     limit = quantile(fit.deviance, rows, share + (1 - share) * free)
     kept = rows & (fit.deviance <= START_DEVIANCE_FACTOR * limit + sample.resolution)

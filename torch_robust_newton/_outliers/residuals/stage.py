@@ -108,7 +108,7 @@ def _by_gaussian_errors(
     is_drastic = is_exact and bad > _SHARE_OFF_EXACT * (good + bad)
     if is_drastic and bad > _FEW_OFF_EXACT:
         return None
-    if bad and good < 2 * found.degrees_of_freedom:  # a fit could pass through almost any such few
+    if bad and good < 2 * sample.degrees_of_freedom:  # a fit could pass through almost any such few
         return None
     is_tested = good >= MIN_ROWS_FOR_TESTS and not is_exact
     is_tied = tied > MAX_TIED_SHARE * good

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from .._problem.family import FAMILIES, CrossEntropy, KnownLoss, LossFn, SelectableLoss
 from .._tape.tape import Node, Program, upstream
-from .._tools.calculus import vjp
-from .._tools.parameters import Parameters
+from .._tools.parameters import Parameters, vjp
 from .._tools.precision import agree, probe, typical
 from .._tools.ranks import Ranks
 from .._tools.sparse import selectable, take_rows
@@ -20,7 +19,7 @@ from .chunk import Chunk, are_close, nudged
 from .graph import Graph
 
 
-class Cut:
+class Split:
     """Some `nodes` of a chunk's tape, whose values side by side are outputs of `height` rows.
 
     Attributes:
@@ -90,29 +89,29 @@ class Cut:
 
 @dataclass(frozen=True)
 class ReplayedLoss(SelectableLoss):
-    """What a tape does after a cut. All that does not follow from the outputs is in `held`."""
+    """What a tape does after a split. All that does not follow from the outputs is in `held`."""
 
-    cut: Cut
+    split: Split
     program: Program
     held: dict[Node, Tensor]
 
     @classmethod
-    def of(cls, cut: Cut, zeros: dict[Node, Tensor]) -> "ReplayedLoss":
-        end, following = cut.chunk.tape().end, set(cut.nodes)
+    def of(cls, split: Split, zeros: dict[Node, Tensor]) -> "ReplayedLoss":
+        end, following = split.chunk.tape().end, set(split.nodes)
         assert end
-        for node in upstream([end], cut.nodes):
+        for node in upstream([end], split.nodes):
             if following.intersection(node.sources):
                 following.add(node)
-        steps = following.difference(cut.nodes)
+        steps = following.difference(split.nodes)
         others = list({source for node in steps for source in node.sources} - following)
         values = [value.detach().clone() for value in Program(others)({})]
         held = {node: node.value for step in steps for node in step.constants}
         return cls(
-            cut, Program([end], cut.nodes + others), held | dict(zip(others, values)) | zeros
+            split, Program([end], split.nodes + others), held | dict(zip(others, values)) | zeros
         )
 
     def __call__(self, outputs: Tensor) -> Tensor:
-        return self.program(self.held | self.cut.given(outputs))[0].to(outputs.dtype)
+        return self.program(self.held | self.split.given(outputs))[0].to(outputs.dtype)
 
     def select(self, rows: Tensor, others: Tensor) -> LossFn | None:
         """None if the operations do not suit fewer rows, as when their number is spelled out."""
@@ -129,83 +128,87 @@ class ReplayedLoss(SelectableLoss):
         return None
 
 
-def checked_cut(chunk: Chunk, graph: Graph, nodes: list[Node], penalties: list[Node]) -> Cut | None:
-    """The cut at these nodes, if its loss function gives the losses, each from one output row."""
+def checked_split(
+    chunk: Chunk, graph: Graph, nodes: list[Node], penalties: list[Node]
+) -> Split | None:
+    """The split at these nodes, if its loss function gives the losses, each from one output row."""
     if not nodes or not all(node.shape and node.dtype.is_floating_point for node in nodes):
         return None
     # More output rows than losses: either a mask after them, or positions folded into the rows.
     for height in dict.fromkeys([nodes[0].shape[0], chunk.count]):
         if height >= chunk.count and all(node.shape[0] % height == 0 for node in nodes):
-            cut = Cut(chunk, graph, nodes, height, penalties)
+            split = Split(chunk, graph, nodes, height, penalties)
             with suppress(RuntimeError):  # as from a derivative by the inputs, in the closure
-                if _is_sealed(cut) and (_is_known(cut, graph) or _is_row_wise(cut)):
-                    return cut
+                if _is_sealed(split) and (_is_known(split, graph) or _is_row_wise(split)):
+                    return split
     return None
 
 
-def _is_sealed(cut: Cut) -> bool:
+def _is_sealed(split: Split) -> bool:
     """Whether θ has no way to the losses that the tape cannot see, as through `item()`."""
 
     def check() -> bool:
-        start, moved = cut.chunk.start, nudged(cut.chunk.start)
-        with cut.parameters.moved_to(moved):
-            zeros = {node: start.new_zeros(node.shape) for node in cut.penalties}
-            expected, outputs = cut.chunk.by_closure({}, zeros)[0], cut.evaluate()[1].detach()
-        with cut.parameters.moved_to(start):
-            found = cut.loss_fn(start if cut.suffices else moved)(outputs)
+        start, moved = split.chunk.start, nudged(split.chunk.start)
+        with split.parameters.moved_to(moved):
+            zeros = {node: start.new_zeros(node.shape) for node in split.penalties}
+            expected, outputs = split.chunk.by_closure({}, zeros)[0], split.evaluate()[1].detach()
+        with split.parameters.moved_to(start):
+            found = split.loss_fn(start if split.suffices else moved)(outputs)
         return bool(outputs.isfinite().any()) and are_close(found, expected)
 
-    return cut.chunk.replays or cut.chunk.verified(("sealed", cut.name), check)
+    return split.chunk.replays or split.chunk.verified(("sealed", split.name), check)
 
 
-def _is_known(cut: Cut, graph: Graph) -> bool:
+def _is_known(split: Split, graph: Graph) -> bool:
     """Sets `known` if the tape ends in a loss of the table, and the numbers bear that out."""
-    ending, count = graph.ending, cut.chunk.count
+    ending, count = graph.ending, split.chunk.count
     family = FAMILIES.get(ending.name) if ending else None
-    if not (ending and family and cut.suffices and len(cut.nodes) == 1 and cut.height == count):
+    if not (
+        ending and family and split.suffices and len(split.nodes) == 1 and split.height == count
+    ):
         return False
-    (node,) = (node for node in graph.nodes if node.index == cut.nodes[0].index)
+    (node,) = (node for node in graph.nodes if node.index == split.nodes[0].index)
     # Beyond a branch, the closure may have another loss.
-    if cut.chunk.has_escape or not graph.is_linear_between(node, ending.outputs):
+    if split.chunk.has_escape or not graph.is_linear_between(node, ending.outputs):
         return False
-    target = ending.target.value.detach() if ending.target else cut.parameters.zeros()
+    target = ending.target.value.detach() if ending.target else split.parameters.zeros()
     if target.is_floating_point() or family is not CrossEntropy:
         target = target.expand(torch.broadcast_shapes(target.shape, ending.outputs.shape))
-    known = family.of(target.to(cut.chunk.start).reshape(count, -1), cut.width)
-    cut.known = known and known.scaled_to(cut.loss_fn(cut.chunk.start))
-    return cut.known is not None
+    known = family.of(target.to(split.chunk.start).reshape(count, -1), split.width)
+    split.known = known and known.scaled_to(split.loss_fn(split.chunk.start))
+    return split.known is not None
 
 
-def _is_row_wise(cut: Cut) -> bool:
+def _is_row_wise(split: Split) -> bool:
     """Whether each loss depends on one row of outputs. It sets the `order` if that is another."""
     # Not the model's own outputs: a perfect or saturated fit would have no gradients to compare.
-    outputs = (probe(cut.parameters.zeros(cut.height, cut.width)) / 4).requires_grad_()
-    losses = cut.loss_fn(cut.chunk.start)(outputs)
+    outputs = (probe(split.parameters.zeros(split.height, split.width)) / 4).requires_grad_()
+    losses = split.loss_fn(split.chunk.start)(outputs)
     places, factors = torch.arange(len(losses), device=losses.device), probe(losses)
     gradients, pulled = (vjp(losses, [outputs], f)[0] for f in (factors**0, factors))
     # A gradient is a difference of terms that can be far larger than it is.
     size = 16 * (gradients.abs().amax(dim=1, keepdim=True) + typical(gradients))
-    if cut.height == len(losses) and agree(pulled, factors[:, None] * gradients, size):
+    if split.height == len(losses) and agree(pulled, factors[:, None] * gradients, size):
         return True
     # With each loss multiplied by its place, a row's gradient shows which loss it belongs to.
     (marked,) = vjp(losses, [outputs], places.to(losses))
     owners = (marked.norm(dim=1) / gradients.norm(dim=1)).round().nan_to_num(torch.inf)
-    cut.order = order = owners.argsort()[: len(losses)]
+    split.order = order = owners.argsort()[: len(losses)]
     is_whole = owners[order].equal(places.to(owners))
     return is_whole and agree(pulled[order], factors[:, None] * gradients[order], size[order])
 
 
-def joint_loss_fn(cuts: Sequence[Cut], theta: Tensor, width: int, ranks: Ranks) -> LossFn:
+def joint_loss_fn(splits: Sequence[Split], theta: Tensor, width: int, ranks: Ranks) -> LossFn:
     """The loss function of all chunks. It is in closed form on all ranks, or on none."""
     table: list[Any] = [type(None), *FAMILIES.values()]
-    (place,) = ranks.agree([[table.index(type(cut.known))] for cut in cuts]) or [0]
-    parts: list[Any] = [cut.loss_fn(theta) for cut in cuts]
+    (place,) = ranks.agree([[table.index(type(split.known))] for split in splits]) or [0]
+    parts: list[Any] = [split.loss_fn(theta) for split in splits]
     if place:
         y = torch.cat([theta[:0], *(part.y for part in parts)])
         return table[place](y, width, torch.cat([theta[:0], *(part.factors for part in parts)]))
     if len(parts) == 1 and ranks.size == 1:
         return parts[0]
-    counts = [cut.chunk.count for cut in cuts]
+    counts = [split.chunk.count for split in splits]
 
     def loss_fn(outputs: Tensor) -> Tensor:
         losses = (part(rows) for part, rows in zip(parts, outputs.split(counts or [0])))

@@ -45,7 +45,7 @@ def plot_weights(weights: Report | Tensor | ArrayLike, ax: Axes | None = None) -
 
     `weights` is a report, or one value per row, such as a fitted estimator's `weights_`.
     """
-    values = _as_vector(weights.weights if isinstance(weights, Report) else weights)
+    values = _as_vector(weights)
     ax, rows, is_outlier = _or_new(ax), np.arange(len(values)), values < 0.5
     kinds = [("kept", ~is_outlier, ".", "tab:blue"), ("outliers", is_outlier, "x", "tab:red")]
     for name, chosen, marker, colour in kinds:
@@ -67,7 +67,7 @@ def plot_column(
     The counts are on a logarithmic axis, so that three rows show beside thousands. `weights` are
     as for `plot_weights`. Missing values are left out.
     """
-    is_kept = _as_vector(weights.weights if isinstance(weights, Report) else weights) >= 0.5
+    is_kept = _as_vector(weights) >= 0.5
     on_host = values.detach().cpu().double() if isinstance(values, Tensor) else values
     cells = np.asarray(on_host, float)
     if cells.shape != is_kept.shape:
@@ -87,7 +87,8 @@ def plot_column(
     return ax
 
 
-def _as_vector(weights: Tensor | ArrayLike | None) -> np.ndarray:
+def _as_vector(given: Report | Tensor | ArrayLike) -> np.ndarray:
+    weights = given.weights if isinstance(given, Report) else given
     if weights is None:
         raise ValueError(
             "There are no weights to plot. They come from a step with the default estimator, "

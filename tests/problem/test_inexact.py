@@ -24,7 +24,6 @@ ROWS, FEATURES = 8000, 140
 def inexact_point(X, y):
     model = linear(FEATURES)
     point = examined(model.parameters(), squared(model), (X, y))
-    point.problem.is_inexact = True
     assert point.problem.design.is_large
     return point
 

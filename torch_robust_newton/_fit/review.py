@@ -10,8 +10,9 @@ from torch import Tensor
 from .._newton.objective import Penalty
 from .._newton.weighted import WeightedObjective, weighted
 from .._online.batches import WINDOW
-from .._outliers.detect import detect, settled
+from .._outliers.detect import detect
 from .._outliers.detector import Detector, RowWeights
+from .._outliers.labels.reweighting import settled
 from .._outliers.standards import DECISIVE_NATS, MIN_SURVEY
 from .._problem.base import Point
 from .._problem.family import Kind
@@ -84,7 +85,7 @@ def weighed(
         reservoir = stream.reservoir.joined_by(reservoir, capacity(known), horizon)
     here = point if known is point.problem else known.at(point.theta)
     detector = last if method.is_adaptive and _suits(last, kind, point) else None
-    found = detector.weigh(here, solver.trusted) if detector else None
+    found = _weights_by(detector, here, solver.trusted)
     reservoir = _with_surprises(reservoir, here, found)
     stream = replace(stream, reservoir=reservoir, unjudged=stream.unjudged + new)
     rows, review = min(stream.rows, horizon), None
@@ -99,6 +100,15 @@ def weighed(
         review = Review(reservoir, point, solver.penalty, detector)
     # After a resume, the later rows must not overrule a majority that they know nothing of.
     return found, stream, review if 2 * reservoir.seen >= rows else None
+
+
+def _weights_by(
+    detector: Detector | None, point: Point, trusted: Tensor | None
+) -> RowWeights | None:
+    """The running fit has seen more labels than the detector's own, and so weighs them better."""
+    if detector and detector.noise and not detector.noise.is_frozen:
+        detector = replace(detector, theta=point.theta)
+    return detector and detector.weigh(point, trusted)
 
 
 def _suits(detector: object, kind: Kind, point: Point) -> TypeGuard[Detector]:
@@ -117,7 +127,7 @@ def _renewed(last: Detector | None, reservoir: Reservoir, like: Point, solver: S
         rate = "estimate"
     problem, trusted = reservoir.without_epochs().posed(like.problem)
     found = detect(problem.at(like.theta), solver.penalty, trusted, rate)[1]
-    return settled(found, solver.penalty).state
+    return settled(found, solver.penalty, trusted).state
 
 
 def _with_surprises(reservoir: Reservoir, known: Point, found: RowWeights | None) -> Reservoir:

@@ -12,7 +12,6 @@ from .._newton.damping import cautious_damping
 from .._newton.estimated import EstimatedObjective
 from .._newton.line_search import Move
 from .._newton.objective import Objective, Penalty
-from .._newton.stepper import iterate
 from .._newton.termination import (
     Termination,
     naming,
@@ -24,8 +23,9 @@ from .._newton.weighted import WeightedObjective
 from .._online import History
 from .._online.neighbours import Neighbours
 from .._online.newton import weigh_online
-from .._outliers.detect import detect, settled
+from .._outliers.detect import detect
 from .._outliers.detector import Detector, RowWeights
+from .._outliers.labels.reweighting import settled
 from .._outliers.likelihoods import detect_in_likelihood
 from .._problem.base import Point, Problem
 from .._problem.family import Kind
@@ -96,11 +96,12 @@ class Solver:
         self._point: Point | None = None
 
     def minimize(self, theta: Tensor, max_steps: int) -> StepResult:
-        def step(last: StepResult | None) -> StepResult:
-            start, memory = (last.theta, last.memory) if last else (theta, Memory())
-            return self.step(start, memory, 1.0, is_full_batch=True)
-
-        return iterate(step, StepResult.has_ended, max_steps)
+        memory = Memory()
+        for _ in range(max_steps):
+            if (result := self.step(theta, memory, 1.0, is_full_batch=True)).has_ended():
+                break
+            theta, memory = result.theta, result.memory
+        return result
 
     def step(self, theta: Tensor, memory: Memory, lr: Rate, is_full_batch: bool) -> StepResult:
         """A full batch holds all the data, and is not one of many."""
@@ -155,17 +156,16 @@ class Solver:
             return None if is_unknown else detect_in_likelihood(point, self.penalty, self.trusted)
         if not problem.has_features or point.family.kind is Kind.UNKNOWN:
             return None
-        return settled(detect(point, self.penalty, self.trusted, noise_rate)[1], self.penalty)
+        return settled(
+            detect(point, self.penalty, self.trusted, noise_rate)[1], self.penalty, self.trusted
+        )
 
     def _from_best_start(self, objective: Objective, found: RowWeights) -> Objective:
         """The detector's own fit is near the end, and for a curve, in the good rows' basin."""
         if not self.method.is_newton or found.warm_start is None:
             return objective
-        # Under heavy wrong labels, a lower value may lie in the basin that believes them.
         is_lower = objective.value(objective.point) <= objective.value(found.warm_start)
-        return (
-            objective if is_lower and not found.noise else self.objective(found.warm_start, found)
-        )
+        return objective if is_lower else self.objective(found.warm_start, found)
 
     def _damping(self, objective: Objective, memory: Memory) -> float:
         """A network sets out with caution, and so first learns what many rows agree on."""

@@ -8,8 +8,7 @@ from .._newton.lasso import Pinned
 from .._newton.termination import has_effect_elsewhere, running_rows
 from .._newton.weighted import WeightedObjective
 from .._outliers.detector import RowWeights
-from .._outliers.labels.objective import variance_from_rates
-from .._outliers.labels.stage import has_few_rows
+from .._outliers.labels.reweighting import has_few_rows, variance_from_rates
 from .._problem.linear import LinearProblem
 from .._tools.precision import epsilon, widen
 from .memory import Memory
@@ -31,9 +30,9 @@ def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
     if dropped.all():
         return torch.full_like(theta, torch.nan)
     spectrum = _spectrum(objective, dropped)
-    if objective.weight_derivatives is not None and (spectrum.values < -spectrum.least).any():
+    if (spectrum.values < -spectrum.least).any():
         # They are estimated from the rows near a cutoff. Among few rows, one can overturn them.
-        objective = objective.changed(weight_derivatives=None)
+        objective = objective.changed(weight_derivatives=0 * objective.weights)
         spectrum = _spectrum(objective, dropped)
     values, axes, is_flat = spectrum.values, spectrum.axes, spectrum.values <= spectrum.least
 
@@ -51,9 +50,9 @@ def standard_errors(solver: Solver, theta: Tensor, memory: Memory) -> Tensor:
     count = widen(problem.rows.tally(objective.kept))
     variances *= count / (count - fitted.ceil()).clamp_min(0)
 
-    if found and found.noise and len(found.noise.fitted) and not has_few_rows(problem):
-        end = problem.at(found.state.theta.to(theta)) if found.noise.is_frozen else objective.point
-        variances += variance_from_rates(found.likelihood(end, penalty))
+    noise = getattr(found and found.state, "noise", None)
+    if found and noise and len(noise.fitted) and not has_few_rows(problem):
+        variances += variance_from_rates(found)
     is_free = _undetermined(objective, spectrum)
     if (others := _without_separated_rows(objective, spectrum)) is not None:
         is_free |= _undetermined(others, _spectrum(others, dropped))
@@ -85,7 +84,9 @@ def _without_separated_rows(
     step = -problem.lift((spectrum.axes @ lengths).to(point.theta.dtype))
     if (running := running_rows(objective, step)) is None:
         return None
-    return WeightedObjective(point, objective.penalty, objective.weights * ~running)
+    return objective.changed(
+        weights=objective.weights * ~running, weight_derivatives=0 * objective.weights
+    )
 
 
 def _spectrum(objective: WeightedObjective, dropped: Tensor) -> Spectrum:
@@ -116,9 +117,8 @@ def _fitted_objective(
     found = solver.weigh(point, solver.recalled(point, memory).detector, is_full_batch=True)
     objective = solver.objective(point, found)
     assert isinstance(objective, WeightedObjective)
-    objective.hessian_estimator = None
-    if found and found.derivatives is not None:
-        objective.weight_derivatives = solver.rows.weighted(found.derivatives)
+    slopes = 0 * point.losses if found is None or found.derivatives is None else found.derivatives
+    objective.hessian_estimator, objective.weight_derivatives = None, solver.rows.weighted(slopes)
     return objective, found
 
 

@@ -29,8 +29,6 @@ _SAMPLING_ERRORS = 2
 
 
 class EstimatedObjective(Objective):
-    is_convex = True
-
     def __init__(
         self,
         point: Point,
@@ -50,9 +48,6 @@ class EstimatedObjective(Objective):
 
     def at(self, point: Point) -> "EstimatedObjective":
         return EstimatedObjective(point, self.penalty, self.estimator, self.hessian_estimator)
-
-    def convexified(self) -> None:
-        return None
 
     def tolerance(self) -> float:
         share = min(1.0, _SAMPLING_ERRORS**2 * len(self.point.theta) / self.rows.total)

@@ -171,24 +171,20 @@ class Lasso:
         descent, curvature = (torch.stack([-slope, image]) @ direction).tolist()
         if not curvature > 0:
             return curvature, False
-        best = descent / curvature
         is_inward = (values * direction < 0) & (self.l1 > 0)
         stops = (-values / direction).where(is_inward, torch.inf)
-        lengths = [*stops[stops < best].sort().values.tolist(), best]
         # Up to the first stop the gain is certain. Going further drops many coordinates at once.
-        length, change = lengths[0], lengths[0] * image
-        gain, place = length * (descent - length * curvature / 2), len(lengths) - 1
-        while place:
-            move = (lengths[place] * direction).where(stops > lengths[place], -values)
-            moved = self.curvature.times(move)
-            found = -float((self.gradient + moved / 2) @ move + l1_change(values, move, self.l1))
-            if found > gain:
-                length, change, gain = lengths[place], moved, found
+        length, first = descent / curvature, float(stops.min())
+        while True:
+            move = (length * direction).where(stops > length, -values)
+            change = self.curvature.times(move) if length > first else length * image
+            gain = -float((self.gradient + change / 2) @ move + l1_change(values, move, self.l1))
+            if gain > 0 or length <= first:
                 break
-            place //= 2
-        self.step = (self.step + length * direction).where(stops > length, -self.theta)
+            length = max(length / 2, first)
+        self.step = (self.step + move).where(stops > length, -self.theta)
         self.gradient = self.gradient + change
-        return max(gain, 0.0), len(lengths) > 1
+        return max(gain, 0.0), descent / curvature > first
 
 
 def _free(is_held: Tensor, gains: Tensor) -> Tensor:

@@ -120,7 +120,7 @@ class Objective(ABC):
         """Whether a `product` keeps digits that the `hessian` rounds away."""
         return False
 
-    def convexified(self) -> "Objective | None":
+    def convexified(self: T) -> T | None:
         """The same objective with a safer curvature, for when the true one is not positive."""
         return None
 

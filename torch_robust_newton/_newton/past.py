@@ -193,6 +193,6 @@ def _is_accurate(move: Move) -> bool:
 
 
 def remembering(batch: BatchObjective, past: Quadratic) -> RememberingObjective:
-    """On a few rows, the Hessian of a curve or of noisy labels is often not positive."""
-    safer = None if batch.problem.is_linear and batch.is_convex else batch.convexified()
+    """On a few rows, the Hessian of a curve is often not positive."""
+    safer = None if batch.problem.is_linear else batch.convexified()
     return RememberingObjective(safer or batch, past)

@@ -1,9 +1,8 @@
-"""One step, which is a direction and its length (Algorithm 3), and the loop of every fit."""
+"""One step, which is a direction and its length (Algorithm 3), and a loop of such steps."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 
 from .._problem.base import Point
 from .conjugate_gradient import ConjugateGradient
@@ -18,7 +17,6 @@ MAX_FOR_HESSIAN = 150
 _MIN_LENGTH = 1e-3
 # A fit of the package's own gives up after so many steps.
 MAX_STEPS = 25
-State = TypeVar("State")
 
 
 @dataclass(frozen=True)
@@ -72,15 +70,13 @@ class Stepper:
         max_steps: int = MAX_STEPS,
     ) -> Move:
         """A fit that keeps no memory, and ends once a move `is_near` enough to the minimum."""
-
-        def step(last: Move | None) -> Move:
-            point, damping = (last.point, last.damping) if last else (start, 0.0)
-            return self.step(objective_at(point), damping)
-
-        def has_ended(move: Move) -> bool:
-            return move.is_final and (not move.length or is_near(move))
-
-        return iterate(step, has_ended, max_steps)
+        point, damping = start, 0.0
+        for _ in range(max_steps):
+            move = self.step(objective_at(point), damping)
+            if move.is_final and (not move.length or is_near(move)):
+                break
+            point, damping = move.point, move.damping
+        return move
 
     def _safer(self, objective: Objective) -> Objective | None:
         return objective.convexified() if self.needs_second_derivatives else None
@@ -94,15 +90,3 @@ class Stepper:
                 "The step would make the loss overflow. Lower lr, or add a line search."
             )
         return move
-
-
-def iterate(
-    step: Callable[[State | None], State], has_ended: Callable[[State], bool], max_steps: int
-) -> State:
-    """The last state. Each `step` takes the one before it, and the first takes None."""
-    state = step(None)
-    for _ in range(max_steps - 1):
-        if has_ended(state):
-            break
-        state = step(state)
-    return state

@@ -20,9 +20,6 @@ class WeightedObjective(Objective):
     aside.
     """
 
-    # Whether each row's curvature is as positive as the user's own loss makes it.
-    is_convex = True
-
     def __init__(
         self,
         point: Point,

@@ -4,7 +4,7 @@ import math
 import zlib
 from collections import deque
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,13 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from tqdm.auto import tqdm
 
 from .._closure.batch import Batch, Inputs, NoUsableRowsError
 from .._closure.data import Closure, DataLike
 from .._fit.memory import Memory
 from .._fit.method import Method
 from .._fit.standard_errors import standard_errors
-from .._newton.stepper import iterate
 from .._online.newton import UNKNOWN
 from .._tools.checks import WeightsLike, check_count, check_trainer, warn
 from .._tools.internals import has_step_hooks, never_compiled
@@ -27,7 +27,7 @@ from .._tools.process import PLAIN_KERNELS, hold, twice_differentiable
 from .._tools.ranks import Ranks, WeakGroup, check_group
 from .checkpoint import Checkpointed
 from .report import Report
-from .run import Posed, Run, progress_bar
+from .run import Posed, Run
 
 
 class RobustOptimizer(Checkpointed):
@@ -99,7 +99,6 @@ class RobustOptimizer(Checkpointed):
         if setup != run.setup:
             run.setup, run.posed = setup, None
         with self._atomic(inputs, run.posed) as posed:
-            posed.solver.problem.is_inexact = True
             is_full_batch = self._run is not None  # only `minimize` says that these are all rows
             theta = posed.parameters.read()
             memory = self._memory_of(posed.parameters)
@@ -111,7 +110,7 @@ class RobustOptimizer(Checkpointed):
             posed.parameters.write(_finite(posed.ranks.first(result.theta)))
             # A hook runs between the steps of `minimize`, and could change the closure.
             is_outdated = posed.ranks.any(has_step_hooks(self) or not posed.batch.is_reusable)
-            if is_outdated or not run.goes_on_after(result):
+            if is_outdated or result.has_ended() or len(run.history) + 1 == run.max_steps:
                 posed.batch.refresh()
             posed.batch.commit()
             run.posed = None if is_outdated else posed
@@ -144,26 +143,16 @@ class RobustOptimizer(Checkpointed):
         check_count("max_steps", max_steps)
         # A subclass may override `step` without this argument.
         run, options = Run(max_steps), {} if trusted is None else {"trusted": trusted}
-
-        def step(_: Report | None) -> Report:
-            self.step(closure, data=data, sample_weight=sample_weight, **options)
-            assert self.report is not None
-            run.history += self.report.history
-            advance(run.history[-1])
-            return self.report
-
-        def has_ended(_: Report) -> bool:
-            # A hook may have changed the groups since the fit ended.
-            is_over = run.result is not None and run.result.has_ended()
-            return is_over and run.setup[0] == self._setup()
-
         try:
             self._run = run
-            with progress_bar(max_steps, progress) as advance:
-                last = iterate(step, has_ended, max_steps)
+            # Even a disabled tqdm would fix multiprocessing's start method.
+            with tqdm(total=max_steps, unit="step") if progress else nullcontext() as bar:
+                while run.goes_on(self._setup()):
+                    self.step(closure, data=data, sample_weight=sample_weight, **options)
+                    run.note(self.report, bar)
         finally:
             self._run = None
-        self.report, messages = run.conclude(last)
+        self.report, messages = run.conclude(self.report)
         for message in messages:
             warn(message)
         return self.report

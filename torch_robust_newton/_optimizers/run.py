@@ -1,8 +1,7 @@
 """What the steps of one call share: the problem that the closure poses, and their report."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -81,10 +80,19 @@ class Run:
     posed: Posed | None = None
     result: StepResult | None = None
 
-    def goes_on_after(self, result: StepResult) -> bool:
-        return not result.has_ended() and len(self.history) + 1 < self.max_steps
+    def goes_on(self, groups: list[tuple]) -> bool:
+        """A hook may have changed the `groups` since the fit ended."""
+        is_over = self.result and self.result.has_ended() and self.setup[0] == groups
+        return not is_over and len(self.history) < self.max_steps
 
-    def conclude(self, last: Report) -> tuple[Report, list[str]]:
+    def note(self, report: Any, bar: tqdm | None) -> None:
+        self.history += report.history
+        if bar is not None:
+            bar.total = len(self.history) if self.result and self.result.has_ended() else bar.total
+            bar.set_postfix(loss=self.history[-1], refresh=False)
+            bar.update()
+
+    def conclude(self, last: Any) -> tuple[Report, list[str]]:
         """The report of all steps, from that of the `last`, and the warnings."""
         result, steps = self.result, len(self.history)
         assert result is not None
@@ -97,19 +105,3 @@ class Run:
             ending = f"{stop} {termination.value}{advice}"
         report = replace(last, reason=reason, steps=steps, history=self.history)
         return report, [*filter(None, [ending * (not report.converged), result.warning])]
-
-
-@contextmanager
-def progress_bar(max_steps: int, is_shown: bool) -> Iterator[Callable[[float], None]]:
-    """Takes each step's loss. Even a disabled tqdm would fix multiprocessing's start method."""
-    if not is_shown:
-        yield lambda loss: None
-        return
-    with tqdm(total=max_steps, unit="step") as bar:
-
-        def advance(loss: float) -> None:
-            bar.set_postfix(loss=loss, refresh=False)
-            bar.update()
-
-        yield advance
-        bar.total = bar.n

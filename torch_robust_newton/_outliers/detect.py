@@ -12,7 +12,7 @@ from .cells import are_real_zeros, feature_gaps, patterned_gaps, predictive_gaps
 from .detector import RowWeights
 from .gaps import Gaps
 from .labels.noise import NoiseRate, no_labels_error
-from .labels.stage import fitted, has_few_rows, with_noise
+from .labels.stage import with_noise
 from .refits import LeastSquares
 from .residuals.stage import ZEROS
 from .sample import Fit, Sample
@@ -42,14 +42,6 @@ def detect(
     account = weights.account._replace(unused_rate=noisy.detector.unused_rate)
     findings = weights.findings | held_out_findings(found.sample, found.held_out, weights.findings)
     return found, replace(weights, state=noisy.detector, account=account, findings=findings)
-
-
-def settled(weights: RowWeights, penalty: Penalty | None) -> RowWeights:
-    """Under noise, with each label's posterior at the fit to all rows."""
-    if not (weights.noise and weights.warm_start) or has_few_rows(weights.warm_start.problem):
-        return weights
-    end = fitted(weights.likelihood(weights.warm_start, penalty))
-    return replace(weights.state, theta=end.theta).weigh(end, weights.trusted)
 
 
 def held_out_findings(sample: Sample, unseen: Fit, others: dict[str, Tensor]) -> dict[str, Tensor]:

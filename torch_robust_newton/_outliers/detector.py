@@ -1,6 +1,6 @@
 """The fitted detector, which is a few numbers, and the weights that it gives any rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -16,7 +16,6 @@ from .distances import Metric
 from .gaps import CellLimits
 from .inliers import Cutoff
 from .labels.noise import Noise
-from .labels.objective import NoisyObjective
 from .sample import Fit, fit_at
 from .suspects import Account
 
@@ -35,9 +34,6 @@ class RowWeights:
         findings: The arguments of `suspects_of`.
         warm_start: The detector's own fit, if it has just been made.
         derivatives: Those of the weights by the losses, for standard errors.
-        noise: That of the labels, if it is allowed for.
-        counted: Under noise, 1 for the rows whose features pass, and otherwise 0.
-        trusted: Under noise, the rows whose labels are known to be right.
     """
 
     weights: Tensor
@@ -47,32 +43,18 @@ class RowWeights:
     findings: dict[str, Tensor]
     warm_start: Point | None = None
     derivatives: Tensor | None = None
-    noise: Noise | None = None
-    counted: Tensor | None = None
-    trusted: Tensor | None = None
 
     def objective(
         self, point: Point, penalty: Penalty | None, hessian_estimator: Estimate | None = None
     ) -> WeightedObjective:
-        """What is to be minimized: the weighted loss, or the likelihood of noisy labels."""
-        if self.noise and not self.noise.is_frozen:
-            return self.likelihood(point, penalty, hessian_estimator)
-        problem, weights = point.problem, self.gradient_weights
         # A likelihood's minima move with its other parameters, and are costly to follow.
-        family = None if problem.likelihood else point.family
-        parts = problem.rows.weighted(weights), hessian_estimator, family
-        return WeightedObjective(point, penalty, *parts, kept=weights >= 0.5)
-
-    def likelihood(
-        self, point: Point, penalty: Penalty | None, hessian_estimator: Estimate | None = None
-    ) -> NoisyObjective:
-        """That of the labels as they are, whatever the classes' weights."""
-        assert self.noise and self.counted is not None
-        weights = point.rows.weighted(self.counted)
-        if self.noise.class_weights is not None:
-            weights = weights / self.noise.class_weights.to(weights)[point.family.targets]
-        plain = WeightedObjective(point, penalty, weights, hessian_estimator)
-        return NoisyObjective(plain, self.noise, self.trusted)
+        family, weights = None if point.problem.likelihood else point.family, self.gradient_weights
+        parts = point.rows.weighted(weights), hessian_estimator, family
+        objective = WeightedObjective(point, penalty, *parts, kept=weights >= 0.5)
+        # These weights are the slopes of a likelihood, whose mean is over the rows.
+        if (noise := getattr(self.state, "noise", None)) and not noise.is_frozen:
+            objective.total = point.rows.sum(point.rows.weighted(weights.sign()).sum()).clamp_min(1)
+        return objective
 
 
 def with_trust(weights: Tensor, trusted: Tensor | None, point: Point) -> Tensor:
@@ -121,33 +103,27 @@ class Detector:
         seen, whole = self._points(point)
         family, fit = seen.family, fit_at(seen, with_gradients=False)
         is_near, findings = self._by_features(seen)
-        by_target, misfit = self._by_target(fit, seen)
-        weights = with_trust(by_target * is_near, trusted, seen)
-        findings |= {
-            "misfit": fit.deviance if self.has_labels else misfit,
-            "expected": expected_by(fit, family),
-        }
-        account = Account.of(weights, is_near, findings.get("column"), seen)
+        if self.noise:
+            noise, misfit = moved(self.noise, fit.deviance), fit.deviance
+            kept, gradient = noise.weights(fit.outputs, family.targets, misfit)
+            gradient = noise.with_trust(gradient, family.targets)
+            slopes = gradient * (gradient - 1).clamp_max(0)
+        else:
+            kept, misfit = self._by_cutoff(fit, seen)
+            gradient = kept
+            # A sharp cutoff is blurred, as a kernel estimates the density of the rows on it.
+            is_close = (misfit - 1).abs() < _KERNEL_WIDTH
+            slopes = (-misfit / (4 * _KERNEL_WIDTH * fit.deviance)).where(is_close, 0)
+        kept, gradient = (with_trust(w * is_near, trusted, seen) for w in (kept, gradient))
+        is_judged = is_near & family.judged & (trusted is None or ~trusted)
+        slopes = (slopes / family.scales).where(is_judged, 0).to(kept)
+        findings["misfit"] = fit.deviance if self.has_labels else misfit
+        findings["expected"] = expected_by(fit, family)
+        account = Account.of(kept, is_near, findings.get("column"), seen)
         account = account._replace(
             shift=self.shift, warning=self.warning, unused_rate=self.unused_rate
         )
-        found = RowWeights(weights, weights, self, account, findings, whole)
-        if self.noise is None:
-            # A sharp cutoff is blurred, as a kernel estimates the density of the rows on it.
-            is_close = ((misfit - 1).abs() < _KERNEL_WIDTH) & is_near & (weights == by_target)
-            slopes = (-misfit / (4 * _KERNEL_WIDTH * fit.deviance)).where(is_close, 0)
-            return replace(found, derivatives=(slopes / family.scales).to(weights))
-        noise, counted = moved(self.noise, fit.deviance), with_trust(is_near, trusted, seen)
-        found = replace(
-            found, gradient_weights=counted, noise=noise, counted=counted, trusted=trusted
-        )
-        if not noise.is_frozen:
-            return found
-        _, frozen = noise.weights(fit.outputs, family.targets, fit.deviance)
-        trust = noise.trust_in(family.targets, trusted)
-        frozen = counted * (frozen + trust * (1 - frozen)).to(counted)
-        slopes = frozen * (frozen - 1).clamp_max(0)
-        return replace(found, gradient_weights=frozen, derivatives=slopes / family.scales)
+        return RowWeights(kept, gradient, self, account, findings, whole, slopes)
 
     def _points(self, point: Point) -> tuple[Point, Point]:
         """At `theta`: that of the model that was judged, and that of the whole."""
@@ -158,11 +134,9 @@ class Detector:
         whole = problem.at(held.index_copy(0, part.columns, coefficients))
         return part.held_at(held).problem.at(coefficients), whole
 
-    def _by_target(self, fit: Fit, point: Point) -> tuple[Tensor, Tensor]:
-        """Each row's weight if its features pass, and its residual as a share of the cutoff."""
+    def _by_cutoff(self, fit: Fit, point: Point) -> tuple[Tensor, Tensor]:
+        """The rows whose targets pass, and each residual as a share of the cutoff."""
         deviance, targets = fit.deviance, point.family.targets
-        if self.noise:
-            return moved(self.noise, deviance).weights(fit.outputs, targets, deviance)[0], deviance
         cutoff = moved(self.cutoff or Cutoff(deviance.new_tensor(torch.inf)), deviance)
         if cutoff.precisions:
             deviance = deviance * point.rows.weighted(point.family.scales)

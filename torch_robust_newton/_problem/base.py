@@ -141,7 +141,6 @@ class Problem(ABC):
         is_random: Whether the losses change from step to step, as under dropout.
         typical_gradient: The median size of a loss's gradient at zero outputs, or 0 if unknown.
         starts_from_zero: Whether θ = 0 is as good a start as any.
-        is_inexact: Whether its Hessians serve for steps alone, and so may be off by a little.
     """
 
     rows: Rows
@@ -156,7 +155,6 @@ class Problem(ABC):
     is_network = False
     is_random = False
     typical_gradient: float = 0.0
-    is_inexact = False
     starts_from_zero = False
 
     @abstractmethod
@@ -241,7 +239,7 @@ class Point(ABC):
 
     @abstractmethod
     def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
-        """Σ wᵢ Hᵢ + Σ bᵢ gᵢ gᵢᵀ, for any weights bᵢ in `outer`."""
+        """Σ wᵢ Hᵢ + Σ bᵢ gᵢ gᵢᵀ, for bᵢ in `outer`. Without those, it may be off by a little."""
 
     @abstractmethod
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:

@@ -79,25 +79,16 @@ class Design:
             self.centre = centre / centre[self.anchor]
             self.centre[self.anchor] = 0
 
-    def centred_on(self, anchor: int | None, centre: Tensor | None) -> "Design":
-        """The same rows in other coordinates."""
-        if anchor is None and self.anchor is None:
-            return self
-        design = self._with(self.pieces, self.counts)
-        design.anchor = anchor
-        design.centre = torch.zeros_like(self.centre) if centre is None else centre
-        return design
-
     def sample(self, index: Tensor) -> "Design":
         """A few rows, held in memory, in the same coordinates."""
         features = self.take(index)
-        return self._with([lambda: features], [len(index)])
+        return self.like([lambda: features], [len(index)])
 
     def on_rows(self, mask: Tensor) -> "Design":
         """Any number of rows, in the same coordinates."""
         masks, keep = mask.split(self.counts), len(self.pieces) == 1
         pieces = [_selection(piece, part, keep) for piece, part in zip(self.pieces, masks)]
-        return self._with(pieces, [int(part.sum()) for part in masks])
+        return self.like(pieces, [int(part.sum()) for part in masks])
 
     def take(self, index: Tensor) -> Tensor:
         """The features of the rows with these ascending indices."""
@@ -220,7 +211,8 @@ class Design:
         else:
             yield from ((rows, self.centred(part)) for rows, part in self.slices())
 
-    def _with(self, pieces: Sequence[Piece], counts: Sequence[int]) -> "Design":
+    def like(self, pieces: Sequence[Piece], counts: Sequence[int]) -> "Design":
+        """Other rows in the same coordinates."""
         subset = type(self)(pieces, counts, self.has_bias, self.empty)
         subset.anchor, subset.centre, subset.typical = self.anchor, self.centre, self.typical
         return subset

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.linalg import vecdot
 
-from .._tools.precision import agree, probe, widen
+from .._tools.precision import agree, probe
 from .._tools.ranks import Rows
 
 # A loss that can fall for ever, as a label's can, counts as at least this share of its null value.
@@ -151,10 +151,7 @@ class KnownLoss(SelectableLoss):
     def family(self, origin: Tensor, offset: Tensor | float, rows: Rows) -> Family:
         kind, best, curvature, least = self._minima()
         factors, (gradients, times) = self.factors, self.derivatives(origin)
-        downhill, one_sided = (
-            F.normalize(widen(gradients).masked_fill(gradients == 0, 1), eps=0).to(best),
-            curvature == 0,
-        )
+        one_sided = curvature == 0
         return Family(
             Kind.MEASUREMENTS if kind is Kind.COUNTS and not rows.any(one_sided) else kind,
             targets=self.y.long() if kind is Kind.LABELS else (best - offset).sum(dim=1),
@@ -164,7 +161,7 @@ class KnownLoss(SelectableLoss):
             one_sided=one_sided,
             null_deviance=self(origin) - factors * least,
             null_gradient=gradients.norm(dim=1),
-            null_curvature=vecdot(times(downhill), downhill),
+            null_curvature=times(torch.ones_like(origin))[:, 0],
             scales=factors.where(factors > 0, 1),
             is_quadratic=kind is Kind.MEASUREMENTS and self.outputs == 1,
         )

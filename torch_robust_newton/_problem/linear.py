@@ -158,7 +158,9 @@ class LinearProblem(Problem):
         return self.design.anchor, self.design.centre
 
     def adopt(self, anchor: int | None, centre: Tensor | None) -> None:
-        self.design = self.design.centred_on(anchor, centre)
+        if centre is not None and not self.design.is_sparse:
+            self.design = self.design.like(self.design.pieces, self.design.counts)
+            self.design.anchor, self.design.centre = anchor, centre
 
     def lift(self, directions: Tensor) -> Tensor:
         return self.flatten(self.design.lift(self.unflatten(directions)))
@@ -212,9 +214,11 @@ class LinearPoint(Point):
         """Σ Cᵢ ⊗ aᵢaᵢᵀ over the rows aᵢ of the design, from one column of all Cᵢ at a time."""
         problem, local = self.problem, self.local.weighted(weights, outer)
         k, width = problem.index.shape
+        is_rough = outer is None and k == 1 and self.design.is_large
+        grams = self._rough_gram if is_rough else self.design.grams
         blocks = weights.new_empty(k, k, width, width)
         for j in range(k):
-            blocks[j, j:] = blocks[j:, j] = self._grams(local.column(j)[:, j:])
+            blocks[j, j:] = blocks[j:, j] = grams(local.column(j)[:, j:])
         return problem.flatten(problem.flatten(blocks.transpose(1, 2)).permute(2, 0, 1))
 
     def diagonal(self, weights: Tensor) -> Tensor:
@@ -246,10 +250,8 @@ class LinearPoint(Point):
     def convexified(self) -> Point:
         return self.with_local(self.local.convexified(self.problem.family().deviance(self.losses)))
 
-    def _grams(self, curvatures: Tensor) -> Tensor:
+    def _rough_gram(self, curvatures: Tensor) -> Tensor:
         problem, design = self.problem, self.design
-        if not (problem.is_inexact and design.is_large and problem.layout.outputs == 1):
-            return design.grams(curvatures)
 
         def formed() -> Tensor:
             if problem.tries_float32 and (gram := gram_in_float32(design, curvatures)) is not None:

@@ -49,7 +49,7 @@ class SparseDesign(Design):
 
     def sample(self, index: Tensor) -> Design:
         matrix = take_rows(self.by_row, index)
-        return self._with([lambda: matrix], [len(matrix)])
+        return self.like([lambda: matrix], [len(matrix)])
 
     def on_rows(self, mask: Tensor) -> Design:
         return self.sample(mask)

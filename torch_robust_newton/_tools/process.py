@@ -47,28 +47,22 @@ class Switch:
             self._is_thrown = True
 
 
-class _Step:
-    """The switches that one step holds. A closure may run a step of its own inside."""
-
-    def __init__(self) -> None:
-        self.outer = _step.get()
-        self.switches: list[Switch] = []
-
-    def end(self) -> None:
-        _step.set(self.outer)
-        for switch in self.switches:
-            switch.release(self)
-
-
-_step: ContextVar[_Step | None] = ContextVar("step", default=None)
+# The switches that the step under way holds. A closure may run a step of its own inside.
+_held: ContextVar[list[Switch] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
 def twice_differentiable(device: torch.device, has_closure: bool = True) -> Iterator[None]:
     """The setting of a step: autograd on, full precision, and room to `hold` more switches."""
-    step = _Step()
+    outer, held = _held.get(), list[Switch]()
+
+    def end() -> None:
+        _held.set(outer)
+        for switch in held:
+            switch.release(id(held))
+
     try:
-        _step.set(step)
+        _held.set(held)
         hold(_FULL_PRECISION)
         # Compiled code gives no sign of itself before it runs, so a closure never gets any.
         if has_closure:
@@ -79,18 +73,17 @@ def twice_differentiable(device: torch.device, has_closure: bool = True) -> Iter
             torch.autocast(device.type, enabled=False),
         ):
             yield
-        step.end()
+        end()
     except BaseException:  # also from within end()
-        step.end()
+        end()
         raise
 
 
 def hold(switch: Switch) -> None:
     """Keep it thrown until the step that is under way ends."""
-    step = _step.get()
-    if step is not None and switch not in step.switches:
-        step.switches.append(switch)
-        switch.hold(step)
+    if (held := _held.get()) is not None and switch not in held:
+        held.append(switch)
+        switch.hold(id(held))
 
 
 @contextmanager

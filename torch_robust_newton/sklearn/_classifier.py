@@ -19,11 +19,11 @@ from .._outliers.suspects import Suspects
 from .._problem.family import CrossEntropy, are_even
 from .._tools.checks import check_range
 from ._arrays import to_array, to_tensor
-from ._auto import automatic_fit
 from ._base import LinearEstimator
 from ._fit import Estimates, TableProblem
 from ._frames import select
 from ._rows import Table
+from ._tuning import automatic_fit
 
 # A logit this far below another has a probability that float64 cannot add to 1.
 _NEVER = 40.0

@@ -18,11 +18,12 @@ from .._newton.line_search import Backtracking
 from .._newton.objective import Penalty
 from .._newton.stepper import MAX_FOR_HESSIAN
 from .._newton.termination import Termination
-from .._outliers.detect import detect, settled
+from .._outliers.detect import detect
 from .._outliers.detector import Detector, RowWeights
 from .._outliers.estimator import AdaptiveWeights
 from .._outliers.gaps import CellLimits
 from .._outliers.labels.noise import NoiseRate
+from .._outliers.labels.reweighting import settled
 from .._outliers.stages import Detection
 from .._outliers.suspects import Account, Suspects, suspects_of
 from .._problem.family import KnownLoss
@@ -103,11 +104,10 @@ class TableProblem:
     ) -> Estimates:
         problem, penalty = self.problem, self.penalty(alpha, spreads) if alpha else None
         detection, weights = found or self.detect(penalty)
-        weights = settled(weights, penalty)
+        weights = settled(weights, penalty, self._trusted)
         solver = Solver(problem, _method_for(problem), penalty, weights=weights)
-        problem.is_inexact = True
         result = solver.minimize(self._start.theta, self.options.max_iter)
-        errors, problem.is_inexact = result.theta * torch.nan, False
+        errors = result.theta * torch.nan
         if (
             has_errors
             and problem.size <= MAX_FOR_ERRORS

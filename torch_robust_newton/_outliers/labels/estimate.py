@@ -122,7 +122,7 @@ class Evidence:
 
     def _step(self, found: NoiseFit) -> tuple[Tensor, float]:
         """In the logarithm of the logits' scale, their shift, and the rates. Then its gain."""
-        scores = self._scores(found)
+        scores = self.scores(found)
         weighted = scores * self.weights
         sums = self.total(torch.cat([weighted.sum(dim=1)[None], weighted @ scores.T]))
         gradient, information = sums[0], sums[1:]
@@ -135,7 +135,8 @@ class Evidence:
         step = step / step[:2].abs().max().clamp_min(1)
         return step, float(step @ gradient) / 2
 
-    def _scores(self, found: NoiseFit) -> Tensor:
+    def scores(self, found: NoiseFit) -> Tensor:
+        """The derivatives of each label's log-likelihood, in the order of a step: (parts, n)."""
         noise, shares = found.noise, found.shares
         chances = found.joint.sum(dim=0).clamp_min(torch.finfo(shares.dtype).eps ** 2)
         pulls = found.joint / chances - shares

@@ -74,7 +74,7 @@ class Noise:
             likelihood undoes that.
         trust: For each label, the share of its loss that stays the plain one.
         is_frozen: Whether the final fit is to the user's own loss, under the `weights` at a
-            detector's θ. That is one step of expectation-maximization.
+            detector's θ. If not, it is their fixed point, and stands for the likelihood.
     """
 
     rates: Tensor
@@ -98,10 +98,6 @@ class Noise:
     def moved(self, changes: Tensor) -> "Noise":
         """With these `changes` to the rates that are fitted."""
         return replace(self, rates=self.rates + changes @ self.fitted)
-
-    def is_even(self) -> bool:
-        """Whether a label's chance depends on the model's probability of that class alone."""
-        return len(self.rates) == 2 or (self.confusions is None and not self.rates.diff().any())
 
     @property
     def contrast(self) -> Tensor:
@@ -129,9 +125,8 @@ class Noise:
         ratios = own / torch.lerp(if_wrong, if_right, own)
         return (if_right * ratios).nan_to_num(1, 1), (self.contrast * ratios).nan_to_num(1, 1)
 
-    def trust_in(self, labels: Tensor, trusted: Tensor | None) -> Tensor:
-        trust = 0 * self.rates[labels] if self.trust is None else self.trust[labels]
-        return trust if trusted is None else trust.masked_fill(trusted, 1)
+    def with_trust(self, weights: Tensor, labels: Tensor) -> Tensor:
+        return weights if self.trust is None else weights + self.trust[labels] * (1 - weights)
 
 
 def noisy_losses(losses: Tensor, if_right: Tensor, if_wrong: Tensor) -> Tensor:
@@ -139,9 +134,3 @@ def noisy_losses(losses: Tensor, if_right: Tensor, if_wrong: Tensor) -> Tensor:
     has_floor = if_wrong > 0  # without one, the chance would underflow
     chances = torch.lerp(if_wrong, if_right, (-losses).exp()).where(has_floor, if_right)
     return losses.where(~has_floor, 0) - chances.log()
-
-
-def slopes(losses: Tensor, if_right: Tensor, if_wrong: Tensor) -> Tensor:
-    """The derivative of `noisy_losses` by `losses`, which a label's gradient is multiplied by."""
-    through_model = (if_right - if_wrong) * (-losses).exp()
-    return (through_model / (through_model + if_wrong)).nan_to_num(1)

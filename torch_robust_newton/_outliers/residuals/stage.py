@@ -13,7 +13,7 @@ from ..gaps import CODE_RATIO
 from ..inliers import Inliers
 from ..leverage import LeverageGroup, candidate_rows, leverage_group
 from ..sample import MAX_TIED_SHARE, Fit, Sample
-from ..standards import END_RANK, GAUSSIAN, GROSS, MAJORITY_SHARE, MIN_ROWS, MIN_ROWS_FOR_TESTS
+from ..standards import END_RANK, GAUSSIAN, MAJORITY_SHARE, MIN_ROWS, MIN_ROWS_FOR_TESTS
 from . import curves, forward_search, gaussian, wide
 from .gaussian import Trimmed
 
@@ -30,10 +30,6 @@ _MEDIAN_ERROR = 1 / (2 * GAUSSIAN.inv_cdf(0.75) * GAUSSIAN.pdf(GAUSSIAN.inv_cdf(
 ZEROS = (
     "The targets of exactly 0 lie apart from the rest, and were set aside as missing. If they are "
     "real, pass them as trusted=, or use a Poisson or Tweedie loss."
-)
-_TIES = (
-    "Many rows have the same target, far from what their features predict. No gap parts them from "
-    "the others, so they were kept. If they are outages or missing values, mark them as NaN."
 )
 _EXACT = (
     "{:.0%} of the rows fit exactly, so the others were set aside. If they are good rows, pass "
@@ -75,19 +71,7 @@ def _has_precisions(weights: Tensor, fit: Fit, rows: Tensor) -> bool:
 def _by_forward_search(sample: Sample, fit: Fit, group: LeverageGroup | None) -> Inliers:
     near = candidate_rows(sample, group)
     first = forward_search.first_rows(sample, fit, near)
-    found = forward_search.forward_search(sample, near, fit, first)[0]
-    has_outage = sample.kind is Kind.MEASUREMENTS and _has_outage(sample, fit, found.kept)
-    return replace(found, group=group, warning=_TIES * has_outage)
-
-
-def _has_outage(sample: Sample, start: Fit, kept: Tensor) -> bool:
-    """A machine at rest and a gap in the record look alike."""
-    doubted = kept & (start.deviance > GROSS**2 * quantile(start.deviance, ~sample.ties, 0.5))
-    # A prediction beyond a floor or a ceiling is no miss.
-    least, most = sample.targets.aminmax()
-    doubted &= ((start.outputs > least) & (start.outputs < most)).all(dim=1)
-    tied, count = torch.stack([doubted & sample.ties, doubted]).sum(dim=1).tolist()
-    return tied > max(count / 2, MIN_ROWS)
+    return replace(forward_search.forward_search(sample, near, fit, first)[0], group=group)
 
 
 def _by_gaussian_errors(

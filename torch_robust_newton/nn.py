@@ -10,7 +10,7 @@ from torch import Tensor
 from ._online.labels import LabelHistory
 from ._online.residuals import ResidualHistory
 from ._outliers.labels.noise import NoiseRate
-from ._tools.precision import ENORMOUS, at_least_float32
+from ._tools.numerics import ENORMOUS, at_least_float32
 from ._training import targets
 from ._training.criterion import RobustLoss
 from ._training.targets import Terms

@@ -119,7 +119,7 @@ def test_trusted_must_be_a_mask_that_the_estimator_can_honour():
         with pytest.raises(ValueError, match="True or False for each of the 200 rows"):
             fit(X, y, trusted=trusted)
     optimizer = RobustNewton(model.parameters(), estimator=TrimmedMean(0.1))
-    with pytest.raises(ValueError, match="cannot take trusted"):
+    with pytest.raises(ValueError, match="cannot take a sample_weight or trusted"):
         optimizer.step(squared(model), data=(X, y), trusted=y > 0)
 
 

@@ -43,15 +43,7 @@ def test_probing_finds_the_family_that_has_a_closed_form(loss, outputs):
     assert not isinstance(problem.loss_fn, loss)
     found, expected = problem.family(), known.family(problem.origin, 0, problem.rows)
     assert found.kind is expected.kind and found.is_quadratic == expected.is_quadratic
-    for name in (
-        "targets",
-        "saturated_loss",
-        "one_sided",
-        "null_deviance",
-        "null_gradient",
-        "null_curvature",
-        "scales",
-    ):
+    for name in ("targets", "saturated_loss", "one_sided", "null_deviance", "scales"):
         assert_close(getattr(found, name), getattr(expected, name).double(), 1e-5)
 
 

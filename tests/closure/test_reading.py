@@ -20,7 +20,6 @@ from support import (
 from torch import nn
 
 from torch_robust_newton import RobustNewton
-from torch_robust_newton._problem.family import SelectableLoss
 from torch_robust_newton.estimators import Mean
 
 X, Y = classification(40)
@@ -104,7 +103,7 @@ NOT_PLAIN = {
 def test_a_plain_closure_is_read_and_has_the_derivatives_of_autograd_on_any_rows(name):
     tensors, closure = PLAIN[name]()
     point, rows = examined(tensors, closure), torch.tensor([3, 17, 30])
-    assert isinstance(point.problem.loss_fn, SelectableLoss)
+    assert hasattr(point.problem.loss_fn, "select")
     part, ones = point.problem.on_sample(rows).at(point.theta), ROW_FACTORS.new_ones(3)
 
     def gradient(scalar):
@@ -119,9 +118,7 @@ def test_a_plain_closure_is_read_and_has_the_derivatives_of_autograd_on_any_rows
 
 @pytest.mark.parametrize("name", NOT_PLAIN)
 def test_any_other_closure_is_probed(name):
-    assert not isinstance(
-        getattr(examined(*NOT_PLAIN[name]()).problem, "loss_fn", None), SelectableLoss
-    )
+    assert not hasattr(getattr(examined(*NOT_PLAIN[name]()).problem, "loss_fn", None), "select")
 
 
 def test_rows_with_one_label_and_different_factors_are_not_of_one_kind():

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import DOUBLE, assert_close, assert_same_state, least_squares, regression
 
-from torch_robust_newton._fit import storage
+from torch_robust_newton._fit import memory
 from torch_robust_newton._outliers.refits import LeastSquares
 from torch_robust_newton._outliers.residuals.gap import limit_in_gap
 from torch_robust_newton._outliers.sample import Sample
@@ -88,8 +88,8 @@ def test_weights_predict_the_noise_only_if_the_rows_say_so(are_precisions):
 def test_a_detector_survives_its_plain_form():
     X, y = regression(300, bad=20)
     X[20:40] *= 100
-    saved = storage.flattened(judged(X, y)[0])
-    assert_same_state(storage.flattened(storage.restored(saved)), saved)
+    saved = memory.flattened(judged(X, y)[0])
+    assert_same_state(memory.flattened(memory.restored(saved)), saved)
     assert saved["leverage.centre"].shape == (3,)
 
 

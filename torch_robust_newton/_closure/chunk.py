@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._tape.tape import Node, Program, edges_behind
 from .._tools.internals import call_under
+from .._tools.numerics import epsilon, probe, typical
 from .._tools.parameters import Parameters
-from .._tools.precision import epsilon, probe, typical
 from .._tools.process import PLAIN_KERNELS, hold
 from .data import Closure, Data
 from .effects import Effects

@@ -13,8 +13,8 @@ from .._problem.dense import Design
 from .._problem.descent import descend_rows
 from .._problem.family import Family, Kind, LossFn, Product
 from .._problem.probe import family_of, origin_of, unknown_family
+from .._tools.numerics import epsilon, signed_probe
 from .._tools.parameters import Parameters, backward, on_basis, pushforward
-from .._tools.precision import epsilon
 from .._tools.ranks import Rows
 from .per_row import MAX_JACOBIAN_CELLS, row_derivatives, runs_by_row
 from .split import Split, joint_loss_fn
@@ -185,7 +185,9 @@ class NonlinearPoint(Point):
             return self.hessian(weights, outer).mv
 
         def parts() -> Iterator[Product]:
-            return (self._curvature(*graph) for graph in self._graphs(weights))
+            for (losses, _), part in self._graphs(weights):
+                gradient = backward(losses, self.parameters, part, again=True)
+                yield partial(backward, gradient, self.parameters)
 
         if len(self.problem.splits) == 1:
             return next(parts())
@@ -196,7 +198,12 @@ class NonlinearPoint(Point):
         rows, sums = self.rows, self.theta.new_zeros(_DIAGONAL_PROBES, len(self.theta))
         if self.problem.has_features:
             return self._stand_in(weights).diagonal().abs()
-        for (losses, _), factors in self._graphs(weights.sqrt()[:, None] * rows.signs(len(sums))):
+        signs = (
+            signed_probe(sums.new_empty(rows.total, len(sums)))
+            .narrow(0, rows.offset, rows.count)
+            .sign()
+        )
+        for (losses, _), factors in self._graphs(weights.sqrt()[:, None] * signs):
             sums += torch.stack([backward(losses, self.parameters, f) for f in factors.T])
         total = rows.sum(sums).square().sum(dim=0) / rows.ranks.size
         pooled = rows.pool(self.losses.where(weights > 0, torch.nan))
@@ -244,10 +251,6 @@ class NonlinearPoint(Point):
     def _graphs(self, values: Tensor) -> Iterator[tuple[tuple[Tensor, Tensor], Tensor]]:
         """Each chunk's losses and outputs, with its rows of `values`."""
         return zip(self.problem.graphs(self.theta), values.split(self.counts))
-
-    def _curvature(self, graph: tuple[Tensor, Tensor], weights: Tensor) -> Product:
-        gradient = backward(graph[0], self.parameters, weights, again=True)
-        return partial(backward, gradient, self.parameters)
 
     def _per_row(self, of_outputs: bool = False, vector: Tensor | None = None) -> Tensor:
         like = self.outputs if of_outputs else self.losses

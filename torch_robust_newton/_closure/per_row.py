@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._tape.tape import Program
+from .._tools.numerics import epsilon, signed_probe
 from .._tools.parameters import Parameters, backward, on_basis, pushforward
-from .._tools.precision import epsilon, signed_probe
 from .._tools.process import ignoring
 from .split import Split
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.family import FAMILIES, CrossEntropy, KnownLoss, LossFn, SelectableLoss
+from .._problem.family import FAMILIES, CrossEntropy, KnownLoss, LossFn
 from .._tape.tape import Node, Program, upstream
+from .._tools.numerics import agree, probe, typical
 from .._tools.parameters import Parameters, vjp
-from .._tools.precision import agree, probe, typical
 from .._tools.ranks import Ranks
 from .._tools.sparse import selectable, take_rows
 from .chunk import Chunk, are_close, nudged
@@ -88,7 +88,7 @@ class Split:
 
 
 @dataclass(frozen=True)
-class ReplayedLoss(SelectableLoss):
+class ReplayedLoss:
     """What a tape does after a split. All that does not follow from the outputs is in `held`."""
 
     split: Split

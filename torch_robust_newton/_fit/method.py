@@ -2,10 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
-from .._newton.conjugate_gradient import ConjugateGradient
-from .._newton.direct import Direction, check_hessian_size, newton_direction, steepest_descent
+from .._newton.direct import check_hessian_size
 from .._newton.estimated import BY_BLOCKS, Estimate, check_estimator_size
 from .._newton.line_search import Backtracking
 from .._newton.objective import Penalty
@@ -26,11 +24,6 @@ _INFLATED = (
     "AgnosticMean drops the misclassified rows, right or wrong, so a classifier's coefficients "
     "come out too large, and may grow without end. Use SpectralFilter, or the default."
 )
-# The directions without options, by their names in a pickle.
-_DIRECTIONS: dict[str, Direction] = {
-    "direct": newton_direction,
-    "steepest descent": steepest_descent,
-}
 
 
 @dataclass(frozen=True)
@@ -59,20 +52,6 @@ class Method(Stepper):
             )
         if not isinstance(self.line_search, Backtracking | None):
             raise TypeError(f"line_search must be a Backtracking(...), not {self.line_search!r}.")
-
-    def plain(self) -> dict[str, Any]:
-        direction = self.find_direction
-        if isinstance(direction, ConjugateGradient):
-            return vars(self) | {"find_direction": vars(direction)}
-        names = {function: name for name, function in _DIRECTIONS.items()}
-        return vars(self) | {"find_direction": names[direction]}
-
-    @classmethod
-    def from_plain(cls, saved: dict[str, Any]) -> "Method":
-        given = saved["find_direction"]
-        direction = _DIRECTIONS[given] if isinstance(given, str) else ConjugateGradient(**given)
-        parts = saved["line_search"], saved["estimator"], saved["hessian_estimator"]
-        return cls(direction, *parts, saved.get("horizon"))
 
     @property
     def remembered_rows(self) -> float:

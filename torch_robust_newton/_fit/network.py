@@ -12,7 +12,7 @@ from .._newton.weighted import WeightedObjective
 from .._online.neighbours import Neighbours
 from .._outliers.standards import SUGGESTIVE_Z
 from .._problem.family import MIN_NULL_SHARE
-from .._tools.hashing import is_same
+from .._tools.numerics import is_same
 from .memory import Memory
 from .solver import Rate, Solver, StepResult, largest_of
 

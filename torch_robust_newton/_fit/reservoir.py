@@ -17,8 +17,7 @@ from .._outliers.standards import MAX_HELD_CELLS, MAX_WIDTH
 from .._problem.base import Point, Problem
 from .._problem.family import CrossEntropy, Kind, KnownLoss, Poisson, SquaredError
 from .._problem.linear import LinearProblem
-from .._tools.hashing import copies_before, mixed, uniform
-from .._tools.precision import probe, widen
+from .._tools.numerics import copies_before, mixed, probe, uniform, widen
 from .._tools.ranks import Rows
 
 # A wide model's reservoir grows to this many rows per feature.
@@ -126,7 +125,7 @@ def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
         targets, factors = family.targets[:, None].to(family.scales), family.scales
     elif kind is Kind.COUNTS:
         targets = family.best.exp().masked_fill(family.one_sided[:, None], 0)
-        factors = family.null_curvature / problem.origin[:, 0].exp()
+        factors = (problem.at_origin.diagonals / problem.origin.exp())[:, 0]
     else:
         targets, factors = family.best, family.curvature
     factors = factors.where(family.judged & (factors > 0), 1)

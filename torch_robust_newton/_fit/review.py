@@ -4,11 +4,10 @@ import math
 from dataclasses import replace
 from typing import TypeGuard
 
-import torch
 from torch import Tensor
 
 from .._newton.objective import Penalty
-from .._newton.weighted import WeightedObjective, weighted
+from .._newton.weighted import WeightedObjective, plain_objective, weighted
 from .._online.batches import WINDOW
 from .._outliers.detect import detect
 from .._outliers.detector import Detector, RowWeights
@@ -17,7 +16,7 @@ from .._outliers.standards import DECISIVE_NATS, MIN_SURVEY
 from .._problem.base import Point
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
-from .._tools.precision import widen
+from .._tools.numerics import widen
 from .memory import Stream
 from .reservoir import Reservoir, as_known, capacity, reservoir_of
 from .solver import Solver
@@ -46,8 +45,7 @@ class Review:
         """The objective with the weights of that `detector`, and at its fit."""
         point = self._problem.at(detector.theta.to(self._theta) if detector else self._theta)
         if detector is None:
-            weights = self._problem.rows.weighted(torch.ones_like(point.losses))
-            return WeightedObjective(point, self._penalty, weights)
+            return plain_objective(point, self._penalty)
         return detector.weigh(point, self._trusted).objective(point, self._penalty)
 
     def with_expectations(self) -> Reservoir:
@@ -108,7 +106,7 @@ def _weights_by(
     """The running fit has seen more labels than the detector's own, and so weighs them better."""
     if detector and detector.noise and not detector.noise.is_frozen:
         detector = replace(detector, theta=point.theta)
-    return detector and detector.weigh(point, trusted)
+    return detector.weigh(point, trusted) if detector else None
 
 
 def _suits(detector: object, kind: Kind, point: Point) -> TypeGuard[Detector]:

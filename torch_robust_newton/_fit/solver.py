@@ -12,6 +12,7 @@ from .._newton.damping import cautious_damping
 from .._newton.estimated import EstimatedObjective
 from .._newton.line_search import Move
 from .._newton.objective import Objective, Penalty
+from .._newton.past import BatchObjective
 from .._newton.termination import (
     Termination,
     naming,
@@ -19,7 +20,7 @@ from .._newton.termination import (
     separating_columns,
     termination_after,
 )
-from .._newton.weighted import WeightedObjective
+from .._newton.weighted import plain_objective
 from .._online import History
 from .._online.neighbours import Neighbours
 from .._online.newton import weigh_online
@@ -138,14 +139,16 @@ class Solver:
         options = self.trusted, self.method.noise_rate, is_full_batch, self._neighbours
         return self._weights or weigh_online(point, last, *options)
 
-    def objective(self, point: Point, found: RowWeights | None) -> Objective:
+    def objective(self, point: Point, found: RowWeights | None) -> BatchObjective:
         first, second = self.method.estimator, self.method.hessian_estimator
         if not self.method.is_weighted:
             return EstimatedObjective(point, self.penalty, first, second or first)
         if found:
-            return found.objective(point, self.penalty, second)
-        weights = self.rows.weighted(torch.ones_like(point.losses))
-        return WeightedObjective(point, self.penalty, weights, second)
+            objective = found.objective(point, self.penalty)
+        else:
+            objective = plain_objective(point, self.penalty)
+        objective.hessian_estimator = second
+        return objective
 
     def _by_refits(self, point: Point, last: object) -> RowWeights | None:
         problem, noise_rate = self.problem, self.method.noise_rate
@@ -160,7 +163,7 @@ class Solver:
             detect(point, self.penalty, self.trusted, noise_rate)[1], self.penalty, self.trusted
         )
 
-    def _from_best_start(self, objective: Objective, found: RowWeights) -> Objective:
+    def _from_best_start(self, objective: BatchObjective, found: RowWeights) -> BatchObjective:
         """The detector's own fit is near the end, and for a curve, in the good rows' basin."""
         if not self.method.is_newton or found.warm_start is None:
             return objective

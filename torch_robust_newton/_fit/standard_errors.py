@@ -10,7 +10,7 @@ from .._newton.weighted import WeightedObjective
 from .._outliers.detector import RowWeights
 from .._outliers.labels.reweighting import has_few_rows, variance_from_rates
 from .._problem.linear import LinearProblem
-from .._tools.precision import epsilon, widen
+from .._tools.numerics import epsilon, widen
 from .memory import Memory
 from .solver import Solver
 

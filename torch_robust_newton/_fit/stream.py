@@ -12,11 +12,11 @@ from torch import Tensor
 from .._newton.line_search import Move
 from .._newton.past import BatchObjective, Quadratic, remembering, updated
 from .._online.newton import weigh_online
-from .._outliers.detector import Detector, RowWeights
+from .._outliers.detector import Detector
 from .._outliers.standards import MAX_WIDTH
 from .._problem.base import Point
 from .._problem.linear import LinearProblem
-from .._tools.hashing import checksum, is_same
+from .._tools.numerics import checksum, is_same
 from .._tools.statistics import moved
 from .memory import Memory, Stream
 from .reservoir import as_known, is_exact, kind_for, reservoir_of
@@ -89,7 +89,7 @@ class StreamSolver(Solver):
         past = reservoir = None
         if self.method.has_true_hessian and (result.has_ended() or not is_full_batch):
             is_whole = self.problem.size <= MAX_WIDTH and (self.method.is_direct or is_first)
-            batch = self._batch(point, result.weights)
+            batch = self.objective(point, result.weights)
             past = remembering(batch, Quadratic.blank(point, is_whole)).remembered()
         if self.method.is_weighted and is_first and (kind := kind_for(point, None)):
             assert isinstance(self.problem, LinearProblem)
@@ -107,7 +107,7 @@ class StreamSolver(Solver):
             found = weigh_online(point, memory.detector, self.trusted, self.method.noise_rate)
         else:
             found = None
-        batch = self._batch(point, found)
+        batch = self.objective(point, found)
         if self.method.remembers(self.problem):
             rebuilt = review and self._rebuilt(review, batch, memory.detector, stream)
             move, past = rebuilt or self._updated(batch, stream)
@@ -116,11 +116,6 @@ class StreamSolver(Solver):
             (move, pace), past = self._move(batch, memory.damping, self._decayed(lr, memory)), None
         memory = replace(memory, stream=replace(stream, past=past))
         return self._result(batch, point, move, pace, memory, found)
-
-    def _batch(self, point: Point, found: RowWeights | None) -> BatchObjective:
-        batch = self.objective(point, found)
-        assert isinstance(batch, BatchObjective)
-        return batch
 
     def _updated(self, batch: BatchObjective, stream: Stream) -> tuple[Move, Quadratic]:
         past = stream.past or Quadratic.blank(batch.point, self._is_whole)

@@ -6,14 +6,13 @@ Nocedal and Wright, "Numerical Optimization", 2006, Algorithms 5.3 and 7.1.
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._problem.family import Product
-from .._tools.precision import epsilon
+from .._tools.numerics import epsilon
 from .direct import Ridge, newton_direction, non_finite_error, positive_scales
 from .objective import Objective
 from .weighted import WeightedObjective
@@ -34,39 +33,34 @@ Goal = Callable[[float, float], float]
 _FLAT = 8
 
 
-@dataclass(frozen=True)
-class ConjugateGradient:
-    """Preconditioned conjugate gradients. A `finite_difference` replaces the exact products."""
-
-    finite_difference: float | None = None
-
-    def __call__(self, objective: Objective, ridge: Ridge) -> tuple[Tensor, bool]:
-        is_plain = isinstance(objective, WeightedObjective) and not objective.hessian_estimator
-        is_small = objective.problem.is_linear and objective.problem.size <= _FEW_PARAMETERS
-        if is_plain and is_small and self.finite_difference is None:
-            return newton_direction(objective, ridge)
-        gradient, delta = objective.gradient, self.finite_difference
-        # In a network, a unit that is idle now has little curvature, but must not leap.
-        diagonal = None if objective.problem.is_network else objective.diagonal()
-        scales = positive_scales(
-            (torch.ones_like(gradient) if diagonal is None else diagonal) + ridge
-        )
-        product = objective.product() if delta is None else _difference(objective, delta)
-        # At size 1, the iteration's squares neither underflow nor overflow.
-        size = (gradient * scales.rsqrt()).abs().max()
-        if not size:
-            return gradient, True
-        solution, is_convex = conjugate_gradients(
-            lambda vector: product(vector) + ridge * vector,
-            gradient / size,
-            objective.preconditioner() or (lambda vector: vector / scales),
-            partial(_goal, rounding=float(objective.rounding / size / size), eps=epsilon(gradient)),
-            # Beyond p, iterations only make up for rounding, which needs a linear operator.
-            max_iterations=min(_MAX_ITERATIONS, len(gradient) * (1 if diagonal is None else 3)),
-            scales=scales,
-            asymmetry=math.inf if delta is None else _MAX_ASYMMETRY,
-        )
-        return -size * solution, is_convex
+def cg_direction(
+    objective: Objective, ridge: Ridge, delta: float | None = None
+) -> tuple[Tensor, bool]:
+    """As `newton_direction`. With a `delta`, finite differences replace the exact products."""
+    is_plain = isinstance(objective, WeightedObjective) and not objective.hessian_estimator
+    is_small = objective.problem.is_linear and objective.problem.size <= _FEW_PARAMETERS
+    if is_plain and is_small and delta is None:
+        return newton_direction(objective, ridge)
+    gradient = objective.gradient
+    # In a network, a unit that is idle now has little curvature, but must not leap.
+    diagonal = None if objective.problem.is_network else objective.diagonal()
+    scales = positive_scales((torch.ones_like(gradient) if diagonal is None else diagonal) + ridge)
+    product = objective.product() if delta is None else _difference(objective, delta)
+    # At size 1, the iteration's squares neither underflow nor overflow.
+    size = (gradient * scales.rsqrt()).abs().max()
+    if not size:
+        return gradient, True
+    solution, is_convex = conjugate_gradients(
+        lambda vector: product(vector) + ridge * vector,
+        gradient / size,
+        objective.preconditioner() or (lambda vector: vector / scales),
+        partial(_goal, rounding=float(objective.rounding / size / size), eps=epsilon(gradient)),
+        # Beyond p, iterations only make up for rounding, which needs a linear operator.
+        max_iterations=min(_MAX_ITERATIONS, len(gradient) * (1 if diagonal is None else 3)),
+        scales=scales,
+        asymmetry=math.inf if delta is None else _MAX_ASYMMETRY,
+    )
+    return -size * solution, is_convex
 
 
 def _goal(first: float, step: float, rounding: float, eps: float) -> float:

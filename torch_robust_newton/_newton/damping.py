@@ -14,10 +14,10 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from .._tools.precision import widen
-from .conjugate_gradient import ConjugateGradient
-from .direct import Direction, NonFiniteError, Ridge, newton_direction, positive_scales
-from .line_search import Backtracking, Move, proposed
+from .._tools.numerics import widen
+from .conjugate_gradient import cg_direction
+from .direct import NonFiniteError, Ridge, newton_direction, positive_scales
+from .line_search import Backtracking, Move
 from .objective import Objective
 from .weighted import WeightedObjective
 
@@ -42,8 +42,9 @@ _CORRECTIONS = 3
 class Damping:
     """Adds a ridge to the curvature, for as long as the quadratic model proves wrong without."""
 
-    find_direction: Direction
+    propose: Callable[[Objective, Ridge], Move]
     line_search: Backtracking
+    is_direct: bool
 
     def step(self, exact: Objective, model: Objective, damping: float) -> Move:
         move = self._search(model, damping)
@@ -63,11 +64,11 @@ class Damping:
         """The first trial that lowers the value enough, or else a move that stays."""
         first, units = (
             None,
-            cache(partial(_units, objective, self.find_direction is newton_direction)),
+            cache(partial(_units, objective, self.is_direct)),
         )
         for _ in range(_MAX_TRIALS):
             ridge = damping and damping * units()
-            move = proposed(self._direction, objective, ridge)
+            move = self.propose(objective, ridge)
             slope, restraint = 2 * move.predicted, damping and damping * _size(move, units())
             move.is_final = restraint <= _NEGLIGIBLE * slope
             promised = abs(slope + restraint) / 2
@@ -87,11 +88,6 @@ class Damping:
         assert first
         return first
 
-    @property
-    def _direction(self) -> Direction:
-        is_direct = self.find_direction is newton_direction
-        return gauss_newton_direction if is_direct else self.find_direction
-
     def _taken(
         self, move: Move, promised: float, ridge: Ridge, units: Callable[[], Tensor]
     ) -> Move:
@@ -109,7 +105,7 @@ class Damping:
             local = replace(point.local, gradients=point.local.times(error))
             bending.gradient = objective._gradient(point.with_local(local))
             try:
-                correction = proposed(self._direction, bending, ridge)
+                correction = self.propose(bending, ridge)
             except NonFiniteError:  # the trial was far out, and a shorter one follows
                 break
             # A correction of over half its step shows that the step is too long to be saved.
@@ -165,7 +161,7 @@ def gauss_newton_direction(objective: Objective, ridge: Ridge) -> tuple[Tensor, 
     # A network's exact Hessian would take a pass for each parameter, and is seldom positive.
     is_deep = objective.problem.is_network and point.outputs.shape[1] > 0
     if (point.is_linearized or is_deep) and not point.has_jacobian:
-        return ConjugateGradient()(objective, ridge)
+        return cg_direction(objective, ridge)
     is_wide = point.outputs.numel() < len(point.theta) and ranks.size == 1
     if not (is_wide and point.has_jacobian and isinstance(ridge, Tensor)):
         return newton_direction(objective, ridge)

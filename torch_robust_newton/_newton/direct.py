@@ -1,31 +1,26 @@
 """The Newton direction from the whole Hessian (Algorithm 3)."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._problem.family import Product
-from .._tools.precision import epsilon, widen
+from .._tools.numerics import epsilon, widen
 from .._tools.process import threads_for
 from .objective import Objective
 
 # What damping adds to the diagonal of the curvature, or 0.
 Ridge = Tensor | float
-# Gives a direction of descent in the model's coordinates, and whether the loss is convex here.
-Direction = Callable[[Objective, Ridge], tuple[Tensor, bool]]
+# The ways to find a direction, by their names in a pickle.
+DIRECT, CONJUGATE, STEEPEST = "direct", "conjugate gradients", "steepest descent"
 # A Hessian of this width takes 800 MB.
 MAX_PARAMETERS = 10_000
 # A pivot this many times the rounding of an eigenvalue shows that none is weak.
 _CLEARLY = 1e3
 # An eigenvalue under this many times that rounding has no sure digit.
 _BLURRED = 8
-
-
-def steepest_descent(objective: Objective, ridge: Ridge) -> tuple[Tensor, bool]:
-    return -objective.gradient / ridge, True
 
 
 def positive_scales(diagonal: Tensor) -> Tensor:
@@ -60,7 +55,7 @@ def check_hessian_size(parameters: int) -> None:
 
 
 def newton_direction(objective: Objective, ridge: Ridge) -> tuple[Tensor, bool]:
-    """-H⁻¹g. Along an axis on which H is not positive, the size of the curvature stands in."""
+    """-H⁻¹g. And whether H is positive: where it is not, the size of the curvature stands in."""
     hessian, is_damped = objective.hessian, isinstance(ridge, Tensor)
     hessian = hessian + torch.diag(ridge) if isinstance(ridge, Tensor) else hessian
     scales = positive_scales(hessian.diagonal())

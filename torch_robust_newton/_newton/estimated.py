@@ -9,7 +9,7 @@ from torch import Tensor
 from .._problem.base import Point
 from .._problem.family import Product
 from .._problem.linear import LinearProblem
-from .._tools.precision import epsilon
+from .._tools.numerics import epsilon
 from .._tools.statistics import median
 from ..estimators._base import Estimator
 from ..estimators._geometric_median import geometric_median

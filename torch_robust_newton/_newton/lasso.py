@@ -12,16 +12,9 @@ from torch import Tensor
 
 from .._problem.base import Problem
 from .._problem.family import Product
-from .._tools.precision import epsilon, widen
-from .conjugate_gradient import ConjugateGradient, conjugate_gradients
-from .direct import (
-    Direction,
-    Ridge,
-    least_eigenvalue,
-    non_finite_error,
-    positive_scales,
-    steepest_descent,
-)
+from .._tools.numerics import epsilon, widen
+from .conjugate_gradient import conjugate_gradients
+from .direct import CONJUGATE, STEEPEST, Ridge, least_eigenvalue, non_finite_error, positive_scales
 from .objective import Objective, l1_change, least_subgradient, shrink
 
 _MAX_PRODUCTS = 50
@@ -36,16 +29,16 @@ _MAX_DAMPING = 0.1
 
 
 def proximal_step(
-    direction: Direction, objective: Objective, ridge: Ridge
+    direction: str, objective: Objective, ridge: Ridge
 ) -> tuple[Tensor, Tensor, bool]:
     """A direction in θ, the value's slope along it, and whether the curvature was positive."""
     theta, gradient, l1 = objective.point.theta, objective.gradient, objective.l1
     assert l1 is not None
-    if direction is steepest_descent:
+    if direction == STEEPEST:
         step = shrink(theta - gradient / ridge, l1 / ridge) - theta
         return step, gradient @ step + l1_change(theta, step, l1), True
     coordinates = Pinned(objective.problem, l1 > 0)
-    curvature = Curvature(objective, coordinates, ridge, isinstance(direction, ConjugateGradient))
+    curvature = Curvature(objective, coordinates, ridge, direction == CONJUGATE)
     gradient = coordinates.from_model(widen(gradient))
     lasso = Lasso(curvature, gradient, widen(theta), widen(l1))
     is_convex = lasso.solve(epsilon(l1) * float(objective.rounding))

@@ -3,14 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from .._problem.base import Point
 from .._tools.checks import check_range
-from .._tools.precision import epsilon
-from .direct import Direction, Ridge, non_finite_error
-from .lasso import proximal_step
+from .._tools.numerics import epsilon
 from .objective import Objective
 
 # The search gives up once the step has shrunk by this factor, or after this many trials.
@@ -53,25 +50,6 @@ class Move:
         point = objective.problem.at(end)
         achieved = self.value - float(objective.value(point))
         return replace(self, point=point, length=length, achieved=achieved)
-
-
-def proposed(direction: Direction, objective: Objective, ridge: Ridge) -> Move:
-    """The move that the `direction` suggests, which has yet to be taken."""
-    if objective.l1 is None:
-        step, is_convex = direction(objective, ridge)
-        step, slope = objective.problem.lift(step), objective.gradient @ step
-    else:
-        step, slope, is_convex = proximal_step(direction, objective, ridge)
-    # Ranks may round differently, and must not come to different decisions.
-    ranks = objective.rows.ranks
-    readings = torch.stack([objective.value(objective.point), -slope / 2, objective.rounding])
-    value, predicted, rounding = ranks.first(readings).tolist()
-    if not math.isfinite(value + predicted):
-        raise non_finite_error("loss, gradient or step")
-    is_convex = not ranks.any(not is_convex)
-    return Move(
-        objective, objective.point, ranks.first(step), value, predicted, rounding, is_convex
-    )
 
 
 @dataclass(frozen=True)

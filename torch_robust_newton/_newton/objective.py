@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._problem.base import Point
 from .._problem.family import Product
-from .._tools.precision import epsilon
+from .._tools.numerics import epsilon
 
 T = TypeVar("T")
 

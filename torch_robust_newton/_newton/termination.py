@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._problem.family import Kind
 from .._problem.linear import LinearProblem
-from .._tools.precision import epsilon, probe
+from .._tools.numerics import epsilon, probe
 from .line_search import SLIVER, Move
 from .objective import Objective, least_subgradient
 from .weighted import WeightedObjective

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._problem.base import Point
 from .._problem.family import Family, Product
-from .._tools.precision import epsilon, widen
+from .._tools.numerics import epsilon, widen
 from .estimated import Estimate, robust_hessian, robust_product
 from .objective import Objective, Penalty
 
@@ -20,26 +20,28 @@ class WeightedObjective(Objective):
     aside.
     """
 
+    hessian_estimator: Estimate | None = None
+    weight_derivatives: Tensor | None = None
+
     def __init__(
         self,
         point: Point,
         penalty: Penalty | None,
         weights: Tensor,
-        hessian_estimator: Estimate | None = None,
         family: Family | None = None,
         kept: Tensor | bool = True,
     ) -> None:
         super().__init__(point, penalty)
-        self.weights, self.hessian_estimator = weights, hessian_estimator
+        self.weights = weights
         self.family, self.kept = family, (weights > 0) & kept
-        self.weight_derivatives: Tensor | None = None
         # A trial of the detector's may keep no row at all, and then simply does not move.
         self.total = self.rows.sum(weights.sum()).clamp_min(epsilon(self.weights))
 
     def at(self, point: Point) -> "WeightedObjective":
         """The same objective around another point."""
-        parts = self.weights, self.hessian_estimator, self.family, self.kept
-        return WeightedObjective(point, self.penalty, *parts)
+        other = WeightedObjective(point, self.penalty, self.weights, self.family, self.kept)
+        other.hessian_estimator, other.total = self.hessian_estimator, self.total
+        return other
 
     def preconditioner(self) -> Product | None:
         return self.point.preconditioner(self.weights / self.total, self.decay)
@@ -97,6 +99,10 @@ class WeightedObjective(Objective):
 
     def _relative_weights(self) -> Tensor:
         return self.weights * (self.rows.total / self.total)
+
+
+def plain_objective(point: Point, penalty: Penalty | None) -> WeightedObjective:
+    return WeightedObjective(point, penalty, point.rows.weighted(torch.ones_like(point.losses)))
 
 
 def weighted(values: Tensor, weights: Tensor) -> Tensor:

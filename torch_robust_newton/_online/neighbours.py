@@ -6,7 +6,7 @@ from torch import Tensor
 from .._outliers.sample import projected
 from .._outliers.standards import MAX_WIDTH
 from .._problem.base import Point
-from .._tools.precision import epsilon, probe, signed_probe
+from .._tools.numerics import epsilon, probe, signed_probe
 from .._tools.statistics import smallest
 
 # The rows are placed by how their outputs answer to this many small changes in θ.

@@ -13,7 +13,7 @@ from .._outliers.standards import GROSS
 from .._outliers.suspects import Account
 from .._problem.base import Point
 from .._problem.family import Kind
-from .._tools.precision import widen
+from .._tools.numerics import widen
 from .._tools.statistics import each_tensor
 from .labels import Labels
 from .neighbours import Neighbours

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._outliers.residuals.gap import FIRST_LIMIT, limit_in_gap
 from .._outliers.sample import ties_of
 from .._outliers.standards import MIN_ROWS
-from .._tools.precision import epsilon
+from .._tools.numerics import epsilon
 from .._tools.statistics import moved, quantile
 from .batches import WINDOW, Weights, sampled_rows
 

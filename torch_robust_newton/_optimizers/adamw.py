@@ -24,7 +24,7 @@ from .._tools.checks import (
     warn,
 )
 from .._tools.internals import call_under, never_compiled, next_node_number, node_number
-from .._tools.precision import at_least_float32
+from .._tools.numerics import at_least_float32
 from .._training.closure import WeightedBackward, name_of
 from .._training.host import Alarms
 from .._training.watcher import LossCall, Watcher

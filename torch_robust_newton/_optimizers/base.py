@@ -26,6 +26,7 @@ from .._tools.parameters import OPTIONS, Parameters, check_options, device_of
 from .._tools.process import PLAIN_KERNELS, hold, twice_differentiable
 from .._tools.ranks import Ranks, WeakGroup, check_group
 from .checkpoint import Checkpointed
+from .migrations import old_method
 from .report import Report
 from .run import Posed, Run
 
@@ -181,11 +182,11 @@ class RobustOptimizer(Checkpointed):
 
     def __getstate__(self) -> dict[str, Any]:
         options = {"_chunk_size": self._chunk_size, "_group": self._group(), "_run": None}
-        return super().__getstate__() | options | {"_method": self._method.plain()}
+        return super().__getstate__() | options | {"_method": vars(self._method)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_method" in state:
-            method, group = Method.from_plain(state["_method"]), WeakGroup(state["_group"])
+            method, group = Method(**old_method(**state["_method"])), WeakGroup(state["_group"])
             state = state | {"_method": method, "_group": group}
         super().__setstate__(state)
         # Checkpoints and pickles can be older than this option.

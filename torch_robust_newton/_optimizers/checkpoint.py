@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._fit.memory import Memory
-from .._fit.storage import FORMAT_VERSION, flattened, restored
+from .._fit.memory import FORMAT_VERSION, Memory, flattened, restored
 from .migrations import old_memory
 from .report import Report
 

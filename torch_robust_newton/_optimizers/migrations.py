@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 
 from .._fit.memory import Memory, Stream
+from .._newton.direct import CONJUGATE
 from .._newton.past import Quadratic
 from .._online.labels import LabelHistory
 from .._online.residuals import ResidualHistory
@@ -93,3 +94,10 @@ def _detector(parts: dict[str, Any], classes: int | None) -> Detector | None:
 def _record(kind: Any, parts: dict[str, Any]) -> Any:
     """Fields that are newer than the `parts` take their defaults."""
     return kind(**{field.name: parts[field.name] for field in fields(kind) if field.name in parts})
+
+
+def old_method(find_direction: Any = None, **others: Any) -> dict[str, Any]:
+    """Earlier pickles hold a direction's name, or else the options of conjugate gradients."""
+    if isinstance(find_direction, dict):
+        return {"direction": CONJUGATE} | find_direction | others
+    return {"direction": find_direction} | others

@@ -6,8 +6,7 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from .._fit.method import Method
-from .._newton.conjugate_gradient import ConjugateGradient
-from .._newton.direct import newton_direction, steepest_descent
+from .._newton.direct import CONJUGATE, DIRECT, STEEPEST
 from .._newton.estimated import Estimate
 from .._newton.line_search import Backtracking
 from .._outliers.estimator import AdaptiveWeights
@@ -67,9 +66,7 @@ class RobustNewton(RobustOptimizer):
         horizon: int | None = None,
     ) -> None:
         search = Backtracking() if line_search is None else line_search
-        method = Method(
-            newton_direction, search, _or_default(estimator), hessian_estimator, horizon
-        )
+        method = Method(DIRECT, search, _or_default(estimator), hessian_estimator, horizon)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 
@@ -136,8 +133,8 @@ class RobustNewtonCG(RobustOptimizer):
                     "hessian_estimator would go unused. Pass only one of them."
                 )
         search = Backtracking() if line_search is None else line_search
-        direction = ConjugateGradient(finite_difference)
-        method = Method(direction, search, _or_default(estimator), hessian_estimator, horizon)
+        parts = search, _or_default(estimator), hessian_estimator, horizon
+        method = Method(CONJUGATE, *parts, finite_difference=finite_difference)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 
@@ -191,7 +188,7 @@ class RobustGradientDescent(RobustOptimizer):
         process_group: Any = None,
         horizon: int | None = None,
     ) -> None:
-        method = Method(steepest_descent, line_search, _or_default(estimator), None, horizon)
+        method = Method(STEEPEST, line_search, _or_default(estimator), None, horizon)
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(params, defaults, method, chunk_size, process_group)
 

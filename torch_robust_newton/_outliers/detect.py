@@ -98,8 +98,7 @@ def _without(
         theta = problem.flatten(problem.design.lift(theta[None]))
     if code is not None:
         cutoff, warning = replace(cutoff, missing_code=code), warning or ZEROS * (code == 0)
-    least, most = torch.stack(sampler.rows.pool(sampler.family.null_gradient).aminmax()).tolist()
-    if least < most < torch.finfo(theta.dtype).tiny ** 0.4:
+    if 0 < problem.typical_gradient < torch.finfo(theta.dtype).tiny ** 0.4:
         warning = _UNDERFLOW
     # The sample's plain fit has not seen the harm of codes.
     shift = 1.0 if cells or code is not None else detector.shift

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._newton.estimated import Estimate
 from .._newton.objective import Penalty
 from .._newton.weighted import WeightedObjective
 from .._problem.base import Point, Problem
@@ -44,13 +43,12 @@ class RowWeights:
     warm_start: Point | None = None
     derivatives: Tensor | None = None
 
-    def objective(
-        self, point: Point, penalty: Penalty | None, hessian_estimator: Estimate | None = None
-    ) -> WeightedObjective:
+    def objective(self, point: Point, penalty: Penalty | None) -> WeightedObjective:
         # A likelihood's minima move with its other parameters, and are costly to follow.
         family, weights = None if point.problem.likelihood else point.family, self.gradient_weights
-        parts = point.rows.weighted(weights), hessian_estimator, family
-        objective = WeightedObjective(point, penalty, *parts, kept=weights >= 0.5)
+        objective = WeightedObjective(
+            point, penalty, point.rows.weighted(weights), family, weights >= 0.5
+        )
         # These weights are the slopes of a likelihood, whose mean is over the rows.
         if (noise := getattr(self.state, "noise", None)) and not noise.is_frozen:
             objective.total = point.rows.sum(point.rows.weighted(weights.sign()).sum()).clamp_min(1)

@@ -9,8 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._problem.family import Kind
-from .._tools.precision import widen
+from .._tools.numerics import widen
 from .._tools.statistics import mean, median, quantile, ranks, typical_sizes
+from .held_out import MAX_LEVERAGE, whitening
 from .sample import Sample
 from .standards import (
     BLOCK_CELLS,
@@ -22,7 +23,6 @@ from .standards import (
     ROUGH_ROUNDS,
     SIGNIFICANT_Z,
 )
-from .tangent import MAX_LEVERAGE, whitening
 
 # Clusters are sought around so many rows, which finds one of 5% of the rows 96 times in 100.
 _ANCHORS = 64

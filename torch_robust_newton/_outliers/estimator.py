@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._problem.family import Kind
-from .._tools.precision import epsilon, widen
+from .._tools.numerics import epsilon, widen
 from .._tools.statistics import magnitude, median
 from ..estimators._base import Estimator
 from .labels.noise import NoiseRate, check_noise_rate, no_labels_error

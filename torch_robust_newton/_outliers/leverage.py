@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._problem.family import Kind
-from .._tools.precision import widen
+from .._tools.numerics import widen
 from .._tools.statistics import mean, quantile, ranks, running_sums, standardized
 from .distances import Metric, Screen, is_patterned
 from .sample import Fit, Sample

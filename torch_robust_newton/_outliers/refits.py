@@ -14,12 +14,12 @@ from .._problem.base import Point
 from .._problem.family import MIN_NULL_SHARE, Kind, are_even
 from .._problem.linear import LinearProblem
 from .._problem.sparse import SparseDesign
-from .._tools.precision import epsilon, widen
+from .._tools.numerics import epsilon, widen
 from .._tools.ranks import Pool
-from .._tools.statistics import median, spreads_of, typical_sizes
+from .._tools.statistics import median, spreads_of
 from .._tools.validity import row_sizes
 from .sample import Fit, Model, curvatures_at_minima, fit_at, typical_scale
-from .standards import MIN_SURVEY, TOLERANCE
+from .standards import TOLERANCE
 
 # With no more rows per parameter, a model learns much of any label. At 20, the prior is too strong
 # for the breast cancer table, where bad rows then cost three times as much accuracy.
@@ -46,12 +46,14 @@ class Refitter(Model):
 
     def refit(self, weights: Tensor, start: Fit, steps: int) -> Fit:
         local = self._local(weights)
-        point, at_origin = self.point_at(start), self._value(self._origin, local)
-        if self.problem.is_linear and not self._value(point, local) <= at_origin:
-            point = self._origin  # rows that were left out of `start` may overflow there
-        least = 0.0
-        if self._family.kind.needs_prior and self.problem.is_linear:
-            least = MIN_NULL_SHARE * float(at_origin.nan_to_num(0, 0))
+        point, least = self.point_at(start), 0.0
+        if self.problem.is_linear:
+            value = self._objective(point, local).value
+            if not value(point) <= (at_origin := value(self._origin)):
+                point = self._origin  # rows that were left out of `start` may overflow there
+            least = (
+                MIN_NULL_SHARE * float(at_origin.nan_to_num(0, 0)) * self._family.kind.needs_prior
+            )
 
         def is_near(move: Move) -> bool:
             # What a full step leaves to gain is about the error of its prediction.
@@ -87,9 +89,6 @@ class Refitter(Model):
 
     def _objective(self, point: Point, weights: Tensor) -> WeightedObjective:
         return WeightedObjective(point, self.penalty, weights, family=self._family)
-
-    def _value(self, point: Point, weights: Tensor) -> Tensor:
-        return self._objective(point, weights).value(point)
 
 
 class LeastSquares(Model):
@@ -142,7 +141,9 @@ def with_prior(penalty: Penalty | None, point: Point, survey: Tensor | None) -> 
     if family.kind is Kind.LABELS:
         strengths = _for_labels(problem, survey)
     elif family.kind is Kind.COUNTS and survey is not None:
-        curvature = problem.rows.pool(family.null_curvature / family.scales).median().abs()
+        curvature = (
+            problem.rows.pool(problem.at_origin.diagonals[:, 0] / family.scales).median().abs()
+        )
         strengths = curvature * spreads_of(survey).square() / problem.rows.total
     else:
         return penalty
@@ -156,17 +157,15 @@ def with_prior(penalty: Penalty | None, point: Point, survey: Tensor | None) -> 
 def _for_labels(problem: LinearProblem, survey: Tensor | None) -> Tensor:
     """With many rows, each feature moves a logit by about 1. With few, all together do."""
     design, rows = problem.design, problem.rows
-    if survey is None and isinstance(design, SparseDesign):
+    if survey is None:
+        assert isinstance(design, SparseDesign)
         size = rows.pool(row_sizes(design.by_row)).median()
         return (size.square() / rows.total).expand(design.features)
-    if survey is None:
-        survey = design.gather(rows.sample(MIN_SURVEY))
     offsets = survey - median(survey)
-    spreads = typical_sizes(offsets) * offsets.any(dim=0)
     # Of many indicators, only a few act on any one row.
     acting = (offsets != 0).sum() / len(survey)
     share = dimensionality(problem) * acting / (3 * rows.total)
-    return (share * _mean_squares(offsets)).maximum(spreads.square() / rows.total)
+    return (share * _mean_squares(offsets)).maximum(spreads_of(survey).square() / rows.total)
 
 
 def _mean_squares(offsets: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._newton.stepper import MAX_STEPS
 from .._problem.base import Point
 from .._problem.family import Kind
-from .._tools.precision import epsilon, probe, widen
+from .._tools.numerics import epsilon, probe, widen
 
 # If this share of the rows are tied, no noise is Gaussian. At 0.1, a fit between two groups goes
 # unreported. Without it, low counts get that warning (both in tests/fit/test_accuracy.py).

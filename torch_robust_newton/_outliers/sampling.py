@@ -13,8 +13,7 @@ from .._newton.stepper import MAX_FOR_HESSIAN
 from .._problem.base import Point, nudge
 from .._problem.family import Kind, are_even
 from .._problem.linear import LinearProblem
-from .._tools import hashing
-from .._tools.precision import epsilon, widen
+from .._tools.numerics import cell_hashes, copies_before, distinct, epsilon, mixed, uniform, widen
 from .._tools.ranks import SAMPLE_SIZE, Pool
 from .._tools.statistics import ascending
 from .gaps import CellLimits
@@ -64,9 +63,9 @@ class Sampler:
         assert isinstance(point.problem, LinearProblem)
         self.point, self.problem, self.penalty = point, point.problem, penalty
         self.family, self.rows, design = point.family, self.problem.rows, self.problem.design
-        self._hashes = hashing.mixed(design.hashes().long())
-        self._keys = hashing.distinct(self._hashes + hashing.cell_hashes(self.family.targets, 1.1))
-        self._draws = hashing.uniform(self._keys) * self.rows.total
+        self._hashes = mixed(design.hashes().long())
+        self._keys = distinct(self._hashes + cell_hashes(self.family.targets, 1.1))
+        self._draws = uniform(self._keys) * self.rows.total
         self.size = max(SAMPLE_SIZE, _ROWS_PER_PARAMETER * self.problem.size)
         cells, self.survey = min(self.size, self.rows.total) * design.features, None
         if design.is_sparse:
@@ -145,9 +144,9 @@ class Sampler:
         design, hashes = self.problem.design, self._hashes[pool.index]
         if self.survey is not None and self.has_room:  # a large offset would blur the cells
             # A plain sum would miss that one cell has doubled and another has halved.
-            factors = hashing.mixed(torch.arange(1, design.features + 1, device=hashes.device))
+            factors = mixed(torch.arange(1, design.features + 1, device=hashes.device))
             parts = design.take(pool.index).split(max(1, BLOCK_CELLS // design.features))
-            offsets = (hashing.cell_hashes(part - self.survey[0], 1.0) for part in parts)
+            offsets = (cell_hashes(part - self.survey[0], 1.0) for part in parts)
             hashes = torch.cat([(part * factors).sum(dim=1) for part in offsets])
         _, groups, counts = pool.join(hashes).unique(return_inverse=True, return_counts=True)
         targets, nothing = pool.gather(self.family.targets), groups < 0
@@ -157,7 +156,7 @@ class Sampler:
         is_mixed = groups[differs].bincount(minlength=len(counts)) > 0
         if is_mixed.sum() >= _MAX_MIXED_SHARE * (counts > 1).sum():
             return groups, nothing
-        return None, (hashing.copies_before(groups) > 0) & ~is_mixed[groups]
+        return None, (copies_before(groups) > 0) & ~is_mixed[groups]
 
     def _has_leverage(self, rows: int) -> bool:
         """Whether the rows' leverage is cheap, and says enough. Folds need some penalty."""

@@ -15,13 +15,12 @@ from .._tools.statistics import mean, quantile
 from .detector import Detector
 from .distances import Screen
 from .gaps import CellLimits
-from .held_out import held_out_for
+from .held_out import Linearization, held_out_for
 from .inliers import Cutoff, Inliers
 from .leverage import candidate_rows, leverage_group
 from .residuals.stage import inliers_by_residuals
 from .sample import MAX_TIED_SHARE, Fit, Sample
 from .standards import DECISIVE_NATS, GROSS, HARMFUL_FACTOR, MAX_BAD_SHARE, MIN_ROWS_FOR_TESTS
-from .tangent import Linearization
 
 # Within this many standard deviations lie 31% of Gaussian rows, and not as few as this share. Among
 # 50 rows, chance gives so few once in 60,000 times.

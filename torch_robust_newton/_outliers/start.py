@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._tools.precision import probe
+from .._tools.numerics import probe
 from .._tools.statistics import ascending, mean, quantile
+from .held_out import Linearization
 from .sample import Fit, Sample
 from .standards import BLOCK_CELLS, MAJORITY_SHARE, MIN_ROWS, MIN_ROWS_FOR_TESTS
-from .tangent import Linearization
 
 # A first fit takes the rows within this many times the majority's deviance, or 2.4 deviations.
 # At 12, 30% of slightly shifted targets carry the fit off (tests/fit/test_accuracy.py).

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from .._tools.hashing import checksum
+from .._tools.numerics import checksum, epsilon, signed_probe
 from .._tools.parameters import vjp
-from .._tools.precision import epsilon, signed_probe
 from .._tools.ranks import Rows
 from .dense import Design
 from .family import Family, KnownLoss, LossFn, Product

@@ -1,16 +1,14 @@
 """The design matrix of a linear model, never copied whole."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, cached_property
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tools.hashing import cell_hashes, mixed, uniform
-from .._tools.precision import epsilon
+from .._tools.numerics import cell_hashes, epsilon, probe
 from .._tools.ranks import SAMPLE_SIZE, Pool, Rows
 from .._tools.statistics import block_cells, smallest
 
@@ -28,9 +26,8 @@ _BAND = 128
 Piece = Callable[[], Tensor]
 
 
-def _selection(piece: Piece, index: Any, keep: bool) -> Piece:
-    """`piece()[index]`, which is computed once if there is room to `keep` it."""
-    return cache(lambda: piece()[index]) if keep else lambda: piece()[index]
+def _selected(piece: Piece, mask: Tensor) -> Tensor:
+    return piece()[mask]
 
 
 def _products(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -56,7 +53,7 @@ class Design:
         self.features, self.width = empty.shape[1], empty.shape[1] + has_bias
         self.is_large = sum(counts) * self.width > _LARGE
         # Whether the centred design is held in memory.
-        self._is_held = len(pieces) == 1 and not self.is_large
+        self._is_held = len(pieces) == 1 and not (self.is_large or self.is_sparse)
         self.anchor: int | None = None
         self.centre = self.typical = empty.new_zeros(self.width)
 
@@ -86,8 +83,10 @@ class Design:
 
     def on_rows(self, mask: Tensor) -> "Design":
         """Any number of rows, in the same coordinates."""
-        masks, keep = mask.split(self.counts), len(self.pieces) == 1
-        pieces = [_selection(piece, part, keep) for piece, part in zip(self.pieces, masks)]
+        if len(self.pieces) == 1 or self.is_sparse:
+            return self.sample(mask.nonzero()[:, 0])
+        masks = mask.split(self.counts)
+        pieces = [partial(_selected, *pair) for pair in zip(self.pieces, masks)]
         return self.like(pieces, [int(part.sum()) for part in masks])
 
     def take(self, index: Tensor) -> Tensor:
@@ -132,14 +131,8 @@ class Design:
 
     def hashes(self) -> Tensor:
         """An integer for each row, which depends on nothing but its features."""
-        factors = self.hash_factors
+        factors = probe(self.empty.new_empty(self.features, dtype=torch.float32))
         return self.each_row(lambda part: cell_hashes(part, factors).sum(1, dtype=torch.int32))
-
-    @cached_property
-    def hash_factors(self) -> Tensor:
-        """The same on every device, as a generator's numbers are not."""
-        places = torch.arange(1, self.features + 1, device=self.empty.device)
-        return 1 + uniform(mixed(places)).float()
 
     def backward(self, gradients: Tensor) -> Tensor:
         """The gradient (k, width) from those (n, k) with respect to the outputs."""

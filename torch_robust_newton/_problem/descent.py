@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from .._tools.precision import epsilon, probe
+from .._tools.numerics import epsilon, probe
 from .base import differentiated, off_zero
 from .family import LossFn
 

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.linalg import vecdot
 
-from .._tools.precision import agree, probe
+from .._tools.numerics import agree, probe
 from .._tools.ranks import Rows
 
 # A loss that can fall for ever, as a label's can, counts as at least this share of its null value.
@@ -50,8 +50,6 @@ class Family:
         curvature: The loss's curvature there: (n,). With several outputs, it is along the way down.
         one_sided: Whether the minimum is only approached at infinity, as for a label or a 0 count.
         null_deviance: The deviance where the outputs are zero.
-        null_gradient: The size of the loss's gradient there.
-        null_curvature: Its curvature there.
         scales: What each loss has been multiplied by, as by a class weight.
         is_quadratic: Whether each loss is a squared error of one output.
         is_curved: Whether the loss has a second derivative anywhere.
@@ -65,8 +63,6 @@ class Family:
     curvature: Tensor
     one_sided: Tensor
     null_deviance: Tensor
-    null_gradient: Tensor
-    null_curvature: Tensor
     scales: Tensor
     is_quadratic: bool = False
     is_curved: bool = True
@@ -98,24 +94,14 @@ def are_even(values: Tensor) -> bool:
     return bool(values.nan_to_num(0).max() < SAME_WITHIN * values.nan_to_num(torch.inf).min())
 
 
-class SelectableLoss(ABC):
-    """A loss function that may be able to do without some of its rows."""
-
-    @abstractmethod
-    def __call__(self, outputs: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def select(self, rows: Tensor, others: Tensor) -> LossFn | None: ...
-
-
 def restricted(loss_fn: LossFn, others: Tensor, rows: Tensor) -> LossFn:
     """The loss function of some `rows` alone. The remaining ones keep the outputs in `others`."""
-    part = loss_fn.select(rows, others) if isinstance(loss_fn, SelectableLoss) else None
+    part = loss_fn.select(rows, others) if hasattr(loss_fn, "select") else None
     return part or (lambda outputs: loss_fn(others.index_copy(0, rows, outputs))[rows])
 
 
 @dataclass(frozen=True)
-class KnownLoss(SelectableLoss):
+class KnownLoss(ABC):
     """A loss of so many `outputs` on targets `y`, times a factor for each row, in closed form."""
 
     y: Tensor
@@ -150,8 +136,7 @@ class KnownLoss(SelectableLoss):
 
     def family(self, origin: Tensor, offset: Tensor | float, rows: Rows) -> Family:
         kind, best, curvature, least = self._minima()
-        factors, (gradients, times) = self.factors, self.derivatives(origin)
-        one_sided = curvature == 0
+        factors, one_sided = self.factors, curvature == 0
         return Family(
             Kind.MEASUREMENTS if kind is Kind.COUNTS and not rows.any(one_sided) else kind,
             targets=self.y.long() if kind is Kind.LABELS else (best - offset).sum(dim=1),
@@ -160,8 +145,6 @@ class KnownLoss(SelectableLoss):
             curvature=factors * curvature,
             one_sided=one_sided,
             null_deviance=self(origin) - factors * least,
-            null_gradient=gradients.norm(dim=1),
-            null_curvature=times(torch.ones_like(origin))[:, 0],
             scales=factors.where(factors > 0, 1),
             is_quadratic=kind is Kind.MEASUREMENTS and self.outputs == 1,
         )

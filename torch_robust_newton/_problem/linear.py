@@ -8,8 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tools.hashing import checksum
-from .._tools.precision import probe
+from .._tools.numerics import checksum, probe
 from .._tools.ranks import Rows
 from .approximations import LatestHessian, block_jacobi, gram_in_float32
 from .base import ClosurePenalty, Local, Point, Problem
@@ -92,12 +91,12 @@ class LinearProblem(Problem):
         return cls(rows, design, layout, offset, loss_fn, offset)
 
     @cached_property
+    def at_origin(self) -> Local:
+        return Local.of(self.loss_fn, self.origin)
+
+    @cached_property
     def typical_gradient(self) -> float:  # type: ignore[override]
-        sizes = self.rows.pool(
-            self._family.null_gradient
-            if self._family
-            else Local.of(self.loss_fn, self.origin).gradients.norm(dim=1)
-        )
+        sizes = self.rows.pool(self.at_origin.gradients.norm(dim=1))
         return float(sizes.where(sizes > 0, torch.nan).nanmedian().nan_to_num(0))
 
     @cached_property
@@ -125,9 +124,7 @@ class LinearProblem(Problem):
         """Whether the loss has a second derivative anywhere. The family is costly to find."""
         if isinstance(self.loss_fn, KnownLoss):
             return True
-        return (
-            self.rows.any(Local.of(self.loss_fn, self.origin).diagonals) or self.family().is_curved
-        )
+        return self.rows.any(self.at_origin.diagonals) or self.family().is_curved
 
     @cached_property
     def starts_from_zero(self) -> bool:  # type: ignore[override]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._problem.family import SAME_WITHIN, Family, Kind, are_even
-from .._tools.precision import epsilon, probe, signed_probe, widen
+from .._tools.numerics import epsilon, probe, signed_probe, widen
 from .._tools.ranks import Rows
 from .base import nudge
 from .descent import Descent, Iterate, descend_rows, masked_rows
@@ -51,9 +51,7 @@ def unknown_family(losses: Tensor, rows: Rows) -> Family:
     """For losses without known minima. The lowest stands in for those."""
     losses, zeros = losses.detach(), torch.zeros_like(losses)
     saturated_loss, best = zeros + rows.pool(losses).min(), zeros.new_zeros(len(zeros), 0)
-    return Family(
-        Kind.UNKNOWN, losses, saturated_loss, best, zeros, zeros > 0, zeros, zeros, zeros, zeros + 1
-    )
+    return Family(Kind.UNKNOWN, losses, saturated_loss, best, zeros, zeros > 0, zeros, zeros + 1)
 
 
 def _probed(
@@ -81,8 +79,6 @@ def _probed(
         curvature=end.curvature,
         one_sided=descent.one_sided,
         null_deviance=(start.losses - end.losses) * (best != origin).any(dim=1),
-        null_gradient=start.slope,
-        null_curvature=start.curvature,
         scales=torch.ones_like(start.slope),
         is_curved=curved > 0,
     )
@@ -93,12 +89,12 @@ def _recognized(family: Family, loss_fn: LossFn, start: Iterate, rows: Rows) -> 
     kind, downhill = _kind_of(family, start.downhill, rows), start.downhill
     if kind is Kind.LABELS and _are_logits(loss_fn, start, rows):
         labels = (downhill[:, 0] > 0).long() if downhill.shape[1] == 1 else downhill.argmax(dim=1)
-        return replace(family, kind=kind, targets=labels, scales=_label_scales(family, rows))
+        return replace(family, kind=kind, targets=labels, scales=_label_scales(family, start, rows))
     if kind is Kind.LABELS or _is_asymmetric(family, loss_fn, start.outputs, rows):
         return family
     if kind is Kind.COUNTS:
-        return replace(family, kind=kind, scales=_count_scales(family, rows))
-    change = (family.null_curvature - family.curvature).abs()
+        return replace(family, kind=kind, scales=_count_scales(family, start.curvature, rows))
+    change = (start.curvature - family.curvature).abs()
     is_alike = change < _CONSTANT_CURVATURE * family.curvature
     if downhill.shape[1] > 1 or rows.any(family.judged & ~is_alike):
         return replace(family, kind=kind)
@@ -149,13 +145,13 @@ def _is_asymmetric(family: Family, loss_fn: LossFn, origin: Tensor, rows: Rows) 
     return bool(rows.tally(is_clear & (most > _ASYMMETRY_FACTOR * least)) > rows.total / 2)
 
 
-def _label_scales(family: Family, rows: Rows) -> Tensor:
+def _label_scales(family: Family, start: Iterate, rows: Rows) -> Tensor:
     """Each row's loss per unit of its surprise, which is -log(probability).
 
     For a cross-entropy, gradient² / curvature is a factor times exp(surprise) - 1. Its ratio to
     the deviance gives the surprise, whatever class weights or offsets the loss has.
     """
-    ratio = family.null_gradient.square() / family.null_curvature.clamp_min(0)
+    ratio = start.slope.square() / start.curvature.clamp_min(0)
     # The bounds keep a saturated label's arithmetic finite.
     ratio = (ratio / family.null_deviance).nan_to_num(1, 1).clamp(SAME_WITHIN, 1e9)
     surprise = 2 * ratio.log()
@@ -167,9 +163,8 @@ def _label_scales(family: Family, rows: Rows) -> Tensor:
     return scales.where(known, rows.pool(scales.where(known, torch.nan)).nanmedian())
 
 
-def _count_scales(family: Family, rows: Rows) -> Tensor:
+def _count_scales(family: Family, curvatures: Tensor, rows: Rows) -> Tensor:
     """Factors such as an exposure, if the zeros show any: their losses differ by nothing else."""
-    curvatures = family.null_curvature
     is_even = are_even(rows.pool(curvatures.where(family.one_sided, torch.nan)))
     are_grades = rows.any(family.targets.isposinf())
     if is_even or are_grades or rows.any(family.judged & ~(curvatures > 0)):

@@ -1,16 +1,16 @@
 """The design matrix of a linear model on sparse features, never made dense."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._tools.hashing import cell_hashes
+from .._tools.numerics import cell_hashes, probe
 from .._tools.ranks import Rows
 from .._tools.sparse import compressed, row_sums, stacked, take_rows, with_values
 from .._tools.statistics import block_cells
-from .dense import Design, Piece
+from .dense import Design
 
 
 class SparseDesign(Design):
@@ -22,12 +22,6 @@ class SparseDesign(Design):
     """
 
     is_sparse = True
-
-    def __init__(
-        self, pieces: Sequence[Piece], counts: Sequence[int], has_bias: bool, empty: Tensor
-    ) -> None:
-        super().__init__(pieces, counts, has_bias, empty)
-        self._is_held = False
 
     @cached_property
     def by_row(self) -> Tensor:
@@ -51,9 +45,6 @@ class SparseDesign(Design):
         matrix = take_rows(self.by_row, index)
         return self.like([lambda: matrix], [len(matrix)])
 
-    def on_rows(self, mask: Tensor) -> Design:
-        return self.sample(mask)
-
     def take(self, index: Tensor) -> Tensor:
         return take_rows(self.by_row, index).to_dense()
 
@@ -63,7 +54,8 @@ class SparseDesign(Design):
 
     def hashes(self) -> Tensor:
         matrix = self.by_row
-        cells = cell_hashes(matrix.values(), self.hash_factors[matrix.col_indices()])
+        factors = probe(self.empty.new_empty(self.features, dtype=torch.float32))
+        cells = cell_hashes(matrix.values(), factors[matrix.col_indices()])
         sums = torch.cat([cells.new_zeros(1), cells]).cumsum(dim=0)
         return sums[matrix.crow_indices()].diff().int()
 
@@ -76,8 +68,10 @@ class SparseDesign(Design):
         columns, d = self.by_column, self.features
         for gram, factors in zip(total, weights.T):
             scaled = with_values(columns, columns.values() * factors[columns.col_indices()])
-            # In COO, the one layout in which every build of torch multiplies two sparse matrices.
-            product = torch.sparse.mm(scaled.to_sparse_coo(), self.by_row.to_sparse_coo())
+            # Every build of torch multiplies two sparse matrices in COO on a CPU. CUDA can fail to.
+            product = torch.sparse.mm(
+                scaled.to_sparse_coo().cpu(), self.by_row.to_sparse_coo().cpu()
+            )
             gram[:d, :d] = product.to_dense()
         if self.has_bias:
             total[:, d] = total[:, :, d] = self.backward(weights)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .internals import active_ddp_module
-from .precision import widen
+from .numerics import widen
 
 _LIBRARIES = "torch", "torch_robust_newton", "contextlib"
 WeightsLike = Tensor | ArrayLike

@@ -21,6 +21,8 @@ is_transforming = torch._C._are_functorch_transforms_active
 # Calls a function once the backward pass that is under way has ended.
 after_backward = torch.autograd.Variable._execution_engine.queue_callback
 active_ddp_module = DistributedDataParallel._get_active_ddp_module
+# For the loss modules' hook, which `has_step_hooks` passes over.
+before_every_step = optimizers.register_optimizer_step_pre_hook
 # Autograd numbers each thread's nodes in the order in which they are made.
 next_node_number = torch.autograd._get_sequence_nr
 

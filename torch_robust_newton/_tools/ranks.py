@@ -10,8 +10,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .hashing import mixed
-
 if dist.is_available():
     # Any optimizer imports this when it is first made. After `init_process_group`, its default
     # arguments would hold the world group for ever; see `WeakGroup`.
@@ -171,11 +169,6 @@ class Rows:
     def pool(self, values: Tensor) -> Tensor:
         """`values` at a sample of the rows on all ranks, for medians and other quantiles."""
         return self.sample().gather(values)
-
-    def signs(self, columns: int) -> Tensor:
-        """Pseudo-random ±1 for each row, the same however the rows are sharded."""
-        cells = torch.arange(self.count * columns, device=self.ranks.device) + self.offset * columns
-        return (1 - 2 * (mixed(cells + 1) & 1)).view(self.count, columns)
 
     def _drawn(self, size: int) -> Tensor:
         """On the CPU, so that a checkpoint's fingerprint holds on any device."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .internals import is_transforming
-from .precision import signed_probe
+from .numerics import signed_probe
 from .process import threads_for
 
 # Fewer cells off a column's centre than this have no typical size but their largest.

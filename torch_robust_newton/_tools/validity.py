@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .precision import ENORMOUS
+from .numerics import ENORMOUS, at_least_float32
 from .ranks import Rows
 from .sparse import compressed, is_sparse, row_sums
 
@@ -16,11 +16,10 @@ _SURVEYED = 1000
 
 def row_sizes(values: Tensor) -> Tensor:
     """The norm of each row: NaN or infinite where a cell is, or where its square overflows."""
-    dtype = torch.promote_types(values.dtype, torch.float32)
     if is_sparse(values):
         matrix = compressed(values)
-        return row_sums(matrix, matrix.values().to(dtype).square()).sqrt()
-    return torch.linalg.vector_norm(_flat(values), dim=1, dtype=dtype)
+        return row_sums(matrix, at_least_float32(matrix.values()).square()).sqrt()
+    return torch.linalg.vector_norm(at_least_float32(_flat(values)), dim=1)
 
 
 def valid_rows(values: Tensor, rows: Rows) -> Tensor:

@@ -15,7 +15,7 @@ from .._online.labels import LabelHistory
 from .._outliers.labels.noise import FIRST_RATE, NoiseRate, check_noise_rate, is_per_class
 from .._outliers.suspects import Suspects
 from .._tools.internals import is_transforming
-from .._tools.precision import at_least_float32
+from .._tools.numerics import at_least_float32
 from . import saving
 from .learner import Call, Learner
 from .ledger import checked_index

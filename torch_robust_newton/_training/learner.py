@@ -5,18 +5,20 @@ also shows the terms that the caller has masked. So a call can be repeated: for 
 activation checkpointing or under `vmap`. Until a first backward pass, each call learns at once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._online.batches import Weights
-from .._tools.internals import after_backward, is_in_backward, is_transforming
+from .._tape.tape import mapped
+from .._tools.internals import after_backward, before_every_step, is_in_backward, is_transforming
 from .._tools.statistics import each_tensor
 from .host import Alarms
 from .ledger import Ledger
-from .line_search import evaluation, watch_line_searches
 from .targets import Terms
 
 # The sums over validation batches fade by this factor with each.
@@ -37,6 +39,10 @@ _TRANSFORMED = (
     "Inside torch.func, a robust loss learns nothing, and so far it is torch's loss. Also call it "
     "outside, on the same outputs and targets."
 )
+# A line search, as in `torch.optim.LBFGS`, tries wild points. Weights that followed those would
+# fall to zero, and the loss with them. So within such a step, this holds the weights of the
+# closure's first evaluation, and those yet to be used again.
+evaluation: ContextVar[tuple[list[Weights], Iterator[Weights]]] = ContextVar("evaluation")
 
 
 class Call(NamedTuple):
@@ -119,3 +125,23 @@ class Learner:
             self.ledger.add(rows, terms, history)
         self.alarms.check(terms, history)
         return history
+
+
+@cache
+def watch_line_searches() -> None:
+    """A loss is not told of its optimizer, so this hook serves all of them."""
+    before_every_step(_with_held_weights)
+
+
+def _with_held_weights(optimizer: torch.optim.Optimizer, *arguments: Any) -> Any:
+    if "line_search_fn" not in optimizer.defaults:
+        return None
+    return mapped(lambda closure: partial(_evaluate, closure, []), Callable, arguments)
+
+
+def _evaluate(closure: Callable[[], Any], held: list[Weights]) -> Any:
+    token = evaluation.set((held, iter(held.copy())))
+    try:
+        return closure()
+    finally:
+        evaluation.reset(token)

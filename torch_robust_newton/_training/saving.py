@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._fit.storage import flattened
+from .._fit.memory import flattened
 from .._tools.internals import plain_results
 from .learner import Learner
 

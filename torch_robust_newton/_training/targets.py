@@ -12,7 +12,7 @@ from .._online.batches import Weights
 from .._online.labels import Labels
 from .._online.residuals import Residuals
 from .._outliers.labels.noise import NoiseRate
-from .._tools.precision import at_least_float32
+from .._tools.numerics import at_least_float32
 
 # Label smoothing hides probabilities below this share of what it gives each class.
 _HIDDEN_BY_SMOOTHING = 0.05

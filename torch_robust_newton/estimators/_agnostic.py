@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
-from .._tools.precision import epsilon
+from .._tools.numerics import epsilon
 from .._tools.statistics import ascending, blocks, distances, median, positive, smallest, tie_margin
 from ._base import Estimator
 

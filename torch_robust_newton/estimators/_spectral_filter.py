@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import check_range
-from .._tools.precision import signed_probe
+from .._tools.numerics import signed_probe
 from .._tools.statistics import (
     PIECE,
     SQUARABLE,

@@ -12,17 +12,16 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._fit.storage import flattened, restored
+from .._fit.memory import flattened, restored
 from .._newton.termination import Termination, naming
 from .._optimizers.migrations import read_old
 from .._outliers.suspects import Account, Suspects, ranked, suspects_of
 from .._tools.checks import check_count, check_range
-from .._tools.precision import ENORMOUS
+from .._tools.numerics import ENORMOUS
 from .._tools.process import twice_differentiable
-from ._arrays import dense
 from ._cells import Seen, codes_in, described, target_limits
 from ._fit import Estimates, TableProblem
-from ._frames import category_warnings, complete_rows, select, time_units
+from ._frames import category_warnings, complete_rows, dense, select, time_units
 from ._predictor import Predictor
 from ._rows import (
     Table,

@@ -9,7 +9,7 @@ from scipy import sparse
 from .._outliers.gaps import CellLimits
 from .._outliers.standards import MAX_HELD_CELLS
 from .._outliers.suspects import Suspects
-from ._arrays import dense
+from ._frames import dense
 
 # The summary names this many of a column's bad values, or else those that recur this often.
 _MAX_NAMED_VALUES = 3

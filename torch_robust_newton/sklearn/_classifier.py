@@ -11,17 +11,16 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._fit.storage import restored
+from .._fit.memory import restored
 from .._newton.termination import Termination
 from .._outliers.labels.noise import NoiseRate, check_noise_rate, is_per_class
 from .._outliers.standards import MIN_ROWS_FOR_TESTS
 from .._outliers.suspects import Suspects
 from .._problem.family import CrossEntropy, are_even
 from .._tools.checks import check_range
-from ._arrays import to_array, to_tensor
 from ._base import LinearEstimator
 from ._fit import Estimates, TableProblem
-from ._frames import select
+from ._frames import select, to_array, to_tensor
 from ._rows import Table
 from ._tuning import automatic_fit
 

@@ -12,8 +12,7 @@ from torch import Tensor
 from .._fit.method import Method
 from .._fit.solver import Solver
 from .._fit.standard_errors import standard_errors
-from .._newton.conjugate_gradient import ConjugateGradient
-from .._newton.direct import newton_direction
+from .._newton.direct import CONJUGATE, DIRECT
 from .._newton.line_search import Backtracking
 from .._newton.objective import Penalty
 from .._newton.stepper import MAX_FOR_HESSIAN
@@ -29,10 +28,10 @@ from .._outliers.suspects import Account, Suspects, suspects_of
 from .._problem.family import KnownLoss
 from .._problem.linear import Layout, LinearProblem
 from .._tools.checks import checked_mask
-from .._tools.precision import widen
+from .._tools.numerics import widen
 from .._tools.ranks import Ranks, Rows
 from .._tools.sparse import is_sparse
-from ._arrays import to_array, to_tensor
+from ._frames import to_array, to_tensor
 from ._rows import Table, without_enormous_cells
 
 # Beyond this many parameters the Hessian is slow to form, and the standard errors need it too.
@@ -148,5 +147,4 @@ def _method_for(problem: LinearProblem) -> Method:
     # Softmax's Hessian has a block for each pair of classes, so products win far sooner.
     is_cheap = outputs == 1 or outputs * problem.layout.features <= MAX_FOR_HESSIAN
     is_direct = is_cheap and problem.size <= MAX_FOR_ERRORS
-    direction = newton_direction if is_direct else ConjugateGradient()
-    return Method(direction, Backtracking(), AdaptiveWeights(), None)
+    return Method(DIRECT if is_direct else CONJUGATE, Backtracking(), AdaptiveWeights(), None)

@@ -1,10 +1,14 @@
-"""Turns DataFrames and other tables into numbers, with NaN for each spelling of a missing cell."""
+"""Turns DataFrames and other tables into arrays and tensors, with NaN for each missing cell."""
 
 import math
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
+from torch import Tensor
+
+from .._tools.sparse import assemble
 
 _ENCODE = (
     "Encode categories first: make_pipeline(make_column_transformer((OneHotEncoder(drop='first'), "
@@ -115,3 +119,22 @@ def _is_missing(value: Any) -> bool:
         return bool(value != value or value in (math.inf, -math.inf))
     except TypeError:  # pandas.NA has no truth value
         return True
+
+
+def to_array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
+
+
+def to_tensor(array: Any, like: Tensor) -> Tensor:
+    if not sparse.issparse(array):
+        return torch.as_tensor(array, dtype=like.dtype, device=like.device)
+    array.sum_duplicates()  # in place, but a table's sparse rows are a copy
+    lengths, columns = (
+        torch.as_tensor(part, dtype=torch.int64, device=like.device)
+        for part in (np.diff(array.indptr), array.indices)
+    )
+    return assemble(lengths, columns, to_tensor(array.data, like), array.shape[1])
+
+
+def dense(cells: Any) -> np.ndarray:
+    return cells.toarray() if sparse.issparse(cells) else cells

@@ -14,8 +14,7 @@ from .._outliers.suspects import REASONS, Suspects
 from .._tools.checks import checked_mask, checked_weights
 from .._tools.ranks import Ranks, Rows
 from .._tools.validity import valid_rows
-from ._arrays import dense, to_tensor
-from ._frames import complete_rows, is_present, select, with_nan
+from ._frames import complete_rows, dense, is_present, select, to_tensor, with_nan
 
 _HOST = torch.zeros((), dtype=torch.float64, device="cpu")
 

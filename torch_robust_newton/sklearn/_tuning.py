@@ -23,10 +23,10 @@ from .._outliers.sample import Fit, logits_of
 from .._outliers.stages import Detection
 from .._outliers.standards import SUGGESTIVE_NATS
 from .._problem.linear import LinearProblem
-from .._tools.precision import widen
-from ._arrays import dense, to_array
+from .._tools.numerics import widen
 from ._cells import spreads_of
 from ._fit import MAX_FOR_ERRORS, Estimates, TableProblem
+from ._frames import dense, to_array
 
 # A penalty's strength is its factor on the sum of the losses. The search takes steps of this ratio,
 # and takes the weakest for none.

@@ -13,7 +13,7 @@ from ..._newton.line_search import Move
 from ..._newton.objective import Penalty
 from ..._newton.stepper import MAX_STEPS, Stepper
 from ..._problem.base import Problem
-from ..._tools.precision import epsilon, widen
+from ..._tools.numerics import epsilon, widen
 from ..._tools.statistics import moved
 from ..detector import RowWeights
 from ..sample import logits_of, typical_scale

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..._newton.objective import Penalty
 from ..._problem.base import Point
 from ..._problem.family import SAME_WITHIN, are_even
-from ..._tools.precision import widen
+from ..._tools.numerics import widen
 from ..detector import RowWeights
 from ..held_out import Folds
 from ..sample import logits_of

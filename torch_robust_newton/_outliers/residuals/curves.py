@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from .. import start
+from ..held_out import Linearization
 from ..inliers import Inliers
 from ..leverage import LeverageGroup, candidate_rows
 from ..sample import Fit, Sample
 from ..standards import MIN_ROWS_FOR_TESTS, ROUGH_ROUNDS, SIGNIFICANT_Z
-from ..tangent import Linearization
 from . import forward_search
 from .gaussian import Trimmed, has_gaussian_errors, likeliest, trimmed
 

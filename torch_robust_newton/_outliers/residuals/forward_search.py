@@ -9,13 +9,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._tools.precision import epsilon
+from ..._tools.numerics import epsilon
 from ..._tools.statistics import mean, quantile
+from ..held_out import Linearization
 from ..inliers import Cutoff, Inliers, scale_basis
 from ..sample import Fit, Sample, projected
 from ..standards import MAJORITY_SHARE, MAX_BAD_SHARE, MIN_ROWS, SUGGESTIVE_Z
 from ..start import START_DEVIANCE_FACTOR
-from ..tangent import Linearization
 from .gap import NEAREST_SHARE
 from .gaussian import WIDE_CUTOFF
 

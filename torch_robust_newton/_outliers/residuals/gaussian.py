@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._tools.statistics import mean, quantile, ranks
+from ..held_out import Linearization, whitening
 from ..inliers import Cutoff, Inliers
 from ..leverage import LeverageGroup
 from ..sample import Fit, Sample
@@ -25,7 +26,6 @@ from ..standards import (
     SUGGESTIVE_Z,
 )
 from ..start import START_DEVIANCE_FACTOR
-from ..tangent import Linearization, whitening
 
 # In standard deviations. It costs one good row in 150,000.
 WIDE_CUTOFF = 4.5

@@ -48,8 +48,8 @@ _NEGLIGIBLE_NATS = 0.5
 # percentile of the test loss from 1.2 to 1.9.
 _TYPO_SHARE = 0.02
 _NEARLY_ALL = 0.9
-# A group of up to this share is an error if it lies apart and contradicts the fit. At 0.12, a clean
-# public table (CholeraDeaths1849) is harmed.
+# A group of up to this share is an error if it lies apart and contradicts the fit. One of up to
+# twice the share must lie farther apart, or a clean public table (CholeraDeaths1849) is harmed.
 _FEW_SHARE = 0.08
 # This share of a group may be ordinary rows that lie nearer.
 _NEAR_SHARE = 0.25
@@ -99,13 +99,13 @@ def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | 
     is_cheap, factor = _cost_of(sample, fit, rows)
     # Labels and grades are bounded, so a real tail of them would cost nothing.
     max_gap = _CLEAR_GAP if sample.is_bounded else _MAX_GAP
-    if lies_together and size < _FEW_SHARE * len(rows) and _contradict(sample, fit, rows):
+    excess = size / (_FEW_SHARE * len(rows))
+    if lies_together and excess < 2 and _contradict(sample, fit, rows):
         # The other columns blur a gap that is plain along the group's own direction.
         along = screen.metric.coordinates(screen.features) @ direction
-        gap, max_gap = (
-            max(gap, float(quantile(along, rows, _NEAR_SHARE) / along[~rows].max()) ** 2),
-            _CLEAR_GAP,
-        )
+        own_gap = float(quantile(along, rows, _NEAR_SHARE) / along[~rows].max()) ** 2
+        if max(gap, own_gap) > _CLEAR_GAP * max(excess, 1) ** 2:
+            gap, max_gap = max(gap, own_gap), _CLEAR_GAP
     is_apart = gap > _CLEAR_GAP
     # A few scattered typos lie on one side too. The farthest, which set the slope, give them away.
     may_be_typos = sample.kind is not Kind.LABELS and size < _TYPO_SHARE * len(rows)

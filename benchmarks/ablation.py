@@ -17,7 +17,7 @@ OFF = {
     "the cell screen": ("_outliers.gaps._MIN_EVIDENCE", {"new": np.inf}),
     "leverage points": ("_outliers.leverage.SIGNIFICANT_NATS", {"new": np.inf}),
     "subpopulations": ("_outliers.leverage._MIN_ALIGNMENT", {"new": 2.0}),
-    "the test of randomness": ("_outliers.randomness._MIN_AUC", {"new": 2.0}),
+    "the test of randomness": ("_outliers.distances._MIN_AUC", {"new": 2.0}),
     "Gaussian trimming": ("_outliers.residuals.stage._by_gaussian_errors", {"return_value": None}),
     "the test of predictability": (f"{SEARCH}._are_unpredictable", {"return_value": True}),
     "the gap": (f"{SEARCH}._is_balanced", {"return_value": True}),

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._tools.checks import WeightsLike, checked_mask, checked_weights
+from .._tools.matrices import valid_rows
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks, Rows
-from .._tools.validity import valid_rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike
 

@@ -6,16 +6,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._tools.ranks import Ranks, Rows
-from .._tools.sparse import (
+from .._tools.matrices import (
     compressed,
     in_layout,
     is_sparse,
     is_sparse_matrix,
     selectable,
     take_rows,
+    valid_rows,
 )
-from .._tools.validity import valid_rows
+from .._tools.ranks import Ranks, Rows
 
 Closure = Callable[..., Tensor]
 DataLike = Tensor | Sequence[Tensor] | Mapping[str, Tensor]

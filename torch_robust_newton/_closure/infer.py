@@ -10,11 +10,10 @@ from torch import Tensor
 from .._problem.base import Point, Problem
 from .._problem.descent import Iterate, descend_rows
 from .._tape.ending import penalties_of
+from .._tools.matrices import is_sparse, is_sparse_matrix, valid_rows
 from .._tools.numerics import epsilon, signed_probe, typical
 from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks, Rows
-from .._tools.sparse import is_sparse, is_sparse_matrix
-from .._tools.validity import valid_rows
 from .batch import Batch, bad_cells_error
 from .chunk import Chunk, nudged
 from .graph import Graph

@@ -15,11 +15,10 @@ from .._problem.family import LossFn, Product, restricted
 from .._problem.linear import Layout, LinearPoint, LinearProblem
 from .._problem.probe import origin_of
 from .._tape.tape import upstream
+from .._tools.matrices import is_sparse, is_sparse_matrix, row_sizes, screen, valid_rows
 from .._tools.numerics import ENORMOUS, agree, signed_probe, typical
 from .._tools.parameters import Parameters, backward, pushforward
 from .._tools.ranks import Ranks, Rows
-from .._tools.sparse import is_sparse, is_sparse_matrix
-from .._tools.validity import row_sizes, screen, valid_rows
 from .batch import Batch
 from .nonlinear import NonlinearProblem
 from .per_row import MAX_JACOBIAN_CELLS, output_jacobian

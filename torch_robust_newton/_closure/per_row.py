@@ -90,6 +90,8 @@ def by_vmap(
     try:
         # It warns of operations that are merely slower, and of the shapes of a single row.
         with ignoring(""):
+            # A tape that spells out its number of rows fails here, and not after n² work.
+            values(parameters.read(), [node.value[0] for node in tall])
             rows = torch.func.vmap(derivative, chunk_size=_VMAP_ROWS)([node.value for node in tall])
         return rows.detach().flatten(0, 1)
     except (RuntimeError, IndexError, ValueError):  # torch.func refuses, or one row is too few

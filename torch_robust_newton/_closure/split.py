@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .._problem.family import FAMILIES, CrossEntropy, KnownLoss, LossFn
 from .._tape.tape import Node, Program, upstream
+from .._tools.matrices import selectable, take_rows
 from .._tools.numerics import agree, probe, typical
 from .._tools.parameters import Parameters, vjp
 from .._tools.ranks import Ranks
-from .._tools.sparse import selectable, take_rows
 from .chunk import Chunk, are_close, nudged
 from .graph import Graph
 

@@ -17,7 +17,7 @@ from .._outliers.standards import MAX_HELD_CELLS, MAX_WIDTH
 from .._problem.base import Point, Problem
 from .._problem.family import CrossEntropy, Kind, KnownLoss, Poisson, SquaredError
 from .._problem.linear import LinearProblem
-from .._tools.numerics import copies_before, mixed, probe, uniform, widen
+from .._tools.numerics import copies_before, exact_hashes, mixed, uniform
 from .._tools.ranks import Rows
 
 # A wide model's reservoir grows to this many rows per feature.
@@ -65,10 +65,8 @@ class Reservoir:
 
     def without_epochs(self) -> "Reservoir":
         """With each row about once. Copies from earlier epochs would pass for more evidence."""
-        cells = widen(self.cells[:, :-3])
-        _, groups, counts = (
-            (cells * probe(cells[0])).sum(dim=1).unique(return_inverse=True, return_counts=True)
-        )
+        keys = exact_hashes(self.cells[:, :-3])
+        _, groups, counts = keys.unique(return_inverse=True, return_counts=True)
         allowed = (counts // counts.median()).clamp_min(1)
         return replace(self, cells=self.cells[copies_before(groups) < allowed[groups]])
 

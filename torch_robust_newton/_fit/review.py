@@ -7,6 +7,7 @@ from typing import TypeGuard
 from torch import Tensor
 
 from .._newton.objective import Penalty
+from .._newton.stepper import Stepper
 from .._newton.weighted import WeightedObjective, plain_objective, weighted
 from .._online.batches import WINDOW
 from .._outliers.detect import detect
@@ -56,14 +57,14 @@ class Review:
         worst = float(problem.rows.pool(deviance).max())
         return replace(self.reservoir, usual=usual, worst=worst, surprises=0.0)
 
-    def refutes(self, theta: Tensor, challenger: Tensor) -> bool:
-        """Whether `theta` is worse on these rows than chance would make it.
+    def refutes(self, theta: Tensor) -> bool:
+        """Whether `theta` is worse than a step toward these rows' own fit, by more than chance.
 
         Chance is measured by the rows' own differences, which allows for uneven noise: Vuong,
         "Likelihood ratio tests for model selection and non-nested hypotheses", 1989.
         """
         objective, problem = self.objective, self._problem
-        worse, better = problem.at(theta), problem.at(challenger)
+        worse, better = problem.at(theta), Stepper.for_size(problem.size).step(objective).point
         gain = objective.value(worse) - objective.value(better) - objective.rounding
         changes = widen(weighted(worse.losses - better.losses, objective.weights))
         error = problem.rows.sum(changes @ changes).sqrt() / objective.total

@@ -67,6 +67,7 @@ class StepResult:
         """The reason in words."""
         return f"{self.termination.value} {naming(self.separating)}".strip()
 
+    @property
     def has_ended(self) -> bool:
         return self.termination.has_ended
 
@@ -99,7 +100,7 @@ class Solver:
     def minimize(self, theta: Tensor, max_steps: int) -> StepResult:
         memory = Memory()
         for _ in range(max_steps):
-            if (result := self.step(theta, memory, 1.0, is_full_batch=True)).has_ended():
+            if (result := self.step(theta, memory, 1.0, is_full_batch=True)).has_ended:
                 break
             theta, memory = result.theta, result.memory
         return result

@@ -87,7 +87,7 @@ class StreamSolver(Solver):
         rows, point = self.rows, self._point
         assert point is not None
         past = reservoir = None
-        if self.method.has_true_hessian and (result.has_ended() or not is_full_batch):
+        if self.method.has_true_hessian and (result.has_ended or not is_full_batch):
             is_whole = self.problem.size <= MAX_WIDTH and (self.method.is_direct or is_first)
             batch = self.objective(point, result.weights)
             past = remembering(batch, Quadratic.blank(point, is_whole)).remembered()
@@ -130,21 +130,21 @@ class StreamSolver(Solver):
         self, review: Review, batch: BatchObjective, last: object, stream: Stream
     ) -> tuple[Move, Quadratic] | None:
         """A new start, if the past holds no other rows than the reservoir, or has gone wrong."""
-        (move, past), reservoir = self._afresh(review.objective), review.reservoir
-        fit = move.point.theta
-        if is_exact(self.problem, reservoir.kind):
-            if stream.rows > len(reservoir.cells) and not review.refutes(batch.point.theta, fit):
+        count, point = len(review.reservoir.cells), batch.point
+        if is_exact(self.problem, review.reservoir.kind):
+            if stream.rows > count and not review.refutes(point.theta):
                 return None
-            return move, past.scaled(
-                min(stream.rows, self.method.remembered_rows) / len(reservoir.cells)
-            )
+            move, past = self._afresh(review.objective)
+            return move, past.scaled(min(stream.rows, self.method.remembered_rows) / count)
         # Its own fit differs from the known loss's in any case. So the last detector's stands in,
         # and the reservoir gives no more than a place to start from.
-        if not isinstance(last, Detector) or len(last.theta) != len(fit):
+        if not isinstance(last, Detector) or len(last.theta) != len(point.theta):
             return None
-        if not review.refutes(self._afresh(review.under(last))[0].point.theta, fit):
+        if not review.refutes(self._afresh(review.under(last))[0].point.theta):
             return None
-        return self._afresh(batch.at(self.problem.at(fit)))
+        return self._afresh(
+            batch.at(self.problem.at(self._afresh(review.objective)[0].point.theta))
+        )
 
     def _afresh(self, objective: BatchObjective) -> tuple[Move, Quadratic]:
         return updated(self.method, objective, Quadratic.blank(objective.point, self._is_whole))

@@ -54,9 +54,7 @@ class EstimatedObjective(Objective):
         return share * float(self.rounding) / (4 * epsilon(self.ones))
 
     def _value(self, point: Point) -> Tensor:
-        if point.estimated_loss is None:
-            point.estimated_loss = self._scalar(point.losses)
-        return point.estimated_loss
+        return self._scalar(point.losses)
 
     def _rounding(self) -> Tensor:
         return self._scalar(self.point.rounding).abs()

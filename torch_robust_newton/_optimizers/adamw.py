@@ -25,11 +25,9 @@ from .._tools.checks import (
 )
 from .._tools.internals import call_under, never_compiled, next_node_number, node_number
 from .._tools.numerics import at_least_float32
-from .._training.closure import WeightedBackward, name_of
+from .._training.closure import LossCall, Watcher, WeightedBackward, name_of
 from .._training.host import Alarms
-from .._training.watcher import LossCall, Watcher
 from .checkpoint import Checkpointed
-from .fused import with_fused
 from .report import LazyReport, Report
 
 # A loop that makes new code for every step must not fill the memory with its histories.
@@ -284,3 +282,24 @@ def _adamw_step(optimizer: RobustAdamW) -> Any:
     """Without the wrapper that runs the hooks, which have run already."""
     step: Any = torch.optim.AdamW.step
     return (step.__wrapped__ if getattr(step, "hooked", False) else step)(optimizer)
+
+
+def with_fused(group: dict[str, Any], states: dict[Tensor, Any]) -> dict[str, Any]:
+    """A copy of the `group`, for one step, which the fused kernel can skip without the host."""
+    is_open = not (group["foreach"] or group["differentiable"])
+    is_wanted = is_open if group["fused"] is None else group["fused"]
+    tensors = [tensor for tensor in group["params"] if tensor.grad is not None]
+    is_fused = is_wanted and all(_suits(t, states.get(t, {})) for t in tensors)
+    for tensor in filter(states.get, tensors) if is_fused else ():  # other kernels count on the CPU
+        states[tensor]["step"] = states[tensor]["step"].to(tensor.device, torch.float32)
+    return group | {"fused": is_fused}
+
+
+def _suits(tensor: Any, state: dict[str, Tensor]) -> bool:
+    """The kernel ignores strides: all must be alike, and leave no holes."""
+    if not ((tensor.is_cpu or tensor.is_cuda) and tensor.is_floating_point()):
+        return False
+    parts = [tensor, tensor.grad, *(part for name, part in state.items() if name != "step")]
+    return all(map(Tensor.is_contiguous, parts)) or all(
+        part.is_contiguous(memory_format=torch.channels_last) for part in parts
+    )

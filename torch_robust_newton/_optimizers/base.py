@@ -111,7 +111,7 @@ class RobustOptimizer(Checkpointed):
             posed.parameters.write(_finite(posed.ranks.first(result.theta)))
             # A hook runs between the steps of `minimize`, and could change the closure.
             is_outdated = posed.ranks.any(has_step_hooks(self) or not posed.batch.is_reusable)
-            if is_outdated or result.has_ended() or len(run.history) + 1 == run.max_steps:
+            if is_outdated or result.has_ended or len(run.history) + 1 == run.max_steps:
                 posed.batch.refresh()
             posed.batch.commit()
             run.posed = None if is_outdated else posed

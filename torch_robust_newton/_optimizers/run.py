@@ -82,13 +82,13 @@ class Run:
 
     def goes_on(self, groups: list[tuple]) -> bool:
         """A hook may have changed the `groups` since the fit ended."""
-        is_over = self.result and self.result.has_ended() and self.setup[0] == groups
+        is_over = self.result and self.result.has_ended and self.setup[0] == groups
         return not is_over and len(self.history) < self.max_steps
 
     def note(self, report: Any, bar: tqdm | None) -> None:
         self.history += report.history
         if bar is not None:
-            bar.total = len(self.history) if self.result and self.result.has_ended() else bar.total
+            bar.total = len(self.history) if self.result and self.result.has_ended else bar.total
             bar.set_postfix(loss=self.history[-1], refresh=False)
             bar.update()
 
@@ -97,7 +97,7 @@ class Run:
         result, steps = self.result, len(self.history)
         assert result is not None
         reason, ending = last.reason, result.ending
-        if not result.has_ended():
+        if not result.has_ended:
             stop, has_risen = f"Stopped at max_steps={steps}.", self.history[-1] > self.history[0]
             termination = Termination.RISING if has_risen else Termination.MOVING
             reason = f"{stop} {reason.replace(ending, termination.value)}"

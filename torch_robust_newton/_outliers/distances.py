@@ -36,7 +36,7 @@ _MIN_DENSITY_RATIO = 5
 # outvotes the rest (tests/fit/test_real_data.py).
 _FRINGE_FACTOR = 2.0
 # Its square can be summed in float32.
-_HUGE = 1e15
+HUGE = 1e15
 # A group looks ordinary in a column if at most this share of it lies beyond nearly all other rows.
 _MAX_OUTSIDE = 0.2
 _MARGIN = 0.005
@@ -112,17 +112,13 @@ class Screen:
         """The rows that are usual, and in no cluster."""
         return ~self.duplicates & (self.distances <= 1)
 
-    def directions(self, index: Tensor) -> Tensor:
-        """A unit vector from the centre toward each of these rows."""
-        return F.normalize(self.metric.coordinates(self.features[index]).clamp(-_HUGE, _HUGE))
-
 
 def _metric_of(survey: Tensor, rows: Tensor) -> Metric:
     """The distance from the bulk of these `rows`."""
     centre = median(survey)
     offsets = survey - centre
     least = typical_sizes(offsets * rows[:, None])
-    offsets = (offsets / least).clamp(-_HUGE, _HUGE)
+    offsets = (offsets / least).clamp(-HUGE, HUGE)
     sides = torch.cat([offsets.clamp_max(0), offsets.clamp_min(0)], dim=1).square()
     is_on_side, distances = (sides > 0).to(sides.dtype), sides.sum(dim=1)
     bulk = distances <= quantile(distances, rows, 1 - MAX_BAD_SHARE)

@@ -6,12 +6,13 @@ Rows are judged as a group, since some errors agree with a fit by luck, and woul
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._problem.family import Kind
 from .._tools.numerics import widen
 from .._tools.statistics import mean, quantile, ranks, running_sums, standardized
-from .distances import Metric, Screen, is_patterned
+from .distances import HUGE, Metric, Screen, is_patterned
 from .sample import Fit, Sample
 from .standards import DECISIVE_Z, END_RANK, HARMFUL_FACTOR, MIN_ROWS, SIGNIFICANT_NATS
 from .start import l1_weights
@@ -94,7 +95,8 @@ def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | 
     nearer, farther = ordered[size - 1 : size + 1].flip(0).tolist()
     radius = nearer * (farther / nearer) ** 0.5
     rows = distances > radius
-    direction = screen.directions(rows).mean(dim=0)
+    places = screen.metric.coordinates(screen.features).clamp_(-HUGE, HUGE)
+    direction = F.normalize(places[rows]).mean(dim=0)
     lies_together, gap = bool(direction.norm() > _MIN_ALIGNMENT), farther / nearer
     is_cheap, factor = _cost_of(sample, fit, rows)
     # Labels and grades are bounded, so a real tail of them would cost nothing.
@@ -102,7 +104,7 @@ def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | 
     excess = size / (_FEW_SHARE * len(rows))
     if lies_together and excess < 2 and _contradict(sample, fit, rows):
         # The other columns blur a gap that is plain along the group's own direction.
-        along = screen.metric.coordinates(screen.features) @ direction
+        along = places @ direction
         own_gap = float(quantile(along, rows, _NEAR_SHARE) / along[~rows].max()) ** 2
         if max(gap, own_gap) > _CLEAR_GAP * max(excess, 1) ** 2:
             gap, max_gap = max(gap, own_gap), _CLEAR_GAP

@@ -46,7 +46,7 @@ def detect_in_likelihood(
         found = detector.weigh(point, trusted)
         if not rows.any((found.weights < 0.5) != (weights < 0.5)):
             break
-        weights, fit = found.weights, _fitted(point, penalty, found.weights).point
+        weights, fit = found.weights, _fitted(fit, penalty, found.weights).point
     if found is None:
         return None
     # The rows that were kept may still draw the fit far from that to the usual rows.

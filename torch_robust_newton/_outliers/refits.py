@@ -14,10 +14,10 @@ from .._problem.base import Point
 from .._problem.family import MIN_NULL_SHARE, Kind, are_even
 from .._problem.linear import LinearProblem
 from .._problem.sparse import SparseDesign
+from .._tools.matrices import row_sizes
 from .._tools.numerics import epsilon, widen
 from .._tools.ranks import Pool
 from .._tools.statistics import median, spreads_of
-from .._tools.validity import row_sizes
 from .sample import Fit, Model, curvatures_at_minima, fit_at, typical_scale
 from .standards import TOLERANCE
 

@@ -13,7 +13,16 @@ from .._newton.stepper import MAX_FOR_HESSIAN
 from .._problem.base import Point, nudge
 from .._problem.family import Kind, are_even
 from .._problem.linear import LinearProblem
-from .._tools.numerics import cell_hashes, copies_before, distinct, epsilon, mixed, uniform, widen
+from .._tools.numerics import (
+    cell_hashes,
+    copies_before,
+    distinct,
+    epsilon,
+    exact_hashes,
+    mixed,
+    uniform,
+    widen,
+)
 from .._tools.ranks import SAMPLE_SIZE, Pool
 from .._tools.statistics import ascending
 from .gaps import CellLimits
@@ -143,11 +152,8 @@ class Sampler:
         """
         design, hashes = self.problem.design, self._hashes[pool.index]
         if self.survey is not None and self.has_room:  # a large offset would blur the cells
-            # A plain sum would miss that one cell has doubled and another has halved.
-            factors = mixed(torch.arange(1, design.features + 1, device=hashes.device))
             parts = design.take(pool.index).split(max(1, BLOCK_CELLS // design.features))
-            offsets = (cell_hashes(part - self.survey[0], 1.0) for part in parts)
-            hashes = torch.cat([(part * factors).sum(dim=1) for part in offsets])
+            hashes = torch.cat([exact_hashes(part - self.survey[0]) for part in parts])
         _, groups, counts = pool.join(hashes).unique(return_inverse=True, return_counts=True)
         targets, nothing = pool.gather(self.family.targets), groups < 0
         if len(counts) == pool.total or len(counts) <= min(2 * design.width, pool.total / MIN_ROWS):

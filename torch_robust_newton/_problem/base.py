@@ -205,8 +205,6 @@ class Point(ABC):
     # Whether the curvature is Gauss and Newton's, and whether the outputs' Jacobian is at hand.
     is_linearized = False
     has_jacobian = False
-    # Their robust mean, once a line search has needed it.
-    estimated_loss: Tensor | None = None
 
     @cached_property
     def fingerprint(self) -> float:

@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._tools.matrices import compressed, row_sums, stacked, take_rows, with_values
 from .._tools.numerics import cell_hashes, probe
 from .._tools.ranks import Rows
-from .._tools.sparse import compressed, row_sums, stacked, take_rows, with_values
 from .._tools.statistics import block_cells
 from .dense import Design
 

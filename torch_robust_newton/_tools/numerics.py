@@ -73,6 +73,12 @@ def cell_hashes(cells: Tensor, factors: Tensor | float) -> Tensor:
     return (cells.float() * factors).add_(0).view(torch.int32)  # adding 0 turns -0 into 0
 
 
+def exact_hashes(cells: Tensor) -> Tensor:
+    """An integer for each row. Sums of floats would not do: on CUDA, equal rows' may differ."""
+    factors = mixed(torch.arange(1, cells.shape[1] + 1, device=cells.device))
+    return (cell_hashes(cells, 1.0) * factors).sum(dim=1)
+
+
 def mixed(hashes: Tensor) -> Tensor:
     """Integers in which every bit depends on all bits of the `hashes`."""
     for multiplier in _MULTIPLIERS:

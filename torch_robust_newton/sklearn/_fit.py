@@ -28,9 +28,9 @@ from .._outliers.suspects import Account, Suspects, suspects_of
 from .._problem.family import KnownLoss
 from .._problem.linear import Layout, LinearProblem
 from .._tools.checks import checked_mask
+from .._tools.matrices import is_sparse
 from .._tools.numerics import widen
 from .._tools.ranks import Ranks, Rows
-from .._tools.sparse import is_sparse
 from ._frames import to_array, to_tensor
 from ._rows import Table, without_enormous_cells
 

@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from .._tools.sparse import assemble
+from .._tools.matrices import assemble
 
 _ENCODE = (
     "Encode categories first: make_pipeline(make_column_transformer((OneHotEncoder(drop='first'), "

@@ -12,8 +12,8 @@ from sklearn.utils import check_consistent_length, column_or_1d
 
 from .._outliers.suspects import REASONS, Suspects
 from .._tools.checks import checked_mask, checked_weights
+from .._tools.matrices import valid_rows
 from .._tools.ranks import Ranks, Rows
-from .._tools.validity import valid_rows
 from ._frames import complete_rows, dense, is_present, select, to_tensor, with_nan
 
 _HOST = torch.zeros((), dtype=torch.float64, device="cpu")

@@ -159,3 +159,17 @@ def test_adaptive_weights_alone_are_a_robust_mean():
     samples[:100], samples[100] = 1e30, torch.nan
     assert_close(AdaptiveWeights()(samples), samples[101:].mean(dim=0), 0.01)
     assert AdaptiveWeights()(torch.tensor([3.0, 3.0, 3.0, 9.0])) == 3
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_tenth_of_far_rows_that_contradict_their_labels_are_no_subpopulation(seed):
+    torch.manual_seed(seed)
+    X, truth = torch.randn(1000, 5, dtype=torch.float64), torch.tensor([1, -1, 0.5, -0.5, 0.0])
+    X[:100] += 5 * truth.sign()
+    y = (X @ truth.double()).sigmoid().bernoulli()
+    y[:100], b = 0, X.new_zeros(5).requires_grad_()
+    with pytest.warns(UserWarning, match="could be a real group"):
+        report = RobustNewton([b]).minimize(
+            lambda: F.binary_cross_entropy_with_logits(X @ b, y, reduction="none")
+        )
+    assert (report.weights[:100] < 0.5).all() and (report.weights[100:] < 0.5).sum() <= 10

@@ -10,6 +10,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.othermod.betareg import BetaModel
 from support import DOUBLE, assert_close, assert_same_state, examined
 from torch.distributions import Beta, Gamma, NegativeBinomial, Normal
+from watchers import Largest
 
 from torch_robust_newton import RobustNewton, RobustNewtonCG
 
@@ -230,3 +231,12 @@ def test_a_modelled_dispersion_is_told_from_the_location_in_either_order(split):
     weights = RobustNewton(model.parameters()).minimize(losses).weights
     assert not weights[:40].any() and weights[40:].mean() > 0.99
     assert_close(model.weight, [[0.5, 0.0], [1.0, 1.0]], 0.1)
+
+
+def test_a_wide_likelihood_makes_nothing_of_rows_times_rows():
+    X, b = torch.randn(600, 40, dtype=torch.float64), torch.zeros(41, dtype=torch.float64)
+    y, law = torch.poisson(3 * torch.rand_like(X[:, 0])), torch.distributions.NegativeBinomial
+    optimizer = RobustNewton([b.requires_grad_()])
+    with Largest() as largest:
+        optimizer.step(lambda: -law(b[-1].exp(), logits=X @ b[:-1]).log_prob(y))
+    assert 0 < largest.cells < 600**2

@@ -71,3 +71,12 @@ def test_large_clean_overlapping_classes_give_the_plain_fit_to_full_precision(un
     plain = LogisticRegression(C=1 / 53, solver="newton-cg", tol=1e-12).fit(X, y)
     assert not model.outliers_.any()
     np.testing.assert_allclose(unit * model.coef_, plain.coef_, atol=1e-8)
+
+
+@pytest.mark.parametrize("unit", [1.01, 1.03, 1.04])  # each deals out other folds
+def test_a_tiny_class_does_not_hide_the_noise_rate(unit):
+    X, labels = embeddings(1500, 80, 6, spread=1)
+    y = with_wrong(labels, 300)
+    y[:2] = 6
+    model = RobustNewtonClassifier(alpha=0.01).fit(unit * X, y)
+    assert model.noise_rate_ == pytest.approx(0.2, abs=0.03)

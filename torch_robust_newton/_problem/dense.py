@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tools.numerics import cell_hashes, epsilon, probe
+from .._tools.numerics import cell_hashes, epsilon, mixed, uniform
 from .._tools.ranks import SAMPLE_SIZE, Pool, Rows
 from .._tools.statistics import block_cells, smallest
 
@@ -131,8 +131,13 @@ class Design:
 
     def hashes(self) -> Tensor:
         """An integer for each row, which depends on nothing but its features."""
-        factors = probe(self.empty.new_empty(self.features, dtype=torch.float32))
+        factors = self.hash_factors
         return self.each_row(lambda part: cell_hashes(part, factors).sum(1, dtype=torch.int32))
+
+    @cached_property
+    def hash_factors(self) -> Tensor:
+        places = torch.arange(1, self.features + 1, device=self.empty.device)
+        return 1 + uniform(mixed(places)).float()
 
     def backward(self, gradients: Tensor) -> Tensor:
         """The gradient (k, width) from those (n, k) with respect to the outputs."""

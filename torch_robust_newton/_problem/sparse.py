@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._tools.matrices import compressed, row_sums, stacked, take_rows, with_values
-from .._tools.numerics import cell_hashes, probe
+from .._tools.numerics import cell_hashes
 from .._tools.ranks import Rows
 from .._tools.statistics import block_cells
 from .dense import Design
@@ -54,8 +54,7 @@ class SparseDesign(Design):
 
     def hashes(self) -> Tensor:
         matrix = self.by_row
-        factors = probe(self.empty.new_empty(self.features, dtype=torch.float32))
-        cells = cell_hashes(matrix.values(), factors[matrix.col_indices()])
+        cells = cell_hashes(matrix.values(), self.hash_factors[matrix.col_indices()])
         sums = torch.cat([cells.new_zeros(1), cells]).cumsum(dim=0)
         return sums[matrix.crow_indices()].diff().int()
 

@@ -94,7 +94,7 @@ def ranks(values: Tensor, rows: Tensor) -> Tensor:
 
 def spreads_of(survey: Tensor) -> Tensor:
     """Each column's typical deviation from its median, or 0 for a constant."""
-    offsets = survey - ascending(survey.T)[:, (len(survey) - 1) // 2]
+    offsets = survey - median(survey)
     return typical_sizes(offsets) * offsets.any(dim=0)
 
 

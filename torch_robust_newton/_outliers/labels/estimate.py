@@ -113,12 +113,9 @@ class Evidence:
             return found
         counted = self.total(count_mistakes(found.logits, self.labels, self.weights))
         other = self.likeliest(found.logits, replace(found.noise, confusions=shares_of(counted)))
-        even = found if found.noise.confusions is None else None
-        even = even or self.likeliest(found.logits, replace(found.noise, confusions=None))
-        # Akaike's criterion.
-        return (
-            other if other.log_likelihood - even.log_likelihood > classes * (classes - 2) else even
-        )
+        # By Akaike's criterion. Logits that were fitted under confusions could not overrule those.
+        is_likelier = other.log_likelihood - found.log_likelihood > classes * (classes - 2)
+        return other if is_likelier or found.noise.confusions is not None else found
 
     def _step(self, found: NoiseFit) -> tuple[Tensor, float]:
         """In the logarithm of the logits' scale, their shift, and the rates. Then its gain."""

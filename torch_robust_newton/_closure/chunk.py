@@ -1,7 +1,7 @@
 """One call's worth of rows: the closure, made repeatable and checked."""
 
 from collections import deque
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -92,12 +92,12 @@ class Chunk:
             )
         return tape
 
-    def evaluation(self, nodes: list[Node], inputs: Collection[Node] = ()) -> Evaluation:
-        """It gives the losses and then those `nodes`. They are NaN where the closure rejects θ."""
+    def evaluation(self, nodes: list[Node], with_losses: bool = True) -> Evaluation:
+        """It gives the losses or a stand-in, then the `nodes`: NaN where the closure rejects θ."""
         if not (self.replays and self._kept and self._kept.end):
             # Not the nodes themselves, which would keep the rows alive.
             return partial(self.by_closure, {node.index: node.shape for node in nodes})
-        program = Program([self._kept.end, *nodes], inputs)
+        program = Program([self._kept.end if with_losses else nodes[0], *nodes])
 
         def by_tape(given: Mapping[Node, Tensor]) -> list[Tensor]:
             try:

@@ -106,8 +106,8 @@ def _where_valid(losses: Tensor, *masks: Tensor) -> Tensor:
     """NaN in the rows that some mask rejects, or in all if that is not about rows."""
     losses = losses.reshape(-1)
     for mask in masks:
-        is_tall = mask.shape[:1] == losses.shape
-        losses = losses.where(mask.reshape(len(mask) if is_tall else 1, -1).all(dim=1), torch.nan)
+        is_valid = mask.reshape(len(mask) if mask.shape[:1] == losses.shape else 1, -1).all(dim=1)
+        losses = losses + losses.new_zeros(()).where(is_valid, torch.nan)  # cheap to differentiate
     return losses
 
 

@@ -51,7 +51,8 @@ class Split:
 
     def outputs_at(self, parameters: Parameters, theta: Tensor) -> Tensor:
         with parameters.moved_to(theta):
-            return self.evaluate()[1].detach()
+            parts = self.chunk.evaluation(self.nodes, with_losses=False)({})[1:]
+            return self.align(self.joined(parts, self.height)).detach()
 
     def joined(self, parts: list[Tensor], height: int) -> Tensor:
         columns = [part.reshape(height, -1).to(self.parameters.dtype) for part in parts]

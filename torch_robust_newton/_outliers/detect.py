@@ -8,6 +8,7 @@ from torch import Tensor
 from .._newton.objective import Penalty
 from .._problem.base import Point
 from .._problem.family import Kind
+from .._tools.numerics import typical
 from .._tools.ranks import SAMPLE_SIZE
 from .._tools.statistics import mean, quantile, ranks
 from .detector import RowWeights
@@ -113,7 +114,8 @@ def _without(
         theta = problem.flatten(problem.design.lift(theta[None]))
     if code is not None:
         cutoff, warning = replace(cutoff, missing_code=code), warning or ZEROS * (code == 0)
-    if 0 < problem.typical_gradient < torch.finfo(theta.dtype).tiny ** 0.4:
+    size = typical(sampler.rows.pool(sampler.family.targets))
+    if 0 < size < torch.finfo(theta.dtype).tiny ** 0.4:
         warning = _UNDERFLOW
     # The sample's plain fit has not seen the harm of codes.
     shift = 1.0 if cells or code is not None else detector.shift

@@ -136,7 +136,7 @@ class LinearProblem(Problem):
         """The same model on a few of this rank's rows."""
         penalty = self.penalty if keeps_penalty else None
         part = replace(self, rows=self.rows.select(index), penalty=penalty)
-        part._family, part.typical_gradient = self.family(), self.typical_gradient
+        part._family = self.family()
         if len(index) < self.rows.count:
             part.design = self.design.sample(index)
             part.loss_fn = restricted(self.loss_fn, self.origin, index)

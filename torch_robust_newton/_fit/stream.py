@@ -1,6 +1,6 @@
 """The same rows keep their detector, and get plain steps. New rows add to a memory.
 
-That memory has two parts. A quadratic stands for the earlier losses (`recursive.py`). A reservoir
+That memory has two parts. A quadratic stands for the earlier losses (`past.py`). A reservoir
 holds a sample of the rows, so that the detector has more to go on than a batch (`review.py`).
 """
 

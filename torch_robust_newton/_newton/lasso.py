@@ -172,7 +172,7 @@ class Lasso:
             move = (length * direction).where(stops > length, -values)
             change = self.curvature.times(move) if length > first else length * image
             gain = -float((self.gradient + change / 2) @ move + l1_change(values, move, self.l1))
-            if gain > 0 or length <= first:
+            if gain > 0 or not length > first:
                 break
             length = max(length / 2, first)
         self.step = (self.step + move).where(stops > length, -self.theta)

@@ -1,10 +1,10 @@
 """Cheaper stand-ins for a large linear model's Hessian, and for its inverse.
 
-A Hessian that is off by a few percent slows Newton's method a little, and leaves its fixed point
-where it is.
+One that is somewhat off slows Newton's method a little, and does not move its fixed point.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,8 +20,6 @@ _NEGLIGIBLE = 2e-6
 _MIN_EIGENVALUE = 1e-3
 # Smaller numbers than this are too near to where float32 underflows, and is slow.
 _TINY = 1e-30
-# The outputs share one block if theirs would have more cells than this, and than the data.
-_MAX_CELLS = 2**24
 # A block is exact in this many times an even share of the rows.
 _OWN_ROWS = 2
 # As a share of its diagonal: more than its rounding.
@@ -29,13 +27,13 @@ _RIDGE = 1e-4
 
 
 class LatestHessian:
-    """Serves until some row's curvature has moved by more than this `share`."""
+    """Serves until some curvature has moved by more than this `share`."""
 
     def __init__(self, share: float) -> None:
         self._share = share
-        self._latest: tuple[Tensor, Tensor] | None = None
+        self._latest: tuple[Tensor, Any] | None = None
 
-    def __call__(self, curvatures: Tensor, form: Callable[[], Tensor]) -> Tensor:
+    def __call__(self, curvatures: Tensor, form: Callable[[], Any]) -> Any:
         sizes = curvatures.abs()
         margins = self._share * (sizes + _NEGLIGIBLE * sizes.mean())
         if self._latest is None or not ((curvatures - self._latest[0]).abs() <= margins).all():
@@ -56,13 +54,12 @@ def gram_in_float32(design: Design, curvatures: Tensor) -> Tensor | None:
 def block_jacobi(design: Design, curvatures: Tensor, decay: Tensor, rows: Rows) -> Product | None:
     """About the inverse Hessian for coefficients (k, width), from weighted `curvatures` (n, k).
 
-    If there is room, each output has its own block, since a class is curved only when in doubt.
+    A class is curved only when in doubt, so each has its own block, given the rows to pay for it.
     """
-    if len(decay) * design.width > max(_MAX_CELLS / design.width, rows.total):
+    if len(decay) * design.width > rows.total:
         curvatures, decay = curvatures.mean(dim=1, keepdim=True), decay.mean(dim=0, keepdim=True)
-    blocks = (
-        rows.sum(_blocks(design, curvatures.float().hardshrink(_TINY))) + decay.float().diag_embed()
-    )
+    blocks = rows.sum(_blocks(design, curvatures.float().hardshrink(_TINY)))
+    blocks += decay.diag_embed()
     blocks = torch.cat([blocks.mean(dim=0, keepdim=True), blocks])
     # Duplicate columns leave flat directions, in which there is only rounding to amplify.
     diagonals = blocks.diagonal(0, 1, 2)

@@ -1,4 +1,4 @@
-"""How the coefficients of a linear model lie in θ."""
+"""A linear model, whose Hessian is XᵀDX."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -78,7 +78,7 @@ class LinearProblem(Problem):
         self.size = self.index.numel()
         self._family: Family | None = None
         # A squared error's Hessians never change, so their robust mean is needed only once.
-        self.robust_hessian = LatestHessian(0)
+        self.robust_hessian, self.recent_blocks = LatestHessian(0), LatestHessian(0.5)
         self.recent_hessian, self.tries_float32 = LatestHessian(_STALE), True
 
     @classmethod
@@ -226,15 +226,14 @@ class LinearPoint(Point):
     def preconditioner(self, weights: Tensor, decay: Tensor | None) -> Product | None:
         """Correlated features slow conjugate gradients. With several outputs, it pays to act."""
         problem, design, k = self.problem, self.design, self.outputs.shape[1]
-        if (
-            k == 1
-            or design.is_sparse
-            or design.width > min(_WIDTH_PER_OUTPUT * k, problem.rows.total)
-        ):
+        rows = problem.rows
+        if k == 1 or design.is_sparse or design.width > min(_WIDTH_PER_OUTPUT * k, rows.total):
             return None
         decay = problem.unflatten(torch.zeros_like(self.theta) if decay is None else decay)
-        solve = block_jacobi(
-            design, weights[:, None] * self.local.diagonals.abs(), decay, problem.rows
+        curvatures = weights[:, None] * self.local.diagonals.abs()
+        totals = torch.stack([rows.sum(curvatures.sum(dim=0)), decay.sum(dim=1)])
+        solve = problem.recent_hessian(
+            totals, lambda: block_jacobi(design, curvatures, decay, rows)
         )
         return solve and (lambda vector: problem.flatten(solve(problem.unflatten(vector))))
 

@@ -30,7 +30,7 @@ def row_derivatives(
     values: Tensor,
     parameters: Parameters,
     split: Split,
-    of_outputs: bool = False,
+    of_outputs: bool,
     vector: Tensor | None = None,
 ) -> Tensor:
     """The gradient of each of the split's losses or outputs, or its Hessian times `vector`.

@@ -104,11 +104,11 @@ class Recorder(Tape):
 
 def _where_valid(losses: Tensor, *masks: Tensor) -> Tensor:
     """NaN in the rows that some mask rejects, or in all if that is not about rows."""
-    losses = losses.reshape(-1)
+    losses, marks = losses.reshape(-1), losses.new_zeros(())
     for mask in masks:
         is_valid = mask.reshape(len(mask) if mask.shape[:1] == losses.shape else 1, -1).all(dim=1)
-        losses = losses + losses.new_zeros(()).where(is_valid, torch.nan)  # cheap to differentiate
-    return losses
+        marks = marks.where(is_valid, torch.nan)
+    return losses + marks if masks else losses  # a sum is cheap to differentiate
 
 
 @cache

@@ -94,7 +94,7 @@ def conjugate_gradients(
     precondition: Product,
     goal: Goal,
     max_iterations: int,
-    scales: Tensor | float = 1.0,
+    scales: Tensor,
     asymmetry: float = math.inf,
 ) -> tuple[Tensor, bool]:
     """About H⁻¹ `vector`, and whether all the curvature on the way was positive.

@@ -61,10 +61,8 @@ class Stepper:
         if not self.is_newton:
             return self._searched(objective, damping)
         if self.line_search and not objective.problem.is_linear:
-            model = self._safer(objective) or objective
-            return Damping(self.propose, self.line_search, self.is_direct).step(
-                objective, model, damping
-            )
+            control = Damping(self.propose, self.line_search, self.is_direct)
+            return control.step(objective, self._safer(objective) or objective, damping)
         # A logit of 500 has a slope of 1 and next to no curvature, so Newton's step is absurd.
         # A parabola from each loss to its minimum then gives a better one.
         try:

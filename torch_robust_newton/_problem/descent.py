@@ -78,7 +78,7 @@ class Descent:
 
 def descend_rows(loss_fn: LossFn, origin: Tensor) -> Descent:
     """Newton steps, with a length per row that grows where the minimum keeps receding."""
-    tolerance, eps = epsilon(origin) ** 0.75, epsilon(origin)
+    eps = epsilon(origin)
     start = current = Iterate.measure(loss_fn, off_zero(origin))
     length, met_curvature = start.newton_length.nan_to_num(posinf=1), start.curvature != 0
     most_gain = _UNBOUNDED * start.slope * start.newton_length.nan_to_num(posinf=_UNBOUNDED)
@@ -86,7 +86,7 @@ def descend_rows(loss_fn: LossFn, origin: Tensor) -> Descent:
     for _ in range(_ROUNDS):
         gain, reach = start.losses - current.losses, current.newton_length
         promise = current.slope * torch.minimum(reach, _SHRINKING * length)
-        active = (promise > tolerance * gain + eps * current.losses.abs()) & (gain <= most_gain)
+        active = (promise > eps**0.75 * gain + eps * current.losses.abs()) & (gain <= most_gain)
         if not active.any():
             break
         step = (active * length)[:, None] * current.downhill

@@ -109,9 +109,8 @@ class LinearProblem(Problem):
         return self.index.flatten().argsort()
 
     def at(self, theta: Tensor) -> "LinearPoint":
-        return LinearPoint(
-            self, theta, self.design.forward(self.unflatten(theta)).add_(self.offset)
-        )
+        outputs = self.design.forward(self.unflatten(theta)).add_(self.offset)
+        return LinearPoint(self, theta, outputs)
 
     def family(self, point: Point | None = None) -> Family:
         if self._family is None:
@@ -128,9 +127,7 @@ class LinearProblem(Problem):
 
     @cached_property
     def starts_from_zero(self) -> bool:  # type: ignore[override]
-        return not self.rows.ranks.any(
-            not (self.origin is self.offset or self.origin.equal(self.offset))
-        )
+        return not self.rows.ranks.any(not self.origin.equal(self.offset))
 
     def on_sample(self, index: Tensor, keeps_penalty: bool = True) -> "LinearProblem":
         """The same model on a few of this rank's rows."""

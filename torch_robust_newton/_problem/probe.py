@@ -6,12 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._problem.family import SAME_WITHIN, Family, Kind, are_even
 from .._tools.numerics import epsilon, probe, signed_probe, widen
 from .._tools.ranks import Rows
 from .base import nudge
 from .descent import Descent, Iterate, descend_rows, masked_rows
-from .family import KnownLoss, LossFn
+from .family import SAME_WITHIN, Family, Kind, KnownLoss, LossFn, are_even
 
 # A curvature that changes by less than this share on the way to the minimum is constant.
 _CONSTANT_CURVATURE = 1e-4

@@ -60,18 +60,15 @@ class Parameters:
     @torch.no_grad()
     def write(self, theta: Tensor) -> None:
         """Writing what was written last does nothing, and so leaves its autograd graphs valid."""
-        if self._written[0] is theta and self._written[1] == self._versions(theta):
+        if self._written[0] is theta and self._written[1] == self.versions(theta):
             return
         for tensor, value in zip(self.tensors, self.split(theta)):
             tensor.copy_(value)
-        self._written = theta, self._versions(theta)
+        self._written = theta, self.versions(theta)
 
-    def versions(self) -> list[int]:
+    def versions(self, *others: Tensor) -> list[int]:
         """They change with every write."""
-        return list(map(version, self.tensors))
-
-    def _versions(self, theta: Tensor) -> list[int]:
-        return [version(theta), *self.versions()]
+        return list(map(version, [*others, *self.tensors]))
 
     @contextmanager
     def moved_to(self, theta: Tensor) -> Iterator[None]:
@@ -150,8 +147,15 @@ def vjp(
     parts: Sequence[Tensor | None] = [None] * len(inputs)
     try:
         if output.requires_grad:
-            options = {"allow_unused": True, "is_grads_batched": bool(batch)}
-            parts = torch.autograd.grad(output, inputs, factors, True, again, **options)
+            parts = torch.autograd.grad(
+                output,
+                inputs,
+                factors,
+                True,
+                again,
+                allow_unused=True,
+                is_grads_batched=bool(batch),
+            )
     except NotImplementedError as error:
         raise RuntimeError(
             f"An operation in the closure has no second derivative: {error} Replace it (an "

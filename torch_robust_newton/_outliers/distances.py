@@ -1,6 +1,6 @@
 """What the features alone say of a row: is it far from the others, or one of a cluster?"""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._problem.family import Kind
 from .._tools.numerics import widen
-from .._tools.statistics import mean, median, quantile, ranks, typical_sizes
+from .._tools.statistics import blocks, mean, median, quantile, ranks, typical_sizes
 from .held_out import MAX_LEVERAGE, whitening
 from .sample import Sample
 from .standards import (
@@ -71,15 +71,18 @@ class Metric:
         return above.addcmul_(offsets.clamp_max_(0), self.below)
 
     def __call__(self, features: Tensor) -> Tensor:
-        distances = [block.square_().sum(dim=1) for block in self._in_blocks(features)]
-        return torch.cat(distances).nan_to_num(torch.inf)
+        return self.each_row(features, lambda x: x.square_().sum(dim=1)).nan_to_num(torch.inf)
 
     def worst_columns(self, features: Tensor) -> Tensor:
-        return torch.cat([block.abs_().argmax(dim=1) for block in self._in_blocks(features)])
+        return self.each_row(features, lambda x: x.abs_().argmax(dim=1)).long()
 
-    def _in_blocks(self, features: Tensor) -> Iterator[Tensor]:
-        """The coordinates of so few rows at a time that they stay in the cache."""
-        return map(self.coordinates, features.split(max(1, BLOCK_CELLS // features.shape[1])))
+    def each_row(self, features: Tensor, function: Callable) -> Tensor:
+        """A `function` of the coordinates, of so few rows at a time that they stay in the cache."""
+        # Small results between the freed blocks would keep the allocator from reusing those.
+        values, parts = features.new_empty(len(features)), blocks(features)
+        for part, own in zip(parts, values.split(len(parts[0]))):
+            own.copy_(function(self.coordinates(part)))
+        return values
 
 
 @dataclass(frozen=True)

@@ -75,36 +75,38 @@ class LeverageGroup:
 
 def leverage_group(sample: Sample, fit: Fit, screen: Screen) -> LeverageGroup | None:
     """The outermost rows whose features say nothing of their targets, by a `fit` to usual rows."""
-    distances = screen.distances.clamp(1, torch.finfo(screen.distances.dtype).max)
+    distances = screen.distances.clamp_min(1).nan_to_num()
     evidence = _evidence(sample, fit, distances <= 1)
     evidence = evidence + _LOG_ODDS_PER_DISTANCE * (distances / _NEUTRAL_DISTANCE).log()
     ordered, order = distances.sort(descending=True)
     most = (len(order) - 1) // 2  # the other rows must be a majority
     inner, outer = ordered[1 : most + 1], ordered[:most]
     # In a tail, the gaps between rows narrow as the rows beyond them get more.
-    gaps = (outer / inner).log() * torch.arange(1, most + 1, device=order.device).sqrt()
+    counts = torch.arange(1, most + 1, device=order.device)
+    gaps = (outer / inner).log() * counts.sqrt()
     sums = running_sums(evidence[order[:most]]).where(outer > inner, 0)
     total, last = (sums + _LOG_ODDS_PER_GAP * gaps).max(dim=0)
     # A gap proves the group, and the rows just inside it belong to it if they fail as well.
-    onward = sums.where(torch.arange(most, device=order.device) >= last, -torch.inf)
+    onward = sums.where(counts > last, -torch.inf)
     last = onward.argmax().where(onward.max() > sums.take(last) + 1, last)
     strength, size = torch.stack([total, last + 1]).tolist()
     if not strength > SIGNIFICANT_NATS:
         return None
     size = int(size)
     nearer, farther = ordered[size - 1 : size + 1].flip(0).tolist()
-    radius = nearer * (farther / nearer) ** 0.5
+    gap = farther / nearer
+    radius = nearer * gap**0.5
     rows = distances > radius
-    places = screen.metric.coordinates(screen.features).clamp_(-HUGE, HUGE)
-    direction = F.normalize(places[rows]).mean(dim=0)
-    lies_together, gap = bool(direction.norm() > _MIN_ALIGNMENT), farther / nearer
+    places = screen.metric.coordinates(screen.features[rows]).clamp_(-HUGE, HUGE)
+    direction = F.normalize(places).mean(dim=0)
+    lies_together = bool(direction.norm() > _MIN_ALIGNMENT)
     is_cheap, factor = _cost_of(sample, fit, rows)
     # Labels and grades are bounded, so a real tail of them would cost nothing.
     max_gap = _CLEAR_GAP if sample.is_bounded else _MAX_GAP
     excess = size / (_FEW_SHARE * len(rows))
     if lies_together and excess < 2 and _contradict(sample, fit, rows):
         # The other columns blur a gap that is plain along the group's own direction.
-        along = places @ direction
+        along = screen.metric.each_row(screen.features, lambda x: x @ direction)
         own_gap = float(quantile(along, rows, _NEAR_SHARE) / along[~rows].max()) ** 2
         if max(gap, own_gap) > _CLEAR_GAP * max(excess, 1) ** 2:
             gap, max_gap = max(gap, own_gap), _CLEAR_GAP
@@ -185,10 +187,7 @@ def _rank_ratios(sample: Sample, fit: Fit, usual: Tensor) -> Tensor:
 
     Only ranks count, by a Gaussian copula: a real effect often levels off far out.
     """
-    target, predicted = (
-        _normal_scores(sample.targets, usual),
-        _normal_scores(fit.predictions, usual),
-    )
+    target, predicted = (_normal_scores(v, usual) for v in (sample.targets, fit.predictions))
     # The usual rows were fitted, and the more parameters, the more that flatters the correlation.
     unseen = (1 - sample.degrees_of_freedom / usual.sum()).clamp_min(0)
     correlation = _CORRELATION_FACTOR * unseen * mean(target * predicted, usual).clamp_min(0)

@@ -24,7 +24,7 @@ from .._tools.numerics import (
     widen,
 )
 from .._tools.ranks import SAMPLE_SIZE, Pool
-from .._tools.statistics import ascending
+from .._tools.statistics import ascending, blocks
 from .gaps import CellLimits
 from .refits import LeastSquares, Refitter, with_prior
 from .sample import Model, Sample
@@ -152,7 +152,7 @@ class Sampler:
         """
         design, hashes = self.problem.design, self._hashes[pool.index]
         if self.survey is not None and self.has_room:  # a large offset would blur the cells
-            parts = design.take(pool.index).split(max(1, BLOCK_CELLS // design.features))
+            parts = blocks(design.take(pool.index))
             hashes = torch.cat([exact_hashes(part - self.survey[0]) for part in parts])
         _, groups, counts = pool.join(hashes).unique(return_inverse=True, return_counts=True)
         targets, nothing = pool.gather(self.family.targets), groups < 0

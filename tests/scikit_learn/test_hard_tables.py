@@ -105,3 +105,36 @@ def test_the_surest_labels_are_found_if_they_are_flipped():
     y, bad = logits + rng.logistic(size=1000) > 0, np.argsort(-abs(logits))[:30]
     y[bad] = ~y[bad]
     assert RobustNewtonClassifier().fit(X, y).outliers_[bad].all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_category_does_not_learn_an_absurd_target(seed):
+    rng = np.random.default_rng(seed)
+    x, categories = rng.lognormal(size=300), np.eye(300, 5).repeat(2, axis=0)[:300]
+    y = x + rng.laplace(size=300) * np.sqrt(x)
+    bad = np.r_[0:10:2, 280:300]  # one of the two rows of each category, and some others
+    y[bad] += rng.uniform(1000, 2000, size=len(bad))
+    model = RobustNewtonRegressor().fit(np.c_[x, categories], y)
+    assert model.outliers_[bad].all() and np.abs(model.coef_[1:]).max() < 20
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gross_errors_do_not_take_a_subpopulation_with_them(seed):
+    rng = np.random.default_rng(seed)
+    X, is_member = rng.uniform(size=(400, 4)), np.arange(400) >= 340
+    X[:, 1] += 0.4 * is_member
+    y = X[:, 0] + 0.3 * is_member + 0.001 * X[:, 0] * rng.laplace(size=400)
+    y[:25] += rng.uniform(30, 60, size=25)
+    outliers = RobustNewtonRegressor().fit(X, y).outliers_
+    assert outliers[:25].all() and outliers[25:].mean() < 0.02
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_many_outages_need_no_wide_gap(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(size=4000)
+    y = x + 0.02 * x * rng.normal(size=4000)
+    losses = rng.uniform(0.05, 0.22, size=300)
+    y[:300] -= x[:300] * losses
+    outliers = RobustNewtonRegressor().fit(x[:, None], y).outliers_
+    assert outliers[:300][losses > 0.2].mean() > 0.7 and not outliers[300:].any()

@@ -13,7 +13,7 @@ from .._tools.ranks import SAMPLE_SIZE
 from .._tools.statistics import mean, quantile, ranks
 from .detector import RowWeights
 from .distances import is_patterned
-from .gaps import Gaps, are_indicators, find_gaps, may_have_gap
+from .gaps import Gaps, are_indicators, find_gaps, gaps_in, may_have_gap
 from .labels.noise import NoiseRate, no_labels_error
 from .labels.stage import with_noise
 from .refits import LeastSquares
@@ -152,12 +152,9 @@ def target_code(sampler: Sampler) -> float | None:
     family = sampler.family
     if not family.is_quadratic:
         return None
-    values = sampler.any_rows(TESTED_ROWS, family.judged).gather(family.targets)[:, None]
-    if not len(values):
+    values = sampler.any_rows(TESTED_ROWS, family.judged).gather(family.targets)
+    if not (gaps := gaps_in(values)):
         return None
-    if not (is_wanted := may_have_gap(values, torch.stack(values.aminmax(dim=0)))):
-        return None
-    gaps = find_gaps(values, is_wanted)
     codes = values[gaps.only(gaps.is_code).limits().bad_cells(values)]
     return float(codes.sort().values[len(codes) // 2]) if len(codes) else None
 

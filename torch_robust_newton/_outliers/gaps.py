@@ -106,6 +106,13 @@ def find_gaps(table: Tensor, is_wanted: Tensor) -> Gaps:
     )
 
 
+def gaps_in(values: Tensor) -> Gaps | None:
+    """Those of one column, or None if it surely has none."""
+    table = values[:, None]
+    is_wanted = len(table) and may_have_gap(table, torch.stack(table.aminmax(dim=0)))
+    return find_gaps(table, is_wanted) if is_wanted else None
+
+
 def _gaps_of(cells: Tensor) -> tuple[Tensor, ...]:
     in_order = ascending(cells.nan_to_num(torch.inf, torch.inf, torch.inf).T)
     rows = in_order.isfinite().sum(dim=1, keepdim=True)

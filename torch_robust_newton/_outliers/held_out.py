@@ -12,6 +12,8 @@ from .sample import Fit, Sample
 
 # A row that alone decides a coefficient has a leverage of 1, and would cause a division by zero.
 MAX_LEVERAGE = 0.99
+# With more leverage, the fitted rows say next to nothing of a row's prediction.
+_UNDETERMINED = 1e4
 # A small sample can afford more folds, and needs them. With the fewest, the worst set of
 # benchmarks/real_labels.py loses a point of accuracy.
 _MIN_FOLDS = 3
@@ -27,7 +29,7 @@ class Linearization:
 
     def __init__(self, sample: Sample, fit: Fit) -> None:
         self.design, self.curvatures = sample.model.tangent(fit), fit.curvatures
-        self.duplicates, self._is_curve = sample.duplicates, sample.model.is_curve
+        self._sample = sample
         self._epsilon = epsilon(fit.theta)
         self.errors = -fit.output_gradients.reshape(len(sample), self.design.shape[1], -1)
 
@@ -40,8 +42,9 @@ class Linearization:
     def studentized(self, deviance: Tensor, fitted: Tensor) -> Tensor:
         """`deviance` on equal terms for the rows that were `fitted`, which look better for it."""
         leverage = self.leverage(fitted)
-        if self.duplicates is not None:  # together they could excuse any target
-            leverage = leverage.masked_fill(self.duplicates, 0)
+        # Duplicates together could excuse any target. An odd one needs a coefficient of its own.
+        is_unexcused = self._sample.duplicates | (self._sample.odd & (leverage < _UNDETERMINED))
+        leverage = leverage.masked_fill(is_unexcused, 0)
         return deviance / (1 + leverage.where(~fitted, -leverage.clamp_max(MAX_LEVERAGE)))
 
     def explained(self, rows: Tensor, factors: Tensor) -> Tensor:
@@ -61,7 +64,7 @@ class Linearization:
         """The design in a basis that is orthonormal under these `weights`."""
         flat = self.design.flatten(0, 1)
         rooted = (self.design * weights.sqrt()[:, None, None]).flatten(0, 1)
-        if self._is_curve:
+        if self._sample.model.is_curve:
             return (flat @ _whitening_by_svd(rooted, self._epsilon)).view_as(self.design)
         return (flat @ whitening(rooted.T @ rooted)).view_as(self.design)
 

@@ -105,6 +105,7 @@ class Sample:
         order: The rows in a random order that does not depend on their own.
         groups: The same number for rows with equal features, if that is no accident.
         duplicates: The rows with many near duplicates, once they are known.
+        odd: Those whose targets lie beyond a gap in all targets, likewise.
         pool: Where the rows lie among the problem's. No stage asks.
     """
 
@@ -120,7 +121,8 @@ class Sample:
     copies: float = 1.0
     order: Tensor | None = None
     groups: Tensor | None = None
-    duplicates: Tensor | None = None
+    duplicates: Any = False
+    odd: Any = False
     pool: Any = None
 
     def __len__(self) -> int:

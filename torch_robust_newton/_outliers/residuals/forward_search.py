@@ -14,7 +14,7 @@ from ..._tools.statistics import mean, quantile
 from ..held_out import Linearization
 from ..inliers import Cutoff, Inliers, scale_basis
 from ..sample import Fit, Sample, projected
-from ..standards import MAJORITY_SHARE, MAX_BAD_SHARE, MIN_ROWS, SUGGESTIVE_Z
+from ..standards import GROSS, MAJORITY_SHARE, MAX_BAD_SHARE, MIN_ROWS, SUGGESTIVE_Z
 from ..start import START_DEVIANCE_FACTOR
 from .gap import NEAREST_SHARE
 from .gaussian import WIDE_CUTOFF
@@ -25,6 +25,9 @@ _MAX_LEAPS = 40
 # also moves into a tail. At 1.5, bad targets put into 30 public tables raise the 90th percentile of
 # the test loss from 1.3 to 1.9.
 _GAP = 1.4
+# Many rows show a gap more surely, so that down to this one will do. Without that, a wind turbine's
+# outages are set aside or kept as one row in a hundred is dropped.
+_SURE_GAP = 1.1
 # Each of the next two is needed for amounts that are mostly zero, or that have a floor, in
 # tests/fit/test_real_data.py.
 # Beyond the cutoff, the rows that come in together lie within this factor of the nearest.
@@ -64,11 +67,11 @@ def forward_search(
         scores = (2 * deviance / found.scale(fit.outputs)).sqrt()
         nearest = quantile(scores, aside, NEAREST_SHARE)
         due = aside & (scores <= cutoff)
-        has_aside, has_due, start = torch.stack([aside.any(), due.any(), nearest]).tolist()
-        if not has_aside:
+        count, has_due, start = torch.stack([aside.sum(), due.any(), nearest]).tolist()
+        if not count:
             break
         if not has_due:
-            is_apart = start > _GAP * cutoff
+            is_apart = start > min(_GAP, _SURE_GAP + SUGGESTIVE_Z / count**0.5) * cutoff
             if _are_errors(sample, tangent, kept, aside, scores / nearest, is_apart):
                 cutoff = max(cutoff, float(scores[kept].max()) * (1 + epsilon(scores) ** 0.25))
                 return Inliers(fit, kept, replace(found, limit=cutoff)), scores, False
@@ -115,8 +118,8 @@ def _are_errors(
         return False
     if not (is_apart or _is_balanced(tangent, aside, sizes)):
         return False
-    # Copies predict each other.
-    suspects = aside if sample.duplicates is None else aside & ~sample.duplicates
+    # Copies predict each other, and gross errors would hide a subpopulation that lies far nearer.
+    suspects = aside & ~((sizes > GROSS) | sample.duplicates)
     # Beyond a gap they get the benefit of the doubt: two standard errors of the explained share.
     allowance = is_apart * SUGGESTIVE_Z * math.sqrt(2 * sample.degrees_of_freedom) / len(sample)
     return _are_unpredictable(tangent, kept, suspects, sizes, allowance)
@@ -131,7 +134,7 @@ def _are_unpredictable(
     that share of them. So even if these rows are good, the fit loses little by leaving them out.
     """
     share = suspects.sum() / (kept | suspects).sum()
-    # All count alike, or gross errors would hide a subpopulation that lies nearer.
+    # All count alike, or the largest errors would decide.
     explained = tangent.explained(kept | suspects, 1 / sizes.clamp_min(1))
     return bool(explained < share + _MAX_EXPLAINED_SHARE * (1 - share) + allowance)
 

@@ -9,7 +9,7 @@ from ..._problem.family import Kind
 from ..._tools.statistics import mean, quantile, ranks
 from .. import start
 from ..distances import Screen
-from ..gaps import CODE_RATIO
+from ..gaps import CODE_RATIO, gaps_in
 from ..inliers import Inliers
 from ..leverage import LeverageGroup, candidate_rows, leverage_group
 from ..sample import MAX_TIED_SHARE, Fit, Sample
@@ -40,8 +40,12 @@ _EXACT = (
 def inliers_by_residuals(sample: Sample, screen: Screen | None) -> Inliers:
     if not sample.model.has_tangent:
         return wide.examine(sample)
-    core = screen.core if screen and not sample.model.is_curve else sample.everyone
-    sample = replace(sample, duplicates=screen.duplicates) if screen else sample
+    core = sample.everyone
+    if screen and not sample.model.is_curve:
+        gaps = gaps_in(sample.targets)
+        is_odd = gaps.limits().bad_cells(sample.targets) & ~sample.ties if gaps else ~core
+        core = screen.core & ~is_odd
+        sample = replace(sample, duplicates=screen.duplicates, odd=is_odd)
     fit = start.l1_fit(sample, core, sample.refit(core))
     group = leverage_group(sample, fit, screen) if screen else None
     if sample.weights is not None and _has_precisions(

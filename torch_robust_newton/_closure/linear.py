@@ -30,6 +30,8 @@ _MAX_MEASURED = 1000
 _MAX_OPAQUE = 256
 # So far out, a clamp or an abs() of the parameters would show.
 _FAR = 2.0**20
+# With fewer features in all, a pass for each parameter is quicker than a closed form for most.
+_FEW_CELLS = 2**12
 
 
 @dataclass
@@ -91,13 +93,21 @@ def as_linear_problem(
 
 
 class LinearPart:
-    """A likelihood's linear predictor, whose coefficients are the `columns` of θ."""
+    """A likelihood's linear predictor, whose coefficients are the `columns` of θ.
+
+    It tells the `problem` what that can take in closed form.
+    """
 
     def __init__(self, problem: NonlinearProblem, forms: list[Affine]) -> None:
         empty, self.problem = problem.parameters.zeros, problem
         features = torch.cat([empty(0, problem.size), *(form.fetch() for form in forms)])
         offset = torch.cat([empty(0, 1), *(form.offset for form in forms)])
-        self.columns = problem.rows.sum(features.abs().sum(dim=0)).nonzero()[:, 0]
+        is_column = problem.rows.sum(features.abs().sum(dim=0)) != 0
+        self.columns, problem.jacobian = is_column.nonzero()[:, 0], features[:, None]
+        if problem.rows.total * problem.size > _FEW_CELLS:
+            pulls = problem.rows.sum(sum(map(_pull_past_outputs, problem.splits), empty()))
+            is_other = pulls.isnan() | ~is_column
+            problem.others = is_other.nonzero()[:, 0] if is_other.any() else None
         layout = Layout(1, len(self.columns), 0, 0, -1)
         self._linear = LinearProblem.of(
             features[:, self.columns], layout, torch.ravel, problem.rows, offset
@@ -112,6 +122,13 @@ class LinearPart:
             held = replace(linear, loss_fn=loss_fn, origin=origin, is_held=True)
             self._latest = theta, held.at(own)
         return self._latest[1]
+
+
+def _pull_past_outputs(split: Split) -> Tensor:
+    """NaN for each parameter that reaches the losses while the outputs are held, and else 0."""
+    outputs = map(Tensor.detach, split.chunk.evaluation(split.nodes)({})[1:])
+    (losses,) = split.chunk.by_closure({}, dict(zip(split.nodes, outputs)))
+    return backward(losses, split.parameters, torch.full_like(losses, torch.nan))
 
 
 def linear_part(problem: NonlinearProblem) -> LinearPart | None:

@@ -38,7 +38,12 @@ class NonlinearProblem(Problem):
     Attributes:
         width: How many outputs a row has, which is 0 if the closure shows none.
         suffices: Whether the parameters reach the losses through those outputs alone.
+        jacobian: That of the outputs, if it is the same at every θ, as in a likelihood.
+        others: If set, only the parameters at these positions reach the losses in another way.
     """
+
+    jacobian: Tensor | None = None
+    others: Tensor | None = None
 
     def __init__(self, parameters: Parameters, rows: Rows, splits: list[Split]) -> None:
         self.parameters, self.rows, self.size = parameters, rows, parameters.size
@@ -137,7 +142,8 @@ class NonlinearPoint(Point):
     @cached_property
     def jacobian(self) -> Tensor:
         """That of the outputs: (n, k, p)."""
-        return self._per_row(of_outputs=True)
+        known = self.problem.jacobian
+        return self._per_row(of_outputs=True) if known is None else known
 
     @cached_property
     def design(self) -> Design:  # type: ignore[override]
@@ -170,11 +176,17 @@ class NonlinearPoint(Point):
         return gradient
 
     def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
+        """It takes a pass for each parameter, except those of a likelihood's linear predictor."""
+        others = self.problem.others
         total, gradient = self.theta.new_zeros(2 * self.theta.shape), torch.zeros_like(self.theta)
         for (losses, _), part in self._graphs(weights):
             own = backward(losses, self.parameters, part, again=True)
-            total += on_basis(partial(backward, own, self.parameters), self.theta, len(part))
+            rows = on_basis(partial(backward, own, self.parameters), self.theta, len(part), others)
+            total[... if others is None else others] += rows
             gradient += own.detach()
+        if others is not None:
+            rows, total = total[others], self._gauss_newton(weights)
+            total[others], total[:, others] = rows, rows.T
         self._summed = weights, gradient
         if self.problem.has_features and not math.isfinite(total.sum()):
             total = self._stand_in(weights)
@@ -215,7 +227,13 @@ class NonlinearPoint(Point):
 
     @cached_property
     def _row_gradients(self) -> Tensor:
-        return self._per_row()
+        if (others := self.problem.others) is None:
+            return self._per_row()
+        rows = self.local.gradients * self.jacobian[:, 0]
+        for (losses, _), own in self._graphs(rows):
+            push = pushforward(losses, self.parameters)
+            own[:, others] = on_basis(push, self.theta, len(own), others).T
+        return rows.nan_to_num_(0, 0, 0)
 
     def row_products(self, vector: Tensor) -> Tensor:
         return self._per_row(vector=vector)

@@ -6,6 +6,7 @@ holds a sample of the rows, so that the detector has more to go on than a batch 
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
@@ -89,7 +90,9 @@ class StreamSolver(Solver):
         past = reservoir = None
         if self.method.has_true_hessian and (result.has_ended or not is_full_batch):
             is_whole = self.problem.size <= MAX_WIDTH and (self.method.is_direct or is_first)
-            batch = self.objective(point, result.weights)
+            # A fit that has ended has hardly moved since its last Hessian.
+            batch: Any = result.move.objective
+            batch = batch if result.has_ended else self.objective(point, result.weights)
             past = remembering(batch, Quadratic.blank(point, is_whole)).remembered()
         if self.method.is_weighted and is_first and (kind := kind_for(point, None)):
             assert isinstance(self.problem, LinearProblem)

@@ -75,6 +75,7 @@ class EstimatedObjective(Objective):
             return _by_blocks(self.estimator, point.gradient, point, self.ones)
         return _checked(self.estimator, point.row_gradients())
 
+    @cached_property
     def _hessian(self) -> Tensor:
         problem = self.problem
         form = partial(robust_hessian, self.hessian_estimator, self.point, self.ones)

@@ -100,8 +100,8 @@ class Objective(ABC):
     @cached_property
     def hessian(self) -> Tensor:
         if (penalty := self._penalty_product()) is None:
-            return self._hessian()
-        return self._hessian() + penalty(torch.ones_like(self.point.theta).diag())
+            return self._hessian
+        return self._hessian + penalty(torch.ones_like(self.point.theta).diag())
 
     def product(self) -> Product:
         product, penalty = self._product(), self._penalty_product()
@@ -128,7 +128,8 @@ class Objective(ABC):
         """A copy with these attributes, and so with another curvature."""
         other = copy(self)
         vars(other).update(parts)
-        vars(other).pop("hessian", None)
+        for name in ("hessian", "_hessian"):
+            vars(other).pop(name, None)
         return other
 
     @cached_property
@@ -167,6 +168,7 @@ class Objective(ABC):
     def _diagonal(self) -> Tensor | None:
         return None
 
+    @cached_property
     @abstractmethod
     def _hessian(self) -> Tensor: ...
 

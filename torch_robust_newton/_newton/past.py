@@ -109,7 +109,7 @@ class RememberingObjective(Objective):
     @cached_property
     def _summed_hessian(self) -> Tensor:
         past = self.past.hessian if self.past.is_whole else self.past.hessian.diag()
-        return past + self.batch.total * self.batch._hessian()
+        return past + self.batch.total * self.batch._hessian
 
     @cached_property
     def _summed_diagonal(self) -> Tensor:
@@ -157,12 +157,13 @@ class RememberingObjective(Objective):
     def _diagonal(self) -> Tensor:
         return (self._summed_diagonal + self._prior) / self.total
 
+    @cached_property
     def _hessian(self) -> Tensor:
         return (self._summed_hessian + self._prior.diag()) / self.total
 
     def _product(self) -> Product:
         if self.past.is_whole:
-            return self._hessian().mv
+            return self._hessian.mv
         product, diagonal = self.batch._product(), self.past.hessian + self._prior
         return lambda vector: (self.batch.total * product(vector) + diagonal * vector) / self.total
 

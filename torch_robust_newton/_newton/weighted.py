@@ -1,6 +1,6 @@
 """The aggregate with one weight per row, shared by the loss, the gradient and the Hessian."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -51,7 +51,7 @@ class WeightedObjective(Objective):
         point = self.point
         if self.hessian_estimator is not None or not point.is_linearized:
             return False
-        parts = point.local.times(torch.ones_like(point.outputs)), point.local.diagonals
+        parts = point.local.times(torch.ones_like(point.outputs)), point.local.column(0)
         shifted, apart = (self.rows.sum(part.abs().sum()) for part in parts)
         return bool(shifted > epsilon(apart) ** 0.5 * apart)
 
@@ -85,6 +85,7 @@ class WeightedObjective(Objective):
     def _diagonal(self) -> Tensor:
         return self._mean(self.point.diagonal(self.weights))
 
+    @cached_property
     def _hessian(self) -> Tensor:
         if self.hessian_estimator is not None:
             return robust_hessian(self.hessian_estimator, self.point, self._relative_weights())

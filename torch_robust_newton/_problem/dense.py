@@ -125,8 +125,7 @@ class Design:
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def outputs_of(self, features: Tensor, coefficients: Tensor) -> Tensor:
-        # For a few outputs, this is quicker than the transposed product.
-        outputs = (coefficients[:, : self.features] @ features.T).T.contiguous()
+        outputs = features @ coefficients[:, : self.features].T
         return outputs.add_(coefficients[:, -1]) if self.has_bias else outputs
 
     def hashes(self) -> Tensor:

@@ -7,6 +7,7 @@ such as 1e30.
 from collections.abc import Callable
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .numerics import ENORMOUS, at_least_float32
@@ -39,7 +40,9 @@ def in_layout(matrix: Tensor, layout: torch.layout) -> Tensor:
 
 def assemble(lengths: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
     """The matrix whose rows hold `lengths` of these entries each."""
-    starts = torch.cat([lengths.new_zeros(1), lengths.cumsum(dim=0)]).to(columns.dtype)
+    # A product would convert wider indices at every call.
+    dtype = torch.int32 if max(len(values), width) < 2**31 else torch.int64
+    starts, columns = F.pad(lengths.cumsum(dim=0), (1, 0)).to(dtype), columns.to(dtype)
     shape = len(lengths), width
     with ignoring(_BETA):
         return torch.sparse_csr_tensor(
@@ -56,7 +59,7 @@ def with_values(matrix: Tensor, values: Tensor) -> Tensor:
 
 
 def stacked(matrices: list[Tensor]) -> Tensor:
-    parts = [(row_lengths(m).long(), m.col_indices().long(), m.values()) for m in matrices]
+    parts = [(row_lengths(m), m.col_indices(), m.values()) for m in matrices]
     lengths, columns, values = map(torch.cat, zip(*parts))
     return assemble(lengths, columns, values, matrices[0].shape[1])
 

@@ -35,9 +35,9 @@ def epsilon(values: Tensor) -> float:
 
 
 def probe(like: Tensor) -> Tensor:
-    """Fixed random numbers in [1, 2), in the shape of `like`. They are the same on every device."""
-    count = like.numel()
-    draws = _draws(like.dtype, like.device)[:count].repeat(1 + count // _PERIOD)
+    """Fixed random numbers in [1, 2), in the shape of `like`. They must not be written to."""
+    count, draws = like.numel(), _draws(like.dtype, like.device)
+    draws = draws if count <= _PERIOD else draws.repeat(1 + count // _PERIOD)
     return draws[:count].view(like.shape)
 
 

@@ -25,7 +25,7 @@ _OF_OTHER_OPTIMIZERS = (
 )  # fmt: skip
 # Backward passes are batched up to this many, and up to this many cells of losses or outputs.
 _MAX_PASSES = 64
-_MAX_CELLS = 2**14
+_MAX_CELLS = 2**17
 
 
 class Parameters:
@@ -183,13 +183,16 @@ def pushforward(values: Tensor, parameters: Parameters) -> Callable[[Tensor], Te
     return lambda vector: vjp(total, [factors], vector)[0]
 
 
-def on_basis(linear: Callable[[Tensor], Tensor], like: Tensor, cells: float) -> Tensor:
-    """`linear` at each unit vector of `like`'s length, in batches if it can take them.
+def on_basis(
+    linear: Callable[[Tensor], Tensor], like: Tensor, cells: float, chosen: Tensor | None = None
+) -> Tensor:
+    """`linear` at all unit vectors of `like`'s length, or the `chosen` ones, in batches if it can.
 
     Each vector takes memory for about so many `cells`.
     """
     places = torch.arange(len(like), device=like.device)
-    if (block := min(_MAX_PASSES, int(_MAX_CELLS / max(cells, 1)))) > 1:
+    chosen = places if chosen is None else chosen
+    if (block := min(_MAX_PASSES, len(chosen), int(_MAX_CELLS / max(cells, 1)))) > 1:
         with suppress(RuntimeError):  # an operation that cannot be batched
-            return torch.cat([linear((p[:, None] == places).to(like)) for p in places.split(block)])
-    return torch.stack([linear((place == places).to(like)) for place in places])
+            return torch.cat([linear((p[:, None] == places).to(like)) for p in chosen.split(block)])
+    return torch.stack([linear((place == places).to(like)) for place in chosen])

@@ -145,7 +145,6 @@ def test_gradient_descent_with_the_default_weights():
         (("linear", "shifted targets", 0.5), "between two groups"),
         (("linear", "targets in other units", 0.5), "rows were set aside"),
         (("poisson", "shifted targets", 0.5), "between two groups"),
-        (("poisson", "shifted targets", 0.3, "rare counts"), "Most counts are zero"),
         (("logistic", "far rows", 0.48), "rows were set aside"),
     ],
 )

@@ -13,6 +13,7 @@ from .._tools.parameters import Parameters
 from .._tools.ranks import Ranks, Rows
 from .chunk import Chunk
 from .data import Closure, Data, DataLike
+from .effects import restore
 
 
 class NoUsableRowsError(ValueError):
@@ -135,7 +136,7 @@ class Batch:
     def commit(self) -> None:
         """Leave the buffers as one pass over the rows would."""
         for chunk in self.chunks:
-            chunk.effects.after.restore()
+            restore(chunk.effects.after)
 
     def undo(self) -> None:
         for chunk in reversed(self.chunks):

@@ -14,26 +14,20 @@ from .._tools.process import ignoring
 T = TypeVar("T")
 
 
-class Buffers:
-    """The values of some buffers at one moment."""
+# By module and name: a buffer, and a copy of its value at one moment.
+Buffers = dict[tuple[nn.Module, str], tuple[Tensor, Tensor]]
 
-    def __init__(self) -> None:
-        self.saved: dict[tuple[nn.Module, str], tuple[Tensor, Tensor]] = {}
 
-    def add(self, module: nn.Module, name: str) -> None:
-        if (module, name) not in self.saved:
-            buffer = getattr(module, name)
-            self.saved[module, name] = buffer, buffer.detach().clone()
+@torch.no_grad()
+def restore(buffers: Buffers) -> None:
+    for (module, name), (buffer, value) in buffers.items():
+        # BatchNorm's graph holds its running statistics without using them, and stays valid.
+        (buffer.data if name in ("running_mean", "running_var") else buffer).copy_(value)
+        setattr(module, name, buffer)
 
-    def keep_moved(self) -> None:
-        self.saved = {key: old for key, old in self.saved.items() if _moved(getattr(*key), *old)}
 
-    @torch.no_grad()
-    def restore(self) -> None:
-        for (module, name), (buffer, value) in self.saved.items():
-            # BatchNorm's graph holds its running statistics without using them, and stays valid.
-            (buffer.data if name in ("running_mean", "running_var") else buffer).copy_(value)
-            setattr(module, name, buffer)
+def _saved(buffer: Tensor) -> tuple[Tensor, Tensor]:
+    return buffer, buffer.detach().clone()
 
 
 class Effects:
@@ -50,7 +44,7 @@ class Effects:
 
     @property
     def has_any(self) -> bool:
-        return self.draws or bool(self.before.saved)
+        return self.draws or bool(self.before)
 
     def first_call(self, call: Callable[[], T]) -> T:
         thread, seen = threading.get_ident(), set[nn.Module]()
@@ -58,19 +52,19 @@ class Effects:
         def visit(root: nn.Module, _: object) -> None:
             if threading.get_ident() == thread and root not in seen:
                 for module in root.modules():
-                    for name, _ in module.named_buffers(recurse=False):
-                        self.before.add(module, name)
+                    for name, buffer in module.named_buffers(recurse=False):
+                        if (module, name) not in self.before:
+                            self.before[module, name] = _saved(buffer)
                 _refuse_unsuitable(root)
                 seen.add(root)
 
         with ignoring("Using `torch.compile.*global hooks"):
             result = call_with_module_hook(visit, call)
-        self.before.keep_moved()
-        for module, name in self.before.saved:
-            self.after.add(module, name)
+        self.before = {key: old for key, old in self.before.items() if _moved(getattr(*key), *old)}
+        self.after = {key: _saved(getattr(*key)) for key in self.before}
         self.draws = not all(map(torch.equal, self._random, _random_state(self.device)))
         if self.draws:  # or else another thread has, so watch one more call
-            self.before.restore()
+            restore(self.before)
             with RandomDraws(lambda: _set_random_state(self._random, self.device)) as watch:
                 call()
             self.draws = watch.saw_one
@@ -88,7 +82,7 @@ class Effects:
                 _set_random_state(state, self.device)
 
     def undo(self) -> None:
-        self.before.restore()
+        restore(self.before)
         if self.draws:
             _set_random_state(self._random, self.device)
 

@@ -105,7 +105,9 @@ class LinearPart:
         is_column = problem.rows.sum(features.abs().sum(dim=0)) != 0
         self.columns, problem.jacobian = is_column.nonzero()[:, 0], features[:, None]
         if problem.rows.total * problem.size > _FEW_CELLS:
-            pulls = problem.rows.sum(sum(map(_pull_past_outputs, problem.splits), empty()))
+            pulls = problem.rows.sum(
+                sum(map(_pull_past_outputs, problem.splits), empty(problem.size))
+            )
             is_other = pulls.isnan() | ~is_column
             problem.others = is_other.nonzero()[:, 0] if is_other.any() else None
         layout = Layout(1, len(self.columns), 0, 0, -1)

@@ -27,12 +27,6 @@ class Penalty:
         smooth = theta.new_zeros(()) if self.decay is None else self.decay * theta @ theta / 2
         return smooth if self.l1 is None else smooth + self.l1 @ theta.abs()
 
-    def times(self, factor: float) -> "Penalty":
-        return Penalty(*(None if part is None else factor * part for part in (self.decay, self.l1)))
-
-    def select(self, columns: Tensor) -> "Penalty":
-        return Penalty(*(None if part is None else part[columns] for part in (self.decay, self.l1)))
-
     @property
     def strengths(self) -> Tensor:
         """One number per coordinate, which changes with either part and is 0 where θ is free."""

@@ -114,11 +114,13 @@ def gaps_in(values: Tensor) -> Gaps | None:
 
 
 def _gaps_of(cells: Tensor) -> tuple[Tensor, ...]:
-    in_order = ascending(cells.nan_to_num(torch.inf, torch.inf, torch.inf).T)
+    # Evenly spaced quantiles stand in for a very long column, whose work would take much memory.
+    step = -(-len(cells) // BLOCK_CELLS)
+    in_order = ascending(cells.nan_to_num(torch.inf, torch.inf, torch.inf).T)[:, step // 2 :: step]
     rows = in_order.isfinite().sum(dim=1, keepdim=True)
     centre = in_order.gather(1, (rows - 1).clamp_min(0) // 2)
     # No side has more than half of the cells.
-    places = torch.arange(len(cells) // 2 + 1, device=cells.device)
+    places = torch.arange(in_order.shape[1] // 2 + 1, device=cells.device)
     lowest, highest = in_order[:, places], in_order.gather(1, (rows - 1 - places).clamp_min(0))
     sizes = torch.stack([centre - lowest, highest - centre]).nan_to_num(0, 0, 0).clamp_min(0)
     return tuple(part[..., 0] for part in (centre, *_Sides(sizes, rows).innermost_gap()))

@@ -30,7 +30,6 @@ class Linearization:
     def __init__(self, sample: Sample, fit: Fit) -> None:
         self.design, self.curvatures = sample.model.tangent(fit), fit.curvatures
         self._sample = sample
-        self._epsilon = epsilon(fit.theta)
         self.errors = -fit.output_gradients.reshape(len(sample), self.design.shape[1], -1)
 
     def leverage(self, fitted: Tensor) -> Tensor:
@@ -64,8 +63,6 @@ class Linearization:
         """The design in a basis that is orthonormal under these `weights`."""
         flat = self.design.flatten(0, 1)
         rooted = (self.design * weights.sqrt()[:, None, None]).flatten(0, 1)
-        if self._sample.model.is_curve:
-            return (flat @ _whitening_by_svd(rooted, self._epsilon)).view_as(self.design)
         return (flat @ whitening(rooted.T @ rooted)).view_as(self.design)
 
 
@@ -78,16 +75,6 @@ def whitening(gram: Tensor) -> Tensor:
     identity = torch.ones_like(units).diag()
     factor = torch.linalg.cholesky_ex(scaled + ridge * identity, upper=True).L
     return units[:, None] * torch.linalg.solve_triangular(factor, identity, upper=True)
-
-
-def _whitening_by_svd(design: Tensor, eps: float) -> Tensor:
-    """The same from the design itself. A Gram matrix would lose the weakest axes of a curve."""
-    units = (1 / design.norm(dim=0)).nan_to_num(1, 1)
-    padded = torch.cat(
-        [(design * units).nan_to_num(0, 0, 0), eps**0.8 * torch.ones_like(units).diag()]
-    )
-    _, sizes, axes = torch.linalg.svd(padded, full_matrices=False)
-    return units[:, None] * axes.T / sizes
 
 
 def held_out_for(sample: Sample, is_smooth: bool = True) -> "LeaveOneOut | Folds":

@@ -11,7 +11,7 @@ from .._newton.stepper import Stepper
 from .._newton.weighted import WeightedObjective
 from .._problem.base import Point
 from .._problem.family import Kind
-from .._tools.statistics import quantile
+from .._tools.statistics import each_tensor, quantile
 from .detect import detect_outliers
 from .detector import RowWeights
 from .standards import MAJORITY_SHARE, MAX_ROUNDS, ROUGH_ROUNDS, SUGGESTIVE_Z
@@ -41,7 +41,9 @@ def detect_in_likelihood(
     for _ in range(MAX_ROUNDS):
         if (held := part.held_at(fit.theta)).family.kind is Kind.UNKNOWN:
             break
-        detector = detect_outliers(held, penalty and penalty.select(part.columns)).detector
+        detector = detect_outliers(
+            held, each_tensor(lambda each: each[part.columns], penalty)
+        ).detector
         detector = replace(detector, theta=torch.cat([detector.theta, fit.theta]))
         found = detector.weigh(point, trusted)
         if not rows.any((found.weights < 0.5) != (weights < 0.5)):

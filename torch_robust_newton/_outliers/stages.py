@@ -4,7 +4,6 @@ The plain fit stands until there is evidence against it. Signs that the result m
 warnings.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -32,10 +31,6 @@ _HALF = 0.49
 _KEPT_GROUP = (
     "Some rows lie together, apart from the rest in their features, and change the fit much. They "
     "were kept, as they look like a real group. If they are errors, mark them as NaN."
-)
-_LARGE_COUNTS = (
-    "Most counts are zero, and the others are far too large to go with them. If those are bad "
-    "rows, they outnumber the good nonzero counts: mark them as NaN."
 )
 _SHARED = (
     "Some rows are grossly off, but so few rows decide their coefficients, as with two for a fixed "
@@ -124,8 +119,6 @@ def _gravest_warning(sample: Sample, found: Inliers, screen: Screen | None, harm
         return _TOO_MANY.format(share)
     if _runs_between(sample, found.fit.deviance, kept):
         return _BETWEEN
-    if _outgrow_zeros(sample, kept):
-        return _LARGE_COUNTS
     if _share_the_blame(sample, found.fit, kept):
         return _SHARED
     if group and group.is_real and group.is_doubtful and _are_most(kept, group.rows):
@@ -167,18 +160,3 @@ def _share_the_blame(sample: Sample, fit: Fit, kept: Tensor) -> bool:
     if not (is_gross := kept & (deviance > GROSS**2 * typical)).any():
         return False
     return bool((Linearization(sample, fit).leverage(kept)[is_gross] > _HALF).sum() > 1)
-
-
-def _outgrow_zeros(sample: Sample, kept: Tensor) -> bool:
-    """Whether most counts are zero, and the others many times the least, which recurs."""
-    if (
-        sample.kind is not Kind.COUNTS
-        or sample.is_bounded
-        or sample.weights is not None
-        or sample.model.is_curve
-    ):
-        return False
-    events = kept & ~sample.ties
-    least, middle = quantile(sample.targets, events, sample.targets.new_tensor([0, 0.5]))
-    recurs = (sample.targets == least).sum() > 1
-    return bool(recurs & (2 * events.sum() < kept.sum()) & (middle - least > math.log(GROSS)))

@@ -212,10 +212,10 @@ class Point(ABC):
         rows = self.problem.rows
         losses = rows.pool(rows.weighted(self.losses)) / rows.scale
         # All the rows of one class can have about the same loss. Only their features then differ.
-        are_alike = losses.max() - losses.min() <= losses.abs().max() / 10
-        total = checksum(losses)
-        with_features = total.where(total != 0, 1) * (1 + self.problem.features_checksum)
-        return float(with_features.where(are_alike, total))
+        total = float(checksum(losses))
+        if losses.max() - losses.min() <= losses.abs().max() / 10:
+            return (total or 1) * (1 + float(self.problem.features_checksum))
+        return total
 
     @property
     def rows(self) -> Rows:

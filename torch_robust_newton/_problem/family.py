@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import cached_property
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -68,7 +66,7 @@ class Family:
     is_curved: bool = True
     are_residuals: bool = False
 
-    @cached_property
+    @property
     def judged(self) -> Tensor:
         """The rows whose loss has a minimum, and that count at all."""
         return self.saturated_loss.isfinite()
@@ -79,14 +77,6 @@ class Family:
     def unscaled(self) -> "Family":
         """With the losses taken as they are, whatever factors they seem to have."""
         return replace(self, scales=torch.ones_like(self.scales))
-
-    def select(self, index: Tensor) -> "Family":
-        parts: dict[str, Any] = {
-            name: part.index_select(0, index)
-            for name, part in vars(self).items()
-            if isinstance(part, Tensor) and name != "judged"
-        }
-        return replace(self, **parts)
 
 
 def are_even(values: Tensor) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._tools.numerics import checksum, probe
 from .._tools.ranks import Rows
+from .._tools.statistics import each_tensor
 from .approximations import LatestHessian, block_jacobi, gram_in_float32
 from .base import ClosurePenalty, Local, Point, Problem
 from .dense import Design, Piece
@@ -78,7 +79,7 @@ class LinearProblem(Problem):
         self.size = self.index.numel()
         self._family: Family | None = None
         # A squared error's Hessians never change, so their robust mean is needed only once.
-        self.robust_hessian, self.recent_blocks = LatestHessian(0), LatestHessian(0.5)
+        self.robust_hessian = LatestHessian(0)
         self.recent_hessian, self.tries_float32 = LatestHessian(_STALE), True
 
     @classmethod
@@ -138,7 +139,7 @@ class LinearProblem(Problem):
             part.design = self.design.sample(index)
             part.loss_fn = restricted(self.loss_fn, self.origin, index)
             part.offset, part.origin = self.offset[index], self.origin[index]
-            part._family = self.family().select(index)
+            part._family = each_tensor(lambda part: part[index], self.family())
         return part
 
     def without_common_shift(self, directions: Tensor) -> Tensor:

@@ -74,8 +74,6 @@ def take_rows(tensor: Tensor, rows: slice | Tensor) -> Tensor:
     rows = rows if isinstance(rows, slice) else rows.to(tensor.device)
     if not is_sparse(tensor):
         return tensor[rows]
-    if isinstance(rows, slice) and rows.indices(len(tensor)) == (0, len(tensor), 1):
-        return tensor
     matrix = compressed(tensor)
     starts, lengths = matrix.crow_indices()[:-1][rows].long(), row_lengths(matrix)[rows].long()
     shifts = (starts + lengths - lengths.cumsum(dim=0)).repeat_interleave(lengths)

@@ -24,6 +24,7 @@ from .._outliers.stages import Detection
 from .._outliers.standards import SUGGESTIVE_NATS
 from .._problem.linear import LinearProblem
 from .._tools.numerics import widen
+from .._tools.statistics import each_tensor
 from ._cells import spreads_of
 from ._fit import MAX_FOR_ERRORS, Estimates, TableProblem
 from ._frames import dense, to_array
@@ -109,7 +110,8 @@ class PenaltyPath:
 
     def _fit(self, strength: float, weights: Tensor) -> Fit:
         assert isinstance(self.sample.model, Refitter)
-        self.sample.model.penalty = self.unit.times(strength / self._held_out.fitted_rows)
+        factor = strength / self._held_out.fitted_rows
+        self.sample.model.penalty = each_tensor(lambda part: factor * part, self.unit)
         return self._held_out(weights, self.found.inliers.fit)
 
     def _best_factor(self, logits: Tensor, targets: Tensor) -> float:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from .._tools.parameters import Parameters, backward, pushforward
 from .._tools.ranks import Ranks, Rows
 from .batch import Batch
 from .nonlinear import NonlinearProblem
-from .per_row import MAX_JACOBIAN_CELLS, output_jacobian
+from .per_row import MAX_JACOBIAN_CELLS, row_derivatives
 from .split import Split, joint_loss_fn
 
 # Features that no operation shows are the Jacobian, which takes a pass for each parameter.
@@ -134,14 +135,10 @@ def _pull_past_outputs(split: Split) -> Tensor:
 
 
 def linear_part(problem: NonlinearProblem) -> LinearPart | None:
-    found = [
+    forms: list[Any] = [
         find_affine(split, problem.parameters, True, by_jacobian=True) for split in problem.splits
     ]
-    return (
-        None
-        if problem.rows.ranks.any(not all(found))
-        else LinearPart(problem, [*filter(None, found)])
-    )
+    return None if problem.rows.ranks.any(not all(forms)) else LinearPart(problem, forms)
 
 
 def _common_layout(forms: list[Affine], ranks: Ranks) -> Layout | None:
@@ -223,12 +220,12 @@ def _shown(split: Split, size: int) -> Iterator[tuple[Layout, Piece]]:
 
 
 def _measured(split: Split, parameters: Parameters) -> Iterator[tuple[Layout, Piece]]:
-    size, most = (
-        parameters.size,
-        _MAX_OPAQUE if split.is_opaque else _MAX_MEASURED * split.is_affine,
-    )
-    if split.width == 1 and size <= min(most, MAX_JACOBIAN_CELLS / split.height):
-        yield Layout(1, size, 0, False, -1), lambda: output_jacobian(split, parameters)[:, 0]
+    def jacobian() -> Tensor:
+        return row_derivatives(split.evaluate()[1], parameters, split, of_outputs=True)[:, 0]
+
+    most = _MAX_OPAQUE if split.is_opaque else _MAX_MEASURED * split.is_affine
+    if split.width == 1 and parameters.size <= min(most, MAX_JACOBIAN_CELLS / split.height):
+        yield Layout(1, parameters.size, 0, False, -1), jacobian
 
 
 def _constant(split: Split, index: int) -> Tensor:

@@ -21,11 +21,6 @@ _FEW_PARAMETERS = 32
 _VMAP_ROWS = 2**12
 
 
-def output_jacobian(split: Split, parameters: Parameters) -> Tensor:
-    """Shape (n, k, p), at the parameters' present values."""
-    return row_derivatives(split.evaluate()[1], parameters, split, of_outputs=True)
-
-
 def row_derivatives(
     values: Tensor,
     parameters: Parameters,

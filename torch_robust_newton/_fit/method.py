@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .._newton.direct import check_hessian_size
+from .._newton.direct import MAX_PARAMETERS
 from .._newton.estimated import BY_BLOCKS, Estimate, check_estimator_size
 from .._newton.line_search import Backtracking
 from .._newton.objective import Penalty
@@ -127,8 +127,11 @@ class Method(Stepper):
         """Refuse what would not fit in memory, before any of it is allocated."""
         first = None if self.is_weighted else self.estimator
         second = first if self.hessian_estimator is None else self.hessian_estimator
-        if self.is_direct:
-            check_hessian_size(parameters)
+        if self.is_direct and parameters > MAX_PARAMETERS:
+            raise ValueError(
+                f"The Hessian of {parameters:,} parameters is too large to hold; the limit is "
+                f"{MAX_PARAMETERS:,}. Use RobustNewtonCG, which never forms it."
+            )
         if self.is_direct and second:
             check_estimator_size(second, "Hessians", rows, parameters)
         for estimator in filter(None, (first, second)):

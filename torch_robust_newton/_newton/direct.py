@@ -46,14 +46,6 @@ def non_finite_error(what: str) -> ValueError:
     )
 
 
-def check_hessian_size(parameters: int) -> None:
-    if parameters > MAX_PARAMETERS:
-        raise ValueError(
-            f"The Hessian of {parameters:,} parameters is too large to hold; the limit is "
-            f"{MAX_PARAMETERS:,}. Use RobustNewtonCG, which never forms it."
-        )
-
-
 def newton_direction(objective: Objective, ridge: Ridge) -> tuple[Tensor, bool]:
     """-H⁻¹g. And whether H is positive: where it is not, the size of the curvature stands in."""
     hessian, is_damped = objective.hessian, isinstance(ridge, Tensor)

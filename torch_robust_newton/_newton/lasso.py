@@ -64,9 +64,6 @@ class Pinned:
         pinned = gradients * self.mask
         return gradients - (self.problem.pull_back(pinned) - pinned)
 
-    def hessian(self, hessian: Tensor) -> Tensor:
-        return self.from_model(self.from_model(hessian).T)
-
     def lift(self, directions: Tensor) -> Tensor:
         """Directions in θ, without rounding in the pinned coordinates."""
         return directions.where(self.mask, self.problem.lift(self.to_model(directions)))
@@ -84,10 +81,11 @@ class Curvature:
         self, objective: Objective, coordinates: Pinned, ridge: Ridge, by_products: bool
     ) -> None:
         like = objective.gradient
-        self._matrix = None if by_products else coordinates.hessian(widen(objective.hessian))
+        turned = coordinates.from_model
+        self._matrix = None if by_products else turned(turned(widen(objective.hessian)).T)
         if self._matrix is None:
             product, diagonal, self.accuracy = objective.product(), objective.diagonal(), _LOOSE**2
-            self._product: Product = lambda vector: coordinates.from_model(
+            self._product: Product = lambda vector: turned(
                 widen(product(coordinates.to_model(vector.to(like))))
             )
         else:

@@ -66,9 +66,8 @@ class Refitter(Model):
 
     def tangent(self, fit: Fit) -> Tensor:
         design = self.point_at(fit).design
-        if not self.is_curve:
-            return widen(self.pool.gather(design.dense()))[:, None]
-        return widen(design.gather(self.pool)).unflatten(1, (-1, len(fit.theta)))
+        width = len(fit.theta) if self.is_curve else design.width
+        return widen(self.pool.gather(design.dense())).unflatten(1, (-1, width))
 
     def objective(self, weights: Tensor, fit: Fit) -> WeightedObjective:
         return self._objective(self.point_at(fit), self._local(weights))

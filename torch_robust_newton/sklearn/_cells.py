@@ -50,12 +50,13 @@ class Seen(NamedTuple):
             seen.limits.copy() if cells is None else np.stack([cells.low.cpu(), cells.high.cpu()])
         )
         columns = np.union1d(blamed[blamed >= 0], np.isfinite(screened).nonzero()[1])
-        good, bad, blamed = X[kept], X[~kept], blamed[~kept]
+        table = X[:, columns]
+        good, bad, blamed = table[kept], dense(table[~kept]), blamed[~kept]
         edges = dense(good.min(axis=0)).ravel(), dense(good.max(axis=0)).ravel()
-        for column in columns:
-            values = dense(bad[:, [column]])[blamed == column, 0]
+        for column, cells_aside, *ends in zip(columns, bad.T, *edges):
+            values = cells_aside[blamed == column]
             for side, sign in enumerate((-1, 1)):
-                edge, limit = sign * edges[side][column], sign * screened[side, column]
+                edge, limit = sign * ends[side], sign * screened[side, column]
                 far = sign * values[sign * values > edge]
                 is_code = limit < np.inf or not len(far)
                 # A trusted row may lie beyond the screen's limit.

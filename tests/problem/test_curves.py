@@ -170,7 +170,7 @@ def test_a_network_offers_its_outputs_but_no_features():
     assert_close(point.outputs, model(X))
     assert_close(point.local.gradients, 2 * (model(X) - y[:, None]))
     assert_close(point.local.curvatures, torch.full((200, 1, 1), 2.0))
-    assert not point.problem.has_features
+    assert not point.problem.is_refittable
 
 
 @pytest.mark.parametrize("start", [[1, 0, 0, 0, 1, 0, 0, 0], [1, 0, 0, 0, 1, 0, 0, 0, 1]])

@@ -47,7 +47,7 @@ def infer_problem(
     if batch.data is None and splits:
         _check_inputs(splits[0].chunk)
     problem = NonlinearProblem(used, batch.rows(ranks), splits)
-    if problem.is_plain and problem.width == 1 and not problem.suffices:
+    if problem.is_plain and problem.width == 1 and not problem.outputs_suffice:
         problem.likelihood = linear_part(problem)
     return problem, used
 
@@ -72,7 +72,7 @@ def find_split(chunk: Chunk, penalties_apart: bool) -> Split:
     nodes = graph.outputs(penalties)
     plain = cache(lambda: checked_split(chunk, graph, nodes, penalties))
     is_location = nodes and not graph.may_hold_dispersion(nodes)
-    if is_location and (split := plain()) and split.suffices:
+    if is_location and (split := plain()) and split.outputs_suffice:
         return split
     return _location(chunk, graph) or plain() or Split(chunk, graph, [], chunk.count, [])
 

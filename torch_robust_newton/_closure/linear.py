@@ -58,7 +58,7 @@ def as_linear_problem(
     It `drops_masked` rows if asked to, since a constant loss would pass for a perfect fit.
     """
     theta = parameters.read()
-    if ranks.any(not all(split.suffices for split in splits)):
+    if ranks.any(not all(split.outputs_suffice for split in splits)):
         return None
     found = [find_affine(split, parameters, keep=len(splits) == 1) for split in splits]
     forms = [form for form in found if form]

@@ -37,7 +37,7 @@ class NonlinearProblem(Problem):
 
     Attributes:
         width: How many outputs a row has, which is 0 if the closure shows none.
-        suffices: Whether the parameters reach the losses through those outputs alone.
+        outputs_suffice: Whether the parameters reach the losses through those outputs alone.
         jacobian: That of the outputs, if it is the same at every θ, as in a likelihood.
         others: If set, only the parameters at these positions reach the losses in another way.
     """
@@ -49,8 +49,8 @@ class NonlinearProblem(Problem):
         self.parameters, self.rows, self.size = parameters, rows, parameters.size
         self.splits, ranks = splits, rows.ranks
         (self.width,) = ranks.agree([[split.width] for split in splits]) or [0]
-        self.suffices = self.width > 0 and not ranks.any(
-            not all(split.suffices for split in splits)
+        self.outputs_suffice = self.width > 0 and not ranks.any(
+            not all(split.outputs_suffice for split in splits)
         )
         self.is_random = any(split.chunk.effects.has_any for split in splits)
         self.is_network = ranks.any(any(split.is_network or split.is_opaque for split in splits))
@@ -58,7 +58,7 @@ class NonlinearProblem(Problem):
         self.is_custom = ranks.any(any(split.chunk.has_custom_function for split in splits))
         self.is_plain = not (self.is_network or self.is_custom or ranks.any(self.is_random))
         is_small = self.size <= _MAX_CURVE_PARAMETERS and self.size < rows.total * self.width
-        self.has_features = self.is_plain and is_small
+        self.is_refittable = self.is_plain and is_small
         self._family: tuple[Tensor, Family] | None = None
         self._graphs: tuple[list[int], list[tuple[Tensor, Tensor]]] = [], []
 
@@ -77,7 +77,7 @@ class NonlinearProblem(Problem):
 
     def loss_fn(self, theta: Tensor) -> LossFn:
         """With any parameters that it takes in held at `theta`."""
-        if self.suffices:
+        if self.outputs_suffice:
             return self._fixed_loss_fn
         return joint_loss_fn(self.splits, theta, self.width, self.rows.ranks)
 
@@ -89,7 +89,7 @@ class NonlinearProblem(Problem):
         family = self._family[1] if self._family else self._probed(point)
         if family.kind is Kind.UNKNOWN:  # then its minima mean nothing either
             family = unknown_family(point.losses, self.rows)
-        elif self._family and self._family[0] is not point.theta and not self.suffices:
+        elif self._family and self._family[0] is not point.theta and not self.outputs_suffice:
             # A penalty or a dispersion moves the minima along with θ.
             end = descend_rows(self.loss_fn(point.theta), family.best).end
             saturated_loss = end.losses.where(family.judged & end.losses.isfinite(), -torch.inf)
@@ -101,7 +101,7 @@ class NonlinearProblem(Problem):
 
     def _probed(self, point: Point) -> Family:
         outputs, rows = point.outputs, self.rows
-        if not 0 < self.width <= (self.size if not self.suffices else math.inf):
+        if not 0 < self.width <= (self.size if not self.outputs_suffice else math.inf):
             return unknown_family(point.losses, rows)
         loss_fn = self.loss_fn(point.theta)
         origin = origin_of(loss_fn, torch.zeros_like(outputs), outputs)
@@ -152,10 +152,10 @@ class NonlinearPoint(Point):
 
     @cached_property
     def rounding(self) -> Tensor:  # type: ignore[override]
-        if not self.problem.suffices:
+        if not self.problem.outputs_suffice:
             return epsilon(self.theta) * _CANCELLATION * self.losses.abs().nan_to_num(0, 0)
         sizes = self.outputs.abs()
-        if self.problem.has_features:
+        if self.problem.is_refittable:
             sizes = sizes + self.jacobian.abs() @ self.theta.abs()
         return self.local.rounding(self.losses, sizes)
 
@@ -171,7 +171,7 @@ class NonlinearPoint(Point):
             )
             gradient = sum(parts, torch.zeros_like(self.theta))
         # One row that overflows spoils a backward pass even at weight 0, but not the others' own.
-        if self.problem.has_features and not math.isfinite(gradient.sum()):
+        if self.problem.is_refittable and not math.isfinite(gradient.sum()):
             return weights @ self.row_gradients()
         return gradient
 
@@ -188,7 +188,7 @@ class NonlinearPoint(Point):
             rows, total = total[others], self._gauss_newton(weights)
             total[others], total[:, others] = rows, rows.T
         self._summed = weights, gradient
-        if self.problem.has_features and not math.isfinite(total.sum()):
+        if self.problem.is_refittable and not math.isfinite(total.sum()):
             total = self._stand_in(weights)
         return (total + total.T) / 2 + (0 if outer is None else self._outer(outer))
 
@@ -208,7 +208,7 @@ class NonlinearPoint(Point):
     def diagonal(self, weights: Tensor) -> Tensor:
         """Gauss and Newton's, or the mean squared score, from a few sums with random signs."""
         rows, sums = self.rows, self.theta.new_zeros(_DIAGONAL_PROBES, len(self.theta))
-        if self.problem.has_features:
+        if self.problem.is_refittable:
             return self._stand_in(weights).diagonal().abs()
         signs = (
             signed_probe(sums.new_empty(rows.total, len(sums)))
@@ -240,7 +240,7 @@ class NonlinearPoint(Point):
 
     def convexified(self) -> Point:
         """Gauss and Newton's curvature, for a loss of the outputs alone."""
-        if not self.problem.suffices or self.problem.is_custom:
+        if not self.problem.outputs_suffice or self.problem.is_custom:
             return self
         point = object.__new__(GaussNewtonPoint)
         vars(point).update(vars(self))
@@ -253,7 +253,7 @@ class NonlinearPoint(Point):
 
     def _stand_in(self, weights: Tensor) -> Tensor:
         """A Hessian from first derivatives: Gauss and Newton's, or the outer product of scores."""
-        if self.problem.suffices:
+        if self.problem.outputs_suffice:
             return self._gauss_newton(weights)
         return self._outer(weights)
 
@@ -305,7 +305,7 @@ class GaussNewtonPoint(NonlinearPoint):
         )
 
     def gradient(self, weights: Tensor) -> Tensor:
-        if not (self.problem.has_features or "jacobian" in vars(self)):
+        if not (self.problem.is_refittable or "jacobian" in vars(self)):
             return super().gradient(weights)
         return (weights[:, None] * self.local.gradients).flatten() @ self.jacobian.flatten(0, 1)
 
@@ -318,7 +318,7 @@ class GaussNewtonPoint(NonlinearPoint):
 
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
         local, parameters = self.local.weighted(weights, outer), self.parameters
-        if self.problem.has_features:
+        if self.problem.is_refittable:
             flat = self.jacobian.flatten(0, 1)
             return lambda vector: local.times(self.moves(vector)).flatten() @ flat
         if len(self.problem.splits) == 1:

@@ -25,7 +25,7 @@ class Split:
     Attributes:
         nodes: Empty if the closure shows no outputs.
         penalties: Scalars that the closure adds to every loss, and that the loss function omits.
-        suffices: Whether the parameters reach the loss function through the outputs alone.
+        outputs_suffice: Whether the parameters reach the loss function through the outputs alone.
         order: The output row behind each loss, if the closure reorders or masks them.
         known: The loss function in closed form, if it is certainly one of the table's.
     """
@@ -35,9 +35,14 @@ class Split:
     ) -> None:
         self.chunk, self.parameters, self.height = chunk, chunk.parameters, height
         self.nodes, self.penalties = chunk.detached(nodes), chunk.detached(penalties)
+        self.without_penalties = {
+            node: chunk.start.new_zeros(node.shape) for node in self.penalties
+        }
         self.widths = [node.shape.numel() // height for node in nodes]
         self.width, self.name = sum(self.widths), (height, *(node.index for node in nodes))
-        self.suffices = all(node.sources for node in upstream([graph.losses], nodes + penalties))
+        self.outputs_suffice = all(
+            node.sources for node in upstream([graph.losses], nodes + penalties)
+        )
         self.is_network, self.is_opaque = graph.is_network, graph.is_opaque
         self.is_affine = graph.is_affine(nodes)
         self._evaluation = chunk.evaluation(nodes)
@@ -66,26 +71,26 @@ class Split:
         """The loss function, with any parameters that it takes in held at `theta`."""
         if self.known:
             return self.known
-        zeros = {node: theta.new_zeros(node.shape) for node in self.penalties}
         if self.chunk.replays:
             with self.parameters.moved_to(theta):
-                loss_fn: LossFn = ReplayedLoss.of(self, zeros)
+                loss_fn: LossFn = ReplayedLoss.of(self)
         else:
-            loss_fn = partial(self._by_closure, theta, zeros)
+            loss_fn = partial(self._by_closure, theta)
         if self.order is None:
             return loss_fn
         blank, order = theta.new_zeros(self.height, self.width), self.order
         return lambda outputs: loss_fn(blank.index_copy(0, order, outputs))
 
     def given(self, outputs: Tensor) -> dict[Node, Tensor]:
-        """The value of each node."""
+        """The value of each node, and 0 for each penalty."""
         parts = outputs.split(self.widths, dim=1) if len(self.widths) > 1 else [outputs]
-        return {n: part.reshape(-1, *n.shape[1:]).to(n.dtype) for n, part in zip(self.nodes, parts)}
+        values = (part.reshape(-1, *n.shape[1:]).to(n.dtype) for n, part in zip(self.nodes, parts))
+        return dict(zip(self.nodes, values)) | self.without_penalties
 
-    def _by_closure(self, theta: Tensor, zeros: dict[Node, Tensor], outputs: Tensor) -> Tensor:
-        if not self.suffices:
+    def _by_closure(self, theta: Tensor, outputs: Tensor) -> Tensor:
+        if not self.outputs_suffice:
             self.parameters.write(theta)
-        return self.chunk.by_closure({}, self.given(outputs) | zeros)[0].to(outputs.dtype)
+        return self.chunk.by_closure({}, self.given(outputs))[0].to(outputs.dtype)
 
 
 @dataclass(frozen=True)
@@ -97,7 +102,7 @@ class ReplayedLoss:
     held: dict[Node, Tensor]
 
     @classmethod
-    def of(cls, split: Split, zeros: dict[Node, Tensor]) -> "ReplayedLoss":
+    def of(cls, split: Split) -> "ReplayedLoss":
         end, following = split.chunk.tape().end, set(split.nodes)
         assert end
         for node in upstream([end], split.nodes):
@@ -107,9 +112,7 @@ class ReplayedLoss:
         others = list({source for node in steps for source in node.sources} - following)
         values = [value.detach().clone() for value in Program(others)({})]
         held = {node: node.value for step in steps for node in step.constants}
-        return cls(
-            split, Program([end], split.nodes + others), held | dict(zip(others, values)) | zeros
-        )
+        return cls(split, Program([end], split.nodes + others), held | dict(zip(others, values)))
 
     def __call__(self, outputs: Tensor) -> Tensor:
         return self.program(self.held | self.split.given(outputs))[0].to(outputs.dtype)
@@ -151,10 +154,10 @@ def _is_sealed(split: Split) -> bool:
     def check() -> bool:
         start, moved = split.chunk.start, nudged(split.chunk.start)
         with split.parameters.moved_to(moved):
-            zeros = {node: start.new_zeros(node.shape) for node in split.penalties}
-            expected, outputs = split.chunk.by_closure({}, zeros)[0], split.evaluate()[1].detach()
+            (expected,) = split.chunk.by_closure({}, split.without_penalties)
+            outputs = split.evaluate()[1].detach()
         with split.parameters.moved_to(start):
-            found = split.loss_fn(start if split.suffices else moved)(outputs)
+            found = split.loss_fn(start if split.outputs_suffice else moved)(outputs)
         return bool(outputs.isfinite().any()) and are_close(found, expected)
 
     return split.chunk.replays or split.chunk.verified(("sealed", split.name), check)
@@ -165,7 +168,11 @@ def _is_known(split: Split, graph: Graph) -> bool:
     ending, count = graph.ending, split.chunk.count
     family = FAMILIES.get(ending.name) if ending else None
     if not (
-        ending and family and split.suffices and len(split.nodes) == 1 and split.height == count
+        ending
+        and family
+        and split.outputs_suffice
+        and len(split.nodes) == 1
+        and split.height == count
     ):
         return False
     (node,) = (node for node in graph.nodes if node.index == split.nodes[0].index)

@@ -57,7 +57,7 @@ class Memory:
         fingerprint: A checksum by which a step knows that its rows are those of the last one.
         witness: The θ at which that was taken, unless the model is a network.
         fitted: A checksum of which parameters θ holds.
-        penalty: One of the penalty, under which a detector's held-out fits are made.
+        penalty: A checksum of the penalty under which the detector was fitted.
         plateau: How many of a network's steps in a row have gained nothing that matters.
         best_loss: The least loss that a network has had on these rows.
     """

@@ -84,7 +84,7 @@ class Method(Stepper):
         if penalty is None or penalty.l1 is None:
             return
         self.check_l1()
-        if self.is_newton and not problem.has_features:
+        if self.is_newton and not problem.is_refittable:
             raise ValueError(
                 "A Newton step with l1 needs a linear model or a curve with few parameters, and "
                 "this model is a network. Use RobustGradientDescent, or weight_decay instead."
@@ -93,7 +93,7 @@ class Method(Stepper):
     def doubt(self, point: Point) -> str:
         trims = isinstance(self.estimator, AgnosticMean) and self.estimator.contamination > 0
         # The family is costly to find, and a squared error shows in its one curvature.
-        varies = trims and point.problem.has_features and point.mean_curvatures.diff().any()
+        varies = trims and point.problem.is_refittable and point.mean_curvatures.diff().any()
         return _INFLATED if varies and point.family.kind is Kind.LABELS else ""
 
     def check_shardable(self) -> None:
@@ -126,7 +126,7 @@ class Method(Stepper):
     def check_size(self, rows: int, parameters: int) -> None:
         """Refuse what would not fit in memory, before any of it is allocated."""
         first = None if self.is_weighted else self.estimator
-        second = first if self.hessian_estimator is None else self.hessian_estimator
+        second = self.hessian_estimator or first
         if self.is_direct and parameters > MAX_PARAMETERS:
             raise ValueError(
                 f"The Hessian of {parameters:,} parameters is too large to hold; the limit is "

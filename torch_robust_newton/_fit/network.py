@@ -31,14 +31,14 @@ class NetworkSolver(Solver):
         point = self.point_at(theta)
         self._neighbours = self._neighbours or cache(partial(Neighbours, point))
         # Under dropout, no step starts with the losses that the last one ended with.
-        is_left = is_same(point.fingerprint, memory.fingerprint, theta)
-        if is_left:
+        has_same_losses = is_same(point.fingerprint, memory.fingerprint, theta)
+        if has_same_losses:
             memory = replace(memory, best_loss=math.inf)
         elif self.method.is_adaptive or not is_full_batch:
             # Steps that grew bolder on changing losses would fit each batch and forget the others.
             memory = replace(memory, damping=0.0)
             lr = lr if is_full_batch else self._decayed(lr, memory)
-        result = super().step(theta, memory, lr, is_full_batch or is_left)
+        result = super().step(theta, memory, lr, is_full_batch or has_same_losses)
         may_settle = is_full_batch and self.method.is_adaptive and largest_of(lr)
         plateau = self._plateau(result.move, memory, largest_of(lr)) if may_settle else 0
         if self.method.has_true_hessian and self.method.is_adaptive:
@@ -69,5 +69,5 @@ class NetworkSolver(Solver):
         least /= 10 if coherence > SUGGESTIVE_Z else 1
         if gain > least and coherence > -SUGGESTIVE_Z:
             return 0
-        is_held_back = move.damping < memory.damping and not move.is_final
+        is_held_back = move.damping < memory.damping and not move.may_end_fit
         return memory.plateau + (not is_held_back)

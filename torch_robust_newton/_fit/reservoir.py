@@ -111,7 +111,7 @@ def kind_for(point: Point, last: Reservoir | None) -> Kind | None:
 def is_exact(problem: Problem, kind: Kind) -> bool:
     """Whether the known loss of that `kind` is the problem's own."""
     is_same = isinstance(problem, LinearProblem) and type(problem.loss_fn) is _LOSSES[kind]
-    return is_same and problem.penalty is None
+    return is_same and problem.closure_penalty is None
 
 
 def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
@@ -130,7 +130,7 @@ def as_known(problem: LinearProblem, kind: Kind) -> LinearProblem:
     loss = _LOSSES[kind](
         targets.nan_to_num(0).squeeze(-1), problem.layout.outputs, factors * family.judged
     )
-    return replace(problem, loss_fn=loss, origin=problem.offset, penalty=None)
+    return replace(problem, loss_fn=loss, origin=problem.offset, closure_penalty=None)
 
 
 def reservoir_of(known: LinearProblem, kind: Kind, trusted: Tensor | None) -> Reservoir:
@@ -139,7 +139,7 @@ def reservoir_of(known: LinearProblem, kind: Kind, trusted: Tensor | None) -> Re
     assert isinstance(loss, KnownLoss)
     weights = rows.weighted(known.family().judged.to(loss.factors))
     is_trusted = torch.zeros_like(weights) if trusted is None else trusted.to(weights)
-    pool = rows.sample(capacity(known))
+    pool = rows.draw(capacity(known))
     others = torch.column_stack([known.offset, loss.y, loss.factors, weights, is_trusted])
     cells = torch.cat([known.design.gather(pool), pool.gather(others)], dim=1)
     return Reservoir(kind, cells[cells[:, -2] > 0], rows.total)

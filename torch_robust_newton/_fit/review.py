@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import TypeGuard
+from typing import Any
 
 from torch import Tensor
 
@@ -40,7 +40,7 @@ class Review:
         assert isinstance(like.problem, LinearProblem)
         self.reservoir, self._theta, self._penalty = reservoir, like.theta, penalty
         self._problem, self._trusted = reservoir.posed(like.problem)
-        self.detector, self.objective = detector, self.under(detector)
+        self.objective = self.under(detector)
 
     def under(self, detector: Detector | None) -> WeightedObjective:
         """The objective with the weights of that `detector`, and at its fit."""
@@ -72,8 +72,8 @@ class Review:
         return not gain / error <= math.sqrt(nats / 2)
 
 
-def weighed(
-    solver: Solver, point: Point, kind: Kind, last: object, stream: Stream
+def weigh_batch(
+    solver: Solver, point: Point, kind: Kind, last: Any, stream: Stream
 ) -> tuple[RowWeights | None, Stream, Review | None]:
     """The batch's weights, the stream with that batch in it, and a review if one is due."""
     assert isinstance(point.problem, LinearProblem)
@@ -83,7 +83,8 @@ def weighed(
     if stream.reservoir and stream.reservoir.kind is kind:
         reservoir = stream.reservoir.joined_by(reservoir, capacity(known), horizon)
     here = point if known is point.problem else known.at(point.theta)
-    detector = last if method.is_adaptive and _suits(last, kind, point) else None
+    suits = isinstance(last, Detector) and last.suits(point.problem) and method.is_adaptive
+    detector = last if suits and last.has_labels == (kind is Kind.LABELS) else None
     found = _weights_by(detector, here, solver.trusted)
     reservoir = _with_surprises(reservoir, here, found)
     stream = replace(stream, reservoir=reservoir, unjudged=stream.unjudged + new)
@@ -108,14 +109,6 @@ def _weights_by(
     if detector and detector.noise and not detector.noise.is_frozen:
         detector = replace(detector, theta=point.theta)
     return detector.weigh(point, trusted) if detector else None
-
-
-def _suits(detector: object, kind: Kind, point: Point) -> TypeGuard[Detector]:
-    return (
-        isinstance(detector, Detector)
-        and detector.suits(point.problem)
-        and detector.has_labels == (kind is Kind.LABELS)
-    )
 
 
 def _renewed(last: Detector | None, reservoir: Reservoir, like: Point, solver: Solver) -> Detector:

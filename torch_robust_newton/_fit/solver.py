@@ -73,8 +73,9 @@ class StepResult:
 
 
 class Solver:
-    """It changes nothing outside itself.
+    """Takes steps on one problem.
 
+    To evaluate a point may overwrite the parameters, so the caller must write the θ that it wants.
     The rows are judged, and those that are `trusted` kept, unless their `weights` are given.
     """
 
@@ -116,9 +117,10 @@ class Solver:
         termination = termination_after(move, memory.predicted, method.is_newton)
         memory = replace(memory, damping=move.damping, predicted=move.predicted)
         result = self._result(objective, point, move, pace, memory, found)
-        # A jump must be made in full, and says nothing of the rows that are drawn next.
-        is_whole = result.theta is move.point.theta and not self.problem.is_random
-        if objective.point.theta is point.theta or is_whole:
+        # A step from the detector's fit can end this one only if it is taken in full, and the
+        # losses are not random.
+        is_full_step = result.theta is move.point.theta and not self.problem.is_random
+        if objective.point.theta is point.theta or is_full_step:
             result.termination = termination
         result.warning = result.warning or method.doubt(point)
         return result
@@ -158,7 +160,7 @@ class Solver:
         if problem.likelihood and noise_rate == "auto":
             is_unknown = isinstance(last, History)
             return None if is_unknown else detect_in_likelihood(point, self.penalty, self.trusted)
-        if not problem.has_features or point.family.kind is Kind.UNKNOWN:
+        if not problem.is_refittable or point.family.kind is Kind.UNKNOWN:
             return None
         return settled(
             detect(point, self.penalty, self.trusted, noise_rate)[1], self.penalty, self.trusted

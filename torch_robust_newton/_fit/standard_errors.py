@@ -76,7 +76,7 @@ def _without_separated_rows(
 ) -> WeightedObjective | None:
     """Their gradients vanish faster than their curvature, which would look like certainty."""
     problem, point = objective.problem, objective.point
-    if not problem.has_features:
+    if not problem.is_refittable:
         return None
     lengths = (widen(objective.gradient) @ spectrum.axes / spectrum.values).where(
         spectrum.values > spectrum.least, 0
@@ -92,7 +92,7 @@ def _without_separated_rows(
 def _spectrum(objective: WeightedObjective, dropped: Tensor) -> Spectrum:
     """That of the Hessian, in the directions that leave the `dropped` coordinates alone."""
     problem, hessian = objective.problem, objective.hessian
-    diagonal = objective.diagonal() if problem.has_features else None
+    diagonal = objective.diagonal() if problem.is_refittable else None
     scales = positive_scales(hessian.diagonal() if diagonal is None else diagonal)
     if not dropped.any():
         return decompose(objective, hessian, scales)

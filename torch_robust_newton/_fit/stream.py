@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from .._newton.line_search import Move
-from .._newton.past import BatchObjective, Quadratic, remembering, updated
+from .._newton.past import BatchObjective, Quadratic, fit_with_past, remembering
 from .._online.newton import weigh_online
 from .._outliers.detector import Detector
 from .._outliers.standards import MAX_WIDTH
@@ -21,7 +21,7 @@ from .._tools.numerics import checksum, is_same
 from .._tools.statistics import moved
 from .memory import Memory, Stream
 from .reservoir import as_known, is_exact, kind_for, reservoir_of
-from .review import Review, weighed
+from .review import Review, weigh_batch
 from .solver import Rate, Solver, StepResult, capped
 
 # A batch that is repeated for so many rows is the whole data, however long the stream was.
@@ -105,7 +105,7 @@ class StreamSolver(Solver):
             self.problem.adopt(stream.past.anchor, stream.past.centre)
         review = None
         if self.method.is_weighted and (kind := kind_for(point, stream.reservoir)):
-            found, stream, review = weighed(self, point, kind, memory.detector, stream)
+            found, stream, review = weigh_batch(self, point, kind, memory.detector, stream)
         elif self.method.is_adaptive:
             found = weigh_online(point, memory.detector, self.trusted, self.method.noise_rate)
         else:
@@ -127,7 +127,7 @@ class StreamSolver(Solver):
         horizon = self.method.remembered_rows
         # Without a reservoir, nothing else would mend quadratics that were taken far from the fit.
         horizon = horizon if stream.reservoir else min(horizon, stream.rows)
-        return updated(self.method, batch, past.scaled(math.exp(-self.rows.total / horizon)))
+        return fit_with_past(self.method, batch, past.scaled(math.exp(-self.rows.total / horizon)))
 
     def _rebuilt(
         self, review: Review, batch: BatchObjective, last: object, stream: Stream
@@ -139,8 +139,8 @@ class StreamSolver(Solver):
                 return None
             move, past = self._afresh(review.objective)
             return move, past.scaled(min(stream.rows, self.method.remembered_rows) / count)
-        # Its own fit differs from the known loss's in any case. So the last detector's stands in,
-        # and the reservoir gives no more than a place to start from.
+        # The reservoir is held under another loss than the closure's, so it cannot test the running
+        # fit. It tests its own fit under the last detector, and gives no more than a new start.
         if not isinstance(last, Detector) or len(last.theta) != len(point.theta):
             return None
         if not review.refutes(self._afresh(review.under(last))[0].point.theta):
@@ -150,7 +150,9 @@ class StreamSolver(Solver):
         )
 
     def _afresh(self, objective: BatchObjective) -> tuple[Move, Quadratic]:
-        return updated(self.method, objective, Quadratic.blank(objective.point, self._is_whole))
+        return fit_with_past(
+            self.method, objective, Quadratic.blank(objective.point, self._is_whole)
+        )
 
     @property
     def _is_whole(self) -> bool:

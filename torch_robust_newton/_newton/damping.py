@@ -70,7 +70,7 @@ class Damping:
             ridge = damping and damping * units()
             move = self.propose(objective, ridge)
             slope, restraint = 2 * move.predicted, damping and damping * _size(move, units())
-            move.is_final = restraint <= _NEGLIGIBLE * slope
+            move.may_end_fit = restraint <= _NEGLIGIBLE * slope
             promised = abs(slope + restraint) / 2
             if first and promised <= move.rounding:
                 break
@@ -93,7 +93,7 @@ class Damping:
     ) -> Move:
         """If its gain disappoints, the step is bent along the curve."""
         trial, objective, point = move.taken(), move.objective, move.objective.point
-        may_bend = point.is_linearized and point.problem.has_features and objective.l1 is None
+        may_bend = point.is_linearized and point.problem.is_refittable and objective.l1 is None
         for _ in range(_CORRECTIONS * may_bend):
             if not -math.inf < trial.achieved + move.rounding < _GOOD_RATIO * promised:
                 break
@@ -120,7 +120,7 @@ def _adapted(move: Move, damping: float, promised: float) -> Move:
     """`move` with the damping for the next one."""
     is_lost = promised <= move.rounding
     if is_lost or move.achieved > _GOOD_RATIO * promised:
-        is_needless = (is_lost or move.is_final) and not move.objective.problem.is_network
+        is_needless = (is_lost or move.may_end_fit) and not move.objective.problem.is_network
         damping = 0.0 if is_needless else damping / _FACTOR
     elif move.achieved < _POOR_RATIO * promised:
         damping *= _FACTOR
@@ -139,7 +139,7 @@ def _units(objective: Objective, is_direct: bool) -> Tensor:
     Without the latter, the rate of a decay that is over could leap to where it has no effect.
     """
     theta, problem = objective.point.theta, objective.problem
-    if is_direct and problem.has_features:
+    if is_direct and problem.is_refittable:
         diagonal = objective.hessian.diagonal().abs()
     elif problem.is_network or (diagonal := objective.diagonal()) is None:  # type: ignore[assignment]
         return torch.ones_like(theta)

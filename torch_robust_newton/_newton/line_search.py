@@ -27,7 +27,7 @@ class Move:
         length: It is 1 for a full step, and 0 until a step has been found.
         achieved: The decrease that this step achieved.
         damping: What to pass to the next step.
-        is_final: False if the damping may hide a gain, so that the fit must not end yet.
+        may_end_fit: False if the damping may hide a gain, so that the fit must not end yet.
     """
 
     objective: Objective
@@ -40,7 +40,7 @@ class Move:
     length: float = 0.0
     achieved: float = 0.0
     damping: float = 0.0
-    is_final: bool = True
+    may_end_fit: bool = True
 
     def taken(self, length: float = 1.0) -> "Move":
         objective, theta = self.objective, self.objective.point.theta

@@ -87,8 +87,8 @@ class Objective(ABC):
 
     def gradient_at(self, point: Point) -> Tensor:
         gradient, pull_back = self._gradient(point), self.problem.pull_back
-        if self.problem.penalty:
-            gradient = gradient + pull_back(self.problem.penalty(point.theta)[1])
+        if self.problem.closure_penalty:
+            gradient = gradient + pull_back(self.problem.closure_penalty(point.theta)[1])
         return gradient if self.decay is None else gradient + pull_back(self.decay * point.theta)
 
     @cached_property
@@ -136,15 +136,21 @@ class Objective(ABC):
         """A predicted decrease that does not matter, if no step can realize it."""
 
     def _penalty(self, point: Point) -> Tensor | float:
-        value = self.problem.penalty(point.theta)[0] if self.problem.penalty else 0.0
+        value = (
+            self.problem.closure_penalty(point.theta)[0] if self.problem.closure_penalty else 0.0
+        )
         return value if self.penalty is None else value + self.penalty(point.theta)
 
     def _penalty_product(self) -> Product | None:
         """That of the penalties' Hessian with a vector, or with each row of a matrix."""
         problem, decay = self.problem, 0 if self.decay is None else self.decay
-        if self.decay is None and not problem.penalty:
+        if self.decay is None and not problem.closure_penalty:
             return None
-        own = problem.penalty(self.point.theta)[2] if problem.penalty else torch.zeros_like
+        own = (
+            problem.closure_penalty(self.point.theta)[2]
+            if problem.closure_penalty
+            else torch.zeros_like
+        )
         return lambda v: problem.pull_back(decay * problem.lift(v) + own(problem.lift(v)))
 
     @abstractmethod

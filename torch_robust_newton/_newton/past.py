@@ -168,7 +168,9 @@ class RememberingObjective(Objective):
         return lambda vector: (self.batch.total * product(vector) + diagonal * vector) / self.total
 
 
-def updated(stepper: Stepper, batch: BatchObjective, past: Quadratic) -> tuple[Move, Quadratic]:
+def fit_with_past(
+    stepper: Stepper, batch: BatchObjective, past: Quadratic
+) -> tuple[Move, Quadratic]:
     """The move to the fit of all rows so far, and the past with this batch in it.
 
     It is mostly one step. A quadratic from far off the fit would mislead all later ones.

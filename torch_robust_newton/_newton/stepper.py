@@ -87,7 +87,7 @@ class Stepper:
         point, damping = start, 0.0
         for _ in range(max_steps):
             move = self.step(objective_at(point), damping)
-            if move.is_final and (not move.length or is_near(move)):
+            if move.may_end_fit and (not move.length or is_near(move)):
                 break
             point, damping = move.point, move.damping
         return move

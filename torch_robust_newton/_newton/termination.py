@@ -72,9 +72,9 @@ def termination_after(move: Move, last_predicted: float, is_newton: bool) -> Ter
     objective = move.objective
     if _is_saturated(objective, move):
         return Termination.SATURATED
-    if not move.is_final:
+    if not move.may_end_fit:
         return Termination.MOVING
-    if runs_away(objective, move):
+    if _runs_away(objective, move):
         return Termination.SEPARABLE
     if _is_exhausted(move, last_predicted):
         if not is_newton:
@@ -107,7 +107,7 @@ def _is_exhausted(move: Move, last_predicted: float) -> bool:
     # Below rounding the value says nothing, but the derivatives are good for a few digits more.
     if move.predicted <= move.rounding:
         return is_spent or (rate or 0) >= 1 or not move.length
-    if move.objective.problem.has_features:  # then the rounding of θ is part of that of the loss
+    if move.objective.problem.is_refittable:  # then the rounding of θ is part of that of the loss
         is_exact = abs(move.achieved - move.predicted) <= move.rounding
         return is_spent and is_exact and last_predicted < abs(move.value)
     theta = move.objective.point.theta
@@ -129,7 +129,9 @@ def _is_flat(objective: Objective) -> bool:
 def _is_on_plateau(objective: Objective) -> bool:
     """Whether a curve has a parameter that could double, or change by 1, to no effect."""
     problem = objective.problem
-    if problem.is_linear or not (problem.has_features and isinstance(objective, WeightedObjective)):
+    if problem.is_linear or not (
+        problem.is_refittable and isinstance(objective, WeightedObjective)
+    ):
         return False
     curvatures = (objective.convexified() or objective).hessian.diagonal().abs()
     effects = curvatures * objective.point.theta.square().clamp_min(1)
@@ -169,10 +171,10 @@ def no_curvature_error() -> ValueError:
     )
 
 
-def runs_away(objective: Objective, move: Move) -> bool:
+def _runs_away(objective: Objective, move: Move) -> bool:
     """Whether one-sided losses are being driven to their minimum at infinity."""
     problem = objective.problem
-    if not problem.has_features or not isinstance(objective, WeightedObjective):
+    if not problem.is_refittable or not isinstance(objective, WeightedObjective):
         return False
     is_gaining = move.predicted > max(_NO_GAIN * problem.typical_gradient, move.rounding)
     return not is_gaining and running_rows(objective, move.direction) is not None

@@ -22,8 +22,8 @@ from .residuals import Residuals
 UNKNOWN = (
     "This loss is of no known family, so only rows whose loss is grossly out are set aside. A "
     "known one is least where a row's own output matches its target, and rises on both sides. If "
-    "yours is such, call the model once, on all rows, and use plain torch operations. For a plain "
-    "fit, pass estimator=Mean()."
+    "yours is such, call the model once, on all rows, and use plain torch operations on data in "
+    "the parameters' dtype. For a plain fit, pass estimator=Mean()."
 )
 
 

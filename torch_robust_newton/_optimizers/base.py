@@ -194,7 +194,7 @@ class RobustOptimizer(Checkpointed):
             options.setdefault("l1", 0.0)
 
     def _reserve_places(self) -> None:
-        """Or torch.distributed.checkpoint would fill `state`, by a step without a closure."""
+        """Without a `state`, torch.distributed.checkpoint would try a step without a closure."""
         super()._reserve_places()
         for tensor in self._tensors():
             self.state.setdefault(tensor, {})

@@ -37,7 +37,7 @@ _MIN_GAIN_SHARE = 0.1
 _MAX_TAIL_GAP = 10.0
 # Beyond a narrow gap, they are real if their rows do not look random. Typos can follow a pattern
 # too, so the gap must be under this factor times the root of the column's skew. At 2.3, blood
-# pressures with an extra zero stay in a public table.
+# pressures with an extra zero stay in Kaggle's Cardiovascular Disease table.
 _GROUP_GAP = 1.8
 
 
@@ -67,9 +67,9 @@ def held_out_findings(sample: Sample, unseen: Fit, others: dict[str, Tensor]) ->
 
 
 def detect_outliers(point: Point, penalty: Penalty | None) -> Detection:
-    """Without the rows that have suspect cells, unless those prove real.
+    """Fits the detector without the rows that have suspect cells, unless those prove real.
 
-    For a linear model it does not depend on `point`.
+    A linear model's fits start from zero, unless it is part of a likelihood, or undefined there.
     """
     if not point.problem.is_linear:
         return detect_in(curve_sample(point, penalty))
@@ -80,16 +80,14 @@ def detect_outliers(point: Point, penalty: Penalty | None) -> Detection:
         suspects = None
     gaps = suspects and suspects.only(~patterned_gaps(sampler, suspects))
     is_bad, has_target = _with_bad_cells(sampler, gaps), _with_target(sampler, code)
-    found, is_changed = _without(sampler, gaps, code, has_target & ~is_bad), False
+    found, is_changed = _without(sampler, gaps, code), False
     if gaps:
         is_real = predictive_gaps(sampler, gaps, is_bad & has_target, found)
         gaps, is_changed = gaps.only(~is_real), bool(is_real.any())
     if code == 0 and are_real_zeros(sampler, found.detector.theta, sampler.family.judged & ~is_bad):
         code, is_changed = None, True
     if is_changed:
-        found = _without(
-            sampler, gaps, code, _with_target(sampler, code) & ~_with_bad_cells(sampler, gaps)
-        )
+        found = _without(sampler, gaps, code)
     return replace(found, suspect_cells=suspects.limits() if suspects else None)
 
 
@@ -103,9 +101,8 @@ def _with_target(sampler: Sampler, code: float | None) -> Tensor:
     return sampler.family.judged & (code is None or sampler.family.targets != code)
 
 
-def _without(
-    sampler: Sampler, gaps: Gaps | None, code: float | None, eligible: Tensor
-) -> Detection:
+def _without(sampler: Sampler, gaps: Gaps | None, code: float | None) -> Detection:
+    eligible = _with_target(sampler, code) & ~_with_bad_cells(sampler, gaps)
     cells = gaps.limits() if gaps and gaps.end.isfinite().any() else None
     found = detect_in(sampler.draw(eligible, cells), gaps.is_marked if gaps else None)
     detector, cutoff, problem = found.detector, found.inliers.cutoff, sampler.problem

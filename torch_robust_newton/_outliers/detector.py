@@ -27,11 +27,11 @@ class RowWeights:
     """The rows' weights, and how they came about.
 
     Attributes:
-        weights: For each row, 1 if it is good and 0 if it is bad.
+        weights: A value in [0, 1] for each row. A row below 0.5 is set aside.
         gradient_weights: How much each row counts in the step.
         state: The fitted `Detector`, or the online one's history, for the next step to go on from.
         findings: The arguments of `suspects_of`.
-        warm_start: The detector's own fit, if it has just been made.
+        warm_start: The point at the detector's own fit. The online detector has none.
         derivatives: Those of the weights by the losses, for standard errors.
     """
 
@@ -147,7 +147,7 @@ class Detector:
         """The rows whose features pass, and for the others, the column and value at fault."""
         cells, metric = moved(self.cells, point.theta), moved(self.leverage, point.theta)
         has_cell = is_far = torch.zeros_like(point.losses, dtype=torch.bool)
-        if not ((cells or metric) and point.problem.has_features):
+        if not ((cells or metric) and point.problem.is_refittable):
             return ~is_far, {}
         design = point.design
         if cells and len(cells.low) == design.features:

@@ -106,7 +106,7 @@ class Sample:
         groups: The same number for rows with equal features, if that is no accident.
         duplicates: The rows with many near duplicates, once they are known.
         odd: Those whose targets lie beyond a gap in all targets, likewise.
-        pool: Where the rows lie among the problem's. No stage asks.
+        pool: Where these rows lie among the problem's.
     """
 
     kind: Kind

@@ -52,7 +52,7 @@ _ULPS = 100
 def curve_sample(point: Point, penalty: Penalty | None) -> Sample:
     """Its fits set out from `point`."""
     rows = point.rows
-    index = rows.sample().index
+    index = rows.draw().index
     model = Refitter(point, Pool(rows, index[point.family.judged[index]]), penalty)
     features = model.tangent(model.origin).flatten(1).nan_to_num(0, 0, 0)
     return _sample(point, model.pool, model, features)

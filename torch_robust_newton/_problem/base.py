@@ -131,11 +131,12 @@ class Problem(ABC):
         size: The length of θ.
         offset: The part of the outputs that θ does not change, as far as that is known.
         features_checksum: It tells a linear model's features from others.
-        penalty: What the closure adds to every row's loss, if the points' losses leave that out.
+        closure_penalty: What the closure adds to every loss, if the points' losses leave it out.
         likelihood: Set if the model is linear in part of θ.
         class_weights: A factor for each label that the rows' weights include, if any is known.
         is_linear: If not, the fit depends on where θ starts.
-        has_features: Whether its points have a `design`: for a linear model or a curve.
+        is_refittable: Whether the model is linear or a small curve, so that the detector can
+            refit it and its points have a `design`.
         is_network: Whether there is a hidden layer, which could learn any row.
         is_random: Whether the losses change from step to step, as under dropout.
         typical_gradient: The median size of a loss's gradient at zero outputs, or 0 if unknown.
@@ -146,11 +147,11 @@ class Problem(ABC):
     size: int
     offset: Tensor | float = 0.0
     features_checksum: Tensor | float = 0.0
-    penalty: ClosurePenalty | None = None
+    closure_penalty: ClosurePenalty | None = None
     likelihood: Likelihood | None = None
     class_weights: Tensor | None = None
     is_linear = False
-    has_features = False
+    is_refittable = False
     is_network = False
     is_random = False
     typical_gradient: float = 0.0
@@ -236,7 +237,10 @@ class Point(ABC):
 
     @abstractmethod
     def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
-        """Σ wᵢ Hᵢ + Σ bᵢ gᵢ gᵢᵀ, for bᵢ in `outer`. Without those, it may be off by a little."""
+        """Σ wᵢ Hᵢ + Σ bᵢ gᵢ gᵢᵀ, for bᵢ in `outer`.
+
+        Without `outer`, a large linear model may give a recent Hessian, or one formed in float32.
+        """
 
     @abstractmethod
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
@@ -265,7 +269,7 @@ class Point(ABC):
         return point
 
     def moves(self, direction: Tensor) -> Tensor:
-        """How the outputs change along a direction in θ, for a model that `has_features`."""
+        """How the outputs change along a direction in θ, if the model `is_refittable`."""
         raise NotImplementedError
 
     def root(self, weights: Tensor) -> Tensor:

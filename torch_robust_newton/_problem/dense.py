@@ -1,4 +1,4 @@
-"""The design matrix of a linear model, never copied whole."""
+"""The design matrix of a linear model. A large one is read a few rows at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
@@ -63,7 +63,7 @@ class Design:
         size = max(
             _SURVEYED, min(SAMPLE_SIZE, _SURVEYED_CELLS // self.features) if seeks_anchor else 0
         )
-        survey = self.gather(rows.sample(size))
+        survey = self.gather(rows.draw(size))
         medians = smallest(survey, (len(survey) + 1) // 2)
         centre = F.pad(medians, (0, int(self.has_bias)), value=1)
         self.typical = centre.abs()

@@ -116,7 +116,7 @@ class KnownLoss(ABC):
     def __call__(self, outputs: Tensor) -> Tensor:
         return self.factors * self._losses(outputs)
 
-    def select(self, rows: Tensor, others: Tensor | None = None) -> "KnownLoss":
+    def select(self, rows: Tensor, others: Tensor) -> "KnownLoss":
         return replace(self, y=self.y[rows], factors=self.factors[rows])
 
     def derivatives(self, outputs: Tensor) -> tuple[Tensor, Product]:

@@ -55,7 +55,7 @@ class Layout(NamedTuple):
 
 @dataclass(eq=False)
 class LinearProblem(Problem):
-    """Losses `loss_fn(offset + design · θ[index])`, plus a `penalty` that is the same for all rows.
+    """Losses `loss_fn(offset + design · θ[index])`, plus a `closure_penalty` for each.
 
     Attributes:
         layout: Where the coefficient matrix lies in θ, from which `index` is made.
@@ -69,10 +69,10 @@ class LinearProblem(Problem):
     offset: Tensor = field()
     loss_fn: LossFn
     origin: Tensor
-    penalty: ClosurePenalty | None = None
+    closure_penalty: ClosurePenalty | None = None
     is_held: bool = False
 
-    is_linear = has_features = True
+    is_linear = is_refittable = True
 
     def __post_init__(self) -> None:
         self.index = self.layout.positions(self.offset.device)
@@ -132,8 +132,8 @@ class LinearProblem(Problem):
 
     def on_sample(self, index: Tensor, keeps_penalty: bool = True) -> "LinearProblem":
         """The same model on a few of this rank's rows."""
-        penalty = self.penalty if keeps_penalty else None
-        part = replace(self, rows=self.rows.select(index), penalty=penalty)
+        penalty = self.closure_penalty if keeps_penalty else None
+        part = replace(self, rows=self.rows.select(index), closure_penalty=penalty)
         part._family = self.family()
         if len(index) < self.rows.count:
             part.design = self.design.sample(index)

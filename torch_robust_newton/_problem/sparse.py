@@ -1,4 +1,4 @@
-"""The design matrix of a linear model on sparse features, never made dense."""
+"""The design matrix of a linear model on sparse features."""
 
 from collections.abc import Iterator
 from functools import cached_property

@@ -116,7 +116,7 @@ def screen(sizes: Tensor, take: Callable[[Tensor], Tensor] | None, rows: Rows) -
     suspect = sizes.isfinite() & ~valid
     if take is None or not rows.any(suspect):
         return valid
-    pool = rows.sample(_SURVEYED)
+    pool = rows.draw(_SURVEYED)
     limits = (_ABSURD * _ordinary(pool.join(take(pool.index)))).clamp_min(ENORMOUS)
     return valid.masked_scatter(suspect, (take(suspect.nonzero()[:, 0]).abs() < limits).all(dim=1))
 

@@ -160,7 +160,7 @@ class Rows:
         """Whether any rank has a flagged row."""
         return self.ranks.any(bool(flags.any()))
 
-    def sample(self, size: int = SAMPLE_SIZE) -> "Pool":
+    def draw(self, size: int = SAMPLE_SIZE) -> "Pool":
         """One random row from each of `size` equal stretches, however the rows are sharded."""
         if size not in self._samples:
             self._samples[size] = Pool(self, self._drawn(size).to(self.ranks.device))
@@ -168,7 +168,7 @@ class Rows:
 
     def pool(self, values: Tensor) -> Tensor:
         """`values` at a sample of the rows on all ranks, for medians and other quantiles."""
-        return self.sample().gather(values)
+        return self.draw().gather(values)
 
     def _drawn(self, size: int) -> Tensor:
         """On the CPU, so that a checkpoint's fingerprint holds on any device."""

@@ -131,3 +131,15 @@ def test_leverage_points_are_set_aside_with_few_rows_per_parameter():
     model = linear(300)
     optimizer = RobustNewton(model.parameters(), weight_decay=0.01)
     assert torch.equal(optimizer.minimize(logistic(model), data=(X, y)).weights < 0.5, is_bad)
+
+
+def test_the_default_dtype_does_not_matter():
+    X = torch.stack([3000 * torch.rand(2000), torch.randint(1, 6, (2000,)).float()], dim=1)
+    y, model = X[:, 0] + torch.randn(2000), torch.nn.Linear(2, 1)
+    X[:50, 1] = 999
+    try:
+        torch.set_default_dtype(torch.float64)
+        report = RobustNewton(model.parameters()).minimize(lambda: (model(X)[:, 0] - y) ** 2)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert (report.weights < 0.5).equal(torch.arange(2000) < 50)

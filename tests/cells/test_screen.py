@@ -88,3 +88,9 @@ def test_dates_in_another_unit_are_refused():
     table = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=150).as_unit("s")})
     with pytest.raises(ValueError, match="Convert them"):
         CellScreen().fit(table).transform(table.astype("datetime64[ns]"))
+
+
+def test_a_very_long_column_loses_its_codes_and_its_one_typo():
+    X = np.random.default_rng(0).normal(70, 9, size=(400_000, 1))
+    X[:4000], X[4000] = -999, 7000
+    assert (np.isnan(CellScreen().fit_transform(X))[:, 0] == (np.arange(len(X)) <= 4000)).all()

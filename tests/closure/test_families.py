@@ -191,3 +191,16 @@ def test_the_rows_that_a_high_expectile_is_about_are_kept_and_absurd_ones_are_no
     with pytest.warns(UserWarning, match="no known family"):
         _, report = fit(lambda b: torch.where(y > X @ b, 0.999, 0.001) * (y - X @ b) ** 2, [0, 0])
     assert torch.equal(report.weights < 0.5, y == 1e4)
+
+
+@pytest.mark.parametrize("chunk_size", [None, 400])
+def test_an_unused_parameter_changes_nothing_under_a_probed_loss(chunk_size):
+    X = torch.randn(1000, 3)
+    y, fits = 100 * X[:, 0] + 500 + 10 * torch.randn(1000), []
+    for extra in ([], [torch.ones(1, requires_grad=True)]):
+        model = nn.Linear(3, 1)
+        RobustNewton([*model.parameters(), *extra], chunk_size=chunk_size).minimize(
+            lambda X, y, model=model: F.huber_loss(model(X)[:, 0], y, reduction="none"), data=(X, y)
+        )
+        fits.append(model.weight.detach())
+    assert torch.dist(*fits) < 0.05 and extra[0] == 1

@@ -1,5 +1,7 @@
 """A linear predictor with a dispersion, a shape or cutpoints, against statsmodels and SciPy."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -240,3 +242,31 @@ def test_a_wide_likelihood_makes_nothing_of_rows_times_rows():
     with Largest() as largest:
         optimizer.step(lambda: -law(b[-1].exp(), logits=X @ b[:-1]).log_prob(y))
     assert 0 < largest.cells < 600**2
+
+
+@pytest.mark.parametrize("strength", [0.0, 1e-3])
+@pytest.mark.parametrize("chunk_size", [None, 300])
+def test_a_wide_likelihood_with_a_penalty_in_its_closure(strength, chunk_size):
+    X = torch.randn(1000, 12, dtype=DOUBLE)
+    means = (0.5 + X[:, :4].sum(dim=1) / 3).sigmoid()
+    y = Beta(20 * means, 20 * (1 - means)).sample().index_fill(0, torch.arange(100), 1e-4)
+
+    def losses(weight, others, X, y):
+        mean, precision = (X @ weight + others[0]).sigmoid(), others[1].exp()
+        fit = -Beta(precision * mean, precision * (1 - mean)).log_prob(y)
+        return fit + strength * weight.square().sum() if strength else fit
+
+    parts = [torch.zeros(size, dtype=DOUBLE, requires_grad=True) for size in (12, 2)]
+    optimizer, closure = RobustNewton(parts, chunk_size=chunk_size), partial(losses, *parts)
+    kept = optimizer.minimize(closure, data=(X, y)).weights > 0.5
+    assert not kept[:100].any() and kept[100:].sum() > 895
+
+    def of_kept(theta):
+        return losses(theta[:12], theta[12:], X[kept], y[kept])
+
+    theta = torch.cat(parts).detach()
+    scores = torch.autograd.functional.jacobian(of_kept, theta, vectorize=True)
+    inverse = torch.autograd.functional.hessian(lambda t: of_kept(t).sum(), theta).inverse()
+    assert (inverse @ scores.sum(dim=0)).abs().max() < 1e-7
+    errors = torch.cat(optimizer.standard_errors(closure, data=(X, y)))
+    assert ((errors / (scores @ inverse).norm(dim=0)) - 1).abs().max() < 0.05

@@ -129,12 +129,11 @@ def test_gross_errors_do_not_take_a_subpopulation_with_them(seed):
     assert outliers[:25].all() and outliers[25:].mean() < 0.02
 
 
+@pytest.mark.parametrize("size", [2, 20, 60, 200])
 @pytest.mark.parametrize("seed", range(4))
-def test_many_outages_need_no_wide_gap(seed):
+def test_a_noisy_category_far_from_the_other_targets_keeps_its_effect(seed, size):
     rng = np.random.default_rng(seed)
-    x = rng.uniform(size=4000)
-    y = x + 0.02 * x * rng.normal(size=4000)
-    losses = rng.uniform(0.05, 0.22, size=300)
-    y[:300] -= x[:300] * losses
-    outliers = RobustNewtonRegressor().fit(x[:, None], y).outliers_
-    assert outliers[:300][losses > 0.2].mean() > 0.7 and not outliers[300:].any()
+    X, is_member = rng.normal(size=(2000, 3)), np.arange(2000) < size
+    y = X[:, 0] + 50 * is_member + rng.normal(size=2000) * np.where(is_member, 15, 1)
+    effect = RobustNewtonRegressor().fit(np.c_[X, is_member], y).coef_[-1]
+    assert effect == pytest.approx(50, abs=7 + 30 / size**0.5)

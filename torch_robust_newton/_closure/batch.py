@@ -49,10 +49,9 @@ class Batch:
             )
         self.data = None if data is None else Data(data)
         self.chunks: list[Chunk] = []
-        self.count = self.masked = 0
-        self._dropped_some = False
 
     def examine(self, parameters: Parameters, ranks: Ranks) -> None:
+        self.chunks, self.masked, self._dropped_some = [], 0, False
         if self.data is None:
             self._add(slice(None), parameters)
             self.usable = torch.ones_like(self.chunks[0].losses, dtype=torch.bool)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Collection
 from functools import cached_property
 
-from .._tape.ending import Ending, ending_of
+from .._tape.ending import Ending, ending_of, penalties_of
 from .._tape.tape import RESHAPES, Node, names, upstream
 
 _LINEAR = RESHAPES | names(
@@ -25,6 +25,7 @@ class Graph:
 
     Attributes:
         rows: The nodes with values for each row. The others only rearrange parameters.
+        penalties: The scalars that are added to every row's loss in the end.
         curved: Those that some nonlinear operation follows.
         before_data: Those that some data, such as the target, has yet to meet.
     """
@@ -39,6 +40,7 @@ class Graph:
         for node in self.nodes:
             if self._meets_data(node) or self.rows.intersection(node.sources):
                 self.rows.add(node)
+        self.penalties = [node for node in penalties_of(losses) if node not in self.rows]
         for node in reversed(self.nodes):
             if node in self.curved or not self._is_linear(node):
                 self.curved.update(node.sources)
@@ -104,7 +106,9 @@ class Graph:
         carriers: dict[frozenset[Node], Node] = {}
         for node in self.nodes:
             if node in self.rows and node in self.curved and node not in inner:
-                carried = frozenset(roots.difference(upstream([self.losses], [node])))
+                carried = frozenset(
+                    roots.difference(upstream([self.losses], [node, *self.penalties]))
+                )
                 if carried and carried != roots and self._cells([node]) < math.inf:
                     carriers.setdefault(carried, node)
         return [node for own, node in carriers.items() if not any(own < c for c in carriers)]

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._problem.base import Point, Problem
 from .._problem.descent import Iterate, descend_rows
-from .._tape.ending import penalties_of
 from .._tools.matrices import is_sparse, is_sparse_matrix, valid_rows
 from .._tools.numerics import epsilon, signed_probe, typical
 from .._tools.parameters import Parameters
@@ -34,22 +33,24 @@ def infer_problem(
     batch.check_some_left(ranks)
     # Like other optimizers, leave alone the parameters that no loss depends on.
     mine = [any(c.used[i] for c in batch.chunks) for i in range(len(parameters.tensors))]
-    used = parameters.subset([any(column) for column in zip(*ranks.gather(mine))])
+    if not all(used := [any(column) for column in zip(*ranks.gather(mine))]):
+        batch.undo()
+        return infer_problem(batch, parameters.subset(used), ranks, is_centred, drops_masked)
     # A rank without rows would not know the penalty.
     has_rows = not ranks.any(not batch.chunks)
     splits = [find_split(chunk, penalties_apart=has_rows) for chunk in batch.chunks]
-    if linear := as_linear_problem(batch, splits, used, ranks, is_centred, drops_masked):
+    if linear := as_linear_problem(batch, splits, parameters, ranks, is_centred, drops_masked):
         linear.is_random = batch.has_effects
-        return linear, used
+        return linear, parameters
     if batch.drop_overflowing_rows(parameters, ranks) or any(split.penalties for split in splits):
         splits = [find_split(chunk, penalties_apart=False) for chunk in batch.chunks]
     batch.check_some_left(ranks)
     if batch.data is None and splits:
         _check_inputs(splits[0].chunk)
-    problem = NonlinearProblem(used, batch.rows(ranks), splits)
+    problem = NonlinearProblem(parameters, batch.rows(ranks), splits)
     if problem.is_plain and problem.width == 1 and not problem.outputs_suffice:
         problem.likelihood = linear_part(problem)
-    return problem, used
+    return problem, parameters
 
 
 def _check_inputs(chunk: Chunk) -> None:
@@ -67,8 +68,7 @@ def find_split(chunk: Chunk, penalties_apart: bool) -> Split:
     result = chunk.tape().result
     assert result
     graph = Graph(result, chunk.count)
-    penalties = [node for node in penalties_of(result) if node not in graph.rows]
-    penalties = penalties if penalties_apart else []
+    penalties = graph.penalties if penalties_apart else []
     nodes = graph.outputs(penalties)
     plain = cache(lambda: checked_split(chunk, graph, nodes, penalties))
     is_location = nodes and not graph.may_hold_dispersion(nodes)
@@ -91,7 +91,7 @@ def _location(chunk: Chunk, graph: Graph) -> Split | None:
 def _drift(split: Split) -> float:
     """What the outputs that were best leave to gain once the other parameters have moved."""
     theta = nudged(split.chunk.start)
-    best = descend_rows(split.loss_fn(theta), split.outputs_at(split.parameters, theta)).end.outputs
+    best = descend_rows(split.loss_fn(theta), split.outputs_at(theta)).end.outputs
     after = Iterate.measure(split.loss_fn(nudged(theta)), best)
     return float(typical(after.slope * after.newton_length))
 

@@ -60,7 +60,7 @@ def as_linear_problem(
     theta = parameters.read()
     if ranks.any(not all(split.outputs_suffice for split in splits)):
         return None
-    found = [find_affine(split, parameters, keep=len(splits) == 1) for split in splits]
+    found = [find_affine(split, keep=len(splits) == 1) for split in splits]
     forms = [form for form in found if form]
     if ranks.any(len(forms) < len(splits)) or (layout := _common_layout(forms, ranks)) is None:
         return None
@@ -135,9 +135,7 @@ def _pull_past_outputs(split: Split) -> Tensor:
 
 
 def linear_part(problem: NonlinearProblem) -> LinearPart | None:
-    forms: list[Any] = [
-        find_affine(split, problem.parameters, True, by_jacobian=True) for split in problem.splits
-    ]
+    forms: list[Any] = [find_affine(split, True, by_jacobian=True) for split in problem.splits]
     return None if problem.rows.ranks.any(not all(forms)) else LinearPart(problem, forms)
 
 
@@ -171,39 +169,37 @@ def _gradient_and_distance(loss_fn: LossFn, outputs: Tensor) -> Tensor:
     return torch.stack([gradient_norm, losses.abs() / gradient_norm.clamp_min(1)], dim=1)
 
 
-def find_affine(
-    split: Split, parameters: Parameters, keep: bool, by_jacobian: bool = False
-) -> Affine | None:
+def find_affine(split: Split, keep: bool, by_jacobian: bool = False) -> Affine | None:
     """The features are held in memory if `keep`, and otherwise fetched whenever they are used."""
     if len(split.nodes) != 1 or split.is_network:
         return None
-    start = parameters.read()
-    offset = split.outputs_at(parameters, 0 * start)
-    shown = () if by_jacobian else _shown(split, parameters.size)
-    for place, (layout, fetch) in enumerate(itertools.chain(shown, _measured(split, parameters))):
+    start = split.chunk.start
+    offset = split.outputs_at(0 * start)
+    shown = () if by_jacobian else _shown(split, len(start))
+    for place, (layout, fetch) in enumerate(itertools.chain(shown, _measured(split))):
         features = fetch()
         layout = layout._replace(sparse=is_sparse_matrix(features))
         if is_sparse(features) != layout.sparse or features.dtype != start.dtype:
             continue
         form = Affine(layout, features.detach, offset, row_sizes(features))
-        if split.chunk.verified((split.name, place), partial(_predicts, form, split, parameters)):
+        if split.chunk.verified((split.name, place), partial(_predicts, form, split)):
             return form if keep else replace(form, fetch=fetch)
     return None
 
 
-def _predicts(form: Affine, split: Split, parameters: Parameters) -> bool:
+def _predicts(form: Affine, split: Split) -> bool:
     """Whether every row's outputs follow the features at a random θ, and so does autograd.
 
     Values alone do not show a coordinate that is frozen by `padding_idx`, `detach()` or a hook.
     """
-    theta = signed_probe(parameters.read())
+    theta = signed_probe(split.chunk.start)
     coefficients = theta[form.layout.positions(theta.device)]
     moves = form.layout.design([form.fetch], [len(form.sizes)], theta).forward(coefficients)
     size = (form.sizes[:, None] + typical(form.sizes) + 1) * coefficients.norm()
-    far = split.outputs_at(parameters, -_FAR * theta)
-    with parameters.moved_to(theta):
+    far = split.outputs_at(-_FAR * theta)
+    with split.parameters.moved_to(theta):
         near = split.evaluate()[1]
-        gaps = (pushforward(near, parameters)(theta) - moves).abs()
+        gaps = (pushforward(near, split.parameters)(theta) - moves).abs()
     gaps += (near.detach() - form.offset - moves).abs() + ((form.offset - far) / _FAR - moves).abs()
     expected = moves + form.offset
     return agree(expected + gaps, expected, size + form.offset.abs() + typical(form.offset))
@@ -219,13 +215,15 @@ def _shown(split: Split, size: int) -> Iterator[tuple[Layout, Piece]]:
             yield Layout(k, d, weight, transposed, bias), partial(_constant, split, node.index)
 
 
-def _measured(split: Split, parameters: Parameters) -> Iterator[tuple[Layout, Piece]]:
+def _measured(split: Split) -> Iterator[tuple[Layout, Piece]]:
     def jacobian() -> Tensor:
-        return row_derivatives(split.evaluate()[1], parameters, split, of_outputs=True)[:, 0]
+        return row_derivatives(split.evaluate()[1], split, of_outputs=True)[:, 0]
 
     most = _MAX_OPAQUE if split.is_opaque else _MAX_MEASURED * split.is_affine
-    if split.width == 1 and parameters.size <= min(most, MAX_JACOBIAN_CELLS / split.height):
-        yield Layout(1, parameters.size, 0, False, -1), jacobian
+    if split.width == 1 and (size := split.parameters.size) <= min(
+        most, MAX_JACOBIAN_CELLS / split.height
+    ):
+        yield Layout(1, size, 0, False, -1), jacobian
 
 
 def _constant(split: Split, index: int) -> Tensor:

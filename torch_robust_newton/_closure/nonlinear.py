@@ -273,7 +273,7 @@ class NonlinearPoint(Point):
     def _per_row(self, of_outputs: bool = False, vector: Tensor | None = None) -> Tensor:
         like = self.outputs if of_outputs else self.losses
         parts = [
-            row_derivatives(graph[of_outputs], self.parameters, split, of_outputs, vector)
+            row_derivatives(graph[of_outputs], split, of_outputs, vector)
             for graph, split in zip(self.problem.graphs(self.theta), self.problem.splits)
         ]
         empty = like.new_empty(0, *like.shape[1:], len(self.theta))
@@ -300,9 +300,7 @@ class GaussNewtonPoint(NonlinearPoint):
             return False
         is_cheap = min(rows, size) * rows * size <= _MAX_PASSES_WORK
         splits = [] if is_cheap else problem.splits
-        return not problem.rows.ranks.any(
-            not all(runs_by_row(split, self.parameters) for split in splits)
-        )
+        return not problem.rows.ranks.any(not all(map(runs_by_row, splits)))
 
     def gradient(self, weights: Tensor) -> Tensor:
         if not (self.problem.is_refittable or "jacobian" in vars(self)):

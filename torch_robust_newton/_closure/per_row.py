@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._tape.tape import Program
 from .._tools.numerics import epsilon, signed_probe
-from .._tools.parameters import Parameters, backward, on_basis, pushforward
+from .._tools.parameters import backward, on_basis, pushforward
 from .._tools.process import ignoring
 from .split import Split
 
@@ -22,23 +22,20 @@ _VMAP_ROWS = 2**12
 
 
 def row_derivatives(
-    values: Tensor,
-    parameters: Parameters,
-    split: Split,
-    of_outputs: bool,
-    vector: Tensor | None = None,
+    values: Tensor, split: Split, of_outputs: bool, vector: Tensor | None = None
 ) -> Tensor:
     """The gradient of each of the split's losses or outputs, or its Hessian times `vector`.
 
     `values` are those losses or outputs, with their graph.
     """
+    parameters = split.parameters
 
     def summed(factors: Tensor) -> Tensor:
         total = backward(values.flatten(), parameters, factors, again=vector is not None)
         return total if vector is None else backward(total, parameters, vector)
 
     is_narrow = vector is None and parameters.size <= _FEW_PARAMETERS
-    rows = by_vmap(split, parameters, of_outputs, vector) if not is_narrow else None
+    rows = by_vmap(split, of_outputs, vector) if not is_narrow else None
     name = of_outputs and split.name, vector is None
     if rows is None or not split.chunk.verified(name, partial(_adds_up, rows, summed)):
         if vector is None and values.numel() > parameters.size:
@@ -49,17 +46,15 @@ def row_derivatives(
     return rows.view(*values.shape, -1)
 
 
-def runs_by_row(split: Split, parameters: Parameters) -> bool:
+def runs_by_row(split: Split) -> bool:
     return split.chunk.verified(
-        ("by row", split.name), lambda: by_vmap(split, parameters, True, None) is not None
+        ("by row", split.name), lambda: by_vmap(split, True, None) is not None
     )
 
 
-def by_vmap(
-    split: Split, parameters: Parameters, of_outputs: bool, vector: Tensor | None
-) -> Tensor | None:
+def by_vmap(split: Split, of_outputs: bool, vector: Tensor | None) -> Tensor | None:
     """The derivatives as the rows of a matrix, if the tape runs on one row at a time."""
-    tape = split.chunk.tape()
+    tape, parameters = split.chunk.tape(), split.parameters
     if split.chunk.effects.has_any or not (tape.is_replayable and tape.end):
         return None
     program = Program(

@@ -13,7 +13,7 @@ from .._problem.family import FAMILIES, CrossEntropy, KnownLoss, LossFn
 from .._tape.tape import Node, Program, upstream
 from .._tools.matrices import selectable, take_rows
 from .._tools.numerics import agree, probe, typical
-from .._tools.parameters import Parameters, vjp
+from .._tools.parameters import vjp
 from .._tools.ranks import Ranks
 from .chunk import Chunk, are_close, nudged
 from .graph import Graph
@@ -54,8 +54,8 @@ class Split:
         losses, *parts = self._evaluation({})
         return losses.to(self.parameters.dtype), self.align(self.joined(parts, self.height))
 
-    def outputs_at(self, parameters: Parameters, theta: Tensor) -> Tensor:
-        with parameters.moved_to(theta):
+    def outputs_at(self, theta: Tensor) -> Tensor:
+        with self.parameters.moved_to(theta):
             parts = self.chunk.evaluation(self.nodes, with_losses=False)({})[1:]
             return self.align(self.joined(parts, self.height)).detach()
 

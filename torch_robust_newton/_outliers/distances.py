@@ -11,7 +11,7 @@ from torch import Tensor
 from .._problem.family import Kind
 from .._tools.numerics import widen
 from .._tools.statistics import blocks, mean, median, quantile, ranks, typical_sizes
-from .held_out import MAX_LEVERAGE, whitening
+from .held_out import left_out
 from .sample import Sample
 from .standards import (
     BLOCK_CELLS,
@@ -163,9 +163,6 @@ def is_patterned(group: Tensor, features: Tensor) -> bool:
     places, size = ranks(widen(features[:, :_MAX_COLUMNS]).T.contiguous(), ~group), group.sum()
     outside = ((places[:, group] - 0.5).abs() > 0.5 - _MARGIN).sum(dim=1)
     design = F.pad(places[outside < _MAX_OUTSIDE * size].T - 0.5, (0, 1), value=1)
-    basis, members = design @ whitening(design.T @ design), group.to(design.dtype)
-    leverage = basis.square().sum(dim=1).clamp_max(MAX_LEVERAGE)
-    scores = (basis @ (members @ basis) - leverage * members) / (1 - leverage)
-    auc = mean(ranks(scores, ~group), group)
+    auc = mean(ranks(left_out(design, group), ~group), group)
     # The ranks of random rows have a variance of a twelfth.
     return bool(auc > (0.5 + DECISIVE_Z * (12 * size) ** -0.5).clamp_min(_MIN_AUC))

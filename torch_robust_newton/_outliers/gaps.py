@@ -95,7 +95,7 @@ def find_gaps(table: Tensor, is_wanted: Tensor) -> Gaps:
     parts = zeros[0].clone(), zeros, zeros + torch.inf, nothing.clone(), nothing.clone()
     for columns in is_wanted.nonzero()[:, 0].split(max(1, BLOCK_CELLS // len(table))):
         for part, found in zip(parts, _gaps_of(table[:, columns])):
-            part[..., columns] = found
+            part[..., columns] = found.to(part)
     gaps = Gaps(*parts, nothing)
     sides, columns = gaps.is_found.nonzero().T
     limits = gaps.limits()

@@ -12,8 +12,6 @@ from .sample import Fit, Sample
 
 # A row that alone decides a coefficient has a leverage of 1, and would cause a division by zero.
 MAX_LEVERAGE = 0.99
-# With more leverage, the fitted rows say next to nothing of a row's prediction.
-_UNDETERMINED = 1e4
 # A small sample can afford more folds, and needs them. With the fewest, the worst set of
 # benchmarks/real_labels.py loses a point of accuracy.
 _MIN_FOLDS = 3
@@ -29,7 +27,7 @@ class Linearization:
 
     def __init__(self, sample: Sample, fit: Fit) -> None:
         self.design, self.curvatures = sample.model.tangent(fit), fit.curvatures
-        self._sample = sample
+        self._unexcused = ~sample.everyone | sample.duplicates | sample.odd
         self.errors = -fit.output_gradients.reshape(len(sample), self.design.shape[1], -1)
 
     def leverage(self, fitted: Tensor) -> Tensor:
@@ -41,9 +39,8 @@ class Linearization:
     def studentized(self, deviance: Tensor, fitted: Tensor) -> Tensor:
         """`deviance` on equal terms for the rows that were `fitted`, which look better for it."""
         leverage = self.leverage(fitted)
-        # Duplicates together could excuse any target. An odd one needs a coefficient of its own.
-        is_unexcused = self._sample.duplicates | (self._sample.odd & (leverage < _UNDETERMINED))
-        leverage = leverage.masked_fill(is_unexcused, 0)
+        # Duplicates together could excuse any target, and a long tail could excuse an odd one.
+        leverage = leverage.masked_fill(self._unexcused, 0)
         return deviance / (1 + leverage.where(~fitted, -leverage.clamp_max(MAX_LEVERAGE)))
 
     def explained(self, rows: Tensor, factors: Tensor) -> Tensor:
@@ -75,6 +72,13 @@ def whitening(gram: Tensor) -> Tensor:
     identity = torch.ones_like(units).diag()
     factor = torch.linalg.cholesky_ex(scaled + ridge * identity, upper=True).L
     return units[:, None] * torch.linalg.solve_triangular(factor, identity, upper=True)
+
+
+def left_out(design: Tensor, values: Tensor) -> Tensor:
+    """Each of the `values`, as a least-squares fit to the other rows predicts it."""
+    basis, values = design @ whitening(design.T @ design), values.to(design.dtype)
+    leverage = basis.square().sum(dim=1).clamp_max(MAX_LEVERAGE)
+    return (basis @ (values @ basis) - leverage * values) / (1 - leverage)
 
 
 def held_out_for(sample: Sample, is_smooth: bool = True) -> "LeaveOneOut | Folds":

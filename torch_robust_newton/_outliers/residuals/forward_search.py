@@ -25,9 +25,6 @@ _MAX_LEAPS = 40
 # also moves into a tail. At 1.5, bad targets put into 30 public tables raise the 90th percentile of
 # the test loss from 1.3 to 1.9.
 _GAP = 1.4
-# Many rows show a gap more surely, so that down to this one will do. Without that, a wind turbine's
-# outages are set aside or kept as one row in a hundred is dropped.
-_SURE_GAP = 1.1
 # Each of the next two is needed for amounts that are mostly zero, or that have a floor, in
 # tests/fit/test_real_data.py.
 # Beyond the cutoff, the rows that come in together lie within this factor of the nearest.
@@ -67,11 +64,11 @@ def forward_search(
         scores = (2 * deviance / found.scale(fit.outputs)).sqrt()
         nearest = quantile(scores, aside, NEAREST_SHARE)
         due = aside & (scores <= cutoff)
-        count, has_due, start = torch.stack([aside.sum(), due.any(), nearest]).tolist()
-        if not count:
+        has_aside, has_due, start = torch.stack([aside.any(), due.any(), nearest]).tolist()
+        if not has_aside:
             break
         if not has_due:
-            is_apart = start > min(_GAP, _SURE_GAP + SUGGESTIVE_Z / count**0.5) * cutoff
+            is_apart = start > _GAP * cutoff
             if _are_errors(sample, tangent, kept, aside, scores / nearest, is_apart):
                 cutoff = max(cutoff, float(scores[kept].max()) * (1 + epsilon(scores) ** 0.25))
                 return Inliers(fit, kept, replace(found, limit=cutoff)), scores, False

@@ -10,6 +10,7 @@ from ..._tools.statistics import mean, quantile, ranks
 from .. import start
 from ..distances import Screen
 from ..gaps import CODE_RATIO, gaps_in
+from ..held_out import left_out
 from ..inliers import Inliers
 from ..leverage import LeverageGroup, candidate_rows, leverage_group
 from ..sample import MAX_TIED_SHARE, Fit, Sample
@@ -42,10 +43,8 @@ def inliers_by_residuals(sample: Sample, screen: Screen | None) -> Inliers:
         return wide.examine(sample)
     core = sample.everyone
     if screen and not sample.model.is_curve:
-        gaps = gaps_in(sample.targets)
-        is_odd = gaps.limits().bad_cells(sample.targets) & ~sample.ties if gaps else ~core
-        core = screen.core & ~is_odd
-        sample = replace(sample, duplicates=screen.duplicates, odd=is_odd)
+        sample = replace(sample, duplicates=screen.duplicates, odd=_odd_targets(sample))
+        core = screen.core & ~sample.odd
     fit = start.l1_fit(sample, core, sample.refit(core))
     group = leverage_group(sample, fit, screen) if screen else None
     if sample.weights is not None and _has_precisions(
@@ -60,6 +59,17 @@ def inliers_by_residuals(sample: Sample, screen: Screen | None) -> Inliers:
         found = found or _by_gaussian_errors(sample, fit, core, group)
     found = found or _by_forward_search(sample, fit, group)
     return replace(found, cutoff=replace(found.cutoff, precisions=sample.precisions))
+
+
+def _odd_targets(sample: Sample) -> Tensor:
+    """The rows with a target beyond a gap in all targets, unless the rows like them have too.
+
+    A rare category or a long tail would learn such a target, and then shut its good rows out.
+    """
+    if not (gaps := gaps_in(sample.targets)):
+        return ~sample.everyone
+    is_beyond = gaps.limits().bad_cells(sample.targets) & ~sample.ties
+    return is_beyond & (left_out(sample.model.tangent(sample.model.origin)[:, 0], is_beyond) < 0.5)
 
 
 def _has_precisions(weights: Tensor, fit: Fit, rows: Tensor) -> bool:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Collection
 from functools import cached_property
 
-from .._tape.ending import Ending, ending_of, penalties_of
+from .._tape.ending import Ending, ending_of
 from .._tape.tape import RESHAPES, Node, names, upstream
 
 _LINEAR = RESHAPES | names(
@@ -16,6 +16,7 @@ _LINEAR = RESHAPES | names(
     "gather nll_loss masked_fill where clone contiguous to float double dropout"
 )
 _LAYERS = "linear", "bilinear", "matmul", "mm", "addmm", "einsum", "conv", "embedding"
+_SUMS = names("sum mean dot matmul norm linalg_norm linalg_vector_norm")
 # Each is a layer and a nonlinearity at once.
 _HIDDEN = "lstm", "gru", "rnn", "multi_head", "opaque"
 
@@ -25,7 +26,6 @@ class Graph:
 
     Attributes:
         rows: The nodes with values for each row. The others only rearrange parameters.
-        penalties: The scalars that are added to every row's loss in the end.
         curved: Those that some nonlinear operation follows.
         before_data: Those that some data, such as the target, has yet to meet.
     """
@@ -40,7 +40,6 @@ class Graph:
         for node in self.nodes:
             if self._meets_data(node) or self.rows.intersection(node.sources):
                 self.rows.add(node)
-        self.penalties = [node for node in penalties_of(losses) if node not in self.rows]
         for node in reversed(self.nodes):
             if node in self.curved or not self._is_linear(node):
                 self.curved.update(node.sources)
@@ -100,16 +99,21 @@ class Graph:
 
     def locations(self) -> list[Node]:
         """For a loss with further parameters: the nodes that alone carry the most of the others."""
-        roots = self._slices.union(node for node in self.nodes if not node.sources)
+        # A penalty sums over some parameters, which still reach the data by one way alone.
+        sums = [node for node in self.nodes if node.name in _SUMS and node not in self.rows]
+        roots = {n for n in upstream([self.losses], sums) if n in self._slices or not n.sources}
         layers = [node for node in self.rows if self._is_layer(node)]
         inner = set(upstream(source for layer in layers for source in layer.sources))
         carriers: dict[frozenset[Node], Node] = {}
         for node in self.nodes:
             if node in self.rows and node in self.curved and node not in inner:
-                carried = frozenset(
-                    roots.difference(upstream([self.losses], [node, *self.penalties]))
-                )
-                if carried and carried != roots and self._cells([node]) < math.inf:
+                carried = frozenset(roots.difference(upstream([self.losses], [node, *sums])))
+                is_prediction = node in self.before_data and node.shape.numel() == self.count
+                if (
+                    carried
+                    and (carried != roots or is_prediction)
+                    and self._cells([node]) < math.inf
+                ):
                     carriers.setdefault(carried, node)
         return [node for own, node in carriers.items() if not any(own < c for c in carriers)]
 
@@ -137,9 +141,12 @@ class Graph:
         """The fewest values that the closure reduces these to before it meets the target."""
         inside, best = list(outputs), outputs
         for node in later:
-            is_own = node in self.before_data or self._is_linear(node)
+            if self._meets_data(node):  # which are features, if they multiply coefficients
+                is_own = node.name.startswith(("mul", *_LAYERS)) and self.is_affine([node])
+            else:
+                is_own = node in self.before_data or self._is_linear(node)
             follows = node.sources and all(source in inside for source in node.sources)
-            if is_own and follows and node in self.curved and not self._meets_data(node):
+            if is_own and follows and node in self.curved:
                 inside.append(node)
                 users = [user for user in later if user not in inside]
                 used = [n for n in inside if any(n in user.sources for user in users)]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._problem.base import Point, Problem
 from .._problem.descent import Iterate, descend_rows
+from .._tape.ending import penalties_of
 from .._tools.matrices import is_sparse, is_sparse_matrix, valid_rows
 from .._tools.numerics import epsilon, signed_probe, typical
 from .._tools.parameters import Parameters
@@ -68,7 +69,7 @@ def find_split(chunk: Chunk, penalties_apart: bool) -> Split:
     result = chunk.tape().result
     assert result
     graph = Graph(result, chunk.count)
-    penalties = graph.penalties if penalties_apart else []
+    penalties = [n for n in penalties_of(result) if penalties_apart and n not in graph.rows]
     nodes = graph.outputs(penalties)
     plain = cache(lambda: checked_split(chunk, graph, nodes, penalties))
     is_location = nodes and not graph.may_hold_dispersion(nodes)

@@ -193,7 +193,8 @@ class NonlinearPoint(Point):
         return (total + total.T) / 2 + (0 if outer is None else self._outer(outer))
 
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
-        if outer is not None:
+        # A small Hessian costs no more than a few products, and survives a row that overflows.
+        if outer is not None or self.problem.is_refittable:
             return self.hessian(weights, outer).mv
 
         def parts() -> Iterator[Product]:

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._newton.direct import MAX_PARAMETERS, Spectrum, decompose, images, positive_scales
 from .._newton.lasso import Pinned
 from .._newton.termination import has_effect_elsewhere, running_rows
-from .._newton.weighted import WeightedObjective
+from .._newton.weighted import WeightedObjective, weighted
 from .._outliers.detector import RowWeights
 from .._outliers.labels.reweighting import has_few_rows, variance_from_rates
 from .._problem.linear import LinearProblem
@@ -156,6 +156,8 @@ def _borrowed_variances(objective: WeightedObjective, spectrum: Spectrum) -> tup
     # A row that merely counts for much is no rare category.
     mean = problem.rows.sum(curvatures.sum()) / problem.rows.tally(objective.kept)
     shares = (4 * (curvatures.minimum(2 * mean) * squares / objective.total - usual)).clamp(0, 1)
-    sums = torch.stack([weights * point.local.gradients[:, 0].square(), curvatures]) @ (1 - shares)
+    sums = torch.stack([weighted(point.local.gradients[:, 0].square(), weights), curvatures]) @ (
+        1 - shares
+    )
     spread, curvature = problem.rows.sum(sums)
     return shares * weights.square() * spread / curvature, (1 - shares) * weights.square()

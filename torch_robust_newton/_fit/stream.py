@@ -14,7 +14,7 @@ from .._newton.line_search import Move
 from .._newton.past import BatchObjective, Quadratic, fit_with_past, remembering
 from .._online.newton import weigh_online
 from .._outliers.detector import Detector
-from .._outliers.standards import MAX_WIDTH
+from .._outliers.standards import MAX_WIDTH, MIN_SURVEY
 from .._problem.base import Point
 from .._problem.linear import LinearProblem
 from .._tools.numerics import checksum, is_same
@@ -116,7 +116,7 @@ class StreamSolver(Solver):
             move, past = rebuilt or self._updated(batch, stream)
             pace = self._pace(lr, past)
         else:
-            (move, pace), past = self._move(batch, memory.damping, self._decayed(lr, memory)), None
+            (move, pace), past = self._move(batch, 0.0, self._decayed(lr, memory)), None
         memory = replace(memory, stream=replace(stream, past=past))
         return self._result(batch, point, move, pace, memory, found)
 
@@ -134,7 +134,8 @@ class StreamSolver(Solver):
     ) -> tuple[Move, Quadratic] | None:
         """A new start, if the past holds no other rows than the reservoir, or has gone wrong."""
         count, point = len(review.reservoir.cells), batch.point
-        if is_exact(self.problem, review.reservoir.kind):
+        # A few rows refute nothing, and to have them under a like loss soon ceases to matter.
+        if is_exact(self.problem, review.reservoir.kind) or stream.rows <= MIN_SURVEY:
             if stream.rows > count and not review.refutes(point.theta):
                 return None
             move, past = self._afresh(review.objective)

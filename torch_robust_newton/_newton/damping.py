@@ -72,7 +72,7 @@ class Damping:
             slope, restraint = 2 * move.predicted, damping and damping * _size(move, units())
             move.may_end_fit = restraint <= _NEGLIGIBLE * slope
             promised = abs(slope + restraint) / 2
-            if first and promised <= move.rounding:
+            if first and (promised <= move.rounding or first.is_sliver(promised)):
                 break
             first, trial = first or move, self._taken(move, promised, ridge, units)
             # An undamped step is unguarded, so it has more to prove.
@@ -94,7 +94,7 @@ class Damping:
         """If its gain disappoints, the step is bent along the curve."""
         trial, objective, point = move.taken(), move.objective, move.objective.point
         may_bend = point.is_linearized and point.problem.is_refittable and objective.l1 is None
-        for _ in range(_CORRECTIONS * may_bend):
+        for _ in range(_CORRECTIONS * may_bend * isinstance(objective, WeightedObjective)):
             if not -math.inf < trial.achieved + move.rounding < _GOOD_RATIO * promised:
                 break
             # What the outputs' bending adds to the gradient.

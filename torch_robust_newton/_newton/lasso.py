@@ -35,15 +35,22 @@ def proximal_step(
     theta, gradient, l1 = objective.point.theta, objective.gradient, objective.l1
     assert l1 is not None
     if direction == STEEPEST:
-        step = shrink(theta - gradient / ridge, l1 / ridge) - theta
+        step = _gradient_step(theta, gradient, l1, ridge)
         return step, gradient @ step + l1_change(theta, step, l1), True
     coordinates = Pinned(objective.problem, l1 > 0)
     curvature = Curvature(objective, coordinates, ridge, direction == CONJUGATE)
     gradient = coordinates.from_model(widen(gradient))
     lasso = Lasso(curvature, gradient, widen(theta), widen(l1))
     is_convex = lasso.solve(epsilon(l1) * float(objective.rounding))
-    slope = gradient @ lasso.step + l1_change(lasso.theta, lasso.step, lasso.l1)
-    return coordinates.lift(lasso.step.to(l1)), slope, is_convex
+    step = lasso.step
+    if not (is_convex or step.any()):  # any way down will do, and damping then mends the curvature
+        step = _gradient_step(lasso.theta, gradient, l1, curvature.scales)
+    slope = gradient @ step + l1_change(lasso.theta, step, lasso.l1)
+    return coordinates.lift(step.to(l1)), slope, is_convex
+
+
+def _gradient_step(theta: Tensor, gradient: Tensor, l1: Tensor, curvatures: Ridge) -> Tensor:
+    return shrink(theta - gradient / curvatures, l1 / curvatures) - theta
 
 
 @dataclass(frozen=True)

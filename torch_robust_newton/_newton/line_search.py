@@ -42,6 +42,10 @@ class Move:
     damping: float = 0.0
     may_end_fit: bool = True
 
+    def is_sliver(self, promised: float) -> bool:
+        """If all there is to gain is noise, no small share of it is worth seeking."""
+        return promised < SLIVER * self.predicted and self.predicted <= self.objective.tolerance()
+
     def taken(self, length: float = 1.0) -> "Move":
         objective, theta = self.objective, self.objective.point.theta
         end = theta + length * self.direction
@@ -87,7 +91,6 @@ class Backtracking:
             length *= self.shrink
             if length * slope <= move.rounding or length < _MIN_FRACTION:
                 break
-            # If all there is to gain is noise, no sliver of it is sought.
-            if length < SLIVER and move.predicted <= move.objective.tolerance():
+            if move.is_sliver(length * move.predicted):
                 break
         return move

@@ -213,10 +213,11 @@ class Point(ABC):
         rows = self.problem.rows
         losses = rows.pool(rows.weighted(self.losses)) / rows.scale
         # All the rows of one class can have about the same loss. Only their features then differ.
-        total = float(checksum(losses))
-        if losses.max() - losses.min() <= losses.abs().max() / 10:
-            return (total or 1) * (1 + float(self.problem.features_checksum))
-        return total
+        are_alike = losses.max() - losses.min() <= losses.abs().max() / 10
+        total, needs_features = torch.stack([checksum(losses), are_alike]).tolist()
+        return (
+            (total or 1) * (1 + float(self.problem.features_checksum)) if needs_features else total
+        )
 
     @property
     def rows(self) -> Rows:

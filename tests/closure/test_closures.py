@@ -120,7 +120,7 @@ def test_no_shortcut_is_taken_where_it_would_be_wrong(name, takes_rows):
 
     point = examined(tensors, loss, (X, y) if takes_rows else None)
     direction, weights = torch.randn(4, dtype=DOUBLE), torch.rand(20, dtype=DOUBLE)
-    found = point.row_gradients(), point.row_products(direction), point.hessian(weights)
+    found = point.row_gradients, point.row_products(direction), point.hessian(weights)
     if point.problem.closure_penalty:  # it is kept apart, as it is the same for all rows
         _, slope, bend = point.problem.closure_penalty(point.theta)
         hessian = found[2] + weights.sum() * bend(torch.eye(4, dtype=DOUBLE))

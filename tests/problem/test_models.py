@@ -49,7 +49,7 @@ def test_derivatives_match_plain_autograd(name, takes_rows):
         used = [tensor for tensor, part in zip(trained, parts) if part is not None]
         gradients, products = row_derivatives(losses, used, direction)
 
-        assert_close(point.row_gradients(), gradients)
+        assert_close(point.row_gradients, gradients)
         assert_close(point.row_products(direction), products)
         assert_close(point.gradient(weights), weights @ gradients)
         assert_close(point.product(weights)(direction), weights @ products)

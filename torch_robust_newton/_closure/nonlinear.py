@@ -172,7 +172,7 @@ class NonlinearPoint(Point):
             gradient = sum(parts, torch.zeros_like(self.theta))
         # One row that overflows spoils a backward pass even at weight 0, but not the others' own.
         if self.problem.is_refittable and not math.isfinite(gradient.sum()):
-            return weights @ self.row_gradients()
+            return weights @ self.row_gradients
         return gradient
 
     def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
@@ -223,11 +223,8 @@ class NonlinearPoint(Point):
         spread = (pooled - pooled.nanmedian()).abs().nanmedian()
         return (total / (_SPREADS * _DIAGONAL_PROBES * spread)).nan_to_num(0, 0, 0)
 
-    def row_gradients(self) -> Tensor:
-        return self._row_gradients
-
     @cached_property
-    def _row_gradients(self) -> Tensor:
+    def row_gradients(self) -> Tensor:  # type: ignore[override]
         if (others := self.problem.others) is None:
             return self._per_row()
         rows = self.local.gradients * self.jacobian[:, 0]
@@ -265,7 +262,7 @@ class NonlinearPoint(Point):
         return self.jacobian.flatten(0, 1).T @ (local.curvatures @ self.jacobian).flatten(0, 1)
 
     def _outer(self, weights: Tensor) -> Tensor:
-        return self._row_gradients.T @ (weights[:, None] * self._row_gradients)
+        return self.row_gradients.T @ (weights[:, None] * self.row_gradients)
 
     def _graphs(self, values: Tensor) -> Iterator[tuple[tuple[Tensor, Tensor], Tensor]]:
         """Each chunk's losses and outputs, with its rows of `values`."""
@@ -312,8 +309,7 @@ class GaussNewtonPoint(NonlinearPoint):
         values, axes = torch.linalg.eigh(self.local.weighted(weights).curvatures)
         return ((axes * values.clamp_min(0).sqrt()[:, None]).mT @ self.jacobian).flatten(0, 1)
 
-    def hessian(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
-        return self._gauss_newton(weights, outer)
+    hessian = NonlinearPoint._gauss_newton
 
     def product(self, weights: Tensor, outer: Tensor | None = None) -> Product:
         local, parameters = self.local.weighted(weights, outer), self.parameters

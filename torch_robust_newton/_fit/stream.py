@@ -103,13 +103,11 @@ class StreamSolver(Solver):
         self.rows.count_in(stream.unit, point.losses)
         if stream.past:
             self.problem.adopt(stream.past.anchor, stream.past.centre)
-        review = None
+        found = review = None
         if self.method.is_weighted and (kind := kind_for(point, stream.reservoir)):
             found, stream, review = weigh_batch(self, point, kind, memory.detector, stream)
         elif self.method.is_adaptive:
             found = weigh_online(point, memory.detector, self.trusted, self.method.noise_rate)
-        else:
-            found = None
         batch = self.objective(point, found)
         if self.method.remembers(self.problem):
             rebuilt = review and self._rebuilt(review, batch, memory.detector, stream)

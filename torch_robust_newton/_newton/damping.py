@@ -62,10 +62,7 @@ class Damping:
 
     def _search(self, objective: Objective, damping: float) -> Move:
         """The first trial that lowers the value enough, or else a move that stays."""
-        first, units = (
-            None,
-            cache(partial(_units, objective, self.is_direct)),
-        )
+        first, units = None, cache(partial(_units, objective, self.is_direct))
         for _ in range(_MAX_TRIALS):
             ridge = damping and damping * units()
             move = self.propose(objective, ridge)
@@ -94,7 +91,7 @@ class Damping:
         """If its gain disappoints, the step is bent along the curve."""
         trial, objective, point = move.taken(), move.objective, move.objective.point
         may_bend = point.is_linearized and point.problem.is_refittable and objective.l1 is None
-        for _ in range(_CORRECTIONS * may_bend * isinstance(objective, WeightedObjective)):
+        for _ in range(_CORRECTIONS * (may_bend and isinstance(objective, WeightedObjective))):
             if not -math.inf < trial.achieved + move.rounding < _GOOD_RATIO * promised:
                 break
             # What the outputs' bending adds to the gradient.

@@ -73,7 +73,7 @@ class EstimatedObjective(Objective):
         """Algorithm 4: the robust mean of the rows' gradients."""
         if isinstance(self.estimator, BY_BLOCKS):
             return _by_blocks(self.estimator, point.gradient, point, self.ones)
-        return _checked(self.estimator, point.row_gradients())
+        return _checked(self.estimator, point.row_gradients)
 
     @cached_property
     def _hessian(self) -> Tensor:

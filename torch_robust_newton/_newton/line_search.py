@@ -10,8 +10,7 @@ from .._tools.checks import check_range
 from .._tools.numerics import epsilon
 from .objective import Objective
 
-# The search gives up once the step has shrunk by this factor, or after this many trials.
-_MIN_FRACTION = 1e-30
+# The search gives up after this many trials.
 _MAX_TRIALS = 1000
 # A step that gains nothing, and has shrunk to this share, is as good as none.
 SLIVER = 1e-2
@@ -89,8 +88,6 @@ class Backtracking:
             if self.sufficient_decrease * length * slope - forgiven <= trial.achieved < math.inf:
                 return trial
             length *= self.shrink
-            if length * slope <= move.rounding or length < _MIN_FRACTION:
-                break
-            if move.is_sliver(length * move.predicted):
+            if length * slope <= move.rounding or move.is_sliver(length * move.predicted):
                 break
         return move

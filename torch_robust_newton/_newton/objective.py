@@ -65,12 +65,8 @@ class Objective(ABC):
     """
 
     def __init__(self, point: Point, penalty: Penalty | None) -> None:
-        self.point, self.problem, self.rows, self.penalty = (
-            point,
-            point.problem,
-            point.rows,
-            penalty,
-        )
+        self.point, self.penalty = point, penalty
+        self.problem, self.rows = point.problem, point.rows
         self.decay, self.l1 = (penalty.decay, penalty.l1) if penalty else (None, None)
 
     def value(self, point: Point) -> Tensor:

@@ -98,7 +98,7 @@ class Detector:
 
     def weigh(self, point: Point, trusted: Tensor | None) -> RowWeights:
         """For the rows of the problem of this `point`. Those that are `trusted` always have 1."""
-        seen, whole = self._points(point)
+        seen = self._at_own_fit(point)
         family, fit = seen.family, fit_at(seen, with_gradients=False)
         is_near, findings = self._by_features(seen)
         if self.noise:
@@ -121,16 +121,14 @@ class Detector:
         account = account._replace(
             shift=self.shift, warning=self.warning, unused_rate=self.unused_rate
         )
-        return RowWeights(kept, gradient, self, account, findings, whole, slopes)
+        return RowWeights(kept, gradient, self, account, findings, seen, slopes)
 
-    def _points(self, point: Point) -> tuple[Point, Point]:
-        """At `theta`: that of the model that was judged, and that of the whole."""
+    def _at_own_fit(self, point: Point) -> Point:
+        """Of a likelihood, that of its linear predictor."""
         problem, theta = point.problem, self.theta.to(point.theta)
-        if not (part := problem.likelihood):
-            return 2 * (point if theta is point.theta else problem.at(theta),)
-        coefficients, held = theta[: len(part.columns)], theta[len(part.columns) :]
-        whole = problem.at(held.index_copy(0, part.columns, coefficients))
-        return part.held_at(held).problem.at(coefficients), whole
+        if part := problem.likelihood:
+            return part.held_at(theta[-problem.size :]).problem.at(theta[: -problem.size])
+        return point if theta is point.theta else problem.at(theta)
 
     def _by_cutoff(self, fit: Fit, point: Point) -> tuple[Tensor, Tensor]:
         """The rows whose targets pass, and each residual as a share of the cutoff."""
@@ -147,7 +145,7 @@ class Detector:
         """The rows whose features pass, and for the others, the column and value at fault."""
         cells, metric = moved(self.cells, point.theta), moved(self.leverage, point.theta)
         has_cell = is_far = torch.zeros_like(point.losses, dtype=torch.bool)
-        if not ((cells or metric) and point.problem.is_refittable):
+        if not (cells or metric):
             return ~is_far, {}
         design = point.design
         if cells and len(cells.low) == design.features:

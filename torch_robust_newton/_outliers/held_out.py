@@ -109,9 +109,8 @@ class LeaveOneOut:
         shares = (objective.weights / objective.total)[:, None, None]
         # For each output, the design in a basis in which the Hessian is the identity.
         whitener = whitening(objective.hessian)[problem.index].to(shares.dtype)
-        dtype = torch.float32 if problem.design.is_large else whitener.dtype
-        basis = problem.design.dense().to(dtype) @ whitener.to(dtype)
-        leverage = torch.stack([(basis * own).sum(dim=2).T for own in basis], dim=1).to(shares)
+        basis = problem.design.dense() @ whitener
+        leverage = torch.stack([(basis * own).sum(dim=2).T for own in basis], dim=1)
         identity = torch.eye(len(whitener), dtype=shares.dtype, device=basis.device)
         parts = point.local.curvatures, point.local.gradients[:, :, None]
         curvatures, gradients = (self._with_equal_rows(shares * part, model.pool) for part in parts)

@@ -81,7 +81,7 @@ def _bounded_influence_weights(point: Point, nat: float) -> Tensor:
 
     Without them, bad rows would inflate a dispersion until they look good.
     """
-    rows, squares = point.rows, point.row_gradients().square().nan_to_num(0)
+    rows, squares = point.rows, point.row_gradients.square().nan_to_num(0)
     # Grades that are all but certain have no gradient, and would make every other one look large.
     weights, is_open = (
         torch.ones_like(point.losses),

@@ -199,6 +199,8 @@ class Point(ABC):
     outputs: Tensor
     # Each loss's derivatives by its outputs.
     local: Local
+    # And by θ: (n, p).
+    row_gradients: Tensor
     # The rounding error of each loss, with what it inherits from its outputs.
     rounding: Tensor
     # What gives a row leverage: a linear model's features, or a curve's Jacobians side by side.
@@ -250,10 +252,6 @@ class Point(ABC):
     @abstractmethod
     def diagonal(self, weights: Tensor) -> Tensor:
         """A positive stand-in for the Hessian's diagonal."""
-
-    @abstractmethod
-    def row_gradients(self) -> Tensor:
-        """Each gᵢ, in shape (n, p)."""
 
     @abstractmethod
     def row_products(self, vector: Tensor) -> Tensor:

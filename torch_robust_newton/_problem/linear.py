@@ -235,7 +235,8 @@ class LinearPoint(Point):
         )
         return solve and (lambda vector: problem.flatten(solve(problem.unflatten(vector))))
 
-    def row_gradients(self) -> Tensor:
+    @property
+    def row_gradients(self) -> Tensor:  # type: ignore[override]
         return self._spread(self.local.gradients)
 
     def row_products(self, vector: Tensor) -> Tensor:

@@ -17,8 +17,6 @@ from ._base import Estimator
 
 # Algorithm 1's C and C_p. The margin is paid again at every level, so it has to be small.
 _MARGIN = 0.1
-# A covariance is formed this many columns at a time.
-_PANEL = 96
 
 
 @dataclass(frozen=True)
@@ -93,20 +91,10 @@ class AgnosticMean(Estimator):
 def _principal_axes(centred: Tensor, count: int) -> Tensor:
     """The top `count` axes, as columns. One without variance would be arbitrary, and so is zero."""
     is_wide = centred.shape[1] > len(centred)
-    variances, axes = torch.linalg.eigh(_lower_gram(centred if is_wide else centred.T))
+    variances, axes = torch.linalg.eigh(centred @ centred.T if is_wide else centred.T @ centred)
     variances, axes = variances[-count:], axes[:, -count:]
     is_real = variances > variances[-1] * (8 * len(axes) * epsilon(axes))
     return centred.T @ (axes * variances.rsqrt()).where(is_real, 0) if is_wide else axes * is_real
-
-
-def _lower_gram(vectors: Tensor) -> Tensor:
-    """Their products, without most of the upper triangle, which `eigh` does not read."""
-    if (n := len(vectors)) <= _PANEL:
-        return vectors @ vectors.T
-    gram = vectors.new_zeros(n, n)
-    for start in range(0, n, _PANEL):
-        gram[start:, start : start + _PANEL] = vectors[start:] @ vectors[start : start + _PANEL].T
-    return gram
 
 
 def _interval_means(rows: Tensor, count: int) -> Tensor:

@@ -39,11 +39,9 @@ from ._summary import Summary, coefficient_lines, describe_rows
 
 # With fewer complete rows, the fit's own error adds over half to a prediction's.
 _ROWS_PER_COLUMN = 3
+_STALLED = "No step lowers the robust loss. Rescale the data, or raise alpha."
 _FAILURES = {
     Termination.MOVING: "It stopped at max_iter={steps}. Raise max_iter or alpha.",
-    Termination.RISING: "Its steps raise the robust loss. Rescale the data, or raise alpha.",
-    Termination.SATURATED: "Its losses are saturated. Rescale the data, or raise alpha.",
-    Termination.STALLED: "No step lowers the robust loss. Rescale the data, or raise alpha.",
     Termination.SEPARABLE: (
         "The classes, or the rows of some category, are separable: the loss falls for ever as some "
         "coefficients grow. Raise alpha for a finite fit."
@@ -244,7 +242,7 @@ class LinearEstimator(Predictor):
             if fit.account.warning:
                 raised.append(UserWarning(prefix + fit.account.warning))
             if not fit.termination.converged:
-                failure = _FAILURES[fit.termination].format(steps=fit.steps)
+                failure = _FAILURES.get(fit.termination, _STALLED).format(steps=fit.steps)
                 columns = naming(list(fit.separating), self._feature_names())
                 raised.append(
                     ConvergenceWarning(

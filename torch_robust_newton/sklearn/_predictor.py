@@ -58,7 +58,8 @@ class Predictor(BaseEstimator):
             found = [s.predicted(X, formula) for s, formula in zip(seen, self._formulas(len(seen)))]
         outputs, at_fault = np.hstack([f[0] for f in found]), np.max([f[1] for f in found], axis=0)
         # An infinite cell would otherwise pass for certainty.
-        outputs[~complete_rows(X)], at_fault[~complete_rows(X)] = np.nan, -1
+        is_incomplete = ~complete_rows(X)
+        outputs[is_incomplete], at_fault[is_incomplete] = np.nan, -1
         return outputs[:, 0] if self.coef_.ndim == 1 else outputs, at_fault
 
     def _outputs_for_user(

@@ -204,3 +204,17 @@ def test_an_unused_parameter_changes_nothing_under_a_probed_loss(chunk_size):
         )
         fits.append(model.weight.detach())
     assert torch.dist(*fits) < 0.05 and extra[0] == 1
+
+
+@pytest.mark.parametrize("loss", [F.mse_loss, F.poisson_nll_loss])
+def test_slopes_for_each_group_are_a_linear_model(loss):
+    X, groups = torch.randn(300, 3, dtype=DOUBLE), torch.arange(300) % 5
+    y = torch.poisson((1 + X[:, 0] / 2).exp())
+    X[::30, 1] = -999
+    slopes, levels = (torch.zeros(size, dtype=DOUBLE, requires_grad=True) for size in ((5, 3), 5))
+
+    def losses():
+        return loss((slopes[groups] * X).sum(dim=1) + levels[groups], y, reduction="none")
+
+    assert examined([slopes, levels], losses).problem.is_linear
+    assert not RobustNewton([slopes, levels]).minimize(losses).weights[::30].any()

@@ -270,3 +270,59 @@ def test_a_wide_likelihood_with_a_penalty_in_its_closure(strength, chunk_size):
     assert (inverse @ scores.sum(dim=0)).abs().max() < 1e-7
     errors = torch.cat(optimizer.standard_errors(closure, data=(X, y)))
     assert ((errors / (scores @ inverse).norm(dim=0)) - 1).abs().max() < 0.05
+
+
+def shifted_targets():
+    X = F.pad(torch.randn(300, 3, dtype=DOUBLE), (1, 0), value=1)
+    y = X[:, 0] / 2 + 0.8 * X[:, 1] + 0.3 * torch.randn(300)
+    return X, y.index_fill(0, torch.arange(25), 30), torch.zeros(5, dtype=DOUBLE).requires_grad_()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_to_divide_a_likelihood_by_its_rows_changes_nothing(seed):
+    torch.manual_seed(seed)
+    (X, y, b), fits = shifted_targets(), []
+
+    def censored(divisor):
+        z, sigma = X @ b[:4], b[4].exp()
+        terms = Normal(z, sigma).log_prob(y).where(y > 0, torch.special.log_ndtr(-z / sigma))
+        return -terms / divisor
+
+    for divisor in (1, 300):
+        b.data.zero_()
+        assert not RobustNewton([b]).minimize(partial(censored, divisor)).weights[:25].any()
+        fits.append(b.detach().clone())
+    assert_close(*fits, 0.02)
+
+
+def test_l1_on_a_likelihood_whose_start_is_not_convex():
+    X, y, b = shifted_targets()
+    report = RobustNewton([b], l1=1e-3).minimize(lambda: -Normal(X @ b[:4], b[4].exp()).log_prob(y))
+    assert report.converged
+    assert_close(b[:4], torch.linalg.lstsq(X[25:], y[25:]).solution, 0.02)
+
+
+def test_conjugate_gradients_survive_rows_whose_curvature_overflows():
+    X, _, b = shifted_targets()
+    y = torch.poisson((X[:, 0] + X[:, 1] / 2).exp()) * (torch.rand(300) > 0.3)
+    y[:25] += 3000
+
+    def zero_inflated():
+        counted = torch.distributions.Poisson((X @ b[:4]).exp()).log_prob(y) + F.logsigmoid(-b[4])
+        return -counted.logaddexp(F.logsigmoid(b[4])).where(y == 0, counted)
+
+    assert not RobustNewtonCG([b]).minimize(zero_inflated).weights[:25].any()
+    assert_close(b[:4], [1.0, 0.5, 0, 0], 0.15)
+
+
+def test_a_code_whose_gradient_overflows_leaves_the_standard_errors_alone():
+    X = F.pad(torch.randn(300, 1, dtype=DOUBLE), (1, 0), value=1)
+    y, b = torch.poisson((X[:, 0] - X[:, 1] / 2).exp()), torch.zeros(2, dtype=DOUBLE)
+    X[:10, 1], optimizer = -999, RobustNewton([b.requires_grad_()])
+
+    def losses():
+        return F.poisson_nll_loss(X @ b, y, reduction="none")
+
+    optimizer.minimize(losses)
+    expected = sm.Poisson(y[10:].numpy(), X[10:].numpy()).fit(disp=0, cov_type="HC0").bse
+    assert_close(optimizer.standard_errors(losses)[0], expected, 0.003)

@@ -322,3 +322,37 @@ def test_a_horizon_shorter_than_a_batch_sets_no_good_row_aside():
     optimizer = RobustNewton(model.parameters(), horizon=1)
     in_order(optimizer, squared(model), data, 50)
     assert optimizer.report.weights.min() == 1 and squared(model)(*data).mean() < 0.02
+
+
+def decay_in_batches(batches, x, **options):
+    b, truth = torch.tensor([2.0, 0.5, 0.5], requires_grad=True), 3 * (-0.8 * x).exp() + 1
+    y, optimizer = truth + 0.1 * torch.randn(len(x)), RobustNewton([b], **options)
+
+    def curve(x):
+        return b[0] * (-b[1] * x).exp() + b[2]
+
+    for rows in batches:
+        optimizer.step(lambda x, y: (curve(x) - y) ** 2, data=(x[rows], y[rows]))
+    return (curve(x) - truth).square().mean().sqrt()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_curve_in_batches_whose_steps_disappoint(seed):
+    torch.manual_seed(seed)
+    assert decay_in_batches(torch.arange(320).split(8), 4 * torch.rand(320)) < 0.05
+
+
+def test_the_damping_of_a_first_batch_does_not_last():
+    batches = torch.randperm(960).repeat(3).split(64)
+    assert decay_in_batches(batches, 4 * torch.rand(960), estimator=AgnosticMean(0.15)) < 0.07
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_codes_in_the_first_tiny_batches_are_forgotten_under_any_loss(seed):
+    torch.manual_seed(seed)
+    X, model = torch.randn(150, 4), torch.nn.Linear(4, 1)
+    y, optimizer = X[:, 0] + 0.5 * torch.randn(150), RobustNewton(model.parameters())
+    X[2::12, 0] = -999
+    for batch in zip(X.split(5), y.split(5)):
+        optimizer.step(lambda X, y: F.huber_loss(model(X)[:, 0], y, reduction="none"), data=batch)
+    assert model.weight[0, 0].item() == pytest.approx(1, abs=0.2)

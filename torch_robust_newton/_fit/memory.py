@@ -6,7 +6,7 @@ a path of fields, such as "detector.cutoff.limit".
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 from torch import Tensor
@@ -40,9 +40,6 @@ class Stream:
     reservoir: Reservoir | None = None
     unjudged: int = 0
     backlog: int = 0
-
-    def without_rows(self) -> "Stream":
-        return replace(self, reservoir=None)
 
 
 @dataclass(frozen=True)
@@ -95,8 +92,8 @@ _RECORDS: dict[frozenset[str], Any] = {
 
 
 def flattened(value: Any, path: str = "") -> dict[str, Any]:
-    if isinstance(value, Stream | ResidualHistory):
-        value = value.without_rows()
+    if isinstance(value, Reservoir | ResidualHistory):
+        value = None if isinstance(value, Reservoir) else value.without_rows()
     parts = vars(value) if is_dataclass(value) else value
     if not isinstance(parts, dict):
         # A copy, since a view would be saved with all of the tensor behind it.

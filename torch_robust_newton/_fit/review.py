@@ -85,7 +85,10 @@ def weigh_batch(
     here = point if known is point.problem else known.at(point.theta)
     suits = isinstance(last, Detector) and last.suits(point.problem) and method.is_adaptive
     detector = last if suits and last.has_labels == (kind is Kind.LABELS) else None
-    found = _weights_by(detector, here, solver.trusted)
+    # The running fit has seen more labels than the detector's own, and so weighs them better.
+    follows = detector and detector.noise and not detector.noise.is_frozen
+    current = replace(last, theta=here.theta) if follows else detector
+    found = current.weigh(here, solver.trusted) if current else None
     reservoir = _with_surprises(reservoir, here, found)
     stream = replace(stream, reservoir=reservoir, unjudged=stream.unjudged + new)
     rows, review = min(stream.rows, horizon), None
@@ -100,15 +103,6 @@ def weigh_batch(
         review = Review(reservoir, point, solver.penalty, detector)
     # After a resume, the later rows must not overrule a majority that they know nothing of.
     return found, stream, review if 2 * reservoir.seen >= rows else None
-
-
-def _weights_by(
-    detector: Detector | None, point: Point, trusted: Tensor | None
-) -> RowWeights | None:
-    """The running fit has seen more labels than the detector's own, and so weighs them better."""
-    if detector and detector.noise and not detector.noise.is_frozen:
-        detector = replace(detector, theta=point.theta)
-    return detector.weigh(point, trusted) if detector else None
 
 
 def _renewed(last: Detector | None, reservoir: Reservoir, like: Point, solver: Solver) -> Detector:

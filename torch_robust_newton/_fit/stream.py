@@ -144,9 +144,8 @@ class StreamSolver(Solver):
             return None
         if not review.refutes(self._afresh(review.under(last))[0].point.theta):
             return None
-        return self._afresh(
-            batch.at(self.problem.at(self._afresh(review.objective)[0].point.theta))
-        )
+        start = self._afresh(review.objective)[0].point.theta
+        return self._afresh(batch.at(self.problem.at(start)))
 
     def _afresh(self, objective: BatchObjective) -> tuple[Move, Quadratic]:
         return fit_with_past(

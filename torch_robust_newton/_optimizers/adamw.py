@@ -25,6 +25,7 @@ from .._tools.checks import (
 )
 from .._tools.internals import call_under, never_compiled, next_node_number, node_number
 from .._tools.numerics import at_least_float32
+from .._tools.statistics import positive
 from .._training.closure import LossCall, Watcher, WeightedBackward, name_of
 from .._training.host import Alarms
 from .checkpoint import Checkpointed
@@ -263,7 +264,7 @@ def _evaluate(
 
 
 def _normalized(weights: Tensor) -> Tensor:
-    return weights / weights.sum().clamp_min(torch.finfo(weights.dtype).tiny)
+    return weights / positive(weights.sum())
 
 
 def _report(

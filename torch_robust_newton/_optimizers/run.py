@@ -8,7 +8,6 @@ from tqdm.auto import tqdm
 
 from .._closure.batch import Batch
 from .._closure.infer import check_second_derivatives, infer_problem
-from .._closure.nonlinear import NonlinearProblem
 from .._fit.method import Method
 from .._fit.network import NetworkSolver
 from .._fit.solver import StepResult
@@ -27,11 +26,7 @@ class Posed:
         # The paper's estimators and plain gradient steps depend on the coordinates: keep θ's.
         needs = method.is_newton and method.is_weighted, method.is_adaptive
         problem, self.parameters = infer_problem(batch, parameters, ranks, *needs)
-        if (
-            isinstance(problem, NonlinearProblem)
-            and problem.is_custom
-            and method.needs_second_derivatives
-        ):
+        if problem.is_custom and method.needs_second_derivatives:
             with self.parameters.moved_to(theta := self.parameters.read()):
                 check_second_derivatives(problem.at(theta))
         kind = NetworkSolver if problem.is_network else StreamSolver

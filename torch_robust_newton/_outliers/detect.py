@@ -197,9 +197,7 @@ def patterned_gaps(sampler: Sampler, gaps: Gaps) -> Tensor:
             sampler.any_rows(min(SAMPLE_SIZE, MAX_HELD_CELLS // found.shape[1]))
         )
         groups = gaps.limits().sides(table).transpose(1, 2)[found]
-        found.masked_scatter_(
-            found.clone(), found.new_tensor([is_patterned(g, table) for g in groups])
-        )
+        found[found.clone()] = found.new_tensor([is_patterned(g, table) for g in groups])
     return found
 
 

@@ -105,12 +105,8 @@ class Sampler:
         part = problem.on_sample(pool.index, keeps_penalty=not has_tangent)
         whole = Pool(part.rows, torch.arange(part.rows.count, device=pool.index.device))
         features = part.design.gather(whole) if self.has_room else None
-        if (
-            features is not None
-            and has_tangent
-            and self.family.is_quadratic
-            and problem.starts_from_zero
-        ):
+        is_closed = has_tangent and self.family.is_quadratic and problem.starts_from_zero
+        if is_closed and features is not None:
             best = whole.gather(part.family().best - part.offset)
             model: Model = LeastSquares(problem.design.centred(features), best)
         else:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tools.numerics import probe
+from .._tools.numerics import epsilon, probe
 from .._tools.statistics import ascending, mean, quantile
 from .held_out import Linearization
 from .sample import Fit, Sample
@@ -104,5 +104,5 @@ def _least_squares(designs: Tensor, errors: Tensor) -> Tensor:
     units = (1 / designs.abs().amax(dim=1, keepdim=True)).nan_to_num(0, 0)
     scaled = designs * units
     grams = scaled.mT @ scaled
-    grams.diagonal(0, 1, 2).add_(torch.finfo(grams.dtype).eps ** 0.8)
+    grams.diagonal(0, 1, 2).add_(epsilon(grams) ** 0.8)
     return torch.linalg.solve_ex(grams, scaled.mT @ errors).result * units.mT

@@ -139,6 +139,7 @@ class Problem(ABC):
             refit it and its points have a `design`.
         is_network: Whether there is a hidden layer, which could learn any row.
         is_random: Whether the losses change from step to step, as under dropout.
+        is_custom: Whether its second derivatives come from a custom autograd Function.
         typical_gradient: The median size of a loss's gradient at zero outputs, or 0 if unknown.
         starts_from_zero: Whether θ = 0 is as good a start as any.
     """
@@ -154,6 +155,7 @@ class Problem(ABC):
     is_refittable = False
     is_network = False
     is_random = False
+    is_custom = False
     typical_gradient: float = 0.0
     starts_from_zero = False
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .internals import is_transforming
-from .numerics import signed_probe
+from .numerics import epsilon, signed_probe
 from .process import threads_for
 
 # Fewer cells off a column's centre than this have no typical size but their largest.
@@ -181,4 +181,4 @@ def distances(rows: Tensor, centre: Tensor) -> Tensor:
 
 def tie_margin(lengths: Tensor) -> Tensor:
     """The gap within which lengths count as tied: projection rounds equal rows differently."""
-    return lengths * torch.finfo(lengths.dtype).eps ** 0.75
+    return lengths * epsilon(lengths) ** 0.75

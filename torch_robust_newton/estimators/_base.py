@@ -7,6 +7,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
+from .._tools.numerics import at_least_float32
 from .._tools.process import threads_for
 from .._tools.statistics import magnitude
 
@@ -72,11 +73,10 @@ def reduce_rows(estimate: Reducer, samples: Tensor, pool: Reducer = Tensor.detac
     """Apply a scale-equivariant `estimate` to the finite rows, flat and in float32 or better."""
     if samples.numel() == 0:
         return samples.new_empty(samples.shape[1:])
-    dtype = torch.promote_types(samples.dtype, torch.float32)
-    rows = samples.detach().reshape(len(samples), -1).to(dtype)
+    rows = at_least_float32(samples.detach().reshape(len(samples), -1))
     # A power of two rescales without rounding, and this one leaves room to add up every entry.
     headroom = 2.0 ** (8 * rows.numel()).bit_length()
-    limit = torch.finfo(dtype).max / headroom
+    limit = torch.finfo(rows.dtype).max / headroom
     kind = rows.device.type
     exact = (
         torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()

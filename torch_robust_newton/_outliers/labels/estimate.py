@@ -12,7 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._newton.stepper import MAX_STEPS
-from ..._tools.statistics import ranks
+from ..._tools.numerics import epsilon
+from ..._tools.statistics import positive, ranks
 from ..standards import SUGGESTIVE_NATS
 from .noise import Noise
 
@@ -83,7 +84,7 @@ class Evidence:
         by_class = logits.T.contiguous()
         shares = by_class.softmax(dim=0)
         joint = shares * self._transitions(noise)
-        logs = joint.sum(dim=0).clamp_min(torch.finfo(joint.dtype).tiny).log()
+        logs = positive(joint.sum(dim=0)).log()
         return NoiseFit(noise, by_class.T, float(self.total(self.weights @ logs)), shares, joint)
 
     def _transitions(self, noise: Noise) -> Tensor:
@@ -127,7 +128,7 @@ class Evidence:
         is_held = ((rates <= 0) & (gradient[2:] < 0)) | ((rates >= most) & (gradient[2:] > 0))
         is_free = F.pad(~is_held, (2, 0), value=True) & (information.diagonal() > 0)
         matrix = information * is_free * is_free[:, None] + (~is_free).diag()
-        matrix.diagonal().mul_(1 + torch.finfo(matrix.dtype).eps ** 0.5)
+        matrix.diagonal().mul_(1 + epsilon(matrix) ** 0.5)
         step = torch.linalg.solve_ex(matrix, gradient * is_free).result.nan_to_num(0, 0, 0)
         step = step / step[:2].abs().max().clamp_min(1)
         return step, float(step @ gradient) / 2
@@ -135,7 +136,7 @@ class Evidence:
     def scores(self, found: NoiseFit) -> Tensor:
         """The derivatives of each label's log-likelihood, in the order of a step: (parts, n)."""
         noise, shares = found.noise, found.shares
-        chances = found.joint.sum(dim=0).clamp_min(torch.finfo(shares.dtype).eps ** 2)
+        chances = found.joint.sum(dim=0).clamp_min(epsilon(shares) ** 2)
         pulls = found.joint / chances - shares
         by_scale = (pulls * found.logits.T).sum(dim=0, keepdim=True)
         # With one label alone, as for pairs with the winner first, a shift would explain them all.

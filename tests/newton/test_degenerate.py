@@ -128,8 +128,8 @@ def test_features_in_very_different_units_and_far_from_zero(optimizer, dtype, es
     assert_close(model(rescaled)[:, 0], F.pad(X, (0, 1), value=1) @ least_squares(X, y), 3e-3)
 
 
-def test_a_constant_column_does_not_drift_in_chunks(optimizer):
-    X, model = torch.randn(1000, 5), torch.nn.Linear(5, 1)
+def test_a_constant_column_does_not_drift_in_chunks(optimizer, dtype):
+    X, model = torch.randn(1000, 5, dtype=dtype), torch.nn.Linear(5, 1, dtype=dtype)
     X[:, 0], y, before = 1234.567, X[:, 1] + torch.randn(1000), model.weight[0, 0].item()
     fit = optimizer(model.parameters(), chunk_size=300)
     fit.minimize(lambda X, y: (model(X)[:, 0] - y) ** 2, data=(X, y))

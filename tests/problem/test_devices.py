@@ -22,6 +22,7 @@ from watchers import Largest, Reads
 
 from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
 from torch_robust_newton._tools.process import twice_differentiable
+from torch_robust_newton._tools.numerics import probe
 from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans, SpectralFilter
 
 DEVICES = ["cpu", pytest.param("cuda", marks=needs_cuda)]
@@ -124,6 +125,7 @@ def test_the_scalar_reads_of_a_step_are_bounded(estimator, first, later, n, p):
 
 def test_cg_holds_neither_a_hessian_nor_per_sample_gradients_of_a_network():
     model = torch.nn.Sequential(torch.nn.Linear(3, 400), torch.nn.Tanh(), torch.nn.Linear(400, 1))
+    probe(torch.ones(1))  # its numbers are drawn once, and kept
     with Largest() as largest:
         RobustNewtonCG(model.parameters()).step(
             squared(model), data=regression(dtype=torch.float32)

@@ -114,8 +114,8 @@ class StreamSolver(Solver):
             move, past = rebuilt or self._updated(batch, stream)
             pace = self._pace(lr, past)
         else:
-            (move, pace), past = self._move(batch, 0.0, self._decayed(lr, memory)), None
-        memory = replace(memory, stream=replace(stream, past=past))
+            (move, pace), past = self._move(batch, memory.damping, self._decayed(lr, memory)), None
+        memory = replace(memory, stream=replace(stream, past=past), damping=move.damping)
         return self._result(batch, point, move, pace, memory, found)
 
     def _updated(self, batch: BatchObjective, stream: Stream) -> tuple[Move, Quadratic]:

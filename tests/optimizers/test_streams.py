@@ -356,3 +356,17 @@ def test_codes_in_the_first_tiny_batches_are_forgotten_under_any_loss(seed):
     for batch in zip(X.split(5), y.split(5)):
         optimizer.step(lambda X, y: F.huber_loss(model(X)[:, 0], y, reduction="none"), data=batch)
     assert model.weight[0, 0].item() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("features, size", [(4, 2), (40, 32)])
+def test_a_dispersion_survives_batches_with_fewer_rows_than_parameters(features, size):
+    X, model = torch.randn(40 * size, features), torch.nn.Linear(features, 1)
+    y, spread = X[:, 0] + 0.5 * torch.randn(len(X)), torch.zeros((), requires_grad=True)
+
+    def losses(X, y):
+        return -torch.distributions.Normal(model(X)[:, 0], spread.exp()).log_prob(y)
+
+    optimizer = RobustNewton([*model.parameters(), spread])
+    for batch in zip(X.split(size), y.split(size)):
+        optimizer.step(losses, data=batch)
+    assert_close(torch.stack([model.weight[0, 0], spread.exp()]), [1.0, 0.5], 0.12)

@@ -21,8 +21,8 @@ from support import (
 from watchers import Largest, Reads
 
 from torch_robust_newton import RobustGradientDescent, RobustNewton, RobustNewtonCG
-from torch_robust_newton._tools.process import twice_differentiable
 from torch_robust_newton._tools.numerics import probe
+from torch_robust_newton._tools.process import twice_differentiable
 from torch_robust_newton.estimators import AgnosticMean, Mean, MedianOfMeans, SpectralFilter
 
 DEVICES = ["cpu", pytest.param("cuda", marks=needs_cuda)]

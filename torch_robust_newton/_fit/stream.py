@@ -41,8 +41,10 @@ class StreamSolver(Solver):
             return super().step(theta, replace(memory, stream=None), lr, is_full_batch)
         point, stream = self.point_at(theta), memory.stream
         is_repeat = self._has_same_rows(point, memory)
-        # A plain step would fit a wide model's first few rows by heart.
-        is_open = not self._is_whole and self.rows.total < self.problem.size
+        # A plain step would fit the first few rows of a wide model or a likelihood by heart.
+        is_open = (
+            not self._is_whole or self.problem.likelihood
+        ) and self.rows.total < self.problem.size
         if is_open and not (stream or is_repeat) and self.method.has_true_hessian:
             stream = Stream(0, self.rows.unit)
         # A small batch can equal the last one by chance, so repeats must outweigh the earlier rows.

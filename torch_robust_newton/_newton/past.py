@@ -128,7 +128,8 @@ class RememberingObjective(Objective):
         rows = self._rows / len(self.point.theta)
         diagonal, fading = self._summed_diagonal, math.exp(-rows / _PRIOR_ROWS)
         if self.past.is_whole:
-            return fading / (1 + 2 * rows) * diagonal
+            # A likelihood needs more at first, or it fits a few rows and has no dispersion left.
+            return fading / (rows if self.problem.likelihood else 1 + 2 * rows) * diagonal
         # A wide model has rare features, whose few rows any coefficient could fit.
         usual = diagonal.where(diagonal > 0, torch.nan).nanmedian().nan_to_num(0)
         return fading / (_WIDE_ROWS * rows) * diagonal.maximum(usual)

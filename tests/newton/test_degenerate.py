@@ -130,7 +130,8 @@ def test_features_in_very_different_units_and_far_from_zero(optimizer, dtype, es
 
 def test_a_constant_column_does_not_drift_in_chunks(optimizer, dtype):
     X, model = torch.randn(1000, 5, dtype=dtype), torch.nn.Linear(5, 1, dtype=dtype)
-    X[:, 0], y, before = 1234.567, X[:, 1] + torch.randn(1000), model.weight[0, 0].item()
+    X[:, 0], y = 1234.567, X[:, 1] + torch.randn(1000)
+    torch.nn.init.zeros_(model.weight)
     fit = optimizer(model.parameters(), chunk_size=300)
     fit.minimize(lambda X, y: (model(X)[:, 0] - y) ** 2, data=(X, y))
-    assert model.weight[0, 0].item() == pytest.approx(before, abs=1e-3)
+    assert model.weight[0, 0].item() == pytest.approx(0, abs=1e-3)

@@ -99,7 +99,7 @@ class Graph:
 
     def locations(self) -> list[Node]:
         """For a loss with further parameters: the nodes that alone carry the most of the others."""
-        # A penalty sums over some parameters, which still reach the data by one way alone.
+        # A sum over parameters is a penalty, and not another way from them to the data.
         sums = [node for node in self.nodes if node.name in _SUMS and node not in self.rows]
         roots = {n for n in upstream([self.losses], sums) if n in self._slices or not n.sources}
         layers = [node for node in self.rows if self._is_layer(node)]
@@ -109,11 +109,8 @@ class Graph:
             if node in self.rows and node in self.curved and node not in inner:
                 carried = frozenset(roots.difference(upstream([self.losses], [node, *sums])))
                 is_prediction = node in self.before_data and node.shape.numel() == self.count
-                if (
-                    carried
-                    and (carried != roots or is_prediction)
-                    and self._cells([node]) < math.inf
-                ):
+                is_candidate = carried and (carried != roots or is_prediction)
+                if is_candidate and self._cells([node]) < math.inf:
                     carriers.setdefault(carried, node)
         return [node for own, node in carriers.items() if not any(own < c for c in carriers)]
 

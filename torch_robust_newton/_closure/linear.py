@@ -106,10 +106,8 @@ class LinearPart:
         is_column = problem.rows.sum(features.abs().sum(dim=0)) != 0
         self.columns, problem.jacobian = is_column.nonzero()[:, 0], features[:, None]
         if problem.rows.total * problem.size > _FEW_CELLS:
-            pulls = problem.rows.sum(
-                sum(map(_pull_past_outputs, problem.splits), empty(problem.size))
-            )
-            is_other = pulls.isnan() | ~is_column
+            pulls = sum(map(_pull_past_outputs, problem.splits), empty(problem.size))
+            is_other = problem.rows.sum(pulls).isnan() | ~is_column
             problem.others = is_other.nonzero()[:, 0] if is_other.any() else None
         layout = Layout(1, len(self.columns), 0, 0, -1)
         self._linear = LinearProblem.of(
@@ -220,9 +218,8 @@ def _measured(split: Split) -> Iterator[tuple[Layout, Piece]]:
         return row_derivatives(split.evaluate()[1], split, of_outputs=True)[:, 0]
 
     most = _MAX_OPAQUE if split.is_opaque else _MAX_MEASURED * split.is_affine
-    if split.width == 1 and (size := split.parameters.size) <= min(
-        most, MAX_JACOBIAN_CELLS / split.height
-    ):
+    size = split.parameters.size
+    if split.width == 1 and size <= min(most, MAX_JACOBIAN_CELLS / split.height):
         yield Layout(1, size, 0, False, -1), jacobian
 
 

@@ -156,8 +156,6 @@ def _borrowed_variances(objective: WeightedObjective, spectrum: Spectrum) -> tup
     # A row that merely counts for much is no rare category.
     mean = problem.rows.sum(curvatures.sum()) / problem.rows.tally(objective.kept)
     shares = (4 * (curvatures.minimum(2 * mean) * squares / objective.total - usual)).clamp(0, 1)
-    sums = torch.stack([weighted(point.local.gradients[:, 0].square(), weights), curvatures]) @ (
-        1 - shares
-    )
-    spread, curvature = problem.rows.sum(sums)
+    terms = torch.stack([weighted(point.local.gradients[:, 0].square(), weights), curvatures])
+    spread, curvature = problem.rows.sum(terms @ (1 - shares))
     return shares * weights.square() * spread / curvature, (1 - shares) * weights.square()

@@ -42,10 +42,9 @@ class StreamSolver(Solver):
         point, stream = self.point_at(theta), memory.stream
         is_repeat = self._has_same_rows(point, memory)
         # A plain step would fit the first few rows of a wide model or a likelihood by heart.
-        is_open = (
-            not self._is_whole or self.problem.likelihood
-        ) and self.rows.total < self.problem.size
-        if is_open and not (stream or is_repeat) and self.method.has_true_hessian:
+        is_open = self.problem.likelihood or not self._is_whole
+        is_early = self.rows.total < self.problem.size and not (stream or is_repeat)
+        if is_open and is_early and self.method.has_true_hessian:
             stream = Stream(0, self.rows.unit)
         # A small batch can equal the last one by chance, so repeats must outweigh the earlier rows.
         if stream and not is_full_batch and (stream.backlog > 0 or not is_repeat):

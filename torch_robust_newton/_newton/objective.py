@@ -132,22 +132,17 @@ class Objective(ABC):
         """A predicted decrease that does not matter, if no step can realize it."""
 
     def _penalty(self, point: Point) -> Tensor | float:
-        value = (
-            self.problem.closure_penalty(point.theta)[0] if self.problem.closure_penalty else 0.0
-        )
+        own = self.problem.closure_penalty
+        value = own(point.theta)[0] if own else 0.0
         return value if self.penalty is None else value + self.penalty(point.theta)
 
     def _penalty_product(self) -> Product | None:
         """That of the penalties' Hessian with a vector, or with each row of a matrix."""
         problem, decay = self.problem, 0 if self.decay is None else self.decay
-        if self.decay is None and not problem.closure_penalty:
+        if not (own := problem.closure_penalty) and self.decay is None:
             return None
-        own = (
-            problem.closure_penalty(self.point.theta)[2]
-            if problem.closure_penalty
-            else torch.zeros_like
-        )
-        return lambda v: problem.pull_back(decay * problem.lift(v) + own(problem.lift(v)))
+        times = own(self.point.theta)[2] if own else torch.zeros_like
+        return lambda v: problem.pull_back(decay * problem.lift(v) + times(problem.lift(v)))
 
     @abstractmethod
     def _value(self, point: Point) -> Tensor: ...

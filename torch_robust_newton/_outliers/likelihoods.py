@@ -42,12 +42,11 @@ def detect_in_likelihood(
     bounded = _fitted(point, penalty, None, nat)
     fit = bounded.point
     weights = torch.ones_like(point.losses)
+    on_columns = each_tensor(lambda each: each[part.columns], penalty)
     for _ in range(MAX_ROUNDS):
         if (held := part.held_at(fit.theta)).family.kind is Kind.UNKNOWN:
             break
-        detector = detect_outliers(
-            held, each_tensor(lambda each: each[part.columns], penalty)
-        ).detector
+        detector = detect_outliers(held, on_columns).detector
         detector = replace(detector, theta=torch.cat([detector.theta, fit.theta]))
         found = detector.weigh(point, trusted)
         if not rows.any((found.weights < 0.5) != (weights < 0.5)):
@@ -79,14 +78,13 @@ def _fitted(start: Point, penalty: Penalty | None, weights: Tensor | None, nat: 
 def _bounded_influence_weights(point: Point, nat: float) -> Tensor:
     """Weights under which no row's gradient is far above the usual: Hampel and Krasker's.
 
-    Without them, bad rows would inflate a dispersion until they look good.
+    Without them, bad rows would inflate a dispersion until they look good. `nat` is the loss of an
+    outcome with a probability of 1 / e.
     """
     rows, squares = point.rows, point.row_gradients.square().nan_to_num(0)
     # Grades that are all but certain have no gradient, and would make every other one look large.
-    weights, is_open = (
-        torch.ones_like(point.losses),
-        rows.pool(point.losses).abs() > _CERTAIN_NATS * nat,
-    )
+    is_open = rows.pool(point.losses).abs() > _CERTAIN_NATS * nat
+    weights = torch.ones_like(point.losses)
     for _ in range(ROUGH_ROUNDS):  # bad rows would also inflate the unit of their gradient
         sizes = squares @ (1 / rows.sum(weights.square() @ squares)).nan_to_num(0, 0)
         bound = SUGGESTIVE_Z**2 * quantile(rows.pool(sizes), is_open, MAJORITY_SHARE)

@@ -105,7 +105,7 @@ class Sample:
         order: The rows in a random order that does not depend on their own.
         groups: The same number for rows with equal features, if that is no accident.
         duplicates: The rows with many near duplicates, once they are known.
-        odd: Those whose targets lie beyond a gap in all targets, likewise.
+        odd: The rows whose targets lie beyond a gap in all targets, once they are known.
         pool: Where these rows lie among the problem's.
     """
 

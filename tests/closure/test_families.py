@@ -218,3 +218,10 @@ def test_slopes_for_each_group_are_a_linear_model(loss):
 
     assert examined([slopes, levels], losses).problem.is_linear
     assert not RobustNewton([slopes, levels]).minimize(losses).weights[::30].any()
+
+
+def test_a_wide_layer_whose_outputs_a_mask_chooses_from_is_a_linear_model():
+    X, y, mask = torch.randn(200, 130), torch.randn(200), F.one_hot(torch.arange(200) % 8)
+    model = nn.Linear(130, 8)
+    point = examined(list(model.parameters()), lambda: ((model(X) * mask).sum(dim=1) - y) ** 2)
+    assert point.problem.is_linear

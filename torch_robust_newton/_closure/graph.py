@@ -16,6 +16,7 @@ _LINEAR = RESHAPES | names(
     "gather nll_loss masked_fill where clone contiguous to float double dropout"
 )
 _LAYERS = "linear", "bilinear", "matmul", "mm", "addmm", "einsum", "conv", "embedding"
+_LOOKUPS = RESHAPES | names("parameter getitem embedding index_select")
 _SUMS = names("sum mean dot matmul norm linalg_norm linalg_vector_norm")
 # Each is a layer and a nonlinearity at once.
 _HIDDEN = "lstm", "gru", "rnn", "multi_head", "opaque"
@@ -138,8 +139,9 @@ class Graph:
         """The fewest values that the closure reduces these to before it meets the target."""
         inside, best = list(outputs), outputs
         for node in later:
-            if self._meets_data(node):  # which are features, if they multiply coefficients
-                is_own = node.name.startswith(("mul", *_LAYERS)) and self.is_affine([node])
+            if self._meets_data(node):  # which are features, if they meet looked-up coefficients
+                is_lookup = all(n.name in _LOOKUPS for n in upstream(node.sources))
+                is_own = is_lookup and self._is_linear(node)
             else:
                 is_own = node in self.before_data or self._is_linear(node)
             follows = node.sources and all(source in inside for source in node.sources)
